@@ -1,0 +1,1 @@
+"""K-means and nested codebooks on arrays: validation over the kernels."""

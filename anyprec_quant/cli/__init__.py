@@ -1,0 +1,1 @@
+"""The `anyprec` command: flags in, reports out. The work is in `jobs`."""

@@ -1,0 +1,1 @@
+"""One function for each command, and the parts that they run on."""

@@ -1,0 +1,1 @@
+"""Code that needs torch and transformers: calibration, refinement and the runtime."""
