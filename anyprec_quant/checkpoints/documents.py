@@ -1,0 +1,92 @@
+"""JSON and TOML files that people may have edited, read within limits."""
+
+import codecs
+import json
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..errors import AnyprecError
+
+# The largest real indexes, for about 140,000 tensors, take 13 MB.
+MAX_JSON_BYTES = 64 * 2**20
+MAX_JSON_ITEMS = 2_000_000
+MAX_TOML_BYTES = 64 * 2**10
+MAX_DOTS_IN_LINE = 256
+MAX_DEPTH = 32
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """The object in a JSON file."""
+    text = _read_text(path, MAX_JSON_BYTES)
+    # A parsed item takes up to 30 times its text, so count them before parsing.
+    if sum(map(text.count, ",[{")) > MAX_JSON_ITEMS:
+        raise AnyprecError(f"{path} is past the limit of {MAX_JSON_ITEMS:,} items.")
+    return _parse(path, text, json.loads, "JSON")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The table in a TOML file."""
+    text = _read_text(path, MAX_TOML_BYTES)
+    # tomllib needs memory in the square of a dotted key's length.
+    if any(line.count(".") > MAX_DOTS_IN_LINE for line in text.split("\n")):
+        raise AnyprecError(f"{path} is past the limit of {MAX_DOTS_IN_LINE} dots in a line.")
+    return _parse(path, text, tomllib.loads, "TOML")
+
+
+def write_json(path: Path, document: Any) -> None:
+    """Write by rename, so that the file is never seen half written."""
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_bytes(json.dumps(document, indent=2).encode() + b"\n")
+    partial.replace(path)
+
+
+def diagnose(head: bytes) -> str | None:
+    """What a failed download left in a file's place, if its first bytes tell."""
+    if head.startswith(b"version https://git-lfs"):
+        return "is a Git LFS pointer"
+    if head.lstrip().lower().startswith((b"<!doctype", b"<html")):
+        return "is a saved web page"
+    return None
+
+
+def _read_text(path: Path, limit: int) -> str:
+    if not path.is_file():
+        raise AnyprecError(f"{path} is missing, or is not a file.")
+    if path.stat().st_size > limit:
+        raise AnyprecError(f"{path} is past the limit of {limit:,} bytes.")
+    data = path.read_bytes()
+    if problem := diagnose(data[:64]):
+        raise AnyprecError(f"{path} {problem}. Download it again.")
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise AnyprecError(
+            f"{path} is not UTF-8 at byte {error.start}. Save it as UTF-8."
+        ) from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _parse(path: Path, text: str, loads: Callable[[str], Any], language: str) -> dict[str, Any]:
+    too_deep = AnyprecError(f"{path} is past the limit of {MAX_DEPTH} levels of nesting.")
+    try:
+        document = loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise AnyprecError(f"{path} is not valid {language}: {error}.") from None
+    if not isinstance(document, dict):
+        raise AnyprecError(f"{path} must hold a {language} object.")
+    level: list[Any] = [document]
+    for _ in range(MAX_DEPTH):
+        level = [
+            child
+            for node in level
+            for child in (node.values() if isinstance(node, dict) else node)
+            if isinstance(child, dict | list)
+        ]
+    if level:
+        raise too_deep
+    return document

@@ -1,0 +1,112 @@
+"""The Hugging Face folder: shards, their index, and the companion files beside them."""
+
+import re
+import shutil
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatch
+from pathlib import Path, PureWindowsPath
+
+from ..errors import AnyprecError
+from .documents import read_json, write_json
+from .tensorfile import StoredTensor, read_header
+
+CONFIG = "config.json"
+INDEX = "model.safetensors.index.json"
+SINGLE_SHARD = "model.safetensors"
+SHARD_BYTES = 2**30
+
+_WEIGHT_ENDINGS = "safetensors bin pt pth ckpt gguf ggml h5 msgpack onnx onnx_data ot tflite nemo"
+WEIGHT_GLOBS = tuple(f"*.{ending}" for ending in _WEIGHT_ENDINGS.split())
+# Folders in which repositories keep the same model for other runtimes.
+OTHER_RUNTIMES = ("original/*", "onnx/*", "coreml/*", "openvino/*", "metal/*")
+
+
+def read_index(folder: Path) -> dict[str, str] | None:
+    """Each tensor's shard, or None for a folder with no index."""
+    path = folder / INDEX
+    if not (path.exists() or path.is_symlink()):
+        return None
+    shards = read_json(path).get("weight_map")
+    if not isinstance(shards, dict) or not shards:
+        raise AnyprecError(f"{path} has no weight_map. Download it again.")
+    for name, shard in shards.items():
+        if not isinstance(shard, str) or not _stays_inside(shard):
+            raise AnyprecError(
+                f"{path} puts {name} in {shard!r}, which is not a file inside the folder."
+            )
+    return shards
+
+
+def _stays_inside(shard: str) -> bool:
+    # Judged by the name, not by where it leads: the Hub's cache is made of links that leave.
+    path = PureWindowsPath(shard)  # It knows both kinds of slash, and drives.
+    return 0 < len(shard) < 256 and shard.isprintable() and not (path.anchor or ".." in path.parts)
+
+
+def read_tensors(folder: Path) -> dict[str, StoredTensor]:
+    """Every tensor of the model, in an order that does not depend on how it is sharded."""
+    index = read_index(folder) or {}
+    tensors: dict[str, StoredTensor] = {}
+    for shard in sorted(set(index.values())) or [SINGLE_SHARD]:
+        # transformers also loads what a shard holds beyond the index, so that counts too.
+        for name, tensor in read_header(folder / shard).items():
+            if index.get(name, shard) == shard:
+                tensors[name] = tensor
+    for name, shard in index.items():
+        if name not in tensors:
+            raise AnyprecError(
+                f"{folder / shard} lacks {name}, which the index lists. Download both again."
+            )
+    return dict(sorted(tensors.items(), key=lambda item: _natural_order(item[0])))
+
+
+def _natural_order(name: str) -> tuple[str, str]:
+    return re.sub(r"\d+", lambda number: number[0].zfill(12), name), name
+
+
+def split_shards(sizes: Sequence[int]) -> dict[str, range]:
+    """Group consecutive items of these sizes in bytes: {file name: positions of its items}."""
+    starts, filled = [0], 0
+    for position, size in enumerate(sizes):
+        if filled and filled + size > SHARD_BYTES:
+            starts.append(position)
+            filled = 0
+        filled += size
+    if len(starts) == 1:
+        return {SINGLE_SHARD: range(len(sizes))}
+    stops = [*starts[1:], len(sizes)]
+    return {
+        f"model-{number:05}-of-{len(starts):05}.safetensors": range(start, stop)
+        for number, (start, stop) in enumerate(zip(starts, stops, strict=True), 1)
+    }
+
+
+def write_index(folder: Path, tensors: Mapping[str, StoredTensor]) -> None:
+    """Write the index of tensors that lie in `folder`."""
+    total = sum(tensor.nbytes for tensor in tensors.values())
+    shards = {name: tensors[name].path.name for name in sorted(tensors)}
+    write_json(folder / INDEX, {"metadata": {"total_size": total}, "weight_map": shards})
+
+
+def companion_files(folder: Path) -> list[Path]:
+    """The tokenizer, licence and the like: all but weights, config.json and hidden files."""
+    files = []
+    for entry in sorted(folder.iterdir()):
+        if entry.name.startswith(".") or entry.name == CONFIG:
+            continue
+        inside = sorted(entry.rglob("*")) if entry.is_dir() else [entry]
+        if not any(_is_weights(path.relative_to(folder).as_posix()) for path in inside):
+            files += [path for path in inside if path.is_file() and path.suffix != ".pyc"]
+    return files
+
+
+def _is_weights(name: str) -> bool:
+    return any(fnmatch(name, glob) for glob in (*WEIGHT_GLOBS, *OTHER_RUNTIMES, "*.index.json"))
+
+
+def copy_companions(source: Path, target: Path) -> None:
+    """Copy the companion files byte for byte. Their modes follow the umask."""
+    for path in companion_files(source):
+        copy = target / path.relative_to(source)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, copy)

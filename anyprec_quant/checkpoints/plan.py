@@ -1,0 +1,149 @@
+"""Which tensors are quantized, and how each is seen as rows of output channels."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from ..errors import AnyprecError, nearest
+from .source import Source
+from .tensorfile import WEIGHT_DTYPES
+
+MAX_COLUMNS = 2**24
+
+# Every matrix in these families' blocks is a plain Linear, so the headers tell all and the
+# seconds that transformers takes to import are saved. A test holds them to the model's own answer.
+PLAIN_FAMILIES = frozenset(
+    {"gemma", "gemma2", "gemma3_text", "llama", "mistral", "phi", "phi3", "qwen2", "qwen3"}
+)
+
+_IN_BLOCK = re.compile(r"(.*\.)?\d+\..*\bweight")
+_PLAIN = re.compile(r"(model\.)?layers\.(\d+)\.(self_attn|mlp)\.(\w+_proj|dense|fc[12])\.weight")
+_NOT_LINEAR = re.compile(r"embed|norm|router|\bgate\.|expert_gate|vision|visual|audio|mtp|_head\b")
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A stored tensor seen as `[rows, columns]`, one row for each output channel.
+
+    `shape` is `[out, in]`, or `[experts, out, in]`, whose experts' rows follow one another.
+    `transposed` says that the file has the last two the other way round.
+    """
+
+    shape: tuple[int, ...]
+    transposed: bool = False
+
+    @property
+    def groups(self) -> int:
+        """The number of experts in the tensor: 1 for a plain matrix."""
+        return math.prod(self.shape[:-2])
+
+    @property
+    def columns(self) -> int:
+        return self.shape[-2 if self.transposed else -1]
+
+    @property
+    def group_rows(self) -> int:
+        return self.shape[-1 if self.transposed else -2]
+
+    @property
+    def rows(self) -> int:
+        return self.groups * self.group_rows
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def to_groups(self, stored: np.ndarray) -> np.ndarray:
+        """A view `[groups, group_rows, columns]` of an array of the stored shape."""
+        stack = stored.reshape(self.groups, *self.shape[-2:])
+        return stack.swapaxes(1, 2) if self.transposed else stack
+
+    def to_rows(self, stored: np.ndarray) -> np.ndarray:
+        """`[rows, columns]` from the stored shape."""
+        return self.to_groups(stored).reshape(self.rows, self.columns)
+
+    def from_rows(self, rows: np.ndarray) -> np.ndarray:
+        """The stored shape from `[rows, columns]`; not always contiguous."""
+        stack = rows.reshape(self.groups, self.group_rows, self.columns)
+        return (stack.swapaxes(1, 2) if self.transposed else stack).reshape(self.shape)
+
+    def ranges(self, weights: int) -> Iterator[tuple[int, int, int]]:
+        """`(group, start, stop)`: ranges of one group's rows, of about `weights` weights each."""
+        step = max(1, weights // self.columns)
+        for group in range(self.groups):
+            for start in range(0, self.group_rows, step):
+                yield group, start, min(start + step, self.group_rows)
+
+
+def plain_matrices(source: Source) -> dict[str, Matrix] | None:
+    """The block weights of a plain family, or None if the model itself must be asked."""
+    family, layers = source.config.get("model_type"), source.config.get("num_hidden_layers")
+    if not (isinstance(family, str) and family in PLAIN_FAMILIES and isinstance(layers, int)):
+        return None
+    matrices = _block_matrices(source)
+    matches = [_PLAIN.fullmatch(name) for name in matrices]
+    if matches and all(match and int(match[2]) < layers for match in matches):
+        return matrices
+    return None
+
+
+def guess_matrices(source: Source) -> dict[str, Matrix]:
+    """The block weights going by their names, for a model that transformers cannot build."""
+    matrices = _block_matrices(source)
+    return {name: matrix for name, matrix in matrices.items() if not _NOT_LINEAR.search(name)}
+
+
+def _block_matrices(source: Source) -> dict[str, Matrix]:
+    return {
+        name: Matrix(tensor.shape)
+        for name, tensor in source.tensors.items()
+        if len(tensor.shape) == 2 and _IN_BLOCK.fullmatch(name)
+    }
+
+
+def select_matrices(
+    source: Source, matrices: Mapping[str, Matrix], include: Sequence[str], exclude: Sequence[str]
+) -> dict[str, Matrix]:
+    """Apply the user's globs, and check that what is left can be quantized."""
+    if not matrices:
+        raise AnyprecError(
+            f"{source.folder} has no linear weights in transformer blocks. "
+            "Give a causal language model."
+        )
+    chosen = _matching("include", include, matrices) if include else set(matrices)
+    # Excluding what would be copied anyway, such as the head, is harmless.
+    chosen -= _matching("exclude", exclude, source.tensors)
+    selected = {
+        name: matrices[name]
+        for name, tensor in source.tensors.items()
+        if name in chosen and tensor.size
+    }
+    if not selected:
+        raise AnyprecError("--include and --exclude leave nothing to quantize. Loosen them.")
+    for name, matrix in selected.items():
+        if (dtype := source.tensors[name].dtype) not in WEIGHT_DTYPES.values():
+            raise AnyprecError(
+                f"{name} is stored as {dtype}. Start from the full-precision model, "
+                f"in {', '.join(WEIGHT_DTYPES)}."
+            )
+        if matrix.columns > MAX_COLUMNS:
+            raise AnyprecError(f"{name} is past the limit of {MAX_COLUMNS:,} columns.")
+    return selected
+
+
+def _matching(flag: str, globs: Sequence[str], names: Iterable[str]) -> set[str]:
+    """The tensors that any glob matches, by their own name or by their module's."""
+    matched = set()
+    for glob in globs:
+        found = {n for n in names if fnmatchcase(n, glob) or fnmatchcase(n, f"{glob}.*")}
+        if not found:
+            raise AnyprecError(
+                f"--{flag} {glob!r} matches no weight. The nearest is {nearest(glob, names)}; "
+                "a glob must match from the start of the name, so it may need a * in front."
+            )
+        matched |= found
+    return matched

@@ -1,0 +1,143 @@
+"""Open the model to be quantized, and refuse early what cannot be."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import AnyprecError
+from .documents import read_json
+from .folder import CONFIG, INDEX, SINGLE_SHARD, read_tensors
+from .tensorfile import StoredTensor
+
+# transformers builds one module for each, so an absurd count would hang it.
+MAX_LAYERS_OR_EXPERTS = 10_000
+_COUNT_KEY = re.compile(r"(.*_)?(n|num|decoder|encoder)_(.*_)?(layers?|blocks|experts)")
+# What gives a quantized checkpoint away when its config does not.
+_QUANTIZED_ENDINGS = {".qweight": "GPTQ or AWQ", ".absmax": "bitsandbytes", ".SCB": "bitsandbytes"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A full-precision checkpoint whose headers have been read and checked."""
+
+    folder: Path
+    config: dict[str, Any]
+    tensors: dict[str, StoredTensor]
+
+
+def open_source(
+    model: str | os.PathLike[str], revision: str | None = None, *, headers_only: bool = False
+) -> Source:
+    """Open a folder or a Hub id. With `headers_only`, no weights are downloaded or readable."""
+    folder, repo = locate(model, revision)
+    config = read_config(folder)
+    # Before the download, which may be long.
+    _refuse_quantized_config(model, config)
+    tensors = None
+    if repo is not None:
+        from . import hub
+
+        if headers_only:
+            tensors = hub.fetch_headers(repo, folder)
+        else:
+            hub.fetch_shards(repo, folder)
+    if tensors is None:
+        _require_safetensors(model, folder)
+        tensors = read_tensors(folder)
+    for name, tensor in tensors.items():
+        if tensor.dtype.startswith("F8"):
+            raise _already_quantized(model, f"FP8, in {name}")
+        if method := _QUANTIZED_ENDINGS.get(name[name.rfind(".") :]):
+            raise _already_quantized(model, f"{method}, in {name}")
+    return Source(folder, config, tensors)
+
+
+def locate(model: str | os.PathLike[str], revision: str | None) -> tuple[Path, str | None]:
+    """The model's folder, and its Hub id if it is one. The weights are not yet downloaded."""
+    name = os.fspath(model)
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 - Path.expanduser raises on "~typo"
+    if name and path.is_dir():
+        if revision is not None:
+            raise AnyprecError(f"--revision is for Hub ids, and {name} is a folder. Leave it out.")
+        return path.resolve(), None
+    if path.is_file():
+        if path.suffix == ".gguf":
+            raise _only_gguf(name)
+        raise AnyprecError(f"{name} is a file. Give the folder that holds {CONFIG}.")
+    if not name or not isinstance(model, str):
+        raise AnyprecError(f"The folder {name!r} does not exist. Check the path.")
+    from . import hub  # It takes a third of a second to import.
+
+    return hub.fetch_companions(name, revision), name
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """A model folder's config.json."""
+    if not (folder / CONFIG).exists():
+        if (folder / "adapter_config.json").exists():
+            raise _only_adapter(folder)
+        if any(folder.glob("*.gguf")):
+            raise _only_gguf(folder)
+        raise AnyprecError(f"{folder} has no {CONFIG}. Give a model saved by transformers.")
+    config = read_json(folder / CONFIG)
+    for key, value in _settings(config):
+        if isinstance(value, int) and value > MAX_LAYERS_OR_EXPERTS and _COUNT_KEY.fullmatch(key):
+            raise AnyprecError(
+                f"{key} in {folder / CONFIG} is past the limit of {MAX_LAYERS_OR_EXPERTS:,}."
+            )
+    return config
+
+
+def _settings(config: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Every key and value, those of a multimodal model's parts too."""
+    for key, value in config.items():
+        yield key[:100], value
+        if isinstance(value, dict):
+            yield from _settings(value)
+
+
+def _refuse_quantized_config(model: object, config: dict[str, Any]) -> None:
+    unnamed = {"quantization_config": "bitsandbytes", "quantization": "MLX", "anyprec": "anyprec"}
+    for key, value in _settings(config):
+        if key in unnamed and value and isinstance(value, dict):
+            raise _already_quantized(model, value.get("quant_method", unnamed[key]))
+
+
+def _require_safetensors(model: object, folder: Path) -> None:
+    if (folder / INDEX).is_symlink() or (folder / INDEX).exists():
+        return
+    if (folder / SINGLE_SHARD).exists():
+        return
+    if (folder / "adapter_config.json").exists():
+        raise _only_adapter(model)
+    if any(folder.glob("model-*.safetensors")):
+        raise AnyprecError(f"{folder / INDEX} is missing. Download it again.")
+    if any(folder.glob("*.gguf")):
+        raise _only_gguf(model)
+    raise AnyprecError(
+        f"{model} has no {SINGLE_SHARD} or {INDEX}. Pickled .bin weights are never opened: if "
+        "you trust them, load the model in transformers and save it again with save_pretrained."
+    )
+
+
+def _already_quantized(model: object, method: object) -> AnyprecError:
+    return AnyprecError(
+        f"{model} is already quantized ({method}). Start from the full-precision model."
+    )
+
+
+def _only_adapter(model: object) -> AnyprecError:
+    return AnyprecError(
+        f"{model} is a LoRA adapter. Merge it into its base model with peft's merge_and_unload, "
+        "and save that with save_pretrained."
+    )
+
+
+def _only_gguf(model: object) -> AnyprecError:
+    return AnyprecError(
+        f"{model} holds GGUF weights. Use the safetensors model that they were made from, or "
+        "load them in transformers with gguf_file= and save that as safetensors."
+    )

@@ -1,0 +1,171 @@
+"""Safetensors files as byte ranges, so that many processes can read and fill one file.
+
+The safetensors library validates what is read. It can only write a file from tensors that are
+all in memory, so `create_file` writes the header itself and leaves the data to be filled in.
+"""
+
+import json
+import math
+import mmap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import ml_dtypes
+import numpy as np
+from safetensors import SafetensorError, safe_open
+
+from ..errors import AnyprecError, first_line
+from .documents import diagnose
+
+MAX_HEADER_BYTES = 32 * 2**20
+MAX_DIMENSIONS = 8
+MAX_ELEMENTS = 2**40
+
+DTYPES: dict[str, np.dtype] = {
+    "BOOL": np.dtype(np.bool_),
+    "BF16": np.dtype(ml_dtypes.bfloat16),
+    "C64": np.dtype(np.complex64),
+    "F8_E4M3": np.dtype(ml_dtypes.float8_e4m3fn),
+    "F8_E5M2": np.dtype(ml_dtypes.float8_e5m2),
+    "F8_E8M0": np.dtype(ml_dtypes.float8_e8m0fnu),
+    **{f"F{8 * size}": np.dtype(f"<f{size}") for size in (2, 4, 8)},
+    **{f"I{8 * size}": np.dtype(f"<i{size}") for size in (1, 2, 4, 8)},
+    **{f"U{8 * size}": np.dtype(f"<u{size}") for size in (1, 2, 4, 8)},
+}
+# The dtypes that a weight may have, by the names that users and config.json give them.
+WEIGHT_DTYPES = {"bfloat16": "BF16", "float16": "F16", "float32": "F32"}
+
+# Every file that we write says so, which is how --overwrite knows what it may replace.
+METADATA = {"format": "pt", "producer": "anyprec-quant"}
+
+
+class Spec(NamedTuple):
+    """A tensor that is yet to be written."""
+
+    dtype: str
+    shape: tuple[int, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * DTYPES[self.dtype].itemsize
+
+
+@dataclass(frozen=True)
+class StoredTensor:
+    """Where a tensor's bytes are. Cheap to send to another process."""
+
+    path: Path
+    name: str
+    dtype: str
+    shape: tuple[int, ...]
+    offset: int
+
+    @property
+    def spec(self) -> Spec:
+        return Spec(self.dtype, self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self.spec.nbytes
+
+    def read(self) -> np.ndarray:
+        """A read-only view of the file. Pages are read when touched, and freed with the view."""
+        if not self.size:
+            return np.empty(self.shape, DTYPES[self.dtype])
+        lead = self.offset % mmap.ALLOCATIONGRANULARITY
+        with self.path.open("rb") as file:
+            try:
+                view = mmap.mmap(
+                    file.fileno(),
+                    lead + self.nbytes,
+                    access=mmap.ACCESS_READ,
+                    offset=self.offset - lead,
+                )
+            except ValueError:
+                raise AnyprecError(f"{self.path} was cut short while in use.") from None
+        return np.frombuffer(view, DTYPES[self.dtype], self.size, lead).reshape(self.shape)
+
+    def write(self, array: np.ndarray, at: int = 0) -> None:
+        """Store `array`, cast to this tensor's dtype, from flat element `at` on.
+
+        This is a plain write, not a mapping, so that a full disk is an error and not a crash.
+        """
+        data = np.ascontiguousarray(array, DTYPES[self.dtype]).reshape(-1)
+        if not 0 <= at <= self.size - data.size:
+            raise IndexError(f"{data.size} elements at {at} do not fit in {self.name}")
+        with self.path.open("r+b") as file:
+            file.seek(self.offset + at * data.itemsize)
+            file.write(data.view(np.uint8).data)
+
+
+def read_header(path: Path) -> dict[str, StoredTensor]:
+    """The tensors of a file, checked against its length. No tensor data is read."""
+    if not path.is_file():
+        raise AnyprecError(f"{path} is missing. Download it again.")
+    with path.open("rb") as file:
+        head = file.read(64)
+    if problem := diagnose(head):
+        raise AnyprecError(f"{path} {problem}, not a safetensors file. Download it again.")
+    header_bytes = int.from_bytes(head[:8], "little")
+    if MAX_HEADER_BYTES < header_bytes < path.stat().st_size:
+        raise AnyprecError(f"{path} has a header past the limit of {MAX_HEADER_BYTES:,} bytes.")
+    try:
+        with safe_open(path, framework="numpy") as opened:
+            slices = {name: opened.get_slice(name) for name in opened.offset_keys()}
+            specs = {name: Spec(s.get_dtype(), tuple(s.get_shape())) for name, s in slices.items()}
+    except (SafetensorError, OSError) as error:
+        raise AnyprecError(
+            f"{path} is cut short or damaged ({first_line(error)}). Download it again."
+        ) from None
+    # The library has checked that the tensors follow one another with no gaps.
+    return place_tensors(path, specs, 8 + header_bytes)
+
+
+def place_tensors(path: Path, specs: Mapping[str, Spec], offset: int) -> dict[str, StoredTensor]:
+    """Lay tensors end to end from byte `offset`, in the order given."""
+    tensors = {}
+    for name, spec in specs.items():
+        if spec.dtype not in DTYPES:
+            raise AnyprecError(
+                f"{name} in {path} is already quantized, to {spec.dtype}. "
+                "Start from the full-precision model."
+            )
+        elements = math.prod(max(size, 1) for size in spec.shape[:MAX_DIMENSIONS])
+        if len(spec.shape) > MAX_DIMENSIONS or elements > MAX_ELEMENTS:
+            raise AnyprecError(
+                f"{name} in {path} has a shape past the limit of {MAX_DIMENSIONS} dimensions "
+                f"and {MAX_ELEMENTS:,} elements."
+            )
+        tensors[name] = StoredTensor(path, name, spec.dtype, spec.shape, offset)
+        offset += spec.nbytes
+    return tensors
+
+
+def create_file(path: Path, specs: Mapping[str, Spec]) -> dict[str, StoredTensor]:
+    """Start a file of its final length, all zeros, for `StoredTensor.write` to fill."""
+    # Wider dtypes first keeps every tensor aligned, since the format allows no padding.
+    ordered = dict(sorted(specs.items(), key=lambda item: -DTYPES[item[1].dtype].itemsize))
+    header: dict[str, object] = {"__metadata__": METADATA}
+    end = 0
+    for name, spec in ordered.items():
+        start, end = end, end + spec.nbytes
+        header[name] = {"dtype": spec.dtype, "shape": spec.shape, "data_offsets": (start, end)}
+    text = json.dumps(header, separators=(",", ":")).encode()
+    text += b" " * (-(8 + len(text)) % 64)
+    path.unlink(missing_ok=True)  # A worker of a killed run may still hold the old file open.
+    with path.open("wb") as file:
+        file.write(len(text).to_bytes(8, "little") + text)
+        file.truncate(8 + len(text) + end)
+    return place_tensors(path, ordered, 8 + len(text))
+
+
+def is_ours(path: Path) -> bool:
+    """Whether this tool wrote the file. It need not be whole."""
+    with path.open("rb") as file:
+        return b'"producer":"anyprec-quant"' in file.read(256)
