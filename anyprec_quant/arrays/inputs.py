@@ -1,0 +1,83 @@
+"""What callers pass, checked and turned into arrays that the kernels can read."""
+
+import math
+import sys
+from functools import cache
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+import ml_dtypes
+import numpy as np
+
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.kernels.tally import TABLE_SIZE, ZERO_SLOT
+
+Solver = Literal["lloyd", "exact"]
+
+BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
+HALF_DTYPES = (BFLOAT16, np.dtype(np.float16))
+MIN_BITS, MAX_BITS = 2, 8
+MAX_INTEGER = 2**63 - 1
+
+
+def as_numbers(data: Any, name: str) -> np.ndarray:
+    """Return a list, array or CPU tensor as a real array, without a copy where that is possible."""
+    torch = sys.modules.get("torch")  # Whoever holds a tensor has imported it.
+    if torch is not None and isinstance(data, torch.Tensor):
+        if data.device.type != "cpu":
+            raise AnyprecError(f"{name} is on the device {data.device}; pass {name}.cpu()")
+        data = data.detach()
+        if data.dtype == torch.bfloat16:
+            return data.view(torch.int16).numpy().view(BFLOAT16)
+    if type(data) is not np.ndarray and np.ma.is_masked(data):
+        raise AnyprecError(f"{name} has masked entries; fill them or leave them out")
+    try:
+        array = np.asarray(data)
+    except (TypeError, ValueError) as error:
+        raise AnyprecError(f"{name} must be an array of real numbers: {error}") from error
+    if array.dtype.kind not in "biuf" and array.dtype != BFLOAT16:
+        raise AnyprecError(f"{name} must hold real numbers, not {array.dtype}; convert it first")
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+def for_kernel(array: np.ndarray, view: Any = None) -> np.ndarray:
+    """Return a contiguous, aligned, read-only array, so that one compilation serves every caller."""
+    array = array.view(view or array.dtype)
+    if not (array.flags.c_contiguous and array.flags.aligned):
+        array = array.copy()
+    array.setflags(write=False)
+    return array
+
+
+def bit_patterns(array: np.ndarray) -> np.ndarray:
+    """Return the bits of 16-bit or 32-bit floats, as `for_kernel` does."""
+    return for_kernel(array, np.uint16 if array.itemsize == 2 else np.uint32)
+
+
+@cache
+def slot_values(dtype: np.dtype) -> np.ndarray:
+    """Return float32 [TABLE_SIZE], the value of each slot. float32 uses the table as bfloat16."""
+    signed = np.arange(TABLE_SIZE) - ZERO_SLOT
+    patterns = np.where(signed < 0, ZERO_SLOT - signed, signed).astype(np.uint16)
+    return for_kernel(patterns.view(dtype if dtype.itemsize == 2 else BFLOAT16).astype(np.float32))
+
+
+def check_integer(value: Any, name: str, low: int, high: int = MAX_INTEGER) -> int:
+    """Return `value` as an int, if it is a whole number from `low` to `high`."""
+    whole = type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
+    if not (whole and low <= value <= high):
+        limit = "2**63 - 1" if high == MAX_INTEGER else high
+        raise AnyprecError(f"{name} must be an integer from {low} to {limit}, not {value!r}")
+    return int(value)
+
+
+def is_exact(solver: str) -> bool:
+    """Tell whether `solver` names the exact solver rather than Lloyd's."""
+    if solver not in ("lloyd", "exact"):
+        raise AnyprecError(f"solver must be one of {get_args(Solver)}, not {solver!r}")
+    return solver == "exact"
+
+
+def default_trials(k: int) -> int:
+    """Return the usual number of candidates for each centroid of greedy k-means++."""
+    return 2 + int(math.log(k))

@@ -1,0 +1,89 @@
+"""The exact solver: the best of all partitions, on the same prefix sums.
+
+The dynamic programme is that of Wang and Song (2011), with the divide-and-conquer search that
+Grønlund et al. (2017) describe.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import allocator, core
+from .intrinsics import raw, select
+from .sums import PrefixSums, error
+
+
+class Programme(NamedTuple):
+    """Working space for k clusters of up to n distinct values."""
+
+    errors: np.ndarray  # float64 [2, n + 1]: the least error of each prefix, in two layers
+    cuts: np.ndarray  # uint32 [k, n + 1]: where the last cluster of each prefix then starts
+
+
+@allocator
+def new_programme(k: int, size: int) -> Programme:
+    """Return working space for k clusters of up to `size` distinct values."""
+    return Programme(np.empty((2, size + 1)), np.empty((k, size + 1), np.uint32))
+
+
+@core
+def best_clusters(sums: PrefixSums, borders: np.ndarray, k: int, programme: Programme) -> None:
+    """Divide the range `borders[0]:borders[k]`, which has over k values, at the least error.
+
+    Layer m holds the best m + 1 clusters of every prefix. The last cut never moves left as the
+    prefix grows or a cluster is added, so solved prefixes bound the search for those between.
+    """
+    start = borders[0]
+    size = borders[k] - start
+    least, cut = raw(programme.errors[0]), raw(programme.cuts[0])
+    for length in range(1, size + 1):
+        least[length], cut[length] = error(sums, start, start + length), 0
+
+    for layer in range(1, k):
+        earlier, earlier_cut = least, cut
+        least, cut = raw(programme.errors[layer & 1]), raw(programme.cuts[layer])
+        longest = size - (k - 1 - layer)  # Each later cluster needs a value.
+        count = longest - layer if layer < k - 1 else 1
+        step = 1
+        while step < count:
+            step *= 2
+        # Prefixes are counted back from the longest: 0, then odd multiples of a halving step.
+        back = 0
+        while step:
+            length = longest - back
+            low = np.int64(cut[length - step]) if back + step < count else layer
+            high = np.int64(cut[length + step]) if back else length
+            high = select(high < length, high, length - 1)
+            bound = np.int64(earlier_cut[select(back > 0, length, length - 1)])
+            low = select(bound > low, bound, low)
+            best, where = np.inf, high
+            for here in range(low, high + 1):
+                total = earlier[here] + error(sums, start + here, start + length)
+                where = select(total < best, here, where)
+                best = select(total < best, total, best)
+            if low > high:  # Only rounding can cross the bounds.
+                best = earlier[high] + error(sums, start + high, start + length)
+            least[length], cut[length] = best, where
+            back += 2 * step
+            if back >= count:
+                step >>= 1
+                back = step
+
+    length = size
+    for layer in range(k - 1, 0, -1):
+        length = np.int64(programme.cuts[layer, length])
+        borders[layer] = start + length
+
+
+@core
+def best_splits(sums: PrefixSums, borders: np.ndarray, stride: int, clusters: int) -> None:
+    """Do what `two_cluster` does, but try every border of each cluster and keep the best."""
+    border = raw(borders)
+    for cluster in range(clusters):
+        start, stop = border[cluster * stride], border[(cluster + 1) * stride]
+        best, where = np.inf, stop
+        for cut in range(start + 1, stop):
+            total = error(sums, start, cut) + error(sums, cut, stop)
+            where = select(total < best, cut, where)
+            best = select(total < best, total, best)
+        border[cluster * stride + (stride >> 1)] = where

@@ -1,0 +1,69 @@
+"""A seed and its upscaling, by either solver: a `Programme` asks for the exact one."""
+
+import numpy as np
+
+from .compiler import inline
+from .exact import Programme, best_clusters, best_splits
+from .intrinsics import raw, select
+from .k_cluster import Scratch, Search, k_cluster
+from .sums import PrefixSums
+from .two_cluster import two_cluster
+
+
+@inline
+def find_clusters(
+    sums: PrefixSums,
+    borders: np.ndarray,
+    k: int,
+    search: Search,
+    scratch: Scratch,
+    programme: Programme | None,
+) -> int:
+    """Divide the range `borders[0]:borders[k]` into k clusters; return Lloyd's steps taken.
+
+    With no more values than clusters, each value is a cluster and the last clusters are empty.
+    """
+    start, stop = borders[0], borders[k]
+    if stop - start <= k:
+        for cluster in range(1, k):
+            borders[cluster] = select(start + cluster < stop, start + cluster, stop)
+        return 0
+    if programme is None:
+        return k_cluster(sums, borders, k, search, scratch)
+    best_clusters(sums, borders, k, programme)
+    return 0
+
+
+@inline
+def split_clusters(
+    sums: PrefixSums,
+    borders: np.ndarray,
+    clusters: int,
+    rounds: int,
+    scratch: Scratch,
+    programme: Programme | None,
+) -> None:
+    """Split each of `clusters` in two, `rounds` times over.
+
+    `borders` comes with `clusters + 1` entries in use and leaves with `(clusters << rounds) + 1`.
+    Every second one of those is a border of the round before, and so on back.
+    """
+    border = raw(borders)
+    stride = 1 << rounds
+    lossless = True
+    for cluster in range(clusters, 0, -1):
+        lossless &= border[cluster] - border[cluster - 1] <= stride
+        border[cluster * stride] = border[cluster]
+
+    while stride > 1:
+        if programme is None:
+            two_cluster(sums, borders, stride, clusters, scratch.indices)
+        else:
+            best_splits(sums, borders, stride, clusters)
+        clusters, stride = 2 * clusters, stride >> 1
+        if lossless:
+            # There is a code for every value, provided that no half gets more values than codes.
+            for place in range(stride, clusters * stride, 2 * stride):
+                low, high = border[place + stride] - stride, border[place - stride] + stride
+                cut = select(border[place] > low, border[place], low)
+                border[place] = select(cut < high, cut, high)

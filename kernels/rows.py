@@ -1,0 +1,141 @@
+"""The whole job for the rows of a matrix: tally, seed, upscale, and write codes or planes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import jit
+from .exact import Programme
+from .k_cluster import Scratch, Search, new_scratch
+from .nesting import find_clusters, split_clusters
+from .planes import pack_row
+from .sums import PrefixSums, accumulate, describe, error_about
+from .tally import (
+    RADIX_BITS,
+    RADIX_PASSES,
+    TABLE_SIZE,
+    Tally,
+    assign_codes,
+    check_importance,
+    holds_bfloat16,
+    new_tally,
+    radix_order,
+    tally_by_table,
+    tally_in_order,
+)
+
+DONE, BAD_WEIGHT, BAD_IMPORTANCE = range(3)
+
+
+class Workspace(NamedTuple):
+    """Everything that one row needs, used again by the next."""
+
+    tally: Tally
+    scratch: Scratch
+    slot_values: np.ndarray  # float32 [TABLE_SIZE]
+    table: np.ndarray  # float64 [TABLE_SIZE]
+    sums: np.ndarray  # float64 [3, columns + 1]
+    borders: np.ndarray  # int64 [2**parent_bits + 1]
+    ones: np.ndarray  # float32 [columns], read-only
+    marks: np.ndarray  # uint8 [columns + 1]
+    slot_codes: np.ndarray  # uint8 [max(TABLE_SIZE, columns)]
+
+
+class Sorting(NamedTuple):
+    """What float32 rows need besides."""
+
+    weight: np.ndarray  # float32 [rows, columns]: the same memory as the patterns
+    pairs: np.ndarray  # int64 [2, columns]
+    counts: np.ndarray  # uint32 [RADIX_PASSES << RADIX_BITS]
+
+
+class Output(NamedTuple):
+    """Either `codes` has every row and there are no planes, or it has one row, padded to words."""
+
+    seed_bits: int
+    parent_bits: int
+    codes: np.ndarray  # uint8 [rows, columns] or [1, words * 64]
+    planes: np.ndarray  # uint64 [0 or parent_bits, rows, words]
+    codebooks: np.ndarray  # float32: [rows, 2**bits] for each width in turn, flattened
+    squared_error: np.ndarray  # float64 [rows, widths]
+    energy: np.ndarray  # float64 [rows]
+
+
+def new_workspace(columns: int, parent_bits: int, slot_values: np.ndarray) -> Workspace:
+    """Return working space for rows of `columns` values."""
+    ones = np.ones(columns, np.float32)
+    ones.setflags(write=False)  # To have the type of the importance that it stands in for.
+    return Workspace(
+        new_tally(columns),
+        new_scratch(1 << parent_bits),
+        slot_values,
+        table=np.empty(TABLE_SIZE),
+        sums=np.empty((3, columns + 1)),
+        borders=np.empty((1 << parent_bits) + 1, np.int64),
+        ones=ones,
+        marks=np.empty(columns + 1, np.uint8),
+        slot_codes=np.empty(max(TABLE_SIZE, columns), np.uint8),
+    )
+
+
+def new_sorting(patterns: np.ndarray) -> Sorting:
+    """Return working space to sort the rows of `patterns`, uint32 [rows, columns]."""
+    pairs = np.empty((2, patterns.shape[1]), np.int64)
+    counts = np.empty(RADIX_PASSES << RADIX_BITS, np.uint32)
+    return Sorting(patterns.view(np.float32), pairs, counts)
+
+
+@jit(_nrt=False)
+def cluster_rows(
+    patterns: np.ndarray,
+    importance: np.ndarray,
+    search: Search,
+    work: Workspace,
+    sorting: Sorting | None,
+    programme: Programme | None,
+    out: Output,
+) -> tuple[int, int]:
+    """Quantize each row; return DONE, or what was wrong, and the row that was reached.
+
+    `patterns` is the weight's bits: uint16 [rows, columns], or uint32 with `sorting`.
+    `importance` is float32 [rows or 1, columns]. `search.row` is the first row's position.
+    """
+    rows = len(patterns)
+    tally, borders = work.tally, work.borders
+    seeds, rounds = 1 << out.seed_bits, out.parent_bits - out.seed_bits
+    row_importance = work.ones
+    for row in range(rows):
+        if row < len(importance):
+            valid, positive = check_importance(importance[row])
+            if not valid:
+                return BAD_IMPORTANCE, row
+            row_importance = importance[row] if positive else work.ones
+
+        bits = patterns[row]
+        if sorting is None:
+            count = tally_by_table(bits, 0, row_importance, work.slot_values, work.table, tally)
+        elif holds_bfloat16(bits):
+            count = tally_by_table(bits, 16, row_importance, work.slot_values, work.table, tally)
+        else:
+            radix_order(bits, sorting.pairs, sorting.counts)
+            count = tally_in_order(sorting.weight[row], row_importance, sorting.pairs[1], tally)
+        if count == 0:
+            return BAD_WEIGHT, row
+        origin = accumulate(tally.values, tally.masses, count, work.sums)
+        sums = PrefixSums(tally.values, work.sums[0], work.sums[1], work.sums[2], origin)
+
+        borders[0], borders[seeds] = 0, count
+        row_search = Search(search.max_iter, search.trials, search.random_state, search.row + row)
+        find_clusters(sums, borders, seeds, row_search, work.scratch, programme)
+        split_clusters(sums, borders, seeds, rounds, work.scratch, programme)
+
+        out.energy[row] = error_about(sums, 0, count, 0.0)
+        for width in range(rounds + 1):
+            size = seeds << width
+            codebook = out.codebooks[rows * (size - seeds) + row * size :]
+            stride = 1 << (rounds - width)
+            out.squared_error[row, width] = describe(sums, borders, stride, size, codebook)
+        codes = out.codes[0 if len(out.planes) else row]
+        assign_codes(tally, borders, work.marks, work.slot_codes, codes)
+        pack_row(codes, out.planes, row)
+    return DONE, rows

@@ -1,0 +1,193 @@
+"""From a channel's raw bits to its distinct values in order, and from clusters back to codes.
+
+16-bit values are added into a table with a slot for each bit pattern, and need no sort. Wider
+ones are sorted once, and their slot is their rank. Both ways add in the same order, so they give
+the same masses to the last bit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import allocator, core, inline
+from .intrinsics import WORD, collect_bits, lowest_bit, raw, select
+
+TABLE_SIZE = 1 << 16
+ZERO_SLOT = 1 << 15  # A pattern's slot is this, plus or minus its magnitude: the order of values.
+RADIX_BITS = 11
+RADIX_PASSES = 3
+_DIGITS = 1 << RADIX_BITS
+
+
+class Tally(NamedTuple):
+    """A channel of n values, collapsed. Arrays over the distinct values may have room to spare."""
+
+    values: np.ndarray  # float64 [distinct], ascending
+    masses: np.ndarray  # float64 [distinct], the summed importance of each
+    value_slots: np.ndarray  # uint32 [distinct], the slot of each
+    slots: np.ndarray  # uint32 [n], the slot of each of the channel's values
+
+
+@allocator
+def new_tally(size: int) -> Tally:
+    """Return room to tally a channel of `size` values."""
+    slots = np.empty(size, np.uint32)
+    return Tally(np.empty(size), np.empty(size), np.empty(size, np.uint32), slots)
+
+
+@core
+def check_importance(importance: np.ndarray) -> tuple[bool, bool]:
+    """Tell whether every importance is finite and not negative, and whether one is above zero."""
+    each = raw(importance)
+    valid, positive = True, False
+    for i in range(len(importance)):
+        valid &= (each[i] >= 0) & (each[i] < np.inf)
+        positive |= each[i] > 0
+    return valid, positive
+
+
+@core
+def holds_bfloat16(patterns: np.ndarray) -> bool:
+    """Tell whether float32 bit patterns, uint32 [n], all end in 16 zeros."""
+    pattern = raw(patterns)
+    seen = np.uint32(0)
+    for i in range(len(patterns)):
+        seen = np.uint32(seen | pattern[i])
+    return seen & 0xFFFF == 0
+
+
+@core
+def tally_by_table(
+    patterns: np.ndarray,
+    shift: int,
+    importance: np.ndarray,
+    slot_values: np.ndarray,
+    table: np.ndarray,
+    tally: Tally,
+) -> int:
+    """Tally the 16-bit floats `patterns >> shift`; return how many differ (0 for NaN or inf).
+
+    `slot_values` is float32 [TABLE_SIZE], what each slot stands for. `table` is float64 scratch
+    of the same size, of which only the exponents in use are touched.
+    """
+    pattern, slots = raw(patterns), raw(tally.slots)
+    largest, below_smallest = np.uint16(0), np.uint16(0xFFFF)
+    for i in range(len(patterns)):
+        bits = np.uint16(pattern[i] >> (shift & 16))
+        magnitude = np.uint16(bits & 0x7FFF)
+        slots[i] = select(bits == magnitude, np.uint16(ZERO_SLOT + magnitude), np.uint16(-bits))
+        below = np.uint16(magnitude - 1)  # Zero wraps round, and so is never the smallest.
+        largest = select(magnitude > largest, magnitude, largest)
+        below_smallest = select(below < below_smallest, below, below_smallest)
+    if not slot_values[ZERO_SLOT + largest] < np.inf:
+        return 0
+
+    # The slots in use, in whole words: the negative values, zero, and the positive values.
+    smallest = select(largest > 0, below_smallest + 1, 1)
+    above_zero = ZERO_SLOT + WORD
+    positive = (ZERO_SLOT + smallest) & -WORD
+    spans = (
+        ((ZERO_SLOT - largest) & -WORD, (ZERO_SLOT - smallest + WORD) & -WORD),
+        (ZERO_SLOT, above_zero),
+        (select(positive > above_zero, positive, above_zero), (above_zero + largest) & -WORD),
+    )
+    # Adding to -0.0 clears its sign, even if zero is added. So the sign marks the empty slots.
+    mass, each = raw(table), raw(importance)
+    for first, last in spans:
+        for slot in range(first, last):
+            mass[slot] = -0.0
+    for i in range(len(patterns)):
+        mass[slots[i]] += abs(each[i])
+
+    values, masses, value_slots = raw(tally.values), raw(tally.masses), raw(tally.value_slots)
+    value_of = raw(slot_values)
+    count = 0
+    for first, last in spans:
+        for word in range(first, last, WORD):
+            occupied = ~collect_bits(table, word, 63)
+            while occupied:
+                slot = word + lowest_bit(occupied)
+                occupied &= occupied - np.uint64(1)
+                values[count], masses[count], value_slots[count] = value_of[slot], mass[slot], slot
+                count += 1
+    return count
+
+
+@core
+def radix_order(patterns: np.ndarray, pairs: np.ndarray, counts: np.ndarray) -> None:
+    """Sort float32 bit patterns, stably. The low halves of `pairs[1]` are then their order.
+
+    `pairs` is int64 [2, n] and `counts` is uint32 [RADIX_PASSES << RADIX_BITS].
+    """
+    pattern, count = raw(patterns), raw(counts)
+    source, target = raw(pairs[0]), raw(pairs[1])
+    for i in range(len(patterns)):
+        magnitude = np.int64(pattern[i] & 0x7FFFFFFF)
+        key = (1 << 31) + select(pattern[i] == magnitude, magnitude, -magnitude)
+        source[i] = (key << 32) | i
+    for digit in range(RADIX_PASSES * _DIGITS):
+        count[digit] = 0
+    for i in range(len(patterns)):
+        for turn in range(RADIX_PASSES):
+            count[_digit(source[i], turn)] += 1
+    for turn in range(RADIX_PASSES):
+        total = 0
+        for digit in range(turn * _DIGITS, (turn + 1) * _DIGITS):
+            count[digit], total = total, total + count[digit]
+        for i in range(len(patterns)):
+            pair = source[i]
+            digit = _digit(pair, turn)
+            place = count[digit]
+            target[place], count[digit] = pair, place + 1
+        source, target = target, source
+
+
+@inline
+def _digit(pair: int, turn: int) -> int:
+    return turn * _DIGITS + ((((pair >> 32) & 0xFFFFFFFF) >> (turn * RADIX_BITS)) & (_DIGITS - 1))
+
+
+@core
+def tally_in_order(
+    channel: np.ndarray, importance: np.ndarray, order: np.ndarray, tally: Tally
+) -> int:
+    """Tally floats, given their order; return how many differ, or 0 if one is not finite.
+
+    Only the low 32 bits of `order`, int64 [n], are read.
+    """
+    value, each, index = raw(channel), raw(importance), raw(order)
+    values, masses = raw(tally.values), raw(tally.masses)
+    slots, value_slots = raw(tally.slots), raw(tally.value_slots)
+    rank, previous, mass = -1, np.nan, 0.0
+    for i in range(len(channel)):
+        source = index[i] & 0xFFFFFFFF
+        current = value[source] + 0.0  # Makes -0.0 and 0.0 one value.
+        if current != previous:
+            rank, previous, mass = rank + 1, current, 0.0
+        mass += each[source]
+        values[rank], masses[rank], value_slots[rank], slots[source] = current, mass, rank, rank
+    return rank + 1 if values[0] > -np.inf and values[rank] < np.inf else 0
+
+
+@core
+def assign_codes(
+    tally: Tally, borders: np.ndarray, marks: np.ndarray, slot_codes: np.ndarray, out: np.ndarray
+) -> None:
+    """Write into `out` [>= n] the cluster of each of the channel's values, in their own order.
+
+    `marks` [> distinct] and `slot_codes` [slots] are scratch, of the dtype of `out`.
+    """
+    border, mark, code_of, codes = raw(borders), raw(marks), raw(slot_codes), raw(out)
+    slots, value_slots = raw(tally.slots), raw(tally.value_slots)
+    clusters = len(borders) - 1
+    # A loop over each cluster's values would mispredict its end. Mark where each starts instead.
+    for i in range(border[clusters]):
+        mark[i] = 0
+    for cluster in range(clusters):
+        mark[border[cluster]] = cluster
+    code = mark[0]
+    for i in range(border[clusters]):
+        code = select(mark[i] > code, mark[i], code)
+        code_of[value_slots[i]] = code
+    for i in range(len(tally.slots)):
+        codes[i] = code_of[slots[i]]
