@@ -1,0 +1,86 @@
+"""The importance file: safetensors, with one tensor under the name of each weight.
+
+A tensor has the weight's stored shape, or one value for each input column: `[columns]`, or
+`[experts, columns]` for a stack of experts.
+"""
+
+import os
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from ..errors import AnyprecError
+from .documents import user_path
+from .plan import Matrix
+from .tensorfile import StoredTensor, read_header
+
+FLOAT_DTYPES = ("F32", "BF16", "F16", "F64")
+CHECKED_AT_ONCE = 2**22
+_ANOTHER_MODEL = "It may be another model's. Make one for this model with `anyprec calibrate`."
+
+
+def column_shape(matrix: Matrix) -> tuple[int, ...]:
+    """The shape of one importance for each input column of each expert."""
+    return (*matrix.shape[:-2], matrix.columns)
+
+
+def read_importance(
+    path: str | os.PathLike[str],
+    matrices: Mapping[str, Matrix],
+    model_tensors: Collection[str] | None = None,
+) -> dict[str, StoredTensor]:
+    """The importances of `matrices`, with every value checked.
+
+    The file may hold more, as when some weights are excluded, but only names in `model_tensors`
+    if those are given.
+    """
+    path = user_path(path)
+    if not path.is_file():
+        raise AnyprecError(f"{path} is not a file. Give one that `anyprec calibrate` wrote.")
+    tensors = read_header(path)
+    for name in matrices:
+        if name not in tensors:
+            raise AnyprecError(f"{path} has no importance for {name}. {_ANOTHER_MODEL}")
+    for name in tensors:
+        if model_tensors is not None and name not in model_tensors:
+            raise AnyprecError(f"{path} holds {name}, which the model lacks. {_ANOTHER_MODEL}")
+    for name, matrix in matrices.items():
+        _check_shape(tensors[name], matrix)
+    for name in matrices:
+        _check_values(tensors[name])
+    return {name: tensors[name] for name in matrices}
+
+
+def rows_of(tensor: StoredTensor, matrix: Matrix, group: int, start: int, stop: int) -> np.ndarray:
+    """float32 `[columns]` or `[stop - start, columns]`, for those rows of one expert."""
+    values = tensor.read()
+    if tensor.shape == matrix.shape:
+        values = matrix.to_groups(values)[group, start:stop]
+    elif values.ndim == 2:
+        values = values[group]
+    return np.require(values, np.float32, "CA")
+
+
+def _check_shape(tensor: StoredTensor, matrix: Matrix) -> None:
+    where = f"The importance of {tensor.name} in {tensor.path}"
+    shapes = list(dict.fromkeys([matrix.shape, column_shape(matrix), (matrix.columns,)]))
+    if tensor.shape not in shapes:
+        allowed = " or ".join(str(list(shape)) for shape in shapes)
+        raise AnyprecError(
+            f"{where} has shape {list(tensor.shape)}, not {allowed}. {_ANOTHER_MODEL}"
+        )
+    if tensor.dtype not in FLOAT_DTYPES:
+        raise AnyprecError(f"{where} is stored as {tensor.dtype}. Save it as float32.")
+
+
+def _check_values(tensor: StoredTensor) -> None:
+    where = f"The importance of {tensor.name} in {tensor.path}"
+    values = tensor.read().reshape(-1)
+    for start in range(0, values.size, CHECKED_AT_ONCE):
+        with np.errstate(over="ignore"):
+            part = values[start : start + CHECKED_AT_ONCE].astype(np.float32, copy=False)
+        lowest, highest = part.min(), part.max()
+        if not (np.isfinite(lowest) and np.isfinite(highest)):
+            raise AnyprecError(f"{where} is not finite in float32. Compute it again in float32.")
+        if lowest < 0:
+            raise AnyprecError(f"{where} is negative ({lowest:g}). Give values of zero or more.")

@@ -1,0 +1,146 @@
+"""Measure how much each weight matters, and save that for `quantize` to use."""
+
+import os
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tqdm import tqdm
+
+from ..checkpoints.documents import user_path
+from ..checkpoints.importance import column_shape
+from ..checkpoints.plan import Matrix
+from ..checkpoints.source import Source, open_source
+from ..checkpoints.staging import staged_file
+from ..checkpoints.tensorfile import Spec, create_file
+from ..errors import AnyprecError, check_choice
+
+if TYPE_CHECKING:
+    import torch
+
+METHODS = ("activation", "fisher")
+# How much of a file is used unless `samples` says: 32 full windows, or more short ones.
+DEFAULT_TOKENS = 32 * 512
+
+
+@dataclass(frozen=True)
+class CalibrationReport:
+    """What a calibration saw."""
+
+    method: str
+    tensors: int
+    windows: int
+    tokens: int
+    unreached: int
+    """The matrices or experts that no token reached, and which got equal importances."""
+
+
+def calibrate(
+    model: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    text: str | os.PathLike[str] | None = None,
+    method: str = "activation",
+    samples: int | None = None,
+    seq_len: int | None = None,
+    revision: str | None = None,
+    device: str | None = None,
+    trust_remote_code: bool = False,
+    overwrite: bool = False,
+) -> CalibrationReport:
+    """Save a model's importances as the safetensors file `output`.
+
+    `text` is a file, or None for the built-in text. `method` is "activation", for each input
+    column's mean square, or "fisher", for each weight's squared gradient. At most `samples`
+    windows of at most `seq_len` tokens are used.
+    """
+    check_choice("method", method, METHODS)
+    source = open_source(model, revision)
+    inputs = [source.folder] if text is None else [source.folder, user_path(text)]
+    with staged_file(output, inputs=inputs, job="calibrate", overwrite=overwrite) as staging:
+        return write_importance(
+            source,
+            None,
+            staging.path,
+            text=text,
+            method=method,
+            samples=samples,
+            seq_len=seq_len,
+            device=device,
+            trust_remote_code=trust_remote_code,
+            require_space=staging.require_space,
+        )
+
+
+def write_importance(
+    source: Source,
+    matrices: Mapping[str, Matrix] | None,
+    path: Path,
+    *,
+    text: str | os.PathLike[str] | None = None,
+    method: str = "activation",
+    samples: int | None = None,
+    seq_len: int | None = None,
+    device: str | None = None,
+    trust_remote_code: bool = False,
+    require_space: Callable[[int], None] | None = None,
+) -> CalibrationReport:
+    """Write the importances of `matrices`, or of all that can be quantized, straight to `path`."""
+    check_choice("method", method, METHODS)
+    # These import torch, which takes seconds that a refusal should not wait for.
+    from ..model.calibration import measure_activations
+    from ..model.fisher import measure_fisher
+    from ..model.streaming import StreamedModel
+    from ..model.structure import find_structure
+
+    streamed = StreamedModel(source, device=device, trust_remote_code=trust_remote_code)
+    windows = calibration_windows(source, text, samples, seq_len, trust_remote_code)
+    structure = find_structure(streamed)
+    specs = {}
+    for name, matrix in (structure.matrices if matrices is None else matrices).items():
+        if structure.matrices.get(name) != matrix:
+            raise AnyprecError(
+                f"The model does not use {name} as a linear weight. Leave it out with --exclude."
+            )
+        specs[name] = Spec("F32", matrix.shape if method == "fisher" else column_shape(matrix))
+    if require_space is not None:
+        require_space(sum(spec.nbytes for spec in specs.values()))
+    outputs = create_file(path, specs)
+    progress = tqdm(windows, desc="Calibrating", unit="window", disable=None, leave=False)
+    with progress:
+        if method == "fisher":
+            longest = max(windows, key=len)
+            unreached = measure_fisher(streamed, structure, progress, longest, outputs)
+        else:
+            unreached = measure_activations(streamed, structure, progress, outputs)
+    return CalibrationReport(method, len(outputs), len(windows), sum(map(len, windows)), unreached)
+
+
+def calibration_windows(
+    source: Source,
+    text: str | os.PathLike[str] | None,
+    samples: int | None,
+    seq_len: int | None,
+    trust_remote_code: bool,
+) -> list["torch.Tensor"]:
+    """All the windows to calibrate on, so that a fault in the text shows before any long work."""
+    from ..model.windows import text_windows
+
+    stream = text_windows(
+        source.folder,
+        text,
+        seq_len=seq_len,
+        samples=samples,
+        trust_remote_code=trust_remote_code,
+        restart=True,
+    )
+    windows, tokens = [], 0
+    with closing(stream):
+        for window in stream:
+            windows.append(window)
+            tokens += len(window)
+            if samples is None and text is not None and tokens >= DEFAULT_TOKENS:
+                break
+    return windows

@@ -1,0 +1,207 @@
+"""Parameters that stay in their files until an operation needs them.
+
+A `LazyTensor` looks like a float32 parameter to the model's code. Views of it (a transpose, one
+expert of a stack) read nothing. A matrix product reads just the part that it uses, in the stored
+dtype, and is reported to an observer. That is how nn.Linear, Conv1D and raw stacks of experts
+are all watched without code for any of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_map_only
+
+from ..checkpoints.tensorfile import StoredTensor
+
+aten = torch.ops.aten
+
+# Weights widened to float32 at a time: enough for a fast product, and within malloc's own heap.
+WIDENED_WEIGHTS = 1 << 22
+SKIPPED_VALUE = 0.01
+
+
+class Use(NamedTuple):
+    """The part of a parameter that one product reads."""
+
+    parameter: str
+    transposed: bool  # whether the parameter's inputs run along its second-to-last axis
+    group: int  # the expert, in a 3D parameter
+    first_column: int
+
+
+# Called before each product, with the part used and its inputs, float32 [tokens, columns].
+Observer = Callable[[Use, torch.Tensor], None]
+
+
+@dataclass
+class Products:
+    """How the lazy parameters of one model multiply."""
+
+    device: torch.device
+    bfloat16: bool = False  # multiply bfloat16 weights as they are, rounding the inputs
+    skip: bool = False  # read no matrix and return constants, to trace the model's structure
+    skipped: set[str] = field(default_factory=set)  # the weights that would have been read
+    observer: Observer | None = None
+
+
+@dataclass(eq=False)
+class Weight:
+    """One parameter: `read` gives its value on the CPU, in the stored dtype."""
+
+    name: str
+    shape: torch.Size
+    read: Callable[[], torch.Tensor]
+    products: Products
+    # In-place changes that the model made (RWKV rescales its weights), replayed at each read.
+    edits: list[Callable[[torch.Tensor], object]] = field(default_factory=list)
+
+    def value(self) -> torch.Tensor:
+        value = self.read().contiguous()
+        if self.edits:
+            value = value.to(torch.float32, copy=True)
+            for edit in self.edits:
+                edit(value)
+        return value
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether bfloat16 products beat float32 here. Emulated ones are several times slower."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
+        return False
+    native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+    enabled = bool(torch.backends.mkldnn.enabled)
+    return native and enabled and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
+
+def read_tensor(stored: StoredTensor) -> torch.Tensor:
+    """A file tensor, mapped rather than copied. Writing to the result is not allowed."""
+    array = np.require(stored.read(), requirements="A")
+    if stored.dtype == "BF16":  # which DLPack cannot take from NumPy
+        return torch.from_dlpack(array.view(np.int16)).view(torch.bfloat16)
+    return torch.from_dlpack(array)
+
+
+class LazyTensor(torch.Tensor):
+    """A view of a `Weight`. `geometry` is a meta tensor of the same shape, strides and offset."""
+
+    weight: Weight
+    geometry: torch.Tensor
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    @staticmethod
+    def __new__(cls: type["LazyTensor"], weight: Weight, geometry: torch.Tensor) -> "LazyTensor":
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls,
+            geometry.shape,
+            strides=geometry.stride(),
+            storage_offset=geometry.storage_offset(),
+            dtype=torch.float32,
+            device=weight.products.device,
+        )
+        tensor.weight, tensor.geometry = weight, geometry
+        return tensor
+
+    def __repr__(self, *, tensor_contents: object = None) -> str:
+        return f"LazyTensor({self.weight.name}, shape={list(self.shape)})"
+
+    def stored(self) -> torch.Tensor:
+        """This view's values on the CPU, in the stored dtype."""
+        if self.weight.products.skip:
+            self.weight.products.skipped.add(self.weight.name)
+            return torch.tensor(SKIPPED_VALUE).expand(self.shape)
+        return _view(self.weight.value(), self.geometry)
+
+    def dense(self) -> torch.Tensor:
+        """This view's values as an ordinary tensor."""
+        return self.stored().to(self.device, self.dtype, copy=True)
+
+    @classmethod
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        first = args[0]
+        if isinstance(first, LazyTensor):
+            if func.is_view or func is aten._unsafe_view.default:
+                views = func(first.geometry, *args[1:], **kwargs)
+                return tree_map_only(torch.Tensor, lambda view: cls(first.weight, view), views)
+            if func in (aten.embedding.default, aten.index_select.default):
+                # Looks up a few rows without widening the whole table.
+                rest = tree_map_only(torch.Tensor, torch.Tensor.cpu, args[1:])
+                return func(first.stored(), *rest, **kwargs).to(first.device, first.dtype)
+            if func._schema.is_mutable:
+                geometry, rest = first.geometry, tree_map_only(cls, cls.dense, args[1:])
+                first.weight.edits.append(
+                    lambda value: func(_view(value, geometry), *rest, **kwargs)
+                )
+                return first
+        if func in (aten.mm.default, aten.bmm.default):
+            return _multiply(*args)
+        if func in (aten.addmm.default, aten.baddbmm.default) and not kwargs:
+            return _multiply(*args[1:]).add_(first)
+        args, kwargs = tree_map_only(cls, cls.dense, (args, kwargs))
+        return func(*args, **kwargs)
+
+
+def _view(value: torch.Tensor, geometry: torch.Tensor) -> torch.Tensor:
+    offset = int(value.storage_offset() + geometry.storage_offset())
+    return value.as_strided(geometry.shape, geometry.stride(), offset)
+
+
+def _multiply(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    """`left @ right`, both 2D or both 3D, where either may be lazy."""
+    if not isinstance(right, LazyTensor):
+        if isinstance(left, LazyTensor):
+            swapped = LazyTensor(left.weight, left.geometry.mT)
+            return _multiply(right.mT, swapped).mT.contiguous()
+        return left @ right
+    if isinstance(left, LazyTensor):
+        left = left.dense()
+    if right.ndim == 2:
+        return _multiply_matrix(left, right.weight, right.geometry)
+    parts = zip(left, right.geometry, strict=True)
+    return torch.stack([_multiply_matrix(rows, right.weight, geometry) for rows, geometry in parts])
+
+
+def _multiply_matrix(inputs: torch.Tensor, weight: Weight, geometry: torch.Tensor) -> torch.Tensor:
+    """[tokens, columns] times the [columns, channels] view `geometry` of a weight."""
+    products = weight.products
+    if products.observer is not None and (use := _locate(weight, geometry)) is not None:
+        products.observer(use, inputs)
+    columns, channels = geometry.shape
+    if products.skip:
+        products.skipped.add(weight.name)
+        return inputs.new_full((len(inputs), channels), SKIPPED_VALUE)
+    matrix = _view(weight.value(), geometry)
+    if matrix.dtype == torch.float32 or (matrix.dtype == torch.bfloat16 and products.bfloat16):
+        return (inputs.to(matrix.dtype) @ matrix.to(inputs.device)).float()
+    outputs = inputs.new_empty(len(inputs), channels)
+    step = max(1, WIDENED_WEIGHTS // max(1, columns))
+    for start in range(0, channels, step):
+        part = matrix[:, start : start + step].to(inputs.device).float()
+        torch.mm(inputs, part, out=outputs[:, start : start + step])
+    return outputs
+
+
+def _locate(weight: Weight, geometry: torch.Tensor) -> Use | None:
+    """Place a [columns, channels] view in its weight, if it is part of one plain matrix."""
+    if len(weight.shape) not in (2, 3):
+        return None
+    height, width = weight.shape[-2:]
+    group, rest = divmod(int(geometry.storage_offset()), height * width)
+    top, left = divmod(rest, width)
+    columns, channels = geometry.shape
+    column_stride, channel_stride = geometry.stride()
+    if column_stride == 1 and (channel_stride == width or channels == 1):
+        fits = left + columns <= width and top + channels <= height
+        return Use(weight.name, False, group, left) if fits else None
+    if column_stride == width and channel_stride == 1:
+        fits = top + columns <= height and left + channels <= width
+        return Use(weight.name, True, group, top) if fits else None
+    return None

@@ -1,0 +1,195 @@
+"""Run a checkpoint's model from its files, with at most one block's weights in memory."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..checkpoints.source import Source
+from ..checkpoints.tensorfile import StoredTensor
+from ..errors import AnyprecError, UnknownArchitecture, first_line
+from .conversions import Conversion
+from .lazy import (
+    LazyTensor,
+    Observer,
+    Products,
+    Weight,
+    has_fast_bfloat16,
+    read_tensor,
+)
+from .skeleton import build_skeleton
+
+
+def resolve_device(device: str | torch.device | None) -> torch.device:
+    """The device asked for, checked, or else the accelerator if there is one."""
+    if device is None:
+        device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    try:
+        probe = torch.ones(1, device=device)
+        probe.item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise AnyprecError(
+            f"Cannot use the device {str(device)!r} ({first_line(error)}). Pass --device cpu."
+        ) from error
+    return probe.device
+
+
+def missing_tensor(name: str) -> AnyprecError:
+    return AnyprecError(
+        f"The model needs {name}, which the checkpoint does not hold. Download the checkpoint "
+        "again, or check that config.json and the weights come from the same model."
+    )
+
+
+def _ones(stored: StoredTensor) -> torch.Tensor:
+    return torch.ones(()).expand(stored.shape)
+
+
+class _HeadReached(Exception):
+    """Ends a forward pass whose logits nobody wants."""
+
+
+class StreamedModel:
+    """An ordinary transformers model, `.model`, whose matrices are read as they are used.
+
+    It computes in float32. Tensors that transformers only renames are mapped from the files and
+    take no private memory; those that it converts (experts that it stacks, say) are kept until
+    another block's are needed. Call it under `torch.no_grad`, not `torch.inference_mode`.
+
+    With `exact`, bfloat16 matrices are widened even where the hardware could multiply them as
+    they are. With `hollow`, the files are never opened and every stored value is one.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        device: str | torch.device | None = None,
+        trust_remote_code: bool = False,
+        exact: bool = False,
+        hollow: bool = False,
+    ) -> None:
+        self.source = source
+        self._read_tensor = _ones if hollow else read_tensor
+        self.device = resolve_device(device)
+        self.products = Products(self.device, not exact and has_fast_bfloat16(self.device))
+        self.weights: dict[str, Weight] = {}  # by parameter name; tied names share one
+        self.missing: set[str] = set()
+        self._converted: dict[str, torch.Tensor] = {}
+        self._converted_block = ""
+        with torch.random.fork_rng(devices=[]), torch.no_grad():
+            skeleton = build_skeleton(source, trust_remote_code)
+            self.model: Any = skeleton.model
+            self.conversions: dict[str, Conversion] = skeleton.conversions
+            self._attach(self._compute_unstored())
+
+    def read(self, parameter: str) -> torch.Tensor:
+        """A parameter's or buffer's value on the CPU, in the stored dtype. Do not write to it."""
+        conversion = self.conversions.get(parameter)
+        if conversion is None:
+            raise missing_tensor(parameter)
+        if conversion.converter is None:
+            return conversion.apply(self._read_tensor, self.model)[parameter]
+        block = re.split(r"(?<=\d)\.", parameter)[0]
+        if block != self._converted_block:
+            self._converted, self._converted_block = {}, block
+        if parameter not in self._converted:
+            self._converted |= conversion.apply(self._read_tensor, self.model)
+        return self._converted[parameter]
+
+    @contextlib.contextmanager
+    def watching(self, observer: Observer | None) -> Iterator[None]:
+        """Report every product with a parameter to `observer(use, inputs)`."""
+        previous, self.products.observer = self.products.observer, observer
+        try:
+            yield
+        finally:
+            self.products.observer = previous
+
+    @contextlib.contextmanager
+    def skipping(self) -> Iterator[None]:
+        """Read no matrix: products and look-ups give constants of the right shape."""
+        self.products.skip = True
+        try:
+            yield
+        finally:
+            self.products.skip = False
+
+    def logits(self, window: torch.Tensor) -> torch.Tensor:
+        """float32 [tokens, vocabulary] for one window of token ids, [tokens]."""
+        try:
+            with torch.random.fork_rng(devices=[]):
+                inputs = window[None].to(self.device)
+                return self.model(input_ids=inputs, use_cache=False).logits[0]
+        except (AnyprecError, _HeadReached, MemoryError, OSError):
+            raise
+        except Exception as error:  # a model class can raise anything
+            raise UnknownArchitecture(
+                f"This {self.model.config.model_type} model does not run on token ids alone "
+                f"({first_line(error)}). Use --calibration none."
+            ) from error
+
+    def run(self, window: torch.Tensor, observer: Observer | None = None) -> None:
+        """Pass one window through the blocks, stopping short of the head and its large logits."""
+
+        def stop(*_: object) -> None:
+            raise _HeadReached
+
+        with contextlib.ExitStack() as stack:
+            if isinstance(head := self.model.get_output_embeddings(), torch.nn.Module):
+                stack.enter_context(head.register_forward_pre_hook(stop))
+            with torch.no_grad(), self.watching(observer), contextlib.suppress(_HeadReached):
+                self.logits(window)
+
+    def _named_tensors(self) -> dict[str, torch.Tensor]:
+        named = dict(self.model.named_parameters(remove_duplicate=False))
+        return named | dict(self.model.named_buffers(remove_duplicate=False))
+
+    def _compute_unstored(self) -> set[str]:
+        """Let the model fill in what files need not hold, such as rotary frequencies."""
+        saved = self.model.state_dict().keys()
+        optional = self.model._keys_to_ignore_on_load_missing or ()
+        computed = set()
+        for name, value in self._named_tensors().items():
+            excused = name not in saved or any(re.search(pattern, name) for pattern in optional)
+            # Initializing a trained parameter would make it random.
+            if excused and name not in self.conversions and not value.requires_grad:
+                computed.add(name)
+                if value.is_meta:
+                    self._replace(name, torch.zeros_like(value, device="cpu"))
+        for name in computed:
+            self.model.get_submodule(name.rpartition(".")[0])._is_hf_initialized = False
+        self.model.initialize_weights()
+        return computed
+
+    def _attach(self, computed: set[str]) -> None:
+        named = self._named_tensors()
+        stored_as = {id(value): name for name, value in named.items() if name in self.conversions}
+        lazy: dict[str, tuple[Weight, torch.Tensor]] = {}
+        for name, value in named.items():
+            stored = name if name in self.conversions else stored_as.get(id(value), name)
+            if name in computed:
+                self._replace(name, value.to(self.device))
+            elif stored in self.conversions and (value.ndim < 2 or not value.is_floating_point()):
+                self._replace(name, self.read(stored).to(self.device, value.dtype, copy=True))
+            else:
+                # A missing tensor is an error once it is used: a text model may lack its towers.
+                if stored not in self.conversions:
+                    self.missing.add(name)
+                if stored not in lazy:
+                    weight = Weight(stored, value.shape, partial(self.read, stored), self.products)
+                    tensor = LazyTensor(weight, torch.empty(value.shape, device="meta"))
+                    lazy[stored] = weight, torch.nn.Parameter(tensor, requires_grad=False)
+                self.weights[name], parameter = lazy[stored]
+                self._replace(name, parameter)
+
+    def _replace(self, name: str, value: torch.Tensor) -> None:
+        path, _, leaf = name.rpartition(".")
+        module = self.model.get_submodule(path)
+        if leaf in module._parameters and not isinstance(value, torch.nn.Parameter):
+            value = torch.nn.Parameter(value, requires_grad=False)
+        slots = module._parameters if leaf in module._parameters else module._buffers
+        slots[leaf] = value

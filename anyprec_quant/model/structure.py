@@ -1,0 +1,186 @@
+"""Find the linear weights of a language model's blocks by watching it run.
+
+A few tokens go through the model with its matrix products skipped, so that no matrix is read.
+That shows which stacks of blocks text passes through (towers stay idle), which way round each
+weight is multiplied, and which outputs go on to choose experts.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from transformers.pytorch_utils import Conv1D
+
+from ..checkpoints.plan import Matrix
+from ..checkpoints.source import Source
+from ..errors import AnyprecError
+from .conversions import Link, link_channels
+from .lazy import Use, aten
+from .streaming import StreamedModel, missing_tensor
+
+# A prime, so that a choice among tokens is not mistaken for a choice among experts.
+TRACED_TOKENS = 17
+# A model is refused if more of its block weights than this are in no form that can be quantized.
+MOST_LEFT_OUT = 0.1
+
+CHOICES = (aten.topk, aten.argmax, aten.max, aten.sort, aten.gather)
+NOT_LINEAR = (nn.Embedding, nn.EmbeddingBag, nn.Conv1d, nn.Conv2d)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What to quantize, as the model holds it and as the files do."""
+
+    blocks: list[str]  # module names, in the model's order
+    parameters: dict[str, Matrix]  # by parameter name
+    matrices: dict[str, Matrix]  # by file tensor name
+    links: list[Link]  # between the two
+    routers: set[str]  # parameter names
+
+
+def find_matrices(source: Source, trust_remote_code: bool = False) -> dict[str, Matrix]:
+    """The file tensors that are linear weights of the language model's blocks.
+
+    Routers, towers, embeddings and the head are left out. Raises `UnknownArchitecture` when
+    transformers cannot build or run the model.
+    """
+    # A dry run on a Hub model downloads only the headers.
+    hollow = not all(path.exists() for path in {t.path for t in source.tensors.values()})
+    streamed = StreamedModel(
+        source, device="cpu", trust_remote_code=trust_remote_code, hollow=hollow
+    )
+    return find_structure(streamed).matrices
+
+
+def find_structure(streamed: StreamedModel) -> Structure:
+    """Trace a streamed model, reading none of its matrices."""
+    trace = _trace(streamed)
+    blocks = list(_blocks(streamed.model, "", set(trace.transposed)))
+    prefixes = tuple(f"{block}." for block in blocks)
+    for name in sorted(streamed.missing):
+        if name.startswith(prefixes) or name in streamed.products.skipped:
+            raise missing_tensor(name)
+
+    parameters, others = {}, {}
+    full_precision = streamed.model._keep_in_fp32_modules_strict or ()
+    for name, weight in streamed.weights.items():
+        module = streamed.model.get_submodule(name.rpartition(".")[0])
+        if name != weight.name or not name.startswith(prefixes) or isinstance(module, NOT_LINEAR):
+            continue
+        # One output is a gate, as on a shared expert; one input is a scale.
+        if name in trace.routers or min(weight.shape[-2:]) == 1:
+            continue
+        if any(re.search(rf"(^|\.){pattern}(\.|$)", name) for pattern in full_precision):
+            continue
+        transposed = trace.transposed.get(name)
+        if isinstance(module, nn.Linear | Conv1D) and name.endswith(".weight"):
+            transposed = isinstance(module, Conv1D)  # known even if text never reaches it
+        if transposed is None or len(weight.shape) > 3:
+            others[name] = weight.shape.numel()
+        else:
+            parameters[name] = Matrix(tuple(weight.shape), transposed)
+
+    matrices, links = _link(streamed, parameters)
+    linked = {link.parameter for link in links}
+    others |= {name: m.size for name, m in parameters.items() if name not in linked}
+    _check_coverage(matrices, others, streamed.model.config.model_type)
+    parameters = {name: matrix for name, matrix in parameters.items() if name in linked}
+    return Structure(blocks, parameters, matrices, links, trace.routers)
+
+
+def _link(
+    streamed: StreamedModel, parameters: dict[str, Matrix]
+) -> tuple[dict[str, Matrix], list[Link]]:
+    matrices, links = {}, []
+    for conversion in dict.fromkeys(streamed.conversions[name] for name in parameters):
+        if conversion.first_parameter in parameters:
+            found, new_links = link_channels(conversion, parameters, streamed.model.config)
+            matrices |= found
+            links += new_links
+    return matrices, links
+
+
+def _check_coverage(matrices: dict[str, Matrix], others: dict[str, int], model_type: str) -> None:
+    covered = sum(matrix.size for matrix in matrices.values())
+    left_out = sum(others.values())
+    if left_out > MOST_LEFT_OUT * (covered + left_out):
+        raise AnyprecError(
+            f"{left_out / (covered + left_out):.0%} of this {model_type} model's block weights, "
+            f"such as {max(others, key=others.__getitem__)}, are not matrices of output channels "
+            "and would stay unquantized. This architecture is not supported."
+        )
+    if not matrices:
+        raise AnyprecError(
+            f"This {model_type} model has no blocks with linear weights. Check config.json."
+        )
+
+
+def _blocks(module: nn.Module, path: str, used: set[str]) -> Iterator[str]:
+    """The members of the outermost lists of composite modules that text passes through."""
+    for name, child in module.named_children():
+        if not any(parameter.startswith(f"{path}{name}.") for parameter in used):
+            continue
+        if not isinstance(child, nn.ModuleList):
+            yield from _blocks(child, f"{path}{name}.", used)
+        elif any(True for member in child.children() for _ in member.children()):
+            yield from (f"{path}{name}.{index}" for index, _ in child.named_children())
+
+
+class _Trace(TorchDispatchMode):
+    """Marks each activation with the weights that last produced it, to see which ones route."""
+
+    def __init__(self, streamed: StreamedModel) -> None:
+        super().__init__()
+        self.weights = streamed.weights
+        self.transposed: dict[str, bool] = {}  # of every parameter that was multiplied
+        self.routers: set[str] = set()
+        self._just_used: set[str] = set()
+
+    def observe(self, use: Use, inputs: torch.Tensor) -> None:
+        self.transposed.setdefault(use.parameter, use.transposed)
+        self._just_used.add(use.parameter)
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self._just_used = set()
+        result = func(*args, **(kwargs or {}))
+        origins = self._just_used
+        if func.overloadpacket in CHOICES and args[0].ndim > 1:
+            self.routers.update(
+                name for name in _origins(args[0]) if self._scores(name, args[0].shape[-1])
+            )
+        # A product of two activations is attention, which mixes its inputs beyond recognition.
+        elif not origins and func.overloadpacket is not aten.bmm:
+            origins = origins.union(*map(_origins, tree_leaves(args)))
+        for output in tree_leaves(result):
+            if isinstance(output, torch.Tensor):
+                vars(output)["origins"] = origins
+        return result
+
+    def _scores(self, name: str, options: int) -> bool:
+        """Whether a weight's outputs can be the scores of so many options, or of groups of them."""
+        shape = self.weights[name].shape
+        channels = shape[-1] if self.transposed[name] else shape[-2]
+        return len(shape) == 2 and options > 1 and channels in (options, 2 * options)
+
+
+def _origins(value: object) -> set[str]:
+    return getattr(value, "origins", set())
+
+
+def _trace(streamed: StreamedModel) -> _Trace:
+    trace = _Trace(streamed)
+    with torch.no_grad(), streamed.skipping(), streamed.watching(trace.observe), trace:
+        streamed.logits(torch.full((TRACED_TOKENS,), _plain_token(streamed.model.config)))
+    return trace
+
+
+def _plain_token(config: Any) -> int:
+    """A token id that stands for no image, sound or padding."""
+    settings = [config.to_dict(), config.get_text_config().to_dict()]
+    special = [value for part in settings for key, value in part.items() if "token" in key]
+    return next(token for token in range(1, len(special) + 2) if token not in special)

@@ -1,0 +1,177 @@
+"""Turn text into windows of token ids, reading no more of it than is needed."""
+
+import contextlib
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from ..checkpoints.text import Messages, Sample, read_samples
+from ..errors import AnyprecError, check_integer, first_line
+from .skeleton import WITHOUT_MODEL, load_config
+
+DEFAULT_SEQ_LEN = 512
+CONTEXT_KEYS = ("max_position_embeddings", "max_target_positions", "max_seq_len", "context_length")
+# Text tokenized twice at each seam of a long document, to carry the tokenizer's context over it.
+OVERLAP_CHARACTERS = 4096
+LEAST_HELD_TOKENS = 16
+
+
+def builtin_text() -> str:
+    return (resources.files(__package__) / "calibration.txt").read_text(encoding="utf-8")
+
+
+def text_windows(
+    folder: Path,
+    text: str | os.PathLike[str] | None,
+    *,
+    seq_len: int | None = None,
+    samples: int | None = None,
+    trust_remote_code: bool = False,
+    restart: bool = False,
+) -> Generator[torch.Tensor, None, None]:
+    """Consecutive windows of token ids, int64 [2 to seq_len], from a file or the built-in text.
+
+    Each document or chat is tokenized as a whole would be and then cut up, so no window spans
+    two, and none is padded. A last window of one token predicts nothing and is dropped.
+
+    `samples` is the most windows to give. With `restart`, every window of a document opens with
+    the tokenizer's start token, without which some models produce nonsense.
+    """
+    if seq_len is not None:
+        seq_len = check_integer("seq_len", seq_len, 2)
+    if samples is not None:
+        samples = check_integer("samples", samples, 1)
+    config = load_config(folder, trust_remote_code)
+    tokenizer = load_tokenizer(folder, config, trust_remote_code)
+    text_config = config.get_text_config()
+    length = _fit_context(seq_len, text_config)
+    vocabulary = getattr(text_config, "vocab_size", None)
+
+    def generate() -> Generator[torch.Tensor, None, None]:
+        empty = True
+        with contextlib.closing(_open_samples(text)) as documents:
+            windows = _cut_samples(documents, tokenizer, length, restart)
+            for window in itertools.islice(windows, samples):
+                if vocabulary and max(window) >= vocabulary:
+                    raise AnyprecError(
+                        f"The tokenizer gives token {max(window)} but the model has only "
+                        f"{vocabulary}. Put the model's own tokenizer in its folder, or "
+                        f"{WITHOUT_MODEL}."
+                    )
+                empty = False
+                yield torch.tensor(window)
+        if empty:
+            raise AnyprecError(f"{text} holds no text of two tokens or more. Give a longer text.")
+
+    return generate()
+
+
+def load_tokenizer(folder: Path, config: Any, trust_remote_code: bool = False) -> Any:
+    cure = f"Copy the model's tokenizer files there, or {WITHOUT_MODEL}"
+    try:
+        tokenizer = transformers.AutoTokenizer.from_pretrained(
+            folder, config=config, trust_remote_code=trust_remote_code
+        )
+        words = tokenizer.encode("the first 2 words", add_special_tokens=False)
+    except Exception as error:  # a tokenizer class can raise anything
+        if "trust_remote_code" in str(error):
+            cure = f"Read its code and pass --trust-remote-code, or {WITHOUT_MODEL}"
+        raise AnyprecError(
+            f"Cannot load a tokenizer from {folder} ({first_line(error)}). {cure}."
+        ) from error
+    # With no files, transformers makes a tokenizer that knows little but its special tokens.
+    if len(set(words) - set(tokenizer.all_special_ids)) < 2:
+        raise AnyprecError(f"There is no tokenizer in {folder}. {cure}.")
+    return tokenizer
+
+
+def _fit_context(seq_len: int | None, config: Any) -> int:
+    limits = (getattr(config, key, None) for key in CONTEXT_KEYS)
+    context = next((limit for limit in limits if isinstance(limit, int) and limit > 1), None)
+    if context is None:
+        return seq_len or DEFAULT_SEQ_LEN
+    if seq_len is not None and seq_len > context:
+        warnings.warn(
+            f"windows of {seq_len} tokens are longer than the model's context; using {context}",
+            stacklevel=3,
+        )
+    return min(seq_len or DEFAULT_SEQ_LEN, context)
+
+
+def _open_samples(text: str | os.PathLike[str] | None) -> Generator[Sample, None, None]:
+    if text is None:
+        yield iter([builtin_text()])
+    else:
+        yield from read_samples(text)
+
+
+def _cut_samples(
+    samples: Iterable[Sample], tokenizer: Any, length: int, restart: bool
+) -> Iterator[list[int]]:
+    def encode(text: str, special: bool = False) -> list[int]:
+        return tokenizer.encode(text, add_special_tokens=special, verbose=False)
+
+    bare, framed = encode("a"), encode("a", special=True)
+    at = next((i for i in range(len(framed)) if framed[i : i + len(bare)] == bare), 0)
+    opening, closing = framed[:at], framed[at + len(bare) :]
+    repeated = opening if restart and len(opening) < length else []
+    for sample in samples:
+        if isinstance(sample, list):
+            tokens = iter(encode(_render_chat(sample, tokenizer)))
+        else:
+            body = _encode_pieces(sample, encode)
+            if not (first := list(itertools.islice(body, 1))):
+                continue
+            tokens = itertools.chain(opening, first, body, closing)
+        start: list[int] = []
+        while fresh := list(itertools.islice(tokens, length - len(start))):
+            if len(start) + len(fresh) > 1:
+                yield start + fresh
+            start = repeated
+
+
+def _render_chat(messages: Messages, tokenizer: Any) -> str:
+    if not messages:
+        return ""
+    if not tokenizer.chat_template:
+        raise AnyprecError(
+            'The text holds chat "messages" but this tokenizer has no chat template; '
+            'write each chat out as a "text" field.'
+        )
+    try:
+        return tokenizer.apply_chat_template(messages, tokenize=False)
+    except Exception as error:  # a template can raise anything
+        raise AnyprecError(
+            f"The model's chat template rejects a chat in the text ({first_line(error)}). "
+            'Correct the chat, or write it out as a "text" field.'
+        ) from error
+
+
+def _encode_pieces(pieces: Iterator[str], encode: Callable[[str], list[int]]) -> Iterator[int]:
+    """The tokens of the joined pieces, without ever joining them all.
+
+    A cut changes the tokens near it. So the end of the text in hand is tokenized again alone, and
+    where the two agree, far from both cuts, the next round takes over.
+    """
+    buffer, given, enough = "", 0, 4 * OVERLAP_CHARACTERS
+    for piece in pieces:
+        buffer += piece
+        if len(buffer) < enough:
+            continue
+        tokens, tail = encode(buffer), encode(buffer[-OVERLAP_CHARACTERS:])
+        held = len(tail) // 2
+        checked = held + held // 2
+        if held < LEAST_HELD_TOKENS or tokens[-checked:] != tail[-checked:]:
+            enough = 2 * len(buffer)  # inside one enormous word: read on
+            continue
+        yield from tokens[given:-held]
+        buffer, given = buffer[-OVERLAP_CHARACTERS:], len(tail) - held
+        enough = 4 * OVERLAP_CHARACTERS
+    yield from encode(buffer)[given:]
