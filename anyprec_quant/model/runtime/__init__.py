@@ -1,0 +1,1 @@
+"""Running a quantized model: packed layers, and their place in transformers."""

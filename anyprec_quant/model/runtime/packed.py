@@ -1,0 +1,143 @@
+"""A quantized matrix in torch: its planes, its codebooks, and products with it."""
+
+from typing import TypeGuard
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.kernels.matvec import MAX_TOKENS, kernel, pack_job, supported_targets
+
+from .threads import team
+
+# Weights dequantized at a time: enough for torch's matmul to run at full speed.
+TILE_WEIGHTS = 1 << 22
+
+_KERNEL_DTYPES = (torch.float32, torch.bfloat16)
+_AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
+
+
+class PackedMatrix(nn.Module):
+    """A [rows, columns] matrix at several widths, of which `bits` is the one in use.
+
+    planes: uint8 [widest, rows, ceil(columns / 64) * 8]
+    codebooks: for each width up to the widest, float16 or float32 [rows, 2**width]
+    """
+
+    planes: Tensor
+
+    def __init__(self, planes: Tensor, codebooks: dict[int, Tensor], columns: int) -> None:
+        super().__init__()
+        self.widths = range(min(codebooks), max(codebooks) + 1)
+        self.rows, self.columns = planes.shape[1], columns
+        self.padded = -(-columns // 64) * 64
+        self.bits = self.widths[-1]
+        self.target = supported_targets()[0]
+        self.register_buffer("planes", planes.contiguous())
+        for bits in self.widths:
+            # Held as integers, so that casting the model to another dtype cannot round them.
+            codebook = codebooks[bits].contiguous()
+            self.register_buffer(f"codebook{bits}", codebook.view(_AS_INTEGER[codebook.dtype]))
+
+    @classmethod
+    def from_arrays(
+        cls, planes: np.ndarray, codebooks: dict[int, np.ndarray], columns: int
+    ) -> "PackedMatrix":
+        """From copies of the arrays. NumPy makes them, since it asks the system for huge pages."""
+        copies = {bits: torch.from_numpy(array.copy()) for bits, array in codebooks.items()}
+        return cls(torch.from_numpy(planes.copy()), copies, columns)
+
+    def extra_repr(self) -> str:
+        return f"bits={self.bits}, widths={self.widths[0]}..{self.widths[-1]}"
+
+    def codebook(self, bits: int) -> Tensor:
+        stored = self.get_buffer(f"codebook{bits}")
+        return stored.view(torch.float16 if stored.dtype == torch.int16 else torch.float32)
+
+    def dequantize(self, dtype: torch.dtype, start: int = 0, stop: int | None = None) -> Tensor:
+        """Rows `start` to `stop` at the width in use, as [stop - start, columns]."""
+        start, stop, _ = slice(start, stop).indices(self.rows)
+        if not self.planes.is_cpu or stop <= start or torch.compiler.is_compiling():
+            return self.dequantize_with_torch(dtype, start, stop)
+        written = dtype if dtype in _KERNEL_DTYPES else torch.float32
+        weights = torch.empty((stop - start, self.padded), dtype=written, device="cpu")
+        self._run(weights, start, stop - start)
+        return weights[:, : self.columns].to(dtype)
+
+    def dequantize_with_torch(self, dtype: torch.dtype, start: int, stop: int) -> Tensor:
+        """`dequantize` in plain operations, for any device."""
+        planes = self.planes[: self.bits, start:stop, :, None]
+        shifts = torch.arange(8, dtype=torch.uint8, device=planes.device)
+        codes = (planes[0] >> shifts) & 1
+        for plane in planes[1:]:
+            codes = (codes << 1) | ((plane >> shifts) & 1)
+        codes = codes.flatten(1)[:, : self.columns]
+        return self.codebook(self.bits)[start:stop].to(dtype).gather(1, codes.long())
+
+    def multiply(self, inputs: Tensor) -> Tensor:
+        """`inputs @ matrix.T`, from [..., columns] to [..., rows], outside autograd."""
+        if inputs.shape[-1] != self.columns:
+            raise AnyprecError(
+                f"This layer takes {self.columns} features, but its input has {inputs.shape[-1]}."
+            )
+        tokens = inputs.numel() // self.columns
+        if not (0 < tokens <= MAX_TOKENS and inputs.is_cpu) or torch.compiler.is_compiling():
+            return self._multiply_by_tiles(inputs)
+        if inputs.dtype == torch.float16:
+            return self.multiply(inputs.float()).half()
+        if inputs.dtype not in _KERNEL_DTYPES:
+            return self._multiply_by_tiles(inputs)
+        inputs = inputs.contiguous()
+        outputs = inputs.new_empty((*inputs.shape[:-1], self.rows))
+        scratch = inputs.new_empty(tokens * self.padded, dtype=torch.float32)
+        self._run(outputs, 0, self.rows, tokens, inputs.data_ptr(), scratch.data_ptr())
+        return outputs
+
+    def _multiply_by_tiles(self, inputs: Tensor) -> Tensor:
+        step = max(TILE_WEIGHTS // self.padded // 64, 1) * 64
+        parts = [
+            nn.functional.linear(inputs, self.dequantize(inputs.dtype, start, start + step))
+            for start in range(0, self.rows, step)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+
+    def _run(
+        self,
+        outputs: Tensor,
+        start: int,
+        rows: int,
+        tokens: int = 0,
+        inputs: int = 0,
+        scratch: int = 0,
+    ) -> None:
+        """Call a kernel on `rows` rows from `start`. It trusts the sizes, so they are checked."""
+        bits, row_bytes = self.bits, self.padded // 8
+        # Past `nn.Module.__getattr__`, which alone would cost as much as the rest of this call.
+        planes, codebook = self._buffers["planes"], self._buffers[f"codebook{bits}"]
+        if not (
+            _is_plain(planes, (self.widths[-1], self.rows, row_bytes))
+            and _is_plain(codebook, (self.rows, 1 << bits))
+            and codebook.dtype in (torch.int16, torch.int32)
+        ):
+            raise AnyprecError(
+                "A packed layer's planes or codebook have the wrong shape or are not on its "
+                "input's device. Move the whole model with .to(), or load it again."
+            )
+        item_size = codebook.itemsize
+        job = pack_job(
+            planes.data_ptr() + start * row_bytes,
+            codebook.data_ptr() + (start * item_size << bits),
+            inputs,
+            scratch,
+            outputs.data_ptr(),
+            *team(rows * self.columns),
+            self.rows * row_bytes,
+            rows,
+            self.columns,
+        )
+        kernel(self.target, bits, item_size == 2, outputs.dtype == torch.bfloat16, tokens)(job)
+
+
+def _is_plain(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:
+    return tensor is not None and tensor.is_cpu and tensor.shape == shape and tensor.is_contiguous()

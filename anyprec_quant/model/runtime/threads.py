@@ -1,0 +1,54 @@
+"""Run a kernel on torch's own threads.
+
+OpenMP's threads spin for a while after each of torch's operations, so a second pool would compete
+with them for the cores 200 times a token. The kernels join the same team instead.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import torch
+
+_Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+# A thread pays for itself from about this many weights: little for one that is already spinning,
+# much for one that must be started.
+_OPENMP_SHARE = 1 << 16
+_PYTHON_SHARE = 1 << 22
+
+
+@ctypes.CFUNCTYPE(None, _Worker, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+def _launch_python_threads(worker: ctypes._CFuncPtr, job: int, threads: int, _flags: int) -> None:
+    """Stands in for `GOMP_parallel`. Its threads end with the call, so they never spin."""
+    with ThreadPoolExecutor(threads - 1) as pool:
+        try:
+            for _ in range(threads - 1):
+                pool.submit(worker, job)
+        finally:
+            worker(job)  # Takes whatever rows are left, even if no thread could start.
+
+
+def _find_openmp() -> ctypes._CFuncPtr | None:
+    """`GOMP_parallel` of the runtime that torch is linked with; LLVM's and Intel's have it too."""
+    try:
+        # A search from a library's handle covers its dependencies, and no other copy of OpenMP.
+        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+
+
+@cache
+def _launcher() -> tuple[int, int]:
+    openmp = _find_openmp()
+    address = ctypes.cast(openmp or _launch_python_threads, ctypes.c_void_p).value or 0
+    return address, _OPENMP_SHARE if openmp else _PYTHON_SHARE
+
+
+def team(weights: int) -> tuple[int, int]:
+    """The launcher's address and the number of threads, for a job of this many weights."""
+    address, share = _launcher()
+    # All or one: libgomp ends and restarts threads whenever a team changes size.
+    return address, torch.get_num_threads() if weights >= 2 * share else 1

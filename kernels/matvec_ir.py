@@ -1,0 +1,162 @@
+"""Write vector code in LLVM's IR, and compile it for a chosen set of CPU features.
+
+The decode kernels use llvmlite, Numba's own back end, directly. Numba fixes one CPU for the whole
+process, whereas here each kernel names its own, so one machine can run every path that it supports.
+A kernel compiles in tens of milliseconds and needs no cache on disk.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterable, Sequence
+
+from llvmlite import binding, ir
+
+I1, I8, I16, I32, I64 = (ir.IntType(width) for width in (1, 8, 16, 32, 64))
+F16, F32, POINTER, VOID = ir.HalfType(), ir.FloatType(), ir.PointerType(), ir.VoidType()
+Vector = ir.VectorType
+
+
+class _BFloat(ir.Type):
+    """LLVM's bfloat16, which llvmlite does not name."""
+
+    def _to_string(self) -> str:
+        return "bfloat"
+
+
+BF16 = _BFloat()
+
+
+def like(value: ir.Value, element: ir.Type) -> ir.Type:
+    """The type with the lanes of `value`, each an `element`."""
+    return Vector(element, value.type.count) if isinstance(value.type, Vector) else element
+
+
+class Builder(ir.IRBuilder):
+    """An IR builder with loops, byte addressing and the vector idioms that the kernels share."""
+
+    def loop(
+        self,
+        start: ir.Value,
+        stop: ir.Value,
+        step: int,
+        body: Callable[..., Sequence[ir.Value] | None],
+        carried: Sequence[ir.Value] = (),
+    ) -> list[ir.Value]:
+        """Emit `for i in range(start, stop, step): carried = body(i, *carried)`."""
+        before = self.block
+        head, inside, after = (self.append_basic_block() for _ in range(3))
+        self.branch(head)
+        self.position_at_end(head)
+        state = [self.phi(value.type) for value in (start, *carried)]
+        self.cbranch(self.icmp_signed("<", state[0], stop), inside, after)
+        self.position_at_end(inside)
+        results = body(*state) or ()
+        following = (self.add(state[0], I64(step)), *results)
+        for phi, first, later in zip(state, (start, *carried), following, strict=True):
+            phi.add_incoming(first, before)
+            phi.add_incoming(later, self.block)
+        self.branch(head)
+        self.position_at_end(after)
+        return state[1:]
+
+    def at(self, pointer: ir.Value, index: ir.Value, size: int = 1) -> ir.Value:
+        """The address `index * size` bytes past `pointer`."""
+        return self.gep(pointer, [self.mul(index, I64(size))], source_etype=I8)
+
+    def allocate(self, kind: ir.Type, count: int) -> ir.Value:
+        """Room on the stack, taken once for the whole function."""
+        with self.goto_entry_block():
+            room = self.alloca(kind, count)
+        room.type = POINTER  # llvmlite makes it a typed pointer, which refuses other types
+        return room
+
+    def constant_memory(self, value: ir.Constant) -> ir.Value:
+        """The address of a copy of `value`. The compiler does not look through it."""
+        variable = ir.GlobalVariable(self.module, value.type, self.module.get_unique_name("data"))
+        variable.initializer, variable.linkage, variable.type = value, "private", POINTER
+        return variable
+
+    def read(self, pointer: ir.Value, kind: ir.Type) -> ir.Value:
+        return self.load(pointer, typ=kind, align=1)
+
+    def write(self, pointer: ir.Value, value: ir.Value) -> None:
+        self.store(value, pointer, align=1)
+
+    def minimum(self, first: ir.Value, second: ir.Value) -> ir.Value:
+        return self.select(self.icmp_signed("<", first, second), first, second)
+
+    def intrinsic(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+        function = self.module.globals.get(name) or ir.Function(
+            self.module, ir.FunctionType(result, [value.type for value in arguments]), name
+        )
+        return self.call(function, arguments)
+
+    def pick(self, vector: ir.Value, lanes: Iterable[int], other: ir.Value = None) -> ir.Value:
+        """The given lanes of `vector`, counting on into `other`."""
+        chosen = list(lanes)
+        return self.shuffle_vector(vector, other or vector, Vector(I32, len(chosen))(chosen))
+
+    def split(self, vector: ir.Value, size: int) -> list[ir.Value]:
+        starts = range(0, vector.type.count, size)
+        return [self.pick(vector, range(start, start + size)) for start in starts]
+
+    def join(self, vectors: Sequence[ir.Value]) -> ir.Value:
+        """Concatenate a power of two of equal vectors."""
+        if len(vectors) == 1:
+            return vectors[0]
+        half = len(vectors) // 2
+        first, second = self.join(vectors[:half]), self.join(vectors[half:])
+        return self.pick(first, range(2 * first.type.count), second)
+
+    def repeat(self, vector: ir.Value, count: int) -> ir.Value:
+        """`vector` over and over, to `count` lanes."""
+        return self.pick(vector, (lane % vector.type.count for lane in range(count)))
+
+    def total(self, vector: ir.Value) -> ir.Value:
+        while vector.type.count > 1:
+            vector = self.fadd(*self.split(vector, vector.type.count // 2))
+        return self.extract_element(vector, I32(0))
+
+    def write_floats(self, pointer: ir.Value, values: ir.Value, bfloat16: bool) -> None:
+        """Store a float32 or a vector of them, rounding to the nearest even if in bfloat16."""
+        if bfloat16:
+            words = like(values, I32)
+            pattern = self.bitcast(values, words)
+            odd = self.and_(self.lshr(pattern, words(16)), words(1))
+            rounded = self.lshr(self.add(pattern, self.add(odd, words(0x7FFF))), words(16))
+            is_nan = self.fcmp_unordered("uno", values, values)
+            values = self.trunc(self.select(is_nan, words(0x7FC0), rounded), like(values, I16))
+        self.write(pointer, values)
+
+
+def define(module: ir.Module, name: str) -> tuple[Builder, ir.Value]:
+    """Start a function `void name(void *)`. Returns its builder and its argument."""
+    function = ir.Function(module, ir.FunctionType(VOID, [POINTER]), name)
+    function.attributes.add("nounwind")
+    return Builder(function.append_basic_block()), function.args[0]
+
+
+def host_features() -> set[str]:
+    """The instruction sets that both this CPU and its operating system support."""
+    try:
+        return {name for name, present in binding.get_host_cpu_features().items() if present}
+    except RuntimeError:  # LLVM cannot tell on every platform.
+        return set()
+
+
+def compile_function(
+    module: ir.Module, name: str, features: Iterable[str]
+) -> Callable[[bytes], None]:
+    """Compile for this architecture's baseline plus `features`. A call releases the GIL."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+        features=",".join(f"+{feature}" for feature in features), opt=2, jit=True
+    )
+    parsed = binding.parse_assembly(str(module), binding.create_context())
+    parsed.triple = machine.triple
+    parsed.verify()
+    engine = binding.create_mcjit_compiler(parsed, machine)
+    engine.finalize_object()
+    function = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(name))
+    vars(function)["engine"] = engine  # It owns the machine code.
+    return function
