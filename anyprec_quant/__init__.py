@@ -1,1 +1,68 @@
-"""Any-precision quantization."""
+"""Quantize an LLM once, on a CPU, and run it at every width from 3 to 8 bits.
+
+Names are imported on first use, so importing the package loads neither Numba nor torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import AnyprecError
+
+if TYPE_CHECKING:
+    from .arrays.channel import prepare
+    from .arrays.codebooks import seed, upscale
+    from .arrays.kmeans import kmeans_1d, two_means_1d
+    from .arrays.matrix import quantize_matrix
+    from .jobs.calibrate import calibrate
+    from .jobs.evaluate import evaluate
+    from .jobs.export import export
+    from .jobs.generate import generate
+    from .jobs.inspect import inspect
+    from .jobs.quantize import quantize
+    from .model.runtime.loading import load, set_precision
+
+__all__ = [
+    "AnyprecError",
+    "calibrate",
+    "evaluate",
+    "export",
+    "generate",
+    "inspect",
+    "kmeans_1d",
+    "load",
+    "prepare",
+    "quantize",
+    "quantize_matrix",
+    "seed",
+    "set_precision",
+    "two_means_1d",
+    "upscale",
+]
+
+_HOMES = {
+    "prepare": "arrays.channel",
+    "seed": "arrays.codebooks",
+    "upscale": "arrays.codebooks",
+    "kmeans_1d": "arrays.kmeans",
+    "two_means_1d": "arrays.kmeans",
+    "quantize_matrix": "arrays.matrix",
+    "calibrate": "jobs.calibrate",
+    "evaluate": "jobs.evaluate",
+    "export": "jobs.export",
+    "generate": "jobs.generate",
+    "inspect": "jobs.inspect",
+    "quantize": "jobs.quantize",
+    "load": "model.runtime.loading",
+    "set_precision": "model.runtime.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,7 +1,8 @@
 """The errors that a user can cure. The command prints them as one line, with no traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import SequenceMatcher
+from numbers import Integral
 
 
 class AnyprecError(ValueError):
@@ -24,3 +25,19 @@ def nearest(word: str, choices: Iterable[str]) -> str:
 def first_line(error: BaseException) -> str:
     """Another library's error, cut to fit in one of our one-line messages."""
     return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def check_integer(name: str, value: object, lowest: int, highest: int = 2**31) -> int:
+    """`value` as an int, if it is a whole number in the range."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise AnyprecError(f"{name} must be a whole number, not {value!r}.")
+    if not lowest <= int(value) <= highest:
+        raise AnyprecError(f"{name} must be from {lowest} to {highest}, not {value}.")
+    return int(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """`value`, if it is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise AnyprecError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+    return value

@@ -2,12 +2,13 @@
 
 import codecs
 import json
+import os
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..errors import AnyprecError
+from anyprec_quant.errors import AnyprecError
 
 # The largest real indexes, for about 140,000 tensors, take 13 MB.
 MAX_JSON_BYTES = 64 * 2**20
@@ -15,6 +16,11 @@ MAX_JSON_ITEMS = 2_000_000
 MAX_TOML_BYTES = 64 * 2**10
 MAX_DOTS_IN_LINE = 256
 MAX_DEPTH = 32
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A path as a user typed it, with `~` expanded."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises on "~typo"
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from fnmatch import fnmatch
 from pathlib import Path, PureWindowsPath
 
-from ..errors import AnyprecError
+from anyprec_quant.errors import AnyprecError
+
 from .documents import read_json, write_json
 from .tensorfile import StoredTensor, read_header
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import AnyprecError
+from anyprec_quant.errors import AnyprecError
+
 from .documents import write_json
 from .folder import CONFIG, read_tensors
 from .plan import MAX_COLUMNS, Matrix
@@ -134,7 +135,9 @@ class Checkpoint:
 
     def dequantize(self, name: str, bits: int) -> np.ndarray:
         """The tensor at one width, float32, in its original shape."""
-        from ..arrays.planes import dequantize  # Numba is slow to import; `inspect` needs none.
+        from anyprec_quant.arrays.planes import (
+            dequantize,  # Numba is slow to import; `inspect` needs none.
+        )
 
         matrix = self.records[name].matrix
         rows = dequantize(self.planes(name, bits), self.codebook(name, bits), matrix.columns)

@@ -8,7 +8,8 @@ from pathlib import Path
 import huggingface_hub as hub
 from huggingface_hub import errors
 
-from ..errors import AnyprecError, first_line
+from anyprec_quant.errors import AnyprecError, first_line
+
 from .folder import OTHER_RUNTIMES, SINGLE_SHARD, WEIGHT_GLOBS, read_index
 from .tensorfile import Spec, StoredTensor, place_tensors
 

@@ -8,7 +8,8 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from ..errors import AnyprecError, nearest
+from anyprec_quant.errors import AnyprecError, nearest
+
 from .source import Source
 from .tensorfile import WEIGHT_DTYPES
 

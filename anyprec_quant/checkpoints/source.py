@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import AnyprecError
-from .documents import read_json
+from anyprec_quant.errors import AnyprecError
+
+from .documents import read_json, user_path
 from .folder import CONFIG, INDEX, SINGLE_SHARD, read_tensors
 from .tensorfile import StoredTensor
 
@@ -58,7 +59,7 @@ def open_source(
 def locate(model: str | os.PathLike[str], revision: str | None) -> tuple[Path, str | None]:
     """The model's folder, and its Hub id if it is one. The weights are not yet downloaded."""
     name = os.fspath(model)
-    path = Path(os.path.expanduser(name))  # noqa: PTH111 - Path.expanduser raises on "~typo"
+    path = user_path(name)
     if name and path.is_dir():
         if revision is not None:
             raise AnyprecError(f"--revision is for Hub ids, and {name} is a folder. Leave it out.")

@@ -15,8 +15,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ..errors import AnyprecError, NonFiniteWeights
-from .documents import write_json
+from anyprec_quant.errors import AnyprecError, NonFiniteWeights
+
+from .documents import user_path, write_json
 from .tensorfile import is_ours
 
 
@@ -69,7 +70,7 @@ def staged_file(
 
 def check_output(output: str | os.PathLike[str], inputs: Iterable[Path], overwrite: bool) -> Path:
     """The output's real path, if writing there can lose nothing."""
-    target = Path(os.path.realpath(os.path.expanduser(output)))  # noqa: PTH111
+    target = Path(os.path.realpath(user_path(output)))
     for path in _with_contents(inputs):
         if path.resolve().is_relative_to(target) or (target.exists() and _same(path, target)):
             raise AnyprecError(f"The output {output} is or holds the input {path}. Choose another.")

@@ -16,7 +16,8 @@ import ml_dtypes
 import numpy as np
 from safetensors import SafetensorError, safe_open
 
-from ..errors import AnyprecError, first_line
+from anyprec_quant.errors import AnyprecError, first_line
+
 from .documents import diagnose
 
 MAX_HEADER_BYTES = 32 * 2**20

@@ -1,0 +1,35 @@
+"""The arguments and flags that more than one command takes."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+Model = Annotated[str, Argument(metavar="MODEL", help="A folder or a Hub id.")]
+Checkpoint = Annotated[
+    str, Argument(metavar="CHECKPOINT", help="A folder or a Hub id that `anyprec quantize` wrote.")
+]
+OutputFolder = Annotated[str, Argument(metavar="OUT", help="The folder to write.")]
+
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="activation|fisher",
+        help="Measure mean squared inputs, or squared gradients.  [default: activation]",
+    ),
+]
+Samples = Annotated[int | None, Option(metavar="N", help="The most windows of text to use.")]
+SeqLen = Annotated[int | None, Option(metavar="N", help="Tokens in a window of text.")]
+Revision = Annotated[str | None, Option(metavar="REV", help="A Hub branch, tag or commit.")]
+Device = Annotated[
+    str | None,
+    Option(
+        "--device", metavar="DEVICE", help="Where torch runs.  [default: an accelerator, or cpu]"
+    ),
+]
+TrustRemoteCode = Annotated[
+    bool, Option("--trust-remote-code", help="Run the Python code that comes with the model.")
+]
+Overwrite = Annotated[
+    bool | None, Option("--overwrite/--no-overwrite", help="Replace OUT, if anyprec wrote it.")
+]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]

@@ -1,0 +1,30 @@
+"""The entry point: it turns errors and warnings into single lines on stderr."""
+
+import os
+import sys
+import warnings
+
+from tqdm import tqdm
+
+from anyprec_quant.errors import AnyprecError
+
+from .commands import app
+from .reports import printable
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run `anyprec`, with `arguments` or else the process's own."""
+    # transformers' own bars and notes would bury ours. Users can still ask for them.
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="anyprec")
+        except (AnyprecError, OSError) as error:
+            sys.exit(f"Error: {printable(error)}")
+        except MemoryError:
+            sys.exit("Error: Out of memory. Close other programs, or use fewer --workers.")
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    tqdm.write(f"Warning: {printable(message)}", file=sys.stderr)

@@ -1,0 +1,129 @@
+"""The jobs' results as text for people, or as JSON."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from anyprec_quant.jobs.calibrate import CalibrationReport
+    from anyprec_quant.jobs.evaluate import Estimate, Evaluation
+    from anyprec_quant.jobs.inspect import Summary
+    from anyprec_quant.jobs.quantize import QuantizeReport
+
+
+def as_json(result: Any) -> str:
+    return json.dumps(asdict(result), indent=2)
+
+
+def printable(text: object) -> str:
+    """Names come from users' files, and must neither break the line nor steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def quantized(report: QuantizeReport, output: str) -> str:
+    if report.widths[0].error is None:
+        return "\n\n".join([f"Dry run: {output} was not written.", _plan(report), _sizes(report)])
+    lines = [f"Wrote {output} in {report.seconds:.1f} s."]
+    if report.calibration_tokens:
+        lines.append(_calibration(report.calibration_tokens, report.unreached))
+    return "\n".join([*lines, _sizes(report)])
+
+
+def calibrated(report: CalibrationReport, output: str) -> str:
+    return (
+        f"Wrote the {report.method} importances of {report.tensors:,} tensors to {output}.\n"
+        + _calibration(report.tokens, report.unreached)
+    )
+
+
+def inspected(summary: Summary) -> str:
+    used = (
+        f"{key}={value}" for key, value in summary.recipe.items() if value or type(value) is int
+    )
+    return "\n\n".join([printable(f"Recipe: {', '.join(used)}"), _plan(summary), _sizes(summary)])
+
+
+def evaluated(evaluation: Evaluation) -> str:
+    header = ["bits", "bits/weight", "perplexity", "KL divergence", "top-1 agreement, %"]
+    rows = [
+        [
+            str(width.bits),
+            f"{width.bits_per_weight:.2f}",
+            _estimate(width.perplexity, ".2f"),
+            _estimate(width.kl, ".6f"),
+            _estimate(width.top1_agreement, ".1f", scale=100),
+        ]
+        for width in evaluation.widths
+    ]
+    if evaluation.reference_perplexity is None:
+        header, rows = header[:3], [row[:3] for row in rows]
+    else:
+        rows.append(["reference", "", _estimate(evaluation.reference_perplexity, ".2f"), "", ""])
+    return (
+        f"Predicted {evaluation.tokens:,} tokens in {evaluation.windows:,} windows. "
+        f"Each value has its standard error.\n\n{_table([header, *rows])}"
+    )
+
+
+def _calibration(tokens: int, unreached: int) -> str:
+    missed = f" It never reached {unreached:,} matrices or experts, which got equal importances."
+    return f"Calibration used {tokens:,} tokens.{missed if unreached else ''}"
+
+
+def _plan(summary: Summary) -> str:
+    kinds = Counter(
+        (
+            printable(re.sub(r"(?<![^.])\d+(?=\.)", "*", name)),
+            " x ".join(map(str, record["shape"])) + (" transposed" if record["transposed"] else ""),
+            record["dtype"],
+        )
+        for name, record in summary.tensors.items()
+    )
+    rows = [[name, str(count), shape, dtype] for (name, shape, dtype), count in kinds.items()]
+    return _table([["quantized tensors", "count", "shape", "dtype"], *rows], left=1)
+
+
+def _sizes(summary: Summary) -> str:
+    rows = [
+        [
+            str(width.bits),
+            "" if width.error is None else f"{width.error:.2%}",
+            f"{width.bits_per_weight:.2f}",
+            _bytes(width.model_bytes),
+        ]
+        for width in summary.widths
+    ]
+    rows.append(["all", "", f"{summary.bits_per_weight:.2f}", _bytes(summary.file_bytes)])
+    share = summary.quantized_parameters / summary.parameters
+    return (
+        f"Quantized: {len(summary.tensors):,} tensors, {share:.1%} of {summary.parameters:,} "
+        f"parameters.\n\n{_table([['bits', 'error', 'bits/weight', 'model size'], *rows])}"
+    )
+
+
+def _estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:
+    if estimate is None:
+        return ""
+    parts = (estimate.value, estimate.standard_error)
+    return " +/- ".join(format(scale * part, form) for part in parts if part is not None)
+
+
+def _bytes(count: int) -> str:
+    return f"{count / 1e9:,.2f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def _table(rows: Sequence[Sequence[str]], left: int = 0) -> str:
+    """Columns aligned to the right, but for the first `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if position < left else cell.rjust(width)
+            for position, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )

@@ -1,0 +1,182 @@
+"""Measure each width's perplexity on a text, and its distance from the original model."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tqdm import tqdm
+
+from anyprec_quant.checkpoints.documents import user_path
+from anyprec_quant.checkpoints.format import open_checkpoint
+from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.errors import AnyprecError, check_integer
+
+from .inspect import summarize_checkpoint
+from .plot import check_plot, draw_plot
+
+if TYPE_CHECKING:
+    import torch
+
+    from anyprec_quant.model.metrics import RunningMean, Scores
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A measured value. Its standard error is over windows, and None if there was only one."""
+
+    value: float
+    standard_error: float | None
+
+
+@dataclass(frozen=True)
+class WidthQuality:
+    """One width's results. The last two are None without a reference."""
+
+    bits: int
+    bits_per_weight: float
+    perplexity: Estimate
+    kl: Estimate | None
+    """KL(reference || this width), in nats a token."""
+    top1_agreement: Estimate | None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What `evaluate` measured."""
+
+    windows: int
+    tokens: int
+    """The tokens predicted: all but the first of each window."""
+    reference_perplexity: Estimate | None
+    widths: list[WidthQuality]
+
+
+def evaluate(
+    checkpoint: str | os.PathLike[str],
+    *,
+    text: str | os.PathLike[str],
+    reference: str | os.PathLike[str] | None = None,
+    bits: int | Sequence[int] | None = None,
+    seq_len: int | None = None,
+    samples: int | None = None,
+    plot: str | os.PathLike[str] | None = None,
+    device: str | None = None,
+    trust_remote_code: bool = False,
+) -> Evaluation:
+    """Score a checkpoint's widths on non-overlapping windows of a text, in float32.
+
+    Args:
+        checkpoint: A folder or a Hub id that `quantize` wrote.
+        text: Plain text, JSON Lines or JSON, gzipped or not.
+        reference: The original model, for KL divergence and top-1 agreement.
+        bits: One width or several. By default, all.
+        seq_len: Tokens in a window. By default 512, or the model's context if that is shorter.
+        samples: The most windows to use. By default, the whole text.
+        plot: A .png, .svg or .pdf file for a picture of quality against size.
+        device: By default the accelerator, if there is one.
+        trust_remote_code: Whether to run model code that comes with the checkpoint.
+    """
+    opened = open_checkpoint(checkpoint)
+    asked: Iterable[Any] = [bits] if isinstance(bits, Integral | int) else bits or opened.widths
+    widths = sorted({opened.check_bits(width) for width in asked})
+    for name, count, lowest in (("seq_len", seq_len, 2), ("samples", samples, 1)):
+        if count is not None:
+            check_integer(name, count, lowest)
+    if plot is not None:
+        check_plot(user_path(plot))
+    source = open_source(reference) if reference is not None else None
+
+    # These import torch, which takes seconds that a refusal should not wait for.
+    from anyprec_quant.model.runtime.loading import load
+    from anyprec_quant.model.streaming import StreamedModel, resolve_device
+    from anyprec_quant.model.windows import text_windows
+
+    trust = {"trust_remote_code": trust_remote_code}
+    target = resolve_device(device)
+    windows = text_windows(
+        opened.folder, text, seq_len=seq_len, samples=samples, restart=True, **trust
+    )
+    with closing(windows):
+        first = next(windows)  # A fault in the text shows before the models load.
+        original = StreamedModel(source, device=target, exact=True, **trust) if source else None
+        model = load(opened.folder, widths[-1], "float32", trust_remote_code=trust_remote_code)
+        if original is not None:
+            _check_vocabulary(model, original.model)
+        stream = itertools.chain([first], windows)
+        with tqdm(stream, "Evaluating", total=samples, unit="window") as progress:
+            scores, baseline = _score(model.to(target), original, progress, widths)
+
+    sizes = {width.bits: width.bits_per_weight for width in summarize_checkpoint(opened).widths}
+    loss = scores[widths[0]].loss
+    evaluation = Evaluation(
+        windows=loss.windows,
+        tokens=loss.tokens,
+        reference_perplexity=_perplexity(baseline.loss) if source else None,
+        widths=[
+            WidthQuality(b, sizes[b], _perplexity(s.loss), _mean(s.kl), _mean(s.agreement))
+            for b, s in scores.items()
+        ],
+    )
+    if plot is not None:
+        _draw(user_path(plot), evaluation)
+    return evaluation
+
+
+def _score(
+    model: Any, original: Any, windows: Iterable["torch.Tensor"], widths: list[int]
+) -> tuple[dict[int, "Scores"], "Scores"]:
+    """Go through the windows once, so that only one window's logits are ever held."""
+    import torch
+
+    from anyprec_quant.model.metrics import Scores, log_probabilities
+    from anyprec_quant.model.runtime.loading import set_precision
+
+    scores, baseline, expected = {bits: Scores() for bits in widths}, Scores(), None
+    with torch.no_grad():
+        for window in windows:
+            if original is not None:
+                expected = log_probabilities(original.logits(window))
+                baseline.add(expected, window)
+            for bits in widths:
+                set_precision(model, bits)
+                output = model(input_ids=window[None].to(model.device), use_cache=False)
+                scores[bits].add(log_probabilities(output.logits[0]), window, expected)
+    return scores, baseline
+
+
+def _check_vocabulary(model: Any, original: Any) -> None:
+    ours, theirs = (m.config.get_text_config().vocab_size for m in (model, original))
+    if ours != theirs:
+        raise AnyprecError(
+            f"The reference has {theirs:,} tokens and the checkpoint {ours:,}. "
+            "Give the model that the checkpoint was made from."
+        )
+
+
+def _mean(running: "RunningMean") -> Estimate | None:
+    return Estimate(running.mean, running.standard_error) if running.windows else None
+
+
+def _perplexity(loss: "RunningMean") -> Estimate:
+    value, error = math.exp(min(loss.mean, 700)), loss.standard_error
+    return Estimate(value, None if error is None else value * error)
+
+
+def _draw(path: Path, evaluation: Evaluation) -> None:
+    measures = {"Perplexity": "perplexity"}
+    if baseline := evaluation.reference_perplexity:
+        measures["KL divergence from the reference"] = "kl"
+    panels = {
+        label: [
+            (width.bits, width.bits_per_weight, *vars(getattr(width, key)).values())
+            for width in evaluation.widths
+        ]
+        for label, key in measures.items()
+    }
+    draw_plot(path, panels, baseline.value if baseline else None)

@@ -1,0 +1,127 @@
+"""Write a checkpoint again: narrower, dense, or in Any-Precision LLM's layout."""
+
+import os
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from anyprec_quant.checkpoints.documents import user_path, write_json
+from anyprec_quant.checkpoints.folder import CONFIG, copy_companions
+from anyprec_quant.checkpoints.format import (
+    Checkpoint,
+    codebook_name,
+    open_checkpoint,
+    write_config,
+)
+from anyprec_quant.checkpoints.staging import Staging, staged_folder
+from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES, Spec, StoredTensor
+from anyprec_quant.errors import AnyprecError, check_choice
+
+from .parts import Copied, Dequantized, Part
+from .pool import open_executor
+from .shards import missing_bytes, write_shards
+
+FORMATS = ("anyprec", "dense", "any-precision-llm")
+
+
+def export(
+    checkpoint: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    format: str = "anyprec",
+    bits: int | None = None,
+    dtype: Any = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write one width of a checkpoint to a new folder, with no requantizing.
+
+    Args:
+        checkpoint: A folder or a Hub id that `quantize` wrote.
+        output: The folder to write. It appears only when complete.
+        format: "anyprec" keeps the widths up to `bits`, and drops the other planes and
+            codebooks. "dense" is a plain checkpoint that stock transformers loads.
+            "any-precision-llm" is the layout of that project's CUDA kernels.
+        bits: The width. By default, the widest.
+        dtype: For "dense" only: "bfloat16", "float16", "float32" or the torch dtype.
+            By default each tensor has the dtype that it had in the source.
+        overwrite: Replace `output` if this package wrote it.
+
+    Returns:
+        The output's path.
+    """
+    check_choice("format", format, FORMATS)
+    if dtype is not None:
+        dtype = check_choice("dtype", str(dtype).removeprefix("torch."), WEIGHT_DTYPES)
+        if format != "dense":
+            raise AnyprecError("--dtype is only for --format dense. Add that, or leave it out.")
+    opened = open_checkpoint(checkpoint)
+    bits = opened.check_bits(bits)
+    job = ["export", version("anyprec-quant"), format, bits, dtype]
+    with staged_folder(output, inputs=[opened.folder], job=job, overwrite=overwrite) as staging:
+        copy_companions(opened.folder, staging.path)
+        if format == "dense":
+            _write_dense(opened, staging, bits, dtype)
+        elif format == "anyprec":
+            _write_narrower(opened, staging, bits)
+        else:
+            from anyprec_quant.checkpoints.any_precision_llm import write_any_precision_llm
+
+            staging.require_space(sum(tensor.nbytes for tensor in opened.tensors.values()))
+            write_any_precision_llm(opened, staging.path, bits)
+    return user_path(output)
+
+
+def _write_dense(checkpoint: Checkpoint, staging: Staging, bits: int, dtype: str | None) -> None:
+    wanted = WEIGHT_DTYPES.get(dtype or "")
+    copied = checkpoint.copied
+    parts: list[Part] = []
+    for name, tensor in checkpoint.tensors.items():
+        if record := checkpoint.records.get(name):
+            codebook = checkpoint.tensors[codebook_name(name, bits)]
+            parts.append(Dequantized(tensor, codebook, bits, record.matrix, wanted or record.dtype))
+        elif name in copied:
+            parts.append(Copied(tensor, Spec(_dense_dtype(tensor, wanted), tensor.shape)))
+    _write_parts(parts, staging)
+    config = {key: item for key, item in checkpoint.config.items() if key != "quantization_config"}
+    if dtype is not None:
+        config = _with_dtype(config, dtype) | {"dtype": dtype}
+    write_json(staging.path / CONFIG, config)
+
+
+def _dense_dtype(tensor: StoredTensor, wanted: str | None) -> str:
+    return wanted if wanted and tensor.dtype in WEIGHT_DTYPES.values() else tensor.dtype
+
+
+def _with_dtype(config: dict[str, Any], dtype: str) -> dict[str, Any]:
+    """The config with every dtype that it states changed, those of its parts too."""
+    changed = {k: _with_dtype(v, dtype) if isinstance(v, dict) else v for k, v in config.items()}
+    return changed | {key: dtype for key in ("dtype", "torch_dtype") if key in config}
+
+
+def _write_narrower(checkpoint: Checkpoint, staging: Staging, bits: int) -> None:
+    records = {
+        name: replace(
+            record, parent_bits=bits, errors={b: e for b, e in record.errors.items() if b <= bits}
+        )
+        for name, record in checkpoint.records.items()
+    }
+    shapes = {name: tensor.shape for name, tensor in checkpoint.copied.items()}
+    for name, record in records.items():
+        for width in record.widths:
+            checkpoint.codebook(name, width)  # Damage must not be handed on.
+        shapes |= {part: spec.shape for part, spec in record.specs(name).items()}
+    # The planes come most significant first, so a narrower tensor is a prefix of the wider.
+    parts: list[Part] = [
+        Copied(tensor, Spec(tensor.dtype, shapes[name]))
+        for name, tensor in checkpoint.tensors.items()
+        if name in shapes
+    ]
+    _write_parts(parts, staging)
+    write_config(staging.path, checkpoint.config, checkpoint.recipe, records)
+
+
+def _write_parts(parts: list[Part], staging: Staging) -> None:
+    staging.require_space(missing_bytes(parts, staging))
+    with open_executor(workers=1) as executor:
+        write_shards(parts, staging, executor, "Exporting")

@@ -1,0 +1,86 @@
+"""What a checkpoint holds and what each width costs, from its headers."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from anyprec_quant.checkpoints.format import (
+    Checkpoint,
+    Record,
+    codebook_name,
+    common_widths,
+    open_checkpoint,
+)
+from anyprec_quant.checkpoints.tensorfile import Spec
+
+
+@dataclass(frozen=True)
+class WidthSummary:
+    """One width, taken alone."""
+
+    bits: int
+    error: float | None
+    """The root mean square of the tensors' relative errors, by size. None in a dry run."""
+    bits_per_weight: float
+    """Of the quantized tensors, with this width's codebooks and the rows' padding."""
+    model_bytes: int
+    """All that this width needs, the copied tensors too."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A checkpoint's contents. Sizes count tensor data, not headers or companion files."""
+
+    recipe: dict[str, Any]
+    tensors: dict[str, dict[str, Any]]
+    """Each quantized tensor's record, as in config.json."""
+    parameters: int
+    quantized_parameters: int
+    bits_per_weight: float
+    """Of the quantized tensors, with the codebooks of all widths."""
+    file_bytes: int
+    widths: list[WidthSummary]
+
+
+def inspect(checkpoint: str | os.PathLike[str]) -> Summary:
+    """Check a quantized checkpoint, a folder or a Hub id, and describe it."""
+    return summarize_checkpoint(open_checkpoint(checkpoint))
+
+
+def summarize_checkpoint(checkpoint: Checkpoint) -> Summary:
+    specs = {name: tensor.spec for name, tensor in checkpoint.tensors.items()}
+    return summarize(checkpoint.recipe, checkpoint.records, specs)
+
+
+def summarize(
+    recipe: dict[str, Any], records: Mapping[str, Record], specs: Mapping[str, Spec]
+) -> Summary:
+    """Describe a checkpoint, written or planned, whose stored tensors are `specs`."""
+    ours = {part for name, record in records.items() for part in record.specs(name)}
+    copied = [spec for name, spec in specs.items() if name not in ours]
+    copied_bytes = sum(spec.nbytes for spec in copied)
+    our_bytes = sum(specs[name].nbytes for name in ours)
+    weights = sum(record.matrix.size for record in records.values())
+
+    def width(bits: int) -> WidthSummary:
+        nbytes = sum(
+            bits * math.prod(specs[name].shape[1:]) + specs[codebook_name(name, bits)].nbytes
+            for name in records
+        )
+        error = None
+        if all(record.errors for record in records.values()):
+            squares = sum(r.matrix.size * r.errors[bits] ** 2 for r in records.values())
+            error = math.sqrt(squares / weights)
+        return WidthSummary(bits, error, 8 * nbytes / weights, nbytes + copied_bytes)
+
+    return Summary(
+        recipe=recipe,
+        tensors={name: record.to_json() for name, record in records.items()},
+        parameters=weights + sum(math.prod(spec.shape) for spec in copied),
+        quantized_parameters=weights,
+        bits_per_weight=8 * our_bytes / weights,
+        file_bytes=our_bytes + copied_bytes,
+        widths=[width(bits) for bits in common_widths(records)],
+    )

@@ -1,0 +1,122 @@
+"""Where tasks run: this process, a local pool, a Dask cluster, or the caller's executor."""
+
+import importlib.metadata
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import loky
+
+from anyprec_quant.errors import AnyprecError, first_line
+
+_DISTRIBUTION = "anyprec-quant"
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def open_executor(
+    workers: int | None, scheduler: str | None = None, executor: Executor | None = None
+) -> Iterator[Executor]:
+    """An executor for the block. One that the caller gave is left running."""
+    if sum(choice is not None for choice in (workers, scheduler, executor)) > 1:
+        raise AnyprecError("Give only one of workers, scheduler and executor.")
+    try:
+        with _choose(workers, scheduler, executor) as chosen:
+            yield chosen
+    except Exception as error:
+        # Dask's KilledWorker is known by its name, since Dask need not be installed.
+        if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+            raise AnyprecError(
+                "A worker died, perhaps killed for lack of memory. Run the same command again, "
+                "with fewer --workers if need be: it goes on from the last finished shard."
+            ) from error
+        if isinstance(error, ImportError) and (scheduler or executor):
+            raise AnyprecError(
+                f"A worker cannot import what it needs ({first_line(error)}). "
+                f"Install {_DISTRIBUTION} on every worker."
+            ) from error
+        raise
+
+
+def _choose(
+    workers: int | None, scheduler: str | None, executor: Executor | None
+) -> AbstractContextManager[Executor]:
+    if executor is not None:
+        return nullcontext(executor)
+    if scheduler is not None:
+        return _cluster(scheduler)
+    count = workers or loky.cpu_count()  # It honours CPU affinity and a container's quota.
+    return ThreadPoolExecutor(1) if count == 1 else _local_pool(count)
+
+
+@contextmanager
+def _local_pool(workers: int) -> Iterator[Executor]:
+    # loky spawns fresh interpreters, as multiprocessing does, but they do not import the caller's
+    # __main__: a script needs no guard, and its imports of torch stay out of the workers.
+    pool = loky.ProcessPoolExecutor(
+        workers,
+        initializer=_start_worker,
+        initargs=(os.getpid(),),
+        env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+    )
+    try:
+        with _interrupts_held():
+            pool.submit(int)  # The first task starts all the workers.
+        yield pool
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Children inherit the mask, so Ctrl-C cannot reach a worker even while it starts."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _start_worker(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+
+
+def _exit_with(parent: int) -> None:
+    """A parent that is killed outright cannot stop its workers, so they watch for it."""
+    while os.getppid() == parent:
+        time.sleep(0.1)
+    os._exit(1)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise AnyprecError("--scheduler needs Dask. Install the extra `dask`.") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise AnyprecError(
+            f"No Dask scheduler answers at {address} ({first_line(error)}). Check the address."
+        ) from None
+    with client:
+        # The question is a standard function, which a machine without this package can answer.
+        ask, wanted = importlib.metadata.version, importlib.metadata.version(_DISTRIBUTION)
+        for worker, found in client.run(ask, _DISTRIBUTION, on_error="return").items():
+            if found != wanted:
+                raise AnyprecError(
+                    f"The Dask worker {worker} lacks {_DISTRIBUTION} {wanted}. "
+                    "Install that version on the scheduler and on every worker."
+                )
+        yield client.get_executor(pure=False)

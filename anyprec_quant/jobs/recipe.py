@@ -1,0 +1,151 @@
+"""The options of `quantize`: their defaults, their checks, and TOML files that hold them."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from anyprec_quant.checkpoints.documents import read_toml, user_path
+from anyprec_quant.checkpoints.format import MAX_BITS, MIN_BITS
+from anyprec_quant.errors import AnyprecError, check_choice, check_integer, nearest
+
+CALIBRATIONS = ("builtin", "none")
+_RANGES = {
+    "seed_bits": (MIN_BITS, MAX_BITS),
+    "parent_bits": (MIN_BITS, MAX_BITS),
+    "samples": (1, 2**31),
+    "seq_len": (2, 2**31),
+    "random_state": (0, 2**63 - 1),
+    "workers": (1, 4096),
+}
+_CHOICES = {"solver": ("lloyd", "exact"), "method": ("activation", "fisher")}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Every option of `quantize`. The flags and a recipe file's keys have the same names."""
+
+    seed_bits: int = 3
+    parent_bits: int = 8
+    solver: str = "lloyd"
+    calibration: str | Path = "builtin"
+    method: str = "activation"
+    samples: int | None = None
+    seq_len: int | None = None
+    importance: Path | None = None
+    refine: bool = False
+    distill: bool = False
+    include: tuple[str, ...] = ()
+    exclude: tuple[str, ...] = ()
+    random_state: int = 0
+    revision: str | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+    device: str | None = None
+    trust_remote_code: bool = False
+    dry_run: bool = False
+    overwrite: bool = False
+
+    @property
+    def text(self) -> Path | None:
+        """The user's calibration text, if there is one."""
+        return self.calibration if isinstance(self.calibration, Path) else None
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether importances are to be measured."""
+        return self.importance is None and self.calibration != "none"
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in (self.text, self.importance) if path is not None]
+
+    def to_json(self) -> dict[str, Any]:
+        """The options that shape the result, for config.json. Paths are left out."""
+        return {
+            "seed_bits": self.seed_bits,
+            "parent_bits": self.parent_bits,
+            "solver": self.solver,
+            "calibration": "file" if self.text else self.calibration,
+            "method": self.method,
+            "samples": self.samples,
+            "seq_len": self.seq_len,
+            "importance": "file" if self.importance else None,
+            "refine": self.refine,
+            "distill": self.distill,
+            "include": list(self.include),
+            "exclude": list(self.exclude),
+            "random_state": self.random_state,
+        }
+
+
+def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any]) -> Recipe:
+    """The defaults, overridden by the recipe file `config`, overridden by `options`."""
+    saved = _read_recipe(user_path(config)) if config is not None else {}
+    recipe = Recipe(**(saved | _parse(options, Path())))
+    if recipe.seed_bits > recipe.parent_bits:
+        raise AnyprecError(
+            f"seed_bits ({recipe.seed_bits}) must not be above parent_bits ({recipe.parent_bits})."
+        )
+    for key, path in (("calibration", recipe.text), ("importance", recipe.importance)):
+        if path is not None and not path.is_file():
+            cure = (
+                "Give builtin, none or a text file." if path is recipe.text else "Check the path."
+            )
+            raise AnyprecError(f"{key}: there is no file {path}. {cure}")
+    if recipe.importance and recipe.text and not (recipe.refine or recipe.distill):
+        raise AnyprecError("Give importance or a calibration file, not both: one would go unused.")
+    return recipe
+
+
+def _read_recipe(path: Path) -> dict[str, Any]:
+    table = read_toml(path)
+    options = {key.replace("-", "_"): value for key, value in table.items()}
+    try:
+        if len(options) < len(table):
+            raise AnyprecError("a key stands twice, with - and with _. Remove one.")
+        recipe = _parse(options, path.parent)
+        # Recipes get passed around, so none may run code or send work elsewhere unasked.
+        for key in ("trust_remote_code", "scheduler"):
+            if recipe.get(key):
+                raise AnyprecError(f"{key} cannot be set in a recipe. Pass it as a flag.")
+    except AnyprecError as error:
+        raise AnyprecError(f"{path}: {error}") from None
+    return recipe
+
+
+def _parse(options: Mapping[str, Any], base: Path) -> dict[str, Any]:
+    """Check and convert options. None means not given; relative paths start at `base`."""
+    defaults = {field.name: field.default for field in fields(Recipe)}
+    for key in options:
+        if key not in defaults:
+            raise AnyprecError(f"Unknown option {key!r}. Did you mean {nearest(key, defaults)}?")
+    return {
+        key: _convert(key, value, defaults[key], base)
+        for key, value in options.items()
+        if value is not None
+    }
+
+
+def _convert(key: str, value: Any, default: Any, base: Path) -> Any:
+    if key in _RANGES:
+        return check_integer(key, value, *_RANGES[key])
+    if key in _CHOICES:
+        return check_choice(key, value, _CHOICES[key])
+    if isinstance(default, bool):
+        if isinstance(value, Integral) and value in (0, 1):
+            return bool(value)
+        raise AnyprecError(f"{key} must be true or false, not {value!r}.")
+    if isinstance(default, tuple):
+        globs = [value] if isinstance(value, str) else value
+        if isinstance(globs, Sequence) and all(isinstance(glob, str) for glob in globs):
+            return tuple(globs)
+        raise AnyprecError(f"{key} must be a glob or a list of globs, not {value!r}.")
+    is_path = key in ("calibration", "importance")
+    if not isinstance(value, str | os.PathLike if is_path else str) or "\0" in str(value):
+        raise AnyprecError(f"{key} must be text, not {value!r}.")
+    if is_path and not (key == "calibration" and value in CALIBRATIONS):
+        return (base / user_path(value)).absolute()
+    return value

@@ -1,0 +1,120 @@
+"""Write parts into staged shards on an executor, going on from the shards already finished."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm import tqdm
+
+from anyprec_quant.checkpoints.folder import split_shards, write_index
+from anyprec_quant.checkpoints.staging import Staging, flush
+from anyprec_quant.checkpoints.tensorfile import create_file, read_header
+
+from .parts import Part
+
+# Shards are opened ahead until this many tasks wait, so that no worker idles between shards.
+_TASKS_AHEAD = 2048
+_DRAIN_SECONDS = 5
+
+
+@dataclass(frozen=True)
+class _OpenShard:
+    name: str
+    parts: list[Part]
+    tasks: list[list[tuple[Future[Any], int]]]
+    """For each part, its tasks' futures and sizes."""
+
+
+def missing_bytes(parts: Sequence[Part], staging: Staging) -> int:
+    """How much is still to be written."""
+    return sum(part.nbytes for shard in _unfinished(parts, staging).values() for part in shard)
+
+
+def write_shards(
+    parts: Sequence[Part], staging: Staging, executor: Executor, label: str
+) -> dict[str, Any]:
+    """Write the shards and their index. Returns each part's note, by its source's name."""
+    waiting = deque(_unfinished(parts, staging).items())
+    names = list(_split(parts))
+    if len(waiting) < len(names):
+        label += f" (resuming: {len(names) - len(waiting)} of {len(names)} shards are finished)"
+    total = sum(part.size for part in parts)
+    done = total - sum(part.size for _, shard in waiting for part in shard)
+    opened: deque[_OpenShard] = deque()
+    seals = []
+    with (
+        tqdm(desc=label, total=total, initial=done, unit=" weights", unit_scale=True) as bar,
+        ThreadPoolExecutor(1) as sealer,
+        _withdrawing(opened),
+    ):
+        while waiting or opened:
+            while waiting and (len(opened) < 2 or _queued(opened) < _TASKS_AHEAD):
+                opened.append(_open(*waiting.popleft(), staging, executor))
+            shard = opened[0]
+            results = list(zip(shard.parts, _collect(shard, bar), strict=True))
+            opened.popleft()
+            revised = [part.revised(outcomes) for part, outcomes in results]
+            if revised != shard.parts:
+                waiting.append((shard.name, revised))
+                bar.total += sum(part.size for part in revised)
+            else:
+                notes = {part.source.name: part.note(outcomes) for part, outcomes in results}
+                seals.append(sealer.submit(_seal, shard.name, notes, staging))
+    for seal in seals:
+        seal.result()
+    tensors = {n: t for name in names for n, t in read_header(staging.path / name).items()}
+    write_index(staging.path, tensors)
+    return {n: note for name in names for n, note in staging.recall(name).items()}
+
+
+def _split(parts: Sequence[Part]) -> dict[str, list[Part]]:
+    shards = split_shards([part.nbytes for part in parts])
+    return {name: [parts[position] for position in span] for name, span in shards.items()}
+
+
+def _unfinished(parts: Sequence[Part], staging: Staging) -> dict[str, list[Part]]:
+    return {
+        name: shard
+        for name, shard in _split(parts).items()
+        if staging.recall(name) is None or not (staging.path / name).exists()
+    }
+
+
+def _queued(opened: Sequence[_OpenShard]) -> int:
+    return sum(len(tasks) for shard in opened for tasks in shard.tasks)
+
+
+def _open(name: str, parts: list[Part], staging: Staging, executor: Executor) -> _OpenShard:
+    specs = {tensor: spec for part in parts for tensor, spec in part.specs.items()}
+    targets = create_file(staging.path / name, specs)
+    tasks = [[(executor.submit(task), task.size) for task in part.tasks(targets)] for part in parts]
+    return _OpenShard(name, parts, tasks)
+
+
+def _collect(shard: _OpenShard, bar: tqdm) -> Iterator[list[Any]]:
+    """Each part's outcomes in task order, so that their sums do not depend on the workers."""
+    for tasks in shard.tasks:
+        outcomes = []
+        for future, size in tasks:
+            outcomes.append(future.result())
+            bar.update(size)
+        yield outcomes
+
+
+def _seal(name: str, notes: dict[str, Any], staging: Staging) -> None:
+    flush(staging.path / name)
+    staging.remember(name, notes)
+
+
+@contextmanager
+def _withdrawing(opened: Sequence[_OpenShard]) -> Iterator[None]:
+    """After a failure, leave no task behind that could still write."""
+    try:
+        yield
+    except BaseException:
+        futures = [future for shard in opened for tasks in shard.tasks for future, _ in tasks]
+        wait([future for future in reversed(futures) if not future.cancel()], _DRAIN_SECONDS)
+        raise

@@ -1,0 +1,200 @@
+"""What a worker does: read a range of one tensor, and write its share of the output.
+
+A task names files and ranges, never data, and running it twice writes the same bytes.
+"""
+
+import socket
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from anyprec_quant.checkpoints.format import finite_codebook
+from anyprec_quant.checkpoints.importance import rows_of
+from anyprec_quant.checkpoints.plan import Matrix
+from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
+from anyprec_quant.errors import AnyprecError, NonFiniteWeights
+
+# Below this, float16's fixed step of 2**-24 is no longer small beside the gaps of 256 centroids.
+_FAINT = 2.0**-12
+
+
+class Task:
+    """A picklable unit of work."""
+
+    @property
+    def size(self) -> int:
+        """The number of values that it handles, for the progress bar."""
+        raise NotImplementedError
+
+    def run(self) -> "Outcome | None":
+        raise NotImplementedError
+
+    def __call__(self) -> "Outcome | None":
+        try:
+            return self.run()
+        except FileNotFoundError as error:
+            raise AnyprecError(
+                f"A worker on {socket.gethostname()} cannot find {error.filename}. The model and "
+                "the output must stay in place, at the same paths on every worker."
+            ) from None
+
+
+class Outcome(NamedTuple):
+    """Sums over the rows of a `QuantizeTask`."""
+
+    squared_error: list[float]
+    energy: float
+    peak: float
+    live_rows: int
+    faint_rows: int
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A range of the rows of one group (one expert) of a matrix."""
+
+    matrix: Matrix
+    group: int
+    start: int
+    stop: int
+
+    @property
+    def first(self) -> int:
+        """The first row's position in the whole matrix."""
+        return self.group * self.matrix.group_rows + self.start
+
+    @property
+    def size(self) -> int:
+        return (self.stop - self.start) * self.matrix.columns
+
+
+@dataclass(frozen=True)
+class CopyTask(Task):
+    """Copy flat elements, casting them if the target's dtype is another."""
+
+    source: StoredTensor
+    target: StoredTensor
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def run(self) -> None:
+        values = self.source.read().reshape(-1)[self.start : self.stop]
+        self.target.write(_cast(values, self.target), self.start)
+
+
+@dataclass(frozen=True)
+class QuantizeTask(Task):
+    """Quantize rows, and write their planes and codebooks."""
+
+    source: StoredTensor
+    importance: StoredTensor | None
+    rows: Rows
+    planes: StoredTensor
+    codebooks: dict[int, StoredTensor]
+    solver: str
+    random_state: int
+
+    @property
+    def size(self) -> int:
+        return self.rows.size
+
+    def run(self) -> Outcome:
+        from anyprec_quant.arrays.matrix import (
+            quantize_rows,  # The parent process has no need of Numba.
+        )
+
+        rows, matrix = self.rows, self.rows.matrix
+        weight = matrix.to_groups(self.source.read())[rows.group, rows.start : rows.stop]
+        importance = None
+        if self.importance is not None:
+            importance = rows_of(self.importance, matrix, rows.group, rows.start, rows.stop)
+        try:
+            packed = quantize_rows(
+                weight,
+                importance,
+                seed_bits=min(self.codebooks),
+                parent_bits=max(self.codebooks),
+                solver=self.solver,
+                random_state=self.random_state,
+                first_row=rows.first,
+            )
+        except ValueError:
+            if np.isfinite(weight).all():
+                raise
+            raise NonFiniteWeights(
+                f"{self.source.name} holds NaN or infinity. Download the model again, or "
+                "--exclude that tensor to copy it as it is."
+            ) from None
+        for index, plane in enumerate(packed.planes):
+            self.planes.write(plane, (index * matrix.rows + rows.first) * plane.shape[1])
+        with np.errstate(over="ignore"):  # `peak` reports it, and the tensor is written again.
+            for bits, codebook in self.codebooks.items():
+                codebook.write(packed.codebooks[bits], rows.first << bits)
+        # A codebook is sorted, so its ends bound it.
+        peaks = np.abs(packed.codebooks[max(self.codebooks)][:, [0, -1]]).max(axis=1)
+        return Outcome(
+            squared_error=packed.squared_error.sum(axis=0).tolist(),
+            energy=float(packed.energy.sum()),
+            peak=float(peaks.max()),
+            live_rows=int((peaks > 0).sum()),
+            faint_rows=int(((peaks > 0) & (peaks < _FAINT)).sum()),
+        )
+
+
+@dataclass(frozen=True)
+class DequantizeTask(Task):
+    """Write rows of a dense tensor. If it is stored transposed, they must be a whole group."""
+
+    planes: StoredTensor
+    codebook: StoredTensor
+    bits: int
+    rows: Rows
+    target: StoredTensor
+
+    @property
+    def size(self) -> int:
+        return self.rows.size
+
+    def run(self) -> None:
+        from anyprec_quant.arrays.planes import dequantize
+
+        rows, matrix = self.rows, self.rows.matrix
+        span = slice(rows.first, rows.first + rows.stop - rows.start)
+        planes = self.planes.read()[: self.bits, span]
+        weight = dequantize(planes, finite_codebook(self.codebook, span), matrix.columns)
+        weight = _cast(weight, self.target)
+        self.target.write(weight.T if matrix.transposed else weight, rows.first * matrix.columns)
+
+
+def compile_kernels(dtypes: Iterable[str], solver: str) -> None:
+    """Fill the disk cache, so that the other workers load the kernels instead of compiling too."""
+    from anyprec_quant.arrays.matrix import quantize_rows
+    from anyprec_quant.kernels.compiler import on_compilation
+
+    notice = "Compiling the kernels for this machine. Later runs reuse them."
+    with on_compilation(lambda: print(notice, file=sys.stderr, flush=True)):
+        for dtype in dtypes:
+            weight = np.ones((1, 1), DTYPES[dtype])
+            quantize_rows(
+                weight, None, seed_bits=2, parent_bits=2, solver=solver, random_state=0, first_row=0
+            )
+
+
+def _cast(values: np.ndarray, target: StoredTensor) -> np.ndarray:
+    if values.dtype == DTYPES[target.dtype]:
+        return values
+    with np.errstate(over="ignore", invalid="ignore"):
+        cast = values.astype(DTYPES[target.dtype])
+        overflows = target.dtype == "F16" and (np.isinf(cast) & np.isfinite(values)).any()
+    if overflows:
+        raise AnyprecError(
+            f"{target.name} has values beyond float16's range. Use --dtype bfloat16 or float32."
+        )
+    return cast

@@ -1,0 +1,82 @@
+"""Compare a model's predictions with the text and with a reference model's, in constant memory."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+
+# Tokens scored at once: a large vocabulary makes every temporary large.
+_TOKENS_AT_ONCE = 64
+
+
+@dataclass
+class RunningMean:
+    """A mean over tokens, with a standard error that treats each window as one draw.
+
+    Tokens of one window are far from independent, so an error over tokens would be too small.
+    """
+
+    windows: int = 0
+    tokens: int = 0
+    total: float = 0.0
+    _total_squares: float = 0.0
+    _total_by_tokens: float = 0.0
+    _token_squares: int = 0
+
+    def add(self, total: float, tokens: int) -> None:
+        """Count one window, whose `tokens` values sum to `total`."""
+        self.windows += 1
+        self.tokens += tokens
+        self.total += total
+        self._total_squares += total * total
+        self._total_by_tokens += total * tokens
+        self._token_squares += tokens * tokens
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.tokens
+
+    @property
+    def standard_error(self) -> float | None:
+        """That of a ratio of sums, so windows may differ in length. None for one window."""
+        if self.windows < 2:
+            return None
+        mean = self.mean
+        scatter = self._total_squares - mean * (
+            2 * self._total_by_tokens - mean * self._token_squares
+        )
+        return math.sqrt(max(scatter, 0.0) * self.windows / (self.windows - 1)) / self.tokens
+
+
+@dataclass
+class Scores:
+    """One model's running loss and, against a reference, its KL divergence and agreement."""
+
+    loss: RunningMean = field(default_factory=RunningMean)
+    kl: RunningMean = field(default_factory=RunningMean)
+    agreement: RunningMean = field(default_factory=RunningMean)
+
+    def add(
+        self, predicted: torch.Tensor, window: torch.Tensor, reference: torch.Tensor | None = None
+    ) -> None:
+        """Count one window. `predicted` and `reference` are its `log_probabilities`."""
+        targets = window[1:, None].to(predicted.device)
+        tokens = len(targets)
+        self.loss.add(-predicted.gather(1, targets).double().sum().item(), tokens)
+        if reference is None:
+            return
+        kl = 0.0
+        pieces = zip(
+            reference.split(_TOKENS_AT_ONCE), predicted.split(_TOKENS_AT_ONCE), strict=True
+        )
+        for theirs, ours in pieces:
+            # A token that both rule out gives 0 * (inf - inf), and adds nothing.
+            gaps = (theirs - ours).masked_fill_(theirs.isneginf(), 0.0)
+            kl += gaps.mul_(theirs.exp()).sum(dim=1).double().sum().item()
+        self.kl.add(kl, tokens)
+        self.agreement.add((predicted.argmax(1) == reference.argmax(1)).sum().item(), tokens)
+
+
+def log_probabilities(logits: torch.Tensor) -> torch.Tensor:
+    """From one window's logits, those that predict a token of it: float32 `[tokens - 1, vocab]`."""
+    return logits[:-1].log_softmax(dim=-1, dtype=torch.float32)
