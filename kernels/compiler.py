@@ -10,7 +10,7 @@ from typing import Any
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 _SIBLING_IMPORT = re.compile(r"^from \.(\w+) import", re.MULTILINE)
 
@@ -45,6 +45,14 @@ def core(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Mark a `core` function that is small enough to be copied into each caller."""
     return register_jitable(forceinline=True, **_BARE)(function)
+
+
+def inline_by_class(function: Callable[..., Any], versions: dict[type, Callable[..., Any]]) -> None:
+    """Make `function` an `inline` one, whose body depends on its first argument's NamedTuple."""
+
+    @overload(function, jit_options={"forceinline": True, **_BARE}, strict=False)
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        return versions[arguments[0].instance_class]
 
 
 def allocator(function: Callable[..., Any]) -> Any:

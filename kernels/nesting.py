@@ -1,4 +1,4 @@
-"""A seed and its upscaling, by either solver: a `Programme` asks for the exact one."""
+"""A seed and its upscaling, by either solver."""
 
 import numpy as np
 
@@ -21,7 +21,8 @@ def find_clusters(
 ) -> int:
     """Divide the range `borders[0]:borders[k]` into k clusters; return Lloyd's steps taken.
 
-    With no more values than clusters, each value is a cluster and the last clusters are empty.
+    A `programme` asks for the exact solver. With no more values than clusters, each value is a
+    cluster and the last clusters are empty.
     """
     start, stop = borders[0], borders[k]
     if stop - start <= k:
@@ -41,7 +42,7 @@ def split_clusters(
     clusters: int,
     rounds: int,
     scratch: Scratch,
-    programme: Programme | None,
+    exact: bool,
 ) -> None:
     """Split each of `clusters` in two, `rounds` times over.
 
@@ -56,10 +57,10 @@ def split_clusters(
         border[cluster * stride] = border[cluster]
 
     while stride > 1:
-        if programme is None:
-            two_cluster(sums, borders, stride, clusters, scratch.indices)
-        else:
+        if exact:
             best_splits(sums, borders, stride, clusters)
+        else:
+            two_cluster(sums, borders, stride, clusters, scratch.indices)
         clusters, stride = 2 * clusters, stride >> 1
         if lossless:
             # There is a code for every value, provided that no half gets more values than codes.

@@ -127,7 +127,7 @@ def cluster_rows(
         borders[0], borders[seeds] = 0, count
         row_search = Search(search.max_iter, search.trials, search.random_state, search.row + row)
         find_clusters(sums, borders, seeds, row_search, work.scratch, programme)
-        split_clusters(sums, borders, seeds, rounds, work.scratch, programme)
+        split_clusters(sums, borders, seeds, rounds, work.scratch, programme is not None)
 
         out.energy[row] = error_about(sums, 0, count, 0.0)
         for width in range(rounds + 1):

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import core, inline
+from .compiler import core, inline, inline_by_class
 from .intrinsics import raw, select
+from .tree import MomentTree, tree_totals
 
 
 class PrefixSums(NamedTuple):
@@ -49,9 +50,11 @@ def accumulate(values: np.ndarray, masses: np.ndarray, count: int, out: np.ndarr
     return origin
 
 
-@inline
 def totals(sums: PrefixSums, start: int, stop: int) -> tuple[float, float, float, float]:
-    """Return an origin, and a range's mass, first moment and second moment about it."""
+    """Return an origin, and a range's mass, first moment and second moment about it.
+
+    The algorithms see the data's masses only through this, so a `MomentTree` can answer instead.
+    """
     mass, moment, square = raw(sums.mass), raw(sums.moment), raw(sums.square)
     return (
         sums.origin,
@@ -59,6 +62,9 @@ def totals(sums: PrefixSums, start: int, stop: int) -> tuple[float, float, float
         moment[stop] - moment[start],
         square[stop] - square[start],
     )
+
+
+inline_by_class(totals, {PrefixSums: totals, MomentTree: tree_totals})
 
 
 @inline

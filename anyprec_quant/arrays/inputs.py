@@ -3,21 +3,20 @@
 import math
 import sys
 from functools import cache
-from numbers import Integral
 from typing import Any, Literal, get_args
 
 import ml_dtypes
 import numpy as np
 
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.errors import AnyprecError, check_choice, check_integer, first_line
 from anyprec_quant.kernels.tally import TABLE_SIZE, ZERO_SLOT
 
 Solver = Literal["lloyd", "exact"]
+SOLVERS = get_args(Solver)
 
 BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
 HALF_DTYPES = (BFLOAT16, np.dtype(np.float16))
 MIN_BITS, MAX_BITS = 2, 8
-MAX_INTEGER = 2**63 - 1
 
 
 def as_numbers(data: Any, name: str) -> np.ndarray:
@@ -34,14 +33,16 @@ def as_numbers(data: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(data)
     except (TypeError, ValueError) as error:
-        raise AnyprecError(f"{name} must be an array of real numbers: {error}") from error
+        raise AnyprecError(
+            f"{name} must be an array of real numbers: {first_line(error)}"
+        ) from error
     if array.dtype.kind not in "biuf" and array.dtype != BFLOAT16:
         raise AnyprecError(f"{name} must hold real numbers, not {array.dtype}; convert it first")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
 
 
 def for_kernel(array: np.ndarray, view: Any = None) -> np.ndarray:
-    """Return a contiguous, aligned, read-only array, so that one compilation serves every caller."""
+    """Return a contiguous, aligned, read-only array, so that one compilation serves all."""
     array = array.view(view or array.dtype)
     if not (array.flags.c_contiguous and array.flags.aligned):
         array = array.copy()
@@ -62,20 +63,19 @@ def slot_values(dtype: np.dtype) -> np.ndarray:
     return for_kernel(patterns.view(dtype if dtype.itemsize == 2 else BFLOAT16).astype(np.float32))
 
 
-def check_integer(value: Any, name: str, low: int, high: int = MAX_INTEGER) -> int:
-    """Return `value` as an int, if it is a whole number from `low` to `high`."""
-    whole = type(value) is int or (isinstance(value, Integral) and not isinstance(value, bool))
-    if not (whole and low <= value <= high):
-        limit = "2**63 - 1" if high == MAX_INTEGER else high
-        raise AnyprecError(f"{name} must be an integer from {low} to {limit}, not {value!r}")
-    return int(value)
+def check_random_state(random_state: int) -> int:
+    """Return `random_state` as an int, if the kernels can hold it."""
+    return check_integer("random_state", random_state, 0, 2**63 - 1)
 
 
 def is_exact(solver: str) -> bool:
     """Tell whether `solver` names the exact solver rather than Lloyd's."""
-    if solver not in ("lloyd", "exact"):
-        raise AnyprecError(f"solver must be one of {get_args(Solver)}, not {solver!r}")
-    return solver == "exact"
+    return check_choice("solver", solver, SOLVERS) == "exact"
+
+
+def bad_importance(name: str) -> AnyprecError:
+    """Return the error for an importance that cannot be one."""
+    return AnyprecError(f"{name} holds a negative value, NaN or infinity. Use finite values >= 0.")
 
 
 def default_trials(k: int) -> int:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from anyprec_quant.arrays import inputs
-from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, Solver, check_integer, for_kernel
+from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, Solver, for_kernel
 from anyprec_quant.arrays.planes import empty_planes
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.errors import AnyprecError, NonFiniteWeights, check_integer
 from anyprec_quant.kernels import rows as kernel
 from anyprec_quant.kernels.exact import new_programme
 from anyprec_quant.kernels.intrinsics import WORD
@@ -95,8 +95,19 @@ def quantize_rows(
 def look_up(codes: np.ndarray, codebooks: dict[int, np.ndarray], bits: int) -> np.ndarray:
     """Return the centroids at a width for parent `codes` [..., n], from `codebooks` [..., 2**b]."""
     parent_bits = max(codebooks)
-    bits = check_integer(bits, "bits", min(codebooks), parent_bits)
+    bits = check_integer("bits", bits, min(codebooks), parent_bits)
     return np.take_along_axis(codebooks[bits], codes >> (parent_bits - bits), axis=-1)
+
+
+def split_codebooks(
+    centroids: np.ndarray, rows: int, seed_bits: int, parent_bits: int
+) -> dict[int, np.ndarray]:
+    """Cut the kernels' run of centroids into one flat piece for each width."""
+    seeds = 1 << seed_bits
+    return {
+        bits: centroids[rows * ((1 << bits) - seeds) : rows * ((2 << bits) - seeds)]
+        for bits in range(seed_bits, parent_bits + 1)
+    }
 
 
 def _cluster(
@@ -108,9 +119,9 @@ def _cluster(
     first_row: int,
     packed: bool,
 ) -> kernel.Output:
-    parent_bits = check_integer(widths[1], "parent_bits", MIN_BITS, MAX_BITS)
-    seed_bits = check_integer(widths[0], "seed_bits", MIN_BITS, parent_bits)
-    random_state = check_integer(random_state, "random_state", 0)
+    parent_bits = check_integer("parent_bits", widths[1], MIN_BITS, MAX_BITS)
+    seed_bits = check_integer("seed_bits", widths[0], MIN_BITS, parent_bits)
+    random_state = inputs.check_random_state(random_state)
     exact = inputs.is_exact(solver)
     weight = _as_weight(weight)
     importance = _as_importance(importance, weight.shape)
@@ -129,14 +140,12 @@ def _cluster(
         out,
     )
     if status == kernel.BAD_WEIGHT:
-        raise AnyprecError(
-            f"row {first_row + row} of the weight holds NaN or infinity; "
-            "only values that are finite in float32 can be quantized"
+        raise NonFiniteWeights(
+            f"Row {first_row + row} of the weight holds NaN or infinity. "
+            "Only values that are finite in float32 can be quantized."
         )
     if status == kernel.BAD_IMPORTANCE:
-        raise AnyprecError(
-            "importance holds a negative value, NaN or infinity; use finite ones >= 0"
-        )
+        raise inputs.bad_importance("importance")
     return out
 
 
@@ -188,8 +197,6 @@ def _new_output(
 
 
 def _codebooks(out: kernel.Output) -> dict[int, np.ndarray]:
-    rows, codebooks, start = len(out.energy), {}, 0
-    for bits in range(out.seed_bits, out.parent_bits + 1):
-        codebooks[bits] = out.codebooks[start : start + (rows << bits)].reshape(rows, 1 << bits)
-        start += rows << bits
-    return codebooks
+    rows = len(out.energy)
+    flat = split_codebooks(out.codebooks, rows, out.seed_bits, out.parent_bits)
+    return {bits: codebook.reshape(rows, 1 << bits) for bits, codebook in flat.items()}

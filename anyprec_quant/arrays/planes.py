@@ -6,8 +6,8 @@ zeros to a multiple of 64 columns.
 
 import numpy as np
 
-from anyprec_quant.arrays.inputs import MAX_BITS, check_integer, for_kernel
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.arrays.inputs import MAX_BITS, for_kernel
+from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.kernels.intrinsics import WORD
 from anyprec_quant.kernels.planes import pack_rows, unpack_rows
 
@@ -19,7 +19,7 @@ def empty_planes(bits: int, rows: int, columns: int) -> np.ndarray:
 
 def pack_codes(codes: np.ndarray, bits: int) -> np.ndarray:
     """Return the planes of `codes`, uint8 [rows, columns], each below `2**bits`."""
-    bits = check_integer(bits, "bits", 1, MAX_BITS)
+    bits = check_integer("bits", bits, 1, MAX_BITS)
     if codes.dtype != np.uint8 or codes.ndim != 2 or int(codes.max(initial=0)) >> bits:
         raise AnyprecError(f"codes must be uint8 [rows, columns], all below {1 << bits}")
     planes = empty_planes(bits, *codes.shape)

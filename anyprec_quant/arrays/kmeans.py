@@ -1,0 +1,116 @@
+"""k-means in one dimension, on the quantizer's cores."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from anyprec_quant.arrays import inputs
+from anyprec_quant.arrays.channel import Channel, build_channel
+from anyprec_quant.arrays.inputs import Solver
+from anyprec_quant.errors import AnyprecError, check_integer
+from anyprec_quant.kernels import channel as kernel
+from anyprec_quant.kernels.k_cluster import MAX_ITER, Search
+
+# k may exceed the number of values up to here, so that one k serves inputs of any length.
+_MAX_SPARE_K = 2**16
+_MAX_TRIALS = 2**16
+_MAX_PROGRAMME_BYTES = 2**33
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """k clusters, in ascending order.
+
+    With fewer distinct values than k, the last clusters are empty and repeat the last centroid.
+
+    Attributes:
+        centroids: float64 [k].
+        borders: int64 [k + 1]. Cluster i is `channel.values[borders[i]:borders[i + 1]]`.
+        inertia: The weighted sum of squared distances from each value to its centroid.
+        n_iter: Lloyd's steps taken. Below `max_iter`, the result is a fixed point.
+        channel: The prepared values, which can be clustered again.
+    """
+
+    centroids: np.ndarray
+    borders: np.ndarray
+    inertia: float
+    n_iter: int
+    channel: Channel = field(repr=False)
+
+    def __post_init__(self) -> None:
+        self.borders.setflags(write=False)  # The labels are yet to be built from them.
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """int32 [n], each value's cluster, in the caller's order. Built on first use, in O(n)."""
+        return self.channel._label(self.borders, np.int32)
+
+
+def kmeans_1d(
+    values: Any,
+    k: int,
+    sample_weight: Any = None,
+    solver: Solver = "lloyd",
+    random_state: int = 0,
+    *,
+    max_iter: int = MAX_ITER,
+    n_local_trials: int | None = None,
+) -> Clustering:
+    """Divide numbers into k clusters.
+
+    Args:
+        values: [n] finite numbers, or a channel from `prepare`, which makes the call O(log n).
+        k: The number of clusters.
+        sample_weight: [n], finite and not negative. A prepared channel already has its own.
+        solver: "lloyd" for greedy k-means++ and Lloyd's steps. "exact" for the global optimum, in
+            O(k n log n) time and 4 k n bytes; it ignores the settings below.
+        random_state: Decides the draws of k-means++.
+        max_iter: The limit on Lloyd's steps.
+        n_local_trials: Candidates for each centroid of k-means++; 2 + ln k by default.
+
+    Raises:
+        ValueError: For NaN, infinity, negative weights, unequal lengths or a bad setting.
+    """
+    channel = _as_channel(values, sample_weight)
+    distinct = len(channel.values)
+    k = check_integer("k", k, 1, max(len(channel._tally.slots), _MAX_SPARE_K))
+    if n_local_trials is None:
+        n_local_trials = inputs.default_trials(k)
+    search = Search(
+        check_integer("max_iter", max_iter, 1),
+        check_integer("n_local_trials", n_local_trials, 1, _MAX_TRIALS),
+        inputs.check_random_state(random_state),
+        0,
+    )
+    exact = inputs.is_exact(solver)
+    if exact and k < distinct and 4 * k * distinct > _MAX_PROGRAMME_BYTES:
+        raise AnyprecError(
+            f"The exact solver would need {4 * k * distinct / 2**30:.0f} GiB for k = {k} and "
+            f'{distinct:,} distinct values. Round the values, or use solver="lloyd".'
+        )
+    centroids, borders, inertia, steps = channel._solve(
+        kernel.k_means, 0, distinct, k, None if exact else search
+    )
+    return Clustering(centroids, borders, inertia, steps, channel)
+
+
+def two_means_1d(values: Any, sample_weight: Any = None, solver: Solver = "lloyd") -> Clustering:
+    """Divide numbers in two, with no randomness. The arguments are those of `kmeans_1d`.
+
+    "lloyd" finds a fixed point of Lloyd's algorithm by one binary search, and "exact" tries every
+    border.
+    """
+    channel = _as_channel(values, sample_weight)
+    whole = inputs.for_kernel(np.array([0, len(channel.values)], np.int64))
+    centroids, borders, inertia = channel._solve(kernel.split, whole, 1, inputs.is_exact(solver))
+    return Clustering(centroids[1:], borders, inertia, 0, channel)
+
+
+def _as_channel(values: Any, sample_weight: Any) -> Channel:
+    if not isinstance(values, Channel):
+        return build_channel(values, sample_weight, "sample_weight")
+    if sample_weight is not None:
+        raise AnyprecError("A prepared channel has its weights. Give sample_weight to prepare().")
+    return values

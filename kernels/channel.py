@@ -1,0 +1,113 @@
+"""The cores for one channel, with their own working space. Python or Numba code may call these.
+
+Wherever they take `PrefixSums`, a `MomentTree` serves too.
+"""
+
+import numpy as np
+
+from .compiler import jit
+from .exact import new_programme
+from .k_cluster import Search, new_scratch
+from .nesting import find_clusters, split_clusters
+from .sums import PrefixSums, accumulate, describe
+from .tally import TABLE_SIZE, Tally, assign_codes, holds_bfloat16, tally_by_table, tally_in_order
+
+# The least share of a prefix sum that a difference may be, and still have six good digits.
+_TRUSTED_SHARE = 1e-9
+
+
+@jit
+def prefix_sums(values: np.ndarray, masses: np.ndarray) -> PrefixSums:
+    """Prepare ascending `values` and their `masses`: contiguous float64 [n], finite, masses >= 0."""
+    if len(values) == 0 or len(values) != len(masses):
+        raise ValueError("values and masses must have the same length, and not be empty")
+    out = np.empty((3, len(values) + 1))
+    origin = accumulate(values, masses, len(values), out)
+    return PrefixSums(values, out[0], out[1], out[2], origin)
+
+
+@jit
+def k_means(
+    sums: PrefixSums, start: int, stop: int, k: int, search: Search | None
+) -> tuple[np.ndarray, np.ndarray, float, int]:
+    """Cluster the values `start:stop`, by the k-cluster algorithm or, with no `search`, exactly.
+
+    Returns the centroids [k], the borders [k + 1], the error, and the Lloyd's steps taken.
+    """
+    if not (0 <= start < stop <= len(sums.values) and k >= 1):
+        raise ValueError("k must be at least 1, and start:stop a range of the values, not empty")
+    centroids, borders = np.empty(k), np.empty(k + 1, np.int64)
+    borders[0], borders[k] = start, stop
+    if search is None:
+        programme = new_programme(k if k < stop - start else 0, stop - start)
+        steps = find_clusters(sums, borders, k, Search(0, 0, 0, 0), new_scratch(0), programme)
+    else:
+        if search.max_iter < 1 or search.trials < 1:
+            raise ValueError("max_iter and trials must be at least 1")
+        scratch = new_scratch(k + search.trials)
+        steps = find_clusters(sums, borders, k, search, scratch, None)
+    return centroids, borders, describe(sums, borders, 1, k, centroids), steps
+
+
+@jit
+def split(
+    sums: PrefixSums, borders: np.ndarray, rounds: int, exact: bool
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Split each of the k clusters between `borders` [k + 1] in two, `rounds` times over.
+
+    Returns the centroids of every round, one after another (k, then 2k, and so on), and the last
+    round's borders and error. A split is the 2-cluster algorithm's, or with `exact` the best.
+    """
+    k = len(borders) - 1
+    valid = k >= 1 and 0 <= rounds < 32 and 0 <= borders[0] < borders[1]
+    for cluster in range(k):
+        valid = valid and borders[cluster] <= borders[cluster + 1] <= len(sums.values)
+    if not valid:
+        raise ValueError("borders must ascend within the values, and rounds be from 0 to 31")
+    finer = np.empty((k << rounds) + 1, np.int64)
+    for cluster in range(k + 1):
+        finer[cluster] = borders[cluster]
+    split_clusters(sums, finer, k, rounds, new_scratch(k << rounds), exact)
+    centroids, total = np.empty((2 * k << rounds) - k), 0.0
+    for done in range(rounds + 1):
+        size = k << done
+        total = describe(sums, finer, 1 << (rounds - done), size, centroids[size - k :])
+    return centroids, finer, total
+
+
+@jit
+def is_accurate(sums: PrefixSums, borders: np.ndarray, error: float) -> bool:
+    """Tell whether these clusters' centroids, and their total error, stand clear of rounding."""
+    for cluster in range(len(borders) - 1):
+        start, stop = borders[cluster], borders[cluster + 1]
+        mass_before, mass_after = sums.mass[start], sums.mass[stop]
+        if stop - start > 1 and (
+            mass_after - mass_before <= _TRUSTED_SHARE * (abs(mass_before) + abs(mass_after))
+            or error < _TRUSTED_SHARE * (abs(sums.square[start]) + abs(sums.square[stop]))
+        ):
+            return False
+    return True
+
+
+@jit
+def tally_narrow(
+    patterns: np.ndarray, importance: np.ndarray, slot_values: np.ndarray, tally: Tally
+) -> int:
+    """Run `tally_by_table` on uint16 or uint32 patterns; return -1 if they need over 16 bits."""
+    shift = 8 * patterns.itemsize - 16
+    if shift and not holds_bfloat16(patterns):
+        return -1
+    return tally_by_table(patterns, shift, importance, slot_values, np.empty(TABLE_SIZE), tally)
+
+
+@jit
+def tally_wide(values: np.ndarray, importance: np.ndarray, order: np.ndarray, tally: Tally) -> int:
+    """Run `tally_in_order`."""
+    return tally_in_order(values, importance, order, tally)
+
+
+@jit
+def label(tally: Tally, borders: np.ndarray, out: np.ndarray) -> None:
+    """Run `assign_codes` on a tally with no room to spare, into `out` [n] of any integer dtype."""
+    marks = np.empty(len(tally.values) + 1, out.dtype)
+    assign_codes(tally, borders, marks, np.empty(tally.value_slots[-1] + 1, out.dtype), out)

@@ -1,0 +1,59 @@
+"""A segment tree of moments, which stands in for prefix sums where they would cancel.
+
+A difference of two prefix sums is rounded in proportion to everything before it. That loses a
+light cluster beside a heavy one, and a tight cluster far from the others. The tree only ever
+adds, so it loses nothing; a range costs O(log n) rather than O(1).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import inline, jit
+
+
+class MomentTree(NamedTuple):
+    """Node i joins nodes 2i and 2i + 1, and value j is the leaf `distinct + j`."""
+
+    values: np.ndarray  # float64 [distinct], ascending
+    nodes: np.ndarray  # float64 [2 * distinct, 3]: mass, mean, and squared error about the mean
+
+
+@jit
+def moment_tree(values: np.ndarray, masses: np.ndarray) -> MomentTree:
+    """Build the tree over ascending `values` and their `masses`, both float64 [distinct]."""
+    count = len(values)
+    nodes = np.zeros((2 * count, 3))
+    for i in range(count):
+        nodes[count + i, 0], nodes[count + i, 1] = masses[i], values[i]
+    for i in range(count - 1, 0, -1):
+        left = (nodes[2 * i, 0], nodes[2 * i, 1], nodes[2 * i, 2])
+        nodes[i, 0], nodes[i, 1], nodes[i, 2] = _join(left, nodes, 2 * i + 1)
+    return MomentTree(values, nodes)
+
+
+def tree_totals(sums: MomentTree, start: int, stop: int) -> tuple[float, float, float, float]:
+    """Return what `sums.totals` does, with the range's own mean as the origin."""
+    joined = (0.0, 0.0, 0.0)
+    start, stop = start + len(sums.values), stop + len(sums.values)
+    while start < stop:
+        if start & 1:
+            joined = _join(joined, sums.nodes, start)
+        if stop & 1:
+            joined = _join(joined, sums.nodes, stop - 1)
+        start, stop = (start + 1) >> 1, stop >> 1
+    return joined[1], joined[0], 0.0, joined[2]
+
+
+@inline
+def _join(
+    first: tuple[float, float, float], nodes: np.ndarray, node: int
+) -> tuple[float, float, float]:
+    """Pool two groups, by the update of Chan, Golub and LeVeque (1979)."""
+    second = (nodes[node, 0], nodes[node, 1], nodes[node, 2])
+    heavy, light = (first, second) if first[0] > second[0] else (second, first)
+    if light[0] == 0.0:
+        return heavy
+    mass, apart = heavy[0] + light[0], light[1] - heavy[1]
+    shift = apart * (light[0] / mass)
+    return mass, heavy[1] + shift, heavy[2] + light[2] + heavy[0] * shift * apart

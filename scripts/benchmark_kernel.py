@@ -1,0 +1,95 @@
+"""Time `quantize_matrix` on one thread beside the compiled peer, and compare their errors.
+
+    python scripts/benchmark_kernel.py [--rows 256] [--repeats 5] [--solver exact] [--json]
+
+Both get the same random matrix and one uniform random importance for each weight. The peer's
+input is converted to float32 beforehand, outside its time. Times are the best of the repeats.
+"""
+
+import argparse
+import json
+from functools import partial
+
+import ml_dtypes
+import numpy as np
+from peer import quantize_with_peer
+from peer_timing import best_seconds
+from tqdm import tqdm
+
+from anyprec_quant import quantize_matrix
+from anyprec_quant.arrays.matrix import QuantizedMatrix, quantize_rows
+
+DTYPES = {"bfloat16": ml_dtypes.bfloat16, "float16": np.float16, "float32": np.float32}
+CASES = [("bfloat16", 14336), ("bfloat16", 4096), ("float16", 4096), ("float32", 4096)]
+SHAPES = {
+    "normal": lambda random, size: random.standard_normal(size),
+    "heavy": lambda random, size: random.standard_t(3, size),
+}
+
+
+def weighted_errors(result: QuantizedMatrix, weight: np.ndarray, importance: np.ndarray) -> list:
+    """Return the importance-weighted squared error at each width."""
+    exact = weight.astype(np.float64)
+    return [np.sum(importance * (result.dequantize(b) - exact) ** 2) for b in result.codebooks]
+
+
+def measure(dtype: str, columns: int, tails: str, options: argparse.Namespace) -> dict:
+    """Return one line of the table."""
+    random = np.random.default_rng(0)
+    size = (options.rows, columns)
+    weight = (0.02 * SHAPES[tails](random, size)).astype(DTYPES[dtype])
+    widened, importance = weight.astype(np.float32), random.random(size, np.float32)
+    ours = partial(quantize_matrix, weight, importance, solver=options.solver)
+    peer = partial(quantize_with_peer, widened, importance)
+    settings = {"seed_bits": 3, "parent_bits": 8, "random_state": 0, "first_row": 0}
+    packed = partial(quantize_rows, weight, importance[0], solver=options.solver, **settings)
+
+    # These calls also compile everything, before any clock starts.
+    our_errors = weighted_errors(ours(), widened, importance)
+    peer_errors = weighted_errors(QuantizedMatrix(*peer()), widened, importance)
+    packed()
+    our_time, peer_time, packed_time = best_seconds([ours, peer, packed], options.repeats)
+    return {
+        "dtype": dtype,
+        "columns": columns,
+        "tails": tails,
+        "microseconds_per_row": 1e6 * our_time / options.rows,
+        "peer_microseconds_per_row": 1e6 * peer_time / options.rows,
+        "speedup": peer_time / our_time,
+        "error_ratios": np.divide(our_errors, peer_errors).tolist(),
+        "packed_nanoseconds_per_weight": 1e9 * packed_time / weight.size,
+    }
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rows", type=int, default=256)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--solver", choices=["lloyd", "exact"], default="lloyd")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args(arguments)
+    if min(options.rows, options.repeats) < 1:
+        parser.error("--rows and --repeats must be at least 1")
+
+    cases = [(*case, tails) for case in CASES for tails in SHAPES]
+    lines = [measure(*case, options) for case in tqdm(cases, disable=None, leave=False)]
+    if options.json:
+        print(json.dumps(lines, indent=2))
+        return
+    print(
+        "dtype     columns  tails   µs/row  peer µs/row  speedup  "
+        "error / peer's, 3 to 8 bits          packed ns/weight"
+    )
+    for line in lines:
+        ratios = " ".join(f"{ratio:.3f}" for ratio in line["error_ratios"])
+        print(
+            f"{line['dtype']:9} {line['columns']:7}  {line['tails']:6}"
+            f"{line['microseconds_per_row']:8.1f} {line['peer_microseconds_per_row']:12.0f}"
+            f"{line['speedup']:8.1f}x  {ratios} {line['packed_nanoseconds_per_weight']:17.2f}"
+        )
+    print("heavy: Student's t, 3 degrees of freedom.")
+    print("packed: as `anyprec quantize` runs it, into planes, with one importance per column.")
+
+
+if __name__ == "__main__":
+    main()

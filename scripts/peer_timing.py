@@ -1,0 +1,21 @@
+"""The clock for comparisons with a peer."""
+
+import time
+from collections.abc import Callable, Sequence
+
+
+def timed(job: Callable[[], object]) -> tuple[float, object]:
+    """Return the CPU seconds that a job takes, and its result.
+
+    Every job here runs on one thread, so on an idle machine this is its wall time too. On a busy
+    one, it leaves out the waits for a core.
+    """
+    start = time.process_time()
+    result = job()
+    return time.process_time() - start, result
+
+
+def best_seconds(jobs: Sequence[Callable[[], object]], repeats: int) -> list[float]:
+    """Return each job's least time. The jobs take turns, so that noise falls on all alike."""
+    rounds = [[timed(job)[0] for job in jobs] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
