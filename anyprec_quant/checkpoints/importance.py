@@ -9,7 +9,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ..errors import AnyprecError
+from anyprec_quant.errors import AnyprecError
+
 from .documents import user_path
 from .plan import Matrix
 from .tensorfile import StoredTensor, read_header

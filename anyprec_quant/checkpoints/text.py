@@ -13,7 +13,8 @@ from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..errors import AnyprecError
+from anyprec_quant.errors import AnyprecError
+
 from .documents import user_path
 
 # A chat, as a chat template takes it: [{"role": ..., "content": ...}, ...].

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-from ..checkpoints.documents import user_path
-from ..checkpoints.importance import column_shape
-from ..checkpoints.plan import Matrix
-from ..checkpoints.source import Source, open_source
-from ..checkpoints.staging import staged_file
-from ..checkpoints.tensorfile import Spec, create_file
-from ..errors import AnyprecError, check_choice
+from anyprec_quant.checkpoints.documents import user_path
+from anyprec_quant.checkpoints.importance import column_shape
+from anyprec_quant.checkpoints.plan import Matrix
+from anyprec_quant.checkpoints.source import Source, open_source
+from anyprec_quant.checkpoints.staging import staged_file
+from anyprec_quant.checkpoints.tensorfile import Spec, create_file
+from anyprec_quant.errors import AnyprecError, check_choice
 
 if TYPE_CHECKING:
     import torch
@@ -90,10 +90,10 @@ def write_importance(
     """Write the importances of `matrices`, or of all that can be quantized, straight to `path`."""
     check_choice("method", method, METHODS)
     # These import torch, which takes seconds that a refusal should not wait for.
-    from ..model.calibration import measure_activations
-    from ..model.fisher import measure_fisher
-    from ..model.streaming import StreamedModel
-    from ..model.structure import find_structure
+    from anyprec_quant.model.calibration import measure_activations
+    from anyprec_quant.model.fisher import measure_fisher
+    from anyprec_quant.model.streaming import StreamedModel
+    from anyprec_quant.model.structure import find_structure
 
     streamed = StreamedModel(source, device=device, trust_remote_code=trust_remote_code)
     windows = calibration_windows(source, text, samples, seq_len, trust_remote_code)
@@ -108,7 +108,7 @@ def write_importance(
     if require_space is not None:
         require_space(sum(spec.nbytes for spec in specs.values()))
     outputs = create_file(path, specs)
-    progress = tqdm(windows, desc="Calibrating", unit="window", disable=None, leave=False)
+    progress = tqdm(windows, desc="Calibrating", unit="window")
     with progress:
         if method == "fisher":
             longest = max(windows, key=len)
@@ -126,7 +126,7 @@ def calibration_windows(
     trust_remote_code: bool,
 ) -> list["torch.Tensor"]:
     """All the windows to calibrate on, so that a fault in the text shows before any long work."""
-    from ..model.windows import text_windows
+    from anyprec_quant.model.windows import text_windows
 
     stream = text_windows(
         source.folder,

@@ -5,9 +5,10 @@ from typing import NoReturn
 
 import torch
 
-from ..checkpoints.importance import CHECKED_AT_ONCE
-from ..checkpoints.tensorfile import WEIGHT_DTYPES, StoredTensor
-from ..errors import AnyprecError, NonFiniteWeights
+from anyprec_quant.checkpoints.importance import CHECKED_AT_ONCE
+from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES, StoredTensor
+from anyprec_quant.errors import AnyprecError, NonFiniteWeights
+
 from .lazy import Use, read_tensor
 from .skeleton import WITHOUT_MODEL
 from .streaming import StreamedModel

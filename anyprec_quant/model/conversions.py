@@ -19,9 +19,9 @@ from transformers.core_model_loading import (
     rename_source_key,
 )
 
-from ..checkpoints.plan import Matrix
-from ..checkpoints.tensorfile import StoredTensor
-from ..errors import AnyprecError
+from anyprec_quant.checkpoints.plan import Matrix
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.errors import AnyprecError
 
 # Odd, so that a conversion which pairs up or halves the columns fails instead of passing unseen.
 PROBE_COLUMNS = 3

@@ -15,9 +15,10 @@ import psutil
 import torch
 from tqdm import tqdm
 
-from ..checkpoints.plan import Matrix
-from ..checkpoints.tensorfile import StoredTensor
-from ..errors import AnyprecError
+from anyprec_quant.checkpoints.plan import Matrix
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.errors import AnyprecError
+
 from .calibration import refuse_non_finite, uniform_level
 from .conversions import Link, as_channels
 from .lazy import LazyTensor

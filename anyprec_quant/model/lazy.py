@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from ..checkpoints.tensorfile import StoredTensor
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
 
 aten = torch.ops.aten
 

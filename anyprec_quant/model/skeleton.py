@@ -9,8 +9,9 @@ import torch
 import transformers
 from transformers import initialization
 
-from ..checkpoints.source import Source, read_config
-from ..errors import AnyprecError, UnknownArchitecture, first_line
+from anyprec_quant.checkpoints.source import Source, read_config
+from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
+
 from .conversions import Conversion, plan_conversions
 
 AUTO_CLASSES = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")

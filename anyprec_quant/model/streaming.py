@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 
-from ..checkpoints.source import Source
-from ..checkpoints.tensorfile import StoredTensor
-from ..errors import AnyprecError, UnknownArchitecture, first_line
+from anyprec_quant.checkpoints.source import Source
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
+
 from .conversions import Conversion
 from .lazy import (
     LazyTensor,

@@ -6,6 +6,7 @@ weight is multiplied, and which outputs go on to choose experts.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,15 +17,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from transformers.pytorch_utils import Conv1D
 
-from ..checkpoints.plan import Matrix
-from ..checkpoints.source import Source
-from ..errors import AnyprecError
+from anyprec_quant.checkpoints.plan import Matrix
+from anyprec_quant.checkpoints.source import Source
+from anyprec_quant.errors import AnyprecError
+
 from .conversions import Link, link_channels
 from .lazy import Use, aten
 from .streaming import StreamedModel, missing_tensor
 
-# A prime, so that a choice among tokens is not mistaken for a choice among experts.
-TRACED_TOKENS = 17
+# So few that a choice among tokens is not mistaken for one among a matrix's outputs.
+TRACED_TOKENS = 5
 # A model is refused if more of its block weights than this are in no form that can be quantized.
 MOST_LEFT_OUT = 0.1
 
@@ -66,14 +68,16 @@ def find_structure(streamed: StreamedModel) -> Structure:
         if name.startswith(prefixes) or name in streamed.products.skipped:
             raise missing_tensor(name)
 
-    parameters, others = {}, {}
+    parameters, others, routers = {}, {}, trace.routers()
     full_precision = streamed.model._keep_in_fp32_modules_strict or ()
     for name, weight in streamed.weights.items():
         module = streamed.model.get_submodule(name.rpartition(".")[0])
         if name != weight.name or not name.startswith(prefixes) or isinstance(module, NOT_LINEAR):
             continue
+        if name not in trace.transposed and name.rpartition(".")[2] in module._buffers:
+            continue  # a mask or a table, not a weight
         # One output is a gate, as on a shared expert; one input is a scale.
-        if name in trace.routers or min(weight.shape[-2:]) == 1:
+        if name in routers or min(weight.shape[-2:]) == 1:
             continue
         if any(re.search(rf"(^|\.){pattern}(\.|$)", name) for pattern in full_precision):
             continue
@@ -90,7 +94,7 @@ def find_structure(streamed: StreamedModel) -> Structure:
     others |= {name: m.size for name, m in parameters.items() if name not in linked}
     _check_coverage(matrices, others, streamed.model.config.model_type)
     parameters = {name: matrix for name, matrix in parameters.items() if name in linked}
-    return Structure(blocks, parameters, matrices, links, trace.routers)
+    return Structure(blocks, parameters, matrices, links, routers)
 
 
 def _link(
@@ -138,7 +142,9 @@ class _Trace(TorchDispatchMode):
         super().__init__()
         self.weights = streamed.weights
         self.transposed: dict[str, bool] = {}  # of every parameter that was multiplied
-        self.routers: set[str] = set()
+        self._stack_sizes = {w.shape[0] for w in self.weights.values() if len(w.shape) == 3}
+        self._choosers: set[str] = set()
+        self._readers: defaultdict[str, set[str]] = defaultdict(set)  # of each weight's outputs
         self._just_used: set[str] = set()
 
     def observe(self, use: Use, inputs: torch.Tensor) -> None:
@@ -148,24 +154,34 @@ class _Trace(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self._just_used = set()
         result = func(*args, **(kwargs or {}))
-        origins = self._just_used
+        origins = set().union(*map(_origins, tree_leaves(args)))
         if func.overloadpacket in CHOICES and args[0].ndim > 1:
-            self.routers.update(
-                name for name in _origins(args[0]) if self._scores(name, args[0].shape[-1])
-            )
-        # A product of two activations is attention, which mixes its inputs beyond recognition.
-        elif not origins and func.overloadpacket is not aten.bmm:
-            origins = origins.union(*map(_origins, tree_leaves(args)))
+            options = args[0].shape[-1]
+            # Gathering has many uses, so it counts only among as many options as there are experts.
+            if func.overloadpacket is not aten.gather or options in self._stack_sizes:
+                self._choosers |= {n for n in _origins(args[0]) if self._scores(n, options)}
+        # A product of two activations is attention, which counts as a reader of its own.
+        elif self._just_used or func.overloadpacket is aten.bmm:
+            for name in origins:
+                self._readers[name] |= self._just_used or {"attention"}
+            origins = self._just_used
         for output in tree_leaves(result):
             if isinstance(output, torch.Tensor):
                 vars(output)["origins"] = origins
         return result
 
+    def routers(self) -> set[str]:
+        """The weights whose outputs choose experts, and those that feed nothing else."""
+        found = set(self._choosers)
+        while more := {name for name, by in self._readers.items() if by <= found} - found:
+            found |= more
+        return found
+
     def _scores(self, name: str, options: int) -> bool:
-        """Whether a weight's outputs can be the scores of so many options, or of groups of them."""
+        """Whether a weight has an output for each option, and perhaps some for shared experts."""
         shape = self.weights[name].shape
         channels = shape[-1] if self.transposed[name] else shape[-2]
-        return len(shape) == 2 and options > 1 and channels in (options, 2 * options)
+        return len(shape) == 2 and 1 < options <= channels <= 2 * options
 
 
 def _origins(value: object) -> set[str]:

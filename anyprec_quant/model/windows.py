@@ -12,8 +12,9 @@ from typing import Any
 import torch
 import transformers
 
-from ..checkpoints.text import Messages, Sample, read_samples
-from ..errors import AnyprecError, check_integer, first_line
+from anyprec_quant.checkpoints.text import Messages, Sample, read_samples
+from anyprec_quant.errors import AnyprecError, check_integer, first_line
+
 from .skeleton import WITHOUT_MODEL, load_config
 
 DEFAULT_SEQ_LEN = 512
