@@ -133,6 +133,12 @@ class Checkpoint:
         """A read-only view of one width's codebooks: float16 or float32 `[rows, 2**bits]`."""
         return finite_codebook(self.tensors[codebook_name(name, bits)])
 
+    def check_codebooks(self) -> None:
+        """Read every codebook, to refuse one that is not finite."""
+        for name, record in self.records.items():
+            for bits in record.widths:
+                self.codebook(name, bits)
+
     def dequantize(self, name: str, bits: int) -> np.ndarray:
         """The tensor at one width, float32, in its original shape."""
         from anyprec_quant.arrays.planes import (

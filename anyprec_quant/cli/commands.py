@@ -1,6 +1,5 @@
 """The commands. Each hands its flags to the function of the same name, and prints the result."""
 
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
@@ -27,6 +26,8 @@ def _call(name: str, parameters: dict[str, Any]) -> Any:
 
 def _show_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version
+
         print(f"anyprec {version('anyprec-quant')}")
         raise typer.Exit
 
@@ -85,9 +86,7 @@ def quantize(
         Option(metavar="RECIPE", help="A TOML file whose keys are these flags. Flags win."),
     ] = None,
     revision: flags.Revision = None,
-    random_state: Annotated[
-        int | None, Option(metavar="N", help="Decides every random choice.  [default: 0]")
-    ] = None,
+    random_state: flags.RandomState = None,
     workers: Annotated[
         int | None, Option(metavar="N", help="Processes to use.  [default: the usable cores]")
     ] = None,
@@ -153,13 +152,10 @@ def export(
     bits: Annotated[
         int | None, Option(metavar="N", help="The width.  [default: the widest]")
     ] = None,
-    dtype: Annotated[
-        str | None,
-        Option(metavar="bfloat16|float16|float32", help="For dense.  [default: the source's]"),
-    ] = None,
+    dtype: flags.Dtype = None,
     overwrite: flags.Overwrite = None,
 ) -> None:
-    """Write a narrower checkpoint, a dense one, or one for CUDA kernels."""
+    """Write a narrower, dense or CUDA-ready checkpoint."""
     print(f"Wrote {_call('export', locals())}")
 
 
@@ -182,9 +178,41 @@ def evaluate(
     trust_remote_code: flags.TrustRemoteCode = False,
     json: flags.Json = False,
 ) -> None:
-    """Measure each width's perplexity, and its distance from the original.
+    """Measure each width's perplexity and KL divergence.
 
     By default it uses the whole text, in windows of 512 tokens.
     """
     evaluation = _call("evaluate", locals())
     print(reports.as_json(evaluation) if json else reports.evaluated(evaluation))
+
+
+@app.command()
+def generate(
+    checkpoint: flags.Checkpoint,
+    prompt: Annotated[str, Argument(metavar="PROMPT", help="The text to answer or continue.")],
+    bits: Annotated[
+        list[int] | None, Option(metavar="N", help="A width. Repeatable.  [default: the widest]")
+    ] = None,
+    max_new_tokens: Annotated[
+        int | None, Option(metavar="N", help="The most tokens to write.  [default: 128]")
+    ] = None,
+    temperature: Annotated[
+        float | None, Option(metavar="T", help="0 takes the likeliest token.  [default: 0]")
+    ] = None,
+    random_state: flags.RandomState = None,
+    chat: Annotated[
+        bool | None, Option(help="Use the chat template, if there is one.  [default: chat]")
+    ] = None,
+    dtype: flags.Dtype = None,
+    revision: flags.Revision = None,
+    device: Annotated[
+        str | None, Option("--device", metavar="DEVICE", help="Where to run.  [default: cpu]")
+    ] = None,
+    trust_remote_code: flags.TrustRemoteCode = False,
+    json: flags.Json = False,
+) -> None:
+    """Write text at one width or several, and time it."""
+    if json:
+        print(reports.as_json(_call("generate", locals())))
+    else:
+        _call("generate", locals() | reports.STREAMING)

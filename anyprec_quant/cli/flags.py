@@ -19,6 +19,13 @@ Method = Annotated[
 ]
 Samples = Annotated[int | None, Option(metavar="N", help="The most windows of text to use.")]
 SeqLen = Annotated[int | None, Option(metavar="N", help="Tokens in a window of text.")]
+RandomState = Annotated[
+    int | None, Option(metavar="N", help="Decides every random choice.  [default: 0]")
+]
+Dtype = Annotated[
+    str | None,
+    Option(metavar="bfloat16|float16|float32", help="Of dense tensors.  [default: the source's]"),
+]
 Revision = Annotated[str | None, Option(metavar="REV", help="A Hub branch, tag or commit.")]
 Device = Annotated[
     str | None,

@@ -4,8 +4,6 @@ import os
 import sys
 import warnings
 
-from tqdm import tqdm
-
 from anyprec_quant.errors import AnyprecError
 
 from .commands import app
@@ -27,4 +25,6 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    from tqdm import tqdm
+
     tqdm.write(f"Warning: {printable(message)}", file=sys.stderr)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -12,12 +13,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from anyprec_quant.jobs.calibrate import CalibrationReport
     from anyprec_quant.jobs.evaluate import Estimate, Evaluation
+    from anyprec_quant.jobs.generate import Generation
     from anyprec_quant.jobs.inspect import Summary
     from anyprec_quant.jobs.quantize import QuantizeReport
 
 
 def as_json(result: Any) -> str:
-    return json.dumps(asdict(result), indent=2)
+    return json.dumps(result, indent=2, default=asdict)
 
 
 def printable(text: object) -> str:
@@ -68,6 +70,25 @@ def evaluated(evaluation: Evaluation) -> str:
         f"Predicted {evaluation.tokens:,} tokens in {evaluation.windows:,} windows. "
         f"Each value has its standard error.\n\n{_table([header, *rows])}"
     )
+
+
+def _generation_started(bits: int) -> None:
+    print(f"[{bits} bits]", file=sys.stderr, flush=True)
+
+
+def _generation_finished(generation: Generation) -> None:
+    rate = generation.tokens_per_second
+    speed = "" if rate is None else f", {rate:.1f} tokens a second"
+    print(flush=True)
+    print(f"[{generation.new_tokens} tokens{speed}]", file=sys.stderr, flush=True)
+
+
+# The callbacks that make `generate` print as it goes. Only the model's text goes to stdout.
+STREAMING = {
+    "on_start": _generation_started,
+    "on_text": lambda text: print(text, end="", flush=True),
+    "on_finish": _generation_finished,
+}
 
 
 def _calibration(tokens: int, unreached: int) -> str:

@@ -57,6 +57,7 @@ def export(
             raise AnyprecError("--dtype is only for --format dense. Add that, or leave it out.")
     opened = open_checkpoint(checkpoint)
     bits = opened.check_bits(bits)
+    opened.check_codebooks()
     job = ["export", version("anyprec-quant"), format, bits, dtype]
     with staged_folder(output, inputs=[opened.folder], job=job, overwrite=overwrite) as staging:
         copy_companions(opened.folder, staging.path)
@@ -108,8 +109,6 @@ def _write_narrower(checkpoint: Checkpoint, staging: Staging, bits: int) -> None
     }
     shapes = {name: tensor.shape for name, tensor in checkpoint.copied.items()}
     for name, record in records.items():
-        for width in record.widths:
-            checkpoint.codebook(name, width)  # Damage must not be handed on.
         shapes |= {part: spec.shape for part, spec in record.specs(name).items()}
     # The planes come most significant first, so a narrower tensor is a prefix of the wider.
     parts: list[Part] = [

@@ -1,4 +1,4 @@
-"""What a checkpoint holds and what each width costs, from its headers."""
+"""What a checkpoint holds and what each width costs."""
 
 import math
 import os
@@ -46,7 +46,9 @@ class Summary:
 
 def inspect(checkpoint: str | os.PathLike[str]) -> Summary:
     """Check a quantized checkpoint, a folder or a Hub id, and describe it."""
-    return summarize_checkpoint(open_checkpoint(checkpoint))
+    opened = open_checkpoint(checkpoint)
+    opened.check_codebooks()
+    return summarize_checkpoint(opened)
 
 
 def summarize_checkpoint(checkpoint: Checkpoint) -> Summary:

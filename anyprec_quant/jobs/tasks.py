@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anyprec_quant.checkpoints.format import finite_codebook
 from anyprec_quant.checkpoints.importance import rows_of
 from anyprec_quant.checkpoints.plan import Matrix
 from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
@@ -168,7 +167,7 @@ class DequantizeTask(Task):
         rows, matrix = self.rows, self.rows.matrix
         span = slice(rows.first, rows.first + rows.stop - rows.start)
         planes = self.planes.read()[: self.bits, span]
-        weight = dequantize(planes, finite_codebook(self.codebook, span), matrix.columns)
+        weight = dequantize(planes, self.codebook.read()[span], matrix.columns)
         weight = _cast(weight, self.target)
         self.target.write(weight.T if matrix.transposed else weight, rows.first * matrix.columns)
 

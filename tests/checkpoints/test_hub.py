@@ -1,0 +1,118 @@
+"""Hub ids, against a small Hub on loopback, through the real client in a fresh process."""
+
+import hashlib
+import json
+import os
+import socket
+import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote, urlparse
+
+import pytest
+from handmade import COMMAND, UP, file_bytes, normal, quantize_plainly, save_source
+
+COMMIT = "a" * 40
+
+
+class Hub(BaseHTTPRequestHandler):
+    def do_HEAD(self):
+        self.do_GET()
+
+    def do_GET(self):
+        path, files = unquote(urlparse(self.path).path), self.server.files
+        if "/org/gated/resolve/" in path:
+            return self.answer(403, b"", {"X-Error-Code": "GatedRepo"})
+        if "/org/model" not in path and "/org/gated" not in path:
+            return self.answer(404, b"", {"X-Error-Code": "RepoNotFound"})
+        if path.endswith("/revision/typo"):
+            return self.answer(404, b"", {"X-Error-Code": "RevisionNotFound"})
+        if "/tree/" in path:
+            tree = [
+                {"type": "file", "path": name, "size": len(data), "oid": digest(data)}
+                for name, data in files.items()
+            ]
+            return self.answer(200, json.dumps(tree).encode())
+        if path.startswith("/api/"):
+            info = {"id": "org/model", "sha": COMMIT, "siblings": [{"rfilename": n} for n in files]}
+            return self.answer(200, json.dumps(info).encode())
+        name = path.split("/", 5)[5]
+        data, headers = files[name], {"ETag": digest(files[name]), "X-Repo-Commit": COMMIT}
+        if span := self.headers.get("Range"):
+            first, last = map(int, span.removeprefix("bytes=").split("-"))
+            return self.answer(206, data[first : last + 1], headers)
+        if self.command == "GET":
+            self.server.downloaded.add(name)
+        return self.answer(200, data, headers)
+
+    def answer(self, status, body, headers=None):
+        self.send_response(status)
+        for key, value in {"Content-Length": len(body), **(headers or {})}.items():
+            self.send_header(key, str(value))
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+def digest(data):
+    return hashlib.sha1(data).hexdigest()
+
+
+@pytest.fixture
+def hub(tmp_path):
+    tensors = {UP: normal(8, 96), "model.norm.weight": normal(96)}
+    source = save_source(tmp_path / "source", tensors, shards=2)
+    (source / "LICENSE").write_text("Some terms.")
+    strays = ["consolidated.safetensors", "pytorch_model.bin", "original/params.json"]
+    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
+        server.files = file_bytes(source) | dict.fromkeys(strays, b"stray")
+        server.downloaded = set()
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def run(tmp_path, port, model, *flags):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("HF_")}
+    environment |= {"HF_ENDPOINT": f"http://127.0.0.1:{port}", "HF_HOME": str(tmp_path / "home")}
+    command = [*COMMAND, "quantize", model, "out", "--calibration=none", "--workers=1", *flags]
+    return subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True)
+
+
+def test_only_what_the_index_lists_is_downloaded(hub, tmp_path):
+    result = run(tmp_path, hub.server_port, "org/model")
+    assert result.returncode == 0, result.stderr
+    assert hub.downloaded == set(file_bytes(tmp_path / "source"))
+    local = quantize_plainly(tmp_path / "source", tmp_path / "local")
+    assert file_bytes(tmp_path / "out") == file_bytes(local)
+
+
+def test_a_dry_run_downloads_no_weights(hub, tmp_path):
+    result = run(tmp_path, hub.server_port, "org/model", "--dry-run", "--json")
+    assert list(json.loads(result.stdout)["tensors"]) == [UP]
+    assert not any(name.endswith(".safetensors") for name in hub.downloaded)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["org/gated"], "is gated"),
+        (["org/unknown"], "no such model"),
+        (["org/model", "--revision=typo"], "no revision typo"),
+        (["./a/b/c"], "neither a folder nor a Hub id"),
+    ],
+)
+def test_refusals_say_which(hub, tmp_path, arguments, cause):
+    result = run(tmp_path, hub.server_port, *arguments)
+    assert result.returncode == 1
+    assert cause in result.stderr.splitlines()[-1]
+
+
+def test_no_network(tmp_path):
+    with socket.socket() as unanswered:
+        unanswered.bind(("127.0.0.1", 0))
+        result = run(tmp_path, unanswered.getsockname()[1], "org/model")
+    assert "the Hub cannot be reached" in result.stderr

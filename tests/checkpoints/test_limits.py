@@ -1,0 +1,60 @@
+"""Files past the stated limits are refused at once, under caps on memory and CPU time."""
+
+import json
+import os
+import resource
+import subprocess
+
+import pytest
+from handmade import COMMAND, save_source
+
+
+def header(text):
+    return len(text).to_bytes(8, "little") + text
+
+
+def empty_tensor(shape):
+    return header(
+        json.dumps({"x": {"dtype": "U8", "shape": shape, "data_offsets": [0, 0]}}).encode()
+    )
+
+
+CASES = {
+    "large json": ("config.json", lambda: b"{", 2**33),
+    "many items": ("config.json", lambda: b'{"a":[' + b"[]," * 10**7 + b"0]}", None),
+    "deep json": ("config.json", lambda: b'{"a":' * 40 + b"0" + b"}" * 40, None),
+    "deeper json": ("model.safetensors.index.json", lambda: b"[" * 10**6, None),
+    "many layers": ("config.json", lambda: b'{"model_type":"gpt2","n_layer":1000000000}', None),
+    "large header": ("model.safetensors", lambda: (2**26).to_bytes(8, "little"), 2**27),
+    "large shape": ("model.safetensors", lambda: empty_tensor([0, 2**62]), None),
+    "many dimensions": ("model.safetensors", lambda: empty_tensor([0] * 100), None),
+    "large toml": ("recipe.toml", lambda: b"#", 2**33),
+    "deep toml": ("recipe.toml", lambda: b"a = " + b"[" * 30000, None),
+    "dotted toml": ("recipe.toml", lambda: b"a." * 30000 + b"a = 1", None),
+}
+
+
+def capped():
+    resource.setrlimit(resource.RLIMIT_DATA, (400 * 2**20,) * 2)
+    resource.setrlimit(resource.RLIMIT_CPU, (10, 10))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_limit_is_named(tmp_path, case):
+    name, content, sparse_length = CASES[case]
+    source = save_source(tmp_path / "model")
+    (source / "recipe.toml").touch()
+    with (source / name).open("wb") as file:
+        file.write(content())
+        file.truncate(sparse_length)
+    result = subprocess.run(
+        [*COMMAND, "quantize", source, tmp_path / "out", "--config", source / "recipe.toml"],
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        preexec_fn=capped,
+        capture_output=True,
+        text=True,
+    )
+    (source / name).unlink()
+    assert result.returncode == 1
+    assert result.stderr.startswith("Error: ") and result.stderr.count("\n") == 1
+    assert name in result.stderr and "past the limit of" in result.stderr

@@ -1,0 +1,84 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from handmade import COMMAND, file_bytes
+
+from anyprec_quant.cli.main import main
+
+
+@pytest.fixture
+def anyprec(capsys, tmp_path, monkeypatch):
+    """Run the command in this process, and return what it printed to stdout."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TRANSFORMERS_VERBOSITY", "warning")
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as exited:
+            main([str(argument) for argument in arguments])
+        assert exited.value.code == 0
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_every_command_in_turn(anyprec, tiny_llama):
+    Path("text.txt").write_text("Some words to score, and a few more.")
+    assert "14 tensors" in anyprec("calibrate", tiny_llama, "saved", "--text", "text.txt")
+    assert "mlp.up_proj" in anyprec("quantize", tiny_llama, "out", "--dry-run")
+    printed = anyprec("quantize", tiny_llama, "out", "--importance", "saved", "--workers", 1)
+    for width in json.loads(anyprec("inspect", "out", "--json"))["widths"]:
+        row = [str(width["bits"]), f"{width['error']:.2%}", f"{width['bits_per_weight']:.2f}"]
+        assert row in [line.split()[:3] for line in printed.splitlines()]
+    anyprec("export", "out", "narrow", "--bits", 4)
+    assert "importance=file" in anyprec("inspect", "narrow")
+    evaluate = ["evaluate", "narrow", "--text=text.txt", "--reference", tiny_llama, "--seq-len=9"]
+    kl = json.loads(anyprec(*evaluate, "--json"))["widths"][0]["kl"]
+    assert f"{kl['value']:.6f} +/- {kl['standard_error']:.6f}" in anyprec(*evaluate, "--plot=a.svg")
+    generate = ["generate", "narrow", "Hello", "--bits=3", "--bits=4", "--max-new-tokens=5"]
+    texts = [generation["text"] for generation in json.loads(anyprec(*generate, "--json"))]
+    assert anyprec(*generate) == f"{texts[0]}\n{texts[1]}\n"
+
+
+def test_a_flag_can_switch_off_what_the_recipe_switched_on(anyprec, tiny_llama):
+    Path("recipe.toml").write_text("refine = true\ndistill = true\ndry-run = true")
+    printed = anyprec(
+        "quantize", tiny_llama, "out", "--config=recipe.toml", "--no-refine", "--json"
+    )
+    recipe = json.loads(printed)["recipe"]
+    assert (recipe["refine"], recipe["distill"]) == (False, True)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["quantize", "missing/model/folder", "out"],
+        ["quantize", ".", "out", "--seed-bits", "three"],
+        ["quantize", ".", "out", "--config", "new\nline\x1b[31m"],
+        ["inspect", "."],
+        ["evaluate", "."],
+    ],
+)
+def test_a_mistake_gets_one_error_line(tmp_path, arguments):
+    result = subprocess.run([*COMMAND, *arguments], cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode != 0 and result.stdout == ""
+    assert result.stderr.splitlines()[-1].startswith("Error: ")
+    assert "Traceback" not in result.stderr and "\x1b" not in result.stderr
+    assert not any(tmp_path.iterdir())
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "quantize", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "typer" in imported and "--seed-bits" in result.stdout
+    assert not imported & {"numpy", "numba", "torch", "transformers", "huggingface_hub"}
+
+
+def test_the_script_is_the_command(tiny_llama, tiny_checkpoint, tmp_path):
+    script = Path(__file__).parents[2] / "scripts/quantize.py"
+    command = [sys.executable, script, tiny_llama, tmp_path / "out", "--calibration", "none"]
+    subprocess.run(command, check=True)
+    assert file_bytes(tmp_path / "out") == file_bytes(tiny_checkpoint)

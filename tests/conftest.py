@@ -1,0 +1,26 @@
+import os
+
+os.environ["HF_HUB_OFFLINE"] = "1"  # Tests need no network. Read when huggingface_hub is imported.
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def tiny_llama(tmp_path_factory):
+    """A bfloat16 Llama with its tokenizer. Copy it before changing it."""
+    from tiny import save_model
+
+    return save_model(tmp_path_factory.mktemp("tiny") / "llama")
+
+
+@pytest.fixture(scope="session")
+def tiny_checkpoint(tiny_llama):
+    """`tiny_llama`, quantized with no calibration. Copy it before changing it."""
+    from anyprec_quant import quantize
+
+    quantize(tiny_llama, tiny_llama.with_name("quantized"), calibration="none", workers=1)
+    return tiny_llama.with_name("quantized")

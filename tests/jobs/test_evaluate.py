@@ -1,0 +1,74 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from tiny import byte_tokenizer, save_model
+from transformers import AutoModelForCausalLM
+
+from anyprec_quant import AnyprecError, evaluate, export
+from anyprec_quant.model.metrics import RunningMean
+
+TEXT = "Five boxing wizards jump quickly, and then they rest for a while. " * 2
+
+
+@pytest.fixture
+def text(tmp_path):
+    (tmp_path / "text.txt").write_text(TEXT.strip())
+    return tmp_path / "text.txt"
+
+
+@torch.no_grad()
+def test_the_figures_are_those_of_the_dense_export(tiny_llama, tiny_checkpoint, text, tmp_path):
+    result = evaluate(tiny_checkpoint, text=text, reference=tiny_llama, bits=[5, 3], seq_len=50)
+    windows = torch.tensor([byte_tokenizer().encode(TEXT.strip())]).split(50, dim=1)
+    tokens = sum(window.numel() - 1 for window in windows)
+    assert (result.windows, result.tokens) == (3, tokens)
+
+    def run(folder):
+        model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+        outputs = [model(window, labels=window) for window in windows]
+        loss = sum(out.loss.item() * (out.logits.shape[1] - 1) for out in outputs) / tokens
+        return math.exp(loss), torch.cat(
+            [out.logits[0, :-1] for out in outputs]
+        ).double().log_softmax(1)
+
+    perplexity, original = run(tiny_llama)
+    assert result.reference_perplexity.value == pytest.approx(perplexity, rel=1e-5)
+    assert [width.bits for width in result.widths] == [3, 5]
+    for width in result.widths:
+        options = {"format": "dense", "bits": width.bits, "dtype": "float32"}
+        perplexity, ours = run(export(tiny_checkpoint, tmp_path / str(width.bits), **options))
+        kl = torch.nn.functional.kl_div(ours, original, log_target=True, reduction="batchmean")
+        agreement = (ours.argmax(1) == original.argmax(1)).double().mean()
+        assert width.perplexity.value == pytest.approx(perplexity, rel=1e-5)
+        assert width.kl.value == pytest.approx(kl.item(), rel=1e-2)
+        assert width.top1_agreement.value == pytest.approx(agreement.item())
+
+
+def test_one_window_has_no_standard_error(tiny_checkpoint, text, tmp_path):
+    result = evaluate(tiny_checkpoint, text=text, seq_len=16, samples=1, plot=tmp_path / "a.png")
+    assert (result.tokens, len(result.widths)) == (15, 6)
+    assert result.widths[0].perplexity.standard_error is result.widths[0].kl is None
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_standard_error_is_over_windows():
+    means, running = np.array([1.0, 4.0, 2.5, 7.0]), RunningMean()
+    for mean in means:
+        running.add(10 * mean, 10)
+    assert running.standard_error == pytest.approx(means.std(ddof=1) / 2)
+
+
+def test_refusals(tiny_checkpoint, text, tmp_path):
+    other = save_model(tmp_path / "other", vocab_size=300)
+    for options, message in [
+        ({"reference": other}, "300 tokens"),
+        ({"reference": tiny_checkpoint}, "already quantized"),
+        ({"plot": tmp_path / "a.txt"}, ".png"),
+        ({"plot": tmp_path / "missing/a.png"}, "folder that exists"),
+        ({"bits": 0}, "from 3 to 8"),
+        ({"samples": 0}, "samples"),
+    ]:
+        with pytest.raises(AnyprecError, match=message):
+            evaluate(tiny_checkpoint, text=text, **options)

@@ -1,0 +1,73 @@
+import json
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from anyprec_quant import AnyprecError, inspect, quantize
+from anyprec_quant.checkpoints.documents import read_toml
+from anyprec_quant.jobs.recipe import Recipe, make_recipe
+
+CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+def test_shipped_recipes_run(tiny_llama, tmp_path, config):
+    short = {"samples": 8, "seq_len": 32}
+    quantize(tiny_llama, tmp_path / "out", config=config, workers=1, **short)
+    wanted = {key.replace("-", "_"): value for key, value in read_toml(config).items()} | short
+    assert wanted.items() <= inspect(tmp_path / "out").recipe.items()
+
+
+def test_flags_win_and_paths_start_at_the_recipe(tmp_path):
+    (tmp_path / "my text.txt").write_text("words")
+    text = 'seed-bits = 4\nparent_bits = 6\nrefine = true\ncalibration = "my text.txt"\n'
+    (tmp_path / "recipe.toml").write_text(text, encoding="utf-8-sig", newline="\r\n")
+    recipe = make_recipe(
+        tmp_path / "recipe.toml", {"seed_bits": 2, "refine": False, "solver": None}
+    )
+    assert recipe == Recipe(seed_bits=2, parent_bits=6, calibration=tmp_path / "my text.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed_bit = 3", "'seed_bit'. Did you mean seed_bits"),
+        ("parent-bits = 9", "parent_bits must be from 2 to 8"),
+        ("seed-bits = 5\nparent-bits = 4", "must not be above"),
+        ("seed-bits = 3\nseed_bits = 4", "twice"),
+        ("seed-bits = true", "whole number"),
+        ('refine = "no"', "true or false"),
+        ('solver = "best"', "lloyd, exact"),
+        ('calibration = "bultin"', "builtin, none or a text file"),
+        ("exclude = [1]", "list of globs"),
+        ("trust-remote-code = true", "as a flag"),
+        ("seed-bits: 3", "not valid TOML.*line 1"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, text, message):
+    (tmp_path / "recipe.toml").write_text(text)
+    with pytest.raises(AnyprecError, match=message):
+        make_recipe(tmp_path / "recipe.toml", {})
+
+
+SCALARS = st.booleans() | st.integers(-1, 9) | st.integers() | st.floats() | st.text(max_size=300)
+KEYS = st.sampled_from([field.name for field in fields(Recipe)]) | st.text(max_size=5)
+
+
+@settings(max_examples=300)
+@given(table=st.dictionaries(KEYS, SCALARS | st.lists(SCALARS, max_size=2), max_size=2))
+def test_any_recipe_is_refused_or_taken_as_written(tmp_path_factory, table):
+    path = tmp_path_factory.getbasetemp() / "random.toml"
+    path.write_text("".join(f"{json.dumps(k)} = {json.dumps(v)}\n" for k, v in table.items()))
+    try:
+        recipe = make_recipe(path, {})
+    except AnyprecError as error:
+        assert table and str(error)
+        return
+    assert 2 <= recipe.seed_bits <= recipe.parent_bits <= 8
+    for key, value in table.items():
+        taken = getattr(recipe, key)
+        assert taken == value or taken in ((value,), tuple(value))
