@@ -90,10 +90,8 @@ class _Emitter:
         self.item_size = 2 if bfloat16 else 4
         self.scratch_size = 2 if decoder.paired else 4
         # Rows taken together share each load of the inputs, while their tables fit the registers.
-        if decoder.step == 64:
-            self.group = 4 if decoder.bits <= 5 and tokens <= 4 else 2
-        else:
-            self.group = 2 if isinstance(decoder, FloatPermute) and tokens <= 4 else 1
+        roomy = decoder.step == 64 or (isinstance(decoder, FloatPermute) and tokens <= 4)
+        self.group = 2 if roomy else 1
 
         b = self.builder
         fields = [b.read(b.at(self.argument, I64(i), 8), I64) for i in range(len(Job._fields))]

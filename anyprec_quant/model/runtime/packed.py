@@ -1,5 +1,7 @@
 """A quantized matrix in torch: its planes, its codebooks, and products with it."""
 
+import threading
+from collections.abc import Callable
 from typing import TypeGuard
 
 import numpy as np
@@ -8,14 +10,43 @@ from torch import Tensor, nn
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels.matvec import MAX_TOKENS, kernel, pack_job, supported_targets
+from anyprec_quant.kernels.matvec_decoders import TARGETS
 
 from .threads import team
 
 # Weights dequantized at a time: enough for torch's matmul to run at full speed.
 TILE_WEIGHTS = 1 << 22
 
+# Up to this many tokens, multiplying from the planes beats dequantizing for torch's matmul.
+_FEW_TOKENS = {name: MAX_TOKENS * (4 if "avx512" in name else 1) for name in TARGETS}
 _KERNEL_DTYPES = (torch.float32, torch.bfloat16)
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
+
+
+class _Workspace(threading.local):
+    """Memory that a thread uses again and again: fresh pages cost more than filling them does."""
+
+    memory = np.empty(0, np.uint8)
+    address = 0
+
+    def reserve(self, size: int) -> tuple[np.ndarray, int]:
+        """At least `size` bytes that start on a cache line, and their address."""
+        if size > len(self.memory):
+            memory = np.empty(size + 64, np.uint8)
+            self.memory = memory[-memory.ctypes.data % 64 :]
+            self.address = self.memory.ctypes.data
+        return self.memory, self.address
+
+    def tensor(self, count: int, dtype: torch.dtype) -> Tensor:
+        memory, _ = self.reserve(count * dtype.itemsize)
+        return torch.frombuffer(memory, dtype=dtype, count=count)
+
+
+_workspace = _Workspace()
+
+
+def _new_tensor(count: int, dtype: torch.dtype) -> Tensor:
+    return torch.empty(count, dtype=dtype, device="cpu")
 
 
 class PackedMatrix(nn.Module):
@@ -55,18 +86,21 @@ class PackedMatrix(nn.Module):
         stored = self.get_buffer(f"codebook{bits}")
         return stored.view(torch.float16 if stored.dtype == torch.int16 else torch.float32)
 
-    def dequantize(self, dtype: torch.dtype, start: int = 0, stop: int | None = None) -> Tensor:
-        """Rows `start` to `stop` at the width in use, as [stop - start, columns]."""
-        start, stop, _ = slice(start, stop).indices(self.rows)
-        if not self.planes.is_cpu or stop <= start or torch.compiler.is_compiling():
-            return self.dequantize_with_torch(dtype, start, stop)
-        written = dtype if dtype in _KERNEL_DTYPES else torch.float32
-        weights = torch.empty((stop - start, self.padded), dtype=written, device="cpu")
-        self._run(weights, start, stop - start)
-        return weights[:, : self.columns].to(dtype)
+    def dequantize(self, dtype: torch.dtype) -> Tensor:
+        """The matrix at the width in use: [rows, columns], not always contiguous."""
+        return self._dequantize_rows(dtype, 0, self.rows, _new_tensor)
+
+    def _dequantize_rows(
+        self, dtype: torch.dtype, start: int, rows: int, allocate: Callable[..., Tensor]
+    ) -> Tensor:
+        if not self.planes.is_cpu or torch.compiler.is_compiling():
+            return self.dequantize_with_torch(dtype, start, start + rows)
+        weights = allocate(rows * self.padded, dtype if dtype in _KERNEL_DTYPES else torch.float32)
+        self._run((0, 0, weights.data_ptr()), weights.dtype, start, rows, 0)
+        return weights.view(rows, self.padded)[:, : self.columns].to(dtype)
 
     def dequantize_with_torch(self, dtype: torch.dtype, start: int, stop: int) -> Tensor:
-        """`dequantize` in plain operations, for any device."""
+        """Rows of the matrix, in plain operations that any device has."""
         planes = self.planes[: self.bits, start:stop, :, None]
         shifts = torch.arange(8, dtype=torch.uint8, device=planes.device)
         codes = (planes[0] >> shifts) & 1
@@ -81,37 +115,49 @@ class PackedMatrix(nn.Module):
             raise AnyprecError(
                 f"This layer takes {self.columns} features, but its input has {inputs.shape[-1]}."
             )
-        tokens = inputs.numel() // self.columns
-        if not (0 < tokens <= MAX_TOKENS and inputs.is_cpu) or torch.compiler.is_compiling():
-            return self._multiply_by_tiles(inputs)
-        if inputs.dtype == torch.float16:
-            return self.multiply(inputs.float()).half()
-        if inputs.dtype not in _KERNEL_DTYPES:
-            return self._multiply_by_tiles(inputs)
-        inputs = inputs.contiguous()
+        tokens, dtype = inputs.numel() // self.columns, inputs.dtype
+        few = 0 < tokens <= _FEW_TOKENS[self.target]
+        if few and inputs.is_cpu and not torch.compiler.is_compiling():
+            if dtype in _KERNEL_DTYPES:
+                return self._multiply_from_planes(inputs.contiguous(), tokens)
+            if dtype == torch.float16:
+                return self.multiply(inputs.float()).half()
+        return self._multiply_by_tiles(inputs)
+
+    def _multiply_from_planes(self, inputs: Tensor, tokens: int) -> Tensor:
         outputs = inputs.new_empty((*inputs.shape[:-1], self.rows))
-        scratch = inputs.new_empty(tokens * self.padded, dtype=torch.float32)
-        self._run(outputs, 0, self.rows, tokens, inputs.data_ptr(), scratch.data_ptr())
+        source, target, size = inputs.data_ptr(), outputs.data_ptr(), inputs.itemsize
+        _, scratch = _workspace.reserve(MAX_TOKENS * self.padded * 4)
+        for first in range(0, tokens, MAX_TOKENS):
+            addresses = (
+                source + first * self.columns * size,
+                scratch,
+                target + first * self.rows * size,
+            )
+            self._run(addresses, inputs.dtype, 0, self.rows, min(MAX_TOKENS, tokens - first))
         return outputs
 
     def _multiply_by_tiles(self, inputs: Tensor) -> Tensor:
         step = max(TILE_WEIGHTS // self.padded // 64, 1) * 64
-        parts = [
-            nn.functional.linear(inputs, self.dequantize(inputs.dtype, start, start + step))
-            for start in range(0, self.rows, step)
-        ]
+        parts = []
+        for start in range(0, self.rows, step):
+            rows = min(step, self.rows - start)
+            tile = self._dequantize_rows(inputs.dtype, start, rows, _workspace.tensor)
+            parts.append(nn.functional.linear(inputs, tile))
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
     def _run(
         self,
-        outputs: Tensor,
+        addresses: tuple[int, int, int],
+        dtype: torch.dtype,
         start: int,
         rows: int,
-        tokens: int = 0,
-        inputs: int = 0,
-        scratch: int = 0,
+        tokens: int,
     ) -> None:
-        """Call a kernel on `rows` rows from `start`. It trusts the sizes, so they are checked."""
+        """Call a kernel on `rows` rows from `start`, given its inputs, scratch and outputs.
+
+        The kernel trusts its sizes, and anyone can replace a buffer, so they are checked here.
+        """
         bits, row_bytes = self.bits, self.padded // 8
         # Past `nn.Module.__getattr__`, which alone would cost as much as the rest of this call.
         planes, codebook = self._buffers["planes"], self._buffers[f"codebook{bits}"]
@@ -128,15 +174,13 @@ class PackedMatrix(nn.Module):
         job = pack_job(
             planes.data_ptr() + start * row_bytes,
             codebook.data_ptr() + (start * item_size << bits),
-            inputs,
-            scratch,
-            outputs.data_ptr(),
+            *addresses,
             *team(rows * self.columns),
             self.rows * row_bytes,
             rows,
             self.columns,
         )
-        kernel(self.target, bits, item_size == 2, outputs.dtype == torch.bfloat16, tokens)(job)
+        kernel(self.target, bits, item_size == 2, dtype == torch.bfloat16, tokens)(job)
 
 
 def _is_plain(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:

@@ -1,0 +1,28 @@
+import json
+
+import benchmark_decode
+import torch
+from runtime_support import quantized
+from transformers import LlamaConfig
+
+
+@torch.inference_mode()
+def test_the_contenders_hold_the_same_matrices():
+    config = LlamaConfig(
+        vocab_size=8, num_hidden_layers=1, hidden_size=128, intermediate_size=256, head_dim=4
+    )
+    contenders = benchmark_decode.llama_contenders(config, ["portable"], [3, 4])
+    tokens = torch.arange(1)[None]
+    outputs = {name: make()(tokens).last_hidden_state.float() for name, make in contenders.items()}
+    errors = {name: (value - outputs["dense"]).abs().mean() for name, value in outputs.items()}
+    assert errors["portable, 4 bits"] < errors["torch int4"] < errors["portable, 3 bits"] / 4
+
+
+def test_it_reports_every_contender(tmp_path, capsys):
+    quick = ["--json", "--bits", "4", "--targets", "portable", "--rounds", "1", "--prompt", "40"]
+    for model in (["--hidden-size", "512"], ["--checkpoint", str(quantized(tmp_path))]):
+        capsys.readouterr()
+        benchmark_decode.main([*quick, *model])
+        results = json.loads(capsys.readouterr().out)["milliseconds"]
+        assert list(results) == ["one token", "40 tokens at once"]
+        assert all(times["dense"] > 0 < times["portable, 4 bits"] for times in results.values())

@@ -1,0 +1,75 @@
+import shutil
+
+import pytest
+import torch
+from runtime_support import dense_model, quantized
+from transformers import AutoTokenizer
+
+from anyprec_quant import AnyprecError, generate
+
+
+@pytest.fixture(scope="module")
+def checkpoint(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("generate")
+    return quantized(folder, dtype=torch.float32, max_position_embeddings=32, initializer_range=0.2)
+
+
+def test_widths_stream_one_after_another(checkpoint):
+    events = []
+    results = generate(
+        checkpoint,
+        "Hello",
+        bits=[8, 3],
+        max_new_tokens=12,
+        on_start=events.append,
+        on_text=events.append,
+        on_finish=events.append,
+    )
+    tokenizer = AutoTokenizer.from_pretrained(checkpoint)
+    prompt = tokenizer("Hello", return_tensors="pt").input_ids
+    for bits, result in zip([8, 3], results, strict=True):
+        tokens = dense_model(checkpoint, bits).generate(prompt, max_new_tokens=12)[0, 5:]
+        assert result.text == tokenizer.decode(tokens, skip_special_tokens=True)
+        assert (result.bits, result.prompt_tokens, result.new_tokens) == (bits, 5, len(tokens))
+        assert result.tokens_per_second > 0
+        assert "".join(events[events.index(bits) + 1 : events.index(result)]) == result.text
+    assert results[0].text != results[1].text
+
+
+def test_the_chat_template_is_used_if_there_is_one(checkpoint, tmp_path):
+    chatty = shutil.copytree(checkpoint, tmp_path / "chatty")
+    template = "Q: {{ messages[0].content }}{% if add_generation_prompt %} A:{% endif %}"
+    (chatty / "chat_template.jinja").write_text(template)
+    [templated] = generate(chatty, "Hi", max_new_tokens=6)
+    [by_hand] = generate(chatty, "Q: Hi A:", max_new_tokens=6, chat=False)
+    assert (templated.prompt_tokens, templated.text) == (8, by_hand.text)
+
+
+def test_sampling_repeats_and_leaves_the_random_state_alone(checkpoint):
+    before = torch.get_rng_state()
+    first, again = generate(checkpoint, "Hi", bits=[4, 4], temperature=1.0)
+    [other] = generate(checkpoint, "Hi", bits=4, temperature=1.0, random_state=1)
+    assert first.text == again.text != other.text
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_short_and_long_prompts(checkpoint):
+    assert generate(checkpoint, "", max_new_tokens=2)[0].prompt_tokens == 1
+    [last] = generate(checkpoint, "x" * 31)
+    assert (last.new_tokens, last.tokens_per_second) == (1, None)
+    with pytest.raises(AnyprecError, match="context holds 32"):
+        generate(checkpoint, "x" * 32)
+
+
+@pytest.mark.parametrize(
+    "option", [{"bits": [3, 9]}, {"max_new_tokens": 0}, {"temperature": -1}, {"device": "abacus"}]
+)
+def test_bad_options_are_named(checkpoint, option):
+    with pytest.raises(AnyprecError, match=next(iter(option))):
+        generate(checkpoint, "Hi", **option)
+
+
+def test_a_missing_tokenizer_is_named(checkpoint, tmp_path):
+    bare = shutil.copytree(checkpoint, tmp_path / "bare", ignore=shutil.ignore_patterns("token*"))
+    with pytest.raises(AnyprecError, match="tokenizer"):
+        generate(bare, "Hi")
