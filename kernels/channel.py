@@ -9,6 +9,7 @@ from .compiler import jit
 from .exact import new_programme
 from .k_cluster import Search, new_scratch
 from .nesting import find_clusters, split_clusters
+from .sorting import new_counts, sort_float64
 from .sums import PrefixSums, accumulate, describe
 from .tally import TABLE_SIZE, Tally, assign_codes, holds_bfloat16, tally_by_table, tally_in_order
 
@@ -18,10 +19,15 @@ _TRUSTED_SHARE = 1e-9
 
 @jit
 def prefix_sums(values: np.ndarray, masses: np.ndarray) -> PrefixSums:
-    """Prepare ascending `values` and their `masses`: contiguous float64 [n], finite, masses >= 0."""
-    if len(values) == 0 or len(values) != len(masses):
+    """Prepare ascending `values` and `masses` >= 0, both finite and contiguous float64 [n]."""
+    return prefix_sums_in(values, masses, np.empty((3, len(values) + 1)))
+
+
+@jit
+def prefix_sums_in(values: np.ndarray, masses: np.ndarray, out: np.ndarray) -> PrefixSums:
+    """Do what `prefix_sums` does, in the caller's memory: float64 [3, n + 1]."""
+    if not 0 < len(values) == len(masses) or out.shape != (3, len(values) + 1):
         raise ValueError("values and masses must have the same length, and not be empty")
-    out = np.empty((3, len(values) + 1))
     origin = accumulate(values, masses, len(values), out)
     return PrefixSums(values, out[0], out[1], out[2], origin)
 
@@ -101,9 +107,10 @@ def tally_narrow(
 
 
 @jit
-def tally_wide(values: np.ndarray, importance: np.ndarray, order: np.ndarray, tally: Tally) -> int:
-    """Run `tally_in_order`."""
-    return tally_in_order(values, importance, order, tally)
+def tally_wide(values: np.ndarray, importance: np.ndarray, tally: Tally, pairs: np.ndarray) -> int:
+    """Sort float64 `values` [n] in `pairs`, int64 [2, n], and run `tally_in_order`."""
+    sort_float64(values.view(np.int64), pairs, new_counts())
+    return tally_in_order(values, importance, pairs[1], tally)
 
 
 @jit

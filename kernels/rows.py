@@ -9,17 +9,15 @@ from .exact import Programme
 from .k_cluster import Scratch, Search, new_scratch
 from .nesting import find_clusters, split_clusters
 from .planes import pack_row
+from .sorting import new_counts, sort_float32
 from .sums import PrefixSums, accumulate, describe, error_about
 from .tally import (
-    RADIX_BITS,
-    RADIX_PASSES,
     TABLE_SIZE,
     Tally,
     assign_codes,
     check_importance,
     holds_bfloat16,
     new_tally,
-    radix_order,
     tally_by_table,
     tally_in_order,
 )
@@ -46,7 +44,7 @@ class Sorting(NamedTuple):
 
     weight: np.ndarray  # float32 [rows, columns]: the same memory as the patterns
     pairs: np.ndarray  # int64 [2, columns]
-    counts: np.ndarray  # uint32 [RADIX_PASSES << RADIX_BITS]
+    counts: np.ndarray
 
 
 class Output(NamedTuple):
@@ -81,8 +79,7 @@ def new_workspace(columns: int, parent_bits: int, slot_values: np.ndarray) -> Wo
 def new_sorting(patterns: np.ndarray) -> Sorting:
     """Return working space to sort the rows of `patterns`, uint32 [rows, columns]."""
     pairs = np.empty((2, patterns.shape[1]), np.int64)
-    counts = np.empty(RADIX_PASSES << RADIX_BITS, np.uint32)
-    return Sorting(patterns.view(np.float32), pairs, counts)
+    return Sorting(patterns.view(np.float32), pairs, new_counts())
 
 
 @jit(_nrt=False)
@@ -117,7 +114,7 @@ def cluster_rows(
         elif holds_bfloat16(bits):
             count = tally_by_table(bits, 16, row_importance, work.slot_values, work.table, tally)
         else:
-            radix_order(bits, sorting.pairs, sorting.counts)
+            sort_float32(bits, sorting.pairs, sorting.counts)
             count = tally_in_order(sorting.weight[row], row_importance, sorting.pairs[1], tally)
         if count == 0:
             return BAD_WEIGHT, row

@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import allocator, core, inline
+from .compiler import allocator, core
 from .intrinsics import WORD, collect_bits, lowest_bit, raw, select
+from .sorting import LOW_HALF
 
 TABLE_SIZE = 1 << 16
 ZERO_SLOT = 1 << 15  # A pattern's slot is this, plus or minus its magnitude: the order of values.
-RADIX_BITS = 11
-RADIX_PASSES = 3
-_DIGITS = 1 << RADIX_BITS
 
 
 class Tally(NamedTuple):
@@ -114,53 +112,19 @@ def tally_by_table(
 
 
 @core
-def radix_order(patterns: np.ndarray, pairs: np.ndarray, counts: np.ndarray) -> None:
-    """Sort float32 bit patterns, stably. The low halves of `pairs[1]` are then their order.
-
-    `pairs` is int64 [2, n] and `counts` is uint32 [RADIX_PASSES << RADIX_BITS].
-    """
-    pattern, count = raw(patterns), raw(counts)
-    source, target = raw(pairs[0]), raw(pairs[1])
-    for i in range(len(patterns)):
-        magnitude = np.int64(pattern[i] & 0x7FFFFFFF)
-        key = (1 << 31) + select(pattern[i] == magnitude, magnitude, -magnitude)
-        source[i] = (key << 32) | i
-    for digit in range(RADIX_PASSES * _DIGITS):
-        count[digit] = 0
-    for i in range(len(patterns)):
-        for turn in range(RADIX_PASSES):
-            count[_digit(source[i], turn)] += 1
-    for turn in range(RADIX_PASSES):
-        total = 0
-        for digit in range(turn * _DIGITS, (turn + 1) * _DIGITS):
-            count[digit], total = total, total + count[digit]
-        for i in range(len(patterns)):
-            pair = source[i]
-            digit = _digit(pair, turn)
-            place = count[digit]
-            target[place], count[digit] = pair, place + 1
-        source, target = target, source
-
-
-@inline
-def _digit(pair: int, turn: int) -> int:
-    return turn * _DIGITS + ((((pair >> 32) & 0xFFFFFFFF) >> (turn * RADIX_BITS)) & (_DIGITS - 1))
-
-
-@core
 def tally_in_order(
     channel: np.ndarray, importance: np.ndarray, order: np.ndarray, tally: Tally
 ) -> int:
     """Tally floats, given their order; return how many differ, or 0 if one is not finite.
 
-    Only the low 32 bits of `order`, int64 [n], are read.
+    `order` is the sorted pairs that the module `sorting` gives.
     """
     value, each, index = raw(channel), raw(importance), raw(order)
     values, masses = raw(tally.values), raw(tally.masses)
     slots, value_slots = raw(tally.slots), raw(tally.value_slots)
     rank, previous, mass = -1, np.nan, 0.0
     for i in range(len(channel)):
-        source = index[i] & 0xFFFFFFFF
+        source = index[i] & LOW_HALF
         current = value[source] + 0.0  # Makes -0.0 and 0.0 one value.
         if current != previous:
             rank, previous, mass = rank + 1, current, 0.0

@@ -89,7 +89,9 @@ def build_channel(values: Any, importance: Any, importance_name: str) -> Channel
 
     tally = _tally(values, importance)
     scale = _safe_scale(max(-tally.values[0], tally.values[-1]))
-    sums = kernel.prefix_sums(tally.values if scale == 1 else tally.values / scale, tally.masses)
+    scaled = tally.values if scale == 1 else tally.values / scale
+    # NumPy asks for huge pages and Numba does not, which shows at millions of values.
+    sums = kernel.prefix_sums_in(scaled, tally.masses, np.empty((3, len(scaled) + 1)))
     distinct = for_kernel(tally.values + offset if offset else tally.values)
     return Channel(distinct, sums, tally, offset, scale, importance_scale)
 
@@ -126,7 +128,7 @@ def _tally(values: np.ndarray, importance: np.ndarray) -> Tally:
         count = kernel.tally_narrow(inputs.bit_patterns(values), importance, slot_values, tally)
     if count < 0:
         wide = for_kernel(values.astype(np.float64, copy=False))
-        count = kernel.tally_wide(wide, importance, np.argsort(wide), tally)
+        count = kernel.tally_wide(wide, importance, tally, np.empty((2, len(wide)), np.int64))
     if count == 0:
         raise AnyprecError("values holds NaN or infinity. Only finite numbers can be clustered.")
     return Tally(tally.values[:count], tally.masses[:count], tally.value_slots[:count], tally.slots)
