@@ -9,25 +9,15 @@ from .compiler import jit
 from .exact import new_programme
 from .k_cluster import Search, new_scratch
 from .nesting import find_clusters, split_clusters
-from .sorting import new_counts, sort_float64
 from .sums import PrefixSums, accumulate, describe
-from .tally import TABLE_SIZE, Tally, assign_codes, holds_bfloat16, tally_by_table, tally_in_order
-
-# The least share of a prefix sum that a difference may be, and still have six good digits.
-_TRUSTED_SHARE = 1e-9
 
 
 @jit
 def prefix_sums(values: np.ndarray, masses: np.ndarray) -> PrefixSums:
     """Prepare ascending `values` and `masses` >= 0, both finite and contiguous float64 [n]."""
-    return prefix_sums_in(values, masses, np.empty((3, len(values) + 1)))
-
-
-@jit
-def prefix_sums_in(values: np.ndarray, masses: np.ndarray, out: np.ndarray) -> PrefixSums:
-    """Do what `prefix_sums` does, in the caller's memory: float64 [3, n + 1]."""
-    if not 0 < len(values) == len(masses) or out.shape != (3, len(values) + 1):
+    if not 0 < len(values) == len(masses):
         raise ValueError("values and masses must have the same length, and not be empty")
+    out = np.empty((3, len(values) + 1))
     origin = accumulate(values, masses, len(values), out)
     return PrefixSums(values, out[0], out[1], out[2], origin)
 
@@ -79,42 +69,3 @@ def split(
         size = k << done
         total = describe(sums, finer, 1 << (rounds - done), size, centroids[size - k :])
     return centroids, finer, total
-
-
-@jit
-def is_accurate(sums: PrefixSums, borders: np.ndarray, error: float) -> bool:
-    """Tell whether these clusters' centroids, and their total error, stand clear of rounding."""
-    for cluster in range(len(borders) - 1):
-        start, stop = borders[cluster], borders[cluster + 1]
-        mass_before, mass_after = sums.mass[start], sums.mass[stop]
-        if stop - start > 1 and (
-            mass_after - mass_before <= _TRUSTED_SHARE * (abs(mass_before) + abs(mass_after))
-            or error < _TRUSTED_SHARE * (abs(sums.square[start]) + abs(sums.square[stop]))
-        ):
-            return False
-    return True
-
-
-@jit
-def tally_narrow(
-    patterns: np.ndarray, importance: np.ndarray, slot_values: np.ndarray, tally: Tally
-) -> int:
-    """Run `tally_by_table` on uint16 or uint32 patterns; return -1 if they need over 16 bits."""
-    shift = 8 * patterns.itemsize - 16
-    if shift and not holds_bfloat16(patterns):
-        return -1
-    return tally_by_table(patterns, shift, importance, slot_values, np.empty(TABLE_SIZE), tally)
-
-
-@jit
-def tally_wide(values: np.ndarray, importance: np.ndarray, tally: Tally, pairs: np.ndarray) -> int:
-    """Sort float64 `values` [n] in `pairs`, int64 [2, n], and run `tally_in_order`."""
-    sort_float64(values.view(np.int64), pairs, new_counts())
-    return tally_in_order(values, importance, pairs[1], tally)
-
-
-@jit
-def label(tally: Tally, borders: np.ndarray, out: np.ndarray) -> None:
-    """Run `assign_codes` on a tally with no room to spare, into `out` [n] of any integer dtype."""
-    marks = np.empty(len(tally.values) + 1, out.dtype)
-    assign_codes(tally, borders, marks, np.empty(tally.value_slots[-1] + 1, out.dtype), out)

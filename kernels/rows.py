@@ -16,7 +16,7 @@ from .tally import (
     Tally,
     assign_codes,
     check_importance,
-    holds_bfloat16,
+    narrow_to_bfloat16,
     new_tally,
     tally_by_table,
     tally_in_order,
@@ -43,6 +43,7 @@ class Sorting(NamedTuple):
     """What float32 rows need besides."""
 
     weight: np.ndarray  # float32 [rows, columns]: the same memory as the patterns
+    halves: np.ndarray  # uint16 [columns]
     pairs: np.ndarray  # int64 [2, columns]
     counts: np.ndarray
 
@@ -59,12 +60,13 @@ class Output(NamedTuple):
     energy: np.ndarray  # float64 [rows]
 
 
-def new_workspace(columns: int, parent_bits: int, slot_values: np.ndarray) -> Workspace:
-    """Return working space for rows of `columns` values."""
+def new_workspace(patterns: np.ndarray, parent_bits: int, slot_values: np.ndarray) -> Workspace:
+    """Return working space for the rows of `patterns`."""
+    columns = patterns.shape[1]
     ones = np.ones(columns, np.float32)
     ones.setflags(write=False)  # To have the type of the importance that it stands in for.
     return Workspace(
-        new_tally(columns),
+        new_tally(columns, patterns.dtype),
         new_scratch(1 << parent_bits),
         slot_values,
         table=np.empty(TABLE_SIZE),
@@ -78,8 +80,9 @@ def new_workspace(columns: int, parent_bits: int, slot_values: np.ndarray) -> Wo
 
 def new_sorting(patterns: np.ndarray) -> Sorting:
     """Return working space to sort the rows of `patterns`, uint32 [rows, columns]."""
-    pairs = np.empty((2, patterns.shape[1]), np.int64)
-    return Sorting(patterns.view(np.float32), pairs, new_counts())
+    columns = patterns.shape[1]
+    halves, pairs = np.empty(columns, np.uint16), np.empty((2, columns), np.int64)
+    return Sorting(patterns.view(np.float32), halves, pairs, new_counts())
 
 
 @jit(_nrt=False)
@@ -108,11 +111,11 @@ def cluster_rows(
                 return BAD_IMPORTANCE, row
             row_importance = importance[row] if positive else work.ones
 
-        bits = patterns[row]
+        bits, slot_values = patterns[row], work.slot_values
         if sorting is None:
-            count = tally_by_table(bits, 0, row_importance, work.slot_values, work.table, tally)
-        elif holds_bfloat16(bits):
-            count = tally_by_table(bits, 16, row_importance, work.slot_values, work.table, tally)
+            count = tally_by_table(bits, row_importance, slot_values, work.table, tally)
+        elif narrow_to_bfloat16(bits, sorting.halves):
+            count = tally_by_table(sorting.halves, row_importance, slot_values, work.table, tally)
         else:
             sort_float32(bits, sorting.pairs, sorting.counts)
             count = tally_in_order(sorting.weight[row], row_importance, sorting.pairs[1], tally)

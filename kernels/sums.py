@@ -76,7 +76,7 @@ def centroid(sums: PrefixSums, start: int, stop: int) -> float:
     origin, mass, moment, _ = totals(sums, start, stop)
     values = raw(sums.values)
     low, high = values[select(start < stop, start, stop - 1)], values[stop - 1]
-    mean = origin + moment / mass if mass > 0 else 0.5 * (low + high)
+    mean = select(mass > 0, origin + moment / mass, 0.5 * (low + high))
     mean = select(mean > low, mean, low)
     return select(mean < high, mean, high)
 
@@ -93,7 +93,7 @@ def error_about(sums: PrefixSums, start: int, stop: int, point: float) -> float:
 def error(sums: PrefixSums, start: int, stop: int) -> float:
     """Return a range's weighted sum of squared distances from its own mean."""
     _, mass, moment, square = totals(sums, start, stop)
-    return square - moment * (moment / mass) if mass > 0 else 0.0
+    return square - moment * select(mass > 0, moment / mass, 0.0)
 
 
 @inline
@@ -105,7 +105,6 @@ def describe(
     total = 0.0
     for cluster in range(clusters):
         start, stop = border[cluster * stride], border[(cluster + 1) * stride]
-        out[cluster] = centroid(sums, start, stop)
-        own = error(sums, start, stop)
+        out[cluster], own = centroid(sums, start, stop), error(sums, start, stop)
         total += select(own > 0.0, own, 0.0) * (stop - start > 1)  # The rest is rounding.
     return total

@@ -8,6 +8,7 @@ the same masses to the last bit.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .compiler import allocator, core
 from .intrinsics import WORD, collect_bits, lowest_bit, raw, select
@@ -22,15 +23,14 @@ class Tally(NamedTuple):
 
     values: np.ndarray  # float64 [distinct], ascending
     masses: np.ndarray  # float64 [distinct], the summed importance of each
-    value_slots: np.ndarray  # uint32 [distinct], the slot of each
-    slots: np.ndarray  # uint32 [n], the slot of each of the channel's values
+    value_slots: np.ndarray  # [distinct], the slot of each
+    slots: np.ndarray  # [n], the slot of each of the channel's values
 
 
 @allocator
-def new_tally(size: int) -> Tally:
-    """Return room to tally a channel of `size` values."""
-    slots = np.empty(size, np.uint32)
-    return Tally(np.empty(size), np.empty(size), np.empty(size, np.uint32), slots)
+def new_tally(size: int, dtype: DTypeLike) -> Tally:
+    """Return room to tally `size` values. Slots are uint32, or uint16 if only for the table."""
+    return Tally(np.empty(size), np.empty(size), np.empty(size, dtype), np.empty(size, dtype))
 
 
 @core
@@ -45,11 +45,12 @@ def check_importance(importance: np.ndarray) -> tuple[bool, bool]:
 
 
 @core
-def holds_bfloat16(patterns: np.ndarray) -> bool:
-    """Tell whether float32 bit patterns, uint32 [n], all end in 16 zeros."""
-    pattern = raw(patterns)
+def narrow_to_bfloat16(patterns: np.ndarray, out: np.ndarray) -> bool:
+    """Write the high halves of float32 bit patterns into `out`; tell whether nothing was lost."""
+    pattern, half = raw(patterns), raw(out)
     seen = np.uint32(0)
     for i in range(len(patterns)):
+        half[i] = pattern[i] >> 16
         seen = np.uint32(seen | pattern[i])
     return seen & 0xFFFF == 0
 
@@ -57,13 +58,12 @@ def holds_bfloat16(patterns: np.ndarray) -> bool:
 @core
 def tally_by_table(
     patterns: np.ndarray,
-    shift: int,
     importance: np.ndarray,
     slot_values: np.ndarray,
     table: np.ndarray,
     tally: Tally,
 ) -> int:
-    """Tally the 16-bit floats `patterns >> shift`; return how many differ (0 for NaN or inf).
+    """Tally floats by their bits, uint16 [n]; return how many differ, or 0 if one is not finite.
 
     `slot_values` is float32 [TABLE_SIZE], what each slot stands for. `table` is float64 scratch
     of the same size, of which only the exponents in use are touched.
@@ -71,7 +71,7 @@ def tally_by_table(
     pattern, slots = raw(patterns), raw(tally.slots)
     largest, below_smallest = np.uint16(0), np.uint16(0xFFFF)
     for i in range(len(patterns)):
-        bits = np.uint16(pattern[i] >> (shift & 16))
+        bits = pattern[i]
         magnitude = np.uint16(bits & 0x7FFF)
         slots[i] = select(bits == magnitude, np.uint16(ZERO_SLOT + magnitude), np.uint16(-bits))
         below = np.uint16(magnitude - 1)  # Zero wraps round, and so is never the smallest.
@@ -144,14 +144,14 @@ def assign_codes(
     border, mark, code_of, codes = raw(borders), raw(marks), raw(slot_codes), raw(out)
     slots, value_slots = raw(tally.slots), raw(tally.value_slots)
     clusters = len(borders) - 1
-    # A loop over each cluster's values would mispredict its end. Mark where each starts instead.
+    # A loop over each cluster's values would mispredict its end. Count those that start instead.
     for i in range(border[clusters]):
         mark[i] = 0
-    for cluster in range(clusters):
-        mark[border[cluster]] = cluster
-    code = mark[0]
+    for cluster in range(1, clusters):
+        mark[border[cluster]] += 1
+    code = 0
     for i in range(border[clusters]):
-        code = select(mark[i] > code, mark[i], code)
+        code += mark[i]
         code_of[value_slots[i]] = code
     for i in range(len(tally.slots)):
         codes[i] = code_of[slots[i]]

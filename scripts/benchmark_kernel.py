@@ -1,6 +1,6 @@
 """Time `quantize_matrix` on one thread beside the compiled peer, and compare their errors.
 
-    python scripts/benchmark_kernel.py [--rows 256] [--repeats 5] [--solver exact] [--json]
+    python scripts/benchmark_kernel.py [--rows 512] [--repeats 5] [--solver exact] [--json]
 
 Both get the same random matrix and one uniform random importance for each weight. The peer's
 input is converted to float32 beforehand, outside its time. Times are the best of the repeats.
@@ -63,7 +63,7 @@ def measure(dtype: str, columns: int, tails: str, options: argparse.Namespace) -
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=256)
+    parser.add_argument("--rows", type=int, default=512)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--solver", choices=["lloyd", "exact"], default="lloyd")
     parser.add_argument("--json", action="store_true")

@@ -69,13 +69,6 @@ def prepared_jobs(values: np.ndarray, weights: np.ndarray, k: int) -> dict[str, 
     }
 
 
-def squared_error(values: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> float:
-    """Return the error of a labelling, computed the same way for every method."""
-    masses = np.bincount(labels, weights)
-    means = np.bincount(labels, weights * values) / np.where(masses > 0, masses, 1)
-    return float(np.sum(weights * (values - means[labels]) ** 2))
-
-
 def measure_errors(size: int, states: int) -> list[dict]:
     """Return each method's mean error on each data set, at each k that the data allows."""
     random = np.random.default_rng(0)
@@ -92,7 +85,7 @@ def measure_errors(size: int, states: int) -> list[dict]:
             if k < len(np.unique(values)):
                 errors = {
                     label: statistics.mean(
-                        squared_error(values, weights, method(values, weights, k, state))
+                        peer.squared_error(values, weights, method(values, weights, k, state))
                         for state in range(states)
                     )
                     for label, method in methods.items()
@@ -110,7 +103,7 @@ def measure_times(size: int, k: int, states: int) -> dict:
         for name, method in METHODS.items():
             taken, labels = timed(partial(method, values, weights, k, state))
             seconds.setdefault(name, []).append(taken)
-            errors.setdefault(name, []).append(squared_error(values, weights, labels))
+            errors.setdefault(name, []).append(peer.squared_error(values, weights, labels))
     for name, job in prepared_jobs(values, weights, k).items():
         seconds[name] = [timed(partial(job, state))[0] for state in range(10)]
     return {

@@ -32,6 +32,13 @@ def quantize_with_peer(
     return codes, {bits: codebooks[:, bits - seed_bits, : 1 << bits] for bits in widths}
 
 
+def squared_error(values: np.ndarray, importance: np.ndarray, labels: np.ndarray) -> float:
+    """Return the error of a labelling about its clusters' means: one yardstick for all methods."""
+    masses = np.bincount(labels, importance)
+    means = np.bincount(labels, importance * values) / np.where(masses > 0, masses, 1)
+    return float(np.sum(importance * (values - means[labels]) ** 2))
+
+
 def prefix_sums(values: np.ndarray, importance: np.ndarray) -> tuple:
     """Return the order of a channel, its sorted values, and their three prefix sums."""
     order = np.argsort(values)

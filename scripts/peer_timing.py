@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 
-def timed(job: Callable[[], object]) -> tuple[float, object]:
+def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     """Return the CPU seconds that a job takes, and its result.
 
     Every job here runs on one thread, so on an idle machine this is its wall time too. On a busy

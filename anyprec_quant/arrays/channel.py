@@ -11,14 +11,14 @@ import numpy as np
 from anyprec_quant.arrays import inputs
 from anyprec_quant.arrays.inputs import for_kernel
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.kernels import channel as kernel
+from anyprec_quant.kernels import preparation as kernel
 from anyprec_quant.kernels.sums import PrefixSums
 from anyprec_quant.kernels.tally import Tally, new_tally
 from anyprec_quant.kernels.tree import MomentTree, moment_tree
 
 MAX_VALUES = 2**31 - 1
 # Values or importances beyond 2**±200 are scaled, so that products of three or four stay finite.
-_SAFE_EXPONENT = 200
+_SAFE_RANGE = 2.0**200
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +39,9 @@ class Channel:
     _importance_scale: float = field(repr=False)
 
     def _solve(self, solver: Callable[..., tuple], *arguments: Any) -> tuple:
-        """Run `kernel.k_means` or `kernel.split`, and return its result in the caller's units."""
+        """Run the kernel `k_means` or `split`, and return its result in the caller's units."""
         result = solver(self.sums, *arguments)
-        if not kernel.is_accurate(self.sums, result[1], result[2]):
+        if not kernel.is_accurate(self.sums.mass, self.sums.square, result[1], result[2]):
             result = solver(self._tree, *arguments)
         centroids, borders, error, *rest = result
         if self._offset or self._scale != 1:
@@ -88,16 +88,19 @@ def build_channel(values: Any, importance: Any, importance_name: str) -> Channel
         offset, values = float(values.min()), (values - values.min()).view(np.uint64)
 
     tally = _tally(values, importance)
-    scale = _safe_scale(max(-tally.values[0], tally.values[-1]))
-    scaled = tally.values if scale == 1 else tally.values / scale
-    # NumPy asks for huge pages and Numba does not, which shows at millions of values.
-    sums = kernel.prefix_sums_in(scaled, tally.masses, np.empty((3, len(scaled) + 1)))
+    largest = max(-tally.values[0], tally.values[-1])
+    scale = 1.0 if largest == 0 or _is_safe(largest) else _power_of_two(largest)
+    sums = _prefix_sums(tally, scale)
+    if not _is_safe(float(sums.mass[-1]) - float(sums.mass[0])):  # Too rare to check beforehand.
+        importance_scale = _power_of_two(importance.max())
+        tally = _tally(values, for_kernel(importance / importance_scale))
+        sums = _prefix_sums(tally, scale)
     distinct = for_kernel(tally.values + offset if offset else tally.values)
     return Channel(distinct, sums, tally, offset, scale, importance_scale)
 
 
 def _as_importance(importance: Any, size: int, name: str) -> tuple[np.ndarray, float]:
-    """Return float64 [size] in a safe range, and the factor that gives the caller's back."""
+    """Return float64 [size], and the factor for errors: 0 if ones stand in for all zeros."""
     if importance is None:
         return for_kernel(np.ones(size)), 1.0
     importance = inputs.as_numbers(importance, name)
@@ -106,29 +109,41 @@ def _as_importance(importance: Any, size: int, name: str) -> tuple[np.ndarray, f
             f"{name} must have the same length as values, {size}, "
             f"not the shape {list(importance.shape)}."
         )
-    importance = importance.astype(np.float64, copy=False)
-    largest = importance.max()
-    if not (importance.min() >= 0 and largest < math.inf):
+    importance = for_kernel(importance.astype(np.float64, copy=False))
+    valid, positive = kernel.check(importance)
+    if not valid:
         raise inputs.bad_importance(name)
-    if largest == 0:
-        return for_kernel(np.ones(size)), 0.0
-    scale = _safe_scale(largest)
-    return for_kernel(importance if scale == 1 else importance / scale), scale
+    return (importance, 1.0) if positive else (for_kernel(np.ones(size)), 0.0)
 
 
-def _safe_scale(largest: float) -> float:
-    exponent = math.frexp(largest)[1]
-    return 2.0 ** (exponent - 1) if abs(exponent) > _SAFE_EXPONENT else 1.0
+def _is_safe(magnitude: float) -> bool:
+    return 1 / _SAFE_RANGE < magnitude < _SAFE_RANGE
+
+
+def _power_of_two(magnitude: float) -> float:
+    """Return a power of two near `magnitude`: dividing by it rounds nothing."""
+    return 2.0 ** (math.frexp(magnitude)[1] - 1)
+
+
+def _prefix_sums(tally: Tally, scale: float) -> PrefixSums:
+    values = tally.values if scale == 1 else tally.values / scale
+    out = np.empty((3, len(values) + 1))
+    origin = kernel.fill_sums(values, tally.masses, out)
+    return PrefixSums(values, out[0], out[1], out[2], origin)
 
 
 def _tally(values: np.ndarray, importance: np.ndarray) -> Tally:
-    tally, count = new_tally(len(values)), -1
-    if values.dtype == np.float32 or values.dtype in inputs.HALF_DTYPES:
-        slot_values = inputs.slot_values(values.dtype)
+    if values.dtype == np.float32:
+        halves = np.empty(len(values), np.uint16)
+        if kernel.narrow(inputs.bit_patterns(values), halves):
+            values = halves.view(inputs.BFLOAT16)
+    if values.dtype in inputs.HALF_DTYPES:
+        tally, slot_values = new_tally(len(values), np.uint16), inputs.slot_values(values.dtype)
         count = kernel.tally_narrow(inputs.bit_patterns(values), importance, slot_values, tally)
-    if count < 0:
+    else:
+        tally = new_tally(len(values), np.uint32)
         wide = for_kernel(values.astype(np.float64, copy=False))
-        count = kernel.tally_wide(wide, importance, tally, np.empty((2, len(wide)), np.int64))
+        count = kernel.tally_wide(wide, importance, np.empty((2, len(wide)), np.int64), tally)
     if count == 0:
         raise AnyprecError("values holds NaN or infinity. Only finite numbers can be clustered.")
     return Tally(tally.values[:count], tally.masses[:count], tally.value_slots[:count], tally.slots)

@@ -134,7 +134,7 @@ def _cluster(
         patterns,
         importance,
         Search(MAX_ITER, inputs.default_trials(seeds), random_state, int(first_row)),
-        kernel.new_workspace(columns, parent_bits, inputs.slot_values(weight.dtype)),
+        kernel.new_workspace(patterns, parent_bits, inputs.slot_values(weight.dtype)),
         kernel.new_sorting(patterns) if weight.itemsize == 4 else None,
         new_programme(seeds, columns) if exact else None,
         out,
