@@ -17,7 +17,8 @@ MAX_PARAMETERS = 30_000_000
 SIZES = {
     r".*vocab_size.*": VOCABULARY,
     r"(n|num|decoder|encoder)_(hidden_|decoder_|encoder_)?(layers?|blocks)|depth": LAYERS,
-    r"first_k_dense_replace|num_dense_layers|n_groups?|num_expert_group|topk_group|.*shared_experts": 1,
+    r"first_k_dense_replace|num_dense_layers": 1,
+    r"n_groups?|num_expert_group|topk_group|.*shared_experts": 1,
     r"(.*_)?(num_key_value_heads|n_kv_heads|kv_n_heads|num_kv_heads)": 4,
     r".*(num_attention_heads|n_heads?|num_heads|attention_heads|_key_heads|_value_heads)": 4,
     r"rotary_dim": 8,
@@ -70,6 +71,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "dots1": {"n_routed_experts": 6, "n_shared_experts": 1, "num_experts_per_tok": 2},
     "dots3_note": {
         "text_config": _DOTS3,
+        "audio_config": {"adapter_input_size": 64, "adapter_out_dim": 64},
         "vision_config": {
             "pyramid_num_routed": [-1] * LAYERS,
             "adapter_in_dim": 64,

@@ -59,7 +59,7 @@ def rows_of(tensor: StoredTensor, matrix: Matrix, group: int, start: int, stop: 
         values = matrix.to_groups(values)[group, start:stop]
     elif values.ndim == 2:
         values = values[group]
-    return np.require(values, np.float32, "CA")
+    return np.require(values, np.float32, ["C", "A"])
 
 
 def _check_shape(tensor: StoredTensor, matrix: Matrix) -> None:

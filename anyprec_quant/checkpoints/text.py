@@ -66,7 +66,7 @@ def read_samples(path: str | os.PathLike[str]) -> Iterator[Sample]:
 
 def _opens_with_record(start: str) -> bool:
     """Recognize JSON under another name, as from a pipe, without mistaking prose for it."""
-    return bool(re.match(r'\s*(\[\s*)?\{(\s*"|\s*"[^\n]*")(text|messages)"\s*:', start))
+    return bool(re.match(r'(?s)\s*(\[\s*)?\{\s*(?=").*?"(text|messages)"\s*:', start))
 
 
 def _read_pieces(path: Path) -> Generator[str, None, None]:

@@ -90,31 +90,36 @@ def write_importance(
     """Write the importances of `matrices`, or of all that can be quantized, straight to `path`."""
     check_choice("method", method, METHODS)
     # These import torch, which takes seconds that a refusal should not wait for.
+    import torch
+
     from anyprec_quant.model.calibration import measure_activations
     from anyprec_quant.model.fisher import measure_fisher
     from anyprec_quant.model.streaming import StreamedModel
     from anyprec_quant.model.structure import find_structure
 
-    streamed = StreamedModel(source, device=device, trust_remote_code=trust_remote_code)
-    windows = calibration_windows(source, text, samples, seq_len, trust_remote_code)
-    structure = find_structure(streamed)
-    specs = {}
-    for name, matrix in (structure.matrices if matrices is None else matrices).items():
-        if structure.matrices.get(name) != matrix:
-            raise AnyprecError(
-                f"The model does not use {name} as a linear weight. Leave it out with --exclude."
-            )
-        specs[name] = Spec("F32", matrix.shape if method == "fisher" else column_shape(matrix))
-    if require_space is not None:
-        require_space(sum(spec.nbytes for spec in specs.values()))
-    outputs = create_file(path, specs)
-    progress = tqdm(windows, desc="Calibrating", unit="window")
-    with progress:
-        if method == "fisher":
-            longest = max(windows, key=len)
-            unreached = measure_fisher(streamed, structure, progress, longest, outputs)
-        else:
-            unreached = measure_activations(streamed, structure, progress, outputs)
+    # A caller's inference mode would hide products from the lazy weights, and stop autograd.
+    with torch.inference_mode(False):
+        streamed = StreamedModel(source, device=device, trust_remote_code=trust_remote_code)
+        context = streamed.usable_positions()
+        windows = calibration_windows(source, text, samples, seq_len, trust_remote_code, context)
+        structure = find_structure(streamed)
+        specs = {}
+        for name, matrix in (structure.matrices if matrices is None else matrices).items():
+            if structure.matrices.get(name) != matrix:
+                raise AnyprecError(
+                    f"The model does not use {name} as a linear weight. Leave it out with --exclude."
+                )
+            specs[name] = Spec("F32", matrix.shape if method == "fisher" else column_shape(matrix))
+        if require_space is not None:
+            require_space(sum(spec.nbytes for spec in specs.values()))
+        outputs = create_file(path, specs)
+        progress = tqdm(windows, desc="Calibrating", unit="window")
+        with progress:
+            if method == "fisher":
+                longest = max(windows, key=len)
+                unreached = measure_fisher(streamed, structure, progress, longest, outputs)
+            else:
+                unreached = measure_activations(streamed, structure, progress, outputs)
     return CalibrationReport(method, len(outputs), len(windows), sum(map(len, windows)), unreached)
 
 
@@ -124,8 +129,13 @@ def calibration_windows(
     samples: int | None,
     seq_len: int | None,
     trust_remote_code: bool,
+    context: int | None = None,
+    tokens: int = DEFAULT_TOKENS,
 ) -> list["torch.Tensor"]:
-    """All the windows to calibrate on, so that a fault in the text shows before any long work."""
+    """All the windows to calibrate on, so that a fault in the text shows before any long work.
+
+    Unless `samples` counts the windows, a file gives about `tokens`, and the built-in text all.
+    """
     from anyprec_quant.model.windows import text_windows
 
     stream = text_windows(
@@ -135,12 +145,13 @@ def calibration_windows(
         samples=samples,
         trust_remote_code=trust_remote_code,
         restart=True,
+        context=context,
     )
-    windows, tokens = [], 0
+    windows, taken = [], 0
     with closing(stream):
         for window in stream:
             windows.append(window)
-            tokens += len(window)
-            if samples is None and text is not None and tokens >= DEFAULT_TOKENS:
+            taken += len(window)
+            if samples is None and text is not None and taken >= tokens:
                 break
     return windows

@@ -187,7 +187,8 @@ def _links(moved: Mapping[str, torch.Tensor], matrices: Mapping[str, Matrix]) ->
             for owner in owners.unique().tolist():
                 rows = (owners == owner).nonzero()[:, 0]
                 tensor_rows = _compact(channels[rows] - starts[owner])
-                yield Link(*groups[owner], tensor_rows, parameter, parameter_group, _compact(rows))
+                tensor, group = groups[owner]
+                yield Link(tensor, group, tensor_rows, parameter, parameter_group, _compact(rows))
 
 
 def _compact(rows: torch.Tensor) -> slice | torch.Tensor:

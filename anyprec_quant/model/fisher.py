@@ -8,7 +8,9 @@ import sys
 import weakref
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -24,6 +26,8 @@ from .conversions import Link, as_channels
 from .lazy import LazyTensor
 from .streaming import StreamedModel
 from .structure import Structure
+
+CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def measure_fisher(
@@ -102,19 +106,25 @@ def estimate_memory(streamed: StreamedModel, structure: Structure, window: torch
     return sum(sizes) + 2 * max(sizes) + 3 * largest_weight
 
 
+def free_memory(device: torch.device) -> int | None:
+    """The bytes that can still be allocated on a device, if that can be told."""
+    if device.type != "cpu":
+        return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # no container, or "max"
+        limit = int(CONTAINER_LIMIT.read_text())
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return free
+
+
 def _announce_memory(
     needed: int, device: torch.device, outputs: Mapping[str, StoredTensor]
 ) -> None:
-    if device.type == "cpu":
-        free = psutil.virtual_memory().available
-    elif device.type == "cuda":
-        free = torch.cuda.mem_get_info(device)[0]
-    else:
-        free = None
+    free = free_memory(device)
     need = f"Fisher importances need about {needed / 1e9:.2f} GB of memory on {device}"
     if free is not None and needed > free:
         raise AnyprecError(
-            f"{need}, and {free / 1e9:.2f} GB is free. Lower --seq-len, or use --method activation."
+            f"{need}, and {max(free, 0) / 1e9:.2f} GB is free. Lower --seq-len, or use --method activation."
         )
     disk = sum(output.nbytes for output in outputs.values())
     tqdm.write(f"{need}, and {disk / 1e9:.2f} GB of disk.", file=sys.stderr)

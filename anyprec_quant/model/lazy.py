@@ -18,8 +18,8 @@ from anyprec_quant.checkpoints.tensorfile import StoredTensor
 
 aten = torch.ops.aten
 
-# Weights widened to float32 at a time: enough for a fast product, and within malloc's own heap.
-WIDENED_WEIGHTS = 1 << 22
+# Weights converted at a time: enough for a fast product, and within malloc's own heap.
+CONVERTED_WEIGHTS = 1 << 22
 SKIPPED_VALUE = 0.01
 
 
@@ -41,7 +41,7 @@ class Products:
     """How the lazy parameters of one model multiply."""
 
     device: torch.device
-    bfloat16: bool = False  # multiply bfloat16 weights as they are, rounding the inputs
+    bfloat16: bool = False  # multiply 16-bit weights in bfloat16 rather than float32
     skip: bool = False  # read no matrix and return constants, to trace the model's structure
     skipped: set[str] = field(default_factory=set)  # the weights that would have been read
     observer: Observer | None = None
@@ -107,7 +107,7 @@ class LazyTensor(torch.Tensor):
         tensor.weight, tensor.geometry = weight, geometry
         return tensor
 
-    def __repr__(self, *, tensor_contents: object = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
         return f"LazyTensor({self.weight.name}, shape={list(self.shape)})"
 
     def stored(self) -> torch.Tensor:
@@ -179,13 +179,15 @@ def _multiply_matrix(inputs: torch.Tensor, weight: Weight, geometry: torch.Tenso
         products.skipped.add(weight.name)
         return inputs.new_full((len(inputs), channels), SKIPPED_VALUE)
     matrix = _view(weight.value(), geometry)
-    if matrix.dtype == torch.float32 or (matrix.dtype == torch.bfloat16 and products.bfloat16):
-        return (inputs.to(matrix.dtype) @ matrix.to(inputs.device)).float()
+    dtype = torch.bfloat16 if products.bfloat16 and matrix.itemsize == 2 else torch.float32
+    operand = inputs.to(dtype)
+    if matrix.dtype == dtype:
+        return (operand @ matrix.to(inputs.device)).float()
     outputs = inputs.new_empty(len(inputs), channels)
-    step = max(1, WIDENED_WEIGHTS // max(1, columns))
+    step = max(1, CONVERTED_WEIGHTS // max(1, columns))
     for start in range(0, channels, step):
-        part = matrix[:, start : start + step].to(inputs.device).float()
-        torch.mm(inputs, part, out=outputs[:, start : start + step])
+        part = slice(start, start + step)
+        outputs[:, part] = operand @ matrix[:, part].to(inputs.device).to(dtype)
     return outputs
 
 

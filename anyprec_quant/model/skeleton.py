@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 import transformers
+from torch.overrides import TorchFunctionMode
 from transformers import initialization
 
 from anyprec_quant.checkpoints.source import Source, read_config
@@ -72,9 +73,10 @@ def build_skeleton(source: Source, trust_remote_code: bool = False) -> Skeleton:
     skeletons, errors = [], []
     for name in AUTO_CLASSES:
         auto_class = getattr(transformers, name)
-        if type(config) in auto_class._model_mapping or (trust_remote_code and name in own_classes):
+        own_code = trust_remote_code and name in own_classes
+        if own_code or type(config) in auto_class._model_mapping:
             try:
-                model = _build(auto_class, config, trust_remote_code)
+                model = _build(auto_class, config, own_code)
                 skeleton = Skeleton(model, plan_conversions(model, source.tensors))
             except AnyprecError as error:
                 errors.append(error)
@@ -94,13 +96,23 @@ def build_skeleton(source: Source, trust_remote_code: bool = False) -> Skeleton:
     )
 
 
-def _build(auto_class: Any, config: Any, trust_remote_code: bool) -> Any:
+class _EmptyOnMeta(TorchFunctionMode):
+    """Keeps weights, which start out empty, on the meta device, and lets the rest be computed."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        device = {"device": "meta"} if func is torch.empty else {}
+        return func(*args, **((kwargs or {}) | device))
+
+
+def _build(auto_class: Any, config: Any, own_code: bool) -> Any:
+    # transformers' own models can compute their buffers later; a checkpoint's code often cannot.
+    weightless = _EmptyOnMeta() if own_code else torch.device("meta")
     try:
-        with torch.device("meta"), initialization.meta_device_safe_creation_ops():
+        with weightless, initialization.meta_device_safe_creation_ops():
             model = auto_class.from_config(
                 copy.deepcopy(config),
                 dtype=torch.float32,
-                trust_remote_code=trust_remote_code,
+                trust_remote_code=own_code,
                 # One plain product per expert, so that each expert's inputs can be watched.
                 experts_implementation="eager",
             )

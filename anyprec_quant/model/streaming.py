@@ -60,8 +60,8 @@ class StreamedModel:
     take no private memory; those that it converts (experts that it stacks, say) are kept until
     another block's are needed. Call it under `torch.no_grad`, not `torch.inference_mode`.
 
-    With `exact`, bfloat16 matrices are widened even where the hardware could multiply them as
-    they are. With `hollow`, the files are never opened and every stored value is one.
+    With `exact`, 16-bit matrices are multiplied in float32 even where bfloat16 would be
+    faster. With `hollow`, the files are never opened and every stored value is one.
     """
 
     def __init__(
@@ -129,7 +129,7 @@ class StreamedModel:
             raise
         except Exception as error:  # a model class can raise anything
             raise UnknownArchitecture(
-                f"This {self.model.config.model_type} model does not run on token ids alone "
+                f"This {self.model.config.model_type} model failed to run on text "
                 f"({first_line(error)}). Use --calibration none."
             ) from error
 
@@ -144,6 +144,16 @@ class StreamedModel:
                 stack.enter_context(head.register_forward_pre_hook(stop))
             with torch.no_grad(), self.watching(observer), contextlib.suppress(_HeadReached):
                 self.logits(window)
+
+    def usable_positions(self) -> int | None:
+        """The longest window, if positions are counted on from a padding index, as in RoBERTa."""
+        positions = getattr(self.model.config, "max_position_embeddings", None)
+        for table in self.model.modules():
+            if not isinstance(table, torch.nn.Embedding) or table.padding_idx is None:
+                continue
+            if table.num_embeddings == positions and table is not self.model.get_input_embeddings():
+                return table.num_embeddings - table.padding_idx - 2  # ProphetNet looks one ahead
+        return None
 
     def _named_tensors(self) -> dict[str, torch.Tensor]:
         named = dict(self.model.named_parameters(remove_duplicate=False))

@@ -100,7 +100,8 @@ def find_structure(streamed: StreamedModel) -> Structure:
 def _link(
     streamed: StreamedModel, parameters: dict[str, Matrix]
 ) -> tuple[dict[str, Matrix], list[Link]]:
-    matrices, links = {}, []
+    matrices: dict[str, Matrix] = {}
+    links = []
     for conversion in dict.fromkeys(streamed.conversions[name] for name in parameters):
         if conversion.first_parameter in parameters:
             found, new_links = link_channels(conversion, parameters, streamed.model.config)

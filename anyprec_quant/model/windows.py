@@ -22,6 +22,8 @@ CONTEXT_KEYS = ("max_position_embeddings", "max_target_positions", "max_seq_len"
 # Text tokenized twice at each seam of a long document, to carry the tokenizer's context over it.
 OVERLAP_CHARACTERS = 4096
 LEAST_HELD_TOKENS = 16
+# Past this many characters, text is taken to be in a script that has no spaces.
+LONGEST_WORD = 1 << 19
 
 
 def builtin_text() -> str:
@@ -36,6 +38,7 @@ def text_windows(
     samples: int | None = None,
     trust_remote_code: bool = False,
     restart: bool = False,
+    context: int | None = None,
 ) -> Generator[torch.Tensor, None, None]:
     """Consecutive windows of token ids, int64 [2 to seq_len], from a file or the built-in text.
 
@@ -43,7 +46,8 @@ def text_windows(
     two, and none is padded. A last window of one token predicts nothing and is dropped.
 
     `samples` is the most windows to give. With `restart`, every window of a document opens with
-    the tokenizer's start token, without which some models produce nonsense.
+    the tokenizer's start token, without which some models produce nonsense. `context` replaces
+    the config's limit on a window's length.
     """
     if seq_len is not None:
         seq_len = check_integer("seq_len", seq_len, 2)
@@ -52,7 +56,7 @@ def text_windows(
     config = load_config(folder, trust_remote_code)
     tokenizer = load_tokenizer(folder, config, trust_remote_code)
     text_config = config.get_text_config()
-    length = _fit_context(seq_len, text_config)
+    length = _fit_context(seq_len, context or _context(text_config))
     vocabulary = getattr(text_config, "vocab_size", None)
 
     def generate() -> Generator[torch.Tensor, None, None]:
@@ -93,14 +97,17 @@ def load_tokenizer(folder: Path, config: Any, trust_remote_code: bool = False) -
     return tokenizer
 
 
-def _fit_context(seq_len: int | None, config: Any) -> int:
+def _context(config: Any) -> int | None:
     limits = (getattr(config, key, None) for key in CONTEXT_KEYS)
-    context = next((limit for limit in limits if isinstance(limit, int) and limit > 1), None)
+    return next((limit for limit in limits if isinstance(limit, int) and limit > 1), None)
+
+
+def _fit_context(seq_len: int | None, context: int | None) -> int:
     if context is None:
         return seq_len or DEFAULT_SEQ_LEN
     if seq_len is not None and seq_len > context:
         warnings.warn(
-            f"windows of {seq_len} tokens are longer than the model's context; using {context}",
+            f"Windows of {seq_len} tokens are longer than the model's context. Using {context}.",
             stacklevel=3,
         )
     return min(seq_len or DEFAULT_SEQ_LEN, context)
@@ -166,13 +173,21 @@ def _encode_pieces(pieces: Iterator[str], encode: Callable[[str], list[int]]) ->
         buffer += piece
         if len(buffer) < enough:
             continue
-        tokens, tail = encode(buffer), encode(buffer[-OVERLAP_CHARACTERS:])
+        overlap = buffer[-OVERLAP_CHARACTERS:]
+        tokens, tail = encode(buffer), encode(overlap)
         held = len(tail) // 2
         checked = held + held // 2
-        if held < LEAST_HELD_TOKENS or tokens[-checked:] != tail[-checked:]:
-            enough = 2 * len(buffer)  # inside one enormous word: read on
+        # A cut changes the whole of its word, so both words must end well short of the seam.
+        words = overlap.split()
+        in_long_word = not words or max(len(words[0]), len(words[-1])) > OVERLAP_CHARACTERS // 8
+        if (
+            (in_long_word and len(buffer) < LONGEST_WORD)
+            or held < LEAST_HELD_TOKENS
+            or tokens[-checked:] != tail[-checked:]
+        ):
+            enough = 2 * len(buffer)
             continue
         yield from tokens[given:-held]
-        buffer, given = buffer[-OVERLAP_CHARACTERS:], len(tail) - held
+        buffer, given = overlap, len(tail) - held
         enough = 4 * OVERLAP_CHARACTERS
     yield from encode(buffer)[given:]

@@ -1,0 +1,60 @@
+import pytest
+import torch
+from model_edits import edit_tensors
+from sweep_architectures import TOKENS, distance, load_dense, logits_of
+from sweep_architectures_models import save_tiny_model
+from tiny import save_model
+
+from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.model import lazy
+from anyprec_quant.model.streaming import StreamedModel
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+@pytest.mark.parametrize("bfloat16", [False, True])
+def test_logits_are_transformers_own(tmp_path, monkeypatch, dtype, bfloat16):
+    monkeypatch.setattr(lazy, "CONVERTED_WEIGHTS", 1000)  # several uneven parts for each matrix
+    streamed = StreamedModel(open_source(save_model(tmp_path, dtype=dtype, shard_size="50KB")))
+    streamed.products.bfloat16 = bfloat16
+    with torch.no_grad():
+        error = distance(streamed.logits(TOKENS).cpu(), logits_of(load_dense(tmp_path)))
+    assert error < (1e-2 if bfloat16 and dtype != torch.float32 else 1e-5)
+
+
+def test_a_model_that_changes_its_weights_in_place(tmp_path):
+    save_tiny_model(tmp_path, "rwkv", rescale_every=1)
+    streamed = StreamedModel(open_source(tmp_path), device="cpu", exact=True)
+    with torch.no_grad():
+        assert distance(streamed.logits(TOKENS), logits_of(load_dense(tmp_path))) < 1e-5
+    assert any(weight.edits for weight in streamed.weights.values())
+
+
+@pytest.mark.parametrize("stored", ["lm_head.weight", "model.embed_tokens.weight"])
+def test_either_name_of_a_tied_weight_will_do(tmp_path, stored):
+    expected = logits_of(load_dense(save_model(tmp_path, tie_word_embeddings=True)))
+    with edit_tensors(tmp_path) as tensors:
+        tensors[stored] = tensors.pop("model.embed_tokens.weight")
+    with torch.no_grad():
+        logits = StreamedModel(open_source(tmp_path), device="cpu", exact=True).logits(TOKENS)
+    assert distance(logits, expected) < 1e-5
+
+
+def test_a_pass_holds_one_block_and_never_reads_the_head(tmp_path):
+    streamed = StreamedModel(open_source(save_model(tmp_path, "mixtral")))
+    used, held = set(), set()
+
+    def observe(use, inputs):
+        used.add(use.parameter)
+        held.add(frozenset(name.split(".")[2] for name in streamed._converted))
+
+    streamed.run(TOKENS, observe)
+    assert held == {frozenset(), frozenset("0"), frozenset("1")}
+    assert "model.layers.1.mlp.experts.down_proj" in used
+    assert "lm_head.weight" not in used
+
+
+@pytest.mark.parametrize("device", ["abacus", "cuda:99", "meta"])
+def test_an_unusable_device_is_refused(tmp_path, device):
+    with pytest.raises(AnyprecError, match=f"device '{device}'.*--device cpu"):
+        StreamedModel(open_source(save_model(tmp_path)), device=device)
