@@ -1,4 +1,4 @@
-"""Checkpoints written and read with the safetensors library alone, apart from the code under test."""
+"""Checkpoints written and read with the safetensors library, not with the code under test."""
 
 import json
 import sys

@@ -131,7 +131,10 @@ class Checkpoint:
 
     def codebook(self, name: str, bits: int) -> np.ndarray:
         """A read-only view of one width's codebooks: float16 or float32 `[rows, 2**bits]`."""
-        return finite_codebook(self.tensors[codebook_name(name, bits)])
+        codebook = self.tensors[codebook_name(name, bits)].read()
+        if not np.isfinite(codebook).all():
+            raise _damaged(f"{codebook_name(name, bits)} holds NaN or infinity")
+        return codebook
 
     def check_codebooks(self) -> None:
         """Read every codebook, to refuse one that is not finite."""
@@ -148,14 +151,6 @@ class Checkpoint:
         matrix = self.records[name].matrix
         rows = dequantize(self.planes(name, bits), self.codebook(name, bits), matrix.columns)
         return matrix.from_rows(rows)
-
-
-def finite_codebook(tensor: StoredTensor, rows: slice = slice(None)) -> np.ndarray:
-    """Read rows of a stored codebook, which must be finite."""
-    codebook = tensor.read()[rows]
-    if not np.isfinite(codebook).all():
-        raise _damaged(f"{tensor.name} holds NaN or infinity")
-    return codebook
 
 
 def common_widths(records: Mapping[str, Record]) -> range:

@@ -83,6 +83,10 @@ def quantize(
         specs = {name: spec for part in parts for name, spec in part.specs.items()}
         summary = summarize(recipe.to_json(), records, specs)
     else:
+        if recipe.refine or recipe.distill:
+            from .improve import check
+
+            check(source, records, recipe)
         inputs = [source.folder, *recipe.files]
         job = ["quantize", version("anyprec-quant"), recipe.to_json(), recipe.device]
         with staged_folder(output, inputs=inputs, job=job, overwrite=recipe.overwrite) as staging:

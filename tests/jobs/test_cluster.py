@@ -60,7 +60,8 @@ def test_workers_that_lack_the_path_or_the_package(cluster, tiny_llama, tmp_path
         cluster,
         "import sys\n"
         "sys.path.clear()\n"
-        "for name in [n for n in sys.modules if n.startswith('anyprec_quant')]: del sys.modules[name]",
+        "for name in [n for n in sys.modules if n.startswith('anyprec_quant')]: "
+        "del sys.modules[name]",
     )
     with pytest.raises(AnyprecError, match=r"worker tcp://127.0.0.1.* lacks anyprec-quant"):
         run(scheduler=cluster.scheduler_address)

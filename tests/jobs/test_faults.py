@@ -103,12 +103,12 @@ def test_a_run_broken_three_times_ends_with_the_same_bytes(job, tmp_path, fault)
     for shards in (0, 1, 12):
         with started(*arguments, output) as process:
             wait_until(
-                lambda: len(workers(process)) == 2 and len(finished_shards(output)) >= shards
-            )  # noqa: B023
+                lambda n=shards: len(workers(process)) == 2 and len(finished_shards(output)) >= n
+            )
             children = psutil.Process(process.pid).children(recursive=True)
             FAULTS[fault](process)
             errors = process.communicate(timeout=60)[1]
-            wait_until(lambda: not any(map(alive, children)), 10)  # noqa: B023
+            wait_until(lambda watched=children: not any(map(alive, watched)), 10)
         assert process.returncode != 0 and not output.exists()
         assert "Traceback" not in errors
         assert ("Error: A worker died" in errors) == (fault == "dead worker")

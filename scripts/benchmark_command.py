@@ -1,0 +1,209 @@
+#!/usr/bin/env python3
+"""Time `anyprec quantize` on a random checkpoint of Llama-3-8B's shape.
+
+Beside it stand the peer's kernel on as many cores, and a plain copy of the files. With all 32
+blocks it needs 32 GB of disk in --folder, and deletes what it wrote. It runs on Linux.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import loky
+import numpy as np
+import psutil
+from peer import quantize_with_peer
+
+from anyprec_quant.checkpoints.folder import copy_companions, read_tensors, write_index
+from anyprec_quant.checkpoints.source import locate
+from anyprec_quant.checkpoints.staging import flush
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
+
+HIDDEN, INNER, KEYS, VOCABULARY = 4096, 14336, 1024, 128256
+CONFIG = {
+    "architectures": ["LlamaForCausalLM"],
+    "model_type": "llama",
+    "dtype": "bfloat16",
+    "hidden_size": HIDDEN,
+    "intermediate_size": INNER,
+    "vocab_size": VOCABULARY,
+    "num_attention_heads": 32,
+    "num_key_value_heads": 8,
+    "max_position_embeddings": 8192,
+}
+OUTSIDE = {
+    "model.embed_tokens": (VOCABULARY, HIDDEN),
+    "lm_head": (VOCABULARY, HIDDEN),
+    "model.norm": (HIDDEN,),
+}
+BLOCK = {
+    "self_attn.q_proj": (HIDDEN, HIDDEN),
+    "self_attn.k_proj": (KEYS, HIDDEN),
+    "self_attn.v_proj": (KEYS, HIDDEN),
+    "self_attn.o_proj": (HIDDEN, HIDDEN),
+    "mlp.gate_proj": (INNER, HIDDEN),
+    "mlp.up_proj": (INNER, HIDDEN),
+    "mlp.down_proj": (HIDDEN, INNER),
+    "input_layernorm": (HIDDEN,),
+    "post_attention_layernorm": (HIDDEN,),
+}
+COMMAND = [sys.executable, "-m", "anyprec_quant"]
+
+
+class RandomModel:
+    """A model on disk that grows block by block. Every matrix is cut from one pool of values."""
+
+    def __init__(self, folder: Path, tokenizer: str) -> None:
+        self.folder, self.blocks = folder, 0
+        self.random = np.random.default_rng(0)
+        self.pool = (0.02 * self.random.standard_normal(2**26, np.float32)).astype("bfloat16")
+        folder.mkdir()
+        copy_companions(locate(tokenizer, None)[0], folder)
+        self.tensors = self._write("outside", OUTSIDE)
+
+    def grow(self, blocks: int) -> None:
+        for block in range(self.blocks, blocks):
+            shapes = {f"model.layers.{block}.{name}": shape for name, shape in BLOCK.items()}
+            self.tensors |= self._write(f"block-{block}", shapes)
+        self.blocks = blocks
+        write_index(self.folder, self.tensors)
+        (self.folder / "config.json").write_text(json.dumps(CONFIG | {"num_hidden_layers": blocks}))
+
+    def _write(self, shard: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, StoredTensor]:
+        path = self.folder / f"{shard}.safetensors"
+        tensors = create_file(path, {f"{n}.weight": Spec("BF16", s) for n, s in shapes.items()})
+        step = len(self.pool) // 2
+        for tensor in tensors.values():
+            for at in range(0, tensor.size, step):
+                values = self.pool[self.random.integers(step) :][: min(step, tensor.size - at)]
+                tensor.write(values if len(tensor.shape) > 1 else np.ones(tensor.size), at)
+        flush(path)
+        return tensors
+
+
+def private_bytes(root: psutil.Process) -> int:
+    """Resident memory that no file backs, over a process and its descendants."""
+    total = 0
+    for process in [root, *root.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            memory = process.memory_info()
+            total += memory.rss - memory.shared
+    return total
+
+
+def time_command(model: Path, *flags: str, **environment: str) -> dict[str, float]:
+    output = model.with_name("output")
+    with tempfile.TemporaryFile("w+") as log:
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(
+            [*COMMAND, "quantize", model, output, *flags],
+            env=os.environ | environment,
+            stdout=log,
+            stderr=log,
+        )
+        # It is not reaped yet when this loop ends, so its CPU times can still be read.
+        while os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT | os.WNOHANG) is None:
+            peak = max(peak, private_bytes(process))
+            time.sleep(0.1)
+        seconds, cpu = time.perf_counter() - start, process.cpu_times()
+        if process.wait():
+            log.seek(0)
+            sys.exit(log.read())
+    shutil.rmtree(output)
+    own, workers = cpu.user + cpu.system, cpu.children_user + cpu.children_system
+    return {
+        "seconds": seconds,
+        "cpu_seconds": own + workers,
+        "parent_share": own / (own + workers),
+        "private_gb": peak / 1e9,
+    }
+
+
+def time_copy(model: Path) -> float:
+    """Copy the files and wait for the disk, as the command does."""
+    start = time.perf_counter()
+    copy = shutil.copytree(model, model.with_name("copy"))
+    for path in copy.glob("*.safetensors"):
+        flush(path)
+    seconds = time.perf_counter() - start
+    shutil.rmtree(copy)
+    return seconds
+
+
+def time_peer_block(model: Path, cores: int) -> float:
+    """The peer's kernel alone on the first block, already in memory as float32."""
+    pieces = [
+        piece
+        for name, tensor in read_tensors(model).items()
+        if name.startswith("model.layers.0.") and len(tensor.shape) == 2
+        for piece in np.split(tensor.read().astype(np.float32), 32)
+    ]
+    quantize_with_peer(pieces[0][:1])
+    start = time.perf_counter()
+    with ThreadPoolExecutor(cores) as threads:
+        for _ in threads.map(quantize_with_peer, pieces):
+            pass
+    return time.perf_counter() - start
+
+
+def time_help() -> float:
+    start = time.perf_counter()
+    subprocess.run([*COMMAND, "--help"], check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
+    model, cores = RandomModel(folder / "model", options.tokenizer), options.workers
+    model.grow(1)
+    plain = ["--calibration=none", f"--workers={cores}"]
+    yield {"run": "--help", "seconds": float(np.median([time_help() for _ in range(5)]))}
+    cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    yield {"run": "first run, compiling", "blocks": 1} | time_command(model.folder, *plain, **cache)
+    peer_block = time_peer_block(model.folder, cores)
+    for blocks in sorted(options.blocks):
+        model.grow(blocks)
+        runs = {f"no calibration, {cores} workers": plain}
+        if blocks == max(options.blocks):
+            runs["no calibration, 1 worker"] = ["--calibration=none", "--workers=1"]
+            runs[f"default calibration, {cores} workers"] = plain[1:]
+        # Blocks are alike, and the peer would take ten minutes over them all.
+        peer = blocks * peer_block
+        yield {"run": "peer's kernel, from one block", "blocks": blocks, "seconds": peer}
+        for name, flags in runs.items():
+            result = time_command(model.folder, *flags, **cache)
+            yield {"run": name, "blocks": blocks, **result, "times_peer": peer / result["seconds"]}
+        yield {"run": "copy of the files", "blocks": blocks, "seconds": time_copy(model.folder)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--blocks", type=int, nargs="+", default=[1, 10, 32], metavar="N")
+    parser.add_argument("--workers", type=int, default=loky.cpu_count())
+    parser.add_argument("--folder", type=Path, default=Path(), help="where to put the files")
+    parser.add_argument(
+        "--tokenizer", default="openai-community/gpt2", help="the model that lends its tokenizer"
+    )
+    parser.add_argument("--json", action="store_true", help="print a line of JSON for each run")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=options.folder.resolve()) as folder:
+        for row in measure(Path(folder), options):
+            if options.json:
+                print(json.dumps(row), flush=True)
+            else:
+                name = row.pop("run")
+                print(
+                    f"{name:32}", *(f" {key} {value:.4g}" for key, value in row.items()), flush=True
+                )
+
+
+if __name__ == "__main__":
+    main()
