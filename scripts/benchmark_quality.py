@@ -1,0 +1,298 @@
+"""Compare the quality of each recipe with that of Any-Precision LLM's method, the peer.
+
+    python scripts/benchmark_quality.py --model GPT-2=openai-community/gpt2 \\
+        --calibration c4.txt --text wikitext2_test.txt --work WORK --plot quality.png
+
+Checkpoints and scores stay in WORK, so runs add up and the same weights are never scored twice.
+After a change to the package, remove the methods that it affects from WORK.
+"""
+
+import argparse
+import hashlib
+import json
+import math
+import os
+import shutil
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from peer import quantize_with_peer
+from torch.overrides import TorchFunctionMode
+from tqdm import tqdm
+from transformers import AutoModelForCausalLM
+
+from anyprec_quant import calibrate, quantize
+from anyprec_quant.arrays.planes import pack_codes
+from anyprec_quant.checkpoints.documents import write_json
+from anyprec_quant.checkpoints.format import codebook_name, open_checkpoint
+from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.staging import staged_folder
+from anyprec_quant.checkpoints.tensorfile import read_header
+from anyprec_quant.jobs.inspect import summarize_checkpoint
+from anyprec_quant.jobs.recipe import Recipe
+from anyprec_quant.model.metrics import Scores, log_probabilities
+from anyprec_quant.model.windows import text_windows
+
+METHODS = {
+    "none": "`--calibration none`",
+    "default": "default",
+    "peer": "the peer",
+    "exact": "`--solver exact --calibration FILE`",
+    "refine": "and `--refine`",
+    "distill": "and `--distill`",
+}
+PEER_SAMPLES, PEER_SEQ_LEN = 32, 512
+
+
+class NumpyProducts(TorchFunctionMode):
+    """Gives the layers' float32 products to NumPy, whose BLAS is twice as fast on AMD's CPUs."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.addmm and not kwargs:
+            bias, inputs, matrix = args
+        elif func is torch.nn.functional.linear and len(args) == 3:
+            inputs, matrix, bias = args[0], args[1].T, args[2]
+        else:
+            return func(*args, **(kwargs or {}))
+        product = inputs.flatten(0, -2).numpy() @ matrix.numpy()
+        outputs = torch.from_numpy(product).unflatten(0, inputs.shape[:-1])
+        return outputs if bias is None else outputs.add_(bias)
+
+
+class Bench:
+    """One model's checkpoints and scores, each made when first asked for."""
+
+    def __init__(self, name: str, model: str, options: argparse.Namespace) -> None:
+        self.source, self.options = open_source(model), options
+        self.work = options.work / name
+        self.work.mkdir(parents=True, exist_ok=True)
+
+    def kept(self, name: str, measure: Callable[[], Any]) -> Any:
+        path = self.work / f"{name}.json"
+        if not path.exists():
+            write_json(path, measure())
+        return json.loads(path.read_bytes())
+
+    def folder(self, method: str) -> Path:
+        return self.work / f"{method}-{self.options.seed_bits}"
+
+    def cost(self, method: str) -> dict[str, float]:
+        """Make a method's checkpoint. Returns the seconds of all its stages, wall and CPU."""
+        earlier = {"wall": 0.0, "cpu": 0.0}
+        if method == "peer":
+            self.cost("none")
+            earlier = self.kept("fisher", lambda: timed(self._measure_fisher))
+        elif method == "distill":
+            earlier = self.cost("refine")
+        own = self.kept(self.folder(method).name, lambda: timed(lambda: self._make(method)))
+        return {clock: earlier[clock] + own[clock] for clock in own}
+
+    def _make(self, method: str) -> None:
+        if method == "peer":
+            return self._make_peer()
+        settings: dict[str, Any] = {"seed_bits": self.options.seed_bits, "device": "cpu"}
+        if method == "none":
+            settings["calibration"] = "none"
+        elif method != "default":
+            settings |= {"solver": "exact", "calibration": self.options.calibration}
+        if method == "distill":
+            return self._distill_refined(Recipe(distill=True, **settings))
+        settings |= {"refine": method == "refine", "workers": 1, "overwrite": True}
+        quantize(self.source.folder, self.folder(method), **settings)
+
+    def _distill_refined(self, recipe: Recipe) -> None:
+        """The weights of `--refine --distill`, without refining a second time."""
+        from anyprec_quant.jobs.improve import improve
+
+        refined = self.folder("refine")
+        with staged_folder(self.folder("distill"), inputs=[refined], job=0, overwrite=True) as out:
+            shutil.copytree(refined, out.path, dirs_exist_ok=True)
+            improve(self.source, out, recipe, None)
+
+    def _measure_fisher(self) -> None:
+        calibrate(
+            self.source.folder,
+            self.work / "fisher.safetensors",
+            text=self.options.calibration,
+            method="fisher",
+            samples=PEER_SAMPLES,
+            seq_len=PEER_SEQ_LEN,
+            overwrite=True,
+        )
+
+    def _make_peer(self) -> None:
+        """Put the peer's codes and codebooks in a copy of a checkpoint, to be scored alike."""
+        shutil.copytree(self.folder("none"), self.folder("peer"), dirs_exist_ok=True)
+        checkpoint = open_checkpoint(self.folder("peer"))
+        fisher = read_header(self.work / "fisher.safetensors")
+        for name, record in tqdm(checkpoint.records.items(), "The peer", leave=False):
+            codes, codebooks = quantize_with_peer(
+                record.matrix.to_rows(self.source.tensors[name].read()),
+                record.matrix.to_rows(fisher[name].read()),
+                record.seed_bits,
+                record.parent_bits,
+            )
+            checkpoint.tensors[name].write(pack_codes(codes, record.parent_bits))
+            for bits, codebook in codebooks.items():
+                checkpoint.tensors[codebook_name(name, bits)].write(codebook)
+
+    def score(self, method: str, bits: int) -> dict[str, float]:
+        checkpoint = open_checkpoint(self.folder(method))
+        digest = hashlib.sha256(torch.cat(self.windows).numpy().tobytes())
+        digest.update(str(self.options.seq_len).encode())
+        for name in checkpoint.records:
+            digest.update(checkpoint.planes(name, bits).tobytes())
+            digest.update(checkpoint.codebook(name, bits).tobytes())
+
+        def measure() -> dict[str, float]:
+            weights = {name: checkpoint.dequantize(name, bits) for name in checkpoint.records}
+            return self._measure(weights, f"{self.work.name}, {method}, {bits} bits")
+
+        sizes = {w.bits: w.bits_per_weight for w in summarize_checkpoint(checkpoint).widths}
+        return self.kept(f"score-{digest.hexdigest()[:16]}", measure) | {"size": sizes[bits]}
+
+    @cached_property
+    def windows(self) -> list[torch.Tensor]:
+        amount = {"seq_len": self.options.seq_len, "samples": self.options.windows}
+        return list(text_windows(self.source.folder, self.options.text, restart=True, **amount))
+
+    @cached_property
+    def model(self) -> Any:
+        model = AutoModelForCausalLM.from_pretrained(self.source.folder, dtype=torch.float32)
+        return model.requires_grad_(False)
+
+    @cached_property
+    def reference(self) -> list[np.ndarray]:
+        """The original's log-probabilities, mapped from files. Read it before changing `model`."""
+        expected = []
+        for window in self.windows:
+            path = self.work / f"reference-{hashlib.sha256(window.numpy()).hexdigest()[:16]}.npy"
+            if not path.exists():
+                np.save(path.with_name("unfinished.npy"), self._predict(window).numpy())
+                path.with_name("unfinished.npy").replace(path)
+            expected.append(np.load(path, mmap_mode="r"))
+        return expected
+
+    def reference_perplexity(self) -> float:
+        scores = Scores()
+        for window, expected in zip(self.windows, self.reference, strict=True):
+            scores.add(torch.from_dlpack(expected), window)
+        return math.exp(scores.loss.mean)
+
+    def _predict(self, window: torch.Tensor) -> torch.Tensor:
+        with torch.no_grad(), NumpyProducts():
+            return log_probabilities(self.model(window[None], use_cache=False).logits[0])
+
+    def _measure(self, weights: Mapping[str, np.ndarray], label: str) -> dict[str, float]:
+        pairs = list(zip(self.windows, self.reference, strict=True))
+        parameters = dict(self.model.named_parameters())
+        for name, weight in weights.items():
+            key = name if name in parameters else f"{self.model.base_model_prefix}.{name}"
+            parameters[key].data = torch.from_numpy(weight)
+        scores = Scores()
+        for window, expected in tqdm(pairs, label, leave=False):
+            scores.add(self._predict(window), window, torch.from_dlpack(expected))
+        return {
+            "kl": scores.kl.mean,
+            "error": scores.kl.standard_error or 0.0,
+            "perplexity": math.exp(scores.loss.mean),
+        }
+
+
+def timed(work: Callable[[], object]) -> dict[str, float]:
+    """Wall and CPU seconds. The second includes child processes that have ended."""
+    wall, cpu = time.perf_counter(), sum(os.times()[:4])
+    work()
+    return {"wall": time.perf_counter() - wall, "cpu": sum(os.times()[:4]) - cpu}
+
+
+def print_tables(scores: dict[str, dict[int, Any]], costs: dict[str, Any]) -> None:
+    widths = list(next(iter(scores.values())))
+    heads = [f"{bits} bits" for bits in widths]
+    kls, perplexities = [], []
+    for method, results in scores.items():
+        cells = [f"{results[bits]['kl']:.3g}" for bits in widths]
+        ratios = []
+        if "peer" in scores and method != "peer":
+            ratios = [results[bits]["kl"] / scores["peer"][bits]["kl"] for bits in widths]
+            cells = [f"{cell} ({ratio:.2f})" for cell, ratio in zip(cells, ratios, strict=True)]
+        mean = f"{statistics.geometric_mean(ratios):.3f}" if ratios and min(ratios) > 0 else ""
+        seconds = [f"{costs[method][clock]:.0f}" for clock in ("cpu", "wall")]
+        kls.append([METHODS[method], *cells, mean, *seconds])
+        perplexities.append([METHODS[method], *(f"{results[b]['perplexity']:.2f}" for b in widths)])
+    print_table(["KL (ratio to the peer)", *heads, "geometric mean", "CPU s", "wall s"], kls)
+    print_table(["perplexity", *heads], perplexities)
+    errors = [r["error"] / r["kl"] for row in scores.values() for r in row.values() if r["kl"] > 0]
+    if errors:
+        print(f"The KLs' standard errors are {min(errors):.1%} to {max(errors):.1%}.\n")
+
+
+def print_table(heads: list[str], rows: list[list[str]]) -> None:
+    for cells in (heads, ["---"] * len(heads), *rows):
+        print(f"| {' | '.join(cells)} |")
+    print(flush=True)
+
+
+def draw(path: Path, results: dict[str, dict[str, dict[int, Any]]]) -> None:
+    """KL against true size for each model, and beneath it the ratio to the peer."""
+    figure = Figure(figsize=(5.2 * len(results), 7), layout="constrained")
+    grid = figure.subplots(2, len(results), squeeze=False, sharex="col")
+    for (top, bottom), (name, scores) in zip(grid.T, results.items(), strict=True):
+        for method, row in scores.items():
+            sizes, kls = ([result[key] for result in row.values()] for key in ("size", "kl"))
+            style = {"marker": "o", "markersize": 4, "color": f"C{list(METHODS).index(method)}"}
+            top.semilogy(sizes, kls, label=METHODS[method].replace("`", ""), **style)
+            if "peer" in scores:
+                ratios = [row[bits]["kl"] / scores["peer"][bits]["kl"] for bits in row]
+                bottom.semilogy(sizes, ratios, **style)
+        top.set(title=name, ylabel="KL divergence from the original")
+        bottom.set(xlabel="True bits per weight, with codebooks", ylabel="KL over the peer's")
+        ticks = [0.4, 0.6, 1, 1.5, 2, 3, 4]
+        bottom.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+        bottom.minorticks_off()
+        top.grid(alpha=0.3)
+        bottom.grid(alpha=0.3)
+    grid[0, 0].legend()
+    figure.savefig(path, dpi=100)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--model", action="append", required=True, metavar="NAME=MODEL")
+    parser.add_argument("--calibration", type=Path, required=True, help="text to calibrate on")
+    parser.add_argument("--text", type=Path, required=True, help="text to score on")
+    parser.add_argument("--work", type=Path, required=True, help="keeps checkpoints and scores")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--seed-bits", type=int, default=3)
+    parser.add_argument("--bits", type=int, nargs="+", help="the widths to score (default: all)")
+    parser.add_argument("--windows", type=int, default=32)
+    parser.add_argument("--seq-len", type=int, default=256)
+    parser.add_argument("--plot", type=Path)
+    options = parser.parse_args(arguments)
+
+    widths, results = options.bits or range(options.seed_bits, 9), {}
+    for entry in options.model:
+        name, _, model = entry.partition("=")
+        if not model:
+            parser.error(f"--model {entry} must be NAME=MODEL")
+        bench = Bench(name, model, options)
+        costs = {method: bench.cost(method) for method in options.methods}
+        results[name] = {m: {bits: bench.score(m, bits) for bits in widths} for m in costs}
+        amount = f"{len(bench.windows)} windows of {options.seq_len} tokens"
+        print(f"{name}: {amount}, perplexity {bench.reference_perplexity():.2f} unquantized\n")
+        print_tables(results[name], costs)
+    if options.plot:
+        draw(options.plot, results)
+
+
+if __name__ == "__main__":
+    main()
