@@ -107,7 +107,7 @@ def write_importance(
         for name, matrix in (structure.matrices if matrices is None else matrices).items():
             if structure.matrices.get(name) != matrix:
                 raise AnyprecError(
-                    f"The model does not use {name} as a linear weight. Leave it out with --exclude."
+                    f"The model does not use {name} as a matrix. Leave it out with --exclude."
                 )
             specs[name] = Spec("F32", matrix.shape if method == "fisher" else column_shape(matrix))
         if require_space is not None:

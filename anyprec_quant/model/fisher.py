@@ -124,7 +124,8 @@ def _announce_memory(
     need = f"Fisher importances need about {needed / 1e9:.2f} GB of memory on {device}"
     if free is not None and needed > free:
         raise AnyprecError(
-            f"{need}, and {max(free, 0) / 1e9:.2f} GB is free. Lower --seq-len, or use --method activation."
+            f"{need}, and {max(free, 0) / 1e9:.2f} GB is free. "
+            "Lower --seq-len, or use --method activation."
         )
     disk = sum(output.nbytes for output in outputs.values())
     tqdm.write(f"{need}, and {disk / 1e9:.2f} GB of disk.", file=sys.stderr)

@@ -1,6 +1,7 @@
 """Build a checkpoint's model without its weights, on the meta device."""
 
 import copy
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,9 @@ from .conversions import Conversion, plan_conversions
 
 AUTO_CLASSES = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")
 WITHOUT_MODEL = "use --calibration none"
+# While it builds or loads a model, transformers changes the default dtype and torch.nn.init for
+# the whole process. Two threads doing so at once would leave them changed.
+BUILD_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,7 @@ def _build(auto_class: Any, config: Any, own_code: bool) -> Any:
     # transformers' own models can compute their buffers later; a checkpoint's code often cannot.
     weightless = _EmptyOnMeta() if own_code else torch.device("meta")
     try:
-        with weightless, initialization.meta_device_safe_creation_ops():
+        with BUILD_LOCK, weightless, initialization.meta_device_safe_creation_ops():
             model = auto_class.from_config(
                 copy.deepcopy(config),
                 dtype=torch.float32,

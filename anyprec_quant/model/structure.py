@@ -167,7 +167,8 @@ class _Trace(TorchDispatchMode):
                 self._readers[name] |= self._just_used or {"attention"}
             origins = self._just_used
         for output in tree_leaves(result):
-            if isinstance(output, torch.Tensor):
+            # A choice, once made, is no longer the output of the weights behind it.
+            if isinstance(output, torch.Tensor) and output.is_floating_point():
                 vars(output)["origins"] = origins
         return result
 
