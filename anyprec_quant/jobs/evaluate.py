@@ -172,7 +172,7 @@ def _draw(path: Path, evaluation: Evaluation) -> None:
     measures = {"Perplexity": "perplexity"}
     if baseline := evaluation.reference_perplexity:
         measures["KL divergence from the reference"] = "kl"
-    panels = {
+    panels: dict[str, Any] = {
         label: [
             (width.bits, width.bits_per_weight, *vars(getattr(width, key)).values())
             for width in evaluation.widths

@@ -1,5 +1,6 @@
 """How one tensor gets into the output: what it becomes, and the tasks that write it."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,7 +31,7 @@ class Part:
     @property
     def size(self) -> int:
         """The sum of its tasks' sizes."""
-        return sum(np.prod(spec.shape, dtype=np.int64).item() for spec in self.specs.values())
+        return sum(math.prod(spec.shape) for spec in self.specs.values())
 
     @property
     def nbytes(self) -> int:

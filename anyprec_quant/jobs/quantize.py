@@ -77,7 +77,7 @@ def quantize(
         for name, matrix in matrices.items()
     }
     _refuse_name_clashes(source)
-    calibration = {"calibration_tokens": 0, "unreached": 0}
+    calibration: dict[str, Any] = {"calibration_tokens": 0, "unreached": 0}
     if recipe.dry_run:
         parts = _parts(source, records, {}, recipe)
         specs = {name: spec for part in parts for name, spec in part.specs.items()}

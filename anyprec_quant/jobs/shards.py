@@ -59,7 +59,7 @@ def write_shards(
             revised = [part.revised(outcomes) for part, outcomes in results]
             if revised != shard.parts:
                 waiting.append((shard.name, revised))
-                bar.total += sum(part.size for part in revised)
+                bar.total = total = total + sum(part.size for part in revised)
             else:
                 notes = {part.source.name: part.note(outcomes) for part, outcomes in results}
                 seals.append(sealer.submit(_seal, shard.name, notes, staging))
