@@ -72,9 +72,7 @@ def generate(
             "tokenizer files into it."
         ) from None
     tokens = _encode(tokenizer, prompt, chat)
-    model = load(
-        opened.folder, max(widths), dtype, trust_remote_code=trust_remote_code, device_map=place
-    )
+    model = load(opened.folder, max(widths), dtype, trust_remote_code=trust_remote_code).to(place)
     inputs = torch.tensor([tokens], device=model.device)
     settings: dict[str, Any] = {
         "attention_mask": torch.ones_like(inputs),
@@ -91,9 +89,10 @@ def generate(
         set_precision(model, width)
         if on_start:
             on_start(width)
-        with torch.inference_mode(), torch.random.fork_rng():
+        with torch.inference_mode(), torch.random.fork_rng(enabled=temperature > 0):
             model(inputs[:, :1])  # Compiles this width's kernel, which would skew the rate.
-            torch.manual_seed(random_state)
+            if temperature:
+                torch.manual_seed(random_state)
             streamer = _TimedStreamer(tokenizer, on_text)
             model.generate(inputs, streamer=streamer, **settings)
         results.append(streamer.result(width, len(tokens)))

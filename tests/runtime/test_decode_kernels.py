@@ -130,6 +130,13 @@ def test_other_devices_use_plain_torch():
     assert matrix.to("meta").multiply(torch.empty(1, 100, device="meta")).shape == (1, 9)
 
 
+def test_a_compiled_graph_holds_the_product():
+    matrix, weights = random_matrix(9, 100, 3)
+    inputs = random_inputs(1, 100)
+    traced = torch.compile(matrix.multiply, backend="eager", fullgraph=True)
+    torch.testing.assert_close(traced(inputs), inputs @ weights.T)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, torch may be built without it")
 def test_torchs_own_openmp_is_found():
     """Its thread count follows torch's, which that of a second copy would not."""

@@ -5,6 +5,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -83,13 +84,18 @@ def test_bad_arguments(checkpoint, model):
         load(checkpoint, dtype=torch.int8)
     with pytest.raises(AnyprecError, match="not an anyprec checkpoint"):
         load(checkpoint.with_name("source"))
+
+
+def test_one_device_only(checkpoint):
+    pytest.importorskip("accelerate")  # transformers takes no device_map without it
+    assert_same_model(load(checkpoint, 4, "float32", device_map="auto"), dense_model(checkpoint, 4))
     with pytest.raises(AnyprecError, match="one device"):
         load(checkpoint, device_map={"model": "cpu", "lm_head": "disk"})
 
 
 def test_from_pretrained_does_the_same(checkpoint):
     model, report = AutoModelForCausalLM.from_pretrained(
-        checkpoint, dtype=torch.float32, device_map="auto", output_loading_info=True
+        checkpoint, dtype=torch.float32, output_loading_info=True
     )
     assert not any(report.values())
     assert_same_model(model, dense_model(checkpoint, 8))
@@ -176,6 +182,8 @@ def test_the_weight_can_be_read_but_not_written(checkpoint, model):
     )
     with torch.inference_mode():
         assert torch.equal(weight.T[3:5], expected.T[3:5])
+        layer, few_rows = model.model.layers[0].mlp.up_proj, model.model.layers[0].self_attn.k_proj
+        torch.testing.assert_close(layer(few_rows.weight), layer(few_rows.weight.clone()))
     with pytest.raises(AnyprecError, match="cannot be changed in place"):
         weight.data.zero_()
 
@@ -195,6 +203,17 @@ def test_loading_leaves_the_random_state_alone(checkpoint):
     before = torch.get_rng_state()
     load(checkpoint)
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_concurrent_loads_leave_torch_as_it_was(checkpoint):
+    def state():
+        return torch.get_default_dtype(), torch.nn.init.normal_, torch.linspace
+
+    before, dtypes = state(), [torch.bfloat16, torch.float16, torch.float32] * 3
+    with ThreadPoolExecutor(3) as pool:
+        models = list(pool.map(lambda dtype: load(checkpoint, 3, dtype), dtypes))
+    assert state() == before
+    assert [{p.dtype for p in model.parameters()} for model in models] == [{d} for d in dtypes]
 
 
 def test_a_stray_file_and_notepads_config(checkpoint, model, tmp_path):

@@ -41,7 +41,7 @@ class PackedLayer(nn.Module):
         return outputs if bias is None else (outputs + bias).to(outputs.dtype)
 
 
-class PackedLinear(PackedLayer, nn.Linear):  # type: ignore[misc]
+class PackedLinear(PackedLayer, nn.Linear):  # type: ignore[misc, override]
     transposed = False
 
 
@@ -100,7 +100,7 @@ class PackedWeight(Tensor):
         rows = self.layer.packed.dequantize(self.dtype).mul_(self.layer.gain)
         return (rows.T if self.layer.transposed else rows).contiguous()
 
-    def __repr__(self, **_: object) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return repr(self.dense())
 
     @classmethod

@@ -12,7 +12,7 @@ from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_choice, first_line
 from anyprec_quant.model.runtime.placement import source_tensors
 from anyprec_quant.model.runtime.quantizer import AnyprecQuantizer
-from anyprec_quant.model.skeleton import AUTO_CLASSES, build_skeleton, load_config
+from anyprec_quant.model.skeleton import AUTO_CLASSES, BUILD_LOCK, build_skeleton, load_config
 
 _DTYPES = ("auto", "bfloat16", "float16", "float32", "float64")
 
@@ -46,14 +46,15 @@ def load(
     except UnknownArchitecture as error:
         raise _cannot_build(checkpoint, trust_remote_code, error.__cause__) from error
     config.quantization_config = {**checkpoint.config["quantization_config"], "bits": bits}
-    return auto_class.from_pretrained(
-        checkpoint.folder,
-        config=config,
-        dtype=dtype,
-        use_safetensors=True,
-        trust_remote_code=trust_remote_code,
-        **options,
-    )
+    with BUILD_LOCK:
+        return auto_class.from_pretrained(
+            checkpoint.folder,
+            config=config,
+            dtype=dtype,
+            use_safetensors=True,
+            trust_remote_code=trust_remote_code,
+            **options,
+        )
 
 
 def set_precision(model: torch.nn.Module, bits: int) -> None:

@@ -93,7 +93,7 @@ class PackedMatrix(nn.Module):
     def _dequantize_rows(
         self, dtype: torch.dtype, start: int, rows: int, allocate: Callable[..., Tensor]
     ) -> Tensor:
-        if not self.planes.is_cpu or torch.compiler.is_compiling():
+        if not self.planes.is_cpu or _is_traced():
             return self.dequantize_with_torch(dtype, start, start + rows)
         weights = allocate(rows * self.padded, dtype if dtype in _KERNEL_DTYPES else torch.float32)
         self._run((0, 0, weights.data_ptr()), weights.dtype, start, rows, 0)
@@ -117,7 +117,8 @@ class PackedMatrix(nn.Module):
             )
         tokens, dtype = inputs.numel() // self.columns, inputs.dtype
         few = 0 < tokens <= _FEW_TOKENS[self.target]
-        if few and inputs.is_cpu and not torch.compiler.is_compiling():
+        # A subclass of Tensor may have no memory to read.
+        if few and type(inputs) is Tensor and inputs.is_cpu and not _is_traced():
             if dtype in _KERNEL_DTYPES:
                 return self._multiply_from_planes(inputs.contiguous(), tokens)
             if dtype == torch.float16:
@@ -181,6 +182,11 @@ class PackedMatrix(nn.Module):
             self.columns,
         )
         kernel(self.target, bits, item_size == 2, dtype == torch.bfloat16, tokens)(job)
+
+
+def _is_traced() -> bool:
+    """Whether torch is recording a graph, in which a call to a kernel would leave no trace."""
+    return torch.compiler.is_compiling() or torch._C._is_tracing()
 
 
 def _is_plain(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:

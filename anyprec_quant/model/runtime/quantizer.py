@@ -62,7 +62,8 @@ class AnyprecQuantizer(HfQuantizer):
     requires_calibration = True  # It loads checkpoints; it does not make them.
     is_trainable = False
     placement: Placement
-    _checkpoint: Checkpoint
+    quantization_config: AnyprecConfig
+    _checkpoint: Checkpoint | None = None
     _device: Any = "cpu"
     _checked = False
 
@@ -101,7 +102,7 @@ class AnyprecQuantizer(HfQuantizer):
         self, weight_conversions: list[WeightTransform], model: PreTrainedModel
     ) -> list[WeightTransform]:
         """The last hook before loading, and the first in which new tensors have storage."""
-        checkpoint = vars(self).pop("_checkpoint", None)
+        checkpoint, self._checkpoint = self._checkpoint, None
         if checkpoint is None:  # Asked again later, to load an adapter.
             return weight_conversions
         widest = checkpoint.check_bits(getattr(self.quantization_config, "bits", None))

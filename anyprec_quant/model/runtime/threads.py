@@ -4,11 +4,11 @@ OpenMP's threads spin for a while after each of torch's operations, so a second 
 with them for the cores 200 times a token. The kernels join the same team instead.
 """
 
-from __future__ import annotations
-
 import ctypes
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import torch
 
@@ -21,7 +21,9 @@ _PYTHON_SHARE = 1 << 22
 
 
 @ctypes.CFUNCTYPE(None, _Worker, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
-def _launch_python_threads(worker: ctypes._CFuncPtr, job: int, threads: int, _flags: int) -> None:
+def _launch_python_threads(
+    worker: Callable[[int], None], job: int, threads: int, _flags: int
+) -> None:
     """Stands in for `GOMP_parallel`. Its threads end with the call, so they never spin."""
     with ThreadPoolExecutor(threads - 1) as pool:
         try:
@@ -31,7 +33,7 @@ def _launch_python_threads(worker: ctypes._CFuncPtr, job: int, threads: int, _fl
             worker(job)  # Takes whatever rows are left, even if no thread could start.
 
 
-def _find_openmp() -> ctypes._CFuncPtr | None:
+def _find_openmp() -> Any:
     """`GOMP_parallel` of the runtime that torch is linked with; LLVM's and Intel's have it too."""
     try:
         # A search from a library's handle covers its dependencies, and no other copy of OpenMP.
