@@ -47,12 +47,13 @@ def k_means(
 
 @jit
 def split(
-    sums: PrefixSums, borders: np.ndarray, rounds: int, exact: bool
+    sums: PrefixSums, borders: np.ndarray, rounds: int, exact: bool, codes: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Split each of the k clusters between `borders` [k + 1] in two, `rounds` times over.
 
     Returns the centroids of every round, one after another (k, then 2k, and so on), and the last
     round's borders and error. A split is the 2-cluster algorithm's, or with `exact` the best.
+    `codes` is that of `split_clusters`: 0, unless the clusters are a quantizer's.
     """
     k = len(borders) - 1
     valid = k >= 1 and 0 <= rounds < 32 and 0 <= borders[0] < borders[1]
@@ -63,7 +64,7 @@ def split(
     finer = np.empty((k << rounds) + 1, np.int64)
     for cluster in range(k + 1):
         finer[cluster] = borders[cluster]
-    split_clusters(sums, finer, k, rounds, new_scratch(k << rounds), exact)
+    split_clusters(sums, finer, k, rounds, codes, new_scratch(k << rounds), exact)
     centroids, total = np.empty((2 * k << rounds) - k), 0.0
     for done in range(rounds + 1):
         size = k << done

@@ -56,16 +56,20 @@ def k_cluster(
     start, stop = border[0], border[k]
     for cluster in range(1, k):
         border[cluster] = start
+    moved = stop - start
     for step in range(search.max_iter):
         for cluster in range(k - 1):
             midpoint[cluster] = 0.5 * (mean[cluster] + mean[cluster + 1])
-        _find_all(sums.values, start, stop, scratch.reals[0], k - 1, scratch.indices[0])
-        moved = False
-        left = start
+        # Borders seldom move much further than they last did, so look that near them first.
+        if not _find_near(
+            sums.values, borders, k, 2 * moved + 4, scratch.reals[0], scratch.indices[0]
+        ):
+            _find_all(sums.values, start, stop, scratch.reals[0], k - 1, scratch.indices[0])
+        left, moved = start, 0
         for cluster in range(1, k):
             # A cluster that would be empty takes the next value, which can only lower the error.
             right = _clamp(found[cluster - 1], left + 1, stop - (k - cluster))
-            moved |= right != border[cluster]
+            moved |= abs(right - border[cluster])
             border[cluster] = right
             mean[cluster - 1] = centroid(sums, left, right)
             left = right
@@ -180,18 +184,48 @@ def _find_all(
     ascending: np.ndarray, start: int, stop: int, targets: np.ndarray, count: int, out: np.ndarray
 ) -> None:
     """For `count` targets, find the first index in the range that is not below it, or `stop`."""
-    values, target, found = raw(ascending), raw(targets), raw(out)
+    found = raw(out)
     for i in range(count):
-        found[i] = start - 1
-    reach = stop - start + 1
+        found[i] = start
+    _bisect(ascending, stop - start, targets, count, out)
+
+
+@inline
+def _find_near(
+    ascending: np.ndarray,
+    borders: np.ndarray,
+    k: int,
+    radius: int,
+    targets: np.ndarray,
+    out: np.ndarray,
+) -> bool:
+    """Do as `_find_all` within `radius` of each inner border; tell whether that was far enough."""
+    border, found = raw(borders), raw(out)
+    start, stop = border[0], border[k]
+    if 2 * radius > stop - start:
+        return False
+    for i in range(k - 1):
+        found[i] = _clamp(border[i + 1] - radius, start, stop - 2 * radius)
+    _bisect(ascending, 2 * radius, targets, k - 1, out)
+    near = True
+    for i in range(k - 1):
+        near &= abs(found[i] - border[i + 1]) < radius
+    return near
+
+
+@inline
+def _bisect(
+    ascending: np.ndarray, length: int, targets: np.ndarray, count: int, indices: np.ndarray
+) -> None:
+    """Advance each of `count` indices, by up to `length`, past the values below its target."""
+    values, target, index = raw(ascending), raw(targets), raw(indices)
+    reach = length + 1
     while reach > 1:
         step = reach >> 1
         reach -= step
         for i in range(count):
-            here = found[i]
-            found[i] = select(values[here + step] < target[i], here + step, here)
-    for i in range(count):
-        found[i] += 1
+            here = index[i]
+            index[i] = select(values[here + step - 1] < target[i], here + step, here)
 
 
 @inline

@@ -9,6 +9,8 @@ from .k_cluster import Scratch, Search, k_cluster
 from .sums import PrefixSums
 from .two_cluster import two_cluster
 
+MAX_CODES = 256  # Of the widest parent.
+
 
 @inline
 def find_clusters(
@@ -41,6 +43,7 @@ def split_clusters(
     borders: np.ndarray,
     clusters: int,
     rounds: int,
+    codes: int,
     scratch: Scratch,
     exact: bool,
 ) -> None:
@@ -48,12 +51,15 @@ def split_clusters(
 
     `borders` comes with `clusters + 1` entries in use and leaves with `(clusters << rounds) + 1`.
     Every second one of those is a border of the round before, and so on back.
+
+    If `codes` clusters could end with one value each, no split may rule that out. `codes` is apart
+    from `rounds` so that a round's result does not depend on how many follow. Zero turns this off.
     """
     border = raw(borders)
-    stride = 1 << rounds
+    stride, room = 1 << rounds, codes // clusters
     lossless = True
     for cluster in range(clusters, 0, -1):
-        lossless &= border[cluster] - border[cluster - 1] <= stride
+        lossless &= border[cluster] - border[cluster - 1] <= room
         border[cluster * stride] = border[cluster]
 
     while stride > 1:
@@ -61,10 +67,9 @@ def split_clusters(
             best_splits(sums, borders, stride, clusters)
         else:
             two_cluster(sums, borders, stride, clusters, scratch.indices)
-        clusters, stride = 2 * clusters, stride >> 1
-        if lossless:
-            # There is a code for every value, provided that no half gets more values than codes.
+        clusters, stride, room = 2 * clusters, stride >> 1, room >> 1
+        if lossless and room:
             for place in range(stride, clusters * stride, 2 * stride):
-                low, high = border[place + stride] - stride, border[place - stride] + stride
+                low, high = border[place + stride] - room, border[place - stride] + room
                 cut = select(border[place] > low, border[place], low)
                 border[place] = select(cut < high, cut, high)

@@ -1,9 +1,12 @@
-"""Codes to bit planes and back. Planes are uint64 [bits, rows, words], most significant first."""
+"""Codes to bit planes and back, and codebooks to float16.
+
+Planes are uint64 [bits, rows, words], the most significant first.
+"""
 
 import numpy as np
 
 from .compiler import inline, jit
-from .intrinsics import WORD, collect_bits, raw
+from .intrinsics import WORD, collect_bits, raw, select
 
 # Entry b has bit i of b in its byte i.
 _SPREAD = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").view(np.uint64)
@@ -49,3 +52,23 @@ def unpack_rows(planes: np.ndarray, codebook: np.ndarray | None, out: np.ndarray
                 out[row, column] = codes[column]
             else:
                 out[row, column] = codebook[row, codes[column]]
+
+
+@jit
+def round_to_float16(values: np.ndarray, out: np.ndarray) -> None:
+    """Write the bits of the nearest float16 to each float32 value [n], ties to even, into `out`.
+
+    It is integer arithmetic, because on a CPU with no such instruction LLVM would call a library.
+    """
+    for i in range(len(values)):
+        bits = np.float32(values[i]).view(np.uint32)
+        magnitude = np.int32(bits & 0x7FFFFFFF)
+        # Drop 13 bits of the mantissa, and move the exponent's bias from 127 to 15.
+        normal = np.int32(magnitude + 0xFFF + ((magnitude >> 13) & 1) - (112 << 23)) >> 13
+        # Beside 0.5, float32 values are spaced just as float16's subnormal ones are.
+        subnormal = np.float32(abs(values[i]) + np.float32(0.5)).view(np.int32) & 0x7FF
+        beyond = select(magnitude > 0x7F800000, 0x7E00, 0x7C00)  # NaN or infinity.
+        half = select(
+            magnitude < 113 << 23, subnormal, select(magnitude < 143 << 23, normal, beyond)
+        )
+        out[i] = half | ((bits >> 16) & 0x8000)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .compiler import jit
 from .sorting import new_counts, sort_float64
-from .sums import accumulate
+from .sums import PrefixSums, accumulate
 from .tally import (
     TABLE_SIZE,
     Tally,
@@ -21,6 +21,8 @@ from .tally import (
 
 # The least share of a prefix sum that a difference may be, and still have six good digits.
 _TRUSTED_SHARE = 1e-9
+# The same for a rounded mass at the furthest value, which is seldom where it counts.
+_WORST_CASE_SHARE = 1e-13
 
 
 @jit
@@ -37,10 +39,10 @@ def narrow(patterns: np.ndarray, out: np.ndarray) -> bool:
 
 @jit
 def tally_narrow(
-    patterns: np.ndarray, importance: np.ndarray, slot_values: np.ndarray, tally: Tally
+    patterns: np.ndarray, mantissa_bits: int, importance: np.ndarray, tally: Tally
 ) -> int:
     """Run `tally_by_table`."""
-    return tally_by_table(patterns, importance, slot_values, np.empty(TABLE_SIZE), tally)
+    return tally_by_table(patterns, mantissa_bits, importance, np.empty(TABLE_SIZE), tally)
 
 
 @jit
@@ -57,16 +59,21 @@ def fill_sums(values: np.ndarray, masses: np.ndarray, out: np.ndarray) -> float:
 
 
 @jit
-def is_accurate(mass: np.ndarray, square: np.ndarray, borders: np.ndarray, error: float) -> bool:
+def is_accurate(sums: PrefixSums, borders: np.ndarray, error: float) -> bool:
     """Tell whether clusters found on these prefix sums, and their error, are clear of rounding."""
+    mass, lossless = sums.mass, True
     for cluster in range(len(borders) - 1):
         start, stop = borders[cluster], borders[cluster + 1]
-        if stop - start > 1 and (
-            mass[stop] - mass[start] <= _TRUSTED_SHARE * (abs(mass[start]) + abs(mass[stop]))
-            or error < _TRUSTED_SHARE * (abs(square[start]) + abs(square[stop]))
-        ):
-            return False
-    return True
+        if stop - start > 1:
+            lossless = False
+            if mass[stop] - mass[start] <= _TRUSTED_SHARE * (abs(mass[start]) + abs(mass[stop])):
+                return False
+    # Rounding anywhere in the channel may have misled the search, not only in these clusters.
+    reach = (sums.values[-1] - sums.values[0]) ** 2
+    return lossless or (
+        error >= _TRUSTED_SHARE * (sums.square[-1] - sums.square[0])
+        and error >= _WORST_CASE_SHARE * (mass[-1] - mass[0]) * reach
+    )
 
 
 @jit

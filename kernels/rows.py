@@ -7,7 +7,7 @@ import numpy as np
 from .compiler import jit
 from .exact import Programme
 from .k_cluster import Scratch, Search, new_scratch
-from .nesting import find_clusters, split_clusters
+from .nesting import MAX_CODES, find_clusters, split_clusters
 from .planes import pack_row
 from .sorting import new_counts, sort_float32
 from .sums import PrefixSums, accumulate, describe, error_about
@@ -23,6 +23,7 @@ from .tally import (
 )
 
 DONE, BAD_WEIGHT, BAD_IMPORTANCE = range(3)
+_BFLOAT16_MANTISSA = 7
 
 
 class Workspace(NamedTuple):
@@ -30,7 +31,6 @@ class Workspace(NamedTuple):
 
     tally: Tally
     scratch: Scratch
-    slot_values: np.ndarray  # float32 [TABLE_SIZE]
     table: np.ndarray  # float64 [TABLE_SIZE]
     sums: np.ndarray  # float64 [3, columns + 1]
     borders: np.ndarray  # int64 [2**parent_bits + 1]
@@ -60,7 +60,7 @@ class Output(NamedTuple):
     energy: np.ndarray  # float64 [rows]
 
 
-def new_workspace(patterns: np.ndarray, parent_bits: int, slot_values: np.ndarray) -> Workspace:
+def new_workspace(patterns: np.ndarray, parent_bits: int) -> Workspace:
     """Return working space for the rows of `patterns`."""
     columns = patterns.shape[1]
     ones = np.ones(columns, np.float32)
@@ -68,7 +68,6 @@ def new_workspace(patterns: np.ndarray, parent_bits: int, slot_values: np.ndarra
     return Workspace(
         new_tally(columns, patterns.dtype),
         new_scratch(1 << parent_bits),
-        slot_values,
         table=np.empty(TABLE_SIZE),
         sums=np.empty((3, columns + 1)),
         borders=np.empty((1 << parent_bits) + 1, np.int64),
@@ -88,6 +87,7 @@ def new_sorting(patterns: np.ndarray) -> Sorting:
 @jit(_nrt=False)
 def cluster_rows(
     patterns: np.ndarray,
+    mantissa_bits: int,
     importance: np.ndarray,
     search: Search,
     work: Workspace,
@@ -111,11 +111,13 @@ def cluster_rows(
                 return BAD_IMPORTANCE, row
             row_importance = importance[row] if positive else work.ones
 
-        bits, slot_values = patterns[row], work.slot_values
+        bits = patterns[row]
         if sorting is None:
-            count = tally_by_table(bits, row_importance, slot_values, work.table, tally)
+            count = tally_by_table(bits, mantissa_bits, row_importance, work.table, tally)
         elif narrow_to_bfloat16(bits, sorting.halves):
-            count = tally_by_table(sorting.halves, row_importance, slot_values, work.table, tally)
+            count = tally_by_table(
+                sorting.halves, _BFLOAT16_MANTISSA, row_importance, work.table, tally
+            )
         else:
             sort_float32(bits, sorting.pairs, sorting.counts)
             count = tally_in_order(sorting.weight[row], row_importance, sorting.pairs[1], tally)
@@ -127,7 +129,7 @@ def cluster_rows(
         borders[0], borders[seeds] = 0, count
         row_search = Search(search.max_iter, search.trials, search.random_state, search.row + row)
         find_clusters(sums, borders, seeds, row_search, work.scratch, programme)
-        split_clusters(sums, borders, seeds, rounds, work.scratch, programme is not None)
+        split_clusters(sums, borders, seeds, rounds, MAX_CODES, work.scratch, programme is not None)
 
         out.energy[row] = error_about(sums, 0, count, 0.0)
         for width in range(rounds + 1):

@@ -106,5 +106,5 @@ def describe(
     for cluster in range(clusters):
         start, stop = border[cluster * stride], border[(cluster + 1) * stride]
         out[cluster], own = centroid(sums, start, stop), error(sums, start, stop)
-        total += select(own > 0.0, own, 0.0) * (stop - start > 1)  # The rest is rounding.
+        total += select((own > 0.0) & (stop - start > 1), own, 0.0)  # The rest is rounding.
     return total

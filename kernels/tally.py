@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .compiler import allocator, core
+from .compiler import allocator, core, inline
 from .intrinsics import WORD, collect_bits, lowest_bit, raw, select
 from .sorting import LOW_HALF
 
@@ -58,15 +58,14 @@ def narrow_to_bfloat16(patterns: np.ndarray, out: np.ndarray) -> bool:
 @core
 def tally_by_table(
     patterns: np.ndarray,
+    mantissa_bits: int,
     importance: np.ndarray,
-    slot_values: np.ndarray,
     table: np.ndarray,
     tally: Tally,
 ) -> int:
     """Tally floats by their bits, uint16 [n]; return how many differ, or 0 if one is not finite.
 
-    `slot_values` is float32 [TABLE_SIZE], what each slot stands for. `table` is float64 scratch
-    of the same size, of which only the exponents in use are touched.
+    `table` is float64 [TABLE_SIZE] scratch, of which only the exponents in use are touched.
     """
     pattern, slots = raw(patterns), raw(tally.slots)
     largest, below_smallest = np.uint16(0), np.uint16(0xFFFF)
@@ -77,7 +76,7 @@ def tally_by_table(
         below = np.uint16(magnitude - 1)  # Zero wraps round, and so is never the smallest.
         largest = select(magnitude > largest, magnitude, largest)
         below_smallest = select(below < below_smallest, below, below_smallest)
-    if not slot_values[ZERO_SLOT + largest] < np.inf:
+    if largest >= ZERO_SLOT - (1 << mantissa_bits):
         return 0
 
     # The slots in use, in whole words: the negative values, zero, and the positive values.
@@ -97,8 +96,7 @@ def tally_by_table(
     for i in range(len(patterns)):
         mass[slots[i]] += abs(each[i])
 
-    values, masses, value_slots = raw(tally.values), raw(tally.masses), raw(tally.value_slots)
-    value_of = raw(slot_values)
+    masses, value_slots = raw(tally.masses), raw(tally.value_slots)
     count = 0
     for first, last in spans:
         for word in range(first, last, WORD):
@@ -106,9 +104,25 @@ def tally_by_table(
             while occupied:
                 slot = word + lowest_bit(occupied)
                 occupied &= occupied - np.uint64(1)
-                values[count], masses[count], value_slots[count] = value_of[slot], mass[slot], slot
+                masses[count], value_slots[count] = mass[slot], slot
                 count += 1
+    _decode(tally, count, mantissa_bits)
     return count
+
+
+@inline
+def _decode(tally: Tally, count: int, mantissa_bits: int) -> None:
+    """Turn the first `count` slots into values. Numba has no 16-bit floats to cast from."""
+    values, value_slots = raw(tally.values), raw(tally.value_slots)
+    rebias = 1024 - (1 << (14 - mantissa_bits))  # float64's exponent bias, less this format's.
+    subnormal_step = np.int64((rebias + 1 - mantissa_bits) << 52).view(np.float64)
+    for i in range(count):
+        signed = np.int64(value_slots[i]) - ZERO_SLOT
+        bits = (abs(signed) << (52 - mantissa_bits)) + (rebias << 52)
+        normal = np.int64(bits).view(np.float64)
+        normal = select(signed < 0, -normal, normal)
+        subnormal = np.int32(signed) * subnormal_step
+        values[i] = select(abs(signed) >> mantissa_bits > 0, normal, subnormal)
 
 
 @core

@@ -41,7 +41,7 @@ class Channel:
     def _solve(self, solver: Callable[..., tuple], *arguments: Any) -> tuple:
         """Run the kernel `k_means` or `split`, and return its result in the caller's units."""
         result = solver(self.sums, *arguments)
-        if not kernel.is_accurate(self.sums.mass, self.sums.square, result[1], result[2]):
+        if not kernel.is_accurate(self.sums, result[1], result[2]):
             result = solver(self._tree, *arguments)
         centroids, borders, error, *rest = result
         if self._offset or self._scale != 1:
@@ -137,9 +137,9 @@ def _tally(values: np.ndarray, importance: np.ndarray) -> Tally:
         halves = np.empty(len(values), np.uint16)
         if kernel.narrow(inputs.bit_patterns(values), halves):
             values = halves.view(inputs.BFLOAT16)
-    if values.dtype in inputs.HALF_DTYPES:
-        tally, slot_values = new_tally(len(values), np.uint16), inputs.slot_values(values.dtype)
-        count = kernel.tally_narrow(inputs.bit_patterns(values), importance, slot_values, tally)
+    if values.itemsize == 2 and values.dtype in inputs.MANTISSA_BITS:
+        tally, mantissa_bits = new_tally(len(values), np.uint16), inputs.MANTISSA_BITS[values.dtype]
+        count = kernel.tally_narrow(inputs.bit_patterns(values), mantissa_bits, importance, tally)
     else:
         tally = new_tally(len(values), np.uint32)
         wide = for_kernel(values.astype(np.float64, copy=False))

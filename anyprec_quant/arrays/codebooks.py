@@ -11,6 +11,7 @@ from anyprec_quant.arrays.kmeans import Clustering, kmeans_1d
 from anyprec_quant.arrays.matrix import look_up, split_codebooks
 from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.kernels import channel as kernel
+from anyprec_quant.kernels.nesting import MAX_CODES
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,8 @@ def upscale(
     if k != 1 << seed_bits or seed_bits > MAX_BITS:
         raise AnyprecError(f"base must have a power of two of clusters, up to 256, not {k}.")
     bits = check_integer("bits", bits, seed_bits, MAX_BITS)
-    rounds = bits - seed_bits
-    centroids, borders, _ = channel._solve(kernel.split, base.borders, rounds, is_exact(solver))
+    rounds, exact = bits - seed_bits, is_exact(solver)
+    centroids, borders, _ = channel._solve(kernel.split, base.borders, rounds, exact, MAX_CODES)
     return NestedCodebooks(split_codebooks(centroids, 1, seed_bits, bits), borders, channel)
 
 

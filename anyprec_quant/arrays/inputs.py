@@ -2,20 +2,18 @@
 
 import math
 import sys
-from functools import cache
 from typing import Any, Literal, get_args
 
 import ml_dtypes
 import numpy as np
 
 from anyprec_quant.errors import AnyprecError, check_choice, check_integer, first_line
-from anyprec_quant.kernels.tally import TABLE_SIZE, ZERO_SLOT
 
 Solver = Literal["lloyd", "exact"]
 SOLVERS = get_args(Solver)
 
 BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
-HALF_DTYPES = (BFLOAT16, np.dtype(np.float16))
+MANTISSA_BITS = {BFLOAT16: 7, np.dtype(np.float16): 10, np.dtype(np.float32): 23}
 MIN_BITS, MAX_BITS = 2, 8
 
 
@@ -53,14 +51,6 @@ def for_kernel(array: np.ndarray, view: Any = None) -> np.ndarray:
 def bit_patterns(array: np.ndarray) -> np.ndarray:
     """Return the bits of 16-bit or 32-bit floats, as `for_kernel` does."""
     return for_kernel(array, np.uint16 if array.itemsize == 2 else np.uint32)
-
-
-@cache
-def slot_values(dtype: np.dtype) -> np.ndarray:
-    """Return float32 [TABLE_SIZE], the value of each slot. float32 uses the table as bfloat16."""
-    signed = np.arange(TABLE_SIZE) - ZERO_SLOT
-    patterns = np.where(signed < 0, ZERO_SLOT - signed, signed).astype(np.uint16)
-    return for_kernel(patterns.view(dtype if dtype.itemsize == 2 else BFLOAT16).astype(np.float32))
 
 
 def check_random_state(random_state: int) -> int:

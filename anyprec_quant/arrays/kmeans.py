@@ -104,7 +104,8 @@ def two_means_1d(values: Any, sample_weight: Any = None, solver: Solver = "lloyd
     """
     channel = _as_channel(values, sample_weight)
     whole = inputs.for_kernel(np.array([0, len(channel.values)], np.int64))
-    centroids, borders, inertia = channel._solve(kernel.split, whole, 1, inputs.is_exact(solver))
+    exact = inputs.is_exact(solver)
+    centroids, borders, inertia = channel._solve(kernel.split, whole, 1, exact, 0)
     return Clustering(centroids[1:], borders, inertia, 0, channel)
 
 

@@ -132,9 +132,10 @@ def _cluster(
     out = _new_output(rows, columns, seed_bits, parent_bits, packed)
     status, row = kernel.cluster_rows(
         patterns,
+        inputs.MANTISSA_BITS[weight.dtype],
         importance,
         Search(MAX_ITER, inputs.default_trials(seeds), random_state, int(first_row)),
-        kernel.new_workspace(patterns, parent_bits, inputs.slot_values(weight.dtype)),
+        kernel.new_workspace(patterns, parent_bits),
         kernel.new_sorting(patterns) if weight.itemsize == 4 else None,
         new_programme(seeds, columns) if exact else None,
         out,
@@ -155,7 +156,7 @@ def _as_weight(weight: Any) -> np.ndarray:
         raise AnyprecError(
             f"weight must be [rows, columns] with at least one column, not {list(weight.shape)}"
         )
-    if weight.dtype in inputs.HALF_DTYPES:
+    if weight.dtype in inputs.MANTISSA_BITS:
         return weight
     with np.errstate(over="ignore"):  # The kernel reports the infinity.
         return weight.astype(np.float32, copy=False)
@@ -173,6 +174,8 @@ def _as_importance(importance: Any, shape: tuple[int, ...]) -> np.ndarray:
         )
     importance = importance.reshape(-1, shape[1])
     if importance.dtype.kind == "f" and importance.itemsize > 4:
+        if importance.min(initial=0) < 0:  # The cast could round it to zero.
+            raise inputs.bad_importance("importance")
         # Only ratios within a row matter, and float32 may not hold the values themselves.
         _, exponent = np.frexp(importance.max(axis=1, keepdims=True))
         if np.abs(exponent).max(initial=0) > 30:

@@ -9,7 +9,7 @@ import numpy as np
 from anyprec_quant.arrays.inputs import MAX_BITS, for_kernel
 from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.kernels.intrinsics import WORD
-from anyprec_quant.kernels.planes import pack_rows, unpack_rows
+from anyprec_quant.kernels.planes import pack_rows, round_to_float16, unpack_rows
 
 
 def empty_planes(bits: int, rows: int, columns: int) -> np.ndarray:
@@ -46,6 +46,14 @@ def dequantize(planes: np.ndarray, codebook: np.ndarray, columns: int) -> np.nda
     weight = np.empty((rows, columns), np.float32)
     unpack_rows(for_kernel(planes), for_kernel(codebook.astype(np.float32, copy=False)), weight)
     return weight
+
+
+def to_float16(codebook: np.ndarray) -> np.ndarray:
+    """Return float32 as float16, as `astype` does, but in vector lanes and with no warning."""
+    out = np.empty(codebook.shape, np.float16)
+    values = for_kernel(codebook.astype(np.float32, copy=False))
+    round_to_float16(values.reshape(-1), out.reshape(-1).view(np.uint16))
+    return out
 
 
 def _check_planes(planes: np.ndarray, columns: int) -> None:

@@ -1,0 +1,77 @@
+"""seed and upscale, on one channel."""
+
+import naive_clustering as naive
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from naive_clustering import assert_fixed_point, quick, random_matrix, small_channels
+
+from anyprec_quant import kmeans_1d, prepare, seed, upscale
+
+
+def nest(values, importance, solver="lloyd", seed_bits=3, parent_bits=8):
+    channel = prepare(values, importance)
+    return upscale(channel, seed(channel, seed_bits, solver=solver), parent_bits, solver)
+
+
+@quick
+@given(small_channels(), st.sampled_from(["lloyd", "exact"]), st.integers(2, 4), st.integers(0, 4))
+def test_codebooks_nest_and_error_never_rises(channel, solver, seed_bits, rounds):
+    values, importance = channel
+    nested = nest(values, importance, solver, seed_bits, seed_bits + rounds)
+    assert list(nested.codebooks) == list(range(seed_bits, seed_bits + rounds + 1))
+    errors = []
+    for bits, codebook in nested.codebooks.items():
+        assert np.all(np.isfinite(codebook)) and np.all(np.diff(codebook) >= 0)
+        codes = nested.codes >> (seed_bits + rounds - bits)
+        errors.append(np.sum(importance * (nested.dequantize(bits) - values) ** 2))
+        about_means = (naive.error(values[codes == c], importance[codes == c]) for c in set(codes))
+        assert errors[-1] == pytest.approx(sum(about_means), abs=1e-9)
+    assert np.all(np.diff(errors) <= 1e-9)
+
+
+def test_the_narrowest_width_is_the_seed_and_every_split_a_fixed_point():
+    (values,), (importance,) = random_matrix(1, 3000)
+    channel = prepare(values, importance)
+    base = seed(channel, bits=3, random_state=5)
+    nested = upscale(channel, base, bits=8)
+    np.testing.assert_array_equal(nested.codes >> 5, base.labels)
+    np.testing.assert_array_equal(nested.codebooks[3], base.centroids)
+    assert_fixed_point(values, importance, base.labels, base.centroids)
+    for bits in range(4, 9):
+        codes = nested.codes >> (8 - bits)
+        for parent in np.unique(codes >> 1):
+            members, pair = codes >> 1 == parent, nested.codebooks[bits].reshape(-1, 2)[parent]
+            assert_fixed_point(values[members], importance[members], codes[members] & 1, pair)
+
+
+def test_exact_splits_are_the_best():
+    (values,), (importance,) = random_matrix(1, 150, np.float32)
+    values, importance = values.astype(float), importance.astype(float)
+    nested = nest(values, importance, "exact", 3, 4)
+    for parent in range(8):
+        members = nested.codes >> 1 == parent
+        error = np.sum((importance * (nested.dequantize(4) - values) ** 2)[members])
+        assert error == pytest.approx(naive.least_error(values[members], importance[members], 2))
+
+
+@pytest.mark.parametrize("solver", ["lloyd", "exact"])
+def test_few_values_end_exact_however_unevenly_they_split(solver):
+    values = 3.0 ** -np.arange(30)
+    np.testing.assert_array_equal(nest(values, None, solver).dequantize(8), values)
+
+
+def test_bad_arguments_are_named():
+    channel = prepare(np.arange(100))
+    base = seed(channel, 4)
+    for call, message in [
+        (lambda: seed(np.arange(100)), "prepare"),
+        (lambda: seed(channel, 9), "bits"),
+        (lambda: upscale(channel, base, 3), "bits must be from 4 to 8"),
+        (lambda: upscale(prepare(np.arange(1, 101)), base), "same channel"),
+        (lambda: upscale(channel, kmeans_1d(channel, 6)), "power of two"),
+        (lambda: upscale(channel, base, 6).dequantize(7), "bits must be from 4 to 6"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
