@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS
 from anyprec_quant.errors import AnyprecError
 
 from .documents import write_json
@@ -19,7 +20,6 @@ from .tensorfile import DTYPES, WEIGHT_DTYPES, Spec, StoredTensor
 
 QUANT_METHOD = "anyprec"
 FORMAT_VERSION = 1
-MIN_BITS, MAX_BITS = 2, 8
 CODEBOOK_DTYPES = ("F16", "F32")
 
 

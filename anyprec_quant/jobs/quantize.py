@@ -20,6 +20,7 @@ from anyprec_quant.checkpoints.staging import Staging, check_output, flush, stag
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture
 
+from .calibrate import write_importance
 from .inspect import Summary, summarize, summarize_checkpoint
 from .parts import Copied, Part, Quantized
 from .pool import open_executor
@@ -175,8 +176,6 @@ def _write(
 def _calibrate(
     source: Source, matrices: dict[str, Matrix], path: Path, recipe: Recipe, staging: Staging
 ) -> None:
-    from .calibrate import write_importance
-
     report = write_importance(
         source,
         matrices,

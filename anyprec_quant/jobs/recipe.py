@@ -7,9 +7,11 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, SOLVERS
 from anyprec_quant.checkpoints.documents import read_toml, user_path
-from anyprec_quant.checkpoints.format import MAX_BITS, MIN_BITS
 from anyprec_quant.errors import AnyprecError, check_choice, check_integer, nearest
+
+from .calibrate import METHODS
 
 CALIBRATIONS = ("builtin", "none")
 _RANGES = {
@@ -20,7 +22,7 @@ _RANGES = {
     "random_state": (0, 2**63 - 1),
     "workers": (1, 4096),
 }
-_CHOICES = {"solver": ("lloyd", "exact"), "method": ("activation", "fisher")}
+_CHOICES = {"solver": SOLVERS, "method": METHODS}
 
 
 @dataclass(frozen=True)

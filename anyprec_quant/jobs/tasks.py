@@ -108,6 +108,7 @@ class QuantizeTask(Task):
         from anyprec_quant.arrays.matrix import (
             quantize_rows,  # The parent process has no need of Numba.
         )
+        from anyprec_quant.arrays.planes import to_float16
 
         rows, matrix = self.rows, self.rows.matrix
         weight = matrix.to_groups(self.source.read())[rows.group, rows.start : rows.stop]
@@ -124,18 +125,18 @@ class QuantizeTask(Task):
                 random_state=self.random_state,
                 first_row=rows.first,
             )
-        except ValueError:
-            if np.isfinite(weight).all():
-                raise
+        except NonFiniteWeights:
             raise NonFiniteWeights(
                 f"{self.source.name} holds NaN or infinity. Download the model again, or "
                 "--exclude that tensor to copy it as it is."
             ) from None
         for index, plane in enumerate(packed.planes):
             self.planes.write(plane, (index * matrix.rows + rows.first) * plane.shape[1])
-        with np.errstate(over="ignore"):  # `peak` reports it, and the tensor is written again.
-            for bits, codebook in self.codebooks.items():
-                codebook.write(packed.codebooks[bits], rows.first << bits)
+        for bits, codebook in self.codebooks.items():
+            centroids = packed.codebooks[bits]
+            # If float16 overflows, `peak` reports it, and the tensor is written again.
+            stored = to_float16(centroids) if codebook.dtype == "F16" else centroids
+            codebook.write(stored, rows.first << bits)
         # A codebook is sorted, so its ends bound it.
         peaks = np.abs(packed.codebooks[max(self.codebooks)][:, [0, -1]]).max(axis=1)
         return Outcome(
@@ -175,10 +176,12 @@ class DequantizeTask(Task):
 def compile_kernels(dtypes: Iterable[str], solver: str) -> None:
     """Fill the disk cache, so that the other workers load the kernels instead of compiling too."""
     from anyprec_quant.arrays.matrix import quantize_rows
+    from anyprec_quant.arrays.planes import to_float16
     from anyprec_quant.kernels.compiler import on_compilation
 
     notice = "Compiling the kernels for this machine. Later runs reuse them."
     with on_compilation(lambda: print(notice, file=sys.stderr, flush=True)):
+        to_float16(np.ones((1, 1), np.float32))
         for dtype in dtypes:
             weight = np.ones((1, 1), DTYPES[dtype])
             quantize_rows(
