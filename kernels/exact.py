@@ -1,7 +1,7 @@
 """The exact solver: the best of all partitions, on the same prefix sums.
 
-The dynamic programme is that of Wang and Song (2011), with the divide-and-conquer search that
-Grønlund et al. (2017) describe.
+The dynamic programme is that of Ckmeans.1d.dp (Wang and Song, 2011), with each layer searched by
+divide and conquer.
 """
 
 from typing import NamedTuple

@@ -49,22 +49,21 @@ def k_cluster(
     Fills in the borders between, and returns the number of Lloyd's steps taken. That is below
     `max_iter` only if the result is a fixed point.
     """
-    centroids = scratch.reals[4]
+    # k-means++ leaves the last row of reals alone, and the others are free once it is done.
+    centroids, midpoints, places = scratch.reals[4], scratch.reals[0], scratch.indices[0]
     _choose_centroids(sums, borders[0], borders[k], centroids[:k], search, scratch)
     border, mean = raw(borders), raw(centroids)
-    midpoint, found = raw(scratch.reals[0]), raw(scratch.indices[0])
+    midpoint, found = raw(midpoints), raw(places)
     start, stop = border[0], border[k]
     for cluster in range(1, k):
         border[cluster] = start
-    moved = stop - start
+    moved = stop - start  # At least the longest move of the last step, and under twice that.
     for step in range(search.max_iter):
         for cluster in range(k - 1):
             midpoint[cluster] = 0.5 * (mean[cluster] + mean[cluster + 1])
         # Borders seldom move much further than they last did, so look that near them first.
-        if not _find_near(
-            sums.values, borders, k, 2 * moved + 4, scratch.reals[0], scratch.indices[0]
-        ):
-            _find_all(sums.values, start, stop, scratch.reals[0], k - 1, scratch.indices[0])
+        if not _find_near(sums.values, borders, k, 2 * moved + 4, midpoints, places):
+            _find_all(sums.values, start, stop, midpoints, k - 1, places)
         left, moved = start, 0
         for cluster in range(1, k):
             # A cluster that would be empty takes the next value, which can only lower the error.

@@ -19,6 +19,18 @@ from toy.outer import outer
 with on_compilation(lambda: print("compiled")):
     print(outer())
 """
+INTRINSICS = """
+import numba, numpy as np
+from anyprec_quant.kernels.intrinsics import collect_bits, lowest_bit, raw, select
+@numba.njit
+def first_negative(array):
+    word = collect_bits(array, 0, 63)
+    return int(select(word > 0, raw(array)[lowest_bit(word | np.uint64(1 << 63))], -1.0))
+array = np.arange(64.0)
+print(first_negative(array))
+array[[40, 50]] = -81, -82
+print(first_negative(array))
+"""
 
 
 @pytest.fixture
@@ -67,6 +79,12 @@ def test_cores_are_compiled_without_numbas_runtime():
 
     with pytest.raises(Exception, match="NRT"):
         numba.njit(lambda: allocate())()
+
+
+def test_the_intrinsics_are_right_on_a_cpu_with_no_extensions():
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    command = [sys.executable, "-c", INTRINSICS]
+    assert subprocess.check_output(command, env=environment, text=True).split() == ["-1", "-81"]
 
 
 def test_the_examples_in_the_docs_run():
