@@ -17,7 +17,13 @@ LANES = 64
 
 
 @jit
-def _choose_leaves(targets, tree, emphasis, costs, chosen):
+def _choose_leaves(
+    targets: np.ndarray,
+    tree: np.ndarray,
+    emphasis: np.ndarray,
+    costs: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
     """Find each lane's leaf of least ``sum over widths of emphasis * (target - centroid)**2``.
 
     targets: f32[widths, LANES]. tree: f32[nodes, LANES]. costs, shaped like tree, is scratch whose
@@ -43,7 +49,14 @@ def _choose_leaves(targets, tree, emphasis, costs, chosen):
 
 
 @jit
-def sweep_columns(targets, values, trees, feedback, emphasis, codes):
+def sweep_columns(
+    targets: np.ndarray,
+    values: np.ndarray,
+    trees: np.ndarray,
+    feedback: np.ndarray,
+    emphasis: np.ndarray,
+    codes: np.ndarray,
+) -> None:
     """Choose the codes of a few columns in order, each compensating for those before it.
 
     targets: f32[columns, widths, tiles, LANES], what each width should come close to.
@@ -82,7 +95,7 @@ def sweep_columns(targets, values, trees, feedback, emphasis, codes):
 
 
 @jit
-def sum_by_code(values, codes, sums):
+def sum_by_code(values: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
     """Add values, f32[rows, columns], to sums, f32[rows, 2**bits], at their codes, u8 like values.
 
     This is the transpose of a codebook look-up. Unlike an accelerator's scatter, it always adds
@@ -94,7 +107,7 @@ def sum_by_code(values, codes, sums):
 
 
 @jit
-def gather_by_code(codebooks, codes, values):
+def gather_by_code(codebooks: np.ndarray, codes: np.ndarray, values: np.ndarray) -> None:
     """Write each code's centroid: `sum_by_code`'s arrays, the other way round."""
     for row in range(len(values)):
         for column in range(values.shape[1]):

@@ -50,6 +50,9 @@ METHODS = {
 }
 PEER_SAMPLES, PEER_SEQ_LEN = 32, 512
 
+# One model's scores, by method and width.
+Scoreboard = dict[str, dict[int, dict[str, float]]]
+
 
 class NumpyProducts(TorchFunctionMode):
     """Gives the layers' float32 products to NumPy, whose BLAS is twice as fast on AMD's CPUs."""
@@ -143,7 +146,8 @@ class Bench:
             for bits, codebook in codebooks.items():
                 checkpoint.tensors[codebook_name(name, bits)].write(codebook)
 
-    def score(self, method: str, bits: int) -> dict[str, float]:
+    def score(self, method: str, bits: int) -> dict[str, float] | None:
+        """None for a width that is neither asked for nor scored already."""
         checkpoint = open_checkpoint(self.folder(method))
         digest = hashlib.sha256(torch.cat(self.windows).numpy().tobytes())
         digest.update(str(self.options.seq_len).encode())
@@ -155,8 +159,11 @@ class Bench:
             weights = {name: checkpoint.dequantize(name, bits) for name in checkpoint.records}
             return self._measure(weights, f"{self.work.name}, {method}, {bits} bits")
 
+        key = f"score-{digest.hexdigest()[:16]}"
+        if bits not in self.options.bits and not (self.work / f"{key}.json").exists():
+            return None
         sizes = {w.bits: w.bits_per_weight for w in summarize_checkpoint(checkpoint).widths}
-        return self.kept(f"score-{digest.hexdigest()[:16]}", measure) | {"size": sizes[bits]}
+        return self.kept(key, measure) | {"size": sizes[bits]}
 
     @cached_property
     def windows(self) -> list[torch.Tensor]:
@@ -213,20 +220,25 @@ def timed(work: Callable[[], object]) -> dict[str, float]:
     return {"wall": time.perf_counter() - wall, "cpu": sum(os.times()[:4]) - cpu}
 
 
-def print_tables(scores: dict[str, dict[int, Any]], costs: dict[str, Any]) -> None:
-    widths = list(next(iter(scores.values())))
+def ratios_to_peer(scores: Scoreboard, method: str) -> dict[int, float]:
+    peer = {bits: r["kl"] for bits, r in scores.get("peer", {}).items() if r["kl"] > 0}
+    return {bits: r["kl"] / peer[bits] for bits, r in scores[method].items() if bits in peer}
+
+
+def print_tables(scores: Scoreboard, costs: dict[str, Any]) -> None:
+    widths = sorted({bits for results in scores.values() for bits in results})
     heads = [f"{bits} bits" for bits in widths]
     kls, perplexities = [], []
     for method, results in scores.items():
-        cells = [f"{results[bits]['kl']:.3g}" for bits in widths]
-        ratios = []
-        if "peer" in scores and method != "peer":
-            ratios = [results[bits]["kl"] / scores["peer"][bits]["kl"] for bits in widths]
-            cells = [f"{cell} ({ratio:.2f})" for cell, ratio in zip(cells, ratios, strict=True)]
-        mean = f"{statistics.geometric_mean(ratios):.3f}" if ratios and min(ratios) > 0 else ""
+        ratios = ratios_to_peer(scores, method) if method != "peer" else {}
+        cells = {bits: f"{result['kl']:.3g}" for bits, result in results.items()}
+        cells |= {bits: f"{cells[bits]} ({ratio:.2f})" for bits, ratio in ratios.items()}
+        whole = len(ratios) == len(widths) and min(ratios.values(), default=0) > 0
+        mean = f"{statistics.geometric_mean(ratios.values()):.3f}" if whole else ""
         seconds = [f"{costs[method][clock]:.0f}" for clock in ("cpu", "wall")]
-        kls.append([METHODS[method], *cells, mean, *seconds])
-        perplexities.append([METHODS[method], *(f"{results[b]['perplexity']:.2f}" for b in widths)])
+        kls.append([METHODS[method], *(cells.get(bits, "") for bits in widths), mean, *seconds])
+        cells = {bits: f"{result['perplexity']:.2f}" for bits, result in results.items()}
+        perplexities.append([METHODS[method], *(cells.get(bits, "") for bits in widths)])
     print_table(["KL (ratio to the peer)", *heads, "geometric mean", "CPU s", "wall s"], kls)
     print_table(["perplexity", *heads], perplexities)
     errors = [r["error"] / r["kl"] for row in scores.values() for r in row.values() if r["kl"] > 0]
@@ -240,7 +252,7 @@ def print_table(heads: list[str], rows: list[list[str]]) -> None:
     print(flush=True)
 
 
-def draw(path: Path, results: dict[str, dict[str, dict[int, Any]]]) -> None:
+def draw(path: Path, results: dict[str, Scoreboard]) -> None:
     """KL against true size for each model, and beneath it the ratio to the peer."""
     figure = Figure(figsize=(5.2 * len(results), 7), layout="constrained")
     grid = figure.subplots(2, len(results), squeeze=False, sharex="col")
@@ -249,9 +261,8 @@ def draw(path: Path, results: dict[str, dict[str, dict[int, Any]]]) -> None:
             sizes, kls = ([result[key] for result in row.values()] for key in ("size", "kl"))
             style = {"marker": "o", "markersize": 4, "color": f"C{list(METHODS).index(method)}"}
             top.semilogy(sizes, kls, label=METHODS[method].replace("`", ""), **style)
-            if "peer" in scores:
-                ratios = [row[bits]["kl"] / scores["peer"][bits]["kl"] for bits in row]
-                bottom.semilogy(sizes, ratios, **style)
+            ratios = ratios_to_peer(scores, method)
+            bottom.semilogy([row[bits]["size"] for bits in ratios], ratios.values(), **style)
         top.set(title=name, ylabel="KL divergence from the original")
         bottom.set(xlabel="True bits per weight, with codebooks", ylabel="KL over the peer's")
         ticks = [0.4, 0.6, 1, 1.5, 2, 3, 4]
@@ -273,20 +284,20 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--work", type=Path, required=True, help="keeps checkpoints and scores")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seed-bits", type=int, default=3)
-    parser.add_argument("--bits", type=int, nargs="+", help="the widths to score (default: all)")
+    parser.add_argument("--bits", type=int, nargs="*", default=range(9), help="widths to score")
     parser.add_argument("--windows", type=int, default=32)
     parser.add_argument("--seq-len", type=int, default=256)
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args(arguments)
 
-    widths, results = options.bits or range(options.seed_bits, 9), {}
+    widths, results = range(options.seed_bits, 9), {}
     for entry in options.model:
         name, _, model = entry.partition("=")
         if not model:
             parser.error(f"--model {entry} must be NAME=MODEL")
         bench = Bench(name, model, options)
         costs = {method: bench.cost(method) for method in options.methods}
-        results[name] = {m: {bits: bench.score(m, bits) for bits in widths} for m in costs}
+        results[name] = {m: {b: r for b in widths if (r := bench.score(m, b))} for m in costs}
         amount = f"{len(bench.windows)} windows of {options.seq_len} tokens"
         print(f"{name}: {amount}, perplexity {bench.reference_perplexity():.2f} unquantized\n")
         print_tables(results[name], costs)

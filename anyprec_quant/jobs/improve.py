@@ -7,11 +7,13 @@ import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
+from anyprec_quant.arrays.inputs import Solver
 from anyprec_quant.checkpoints.format import Record, codebook_name, common_widths
 from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.checkpoints.staging import Staging
@@ -31,7 +33,7 @@ from .recipe import Recipe
 
 # The amounts of text, unless the recipe gives `samples` and `seq_len`.
 SEQ_LEN = 256
-REFINE_TOKENS = 2**14
+REFINE_TOKENS, REFINE_TOKENS_PER_COLUMN = (2**13, 2**14), 4  # Of the widest matrix, in this range.
 DISTILL_TOKENS = 2**15
 # A file is read this far and its windows shuffled, so that both stages see many documents.
 READ_TOKENS = 2**16
@@ -44,6 +46,8 @@ SAVE_SECONDS = 60
 SHUFFLING, SAMPLING, LABELLING = range(3)
 
 
+# A caller's inference mode would hide products from the lazy weights, and stop autograd.
+@torch.inference_mode(False)
 def check(source: Source, records: Mapping[str, Record], recipe: Recipe) -> None:
     """Refuse, before any long work, a text, a device or a memory that the stages cannot use."""
     stages = _Stages(source, recipe)
@@ -75,6 +79,7 @@ def check(source: Source, records: Mapping[str, Record], recipe: Recipe) -> None
     tqdm.write(f"{need}.", file=sys.stderr)
 
 
+@torch.inference_mode(False)
 def improve(source: Source, staging: Staging, recipe: Recipe, importance: Path | None) -> None:
     """Apply the recipe's stages to the complete checkpoint in `staging`, and record its errors."""
     stages, target = _Stages(source, recipe), Rewriter(staging)
@@ -99,11 +104,12 @@ class _Stages:
         trust, length = recipe.trust_remote_code, recipe.seq_len or SEQ_LEN
         self.streamed = StreamedModel(source, device=recipe.device, trust_remote_code=trust)
         self.structure = find_structure(self.streamed)
+        context = self.streamed.usable_positions()
         with warnings.catch_warnings():
             if recipe.seq_len is None:  # A short context is no fault of the user's.
                 warnings.filterwarnings("ignore", "windows of")
             windows = calibration_windows(
-                source, recipe.text, recipe.samples, length, trust, tokens=READ_TOKENS
+                source, recipe.text, recipe.samples, length, trust, context, READ_TOKENS
             )
         self.length = max(map(len, windows))
         if recipe.text is None:
@@ -124,7 +130,9 @@ class _Stages:
         folder = staging.scratch / "inputs"
         every_link = [link for group in links.values() for link in group]
         inputs = InputFiles(folder, self.streamed, self.structure, every_link)
-        self._gather(inputs, staging)
+        columns = max(record.matrix.columns for record in records.values())
+        tokens = int(np.clip(REFINE_TOKENS_PER_COLUMN * columns, *REFINE_TOKENS))
+        self._gather(inputs, self._windows(tokens, staging, from_end=False), staging)
         steps = {name: f"refine-{number}" for number, name in enumerate(records)}
         waiting = [name for name, step in steps.items() if not target.finished(step)]
         total = sum(record.matrix.size for record in records.values())
@@ -140,7 +148,7 @@ class _Stages:
                     result,
                     links[name],
                     inputs,
-                    self.recipe.solver,
+                    cast(Solver, self.recipe.solver),
                     self.recipe.random_state,
                 )
                 target.commit(steps[name], target.pack(name, result), skipped)
@@ -155,8 +163,7 @@ class _Stages:
         staging.remember("refined", True)
         shutil.rmtree(folder)
 
-    def _gather(self, inputs: InputFiles, staging: Staging) -> None:
-        windows = self._windows(REFINE_TOKENS, staging, from_end=False)
+    def _gather(self, inputs: InputFiles, windows: list[torch.Tensor], staging: Staging) -> None:
         done, sizes = staging.recall("gathered") or (0, [])
         if not done or any(np.less(inputs.sizes(), sizes)):  # A crash can lose unflushed data.
             done, sizes = 0, [0] * len(inputs.paths)
@@ -178,7 +185,7 @@ class _Stages:
         ]
         earlier = [student.codebooks() for student in students]
         self._train(students, windows[held:], target.staging.scratch / "training.safetensors")
-        kept = {}
+        kept: dict[str, np.ndarray] = {}
         for student, old in zip(students, earlier, strict=True):
             new = student.codebooks()
             before, after = student.divergences([old, new], windows[:held])
@@ -196,7 +203,8 @@ class _Stages:
     def _train(self, students: list[Student], windows: list[torch.Tensor], path: Path) -> None:
         """All widths take each step together, on one pass of the original."""
         state = {f"{s.bits}.{name}": values for s in students for name, values in s.state.items()}
-        state["steps"] = done = np.zeros(1, np.int64)
+        done = np.zeros(1, np.int64)
+        state["steps"] = done
         for name, values in (load_arrays(path) if path.exists() else {}).items():
             state[name][...] = values
         saved, steps = time.monotonic(), range(int(done[0]), len(windows))

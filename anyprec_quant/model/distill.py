@@ -24,7 +24,7 @@ from .streaming import StreamedModel
 from .structure import Structure
 
 # Adam's first step, as a share of the gap between a row's centroids. It falls linearly to zero.
-LEARNING_RATE = 0.002
+LEARNING_RATE = 0.003
 MOMENTUM, SQUARE_MOMENTUM = 0.9, 0.99
 # Values kept for each centroid in training: itself, its gradient and Adam's two averages.
 STATE_VALUES = 4
@@ -42,7 +42,8 @@ class Student:
     ) -> None:
         self.streamed, self.structure, self.checkpoint = streamed, structure, checkpoint
         self.bits = bits
-        self.state, self._gaps = {}, {}
+        self.state: dict[str, np.ndarray] = {}
+        self._gaps = {}
         for name, record in checkpoint.records.items():
             self.state[name] = np.zeros((3, record.matrix.rows, 1 << bits), np.float32)
             self.state[name][0] = checkpoint.codebook(name, bits)

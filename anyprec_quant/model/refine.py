@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from anyprec_quant.arrays.inputs import Solver
 from anyprec_quant.arrays.matrix import QuantizedMatrix
 
 from .backward import Layer, backpropagate, product_dtype
@@ -107,7 +108,7 @@ def refine_tensor(
     result: QuantizedMatrix,
     links: Sequence[Link],
     inputs: InputFiles,
-    solver: str,
+    solver: Solver,
     random_state: int,
 ) -> int:
     """Improve `result` in place, for a file tensor seen as [groups, channels, columns].

@@ -10,15 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from anyprec_quant.arrays.inputs import Solver
 from anyprec_quant.arrays.matrix import QuantizedMatrix, quantize_matrix
 from anyprec_quant.kernels.feedback import LANES, gather_by_code, sum_by_code, sweep_columns
+from anyprec_quant.kernels.feedback_split import split_cells
 
 # From the seed width up. A bit divides the squared error by about 4, so powers of 4 would count
 # all widths alike; these favour the two narrowest, which lose the most.
-EMPHASIS = (1, 3, 4, 8, 24, 96, 384)
+EMPHASIS = (1, 2, 3, 5, 10, 24, 64)
 # Added to the Hessian's diagonal, as shares of its mean and of each entry itself.
-DAMPING, SHRINKAGE = 0.02, 0.05
-DESCENTS = 1
+DAMPING, SHRINKAGE = 0.04, 0.05
+# Feedback puts some weights far from their cluster. Wider widths reach them by splitting anew.
+WIDTHS_WITH_FEEDBACK = 3
 FIT_STEPS = 3
 COLUMNS_AT_ONCE = 64
 
@@ -70,7 +73,7 @@ def refine_rows(
     weight: np.ndarray,
     earlier: QuantizedMatrix,
     curvature: Curvature,
-    solver: str,
+    solver: Solver,
     random_state: int,
 ) -> QuantizedMatrix:
     """Improve on `earlier` for `weight`, [rows, columns]; a row that gains nothing is kept.
@@ -89,14 +92,18 @@ def refine_rows(
     def scaled(codebooks: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         return {bits: codebooks[bits].astype(np.float32) / scale for bits in widths}
 
-    codes, codebooks = None, scaled(start.codebooks)
-    for _ in range(1 + DESCENTS):
-        codes = choose_codes(weight, codebooks, curvature, codes)
-        codebooks = {
+    def fitted(codes: np.ndarray, codebooks: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        return {
             bits: fit_codebook(weight, codes >> (widths[-1] - bits), codebook, curvature)
             for bits, codebook in codebooks.items()
         }
-    assert codes is not None
+
+    codes = choose_codes(weight, scaled(start.codebooks), curvature)
+    codebooks = fitted(codes, scaled(start.codebooks))
+    codes = choose_codes(weight, codebooks, curvature, codes)
+    if wide := widths[WIDTHS_WITH_FEEDBACK:]:
+        codebooks |= split_again(weight, codes, wide, curvature.pivots)
+    codebooks = fitted(codes, codebooks)
     with np.errstate(over="ignore", invalid="ignore"):  # An overflow loses the comparison.
         stored = {b: (codebooks[b] * scale).astype(earlier.codebooks[b].dtype) for b in widths}
         new = objective(weight, codes, scaled(stored), curvature)
@@ -169,6 +176,17 @@ def choose_codes(
         )
         errors[block] = (weights[block] - values[block]).add_(changes).flatten(1)
     return np.ascontiguousarray(chosen.reshape(columns, -1)[:, :rows].T)
+
+
+def split_again(
+    weight: np.ndarray, codes: np.ndarray, widths: list[int], importance: np.ndarray
+) -> dict[int, np.ndarray]:
+    """Replace the bits of `codes` that the widest `widths` add, and return those codebooks."""
+    spacing = 1 + 2 * float(np.abs(weight).max())  # Keeps the clusters apart in one sort.
+    order = np.argsort(spacing * (codes >> len(widths)) + weight, axis=1)
+    trees = np.zeros((len(weight), 2 << widths[-1]), np.float32)
+    split_cells(weight, importance, order, len(widths), codes, trees)
+    return {bits: trees[:, 1 << bits : 2 << bits].copy() for bits in widths}
 
 
 def fit_codebook(

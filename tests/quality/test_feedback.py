@@ -15,6 +15,7 @@ from anyprec_quant.model.refine_rows import (
     factorize,
     fit_codebook,
     refine_rows,
+    split_again,
 )
 
 
@@ -104,6 +105,30 @@ def test_look_up_and_its_transpose():
     gather_by_code(codebooks, codes, found)
     np.testing.assert_allclose(sums, np.einsum("rc,rck->rk", values, np.eye(8)[codes]), rtol=1e-5)
     np.testing.assert_array_equal(found, np.take_along_axis(codebooks, codes, axis=1))
+
+
+@pytest.mark.parametrize("columns", [1, 7, 90])
+def test_splitting_again_keeps_the_clusters_and_halves_each_at_its_best(columns):
+    random = np.random.default_rng(columns)
+    weight = random.normal(size=(3, columns)).astype(np.float32)
+    importance = random.random(columns, np.float32) + 0.1
+    before = random.integers(4, 28, weight.shape, np.uint8)  # The outer clusters are empty.
+    codes = before.copy()
+    codebooks = split_again(weight, codes, [4, 5], importance)
+    np.testing.assert_array_equal(codes >> 2, before >> 2)
+
+    def scatter(values, shares):
+        return shares @ (values - np.average(values, weights=shares)) ** 2 if len(values) else 0
+
+    for bits, codebook in codebooks.items():
+        own = codes >> (5 - bits)
+        for row, values in enumerate(weight.astype(float)):
+            for parent in np.unique(own[row] >> 1):
+                inside = own[row] >> 1 == parent
+                x, w = values[inside], importance[inside]
+                best = min(scatter(x[x < c], w[x < c]) + scatter(x[x >= c], w[x >= c]) for c in x)
+                found = w @ (x - codebook[row, own[row, inside]]) ** 2
+                assert found == pytest.approx(best, abs=1e-6)
 
 
 def test_the_fit_converges_to_least_squares_and_leaves_unused_centroids(monkeypatch):

@@ -21,7 +21,13 @@ def text(tmp_path):
 def test_distilling_the_refined_checkpoint_equals_one_run(tmp_path, text):
     model = save_model(tmp_path / "model", "gpt2", torch.float32)
     options = argparse.Namespace(
-        work=tmp_path, calibration=text, text=text, seed_bits=3, windows=3, seq_len=32
+        work=tmp_path,
+        calibration=text,
+        text=text,
+        seed_bits=3,
+        bits=[3, 4, 5],
+        windows=3,
+        seq_len=32,
     )
     bench = benchmark_quality.Bench("tiny", model, options)
     assert bench.cost("distill")["cpu"] > bench.cost("refine")["cpu"] > 0
