@@ -1,0 +1,104 @@
+"""The released interface. Add to these lists; never change or remove what is in them."""
+
+import dataclasses
+import inspect
+import typing
+
+import pytest
+from typer.main import get_command
+
+import anyprec_quant
+from anyprec_quant.cli.commands import app
+from anyprec_quant.jobs.recipe import Recipe
+
+SIGNATURES = {
+    "calibrate": "model, output, *, text=None, method='activation', samples=None, seq_len=None, "
+    "revision=None, device=None, trust_remote_code=False, overwrite=False",
+    "evaluate": "checkpoint, *, text, reference=None, bits=None, seq_len=None, samples=None, "
+    "plot=None, device=None, trust_remote_code=False",
+    "export": "checkpoint, output, *, format='anyprec', bits=None, dtype=None, overwrite=False",
+    "generate": "checkpoint, prompt, *, bits=None, max_new_tokens=128, temperature=0.0, "
+    "random_state=0, chat=True, dtype=None, device=None, revision=None, trust_remote_code=False, "
+    "on_start=None, on_text=None, on_finish=None",
+    "inspect": "checkpoint",
+    "kmeans_1d": "values, k, sample_weight=None, solver='lloyd', random_state=0, *, max_iter=300, "
+    "n_local_trials=None",
+    "load": "path, bits=None, dtype=None, *, revision=None, trust_remote_code=False, **options",
+    "prepare": "values, importance=None",
+    "quantize": "model, output, *, config=None, executor=None, **options",
+    "quantize_matrix": "weight, importance=None, seed_bits=3, parent_bits=8, solver='lloyd', "
+    "random_state=0",
+    "seed": "channel, bits=3, random_state=0, solver='lloyd'",
+    "set_precision": "model, bits",
+    "two_means_1d": "values, sample_weight=None, solver='lloyd'",
+    "upscale": "channel, base, bits=8, solver='lloyd'",
+}
+RECIPE = (
+    "seed_bits=3, parent_bits=8, solver='lloyd', calibration='builtin', method='activation', "
+    "samples=None, seq_len=None, importance=None, refine=False, distill=False, include=(), "
+    "exclude=(), random_state=0, revision=None, workers=None, scheduler=None, device=None, "
+    "trust_remote_code=False, dry_run=False, overwrite=False"
+)
+# These are also the keys of --json.
+SUMMARY = (
+    "recipe tensors parameters quantized_parameters bits_per_weight file_bytes "
+    "widths bits error model_bytes"
+)
+CLUSTERING = "centroids borders inertia n_iter labels channel"
+RESULTS = {
+    "calibrate": "method tensors windows tokens unreached",
+    "evaluate": "windows tokens reference_perplexity value standard_error "
+    "widths bits bits_per_weight perplexity kl top1_agreement",
+    "generate": "bits text prompt_tokens new_tokens prompt_seconds tokens_per_second",
+    "inspect": SUMMARY,
+    "kmeans_1d": CLUSTERING,
+    "prepare": "values sums",
+    "quantize": f"{SUMMARY} seconds calibration_tokens unreached",
+    "quantize_matrix": "codes codebooks dequantize",
+    "seed": CLUSTERING,
+    "two_means_1d": CLUSTERING,
+    "upscale": "codebooks borders codes dequantize channel",
+}
+COMMANDS = ["calibrate", "evaluate", "export", "generate", "inspect", "quantize"]
+PYTHON_ONLY = {"executor", "options", "on_start", "on_text", "on_finish"}
+
+
+def untyped(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))[1:-1]
+
+
+def attributes(annotation):
+    """The names on a result, and on the results inside it."""
+    if not dataclasses.is_dataclass(annotation):
+        return {name for inner in typing.get_args(annotation) for name in attributes(inner)}
+    fields = typing.get_type_hints(annotation)
+    return {*dir(annotation), *fields}.union(*map(attributes, fields.values()))
+
+
+def test_names_and_signatures():
+    assert anyprec_quant.__all__ == ["AnyprecError", *SIGNATURES]
+    assert {name: untyped(getattr(anyprec_quant, name)) for name in SIGNATURES} == SIGNATURES
+    assert untyped(Recipe) == RECIPE
+    assert issubclass(anyprec_quant.AnyprecError, ValueError)
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_results(name):
+    returned = typing.get_type_hints(getattr(anyprec_quant, name))["return"]
+    assert set(RESULTS[name].split()) <= attributes(returned)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_flags_are_the_arguments(name):
+    parameters = inspect.signature(getattr(anyprec_quant, name)).parameters
+    positional = [key for key, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    named = set(parameters) - set(positional) - PYTHON_ONLY
+    if name == "quantize":
+        named |= set(inspect.signature(Recipe).parameters)
+    if name != "export":
+        named.add("json")
+    given = get_command(app).commands[name].params
+    assert [p.name for p in given if p.param_type_name == "argument"] == positional
+    flags = {p.name: p.opts[0] for p in given if p.param_type_name == "option"}
+    assert flags == {key: "--" + key.replace("_", "-") for key in named}
