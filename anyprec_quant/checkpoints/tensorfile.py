@@ -7,6 +7,7 @@ all in memory, so `create_file` writes the header itself and leaves the data to 
 import json
 import math
 import mmap
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,7 @@ from .documents import diagnose
 MAX_HEADER_BYTES = 32 * 2**20
 MAX_DIMENSIONS = 8
 MAX_ELEMENTS = 2**40
+_EARLY_WRITE_BYTES = 2**18
 
 DTYPES: dict[str, np.dtype] = {
     "BOOL": np.dtype(np.bool_),
@@ -101,8 +103,12 @@ class StoredTensor:
         if not 0 <= at <= self.size - data.size:
             raise IndexError(f"{data.size} elements at {at} do not fit in {self.name}")
         with self.path.open("r+b") as file:
-            file.seek(self.offset + at * data.itemsize)
+            start = file.seek(self.offset + at * data.itemsize)
             file.write(data.view(np.uint8).data)
+            if data.nbytes >= _EARLY_WRITE_BYTES and hasattr(os, "posix_fadvise"):
+                # Linux starts writing such pages out. So that work falls on each writer, and not
+                # on the one process that later waits for the whole file.
+                os.posix_fadvise(file.fileno(), start, data.nbytes, os.POSIX_FADV_DONTNEED)
 
 
 def read_header(path: Path) -> dict[str, StoredTensor]:
