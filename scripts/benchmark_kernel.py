@@ -1,6 +1,6 @@
 """Time `quantize_matrix` on one thread beside the compiled peer, and compare their errors.
 
-    python scripts/benchmark_kernel.py [--rows 512] [--repeats 5] [--solver exact] [--json]
+    python scripts/benchmark_kernel.py [--rows 512] [--repeats 10] [--solver exact] [--json]
 
 Both get the same random matrix and one uniform random importance for each weight. The peer's
 input is converted to float32 beforehand, outside its time. Times are the best of the repeats.
@@ -13,7 +13,7 @@ from functools import partial
 import ml_dtypes
 import numpy as np
 from peer import quantize_with_peer
-from peer_timing import best_seconds
+from peer_timing import take_turns
 from tqdm import tqdm
 
 from anyprec_quant import quantize_matrix
@@ -48,7 +48,8 @@ def measure(dtype: str, columns: int, tails: str, options: argparse.Namespace) -
     our_errors = weighted_errors(ours(), widened, importance)
     peer_errors = weighted_errors(QuantizedMatrix(*peer()), widened, importance)
     packed()
-    our_time, peer_time, packed_time = best_seconds([ours, peer, packed], options.repeats)
+    seconds = take_turns([ours, peer, packed], options.repeats)
+    our_time, peer_time, packed_time = seconds.min(axis=0)
     return {
         "dtype": dtype,
         "columns": columns,
@@ -56,6 +57,7 @@ def measure(dtype: str, columns: int, tails: str, options: argparse.Namespace) -
         "microseconds_per_row": 1e6 * our_time / options.rows,
         "peer_microseconds_per_row": 1e6 * peer_time / options.rows,
         "speedup": peer_time / our_time,
+        "median_speedup": np.median(seconds[:, 1] / seconds[:, 0]),
         "error_ratios": np.divide(our_errors, peer_errors).tolist(),
         "packed_nanoseconds_per_weight": 1e9 * packed_time / weight.size,
     }
@@ -64,7 +66,7 @@ def measure(dtype: str, columns: int, tails: str, options: argparse.Namespace) -
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=512)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=10)
     parser.add_argument("--solver", choices=["lloyd", "exact"], default="lloyd")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args(arguments)
@@ -77,7 +79,7 @@ def main(arguments: list[str] | None = None) -> None:
         print(json.dumps(lines, indent=2))
         return
     print(
-        "dtype     columns  tails   µs/row  peer µs/row  speedup  "
+        "dtype     columns  tails   µs/row  peer µs/row  speedup  median  "
         "error / peer's, 3 to 8 bits          packed ns/weight"
     )
     for line in lines:
@@ -85,8 +87,10 @@ def main(arguments: list[str] | None = None) -> None:
         print(
             f"{line['dtype']:9} {line['columns']:7}  {line['tails']:6}"
             f"{line['microseconds_per_row']:8.1f} {line['peer_microseconds_per_row']:12.0f}"
-            f"{line['speedup']:8.1f}x  {ratios} {line['packed_nanoseconds_per_weight']:17.2f}"
+            f"{line['speedup']:8.1f}x {line['median_speedup']:6.1f}x  {ratios} "
+            f"{line['packed_nanoseconds_per_weight']:17.2f}"
         )
+    print("speedup: best time against best time. median: of the ratios, repeat by repeat.")
     print("heavy: Student's t, 3 degrees of freedom.")
     print("packed: as `anyprec quantize` runs it, into planes, with one importance per column.")
 

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     """Return the CPU seconds that a job takes, and its result.
@@ -16,7 +18,6 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
-def best_seconds(jobs: Sequence[Callable[[], object]], repeats: int) -> list[float]:
-    """Return each job's least time. The jobs take turns, so that noise falls on all alike."""
-    rounds = [[timed(job)[0] for job in jobs] for _ in range(repeats)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+def take_turns(jobs: Sequence[Callable[[], object]], repeats: int) -> np.ndarray:
+    """Return the seconds [repeats, jobs]. The jobs alternate, so that noise falls on all alike."""
+    return np.array([[timed(job)[0] for job in jobs] for _ in range(repeats)])

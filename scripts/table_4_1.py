@@ -18,7 +18,7 @@ import ml_dtypes
 import numba
 import numpy as np
 import peer
-from peer_timing import best_seconds, timed
+from peer_timing import take_turns, timed
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -105,17 +105,21 @@ def time_method(method: Method, values: np.ndarray, importances: np.ndarray, nam
     """Return the total times over the runs, and the mean errors as shares of the variance."""
     state, _ = method.seed(values, importances[0], 0)  # Compiles, before any clock starts.
     method.codes(state, method.upscale(state))
-    totals = np.zeros(4)
+    seconds = np.zeros(2)
+    clusters = np.empty((2, *importances.shape), np.uint8)
     for run, importance in enumerate(tqdm(importances, name, disable=None, leave=False)):
         seed_time, (state, labels) = timed(partial(method.seed, values, importance, run))
         upscale_time, nested = timed(partial(method.upscale, state))
-        whole, narrow, wide = (
-            peer.squared_error(values, importance, each)
-            for each in (np.zeros_like(labels), labels, method.codes(state, nested))
-        )
-        totals += 1e3 * seed_time, 1e3 * upscale_time, narrow / whole, wide / whole
-    totals[2:] /= len(importances)
-    return dict(zip(("seed_ms", "upscale_ms", "seed_error", "parent_error"), totals, strict=True))
+        seconds += seed_time, upscale_time
+        clusters[0, run], clusters[1, run] = labels, method.codes(state, nested)
+
+    # Only now, so that the runs follow one another as they would in a quantizer.
+    errors = np.zeros(2)
+    for importance, *widths in zip(importances, *clusters, strict=True):
+        variance = peer.squared_error(values, importance, np.zeros(len(values), np.uint8))
+        errors += [peer.squared_error(values, importance, each) / variance for each in widths]
+    figures = (*(1e3 * seconds), *(errors / len(importances)))
+    return dict(zip(("seed_ms", "upscale_ms", "seed_error", "parent_error"), figures, strict=True))
 
 
 def time_whole(job: Callable, values: np.ndarray, importances: np.ndarray) -> float:
@@ -135,7 +139,7 @@ def compare_exact(values: np.ndarray, importance: np.ndarray) -> dict:
         "ckwrap": lambda: ckwrap.ckmeans(wide, SEEDS, weights=importance).labels,
     }
     errors = [peer.squared_error(values, importance, job()) for job in jobs.values()]
-    times = best_seconds(list(jobs.values()), 20)
+    times = take_turns(list(jobs.values()), 20).min(axis=0)
     return {
         name: {"ms": 1e3 * seconds, "error": error}
         for name, seconds, error in zip(jobs, times, errors, strict=True)
