@@ -109,7 +109,7 @@ def _find_matrices(source: Source, recipe: Recipe) -> dict[str, Matrix]:
             raise
     warnings.warn(
         "transformers cannot build this model, so its linear weights were guessed from their "
-        "names, and taken to be stored [out, in]. Check them with --dry-run.",
+        "names, and taken to be stored [out, in]; 3D tensors are copied. Check with --dry-run.",
         stacklevel=3,
     )
     return guess_matrices(source)
