@@ -31,6 +31,7 @@ from anyprec_quant.checkpoints.format import open_checkpoint
 from anyprec_quant.checkpoints.source import open_source
 from anyprec_quant.errors import first_line
 from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.structure import find_structure
 
 TOKENS = torch.arange(5, 53)
 # Errors are the median over tokens of |logits - original| / |original|. The median, because any
@@ -103,9 +104,9 @@ def check_coverage(original: Path, quantized: Path) -> float:
 
 def check_quantized(folder: Path, expected: torch.Tensor) -> Outcome:
     original, quantized = folder / "original", folder / "quantized"
-    with torch.no_grad():
-        streamed = StreamedModel(open_source(original), device="cpu", exact=True).logits(TOKENS)
-    require_close("the model that calibration runs", streamed, expected, MOST_ROUNDING_ERROR)
+    streamed = StreamedModel(open_source(original), device="cpu", exact=True)
+    find_structure(streamed)  # as calibration does first; it must leave no mark on the model
+    require_close("calibration's model", logits_of(streamed.model), expected, MOST_ROUNDING_ERROR)
     share = check_coverage(original, quantized)
 
     model = anyprec_quant.load(quantized, dtype=torch.float32)
@@ -130,10 +131,11 @@ def try_architecture(model_type: str, folder: Path) -> Outcome:
         return Outcome("unbuilt", f"{type(error).__name__}: {first_line(error)[:200]}")
     try:
         try:
-            anyprec_quant.quantize(folder / "original", folder / "quantized", workers=1)
+            report = anyprec_quant.quantize(folder / "original", folder / "quantized", workers=1)
         except anyprec_quant.AnyprecError as error:
             return Outcome("refused", str(error))
-        return check_quantized(folder, expected)
+        outcome = check_quantized(folder, expected)
+        return outcome._replace(detail=f"{outcome.detail}, {report.unreached} unreached")
     except Exception as error:
         return Outcome("FAILED", f"{type(error).__name__}: {first_line(error)[:300]}")
 

@@ -17,6 +17,9 @@ from .structure import Structure
 # The least importance, as a share of the matrix's mean: a column that this text leaves silent
 # may still fire on another.
 FLOOR = 1e-4
+# The first token's share, beside 1 for all the others: in a value projection, and elsewhere.
+FIRST_SHARE_IN_VALUES = 3.0
+FIRST_SHARE = 1 / 512
 
 
 class FirstToken:
@@ -32,20 +35,21 @@ class FirstToken:
         self._values: dict[int, torch.Tensor] = {}  # its latest input, by number of columns
         self._places: dict[tuple[int, int], torch.Tensor] = {}  # by expert and number of rows
 
-    def others(self, use: Use, inputs: torch.Tensor) -> torch.Tensor:
-        """The rows of `inputs`, [rows, columns], that belong to the other tokens."""
+    def find(self, use: Use, inputs: torch.Tensor) -> torch.Tensor:
+        """Which rows of `inputs`, [rows, columns], are the first token's: bool [rows]."""
         rows, columns = inputs.shape
         key = (use.group, rows)
         if columns in self._values:
             is_first = (inputs == self._values[columns]).all(dim=1)
             if is_first.any():
                 self._places[key] = is_first
-                return inputs[~is_first]
+                return is_first
+        is_first = torch.zeros(rows, dtype=torch.bool, device=inputs.device)
         if rows == self._tokens:
             self._values[columns] = inputs[0].clone()
             self._places.clear()
-            return inputs[1:]
-        return inputs[~self._places[key]] if key in self._places else inputs
+            is_first[0] = True
+        return self._places.get(key, is_first)
 
 
 def measure_activations(
@@ -63,24 +67,30 @@ def measure_activations(
         for name, matrix in structure.parameters.items()
     }
     counts = {name: torch.zeros_like(total) for name, total in sums.items()}
+    firsts = {name: torch.zeros_like(total) for name, total in sums.items()}
+    window_count = 0
 
     def observe(use: Use, inputs: torch.Tensor) -> None:
-        inputs = first_token.others(use, inputs)
+        is_first = first_token.find(use, inputs)
         matrix = structure.parameters.get(use.parameter)
         if matrix is None or matrix.transposed != use.transposed:
             return
         squares = inputs.square()
+        first = squares[is_first].sum(dim=0).cpu()
+        squares[is_first] = 0
         total = squares.sum(dim=0).cpu()
-        if not total.isfinite().all():
+        if not (total + first).isfinite().all():
             refuse_non_finite(streamed, f"The input of {use.parameter}")
         part = (use.group, slice(use.first_column, use.first_column + len(total)))
         sums[use.parameter][part] += total
+        firsts[use.parameter][part] += first
         # Some models show every token to every expert, as zeros where it was not chosen.
         counts[use.parameter][part] += int(squares.sum(dim=1).count_nonzero())
 
     for window in windows:
         first_token = FirstToken(len(window))
         streamed.run(window, observe)
+        window_count += 1
 
     # A fused tensor that the model splits gives several parameters, all with the same input.
     means = {
@@ -90,7 +100,9 @@ def measure_activations(
     for link in structure.links:
         group = link.parameter_group
         mean = sums[link.parameter][group] / counts[link.parameter][group].clamp(min=1)
-        means[link.tensor][link.tensor_group].clamp_(min=mean)
+        first = firsts[link.parameter][group] / window_count
+        extra = _first_token_importance(mean, first, link.parameter in structure.values)
+        means[link.tensor][link.tensor_group].clamp_(min=mean + extra)
     unreached = 0
     for name, output in outputs.items():
         levels = means[name].mean(dim=1)
@@ -98,6 +110,19 @@ def measure_activations(
         floors = torch.where(levels > 0, FLOOR * levels, uniform_level(levels))
         output.write(means[name].clamp(min=floors[:, None]).numpy())
     return unreached
+
+
+def _first_token_importance(mean: torch.Tensor, first: torch.Tensor, values: bool) -> torch.Tensor:
+    """What a window's first token adds to the other tokens' mean squares, both [columns].
+
+    Every later token attends to it, so an error in its value adds up where the others' errors
+    cancel. Elsewhere it matters only in the few columns where it is massive: rounding their
+    weights sends all attention astray.
+    """
+    if values:
+        return FIRST_SHARE_IN_VALUES * first * (mean.sum() / first.sum()).nan_to_num().clamp(max=1)
+    # A share that does not depend on the window's length, and that cannot drown the other columns.
+    return (FIRST_SHARE * first).clamp(max=mean.sum())
 
 
 def uniform_level(levels: torch.Tensor) -> float:

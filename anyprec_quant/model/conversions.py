@@ -25,6 +25,8 @@ from anyprec_quant.errors import AnyprecError
 
 # Odd, so that a conversion which pairs up or halves the columns fails instead of passing unseen.
 PROBE_COLUMNS = 3
+# What a conversion raises for tensors that do not fit it. Older torch asserts on the meta device.
+MISFITS = (RuntimeError, ValueError, IndexError, KeyError, AssertionError)
 
 
 @dataclass(eq=False)
@@ -71,7 +73,7 @@ def plan_conversions(model: Any, tensors: Mapping[str, StoredTensor]) -> dict[st
         cure = "Check that config.json and the weights come from the same model"
         try:
             values = conversion.apply(lambda t: torch.empty(t.shape, device="meta"), model)
-        except (RuntimeError, ValueError, IndexError, KeyError) as error:
+        except MISFITS as error:
             raise AnyprecError(
                 f"{first} and the tensors that go with it do not fit together as "
                 f"{conversion.first_parameter}: one is missing or has the wrong shape. {cure}."
@@ -163,7 +165,7 @@ def _probe(
     )
     try:
         values = conversion.apply(lambda tensor: stand_ins[tensor.name], narrow_model)
-    except (RuntimeError, ValueError, IndexError, KeyError, AttributeError):
+    except (*MISFITS, AttributeError):
         return None
     moved = {}
     for name, value in values.items():

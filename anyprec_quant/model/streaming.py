@@ -21,7 +21,7 @@ from .lazy import (
     has_fast_bfloat16,
     read_tensor,
 )
-from .skeleton import build_skeleton
+from .skeleton import BUILD_LOCK, build_skeleton
 
 
 def resolve_device(device: str | torch.device | None) -> torch.device:
@@ -81,7 +81,7 @@ class StreamedModel:
         self.missing: set[str] = set()
         self._converted: dict[str, torch.Tensor] = {}
         self._converted_block = ""
-        with torch.random.fork_rng(devices=[]), torch.no_grad():
+        with BUILD_LOCK, torch.random.fork_rng(devices=[]), torch.no_grad():
             skeleton = build_skeleton(source, trust_remote_code)
             self.model: Any = skeleton.model
             self.conversions: dict[str, Conversion] = skeleton.conversions
@@ -122,9 +122,7 @@ class StreamedModel:
     def logits(self, window: torch.Tensor) -> torch.Tensor:
         """float32 [tokens, vocabulary] for one window of token ids, [tokens]."""
         try:
-            with torch.random.fork_rng(devices=[]):
-                inputs = window[None].to(self.device)
-                return self.model(input_ids=inputs, use_cache=False).logits[0]
+            return self.model(input_ids=window[None].to(self.device), use_cache=False).logits[0]
         except (AnyprecError, _HeadReached, MemoryError, OSError):
             raise
         except Exception as error:  # a model class can raise anything

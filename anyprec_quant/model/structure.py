@@ -2,7 +2,7 @@
 
 A few tokens go through the model with its matrix products skipped, so that no matrix is read.
 That shows which stacks of blocks text passes through (towers stay idle), which way round each
-weight is multiplied, and which outputs go on to choose experts.
+weight is multiplied, and which outputs go on to choose experts or to be attention's values.
 """
 
 import re
@@ -31,6 +31,8 @@ TRACED_TOKENS = 5
 MOST_LEFT_OUT = 0.1
 
 CHOICES = (aten.topk, aten.argmax, aten.max, aten.sort, aten.gather)
+SOFTMAXES = (aten._softmax, aten._safe_softmax)
+SOFTMAX = "softmax"  # marks an activation, beside the names of weights
 NOT_LINEAR = (nn.Embedding, nn.EmbeddingBag, nn.Conv1d, nn.Conv2d)
 
 
@@ -43,6 +45,7 @@ class Structure:
     matrices: dict[str, Matrix]  # by file tensor name
     links: list[Link]  # between the two
     routers: set[str]  # parameter names
+    values: set[str]  # parameters that give attention its values, and not its keys too
 
 
 def find_matrices(source: Source, trust_remote_code: bool = False) -> dict[str, Matrix]:
@@ -94,7 +97,7 @@ def find_structure(streamed: StreamedModel) -> Structure:
     others |= {name: m.size for name, m in parameters.items() if name not in linked}
     _check_coverage(matrices, others, streamed.model.config.model_type)
     parameters = {name: matrix for name, matrix in parameters.items() if name in linked}
-    return Structure(blocks, parameters, matrices, links, routers)
+    return Structure(blocks, parameters, matrices, links, routers, trace.values - trace.keys)
 
 
 def _link(
@@ -143,6 +146,8 @@ class _Trace(TorchDispatchMode):
         super().__init__()
         self.weights = streamed.weights
         self.transposed: dict[str, bool] = {}  # of every parameter that was multiplied
+        self.keys: set[str] = set()
+        self.values: set[str] = set()
         self._stack_sizes = {w.shape[0] for w in self.weights.values() if len(w.shape) == 3}
         self._choosers: set[str] = set()
         self._readers: defaultdict[str, set[str]] = defaultdict(set)  # of each weight's outputs
@@ -156,14 +161,18 @@ class _Trace(TorchDispatchMode):
         self._just_used = set()
         result = func(*args, **(kwargs or {}))
         origins = set().union(*map(_origins, tree_leaves(args)))
+        self._note_attention(func, args)
+        if func.overloadpacket in SOFTMAXES:
+            origins = origins | {SOFTMAX}
         if func.overloadpacket in CHOICES and args[0].ndim > 1:
             options = args[0].shape[-1]
             # Gathering has many uses, so it counts only among as many options as there are experts.
             if func.overloadpacket is not aten.gather or options in self._stack_sizes:
-                self._choosers |= {n for n in _origins(args[0]) if self._scores(n, options)}
+                sources = _origins(args[0]) - {SOFTMAX}
+                self._choosers |= {name for name in sources if self._scores(name, options)}
         # A product of two activations is attention, which counts as a reader of its own.
         elif self._just_used or func.overloadpacket is aten.bmm:
-            for name in origins:
+            for name in origins - {SOFTMAX}:
                 self._readers[name] |= self._just_used or {"attention"}
             origins = self._just_used
         for output in tree_leaves(result):
@@ -171,6 +180,14 @@ class _Trace(TorchDispatchMode):
             if isinstance(output, torch.Tensor) and output.is_floating_point():
                 vars(output)["origins"] = origins
         return result
+
+    def _note_attention(self, func: Any, args: Any) -> None:
+        if "scaled_dot_product" in func.name():
+            self.keys |= _origins(args[1])
+            self.values |= _origins(args[2])
+        elif func.overloadpacket is aten.bmm and not self._just_used:
+            role = self.values if SOFTMAX in _origins(args[0]) else self.keys
+            role |= _origins(args[1]) - {SOFTMAX}
 
     def routers(self) -> set[str]:
         """The weights whose outputs choose experts, and those that feed nothing else."""

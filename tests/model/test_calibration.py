@@ -3,6 +3,7 @@
 import json
 import sys
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -35,8 +36,13 @@ def whole_model(tmp_path, model_type, **settings):
     return AutoModelForCausalLM.from_pretrained(folder, experts_implementation="eager")
 
 
-def mean_square(inputs):
-    mean = torch.cat(inputs).square().mean(dim=0)
+def mean_square(inputs, firsts, values=False):
+    """From the inputs of the later tokens and of the first ones, [tokens, columns] each."""
+    mean, first = inputs.square().mean(dim=0), firsts.square().sum(dim=0) / len(WINDOWS)
+    if values:
+        mean = mean + 3 * first * min(1, mean.sum() / first.sum())
+    else:
+        mean = mean + torch.minimum(first / 512, mean.sum())
     return mean.clamp(min=FLOOR * mean.mean())
 
 
@@ -46,7 +52,7 @@ def linear_inputs(model):
         if type(module).__name__ in ("Linear", "Conv1D") and name != "lm_head":
             kept = inputs[f"{name}.weight"]
             module.register_forward_pre_hook(
-                lambda _, args, kept=kept: kept.append(args[0].flatten(0, -2)[1:])
+                lambda _, args, kept=kept: kept.append(args[0].flatten(0, -2))
             )
     with torch.no_grad():
         for window in WINDOWS:
@@ -55,34 +61,50 @@ def linear_inputs(model):
 
 
 @pytest.mark.parametrize("model_type", ["llama", "gpt2", "opt"])
-def test_activation_importance_is_the_mean_square_after_the_first_token(tmp_path, model_type):
+def test_activation_importance_is_the_mean_square_with_the_first_token_apart(tmp_path, model_type):
     sizes = {"ffn_dim": 96} if model_type == "opt" else {}
     inputs = linear_inputs(whole_model(tmp_path, model_type, **sizes))
     report, importances = measure(tmp_path)
-    expected = {name: mean_square(rows) for name, rows in inputs.items()}
+    expected = {}
+    for name, windows in inputs.items():
+        later, firsts = torch.cat([w[1:] for w in windows]), torch.cat([w[:1] for w in windows])
+        expected[name] = mean_square(later, firsts, values="v_proj" in name)
     torch.testing.assert_close(importances, expected, rtol=1e-3, atol=0)
     assert (report.tokens, report.windows, report.unreached) == (sum(map(len, TEXTS)), 2, 0)
 
 
-def test_each_expert_is_measured_on_its_own_tokens_without_the_first(tmp_path):
+def test_each_expert_is_measured_on_its_own_tokens(tmp_path):
     model = whole_model(tmp_path, "mixtral", num_local_experts=4)
     experts, calls = model.model.layers[1].mlp.experts, []
-    experts.register_forward_pre_hook(lambda _, args: calls.append((args[0][1:], args[1][1:])))
+    experts.register_forward_pre_hook(lambda _, args: calls.append(args[:2]))
     linear_inputs(model)
     _, importances = measure(tmp_path)
     for expert in range(4):
-        inputs = torch.cat([states[(chosen == expert).any(dim=1)] for states, chosen in calls])
+        routed = torch.cat([(chosen == expert).any(dim=1) for _, chosen in calls])
+        inputs = torch.cat([states for states, _ in calls])[routed]
+        is_first = torch.cat([torch.arange(len(text)) == 0 for text in TEXTS])[routed]
         gate, up = (inputs @ experts.gate_up_proj[expert].detach().T).chunk(2, dim=1)
         for name, rows in (("w1", inputs), ("w3", inputs), ("w2", experts.act_fn(gate) * up)):
             found = importances[f"model.layers.1.block_sparse_moe.experts.{expert}.{name}.weight"]
-            torch.testing.assert_close(found, mean_square([rows]), rtol=1e-3, atol=0)
+            expected = mean_square(rows[~is_first], rows[is_first])
+            torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
+
+
+def test_a_column_that_is_massive_only_on_the_first_token_counts_as_much_as_all(tmp_path):
+    folder = save_model(tmp_path / "model", "gpt2", torch.float32)
+    with edit_tensors(folder) as tensors:  # one neuron that fires only at position 0
+        tensors["transformer.wpe.weight"][0, 0] = 100
+        tensors["transformer.h.0.mlp.c_fc.weight"][0, 7] = 1000
+        tensors["transformer.h.0.mlp.c_fc.bias"][7] = -6000
+    importance = measure(tmp_path)[1]["transformer.h.0.mlp.c_proj.weight"]
+    assert importance[7] / importance.sum() == pytest.approx(0.5, abs=1e-3)
 
 
 @pytest.mark.parametrize("method", ["activation", "fisher"])
 @pytest.mark.parametrize(("model_type", "per_expert"), [("mixtral", 3), ("granitemoe", 2)])
 def test_unreached_experts_are_uniform_and_counted(tmp_path, model_type, per_expert, method):
     save_model(tmp_path / "model", model_type, num_hidden_layers=1, num_local_experts=8)
-    # Only one of two tokens counts: the first has no importance, and the last no gradient.
+    # Only one of two tokens counts: the first alone reaches nothing, the last has no gradient.
     report, importances = measure(tmp_path, ["ab"], method=method)
     groups = [
         group
@@ -163,6 +185,15 @@ def test_a_notepad_config_is_read_and_the_callers_state_is_kept(tmp_path):
     with torch.inference_mode():
         torch.testing.assert_close(measure(tmp_path)[1], expected, rtol=0, atol=0)
     assert torch.equal(torch.get_rng_state(), random_state)
+
+
+def test_concurrent_calls_agree_and_leave_torch_as_it_was(tmp_path):
+    folder = save_model(tmp_path / "model", "mixtral")
+    outputs, normal = [tmp_path / f"{n}.safetensors" for n in range(3)], torch.nn.init.normal_
+    with ThreadPoolExecutor(3) as threads:
+        list(threads.map(lambda output: calibrate(folder, output, samples=1), outputs))
+    assert len({output.read_bytes() for output in outputs}) == 1
+    assert torch.nn.init.normal_ is normal
 
 
 OWN_CODE = """

@@ -4,6 +4,7 @@ from model_edits import edit_config, edit_tensors
 from sweep_architectures import try_architecture
 from sweep_architectures_models import save_tiny_model
 from tiny import save_model
+from transformers import CONFIG_MAPPING
 
 from anyprec_quant.checkpoints.plan import PLAIN_FAMILIES, Matrix, plain_matrices
 from anyprec_quant.checkpoints.source import open_source
@@ -57,6 +58,8 @@ def test_square_experts_are_told_the_right_way_round(tmp_path, model_type, trans
 # These stack and fuse, split, transpose, and interleave their tensors as they load.
 @pytest.mark.parametrize("model_type", ["mixtral", "hrm_text", "ergo", "inkling2_text"])
 def test_links_cover_every_channel_and_join_equal_weights(tmp_path, model_type):
+    if model_type not in CONFIG_MAPPING:
+        pytest.skip("newer than this transformers")
     source = open_source(save_tiny_model(tmp_path, model_type))
     streamed = StreamedModel(source, device="cpu")
     structure = find_structure(streamed)
@@ -99,6 +102,15 @@ def test_routers_follow_from_what_their_outputs_do(tmp_path, model_type, routers
     structure = find_structure(StreamedModel(source))
     assert {name.split(".")[-2] for name in structure.routers} == routers
     assert not structure.routers & structure.parameters.keys()
+
+
+@pytest.mark.parametrize(
+    ("model_type", "values"),
+    [("llama", {"v_proj"}), ("gpt_oss", {"v_proj"}), ("gpt2", set()), ("mamba", set())],
+)
+def test_value_projections_are_found_unless_fused_with_the_keys(tmp_path, model_type, values):
+    structure = find_structure(StreamedModel(open_source(save_tiny_model(tmp_path, model_type))))
+    assert {name.split(".")[-2] for name in structure.values} == values
 
 
 def test_a_wrapper_with_no_causal_class_has_its_language_model_found(tmp_path):
