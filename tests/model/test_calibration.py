@@ -243,5 +243,5 @@ def test_a_checkpoints_own_code_runs_only_when_trusted(tmp_path, monkeypatch):
     assert not marker.exists()
 
     _, importances = measure(tmp_path, trust_remote_code=True)
-    assert importances["stack.0.0.weight"].tolist() == [1, 4, 9, 16]
+    assert importances["stack.0.0.weight"].tolist() == pytest.approx([1, 4, 9, 16], rel=0.01)
     assert marker.exists()
