@@ -13,18 +13,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import ckwrap
 import ml_dtypes
 import numba
 import numpy as np
-import peer
 from peer_timing import take_turns, timed
-from sklearn.cluster import KMeans
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from anyprec_quant import kmeans_1d, prepare, seed, upscale
 from anyprec_quant.checkpoints.source import open_source
+
+try:
+    import ckwrap
+    import peer
+    from sklearn.cluster import KMeans
+    from threadpoolctl import threadpool_limits
+except ModuleNotFoundError as error:
+    raise SystemExit(f"Error: {error}. In the clone, run `pip install -e '.[bench]'`.") from None
 
 TENSOR, ROW = "model.layers.8.mlp.down_proj.weight", 214
 SIZE, SPREAD = 14336, 0.0105  # Those of that row in Llama-3-8B.

@@ -10,6 +10,7 @@ from typer.main import get_command
 import anyprec_quant
 from anyprec_quant.cli.commands import app
 from anyprec_quant.jobs.recipe import Recipe
+from anyprec_quant.kernels import channel, k_cluster
 
 SIGNATURES = {
     "calibrate": "model, output, *, text=None, method='activation', samples=None, seq_len=None, "
@@ -81,6 +82,13 @@ def test_names_and_signatures():
     assert {name: untyped(getattr(anyprec_quant, name)) for name in SIGNATURES} == SIGNATURES
     assert untyped(Recipe) == RECIPE
     assert issubclass(anyprec_quant.AnyprecError, ValueError)
+
+
+def test_the_cores_that_users_call_from_numba():
+    assert untyped(channel.prefix_sums) == "values, masses"
+    assert untyped(channel.k_means) == "sums, start, stop, k, search"
+    assert untyped(channel.split) == "sums, borders, rounds, exact, codes"
+    assert untyped(k_cluster.Search) == "max_iter, trials, random_state, row"
 
 
 @pytest.mark.parametrize("name", RESULTS)

@@ -24,7 +24,10 @@ RandomState = Annotated[
 ]
 Dtype = Annotated[
     str | None,
-    Option(metavar="bfloat16|float16|float32", help="Of dense tensors.  [default: the source's]"),
+    Option(
+        metavar="bfloat16|float16|float32",
+        help="Of all that is not packed.  [default: the source's]",
+    ),
 ]
 Revision = Annotated[str | None, Option(metavar="REV", help="A Hub branch, tag or commit.")]
 Device = Annotated[

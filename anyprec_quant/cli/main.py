@@ -12,7 +12,7 @@ from .reports import printable
 
 def main(arguments: list[str] | None = None) -> None:
     """Run `anyprec`, with `arguments` or else the process's own."""
-    # transformers' own bars and notes would bury ours. Users can still ask for them.
+    # transformers' own notes would bury ours. Users can still ask for them.
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

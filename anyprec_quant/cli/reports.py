@@ -120,10 +120,17 @@ def _sizes(summary: Summary) -> str:
         for width in summary.widths
     ]
     rows.append(["all", "", f"{summary.bits_per_weight:.2f}", _bytes(summary.file_bytes)])
+    rows.insert(0, ["bits", "error", "bits/weight", "model size"])
+    if summary.widths[0].error is None:
+        rows = [[row[0], *row[2:]] for row in rows]
+    hint = (
+        "\n\nOn rows this short, the wide widths' codebooks are large. For a smaller file, keep "
+        "fewer\nwidths: `quantize --parent-bits 4`, or `export --bits 4`."
+    )
     share = summary.quantized_parameters / summary.parameters
     return (
-        f"Quantized: {len(summary.tensors):,} tensors, {share:.1%} of {summary.parameters:,} "
-        f"parameters.\n\n{_table([['bits', 'error', 'bits/weight', 'model size'], *rows])}"
+        f"{len(summary.tensors):,} quantized tensors hold {share:.1%} of {summary.parameters:,} "
+        f"parameters.\n\n{_table(rows)}{hint if summary.bits_per_weight > 12 else ''}"
     )
 
 

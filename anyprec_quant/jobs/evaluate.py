@@ -1,6 +1,5 @@
 """Measure each width's perplexity on a text, and its distance from the original model."""
 
-import itertools
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -99,18 +98,18 @@ def evaluate(
 
     trust = {"trust_remote_code": trust_remote_code}
     target = resolve_device(device)
-    windows = text_windows(
-        opened.folder, text, seq_len=seq_len, samples=samples, restart=True, **trust
-    )
-    with closing(windows):
-        first = next(windows)  # A fault in the text shows before the models load.
-        original = StreamedModel(source, device=target, exact=True, **trust) if source else None
-        model = load(opened.folder, widths[-1], "float32", trust_remote_code=trust_remote_code)
-        if original is not None:
-            _check_vocabulary(model, original.model)
-        stream = itertools.chain([first], windows)
-        with tqdm(stream, "Evaluating", total=samples, unit="window") as progress:
-            scores, baseline = _score(model.to(target), original, progress, widths)
+    amount: dict[str, Any] = {"seq_len": seq_len, "samples": samples, "restart": True}
+    # A first pass gives the bar its total, and shows a fault in the text before the long work.
+    total = sum(1 for _ in text_windows(opened.folder, text, **amount, **trust))
+    original = StreamedModel(source, device=target, exact=True, **trust) if source else None
+    model = load(opened.folder, widths[-1], "float32", trust_remote_code=trust_remote_code)
+    if original is not None:
+        _check_vocabulary(model, original.model)
+    with (
+        closing(text_windows(opened.folder, text, **amount, **trust)) as windows,
+        tqdm(windows, "Evaluating", total=total, unit="window") as progress,
+    ):
+        scores, baseline = _score(model.to(target), original, progress, widths)
 
     sizes = {width.bits: width.bits_per_weight for width in summarize_checkpoint(opened).widths}
     loss = scores[widths[0]].loss

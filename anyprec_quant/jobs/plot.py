@@ -45,5 +45,5 @@ def _figure_class() -> Any:
     try:
         from matplotlib.figure import Figure  # Not pyplot, which has global state.
     except ImportError:
-        raise AnyprecError("--plot needs matplotlib. Install the extra `plot`.") from None
+        raise AnyprecError("--plot needs matplotlib. Run `pip install matplotlib`.") from None
     return Figure

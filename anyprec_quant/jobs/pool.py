@@ -106,7 +106,7 @@ def _cluster(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError:
-        raise AnyprecError("--scheduler needs Dask. Install the extra `dask`.") from None
+        raise AnyprecError("--scheduler needs Dask. Run `pip install distributed`.") from None
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -99,6 +99,8 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
             raise AnyprecError(f"{key}: there is no file {path}. {cure}")
     if recipe.importance and recipe.text and not (recipe.refine or recipe.distill):
         raise AnyprecError("Give importance or a calibration file, not both: one would go unused.")
+    if recipe.method == "fisher" and recipe.calibration == "none":
+        raise AnyprecError("The method fisher needs text, and calibration is none. Drop one.")
     return recipe
 
 

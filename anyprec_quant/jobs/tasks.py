@@ -179,7 +179,7 @@ def compile_kernels(dtypes: Iterable[str], solver: str) -> None:
     from anyprec_quant.arrays.planes import to_float16
     from anyprec_quant.kernels.compiler import on_compilation
 
-    notice = "Compiling the kernels for this machine. Later runs reuse them."
+    notice = "\nCompiling the kernels for this machine. Later runs reuse them."
     with on_compilation(lambda: print(notice, file=sys.stderr, flush=True)):
         to_float16(np.ones((1, 1), np.float32))
         for dtype in dtypes:

@@ -42,6 +42,7 @@ def test_flags_win_and_paths_start_at_the_recipe(tmp_path):
         ('refine = "no"', "true or false"),
         ('solver = "best"', "lloyd, exact"),
         ('calibration = "bultin"', "builtin, none or a text file"),
+        ('calibration = "none"\nmethod = "fisher"', "needs text"),
         ("exclude = [1]", "list of globs"),
         ("trust-remote-code = true", "as a flag"),
         ("seed-bits: 3", "not valid TOML.*line 1"),
