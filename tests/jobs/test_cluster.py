@@ -76,5 +76,5 @@ def test_no_scheduler_and_no_dask(tiny_llama, tmp_path, monkeypatch):
         with pytest.raises(AnyprecError, match="No Dask scheduler answers"):
             quantize(tiny_llama, tmp_path / "out", scheduler=address)
         monkeypatch.setitem(sys.modules, "distributed", None)
-        with pytest.raises(AnyprecError, match="needs Dask.*pip install"):
+        with pytest.raises(AnyprecError, match=r"needs Dask.*pip install"):
             quantize(tiny_llama, tmp_path / "out", scheduler=address)
