@@ -4,6 +4,7 @@
         --calibration c4.txt --text wikitext2_test.txt --work WORK --plot quality.png
 
 Checkpoints and scores stay in WORK, so runs add up and the same weights are never scored twice.
+`--bits` with no width prints what WORK holds, and makes nothing.
 After a change to the package, remove the methods that it affects from WORK.
 """
 
@@ -85,6 +86,9 @@ class Bench:
 
     def folder(self, method: str) -> Path:
         return self.work / f"{method}-{self.options.seed_bits}"
+
+    def is_made(self, method: str) -> bool:
+        return self.folder(method).with_suffix(".json").exists()
 
     def cost(self, method: str) -> dict[str, float]:
         """Make a method's checkpoint. Returns the seconds of all its stages, wall and CPU."""
@@ -258,6 +262,8 @@ def draw(path: Path, results: dict[str, Scoreboard]) -> None:
     grid = figure.subplots(2, len(results), squeeze=False, sharex="col")
     for (top, bottom), (name, scores) in zip(grid.T, results.items(), strict=True):
         for method, row in scores.items():
+            if not row:
+                continue
             sizes, kls = ([result[key] for result in row.values()] for key in ("size", "kl"))
             style = {"marker": "o", "markersize": 4, "color": f"C{list(METHODS).index(method)}"}
             top.semilogy(sizes, kls, label=METHODS[method].replace("`", ""), **style)
@@ -296,7 +302,8 @@ def main(arguments: list[str] | None = None) -> None:
         if not model:
             parser.error(f"--model {entry} must be NAME=MODEL")
         bench = Bench(name, model, options)
-        costs = {method: bench.cost(method) for method in options.methods}
+        methods = [m for m in options.methods if options.bits or bench.is_made(m)]
+        costs = {method: bench.cost(method) for method in methods}
         results[name] = {m: {b: r for b in widths if (r := bench.score(m, b))} for m in costs}
         amount = f"{len(bench.windows)} windows of {options.seq_len} tokens"
         print(f"{name}: {amount}, perplexity {bench.reference_perplexity():.2f} unquantized\n")
