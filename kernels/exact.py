@@ -71,7 +71,7 @@ def best_clusters(sums: PrefixSums, borders: np.ndarray, k: int, programme: Prog
 
     length = size
     for layer in range(k - 1, 0, -1):
-        length = np.int64(programme.cuts[layer, length])
+        length = np.int64(programme.cuts[layer, length])  # type: ignore[assignment]
         borders[layer] = start + length
 
 

@@ -107,7 +107,7 @@ class LazyTensor(torch.Tensor):
         tensor.weight, tensor.geometry = weight, geometry
         return tensor
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"LazyTensor({self.weight.name}, shape={list(self.shape)})"
 
     def stored(self) -> torch.Tensor:
