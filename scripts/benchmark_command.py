@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Time `anyprec quantize` on a random checkpoint of Llama-3-8B's shape.
 
-Beside it stand the peer's kernel on as many cores, and a plain copy of the files. With all 32
-blocks it needs 32 GB of disk in --folder, and deletes what it wrote. It runs on Linux.
+Beside it stand the peer's kernel on as many cores, and a plain copy of the files. The command and
+the copy start with none of the model in the page cache. With all 32 blocks it needs 32 GB of disk
+in --folder, and deletes what it wrote. It runs on Linux.
 """
 
 import argparse
@@ -24,6 +25,7 @@ import psutil
 from peer import quantize_with_peer
 
 from anyprec_quant.checkpoints.folder import copy_companions, read_tensors, write_index
+from anyprec_quant.checkpoints.page_cache import release
 from anyprec_quant.checkpoints.source import locate
 from anyprec_quant.checkpoints.staging import flush
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
@@ -90,10 +92,15 @@ class RandomModel:
         return tensors
 
 
-def private_bytes(root: psutil.Process) -> int:
-    """Resident memory that no file backs, over a process and its descendants."""
+def evict(model: Path) -> None:
+    for path in model.glob("*.safetensors"):
+        release(path)
+
+
+def private_bytes(processes: list[psutil.Process]) -> int:
+    """Resident memory that no file backs."""
     total = 0
-    for process in [root, *root.children(recursive=True)]:
+    for process in processes:
         with suppress(psutil.NoSuchProcess):
             memory = process.memory_info()
             total += memory.rss - memory.shared
@@ -102,8 +109,9 @@ def private_bytes(root: psutil.Process) -> int:
 
 def time_command(model: Path, *flags: str, **environment: str) -> dict[str, float]:
     output = model.with_name("output")
+    evict(model)
     with tempfile.TemporaryFile("w+") as log:
-        start, peak = time.perf_counter(), 0
+        start, peak, polls = time.perf_counter(), 0, 0
         process = psutil.Popen(
             [*COMMAND, "quantize", model, output, *flags],
             env=os.environ | environment,
@@ -112,7 +120,9 @@ def time_command(model: Path, *flags: str, **environment: str) -> dict[str, floa
         )
         # It is not reaped yet when this loop ends, so its CPU times can still be read.
         while os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT | os.WNOHANG) is None:
-            peak = max(peak, private_bytes(process))
+            if polls % 10 == 0:  # It reads the whole process table, on the cores being timed.
+                family = [process, *process.children(recursive=True)]
+            peak, polls = max(peak, private_bytes(family)), polls + 1
             time.sleep(0.1)
         seconds, cpu = time.perf_counter() - start, process.cpu_times()
         if process.wait():
@@ -130,6 +140,7 @@ def time_command(model: Path, *flags: str, **environment: str) -> dict[str, floa
 
 def time_copy(model: Path) -> float:
     """Copy the files and wait for the disk, as the command does."""
+    evict(model)
     start = time.perf_counter()
     copy = shutil.copytree(model, model.with_name("copy"))
     for path in copy.glob("*.safetensors"):

@@ -7,9 +7,8 @@ all in memory, so `create_file` writes the header itself and leaves the data to 
 import json
 import math
 import mmap
-import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,7 +23,6 @@ from .documents import diagnose
 MAX_HEADER_BYTES = 32 * 2**20
 MAX_DIMENSIONS = 8
 MAX_ELEMENTS = 2**40
-_EARLY_WRITE_BYTES = 2**18
 
 DTYPES: dict[str, np.dtype] = {
     "BOOL": np.dtype(np.bool_),
@@ -77,10 +75,17 @@ class StoredTensor:
     def nbytes(self) -> int:
         return self.spec.nbytes
 
+    def span(self, start: int, stop: int) -> "StoredTensor":
+        """The flat elements `start:stop`."""
+        offset = self.offset + start * DTYPES[self.dtype].itemsize
+        return replace(self, shape=(stop - start,), offset=offset)
+
     def read(self) -> np.ndarray:
         """A read-only view of the file. Pages are read when touched, and freed with the view."""
-        if not self.size:
-            return np.empty(self.shape, DTYPES[self.dtype])
+        return self.map()[1] if self.size else np.empty(self.shape, DTYPES[self.dtype])
+
+    def map(self) -> tuple[mmap.mmap, np.ndarray]:
+        """The mapping behind `read`, and the view, for a tensor that is not empty."""
         lead = self.offset % mmap.ALLOCATIONGRANULARITY
         with self.path.open("rb") as file:
             try:
@@ -92,7 +97,7 @@ class StoredTensor:
                 )
             except ValueError:
                 raise AnyprecError(f"{self.path} was cut short while in use.") from None
-        return np.frombuffer(view, DTYPES[self.dtype], self.size, lead).reshape(self.shape)
+        return view, np.frombuffer(view, DTYPES[self.dtype], self.size, lead).reshape(self.shape)
 
     def write(self, array: np.ndarray, at: int = 0) -> None:
         """Store `array`, cast to this tensor's dtype, from flat element `at` on.
@@ -103,12 +108,8 @@ class StoredTensor:
         if not 0 <= at <= self.size - data.size:
             raise IndexError(f"{data.size} elements at {at} do not fit in {self.name}")
         with self.path.open("r+b") as file:
-            start = file.seek(self.offset + at * data.itemsize)
+            file.seek(self.offset + at * data.itemsize)
             file.write(data.view(np.uint8).data)
-            if data.nbytes >= _EARLY_WRITE_BYTES and hasattr(os, "posix_fadvise"):
-                # Linux starts writing such pages out. So that work falls on each writer, and not
-                # on the one process that later waits for the whole file.
-                os.posix_fadvise(file.fileno(), start, data.nbytes, os.POSIX_FADV_DONTNEED)
 
 
 def read_header(path: Path) -> dict[str, StoredTensor]:

@@ -14,7 +14,7 @@ from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
 from .tasks import CopyTask, DequantizeTask, Outcome, QuantizeTask, Rows, Task
 
 # Large enough that handing a task out costs little, small enough to keep a worker's memory low.
-TASK_VALUES = 2**23
+TASK_VALUES = 2**24
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from multiprocessing import resource_tracker
 
 import loky
@@ -68,10 +68,9 @@ def _local_pool(workers: int) -> Iterator[Executor]:
         with _interrupts_held():
             pool.submit(int)  # The first task starts all the workers.
         yield pool
-    except BaseException:
+    finally:
+        # Workers hold nothing that needs saving, and Numba takes a second to unload.
         pool.shutdown(kill_workers=True)
-        raise
-    pool.shutdown()
 
 
 @contextmanager
@@ -92,6 +91,9 @@ def _interrupts_held() -> Iterator[None]:
 def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    # While the first worker loads or compiles the kernels, the others have nothing else to do.
+    with suppress(Exception):  # A task will meet it again, and can report it.
+        importlib.import_module("anyprec_quant.arrays.matrix")
 
 
 def _exit_with(parent: int) -> None:

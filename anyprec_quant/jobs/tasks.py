@@ -5,13 +5,15 @@ A task names files and ranges, never data, and running it twice writes the same 
 
 import socket
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from anyprec_quant.checkpoints.importance import rows_of
+from anyprec_quant.checkpoints.page_cache import read_once, release
 from anyprec_quant.checkpoints.plan import Matrix
 from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
@@ -69,6 +71,17 @@ class Rows:
     def size(self) -> int:
         return (self.stop - self.start) * self.matrix.columns
 
+    @contextmanager
+    def read(self, tensor: StoredTensor) -> Iterator[np.ndarray]:
+        """A view `[stop - start, columns]` of these rows of a tensor."""
+        matrix = self.matrix
+        if matrix.transposed:  # They are scattered over pages that other tasks need too.
+            yield matrix.to_groups(tensor.read())[self.group, self.start : self.stop]
+        else:
+            start = self.first * matrix.columns
+            with read_once(tensor, start, start + self.size) as values:
+                yield values.reshape(-1, matrix.columns)
+
 
 @dataclass(frozen=True)
 class CopyTask(Task):
@@ -84,8 +97,9 @@ class CopyTask(Task):
         return self.stop - self.start
 
     def run(self) -> None:
-        values = self.source.read().reshape(-1)[self.start : self.stop]
-        self.target.write(_cast(values, self.target), self.start)
+        with read_once(self.source, self.start, self.stop) as values:
+            self.target.write(_cast(values, self.target), self.start)
+        release(self.target.path)
 
 
 @dataclass(frozen=True)
@@ -105,26 +119,25 @@ class QuantizeTask(Task):
         return self.rows.size
 
     def run(self) -> Outcome:
-        from anyprec_quant.arrays.matrix import (
-            quantize_rows,  # The parent process has no need of Numba.
-        )
+        # Imported here, since the parent process has no need of Numba.
+        from anyprec_quant.arrays.matrix import quantize_rows
         from anyprec_quant.arrays.planes import to_float16
 
         rows, matrix = self.rows, self.rows.matrix
-        weight = matrix.to_groups(self.source.read())[rows.group, rows.start : rows.stop]
         importance = None
         if self.importance is not None:
             importance = rows_of(self.importance, matrix, rows.group, rows.start, rows.stop)
         try:
-            packed = quantize_rows(
-                weight,
-                importance,
-                seed_bits=min(self.codebooks),
-                parent_bits=max(self.codebooks),
-                solver=self.solver,
-                random_state=self.random_state,
-                first_row=rows.first,
-            )
+            with rows.read(self.source) as weight:
+                packed = quantize_rows(
+                    weight,
+                    importance,
+                    seed_bits=min(self.codebooks),
+                    parent_bits=max(self.codebooks),
+                    solver=self.solver,
+                    random_state=self.random_state,
+                    first_row=rows.first,
+                )
         except NonFiniteWeights:
             raise NonFiniteWeights(
                 f"{self.source.name} holds NaN or infinity. Download the model again, or "
@@ -137,6 +150,7 @@ class QuantizeTask(Task):
             # If float16 overflows, `peak` reports it, and the tensor is written again.
             stored = to_float16(centroids) if codebook.dtype == "F16" else centroids
             codebook.write(stored, rows.first << bits)
+        release(self.planes.path)
         # A codebook is sorted, so its ends bound it.
         peaks = np.abs(packed.codebooks[max(self.codebooks)][:, [0, -1]]).max(axis=1)
         return Outcome(
@@ -171,6 +185,7 @@ class DequantizeTask(Task):
         weight = dequantize(planes, self.codebook.read()[span], matrix.columns)
         weight = _cast(weight, self.target)
         self.target.write(weight.T if matrix.transposed else weight, rows.first * matrix.columns)
+        release(self.target.path)
 
 
 def compile_kernels(dtypes: Iterable[str], solver: str) -> None:

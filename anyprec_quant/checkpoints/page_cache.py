@@ -1,0 +1,57 @@
+"""Pass tensors through the system's page cache without filling it.
+
+A large model and its output would push everything else out of the cache, and finding a fresh page
+for each of their bytes can take as long as the k-means. A page that is given back is used again.
+These are all hints: where the system lacks one, the same bytes are read and written.
+"""
+
+import mmap
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from .tensorfile import StoredTensor
+
+
+@contextmanager
+def read_once(tensor: StoredTensor, start: int, stop: int) -> Iterator[np.ndarray]:
+    """Map the flat elements `start:stop`. They stay in the cache only if they were there before."""
+    span = tensor.span(start, stop)
+    # Not either end, which the readers of the neighbouring spans may have brought in.
+    was_cached = _is_cached(span.path, span.offset + span.nbytes * 3 // 4)
+    mapping, values = span.map()
+    _advise_mapping(mapping, "MADV_HUGEPAGE")  # Reads ahead by megabytes, with few page faults.
+    yield values
+    if not was_cached:
+        _advise_mapping(mapping, "MADV_DONTNEED")  # A mapped page would stay.
+        release(span.path, span.offset, span.nbytes)
+
+
+def release(path: Path, offset: int = 0, nbytes: int = 0) -> None:
+    """Start writing out the changed pages of a range, by default the whole file; drop the others.
+
+    So each writer does that work for the writers before it, and little is left for the one
+    process that waits for the finished file.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb", buffering=0) as file, suppress(OSError):
+            os.posix_fadvise(file.fileno(), offset, nbytes, os.POSIX_FADV_DONTNEED)
+
+
+def _is_cached(path: Path, offset: int) -> bool:
+    """Whether a byte can be read without waiting for the disk. True if that cannot be told."""
+    if hasattr(os, "RWF_NOWAIT"):
+        with path.open("rb", buffering=0) as file:
+            try:
+                os.preadv(file.fileno(), [bytearray(1)], offset, os.RWF_NOWAIT)
+            except OSError as error:
+                return not isinstance(error, BlockingIOError)
+    return True
+
+
+def _advise_mapping(mapping: mmap.mmap, advice: str) -> None:
+    with suppress(AttributeError, OSError):
+        mapping.madvise(getattr(mmap, advice))
