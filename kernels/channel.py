@@ -8,7 +8,7 @@ import numpy as np
 from .compiler import jit
 from .exact import new_programme
 from .k_cluster import Search, new_scratch
-from .nesting import find_clusters, split_clusters
+from .nesting import find_clusters, split_and_describe
 from .sums import PrefixSums, accumulate, describe
 
 
@@ -47,13 +47,12 @@ def k_means(
 
 @jit
 def split(
-    sums: PrefixSums, borders: np.ndarray, rounds: int, exact: bool, codes: int
+    sums: PrefixSums, borders: np.ndarray, rounds: int, exact: bool
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Split each of the k clusters between `borders` [k + 1] in two, `rounds` times over.
 
     Returns the centroids of every round, one after another (k, then 2k, and so on), and the last
     round's borders and error. A split is the 2-cluster algorithm's, or with `exact` the best.
-    `codes` is that of `split_clusters`: 0, unless the clusters are a quantizer's.
     """
     k = len(borders) - 1
     valid = k >= 1 and 0 <= rounds < 32 and 0 <= borders[0] < borders[1]
@@ -61,12 +60,4 @@ def split(
         valid = valid and borders[cluster] <= borders[cluster + 1] <= len(sums.values)
     if not valid:
         raise ValueError("borders must ascend within the values, and rounds be from 0 to 31")
-    finer = np.empty((k << rounds) + 1, np.int64)
-    for cluster in range(k + 1):
-        finer[cluster] = borders[cluster]
-    split_clusters(sums, finer, k, rounds, codes, new_scratch(k << rounds), exact)
-    centroids, total = np.empty((2 * k << rounds) - k), 0.0
-    for done in range(rounds + 1):
-        size = k << done
-        total = describe(sums, finer, 1 << (rounds - done), size, centroids[size - k :])
-    return centroids, finer, total
+    return split_and_describe(sums, borders, rounds, exact, 0)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .compiler import inline
+from .compiler import inline, jit
 from .exact import Programme, best_clusters, best_splits
 from .intrinsics import raw, select
-from .k_cluster import Scratch, Search, k_cluster
-from .sums import PrefixSums
+from .k_cluster import Scratch, Search, k_cluster, new_scratch
+from .sums import PrefixSums, describe
 from .two_cluster import two_cluster
 
 MAX_CODES = 256  # Of the widest parent.
@@ -73,3 +73,20 @@ def split_clusters(
                 low, high = border[place + stride] - room, border[place - stride] + room
                 cut = select(border[place] > low, border[place], low)
                 border[place] = select(cut < high, cut, high)
+
+
+@jit
+def split_and_describe(
+    sums: PrefixSums, borders: np.ndarray, rounds: int, exact: bool, codes: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Run `split_clusters` in working space of its own, and return what `channel.split` does."""
+    k = len(borders) - 1
+    finer = np.empty((k << rounds) + 1, np.int64)
+    for cluster in range(k + 1):
+        finer[cluster] = borders[cluster]
+    split_clusters(sums, finer, k, rounds, codes, new_scratch(k << rounds), exact)
+    centroids, total = np.empty((2 * k << rounds) - k), 0.0
+    for done in range(rounds + 1):
+        size = k << done
+        total = describe(sums, finer, 1 << (rounds - done), size, centroids[size - k :])
+    return centroids, finer, total

@@ -6,7 +6,11 @@ splits, and a second argsort to put the codes back in order.
 
 import numba
 import numpy as np
-from flash1dkmeans import numba_kmeans_1d_k_cluster, numba_kmeans_1d_two_cluster
+
+try:
+    from flash1dkmeans import numba_kmeans_1d_k_cluster, numba_kmeans_1d_two_cluster
+except ModuleNotFoundError as error:
+    raise SystemExit(f"Error: {error}. In the clone, run `pip install -e '.[bench]'`.") from None
 
 MAX_ITER = 50
 

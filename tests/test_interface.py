@@ -10,18 +10,19 @@ from typer.main import get_command
 import anyprec_quant
 from anyprec_quant.cli.commands import app
 from anyprec_quant.jobs.recipe import Recipe
-from anyprec_quant.kernels import channel, k_cluster
+from anyprec_quant.kernels import channel
 
 SIGNATURES = {
     "calibrate": "model, output, *, text=None, method='activation', samples=None, seq_len=None, "
     "revision=None, device=None, trust_remote_code=False, overwrite=False",
     "evaluate": "checkpoint, *, text, reference=None, bits=None, seq_len=None, samples=None, "
-    "plot=None, device=None, trust_remote_code=False",
-    "export": "checkpoint, output, *, format='anyprec', bits=None, dtype=None, overwrite=False",
+    "plot=None, revision=None, device=None, trust_remote_code=False",
+    "export": "checkpoint, output, *, format='anyprec', bits=None, dtype=None, "
+    "revision=None, overwrite=False",
     "generate": "checkpoint, prompt, *, bits=None, max_new_tokens=128, temperature=0.0, "
     "random_state=0, chat=True, dtype=None, device=None, revision=None, trust_remote_code=False, "
     "on_start=None, on_text=None, on_finish=None",
-    "inspect": "checkpoint",
+    "inspect": "checkpoint, *, revision=None",
     "kmeans_1d": "values, k, sample_weight=None, solver='lloyd', random_state=0, *, max_iter=300, "
     "n_local_trials=None",
     "load": "path, bits=None, dtype=None, *, revision=None, trust_remote_code=False, **options",
@@ -87,8 +88,8 @@ def test_names_and_signatures():
 def test_the_cores_that_users_call_from_numba():
     assert untyped(channel.prefix_sums) == "values, masses"
     assert untyped(channel.k_means) == "sums, start, stop, k, search"
-    assert untyped(channel.split) == "sums, borders, rounds, exact, codes"
-    assert untyped(k_cluster.Search) == "max_iter, trials, random_state, row"
+    assert untyped(channel.split) == "sums, borders, rounds, exact"
+    assert untyped(channel.Search) == "max_iter, trials, random_state, row"
 
 
 @pytest.mark.parametrize("name", RESULTS)

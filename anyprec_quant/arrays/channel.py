@@ -39,7 +39,7 @@ class Channel:
     _importance_scale: float = field(repr=False)
 
     def _solve(self, solver: Callable[..., tuple], *arguments: Any) -> tuple:
-        """Run the kernel `k_means` or `split`, and return its result in the caller's units."""
+        """Run `k_means` or `split_and_describe`, and return the result in the caller's units."""
         result = solver(self.sums, *arguments)
         if not kernel.is_accurate(self.sums, result[1], result[2]):
             result = solver(self._tree, *arguments)
@@ -68,7 +68,7 @@ def prepare(values: Any, importance: Any = None) -> Channel:
         importance: [n], finite and not negative. Equal by default, and if all are zero.
 
     Raises:
-        ValueError: For NaN, infinity, negative importance, or a wrong shape.
+        AnyprecError: For NaN, infinity, negative importance, or a wrong shape.
     """
     return build_channel(values, importance, "importance")
 

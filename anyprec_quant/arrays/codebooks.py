@@ -10,8 +10,7 @@ from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, Solver, is_exact
 from anyprec_quant.arrays.kmeans import Clustering, kmeans_1d
 from anyprec_quant.arrays.matrix import look_up, split_codebooks
 from anyprec_quant.errors import AnyprecError, check_integer
-from anyprec_quant.kernels import channel as kernel
-from anyprec_quant.kernels.nesting import MAX_CODES
+from anyprec_quant.kernels.nesting import MAX_CODES, split_and_describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,9 @@ def upscale(
         raise AnyprecError(f"base must have a power of two of clusters, up to 256, not {k}.")
     bits = check_integer("bits", bits, seed_bits, MAX_BITS)
     rounds, exact = bits - seed_bits, is_exact(solver)
-    centroids, borders, _ = channel._solve(kernel.split, base.borders, rounds, exact, MAX_CODES)
+    centroids, borders, _ = channel._solve(
+        split_and_describe, base.borders, rounds, exact, MAX_CODES
+    )
     return NestedCodebooks(split_codebooks(centroids, 1, seed_bits, bits), borders, channel)
 
 

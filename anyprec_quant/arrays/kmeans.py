@@ -12,6 +12,7 @@ from anyprec_quant.arrays.inputs import Solver
 from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.kernels import channel as kernel
 from anyprec_quant.kernels.k_cluster import MAX_ITER, Search
+from anyprec_quant.kernels.nesting import split_and_describe
 
 # k may exceed the number of values up to here, so that one k serves inputs of any length.
 _MAX_SPARE_K = 2**16
@@ -71,7 +72,7 @@ def kmeans_1d(
         n_local_trials: Candidates for each centroid of k-means++; 2 + ln k by default.
 
     Raises:
-        ValueError: For NaN, infinity, negative weights, unequal lengths or a bad setting.
+        AnyprecError: For NaN, infinity, negative weights, unequal lengths or a bad setting.
     """
     channel = _as_channel(values, sample_weight)
     distinct = len(channel.values)
@@ -82,7 +83,7 @@ def kmeans_1d(
         check_integer("max_iter", max_iter, 1),
         check_integer("n_local_trials", n_local_trials, 1, _MAX_TRIALS),
         inputs.check_random_state(random_state),
-        0,
+        row=0,
     )
     exact = inputs.is_exact(solver)
     if exact and k < distinct and 4 * k * distinct > _MAX_PROGRAMME_BYTES:
@@ -105,7 +106,7 @@ def two_means_1d(values: Any, sample_weight: Any = None, solver: Solver = "lloyd
     channel = _as_channel(values, sample_weight)
     whole = inputs.for_kernel(np.array([0, len(channel.values)], np.int64))
     exact = inputs.is_exact(solver)
-    centroids, borders, inertia = channel._solve(kernel.split, whole, 1, exact, 0)
+    centroids, borders, inertia = channel._solve(split_and_describe, whole, 1, exact, 0)
     return Clustering(centroids[1:], borders, inertia, 0, channel)
 
 

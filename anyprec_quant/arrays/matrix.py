@@ -70,7 +70,7 @@ def quantize_matrix(
         random_state: With a row's position, decides its seed. The exact solver ignores it.
 
     Raises:
-        ValueError: For NaN, infinity, negative importance, or a wrong shape or setting.
+        AnyprecError: For NaN, infinity, negative importance, or a wrong shape or setting.
     """
     out = _cluster(weight, importance, (seed_bits, parent_bits), solver, random_state, 0, False)
     return QuantizedMatrix(out.codes, _codebooks(out))

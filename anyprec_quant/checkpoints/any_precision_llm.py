@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from anyprec_quant.errors import AnyprecError
+from anyprec_quant.progress import progress_bar
 
 from .documents import write_json
-from .folder import CONFIG, split_shards, write_index
+from .folder import CONFIG, split_shards, with_dtype, write_index
 from .format import Checkpoint
-from .tensorfile import Spec, StoredTensor, create_file
+from .tensorfile import Spec, StoredTensor, cast, create_file
 
 NARROWEST = 3
 _SPAN = 128  # The bytes that one warp reads: four for each of its 32 threads.
@@ -60,7 +60,7 @@ def write_any_precision_llm(checkpoint: Checkpoint, folder: Path, bits: int | No
 
     for name, tensor in checkpoint.copied.items():
         _copy(tensor, written[name])
-    for name, record in tqdm(checkpoint.records.items(), "Exporting", disable=None, leave=False):
+    for name, record in progress_bar("Exporting", checkpoint.records.items(), unit="tensor"):
         module, matrix = name.removesuffix("weight"), record.matrix
         for index, plane in enumerate(checkpoint.planes(name, bits)):
             words = to_qweight(plane, matrix.columns)
@@ -72,8 +72,7 @@ def write_any_precision_llm(checkpoint: Checkpoint, folder: Path, bits: int | No
             written[f"{module}lut{width}"].write(codebook)
 
     write_index(folder, written)
-    config = _in_float16(checkpoint.config) | {"anyprec": description}
-    del config["quantization_config"]
+    config = with_dtype(checkpoint.source_config, "float16") | {"anyprec": description}
     write_json(folder / CONFIG, config)
 
 
@@ -115,18 +114,10 @@ def _describe(checkpoint: Checkpoint, bits: int) -> dict[str, Any]:
 def _copy(source: StoredTensor, target: StoredTensor) -> None:
     values = source.read().reshape(-1)
     for start in range(0, values.size, _CHUNK):
-        part = values[start : start + _CHUNK]
-        if target.dtype != source.dtype:
-            with np.errstate(over="ignore"):
-                narrowed = part.astype(np.float16)
-            if (np.isinf(narrowed) & np.isfinite(part)).any():
-                raise _refusal(f"{source.name}, which has values beyond float16")
-            part = narrowed
-        target.write(part, start)
-
-
-def _in_float16(config: dict[str, Any]) -> dict[str, Any]:
-    return config | dict.fromkeys(config.keys() & {"dtype", "torch_dtype"}, "float16")
+        try:
+            target.write(cast(values[start : start + _CHUNK], target.dtype), start)
+        except OverflowError:
+            raise _refusal(f"{source.name}, which has values beyond float16") from None
 
 
 def _refusal(what: str) -> AnyprecError:

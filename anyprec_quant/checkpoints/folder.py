@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatch
 from pathlib import Path, PureWindowsPath
+from typing import Any
 
 from anyprec_quant.errors import AnyprecError
 
@@ -44,11 +45,16 @@ def _stays_inside(shard: str) -> bool:
     return 0 < len(shard) < 256 and shard.isprintable() and not (path.anchor or ".." in path.parts)
 
 
+def shard_names(index: Mapping[str, str] | None) -> list[str]:
+    """The files that hold a model with this index, or with none."""
+    return sorted(set(index.values())) if index else [SINGLE_SHARD]
+
+
 def read_tensors(folder: Path) -> dict[str, StoredTensor]:
     """Every tensor of the model, in an order that does not depend on how it is sharded."""
     index = read_index(folder) or {}
     tensors: dict[str, StoredTensor] = {}
-    for shard in sorted(set(index.values())) or [SINGLE_SHARD]:
+    for shard in shard_names(index):
         # transformers also loads what a shard holds beyond the index, so that counts too.
         for name, tensor in read_header(folder / shard).items():
             if index.get(name, shard) == shard:
@@ -87,6 +93,12 @@ def write_index(folder: Path, tensors: Mapping[str, StoredTensor]) -> None:
     total = sum(tensor.nbytes for tensor in tensors.values())
     shards = {name: tensors[name].path.name for name in sorted(tensors)}
     write_json(folder / INDEX, {"metadata": {"total_size": total}, "weight_map": shards})
+
+
+def with_dtype(config: dict[str, Any], dtype: str) -> dict[str, Any]:
+    """A config with every dtype that it states changed, those of its parts too."""
+    changed = {k: with_dtype(v, dtype) if isinstance(v, dict) else v for k, v in config.items()}
+    return changed | {key: dtype for key in ("dtype", "torch_dtype") if key in config}
 
 
 def companion_files(folder: Path) -> list[Path]:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,15 @@ CODEBOOK_DTYPES = ("F16", "F32")
 
 def codebook_name(name: str, bits: int) -> str:
     return f"{name}_lut{bits}"
+
+
+def stray_codebook(names: Iterable[str], tensors: Container[str]) -> str | None:
+    """The first of `names` that would pass for a codebook of one of the `tensors`."""
+    for name in names:
+        owner, _, bits = name.rpartition("_lut")
+        if bits.isdigit() and owner in tensors:
+            return name
+    return None
 
 
 def row_bytes(columns: int) -> int:
@@ -109,12 +118,17 @@ class Checkpoint:
         return dict(self.config["quantization_config"]["recipe"])
 
     @property
+    def source_config(self) -> dict[str, Any]:
+        """config.json as it was before quantizing."""
+        return {key: item for key, item in self.config.items() if key != "quantization_config"}
+
+    @property
     def copied(self) -> dict[str, StoredTensor]:
         """The tensors that were not quantized."""
-        ours = {part for name, record in self.records.items() for part in record.specs(name)}
+        ours = stored_specs(self.records)
         return {name: tensor for name, tensor in self.tensors.items() if name not in ours}
 
-    def check_bits(self, bits: int | None) -> int:
+    def check_bits(self, bits: object) -> int:
         """`bits` if the checkpoint has that width; its widest for None."""
         if bits is None:
             return self.widths[-1]
@@ -124,6 +138,12 @@ class Checkpoint:
                 f"not {bits!r}."
             )
         return int(bits)
+
+    def check_widths(self, bits: int | Iterable[int] | None) -> list[int]:
+        """One width or several, each checked. None gives none."""
+        if not isinstance(bits, Iterable) or isinstance(bits, str):
+            return [] if bits is None else [self.check_bits(bits)]
+        return [self.check_bits(width) for width in bits]
 
     def planes(self, name: str, bits: int) -> np.ndarray:
         """A read-only view of the first planes: uint8 `[bits, rows, bytes]`."""
@@ -136,21 +156,28 @@ class Checkpoint:
             raise _damaged(f"{codebook_name(name, bits)} holds NaN or infinity")
         return codebook
 
-    def check_codebooks(self) -> None:
-        """Read every codebook, to refuse one that is not finite."""
+    def check_codebooks(self, widths: Container[int] = range(MAX_BITS + 1)) -> None:
+        """Read the codebooks of these widths, to refuse one that is not finite."""
         for name, record in self.records.items():
             for bits in record.widths:
-                self.codebook(name, bits)
+                if bits in widths:
+                    self.codebook(name, bits)
 
     def dequantize(self, name: str, bits: int) -> np.ndarray:
         """The tensor at one width, float32, in its original shape."""
-        from anyprec_quant.arrays.planes import (
-            dequantize,  # Numba is slow to import; `inspect` needs none.
-        )
+        # Numba is slow to import, and `inspect` needs none.
+        from anyprec_quant.arrays.planes import dequantize
 
         matrix = self.records[name].matrix
         rows = dequantize(self.planes(name, bits), self.codebook(name, bits), matrix.columns)
         return matrix.from_rows(rows)
+
+
+def stored_specs(records: Mapping[str, Record]) -> dict[str, Spec]:
+    """All the planes and codebooks that the records call for."""
+    return {
+        part: spec for name, record in records.items() for part, spec in record.specs(name).items()
+    }
 
 
 def common_widths(records: Mapping[str, Record]) -> range:
@@ -195,9 +222,7 @@ def read_records(settings: Any, where: object) -> dict[str, Record]:
 
 def check_tensors(records: Mapping[str, Record], tensors: Mapping[str, StoredTensor]) -> None:
     """Refuse stored tensors that are not exactly what the records call for."""
-    expected = {
-        part: spec for name, record in records.items() for part, spec in record.specs(name).items()
-    }
+    expected = stored_specs(records)
     for name, spec in expected.items():
         if name not in tensors:
             raise _damaged(f"{name} is missing")
@@ -208,10 +233,8 @@ def check_tensors(records: Mapping[str, Record], tensors: Mapping[str, StoredTen
                 f"{name} is {found.dtype} {list(found.shape)}, "
                 f"and its record calls for {spec.dtype} {list(spec.shape)}"
             )
-    for name in tensors.keys() - expected.keys():
-        owner, _, bits = name.rpartition("_lut")
-        if bits.isdigit() and owner in tensors:
-            raise _damaged(f"{name} has no record")
+    if stray := stray_codebook(tensors.keys() - expected.keys(), tensors):
+        raise _damaged(f"{stray} has no record")
 
 
 def quantization_config(recipe: Mapping[str, Any], records: Mapping[str, Record]) -> dict[str, Any]:

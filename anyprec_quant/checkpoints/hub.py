@@ -4,21 +4,34 @@ import glob
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import huggingface_hub as hub
 from huggingface_hub import errors
+from huggingface_hub.utils import tqdm
 
 from anyprec_quant.errors import AnyprecError, first_line
 
-from .folder import OTHER_RUNTIMES, SINGLE_SHARD, WEIGHT_GLOBS, read_index
+from .folder import OTHER_RUNTIMES, WEIGHT_GLOBS, read_index, shard_names
 from .tensorfile import Spec, StoredTensor, place_tensors
+
+
+class _NoBar(tqdm):
+    """The small files would get three bars in every command, even when they are cached."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        options["disable"] = True
+        super().__init__(*args, **options)
 
 
 def fetch_companions(repo: str, revision: str | None) -> Path:
     """Download all but the weights, and return the snapshot's folder, named after its commit."""
     ignore = [*WEIGHT_GLOBS, *OTHER_RUNTIMES, ".*"]
     with _explained(repo, revision):
-        return Path(str(hub.snapshot_download(repo, revision=revision, ignore_patterns=ignore)))
+        folder = hub.snapshot_download(
+            repo, revision=revision, ignore_patterns=ignore, tqdm_class=_NoBar
+        )
+    return Path(str(folder))
 
 
 def fetch_shards(repo: str, folder: Path) -> None:
@@ -43,7 +56,7 @@ def fetch_headers(repo: str, folder: Path) -> dict[str, StoredTensor] | None:
 
 
 def _shards(folder: Path) -> Sequence[str]:
-    return sorted(set((read_index(folder) or {}).values())) or [SINGLE_SHARD]
+    return shard_names(read_index(folder))
 
 
 @contextmanager

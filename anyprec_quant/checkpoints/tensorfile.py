@@ -112,6 +112,17 @@ class StoredTensor:
             file.write(data.view(np.uint8).data)
 
 
+def cast(values: np.ndarray, dtype: str) -> np.ndarray:
+    """`values` in another dtype. Raises OverflowError if that is float16, and cannot hold them."""
+    if values.dtype == DTYPES[dtype]:
+        return values
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = values.astype(DTYPES[dtype])
+        if dtype == "F16" and (np.isinf(result) & np.isfinite(values)).any():
+            raise OverflowError
+    return result
+
+
 def read_header(path: Path) -> dict[str, StoredTensor]:
     """The tensors of a file, checked against its length. No tensor data is read."""
     if not path.is_file():

@@ -21,7 +21,14 @@ app = typer.Typer(
 def _call(name: str, parameters: dict[str, Any]) -> Any:
     """Call a job with the flags that were given, so that defaults live in the job alone."""
     given = {key: value for key, value in parameters.items() if value is not None and key != "json"}
-    return getattr(anyprec_quant, name)(**given)
+    try:
+        return getattr(anyprec_quant, name)(**given)
+    except anyprec_quant.AnyprecError as error:
+        # A job names a bad argument as Python does. Here the user typed it as a flag.
+        argument, _, problem = str(error).partition(" must ")
+        if argument in given:
+            error.args = (f"--{argument.replace('_', '-')} must {problem}",)
+        raise
 
 
 def _show_version(asked: bool) -> None:
@@ -131,7 +138,9 @@ def calibrate(
 
 
 @app.command()
-def inspect(checkpoint: flags.Checkpoint, json: flags.Json = False) -> None:
+def inspect(
+    checkpoint: flags.Checkpoint, revision: flags.Revision = None, json: flags.Json = False
+) -> None:
     """Check a checkpoint, and give each width's error and size."""
     summary = _call("inspect", locals())
     print(reports.as_json(summary) if json else reports.inspected(summary))
@@ -153,6 +162,7 @@ def export(
         int | None, Option(metavar="N", help="The width.  [default: the widest]")
     ] = None,
     dtype: flags.Dtype = None,
+    revision: flags.Revision = None,
     overwrite: flags.Overwrite = None,
 ) -> None:
     """Write a narrower, dense or CUDA-ready checkpoint."""
@@ -174,6 +184,7 @@ def evaluate(
     plot: Annotated[
         str | None, Option(metavar="FILE", help="Draw quality against size: .png, .svg or .pdf.")
     ] = None,
+    revision: flags.Revision = None,
     device: flags.Device = None,
     trust_remote_code: flags.TrustRemoteCode = False,
     json: flags.Json = False,

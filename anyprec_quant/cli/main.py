@@ -25,6 +25,6 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    from tqdm import tqdm
+    from anyprec_quant.progress import notify
 
-    tqdm.write(f"Warning: {printable(message)}", file=sys.stderr)
+    notify(f"Warning: {printable(message)}")

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tqdm import tqdm
-
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.importance import column_shape
 from anyprec_quant.checkpoints.plan import Matrix
@@ -88,7 +86,6 @@ def write_importance(
     require_space: Callable[[int], None] | None = None,
 ) -> CalibrationReport:
     """Write the importances of `matrices`, or of all that can be quantized, straight to `path`."""
-    check_choice("method", method, METHODS)
     # These import torch, which takes seconds that a refusal should not wait for.
     import torch
 
@@ -113,13 +110,8 @@ def write_importance(
         if require_space is not None:
             require_space(sum(spec.nbytes for spec in specs.values()))
         outputs = create_file(path, specs)
-        progress = tqdm(windows, desc="Calibrating", unit="window")
-        with progress:
-            if method == "fisher":
-                longest = max(windows, key=len)
-                unreached = measure_fisher(streamed, structure, progress, longest, outputs)
-            else:
-                unreached = measure_activations(streamed, structure, progress, outputs)
+        measure = measure_fisher if method == "fisher" else measure_activations
+        unreached = measure(streamed, structure, windows, outputs)
     return CalibrationReport(method, len(outputs), len(windows), sum(map(len, windows)), unreached)
 
 

@@ -5,16 +5,14 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-from tqdm import tqdm
 
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.format import open_checkpoint
 from anyprec_quant.checkpoints.source import open_source
 from anyprec_quant.errors import AnyprecError, check_integer
+from anyprec_quant.progress import progress_bar
 
 from .inspect import summarize_checkpoint
 from .plot import check_plot, draw_plot
@@ -65,6 +63,7 @@ def evaluate(
     seq_len: int | None = None,
     samples: int | None = None,
     plot: str | os.PathLike[str] | None = None,
+    revision: str | None = None,
     device: str | None = None,
     trust_remote_code: bool = False,
 ) -> Evaluation:
@@ -78,12 +77,12 @@ def evaluate(
         seq_len: Tokens in a window. By default 512, or the model's context if that is shorter.
         samples: The most windows to use. By default, the whole text.
         plot: A .png, .svg or .pdf file for a picture of quality against size.
+        revision: A branch, tag or commit of the checkpoint, for a Hub id.
         device: By default the accelerator, if there is one.
         trust_remote_code: Whether to run model code that comes with the checkpoint.
     """
-    opened = open_checkpoint(checkpoint)
-    asked: Iterable[Any] = [bits] if isinstance(bits, Integral | int) else bits or opened.widths
-    widths = sorted({opened.check_bits(width) for width in asked})
+    opened = open_checkpoint(checkpoint, revision)
+    widths = sorted(set(opened.check_widths(bits) or opened.widths))
     for name, count, lowest in (("seq_len", seq_len, 2), ("samples", samples, 1)):
         if count is not None:
             check_integer(name, count, lowest)
@@ -92,8 +91,9 @@ def evaluate(
     source = open_source(reference) if reference is not None else None
 
     # These import torch, which takes seconds that a refusal should not wait for.
+    from anyprec_quant.model.devices import resolve_device
     from anyprec_quant.model.runtime.loading import load
-    from anyprec_quant.model.streaming import StreamedModel, resolve_device
+    from anyprec_quant.model.streaming import StreamedModel
     from anyprec_quant.model.windows import text_windows
 
     trust = {"trust_remote_code": trust_remote_code}
@@ -107,7 +107,7 @@ def evaluate(
         _check_vocabulary(model, original.model)
     with (
         closing(text_windows(opened.folder, text, **amount, **trust)) as windows,
-        tqdm(windows, "Evaluating", total=total, unit="window") as progress,
+        progress_bar("Evaluating", windows, total=total, unit="window") as progress,
     ):
         scores, baseline = _score(model.to(target), original, progress, widths)
 

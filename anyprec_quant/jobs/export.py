@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from anyprec_quant.checkpoints.documents import user_path, write_json
-from anyprec_quant.checkpoints.folder import CONFIG, copy_companions
+from anyprec_quant.checkpoints.folder import CONFIG, copy_companions, with_dtype
 from anyprec_quant.checkpoints.format import (
     Checkpoint,
     codebook_name,
     open_checkpoint,
+    stored_specs,
     write_config,
 )
 from anyprec_quant.checkpoints.staging import Staging, staged_folder
@@ -32,6 +33,7 @@ def export(
     format: str = "anyprec",
     bits: int | None = None,
     dtype: Any = None,
+    revision: str | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write one width of a checkpoint to a new folder, with no requantizing.
@@ -45,6 +47,7 @@ def export(
         bits: The width. By default, the widest.
         dtype: For "dense" only: "bfloat16", "float16", "float32" or the torch dtype.
             By default each tensor has the dtype that it had in the source.
+        revision: A branch, tag or commit, for a Hub id.
         overwrite: Replace `output` if this package wrote it.
 
     Returns:
@@ -55,9 +58,9 @@ def export(
         dtype = check_choice("dtype", str(dtype).removeprefix("torch."), WEIGHT_DTYPES)
         if format != "dense":
             raise AnyprecError("--dtype is only for --format dense. Add that, or leave it out.")
-    opened = open_checkpoint(checkpoint)
+    opened = open_checkpoint(checkpoint, revision)
     bits = opened.check_bits(bits)
-    opened.check_codebooks()
+    opened.check_codebooks([bits] if format == "dense" else range(bits + 1))
     job = ["export", version("anyprec-quant"), format, bits, dtype]
     with staged_folder(output, inputs=[opened.folder], job=job, overwrite=overwrite) as staging:
         copy_companions(opened.folder, staging.path)
@@ -84,20 +87,14 @@ def _write_dense(checkpoint: Checkpoint, staging: Staging, bits: int, dtype: str
         elif name in copied:
             parts.append(Copied(tensor, Spec(_dense_dtype(tensor, wanted), tensor.shape)))
     _write_parts(parts, staging)
-    config = {key: item for key, item in checkpoint.config.items() if key != "quantization_config"}
+    config = checkpoint.source_config
     if dtype is not None:
-        config = _with_dtype(config, dtype) | {"dtype": dtype}
+        config = with_dtype(config, dtype) | {"dtype": dtype}
     write_json(staging.path / CONFIG, config)
 
 
 def _dense_dtype(tensor: StoredTensor, wanted: str | None) -> str:
     return wanted if wanted and tensor.dtype in WEIGHT_DTYPES.values() else tensor.dtype
-
-
-def _with_dtype(config: dict[str, Any], dtype: str) -> dict[str, Any]:
-    """The config with every dtype that it states changed, those of its parts too."""
-    changed = {k: _with_dtype(v, dtype) if isinstance(v, dict) else v for k, v in config.items()}
-    return changed | {key: dtype for key in ("dtype", "torch_dtype") if key in config}
 
 
 def _write_narrower(checkpoint: Checkpoint, staging: Staging, bits: int) -> None:
@@ -108,8 +105,7 @@ def _write_narrower(checkpoint: Checkpoint, staging: Staging, bits: int) -> None
         for name, record in checkpoint.records.items()
     }
     shapes = {name: tensor.shape for name, tensor in checkpoint.copied.items()}
-    for name, record in records.items():
-        shapes |= {part: spec.shape for part, spec in record.specs(name).items()}
+    shapes |= {name: spec.shape for name, spec in stored_specs(records).items()}
     # The planes come most significant first, so a narrower tensor is a prefix of the wider.
     parts: list[Part] = [
         Copied(tensor, Spec(tensor.dtype, shapes[name]))

@@ -1,7 +1,6 @@
 """Run `--refine` and `--distill` on a staged checkpoint, in place and resumably."""
 
 import shutil
-import sys
 import time
 import warnings
 from collections import defaultdict
@@ -11,57 +10,50 @@ from typing import cast
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from anyprec_quant.arrays.inputs import Solver
 from anyprec_quant.checkpoints.format import Record, codebook_name, common_widths
 from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.model.backward import fast_products
+from anyprec_quant.model.backward import estimate_memory, fast_products
+from anyprec_quant.model.devices import require_memory
 from anyprec_quant.model.distill import STATE_VALUES, Student
-from anyprec_quant.model.fisher import estimate_memory, free_memory
-from anyprec_quant.model.refine import InputFiles, refine_tensor
-from anyprec_quant.model.sampling import continue_prompts
+from anyprec_quant.model.refine import InputFiles, input_bytes, refine_tensor
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
-from anyprec_quant.model.windows import text_windows
+from anyprec_quant.progress import notify, progress_bar
 
-from .calibrate import calibration_windows
 from .improve_files import Rewriter, load_arrays, save_arrays
+from .improve_text import LABELLING, StageText
 from .recipe import Recipe
 
-# The amounts of text, unless the recipe gives `samples` and `seq_len`.
-SEQ_LEN = 256
-REFINE_TOKENS, REFINE_TOKENS_PER_COLUMN = (2**13, 2**14), 4  # Of the widest matrix, in this range.
-DISTILL_TOKENS = 2**15
-# A file is read this far and its windows shuffled, so that both stages see many documents.
-READ_TOKENS = 2**16
 HOLD_OUT_ONE_IN = 16
 WIDEST_DISTILLED = 4
-PROMPT_TOKENS = 8
-SAMPLED_AT_ONCE = 32
 SAVE_SECONDS = 60
-# Each use of randomness has its own stream, so that none depends on where a run resumed.
-SHUFFLING, SAMPLING, LABELLING = range(3)
 
 
 # A caller's inference mode would hide products from the lazy weights, and stop autograd.
 @torch.inference_mode(False)
-def check(source: Source, records: Mapping[str, Record], recipe: Recipe) -> None:
-    """Refuse, before any long work, a text, a device or a memory that the stages cannot use."""
+def check(source: Source, records: Mapping[str, Record], recipe: Recipe) -> int:
+    """Refuse, before any long work, a text, a device or a memory that the stages cannot use.
+
+    Returns the bytes of scratch disk that refinement will need.
+    """
     stages = _Stages(source, recipe)
-    if recipe.distill and (len(stages.given) if recipe.text else recipe.samples) == 1:
+    if recipe.distill and (len(stages.text.given) if recipe.text else recipe.samples) == 1:
         raise AnyprecError(
             "--distill needs at least two windows of text, one of them to hold out. "
             "Give more text, raise --samples or lower --seq-len."
         )
     for name in stages.structure.parameters:  # So that the rehearsal counts products' inputs.
         stages.streamed.model.get_parameter(name).requires_grad_()
-    window = max(stages.given, key=len)
+    window = max(stages.text.given, key=len)
     with torch.enable_grad():
         backward = estimate_memory(
-            stages.streamed, stages.structure, window[torch.arange(stages.length) % len(window)]
+            stages.streamed,
+            stages.structure,
+            window[torch.arange(stages.text.length) % len(window)],
         )
     matrices = [record.matrix for record in records.values()]
     needs = {}
@@ -70,13 +62,11 @@ def check(source: Source, records: Mapping[str, Record], recipe: Recipe) -> None
     if recipe.distill:
         centroids = sum(1 << bits for bits in _distilled_widths(records))
         needs["--distill"] = backward + STATE_VALUES * 4 * centroids * sum(m.rows for m in matrices)
-    flag, device = max(needs, key=needs.__getitem__), stages.streamed.device
-    need = f"{flag} needs about {needs[flag] / 1e9:.2f} GB of memory on {device}"
-    if (free := free_memory(device)) is not None and needs[flag] > free:
-        raise AnyprecError(
-            f"{need}, and {free / 1e9:.2f} GB is free. Lower --seq-len, or leave out {flag}."
-        )
-    tqdm.write(f"{need}.", file=sys.stderr)
+    flag = max(needs, key=needs.__getitem__)
+    require_memory(flag, needs[flag], stages.streamed.device)
+    links = [link for link in stages.structure.links if link.tensor in records]
+    tokens = stages.text.refine_tokens(records) if recipe.refine else 0
+    return input_bytes(stages.structure, links, tokens)
 
 
 @torch.inference_mode(False)
@@ -101,25 +91,10 @@ class _Stages:
 
     def __init__(self, source: Source, recipe: Recipe) -> None:
         self.source, self.recipe = source, recipe
-        trust, length = recipe.trust_remote_code, recipe.seq_len or SEQ_LEN
+        trust = recipe.trust_remote_code
         self.streamed = StreamedModel(source, device=recipe.device, trust_remote_code=trust)
         self.structure = find_structure(self.streamed)
-        context = self.streamed.usable_positions()
-        with warnings.catch_warnings():
-            if recipe.seq_len is None:  # A short context is no fault of the user's.
-                warnings.filterwarnings("ignore", "windows of")
-            windows = calibration_windows(
-                source, recipe.text, recipe.samples, length, trust, context, READ_TOKENS
-            )
-        self.length = max(map(len, windows))
-        if recipe.text is None:
-            size = max(2, min(PROMPT_TOKENS, self.length - 1))
-            pieces = text_windows(
-                source.folder, None, seq_len=size, trust_remote_code=trust, restart=True
-            )
-            windows = [piece[: self.length - 1] for piece in pieces if len(piece) == size]
-        # The user's windows or, without a file, openings from the built-in text to go on from.
-        self.given = [windows[i] for i in self._random(SHUFFLING).permutation(len(windows))]
+        self.text = StageText(self.streamed, recipe)
 
     def refine(self, target: Rewriter) -> None:
         staging, records = target.staging, target.checkpoint.records
@@ -130,15 +105,13 @@ class _Stages:
         folder = staging.scratch / "inputs"
         every_link = [link for group in links.values() for link in group]
         inputs = InputFiles(folder, self.streamed, self.structure, every_link)
-        columns = max(record.matrix.columns for record in records.values())
-        tokens = int(np.clip(REFINE_TOKENS_PER_COLUMN * columns, *REFINE_TOKENS))
-        self._gather(inputs, self._windows(tokens, staging, from_end=False), staging)
+        self._gather(inputs, self.text.to_refine(records, staging), staging)
         steps = {name: f"refine-{number}" for number, name in enumerate(records)}
         waiting = [name for name, step in steps.items() if not target.finished(step)]
         total = sum(record.matrix.size for record in records.values())
         done = total - sum(records[name].matrix.size for name in waiting)
-        with tqdm(
-            desc="Refining", total=total, initial=done, unit=" weights", unit_scale=True
+        with progress_bar(
+            "Refining", total=total, initial=done, unit=" weights", unit_scale=True
         ) as bar:
             for name in waiting:
                 weight = records[name].matrix.to_groups(self.source.tensors[name].read())
@@ -168,16 +141,17 @@ class _Stages:
         if not done or any(np.less(inputs.sizes(), sizes)):  # A crash can lose unflushed data.
             done, sizes = 0, [0] * len(inputs.paths)
         inputs.rewind(sizes)
-        staging.require_space(inputs.expected_bytes(sum(map(len, windows[done:]))))
+        tokens = sum(map(len, windows[done:]))
+        staging.require_space(input_bytes(self.structure, inputs.links, tokens))
         numbers = range(done, len(windows))
-        for number in tqdm(
-            numbers, "Gathering Hessians", len(windows), initial=done, unit="window"
+        for number in progress_bar(
+            "Gathering Hessians", numbers, total=len(windows), initial=done, unit="window"
         ):
-            inputs.add(windows[number], self._random(LABELLING, number))
+            inputs.add(windows[number], self.text.random(LABELLING, number))
             staging.remember("gathered", [number + 1, inputs.sizes()])
 
     def distill(self, target: Rewriter) -> None:
-        windows = self._windows(DISTILL_TOKENS, target.staging, from_end=True)
+        windows = self.text.to_distill(target.staging)
         held = -(-len(windows) // HOLD_OUT_ONE_IN)
         students = [
             Student(self.streamed, self.structure, target.checkpoint, bits)
@@ -193,10 +167,9 @@ class _Stages:
             if better:
                 kept |= {codebook_name(name, student.bits): book for name, book in new.items()}
             verdict = "kept" if better else "dropped"
-            tqdm.write(
+            notify(
                 f"Distilling {student.bits} bits took the held-out KL from {before:.4g} to "
-                f"{after:.4g}: {verdict}.",
-                file=sys.stderr,
+                f"{after:.4g}: {verdict}."
             )
         target.commit("distilled", kept, True)
 
@@ -208,7 +181,9 @@ class _Stages:
         for name, values in (load_arrays(path) if path.exists() else {}).items():
             state[name][...] = values
         saved, steps = time.monotonic(), range(int(done[0]), len(windows))
-        for step in tqdm(steps, "Distilling", len(windows), initial=steps.start, unit="step"):
+        for step in progress_bar(
+            "Distilling", steps, total=len(windows), initial=steps.start, unit="step"
+        ):
             expected = self.streamed.logits(windows[step]).softmax(dim=1)
             for student in students:
                 student.learn(student.gradients(windows[step], expected), step, len(windows))
@@ -216,36 +191,3 @@ class _Stages:
             if time.monotonic() - saved >= SAVE_SECONDS or step == steps[-1]:
                 save_arrays(path, state)
                 saved = time.monotonic()
-
-    def _windows(self, tokens: int, staging: Staging, from_end: bool) -> list[torch.Tensor]:
-        """The recipe's number of windows, or else enough for `tokens`.
-
-        The stages start from opposite ends, so that the held-out text is new to both.
-        """
-        if self.recipe.text is None:
-            windows = self._sample(self.recipe.samples or -(-tokens // self.length), staging)
-        else:
-            windows = self.given
-        windows = windows[::-1] if from_end else windows
-        totals = np.cumsum([len(window) for window in windows])
-        return windows[: self.recipe.samples or max(2, int(np.searchsorted(totals, tokens)) + 1)]
-
-    def _sample(self, count: int, staging: Staging) -> list[torch.Tensor]:
-        windows: list[torch.Tensor] = []
-        fresh = self.length - len(self.given[0])
-        with tqdm(desc="Sampling text", total=count * fresh, unit=" tokens") as bar:
-            for start in range(0, count, SAMPLED_AT_ONCE):
-                numbers = range(start, min(start + SAMPLED_AT_ONCE, count))
-                step = f"sampled-{numbers.start}-{numbers.stop}"
-                if staging.recall(step) is None:
-                    prompts = [self.given[number % len(self.given)] for number in numbers]
-                    random = self._random(SAMPLING, start)
-                    batch = continue_prompts(self.streamed, prompts, self.length, random, bar)
-                    staging.remember(step, batch.tolist())
-                else:
-                    bar.update(len(numbers) * fresh)
-                windows.extend(torch.tensor(staging.recall(step)))
-        return windows
-
-    def _random(self, purpose: int, number: int = 0) -> np.random.Generator:
-        return np.random.default_rng([purpose, number, self.recipe.random_state])

@@ -12,6 +12,7 @@ from anyprec_quant.checkpoints.format import (
     codebook_name,
     common_widths,
     open_checkpoint,
+    stored_specs,
 )
 from anyprec_quant.checkpoints.tensorfile import Spec
 
@@ -44,9 +45,9 @@ class Summary:
     widths: list[WidthSummary]
 
 
-def inspect(checkpoint: str | os.PathLike[str]) -> Summary:
+def inspect(checkpoint: str | os.PathLike[str], *, revision: str | None = None) -> Summary:
     """Check a quantized checkpoint, a folder or a Hub id, and describe it."""
-    opened = open_checkpoint(checkpoint)
+    opened = open_checkpoint(checkpoint, revision)
     opened.check_codebooks()
     return summarize_checkpoint(opened)
 
@@ -60,7 +61,7 @@ def summarize(
     recipe: dict[str, Any], records: Mapping[str, Record], specs: Mapping[str, Spec]
 ) -> Summary:
     """Describe a checkpoint, written or planned, whose stored tensors are `specs`."""
-    ours = {part for name, record in records.items() for part in record.specs(name)}
+    ours = stored_specs(records)
     copied = [spec for name, spec in specs.items() if name not in ours]
     copied_bytes = sum(spec.nbytes for spec in copied)
     our_bytes = sum(specs[name].nbytes for name in ours)

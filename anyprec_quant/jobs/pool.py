@@ -5,10 +5,11 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, suppress
 from multiprocessing import resource_tracker
+from typing import Any
 
 import loky
 
@@ -16,15 +17,16 @@ from anyprec_quant.errors import AnyprecError, first_line
 
 _DISTRIBUTION = "anyprec-quant"
 _CONNECT_SECONDS = 10
+_DRAIN_SECONDS = 5
 
 
 @contextmanager
 def open_executor(
     workers: int | None, scheduler: str | None = None, executor: Executor | None = None
 ) -> Iterator[Executor]:
-    """An executor for the block. One that the caller gave is left running."""
+    """An executor whose tasks end with the block. One that the caller gave is left running."""
     if sum(choice is not None for choice in (workers, scheduler, executor)) > 1:
-        raise AnyprecError("Give only one of workers, scheduler and executor.")
+        raise AnyprecError("Give only one of --workers, --scheduler and an executor.")
     try:
         with _choose(workers, scheduler, executor) as chosen:
             yield chosen
@@ -47,11 +49,32 @@ def _choose(
     workers: int | None, scheduler: str | None, executor: Executor | None
 ) -> AbstractContextManager[Executor]:
     if executor is not None:
-        return nullcontext(executor)
+        return _Borrowed(executor)
     if scheduler is not None:
         return _cluster(scheduler)
     count = workers or loky.cpu_count()  # It honours CPU affinity and a container's quota.
-    return ThreadPoolExecutor(1) if count == 1 else _local_pool(count)
+    return _one_thread() if count == 1 else _local_pool(count)
+
+
+class _Borrowed(Executor):
+    """An executor whose workers cannot be killed. Leaving the block withdraws our tasks from it."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self._futures: list[Future[Any]] = []
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        self._futures.append(self._executor.submit(function, *args, **kwargs))
+        return self._futures[-1]
+
+    def __exit__(self, *_: object) -> None:
+        wait([future for future in reversed(self._futures) if not future.cancel()], _DRAIN_SECONDS)
+
+
+@contextmanager
+def _one_thread() -> Iterator[Executor]:
+    with ThreadPoolExecutor(1) as thread, _Borrowed(thread) as borrowed:
+        yield borrowed
 
 
 @contextmanager
@@ -69,7 +92,8 @@ def _local_pool(workers: int) -> Iterator[Executor]:
             pool.submit(int)  # The first task starts all the workers.
         yield pool
     finally:
-        # Workers hold nothing that needs saving, and Numba takes a second to unload.
+        # Workers hold nothing that needs saving, and Numba takes a second to unload. Cancel
+        # nothing first: loky's own thread fails on a cancelled future when it kills the workers.
         pool.shutdown(kill_workers=True)
 
 
@@ -124,4 +148,5 @@ def _cluster(address: str) -> Iterator[Executor]:
                     f"The Dask worker {worker} lacks {_DISTRIBUTION} {wanted}. "
                     "Install that version on the scheduler and on every worker."
                 )
-        yield client.get_executor(pure=False)
+        with _Borrowed(client.get_executor(pure=False)) as borrowed:
+            yield borrowed

@@ -12,7 +12,7 @@ from typing import Any
 
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.folder import copy_companions
-from anyprec_quant.checkpoints.format import Record, open_checkpoint, write_config
+from anyprec_quant.checkpoints.format import Record, open_checkpoint, stray_codebook, write_config
 from anyprec_quant.checkpoints.importance import read_importance
 from anyprec_quant.checkpoints.plan import Matrix, guess_matrices, plain_matrices, select_matrices
 from anyprec_quant.checkpoints.source import Source, open_source
@@ -77,21 +77,23 @@ def quantize(
         name: Record(matrix, source.tensors[name].dtype, recipe.seed_bits, recipe.parent_bits)
         for name, matrix in matrices.items()
     }
-    _refuse_name_clashes(source)
+    if clash := stray_codebook(source.tensors, source.tensors):
+        raise AnyprecError(f"{clash} has a name that the format keeps for codebooks. Rename it.")
     calibration: dict[str, Any] = {"calibration_tokens": 0, "unreached": 0}
     if recipe.dry_run:
         parts = _parts(source, records, {}, recipe)
         specs = {name: spec for part in parts for name, spec in part.specs.items()}
         summary = summarize(recipe.to_json(), records, specs)
     else:
-        if recipe.refine or recipe.distill:
+        scratch_bytes = 0
+        if recipe.improves:
             from .improve import check
 
-            check(source, records, recipe)
+            scratch_bytes = check(source, records, recipe)
         inputs = [source.folder, *recipe.files]
         job = ["quantize", version("anyprec-quant"), recipe.to_json(), recipe.device]
         with staged_folder(output, inputs=inputs, job=job, overwrite=recipe.overwrite) as staging:
-            _write(source, records, recipe, staging, executor)
+            _write(source, records, recipe, staging, executor, scratch_bytes)
             calibration = staging.recall("calibration") or calibration
             summary = summarize_checkpoint(open_checkpoint(staging.path))
     return QuantizeReport(**vars(summary), seconds=time.perf_counter() - started, **calibration)
@@ -105,7 +107,7 @@ def _find_matrices(source: Source, recipe: Recipe) -> dict[str, Matrix]:
     try:
         return find_matrices(source, trust_remote_code=recipe.trust_remote_code)
     except UnknownArchitecture:
-        if recipe.calibrates or recipe.refine or recipe.distill:
+        if recipe.calibrates or recipe.improves:
             raise
     warnings.warn(
         "transformers cannot build this model, so its linear weights were guessed from their "
@@ -113,13 +115,6 @@ def _find_matrices(source: Source, recipe: Recipe) -> dict[str, Matrix]:
         stacklevel=3,
     )
     return guess_matrices(source)
-
-
-def _refuse_name_clashes(source: Source) -> None:
-    for name in source.tensors:
-        owner, _, bits = name.rpartition("_lut")
-        if bits.isdigit() and owner in source.tensors:
-            raise AnyprecError(f"{name} has a name that the format keeps for codebooks. Rename it.")
 
 
 def _parts(
@@ -142,13 +137,15 @@ def _write(
     recipe: Recipe,
     staging: Staging,
     executor: Executor | None,
+    scratch_bytes: int,
 ) -> None:
     matrices = {name: record.matrix for name, record in records.items()}
     importance = recipe.importance
     if recipe.calibrates:
         importance = staging.scratch / "importance.safetensors"
     if staging.recall("quantized") is None:
-        staging.require_space(missing_bytes(_parts(source, records, {}, recipe), staging))
+        shard_bytes = missing_bytes(_parts(source, records, {}, recipe), staging)
+        staging.require_space(shard_bytes + scratch_bytes)
         with open_executor(recipe.workers, recipe.scheduler, executor) as pool:
             dtypes = sorted({record.dtype for record in records.values()})
             compiled = pool.submit(compile_kernels, dtypes, recipe.solver)
@@ -167,7 +164,7 @@ def _write(
         }
         write_config(staging.path, source.config, recipe.to_json(), measured)
         staging.remember("quantized", True)
-    if recipe.refine or recipe.distill:
+    if recipe.improves:
         from .improve import improve
 
         improve(source, staging, recipe, importance)

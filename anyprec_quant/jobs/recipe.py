@@ -61,6 +61,11 @@ class Recipe:
         return self.importance is None and self.calibration != "none"
 
     @property
+    def improves(self) -> bool:
+        """Whether a stage follows the clustering."""
+        return self.refine or self.distill
+
+    @property
     def files(self) -> list[Path]:
         return [path for path in (self.text, self.importance) if path is not None]
 
@@ -89,7 +94,8 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
     recipe = Recipe(**(saved | _parse(options, Path())))
     if recipe.seed_bits > recipe.parent_bits:
         raise AnyprecError(
-            f"seed_bits ({recipe.seed_bits}) must not be above parent_bits ({recipe.parent_bits})."
+            f"seed_bits must be at most the parent width, {recipe.parent_bits}, "
+            f"not {recipe.seed_bits}."
         )
     for key, path in (("calibration", recipe.text), ("importance", recipe.importance)):
         if path is not None and not path.is_file():
@@ -97,10 +103,10 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
                 "Give builtin, none or a text file." if path is recipe.text else "Check the path."
             )
             raise AnyprecError(f"{key}: there is no file {path}. {cure}")
-    if recipe.importance and recipe.text and not (recipe.refine or recipe.distill):
-        raise AnyprecError("Give importance or a calibration file, not both: one would go unused.")
+    if recipe.importance and recipe.text and not recipe.improves:
+        raise AnyprecError("Give --importance or a --calibration file, not both. Drop one.")
     if recipe.method == "fisher" and recipe.calibration == "none":
-        raise AnyprecError("The method fisher needs text, and calibration is none. Drop one.")
+        raise AnyprecError("--method fisher needs text, and --calibration is none. Drop one.")
     return recipe
 
 

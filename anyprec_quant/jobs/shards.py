@@ -2,8 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +11,12 @@ from tqdm import tqdm
 from anyprec_quant.checkpoints.folder import split_shards, write_index
 from anyprec_quant.checkpoints.staging import Staging, flush
 from anyprec_quant.checkpoints.tensorfile import create_file, read_header
+from anyprec_quant.progress import progress_bar
 
 from .parts import Part
 
 # Shards are opened ahead until this many tasks wait, so that no worker idles between shards.
 _TASKS_AHEAD = 2048
-_DRAIN_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -46,9 +45,8 @@ def write_shards(
     opened: deque[_OpenShard] = deque()
     seals = []
     with (
-        tqdm(desc=label, total=total, initial=done, unit=" weights", unit_scale=True) as bar,
+        progress_bar(label, total=total, initial=done, unit=" weights", unit_scale=True) as bar,
         ThreadPoolExecutor(1) as sealer,
-        _withdrawing(opened),
     ):
         while waiting or opened:
             while waiting and (len(opened) < 2 or _queued(opened) < _TASKS_AHEAD):
@@ -107,14 +105,3 @@ def _collect(shard: _OpenShard, bar: tqdm) -> Iterator[list[Any]]:
 def _seal(name: str, notes: dict[str, Any], staging: Staging) -> None:
     flush(staging.path / name)
     staging.remember(name, notes)
-
-
-@contextmanager
-def _withdrawing(opened: Sequence[_OpenShard]) -> Iterator[None]:
-    """After a failure, leave no task behind that could still write."""
-    try:
-        yield
-    except BaseException:
-        futures = [future for shard in opened for tasks in shard.tasks for future, _ in tasks]
-        wait([future for future in reversed(futures) if not future.cancel()], _DRAIN_SECONDS)
-        raise

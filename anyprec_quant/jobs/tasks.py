@@ -4,7 +4,6 @@ A task names files and ranges, never data, and running it twice writes the same 
 """
 
 import socket
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,8 +14,9 @@ import numpy as np
 from anyprec_quant.checkpoints.importance import rows_of
 from anyprec_quant.checkpoints.page_cache import read_once, release
 from anyprec_quant.checkpoints.plan import Matrix
-from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
+from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor, cast
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
+from anyprec_quant.progress import notify
 
 # Below this, float16's fixed step of 2**-24 is no longer small beside the gaps of 256 centroids.
 _FAINT = 2.0**-12
@@ -194,8 +194,8 @@ def compile_kernels(dtypes: Iterable[str], solver: str) -> None:
     from anyprec_quant.arrays.planes import to_float16
     from anyprec_quant.kernels.compiler import on_compilation
 
-    notice = "\nCompiling the kernels for this machine. Later runs reuse them."
-    with on_compilation(lambda: print(notice, file=sys.stderr, flush=True)):
+    notice = "Compiling the kernels for this machine. Later runs reuse them."
+    with on_compilation(lambda: notify(notice)):
         to_float16(np.ones((1, 1), np.float32))
         for dtype in dtypes:
             weight = np.ones((1, 1), DTYPES[dtype])
@@ -205,13 +205,9 @@ def compile_kernels(dtypes: Iterable[str], solver: str) -> None:
 
 
 def _cast(values: np.ndarray, target: StoredTensor) -> np.ndarray:
-    if values.dtype == DTYPES[target.dtype]:
-        return values
-    with np.errstate(over="ignore", invalid="ignore"):
-        cast = values.astype(DTYPES[target.dtype])
-        overflows = target.dtype == "F16" and (np.isinf(cast) & np.isfinite(values)).any()
-    if overflows:
+    try:
+        return cast(values, target.dtype)
+    except OverflowError:
         raise AnyprecError(
             f"{target.name} has values beyond float16's range. Use --dtype bfloat16 or float32."
-        )
-    return cast
+        ) from None

@@ -5,6 +5,7 @@ so they stay in their files, and memory goes to one window's activations.
 """
 
 import contextlib
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -13,7 +14,7 @@ import torch
 
 from anyprec_quant.errors import AnyprecError, first_line
 
-from .lazy import Use
+from .lazy import LazyTensor, Use
 from .streaming import StreamedModel
 from .structure import Structure
 
@@ -103,3 +104,26 @@ def backpropagate(
             f"This {streamed.model.config.model_type} model failed in a backward pass "
             f"({first_line(error)}). Leave out --refine and --distill."
         ) from error
+
+
+def summed_loss(streamed: StreamedModel, window: torch.Tensor) -> torch.Tensor:
+    logits = streamed.logits(window)[:-1]
+    return torch.nn.functional.cross_entropy(logits, window[1:].to(logits.device), reduction="sum")
+
+
+def estimate_memory(streamed: StreamedModel, structure: Structure, window: torch.Tensor) -> int:
+    """The bytes that a backward pass over `window` needs, from a rehearsal that keeps nothing."""
+    seen: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+    sizes = []
+
+    def count(tensor: torch.Tensor) -> None:
+        if not isinstance(tensor, LazyTensor) and (storage := tensor.untyped_storage()) not in seen:
+            seen.add(storage)
+            sizes.append(storage.nbytes())
+
+    with streamed.skipping(), torch.autograd.graph.saved_tensors_hooks(count, lambda _: window):
+        summed_loss(streamed, window)
+    # On top of the saved activations come the gradients of the largest, usually the logits; then
+    # a weight's gradient, its sum, and for a stack of experts one more being added to it.
+    largest_weight = max(4 * matrix.size for matrix in structure.parameters.values())
+    return sum(sizes) + 2 * max(sizes) + 3 * largest_weight

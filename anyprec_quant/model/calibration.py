@@ -1,6 +1,6 @@
 """Activation importances: each input column's mean square, from forward passes alone."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 import torch
@@ -8,6 +8,7 @@ import torch
 from anyprec_quant.checkpoints.importance import CHECKED_AT_ONCE
 from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES, StoredTensor
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
+from anyprec_quant.progress import progress_bar
 
 from .lazy import Use, read_tensor
 from .skeleton import WITHOUT_MODEL
@@ -55,7 +56,7 @@ class FirstToken:
 def measure_activations(
     streamed: StreamedModel,
     structure: Structure,
-    windows: Iterable[torch.Tensor],
+    windows: Sequence[torch.Tensor],
     outputs: Mapping[str, StoredTensor],
 ) -> int:
     """Write the importances of each tensor in `outputs`, float32 [groups, columns].
@@ -68,7 +69,6 @@ def measure_activations(
     }
     counts = {name: torch.zeros_like(total) for name, total in sums.items()}
     firsts = {name: torch.zeros_like(total) for name, total in sums.items()}
-    window_count = 0
 
     def observe(use: Use, inputs: torch.Tensor) -> None:
         is_first = first_token.find(use, inputs)
@@ -87,10 +87,9 @@ def measure_activations(
         # Some models show every token to every expert, as zeros where it was not chosen.
         counts[use.parameter][part] += int(squares.sum(dim=1).count_nonzero())
 
-    for window in windows:
+    for window in progress_bar("Calibrating", windows, unit="window"):
         first_token = FirstToken(len(window))
         streamed.run(window, observe)
-        window_count += 1
 
     # A fused tensor that the model splits gives several parameters, all with the same input.
     means = {
@@ -100,7 +99,7 @@ def measure_activations(
     for link in structure.links:
         group = link.parameter_group
         mean = sums[link.parameter][group] / counts[link.parameter][group].clamp(min=1)
-        first = firsts[link.parameter][group] / window_count
+        first = firsts[link.parameter][group] / len(windows)
         extra = _first_token_importance(mean, first, link.parameter in structure.values)
         means[link.tensor][link.tensor_group].clamp_(min=mean + extra)
     unreached = 0

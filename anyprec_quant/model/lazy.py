@@ -67,17 +67,6 @@ class Weight:
         return value
 
 
-def has_fast_bfloat16(device: torch.device) -> bool:
-    """Whether bfloat16 products beat float32 here. Emulated ones are several times slower."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
-        return False
-    native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
-    enabled = bool(torch.backends.mkldnn.enabled)
-    return native and enabled and torch.ops.mkldnn._is_mkldnn_bf16_supported()
-
-
 def read_tensor(stored: StoredTensor) -> torch.Tensor:
     """A file tensor, mapped rather than copied. Writing to the result is not allowed."""
     array = np.require(stored.read(), requirements="A")

@@ -31,21 +31,22 @@ WEIGHTS_AT_ONCE = 1 << 21
 LEAST_ROWS_AT_ONCE = 256
 
 
+def input_bytes(structure: Structure, links: Iterable[Link], tokens: int) -> int:
+    """The size of the `InputFiles`, counting a stack of experts as if each token went to one."""
+    parameters = {link.parameter for link in links}
+    return 2 * tokens * sum(structure.parameters[name].columns for name in parameters)
+
+
 class InputFiles:
     """Each layer's weighted inputs, bfloat16 [tokens, columns], growing window by window."""
 
     def __init__(
-        self, folder: Path, streamed: StreamedModel, structure: Structure, links: Iterable[Link]
+        self, folder: Path, streamed: StreamedModel, structure: Structure, links: Sequence[Link]
     ) -> None:
-        self.streamed, self.structure = streamed, structure
+        self.streamed, self.structure, self.links = streamed, structure, links
         layers = dict.fromkeys((link.parameter, link.parameter_group) for link in links)
         self.paths = {layer: folder / f"{number}.inputs" for number, layer in enumerate(layers)}
         folder.mkdir(exist_ok=True)
-
-    def expected_bytes(self, tokens: int) -> int:
-        """Counting a stack of experts as if each token went to one of them."""
-        parameters = {name for name, _ in self.paths}
-        return 2 * tokens * sum(self.structure.parameters[name].columns for name in parameters)
 
     def sizes(self) -> list[int]:
         return [path.stat().st_size if path.exists() else 0 for path in self.paths.values()]

@@ -17,7 +17,7 @@ from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 from .conversions import Conversion, plan_conversions
 
 AUTO_CLASSES = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")
-WITHOUT_MODEL = "use --calibration none"
+WITHOUT_MODEL = "quantize with --calibration none"
 # While it builds or loads a model, transformers changes the default dtype and torch.nn.init for
 # the whole process. Two threads doing so at once would leave them changed.
 BUILD_LOCK = threading.RLock()

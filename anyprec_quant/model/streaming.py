@@ -13,29 +13,9 @@ from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
 from .conversions import Conversion
-from .lazy import (
-    LazyTensor,
-    Observer,
-    Products,
-    Weight,
-    has_fast_bfloat16,
-    read_tensor,
-)
+from .devices import has_fast_bfloat16, resolve_device
+from .lazy import LazyTensor, Observer, Products, Weight, read_tensor
 from .skeleton import BUILD_LOCK, build_skeleton
-
-
-def resolve_device(device: str | torch.device | None) -> torch.device:
-    """The device asked for, checked, or else the accelerator if there is one."""
-    if device is None:
-        device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
-    try:
-        probe = torch.ones(1, device=device)
-        probe.item()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise AnyprecError(
-            f"Cannot use the device {str(device)!r} ({first_line(error)}). Pass --device cpu."
-        ) from error
-    return probe.device
 
 
 def missing_tensor(name: str) -> AnyprecError:

@@ -55,9 +55,8 @@ def text_windows(
         samples = check_integer("samples", samples, 1)
     config = load_config(folder, trust_remote_code)
     tokenizer = load_tokenizer(folder, config, trust_remote_code)
-    text_config = config.get_text_config()
-    length = _fit_context(seq_len, context or _context(text_config))
-    vocabulary = getattr(text_config, "vocab_size", None)
+    length = _fit_context(seq_len, context or context_length(config))
+    vocabulary = getattr(config.get_text_config(), "vocab_size", None)
 
     def generate() -> Generator[torch.Tensor, None, None]:
         empty = True
@@ -97,8 +96,9 @@ def load_tokenizer(folder: Path, config: Any, trust_remote_code: bool = False) -
     return tokenizer
 
 
-def _context(config: Any) -> int | None:
-    limits = (getattr(config, key, None) for key in CONTEXT_KEYS)
+def context_length(config: Any) -> int | None:
+    """The most tokens that the model takes at once, if its config says."""
+    limits = (getattr(config.get_text_config(), key, None) for key in CONTEXT_KEYS)
     return next((limit for limit in limits if isinstance(limit, int) and limit > 1), None)
 
 

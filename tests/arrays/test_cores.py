@@ -1,11 +1,11 @@
 """The cores that other compiled code may call."""
 
 import naive_clustering as naive
+import numba
 import numpy as np
 import pytest
 
-from anyprec_quant.kernels.channel import k_means, prefix_sums, split
-from anyprec_quant.kernels.k_cluster import Search
+from anyprec_quant.kernels.channel import Search, k_means, prefix_sums, split
 from anyprec_quant.kernels.tree import moment_tree
 
 SEARCH = Search(max_iter=300, trials=3, random_state=0, row=0)
@@ -32,8 +32,20 @@ def test_a_range_is_clustered_as_if_it_stood_alone(build, search):
 
 @pytest.mark.parametrize("build", [prefix_sums, moment_tree])
 def test_a_range_is_split_as_the_thesis_does(build):
-    _, borders, _ = split(build(VALUES, MASSES), borders_of(70, 301), 1, False, 0)
+    _, borders, _ = split(build(VALUES, MASSES), borders_of(70, 301), 1, False)
     assert borders[1] == 70 + naive.two_cluster_border(VALUES[70:301], MASSES[70:301])
+
+
+def test_compiled_code_can_call_them():
+    @numba.njit
+    def halves_of_clusters(values, masses):
+        sums = prefix_sums(values, masses)
+        search = Search(max_iter=300, trials=3, random_state=0, row=0)
+        return split(sums, k_means(sums, 0, len(values), 4, search)[1], 1, False)[1]
+
+    expected = halves_of_clusters.py_func(VALUES, MASSES)
+    assert len(set(expected)) == 9
+    np.testing.assert_array_equal(halves_of_clusters(VALUES, MASSES), expected)
 
 
 def test_ranges_outside_the_values_are_refused():
@@ -43,6 +55,6 @@ def test_ranges_outside_the_values_are_refused():
             k_means(sums, start, stop, k, SEARCH)
     for borders in [(0, 501), (0, 9, 8), (0, 0, 9), (3,)]:
         with pytest.raises(ValueError, match="ascend"):
-            split(sums, borders_of(*borders), 1, False, 0)
+            split(sums, borders_of(*borders), 1, False)
     with pytest.raises(ValueError, match="same length"):
         prefix_sums(VALUES, MASSES[1:])

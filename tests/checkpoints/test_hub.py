@@ -76,9 +76,14 @@ def hub(tmp_path):
 
 
 def run(tmp_path, port, model, *flags):
+    arguments = ["quantize", model, "out", "--calibration=none", "--workers=1", *flags]
+    return run_command(tmp_path, port, *arguments)
+
+
+def run_command(tmp_path, port, *arguments):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("HF_")}
     environment |= {"HF_ENDPOINT": f"http://127.0.0.1:{port}", "HF_HOME": str(tmp_path / "home")}
-    command = [*COMMAND, "quantize", model, "out", "--calibration=none", "--workers=1", *flags]
+    command = [*COMMAND, *arguments]
     return subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True)
 
 
@@ -94,6 +99,13 @@ def test_a_dry_run_downloads_no_weights(hub, tmp_path):
     result = run(tmp_path, hub.server_port, "org/model", "--dry-run", "--json")
     assert list(json.loads(result.stdout)["tensors"]) == [UP]
     assert not any(name.endswith(".safetensors") for name in hub.downloaded)
+    assert "Fetching" not in result.stderr
+
+
+@pytest.mark.parametrize("command", [["inspect"], ["export", "out"], ["evaluate", "--text=a.txt"]])
+def test_a_checkpoint_is_read_at_its_revision(hub, tmp_path, command):
+    arguments = [command[0], "org/model", *command[1:], "--revision=typo"]
+    assert "no revision typo" in run_command(tmp_path, hub.server_port, *arguments).stderr
 
 
 @pytest.mark.parametrize(

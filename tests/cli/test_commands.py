@@ -69,6 +69,19 @@ def test_a_mistake_gets_one_error_line(tmp_path, arguments):
     assert not any(tmp_path.iterdir())
 
 
+def test_a_bad_value_is_named_by_its_flag(tiny_llama, tmp_path):
+    with pytest.raises(SystemExit, match="Error: --seed-bits must be from 2 to 8, not 9"):
+        main(["quantize", str(tiny_llama), str(tmp_path / "out"), "--seed-bits=9"])
+
+
+def test_a_log_gets_whole_lines_and_only_ours(tiny_checkpoint, tmp_path):
+    (tmp_path / "text.txt").write_text("Some words to score, and a few more.")
+    command = [*COMMAND, "evaluate", tiny_checkpoint, "--text", tmp_path / "text.txt", "--bits=3"]
+    log = subprocess.run(command, capture_output=True, check=True).stderr.decode().split("\n")
+    assert log.pop() == "" and "100%" in log[-1]
+    assert all(line.startswith("Evaluating") and line.isprintable() for line in log)
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "quantize", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

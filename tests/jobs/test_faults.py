@@ -13,13 +13,23 @@ import pytest
 from handmade import file_bytes, normal, save_source
 from tiny import save_model
 
-# The command itself, with shards small enough that a test's model fills many.
-SMALL_SHARDS = [
-    sys.executable,
-    "-c",
-    "from anyprec_quant.checkpoints import folder; folder.SHARD_BYTES = 2**20\n"
-    "from anyprec_quant.cli.main import main; main()",
-]
+# The command itself, with shards small enough that a test's model fills many. It does not start
+# the last one until stdin is closed, so that however slow a test is, its fault comes in time.
+LAUNCHER = """
+import sys
+from anyprec_quant.checkpoints import folder
+from anyprec_quant.cli.main import main
+from anyprec_quant.jobs import shards
+
+def open_shard(name, *arguments, unchanged=shards._open):
+    if name.startswith("model-00040"):
+        sys.stdin.read()
+    return unchanged(name, *arguments)
+
+folder.SHARD_BYTES, shards._TASKS_AHEAD, shards._open = 2**20, 8, open_shard
+main()
+"""
+SMALL_SHARDS = [sys.executable, "-c", LAUNCHER]
 LAYERS = 40
 
 
@@ -27,17 +37,20 @@ def wait_until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.002)
+        time.sleep(0.01)
 
 
 def run(*arguments, **options):
-    return subprocess.run([*SMALL_SHARDS, *arguments], capture_output=True, text=True, **options)
+    return subprocess.run(
+        [*SMALL_SHARDS, *arguments], input="", capture_output=True, text=True, **options
+    )
 
 
 @contextmanager
 def started(*arguments):
     process = subprocess.Popen(
         [*SMALL_SHARDS, *arguments],
+        stdin=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
@@ -48,7 +61,7 @@ def started(*arguments):
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
-        process.communicate()
+        process.wait()
 
 
 def staged(output):
@@ -117,6 +130,17 @@ def test_a_run_broken_three_times_ends_with_the_same_bytes(job, tmp_path, fault)
     assert file_bytes(output) == expected
     assert kept == {name: (output / name).stat().st_mtime_ns for name in kept}
     assert list(tmp_path.iterdir()) == [output]
+
+
+def test_ctrl_c_does_not_wait_for_workers_that_are_stuck(job, tmp_path):
+    with started(*job[0], tmp_path / "out") as process:
+        wait_until(lambda: finished_shards(tmp_path / "out"))
+        stuck = workers(process)
+        for worker in stuck:
+            worker.suspend()
+        ctrl_c(process)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert len(stuck) == 2 and not any(map(alive, stuck))
 
 
 @pytest.mark.parametrize("change", ["option", "input"])

@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM
 from transformers.core_model_loading import revert_weight_conversion
 
 from anyprec_quant import AnyprecError, calibrate, quantize
-from anyprec_quant.model import fisher
+from anyprec_quant.model import devices
 from anyprec_quant.model.calibration import FLOOR
 from anyprec_quant.model.windows import builtin_text
 
@@ -139,8 +139,8 @@ def test_fisher_is_the_sum_of_squared_gradients(tmp_path, model_type, capsys):
 def test_fisher_refuses_beforehand_what_will_not_fit(tmp_path, monkeypatch):
     limit = save_model(tmp_path / "model") / "memory.max"
     limit.write_text("1000\n")
-    monkeypatch.setattr(fisher, "CONTAINER_LIMIT", limit)
-    with pytest.raises(AnyprecError, match=r"need about .* GB of memory.*--seq-len"):
+    monkeypatch.setattr(devices, "CONTAINER_LIMIT", limit)
+    with pytest.raises(AnyprecError, match=r"needs about .* GB of memory.*--seq-len"):
         measure(tmp_path, method="fisher")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["model", "text.json"]
 

@@ -13,10 +13,11 @@ from transformers import AutoModelForCausalLM
 from anyprec_quant import AnyprecError, calibrate, evaluate, export, quantize
 from anyprec_quant.checkpoints.format import open_checkpoint
 from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.checkpoints.tensorfile import StoredTensor, read_header
-from anyprec_quant.jobs import improve, improve_files
+from anyprec_quant.jobs import improve, improve_files, improve_text
 from anyprec_quant.jobs.recipe import Recipe, make_recipe
-from anyprec_quant.model import distill, refine
+from anyprec_quant.model import devices, distill, refine
 from anyprec_quant.model.backward import backpropagate
 from anyprec_quant.model.sampling import draw_tokens
 from anyprec_quant.model.streaming import StreamedModel
@@ -189,7 +190,7 @@ def test_every_kind_of_interruption_resumes_to_the_same_bytes(
         return tensor.path.parent.name == "result" and windows
 
     monkeypatch.setattr(improve, "SAVE_SECONDS", 0)
-    samplings = interrupt(monkeypatch, improve, "continue_prompts", 1)
+    samplings = interrupt(monkeypatch, improve_text, "continue_prompts", 1)
     windows = interrupt(monkeypatch, refine.InputFiles, "add", 3)
     tensors = interrupt(monkeypatch, improve, "refine_tensor", 4)
     interrupt(monkeypatch, StoredTensor, "write", 21, rewriting)  # New planes, old codebooks.
@@ -225,11 +226,24 @@ def test_experts_that_few_tokens_reach_are_kept_and_counted(text, tmp_path):
 def test_refusals_come_before_any_work(tiny_llama, text, tmp_path, monkeypatch):
     with pytest.raises(AnyprecError, match="two windows"):
         run(tiny_llama, tmp_path / "q", calibration=text, distill=True, samples=1)
-    monkeypatch.setattr(improve, "free_memory", lambda device: 1000)
+    monkeypatch.setattr(devices, "free_memory", lambda device: 1000)
     for stage in BOTH:
         with pytest.raises(AnyprecError, match=rf"--{stage} needs about .* Lower --seq-len"):
             run(tiny_llama, tmp_path / "q", **{stage: True})
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("own_text", [False, True])
+def test_the_scratch_disk_is_asked_for_with_the_shards(
+    tiny_llama, text, tmp_path, monkeypatch, own_text
+):
+    options = {"calibration": text} if own_text else {}
+    asked = interrupt(monkeypatch, Staging, "require_space", None)
+    run(tiny_llama, tmp_path / "plain", **options)
+    shards = asked[0][1]
+    asked.clear()
+    run(tiny_llama, tmp_path / "refined", refine=True, **options)
+    assert asked[0][1] - shards == asked[-1][1] > 0
 
 
 def test_tokens_are_drawn_by_their_probabilities():

@@ -1,6 +1,8 @@
 """Load a checkpoint as a transformers model, and change its width."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -46,7 +48,7 @@ def load(
     except UnknownArchitecture as error:
         raise _cannot_build(checkpoint, trust_remote_code, error.__cause__) from error
     config.quantization_config = {**checkpoint.config["quantization_config"], "bits": bits}
-    with BUILD_LOCK:
+    with BUILD_LOCK, _without_bar():
         return auto_class.from_pretrained(
             checkpoint.folder,
             config=config,
@@ -69,6 +71,18 @@ def set_precision(model: torch.nn.Module, bits: int) -> None:
             quantizer.placement.set_bits(module, bits)
             return
     raise AnyprecError("This is not an anyprec model. Give one that anyprec_quant.load returned.")
+
+
+@contextmanager
+def _without_bar() -> Iterator[None]:
+    """transformers' bar would count only the tensors that are not quantized."""
+    hook = transformers.utils.logging.set_tqdm_hook(
+        lambda make, args, options: make(*args, **(options | {"disable": True}))
+    )
+    try:
+        yield
+    finally:
+        transformers.utils.logging.set_tqdm_hook(hook)
 
 
 def _choose_auto_class(checkpoint: Checkpoint, config: Any, trust_remote_code: bool) -> Any:

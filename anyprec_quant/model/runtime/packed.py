@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from anyprec_quant.checkpoints.format import row_bytes
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels.matvec import MAX_TOKENS, kernel, pack_job, supported_targets
 from anyprec_quant.kernels.matvec_decoders import TARGETS
@@ -62,7 +63,7 @@ class PackedMatrix(nn.Module):
         super().__init__()
         self.widths = range(min(codebooks), max(codebooks) + 1)
         self.rows, self.columns = planes.shape[1], columns
-        self.padded = -(-columns // 64) * 64
+        self.padded = 8 * row_bytes(columns)
         self.bits = self.widths[-1]
         self.target = supported_targets()[0]
         self.register_buffer("planes", planes.contiguous())
@@ -159,11 +160,11 @@ class PackedMatrix(nn.Module):
 
         The kernel trusts its sizes, and anyone can replace a buffer, so they are checked here.
         """
-        bits, row_bytes = self.bits, self.padded // 8
+        bits, stride = self.bits, self.padded // 8
         # Past `nn.Module.__getattr__`, which alone would cost as much as the rest of this call.
         planes, codebook = self._buffers["planes"], self._buffers[f"codebook{bits}"]
         if not (
-            _is_plain(planes, (self.widths[-1], self.rows, row_bytes))
+            _is_plain(planes, (self.widths[-1], self.rows, stride))
             and _is_plain(codebook, (self.rows, 1 << bits))
             and codebook.dtype in (torch.int16, torch.int32)
         ):
@@ -173,11 +174,11 @@ class PackedMatrix(nn.Module):
             )
         item_size = codebook.itemsize
         job = pack_job(
-            planes.data_ptr() + start * row_bytes,
+            planes.data_ptr() + start * stride,
             codebook.data_ptr() + (start * item_size << bits),
             *addresses,
             *team(rows * self.columns),
-            self.rows * row_bytes,
+            self.rows * stride,
             rows,
             self.columns,
         )

@@ -1,0 +1,47 @@
+"""Progress bars and notices. All go to stderr, and read well in a log file too."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm import tqdm
+
+_LOG_SECONDS = 30
+
+
+class _Log:
+    """Takes a bar's redrawings, and writes each as a line of its own."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
+
+    def flush(self) -> None:
+        pass
+
+
+def progress_bar(label: str, items: Iterable[Any] | None = None, **options: Any) -> tqdm:
+    """A tqdm bar. Where it cannot be redrawn, a line at each end and one every half minute."""
+    if not _can_redraw():
+        options |= {
+            "file": _Log(),
+            "ncols": 0,
+            "position": 0,
+            "mininterval": _LOG_SECONDS,
+            "maxinterval": 2 * _LOG_SECONDS,
+        }
+    return tqdm(items, label, **options)
+
+
+def notify(message: str) -> None:
+    """Write a line above any bar. From a worker it replaces the bar, which is soon redrawn."""
+    erase = "\r\x1b[K" if _is_terminal() else ""
+    tqdm.write(erase + message, file=sys.stderr)
+
+
+def _can_redraw() -> bool:
+    return _is_terminal() or "ipykernel" in sys.modules
+
+
+def _is_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()

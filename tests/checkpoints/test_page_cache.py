@@ -1,0 +1,59 @@
+"""What stays in the real page cache, as mincore(2) tells it."""
+
+import ctypes
+import mmap
+import sys
+
+import numpy as np
+import pytest
+
+from anyprec_quant.checkpoints.page_cache import read_once, release
+from anyprec_quant.checkpoints.staging import flush
+from anyprec_quant.checkpoints.tensorfile import Spec, create_file
+
+SPAN, SPANS = 2**22, 8
+VALUES = np.arange(SPAN * SPANS, dtype=np.uint32)
+
+
+@pytest.fixture
+def tensor(tmp_path):
+    tensor = create_file(tmp_path / "file", {"t": Spec("U32", (SPANS, SPAN))})["t"]
+    tensor.write(VALUES)
+    flush(tensor.path)
+    yield tensor
+    tensor.path.unlink()
+
+
+def cached_share(tensor):
+    if sys.platform != "linux":
+        pytest.skip("The hints are Linux's.")
+    pages = np.frombuffer(tensor.map()[0], np.uint8)
+    flags = np.zeros(-(-len(pages) // mmap.PAGESIZE), np.uint8)
+    assert ctypes.CDLL(None).mincore(pages.ctypes, ctypes.c_size_t(len(pages)), flags.ctypes) == 0
+    return (flags & 1).mean()
+
+
+def read_all(tensor):
+    for start in range(0, tensor.size, SPAN):
+        with read_once(tensor, start, start + SPAN) as values:
+            assert np.array_equal(values, VALUES[start : start + SPAN])
+
+
+def test_a_cached_file_stays_cached(tensor):
+    read_all(tensor)
+    assert cached_share(tensor) > 0.5
+
+
+def test_a_file_from_the_disk_does_not_stay(tensor):
+    release(tensor.path)
+    if cached_share(tensor) > 0.1:
+        pytest.skip("This file system lives in memory.")
+    read_all(tensor)
+    assert cached_share(tensor) < 0.75
+
+
+def test_a_system_without_the_hints_reads_the_same(tensor, monkeypatch):
+    for hint in ("os.posix_fadvise", "os.RWF_NOWAIT", "mmap.MADV_HUGEPAGE", "mmap.MADV_DONTNEED"):
+        monkeypatch.delattr(hint, raising=False)
+    release(tensor.path)
+    read_all(tensor)
