@@ -6,7 +6,14 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import AbstractContextManager, contextmanager, suppress
 from multiprocessing import resource_tracker
 from typing import Any
@@ -24,7 +31,7 @@ _DRAIN_SECONDS = 5
 def open_executor(
     workers: int | None, scheduler: str | None = None, executor: Executor | None = None
 ) -> Iterator[Executor]:
-    """An executor whose tasks end with the block. One that the caller gave is left running."""
+    """An executor for the block. One that the caller gave is left running."""
     if sum(choice is not None for choice in (workers, scheduler, executor)) > 1:
         raise AnyprecError("Give only one of --workers, --scheduler and an executor.")
     try:
@@ -36,6 +43,11 @@ def open_executor(
             raise AnyprecError(
                 "A worker died, perhaps killed for lack of memory. Run the same command again, "
                 "with fewer --workers if need be: it goes on from the last finished shard."
+            ) from error
+        if isinstance(error, CancelledError) and scheduler:
+            raise AnyprecError(
+                f"The Dask scheduler at {scheduler} was lost. Start the cluster and run the same "
+                "command again: it goes on from the last finished shard."
             ) from error
         if isinstance(error, ImportError) and (scheduler or executor):
             raise AnyprecError(
@@ -57,7 +69,10 @@ def _choose(
 
 
 class _Borrowed(Executor):
-    """An executor whose workers cannot be killed. Leaving the block withdraws our tasks from it."""
+    """An executor whose workers cannot be killed. Leaving the block withdraws our tasks from it.
+
+    Those that have started get a moment to end, except under Dask, which does not say which have.
+    """
 
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
@@ -142,10 +157,16 @@ def _cluster(address: str) -> Iterator[Executor]:
     with client:
         # The question is a standard function, which a machine without this package can answer.
         ask, wanted = importlib.metadata.version, importlib.metadata.version(_DISTRIBUTION)
-        for worker, found in client.run(ask, _DISTRIBUTION, on_error="return").items():
+        answers = client.run(ask, _DISTRIBUTION, on_error="return")
+        versions = {f"worker {worker}": found for worker, found in answers.items()}
+        try:
+            versions["scheduler"] = client.run_on_scheduler(ask, _DISTRIBUTION)
+        except ImportError:
+            versions["scheduler"] = None
+        for member, found in versions.items():
             if found != wanted:
                 raise AnyprecError(
-                    f"The Dask worker {worker} lacks {_DISTRIBUTION} {wanted}. "
+                    f"The Dask {member} lacks {_DISTRIBUTION} {wanted}. "
                     "Install that version on the scheduler and on every worker."
                 )
         with _Borrowed(client.get_executor(pure=False)) as borrowed:

@@ -5,7 +5,7 @@ that machinery one parameter at a time, so that no architecture needs code here.
 """
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.core_model_loading import (
     WeightConverter,
     WeightRenaming,
+    build_glob_alternation,
     dot_natural_key,
     rename_source_key,
 )
@@ -62,6 +63,11 @@ class Link(NamedTuple):
     parameter: str
     parameter_group: int
     parameter_rows: slice | torch.Tensor
+
+
+def is_named(parameter: str, globs: Collection[str]) -> bool:
+    """Whether one of a model class's lists covers a parameter, as the loader would judge it."""
+    return bool(globs and build_glob_alternation(list(globs))[0].search(parameter))
 
 
 def plan_conversions(model: Any, tensors: Mapping[str, StoredTensor]) -> dict[str, Conversion]:

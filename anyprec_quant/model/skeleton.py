@@ -4,6 +4,7 @@ import copy
 import threading
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ import transformers
 from torch.overrides import TorchFunctionMode
 from transformers import initialization
 
+from anyprec_quant.checkpoints.documents import write_json
+from anyprec_quant.checkpoints.folder import CONFIG
 from anyprec_quant.checkpoints.source import Source, read_config
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
@@ -33,7 +36,6 @@ class Skeleton:
 
 def load_config(folder: Path, trust_remote_code: bool = False) -> Any:
     """The folder's transformers config. Its own code runs only with `trust_remote_code`."""
-    # transformers' own reader stops at a byte-order mark.
     settings = read_config(folder)
     model_type = settings.get("model_type")
     own_code = "AutoConfig" in (settings.get("auto_map") or {})
@@ -45,12 +47,15 @@ def load_config(folder: Path, trust_remote_code: bool = False) -> Any:
             f"transformers {transformers.__version__} does not know the model type "
             f"{model_type!r}. Upgrade transformers, or {WITHOUT_MODEL}."
         )
+    trust = own_code and trust_remote_code
     try:
-        if own_code and trust_remote_code:
-            return transformers.AutoConfig.from_pretrained(folder, trust_remote_code=True)
-        config_class = transformers.CONFIG_MAPPING[model_type]
-        settings = config_class._decode_special_floats(settings)
-        return config_class.from_dict(settings, name_or_path=str(folder))
+        if trust or (folder / CONFIG).read_bytes().lstrip().startswith(b"{"):
+            return transformers.AutoConfig.from_pretrained(folder, trust_remote_code=trust)
+        with TemporaryDirectory() as clean:  # transformers' reader stops at a byte-order mark.
+            write_json(Path(clean, CONFIG), settings)
+            config = transformers.AutoConfig.from_pretrained(clean, trust_remote_code=False)
+        config.name_or_path = str(folder)
+        return config
     except Exception as error:  # a config class can raise anything
         raise UnknownArchitecture(
             f"transformers cannot read config.json ({first_line(error)}). "

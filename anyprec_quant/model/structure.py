@@ -5,7 +5,6 @@ That shows which stacks of blocks text passes through (towers stay idle), which 
 weight is multiplied, and which outputs go on to choose experts or to be attention's values.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from anyprec_quant.checkpoints.plan import Matrix
 from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.errors import AnyprecError
 
-from .conversions import Link, link_channels
+from .conversions import Link, is_named, link_channels
 from .lazy import Use, aten
 from .streaming import StreamedModel, missing_tensor
 
@@ -82,7 +81,7 @@ def find_structure(streamed: StreamedModel) -> Structure:
         # One output is a gate, as on a shared expert; one input is a scale.
         if name in routers or min(weight.shape[-2:]) == 1:
             continue
-        if any(re.search(rf"(^|\.){pattern}(\.|$)", name) for pattern in full_precision):
+        if is_named(name, full_precision):
             continue
         transposed = trace.transposed.get(name)
         if isinstance(module, nn.Linear | Conv1D) and name.endswith(".weight"):

@@ -7,11 +7,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from anyprec_quant import load
 from anyprec_quant.checkpoints.source import open_source
-from anyprec_quant.model.fisher import estimate_memory
+from anyprec_quant.model.backward import estimate_memory
 from anyprec_quant.model.lazy import LazyTensor, Products, Weight, read_tensor
 from anyprec_quant.model.runtime import packed
 from anyprec_quant.model.streaming import StreamedModel
@@ -79,9 +80,12 @@ def test_the_memory_estimate_counts_each_saved_storage_once(tiny_llama, monkeypa
     assert estimate(4, 1) - estimate(1, 1) == 3 * size
 
 
-def test_an_exported_graph_holds_the_product(tiny_checkpoint):
+@pytest.mark.parametrize(
+    "record", [lambda f, x: torch.export.export(f, (x,)).module(), lambda f, x: make_fx(f)(x)]
+)
+def test_a_recorded_graph_holds_the_product(tiny_checkpoint, record):
     layer = load(tiny_checkpoint, 3, "float32").model.layers[0].mlp.up_proj
-    graph = torch.export.export(layer, (torch.zeros(1, 64),)).module()
+    graph = record(layer, torch.zeros(1, 64))
     weights, inputs = layer.packed.dequantize_with_torch(torch.float32, 0, 112), torch.ones(1, 64)
     torch.testing.assert_close(graph(inputs), inputs @ weights.T)
 

@@ -61,7 +61,6 @@ def test_an_infinity_in_a_config_is_decoded(tmp_path):
     assert list(load_config(tmp_path).time_step_limit) == [0.5, math.inf]
 
 
-@pytest.mark.xfail(strict=True, reason="load_config lacks AutoConfig's rule for Ministral")
 def test_a_mistral_with_layer_types_is_a_ministral(tmp_path):
     save_model(tmp_path, "mistral", sliding_window=2, head_dim=16)
     edit_config(tmp_path, lambda c: c.update(layer_types=["full_attention", "sliding_attention"]))

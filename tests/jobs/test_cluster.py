@@ -1,9 +1,11 @@
 """A real Dask cluster on loopback."""
 
+import importlib.metadata
 import os
 import signal
 import socket
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -20,6 +22,12 @@ from anyprec_quant.jobs import pool
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, cluster.get_client():
+        yield cluster
+
+
+@pytest.fixture
+def no_workers():
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
         yield cluster
 
 
@@ -78,3 +86,28 @@ def test_no_scheduler_and_no_dask(tiny_llama, tmp_path, monkeypatch):
         monkeypatch.setitem(sys.modules, "distributed", None)
         with pytest.raises(AnyprecError, match=r"needs Dask.*pip install"):
             quantize(tiny_llama, tmp_path / "out", scheduler=address)
+
+
+def test_a_scheduler_that_lacks_the_package(no_workers, monkeypatch):
+    real = importlib.metadata.distribution
+
+    def distribution(name):
+        # The scheduler of a LocalCluster is a thread of this process.
+        if threading.current_thread() is not threading.main_thread():
+            name = "absent-package"
+        return real(name)
+
+    monkeypatch.setattr(importlib.metadata, "distribution", distribution)
+    with pytest.raises(AnyprecError, match="The Dask scheduler lacks"):
+        pool.open_executor(None, no_workers.scheduler_address).__enter__()
+
+
+def test_a_lost_scheduler(no_workers, monkeypatch):
+    monkeypatch.setattr(pool, "_CONNECT_SECONDS", 1)
+    with (
+        pytest.raises(AnyprecError, match=r"scheduler at .* was lost"),
+        pool.open_executor(None, no_workers.scheduler_address) as executor,
+    ):
+        task = executor.submit(int)
+        no_workers.close()
+        task.result(timeout=60)

@@ -22,6 +22,8 @@ TILE_WEIGHTS = 1 << 22
 _FEW_TOKENS = {name: MAX_TOKENS * (4 if "avx512" in name else 1) for name in TARGETS}
 _KERNEL_DTYPES = (torch.float32, torch.bfloat16)
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
+_is_jit_tracing = getattr(torch._C, "_is_tracing", bool)  # torch is removing TorchScript.
+_dispatch_modes = torch._C._len_torch_dispatch_stack
 
 
 class _Workspace(threading.local):
@@ -187,7 +189,8 @@ class PackedMatrix(nn.Module):
 
 def _is_traced() -> bool:
     """Whether torch is recording a graph, in which a call to a kernel would leave no trace."""
-    return torch.compiler.is_compiling() or torch._C._is_tracing()
+    # make_fx and its like record through a dispatch mode.
+    return torch.compiler.is_compiling() or _is_jit_tracing() or _dispatch_modes() > 0
 
 
 def _is_plain(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:

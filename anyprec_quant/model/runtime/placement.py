@@ -12,13 +12,13 @@ from numbers import Integral
 import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
-from transformers.core_model_loading import build_glob_alternation, revert_weight_conversion
+from transformers.core_model_loading import revert_weight_conversion
 from transformers.modeling_utils import remove_tied_weights_from_state_dict
 
 from anyprec_quant.checkpoints.format import Checkpoint, Record, codebook_name
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.model.conversions import Conversion, plan_conversions
+from anyprec_quant.model.conversions import Conversion, is_named, plan_conversions
 from anyprec_quant.model.lazy import read_tensor
 from anyprec_quant.model.runtime.layers import can_pack, pack_layer
 from anyprec_quant.model.runtime.packed import PackedMatrix
@@ -157,7 +157,6 @@ class Placement:
 
 def _planned_dtype(model: PreTrainedModel, key: str) -> torch.dtype:
     """The dtype that transformers would load this parameter in: some stay in float32."""
-    plan = model._get_dtype_plan(model.config.dtype)
-    if plan and build_glob_alternation(list(plan))[0].search(key):
+    if is_named(key, model._get_dtype_plan(model.config.dtype)):
         return torch.float32
     return model.get_parameter_or_buffer(key).dtype
