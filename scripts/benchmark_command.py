@@ -179,25 +179,29 @@ def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, obj
     yield {"run": "--help", "seconds": float(np.median([time_help() for _ in range(5)]))}
     cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
     yield {"run": "first run, compiling", "blocks": 1} | time_command(model.folder, *plain, **cache)
-    peer_block = time_peer_block(model.folder, cores)
     for blocks in sorted(options.blocks):
         model.grow(blocks)
-        runs = {f"no calibration, {cores} workers": plain}
-        if blocks == max(options.blocks):
-            runs["no calibration, 1 worker"] = ["--calibration=none", "--workers=1"]
-            runs[f"default calibration, {cores} workers"] = plain[1:]
-        # Blocks are alike, and the peer would take ten minutes over them all.
-        peer = blocks * peer_block
-        yield {"run": "peer's kernel, from one block", "blocks": blocks, "seconds": peer}
-        for name, flags in runs.items():
-            result = time_command(model.folder, *flags, **cache)
-            yield {"run": name, "blocks": blocks, **result, "times_peer": peer / result["seconds"]}
-        yield {"run": "copy of the files", "blocks": blocks, "seconds": time_copy(model.folder)}
+        is_largest = blocks == max(options.blocks)
+        for repeat in range(options.repeats if is_largest else 1):
+            runs = {f"no calibration, {cores} workers": plain}
+            if is_largest:
+                runs["no calibration, 1 worker"] = ["--calibration=none", "--workers=1"]
+            if is_largest and repeat == 0:
+                runs[f"default calibration, {cores} workers"] = plain[1:]
+            # Blocks are alike, and the peer would take ten minutes over them all. It is timed
+            # anew for each round, since a shared machine's speed drifts.
+            peer = blocks * time_peer_block(model.folder, cores)
+            yield {"run": "peer's kernel, from one block", "blocks": blocks, "seconds": peer}
+            for name, flags in runs.items():
+                row = time_command(model.folder, *flags, **cache)
+                yield {"run": name, "blocks": blocks, **row, "times_peer": peer / row["seconds"]}
+            yield {"run": "copy of the files", "blocks": blocks, "seconds": time_copy(model.folder)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--blocks", type=int, nargs="+", default=[1, 10, 32], metavar="N")
+    parser.add_argument("--repeats", type=int, default=3, help="rounds on the largest model")
     parser.add_argument("--workers", type=int, default=loky.cpu_count())
     parser.add_argument("--folder", type=Path, default=Path(), help="where to put the files")
     parser.add_argument(
