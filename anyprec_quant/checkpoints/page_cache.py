@@ -27,15 +27,13 @@ def read_once(tensor: StoredTensor, start: int, stop: int) -> Iterator[np.ndarra
     was_cached = _is_cached(span.path, span.offset + span.nbytes * 3 // 4)
     mapping, values = span.map()
     _advise_mapping(mapping, "MADV_HUGEPAGE")  # Reads ahead by megabytes, with few page faults.
-    if was_cached:
-        yield values
-        return
     # A thread waits for the disk ahead of the caller, by touching pages. NumPy lets go of the GIL.
     with ThreadPoolExecutor(1) as reader:
         reader.submit(np.frombuffer(mapping, np.uint8)[::_TOUCH_BYTES].max)
         yield values
-    _advise_mapping(mapping, "MADV_DONTNEED")  # A mapped page would stay.
-    release(span.path, span.offset, span.nbytes)
+    if not was_cached:
+        _advise_mapping(mapping, "MADV_DONTNEED")  # A mapped page would stay.
+        release(span.path, span.offset, span.nbytes)
 
 
 def release(path: Path, offset: int = 0, nbytes: int = 0) -> None:

@@ -54,9 +54,8 @@ def measure_fisher(
     with torch.enable_grad():
         needed = estimate_memory(streamed, structure, longest)
         require_memory("--method fisher", needed, streamed.device)
-        notify(
-            f"Its importances take {sum(t.nbytes for t in outputs.values()) / 1e9:.2f} GB of disk."
-        )
+        disk = sum(output.nbytes for output in outputs.values())
+        notify(f"Its importances take {disk / 1e9:.2f} GB of disk.")
         for window in progress_bar("Calibrating", windows, unit="window"):
             # The mean loss of a full window. A shorter one counts for less, token for token.
             (summed_loss(streamed, window) / (len(longest) - 1)).backward()

@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import os
 import sys
 
 import numpy as np
@@ -45,6 +46,11 @@ def test_a_cached_file_stays_cached(tensor):
 
 
 def test_a_file_from_the_disk_does_not_stay(tensor):
+    try:
+        with tensor.path.open("rb") as file:
+            os.preadv(file.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
+    except (AttributeError, OSError):
+        pytest.skip("This file system does not say what is cached.")
     release(tensor.path)
     if cached_share(tensor) > 0.1:
         pytest.skip("This file system lives in memory.")
