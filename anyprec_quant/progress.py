@@ -12,9 +12,12 @@ _LOG_SECONDS = 30
 class _Log:
     """Takes a bar's redrawings, and writes each as a line of its own."""
 
+    last = ""
+
     def write(self, text: str) -> None:
-        if text.strip():
-            print(text.strip(), file=sys.stderr, flush=True)
+        if text.strip() not in ("", self.last):
+            self.last = text.strip()
+            print(self.last, file=sys.stderr, flush=True)
 
     def flush(self) -> None:
         pass
@@ -36,7 +39,8 @@ def progress_bar(label: str, items: Iterable[Any] | None = None, **options: Any)
 def notify(message: str) -> None:
     """Write a line above any bar. From a worker it replaces the bar, which is soon redrawn."""
     erase = "\r\x1b[K" if _is_terminal() else ""
-    tqdm.write(erase + message, file=sys.stderr)
+    # tqdm's lock is a semaphore, which a worker would leave behind.
+    tqdm.write(erase + message, file=sys.stderr, nolock=True)
 
 
 def _can_redraw() -> bool:

@@ -81,6 +81,11 @@ def _explained(repo: str, revision: str | None) -> Iterator[None]:
             f"{repo} lacks its safetensors weights. Load it in transformers and save it again "
             "with save_pretrained."
         ) from None
+    except PermissionError as error:
+        raise AnyprecError(
+            f"Cannot keep {repo} in the Hub's cache ({error}). Set HF_HOME to a folder that you "
+            "can write to."
+        ) from None
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
             raise  # A full disk, say: the system's own reason is the best one.

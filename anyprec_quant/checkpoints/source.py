@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +73,23 @@ def locate(model: str | os.PathLike[str], revision: str | None) -> tuple[Path, s
         raise AnyprecError(f"The folder {name!r} does not exist. Check the path.")
     from . import hub  # It takes a third of a second to import.
 
-    return hub.fetch_companions(name, revision), name
+    try:
+        return hub.fetch_companions(name, revision), name
+    except AnyprecError as error:
+        # A mistyped out/model has the form of a Hub id.
+        if twins := get_close_matches(path.name, _folders_in(path.parent), 1):
+            raise AnyprecError(
+                f"There is no folder {name}. Did you mean {path.parent / twins[0]}? "
+                f"It was also tried as a Hub id: {error}"
+            ) from None
+        raise
+
+
+def _folders_in(folder: Path) -> list[str]:
+    try:
+        return [path.name for path in folder.iterdir() if (path / CONFIG).is_file()]
+    except OSError:
+        return []
 
 
 def read_config(folder: Path) -> dict[str, Any]:
@@ -82,7 +99,7 @@ def read_config(folder: Path) -> dict[str, Any]:
             raise _only_adapter(folder)
         if any(folder.glob("*.gguf")):
             raise _only_gguf(folder)
-        raise AnyprecError(f"{folder} has no {CONFIG}. Give a model saved by transformers.")
+        raise AnyprecError(f"{folder} has no {CONFIG}. Give the folder of one model.")
     config = read_json(folder / CONFIG)
     for key, value in _settings(config):
         if isinstance(value, int) and value > MAX_LAYERS_OR_EXPERTS and _COUNT_KEY.fullmatch(key):

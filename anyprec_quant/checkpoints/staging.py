@@ -16,6 +16,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
+from anyprec_quant.progress import notify
 
 from .documents import user_path, write_json
 from .tensorfile import is_ours
@@ -115,9 +116,10 @@ def _staged(
                 # Something may have appeared there during a long run.
                 check_output(output, inputs, overwrite)
             except BaseException as error:
-                steps = {note.stem for note in staging.scratch.glob("*.json")} - {"job"}
-                if isinstance(error, NonFiniteWeights) or not steps:
+                if isinstance(error, NonFiniteWeights) or not _has_progress(staging):
                     shutil.rmtree(root, ignore_errors=True)
+                else:
+                    notify(f"The work so far is in {root}. Run this again to go on, or delete it.")
                 raise
             _publish(staging.path, target, root / "replaced")
             shutil.rmtree(root, ignore_errors=True)
@@ -149,6 +151,8 @@ def _locked(root: Path, output: object) -> Iterator[None]:
 def _start(staging: Staging, identity: object, folder: bool) -> None:
     identity = json.loads(json.dumps(identity, default=str))
     if staging.recall("job") == identity and staging.path.exists():
+        if _has_progress(staging):
+            notify(f"Going on from the work in {staging.path.parent}.")
         return
     _remove(staging.scratch)
     _remove(staging.path)
@@ -156,6 +160,10 @@ def _start(staging: Staging, identity: object, folder: bool) -> None:
     if folder:
         staging.path.mkdir()
     staging.remember("job", identity)
+
+
+def _has_progress(staging: Staging) -> bool:
+    return any(note.stem != "job" for note in staging.scratch.glob("*.json"))
 
 
 def _publish(result: Path, target: Path, aside: Path) -> None:

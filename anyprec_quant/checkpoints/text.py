@@ -47,6 +47,16 @@ BETWEEN_RECORDS = re.compile(r"[\s,\ufeff]*")
 FORMS = 'Give each record a "text" string or a "messages" list of {"role", "content"} objects'
 
 
+def find_text(path: str | os.PathLike[str]) -> Path:
+    """A text file's path, if there is something there. It is not opened, as it may be a pipe."""
+    path = user_path(path)
+    try:
+        path.stat()
+    except OSError as error:
+        raise _unreadable(path, error) from error
+    return path
+
+
 def read_samples(path: str | os.PathLike[str]) -> Iterator[Sample]:
     """The file's documents and chats, in order. A plain text file is one document.
 
@@ -94,9 +104,13 @@ def _read_pieces(path: Path) -> Generator[str, None, None]:
     except UnicodeError as error:
         raise AnyprecError(f"{path} is damaged text ({error}). Save it as UTF-8.") from error
     except OSError as error:
-        raise AnyprecError(
-            f"Cannot read {path}: {error.strerror}. Give the path of a text or JSON file."
-        ) from error
+        raise _unreadable(path, error) from error
+
+
+def _unreadable(path: Path, error: OSError) -> AnyprecError:
+    return AnyprecError(
+        f"Cannot read {path}: {error.strerror}. Give the path of a text or JSON file."
+    )
 
 
 def _detect_encoding(path: Path, start: bytes) -> str:

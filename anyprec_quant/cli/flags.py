@@ -26,7 +26,7 @@ Dtype = Annotated[
     str | None,
     Option(
         metavar="bfloat16|float16|float32",
-        help="Of all that is not packed.  [default: the source's]",
+        help="The dtype of the dense weights and activations.  [default: the source's]",
     ),
 ]
 Revision = Annotated[str | None, Option(metavar="REV", help="A Hub branch, tag or commit.")]

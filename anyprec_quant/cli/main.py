@@ -18,6 +18,8 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="anyprec")
+        except PermissionError as error:
+            sys.exit(f"Error: Permission denied: {printable(error.filename)}. Check its mode.")
         except (AnyprecError, OSError) as error:
             sys.exit(f"Error: {printable(error)}")
         except MemoryError:

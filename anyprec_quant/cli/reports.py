@@ -47,7 +47,8 @@ def inspected(summary: Summary) -> str:
     used = (
         f"{key}={value}" for key, value in summary.recipe.items() if value or type(value) is int
     )
-    return "\n\n".join([printable(f"Recipe: {', '.join(used)}"), _plan(summary), _sizes(summary)])
+    recipe = printable(f"First quantized with: {', '.join(used)}")
+    return "\n\n".join([recipe, _plan(summary), _sizes(summary)])
 
 
 def evaluated(evaluation: Evaluation) -> str:

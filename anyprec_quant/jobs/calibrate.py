@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.importance import column_shape
 from anyprec_quant.checkpoints.plan import Matrix
 from anyprec_quant.checkpoints.source import Source, open_source
 from anyprec_quant.checkpoints.staging import staged_file
 from anyprec_quant.checkpoints.tensorfile import Spec, create_file
+from anyprec_quant.checkpoints.text import find_text
 from anyprec_quant.errors import AnyprecError, check_choice
 
 if TYPE_CHECKING:
@@ -55,8 +55,9 @@ def calibrate(
     windows of at most `seq_len` tokens are used.
     """
     check_choice("method", method, METHODS)
+    texts = [] if text is None else [find_text(text)]
     source = open_source(model, revision)
-    inputs = [source.folder] if text is None else [source.folder, user_path(text)]
+    inputs = [source.folder, *texts]
     with staged_file(output, inputs=inputs, job="calibrate", overwrite=overwrite) as staging:
         return write_importance(
             source,

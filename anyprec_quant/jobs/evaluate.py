@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.format import open_checkpoint
 from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.text import find_text
 from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.progress import progress_bar
 
@@ -81,6 +82,7 @@ def evaluate(
         device: By default the accelerator, if there is one.
         trust_remote_code: Whether to run model code that comes with the checkpoint.
     """
+    text = find_text(text)
     opened = open_checkpoint(checkpoint, revision)
     widths = sorted(set(opened.check_widths(bits) or opened.widths))
     for name, count, lowest in (("seq_len", seq_len, 2), ("samples", samples, 1)):
@@ -100,7 +102,9 @@ def evaluate(
     target = resolve_device(device)
     amount: dict[str, Any] = {"seq_len": seq_len, "samples": samples, "restart": True}
     # A first pass gives the bar its total, and shows a fault in the text before the long work.
-    total = sum(1 for _ in text_windows(opened.folder, text, **amount, **trust))
+    total = None
+    if not text.is_fifo():  # A pipe can be read only once.
+        total = sum(1 for _ in text_windows(opened.folder, text, **amount, **trust))
     original = StreamedModel(source, device=target, exact=True, **trust) if source else None
     model = load(opened.folder, widths[-1], "float32", trust_remote_code=trust_remote_code)
     if original is not None:

@@ -62,8 +62,7 @@ def check(source: Source, records: Mapping[str, Record], recipe: Recipe) -> int:
     if recipe.distill:
         centroids = sum(1 << bits for bits in _distilled_widths(records))
         needs["--distill"] = backward + STATE_VALUES * 4 * centroids * sum(m.rows for m in matrices)
-    flag = max(needs, key=needs.__getitem__)
-    require_memory(flag, needs[flag], stages.streamed.device)
+    require_memory(" ".join(needs), max(needs.values()), stages.streamed.device)
     links = [link for link in stages.structure.links if link.tensor in records]
     tokens = stages.text.refine_tokens(records) if recipe.refine else 0
     return input_bytes(stages.structure, links, tokens)

@@ -33,7 +33,7 @@ def draw_plot(path: Path, panels: dict[str, Sequence[Point]], baseline: float | 
         axes.set(xlabel="True bits per weight, with codebooks", ylabel=label)
         if min(values) > 0 and max(values) > 10 * min(values):
             axes.set_yscale("log")
-        axes.margins(0.12)
+        axes.margins(0.18, 0.12)
         axes.grid(alpha=0.3)
     if baseline is not None:
         row[0].axhline(baseline, color="gray", linestyle="--", label="reference")

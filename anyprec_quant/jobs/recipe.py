@@ -94,15 +94,15 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
     recipe = Recipe(**(saved | _parse(options, Path())))
     if recipe.seed_bits > recipe.parent_bits:
         raise AnyprecError(
-            f"seed_bits must be at most the parent width, {recipe.parent_bits}, "
-            f"not {recipe.seed_bits}."
+            f"--seed-bits is {recipe.seed_bits}, above --parent-bits {recipe.parent_bits}. "
+            "Lower the one or raise the other."
         )
     for key, path in (("calibration", recipe.text), ("importance", recipe.importance)):
         if path is not None and not path.is_file():
             cure = (
                 "Give builtin, none or a text file." if path is recipe.text else "Check the path."
             )
-            raise AnyprecError(f"{key}: there is no file {path}. {cure}")
+            raise AnyprecError(f"There is no file {path} for --{key}. {cure}")
     if recipe.importance and recipe.text and not recipe.improves:
         raise AnyprecError("Give --importance or a --calibration file, not both. Drop one.")
     if recipe.method == "fisher" and recipe.calibration == "none":
@@ -111,6 +111,8 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
 
 
 def _read_recipe(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise AnyprecError(f"There is no file {path} for --config. Give a TOML recipe's path.")
     table = read_toml(path)
     options = {key.replace("-", "_"): value for key, value in table.items()}
     try:

@@ -193,9 +193,12 @@ def compile_kernels(dtypes: Iterable[str], solver: str) -> None:
     from anyprec_quant.arrays.matrix import quantize_rows
     from anyprec_quant.arrays.planes import to_float16
     from anyprec_quant.kernels.compiler import on_compilation
+    from anyprec_quant.kernels.rows import cluster_rows
 
-    notice = "Compiling the kernels for this machine. Later runs reuse them."
-    with on_compilation(lambda: notify(notice)):
+    later = "Later runs reuse them."
+    if cluster_rows.stats.cache_path is None:
+        later = "To keep them for later runs, set NUMBA_CACHE_DIR to a folder you can write to."
+    with on_compilation(lambda: notify(f"Compiling the kernels for this machine. {later}")):
         to_float16(np.ones((1, 1), np.float32))
         for dtype in dtypes:
             weight = np.ones((1, 1), DTYPES[dtype])

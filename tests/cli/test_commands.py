@@ -74,11 +74,25 @@ def test_a_bad_value_is_named_by_its_flag(tiny_llama, tmp_path):
         main(["quantize", str(tiny_llama), str(tmp_path / "out"), "--seed-bits=9"])
 
 
-def test_a_log_gets_whole_lines_and_only_ours(tiny_checkpoint, tmp_path):
-    (tmp_path / "text.txt").write_text("Some words to score, and a few more.")
-    command = [*COMMAND, "evaluate", tiny_checkpoint, "--text", tmp_path / "text.txt", "--bits=3"]
-    log = subprocess.run(command, capture_output=True, check=True).stderr.decode().split("\n")
-    assert log.pop() == "" and "100%" in log[-1]
+def test_a_mistyped_folder_gets_the_nearest(tiny_checkpoint, monkeypatch):
+    monkeypatch.chdir(tiny_checkpoint.parents[1])
+    folder = tiny_checkpoint.parent.name
+    with pytest.raises(SystemExit, match=f"no folder .* Did you mean {folder}/quantized"):
+        main(["inspect", f"{folder}/quantised"])
+
+
+@pytest.mark.parametrize("command", [["evaluate"], ["calibrate", "out"]])
+def test_a_missing_text_is_refused_before_the_model_is_opened(command):
+    with pytest.raises(SystemExit, match=r"Cannot read missing\.txt"):
+        main([command[0], "no/such/model", *command[1:], "--text=missing.txt"])
+
+
+def test_a_log_gets_whole_lines_and_only_ours(tiny_checkpoint):
+    command = [*COMMAND, "evaluate", tiny_checkpoint, "--text=/dev/stdin", "--bits=3"]
+    result = subprocess.run(command, input=b"From a pipe.", capture_output=True, check=True)
+    log = result.stderr.decode().split("\n")
+    assert b"Predicted 11 tokens" in result.stdout
+    assert log.pop() == "" and "1window" in log[-1]
     assert all(line.startswith("Evaluating") and line.isprintable() for line in log)
 
 

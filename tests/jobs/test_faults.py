@@ -124,9 +124,12 @@ def test_a_run_broken_three_times_ends_with_the_same_bytes(job, tmp_path, fault)
             wait_until(lambda watched=children: not any(map(alive, watched)), 10)
         assert process.returncode != 0 and not output.exists()
         assert "Traceback" not in errors
+        if shards and fault != "sigkill":
+            assert f"The work so far is in {staged(output)}" in errors
         assert ("Error: A worker died" in errors) == (fault == "dead worker")
     kept = {n: (staged(output) / "result" / n).stat().st_mtime_ns for n in finished_shards(output)}
-    assert "resuming" in run(*arguments, output).stderr
+    errors = run(*arguments, output).stderr
+    assert "Going on from" in errors and "resuming" in errors
     assert file_bytes(output) == expected
     assert kept == {name: (output / name).stat().st_mtime_ns for name in kept}
     assert list(tmp_path.iterdir()) == [output]

@@ -3,7 +3,9 @@ import random
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,8 @@ from safetensors.numpy import save_file
 
 from anyprec_quant import AnyprecError, calibrate, inspect, quantize, quantize_matrix
 from anyprec_quant.jobs import parts
+from anyprec_quant.jobs.tasks import compile_kernels
+from anyprec_quant.kernels import compiler, rows
 
 
 def test_bytes_do_not_depend_on_who_does_the_work(tiny_llama, tiny_checkpoint, tmp_path):
@@ -128,3 +132,25 @@ def test_the_default_number_of_workers_honours_affinity():
         "with open_executor(None) as pool: print(pool.submit(os.getpid).result() == os.getpid())"
     )
     assert subprocess.check_output([sys.executable, "-c", code]) == b"True\n"
+
+
+def test_a_workers_notice_is_all_that_it_leaves_on_stderr():
+    code = (
+        "from anyprec_quant.jobs.pool import open_executor\n"
+        "from anyprec_quant.progress import notify\n"
+        "with open_executor(2) as pool: pool.submit(notify, 'Hello').result()"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).stderr == b"Hello\n"
+
+
+def test_the_notice_of_compiling_says_whether_it_will_last(monkeypatch, capsys):
+    @contextmanager
+    def compiling(notify):
+        yield notify()
+
+    monkeypatch.setattr(compiler, "on_compilation", compiling)
+    compile_kernels([], "lloyd")
+    assert "Later runs reuse them" in capsys.readouterr().err
+    monkeypatch.setattr(rows, "cluster_rows", numba.njit(lambda: 0))  # As with nowhere to write.
+    compile_kernels([], "lloyd")
+    assert "NUMBA_CACHE_DIR" in capsys.readouterr().err

@@ -36,7 +36,7 @@ def test_flags_win_and_paths_start_at_the_recipe(tmp_path):
     [
         ("seed_bit = 3", "'seed_bit'. Did you mean seed_bits"),
         ("parent-bits = 9", "parent_bits must be from 2 to 8"),
-        ("seed-bits = 5\nparent-bits = 4", "at most the parent width"),
+        ("seed-bits = 5\nparent-bits = 4", "above --parent-bits 4"),
         ("seed-bits = 3\nseed_bits = 4", "twice"),
         ("seed-bits = true", "whole number"),
         ('refine = "no"', "true or false"),
