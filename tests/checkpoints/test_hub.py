@@ -104,6 +104,7 @@ def test_a_dry_run_downloads_no_weights(hub, tmp_path):
 
 @pytest.mark.parametrize("command", [["inspect"], ["export", "out"], ["evaluate", "--text=a.txt"]])
 def test_a_checkpoint_is_read_at_its_revision(hub, tmp_path, command):
+    (tmp_path / "a.txt").write_text("Some words.")
     arguments = [command[0], "org/model", *command[1:], "--revision=typo"]
     assert "no revision typo" in run_command(tmp_path, hub.server_port, *arguments).stderr
 
