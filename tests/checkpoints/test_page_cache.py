@@ -40,7 +40,15 @@ def read_all(tensor):
             assert np.array_equal(values, VALUES[start : start + SPAN])
 
 
+def share_left_by_one_read(tensor):
+    release(tensor.path)
+    with read_once(tensor, 0, tensor.size) as values:
+        assert np.array_equal(values, VALUES)
+    return cached_share(tensor)
+
+
 def test_a_cached_file_stays_cached(tensor):
+    assert np.array_equal(tensor.read().ravel(), VALUES)
     read_all(tensor)
     assert cached_share(tensor) > 0.5
 
@@ -54,8 +62,9 @@ def test_a_file_from_the_disk_does_not_stay(tensor):
     release(tensor.path)
     if cached_share(tensor) > 0.1:
         pytest.skip("This file system lives in memory.")
-    read_all(tensor)
-    assert cached_share(tensor) < 0.75
+    # A disk that answers at once passes for the cache, so allow a few tries. One span, since the
+    # system's own reading ahead could bring in the next.
+    assert any(share_left_by_one_read(tensor) < 0.5 for _ in range(20))
 
 
 def test_a_system_without_the_hints_reads_the_same(tensor, monkeypatch):
