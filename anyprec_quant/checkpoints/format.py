@@ -15,7 +15,7 @@ from anyprec_quant.errors import AnyprecError
 from .documents import write_json
 from .folder import CONFIG, read_tensors
 from .plan import MAX_COLUMNS, Matrix
-from .source import locate, read_config
+from .source import DEFAULT_ACCESS, HubAccess, locate, read_config
 from .tensorfile import DTYPES, WEIGHT_DTYPES, Spec, StoredTensor
 
 QUANT_METHOD = "anyprec"
@@ -185,15 +185,17 @@ def common_widths(records: Mapping[str, Record]) -> range:
     return range(seed, min(record.parent_bits for record in records.values()) + 1)
 
 
-def open_checkpoint(path: str | os.PathLike[str], revision: str | None = None) -> Checkpoint:
+def open_checkpoint(
+    path: str | os.PathLike[str], revision: str | None = None, access: HubAccess = DEFAULT_ACCESS
+) -> Checkpoint:
     """Open a folder or a Hub id in this format. Only headers are read."""
-    folder, repo = locate(path, revision)
+    folder, repo = locate(path, revision, access)
     config = read_config(folder)
     records = read_records(config.get("quantization_config"), path)
     if repo is not None:
         from . import hub
 
-        hub.fetch_shards(repo, folder)
+        hub.fetch_shards(repo, folder, access)
     tensors = read_tensors(folder)
     check_tensors(records, tensors)
     return Checkpoint(folder, config, records, tensors)

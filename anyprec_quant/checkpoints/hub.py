@@ -13,6 +13,7 @@ from huggingface_hub.utils import tqdm
 from anyprec_quant.errors import AnyprecError, first_line
 
 from .folder import OTHER_RUNTIMES, WEIGHT_GLOBS, read_index, shard_names
+from .source import HubAccess
 from .tensorfile import Spec, StoredTensor, place_tensors
 
 
@@ -24,35 +25,43 @@ class _NoBar(tqdm):
         super().__init__(*args, **options)
 
 
-def fetch_companions(repo: str, revision: str | None) -> Path:
+def fetch_companions(repo: str, revision: str | None, access: HubAccess) -> Path:
     """Download all but the weights, and return the snapshot's folder, named after its commit."""
     ignore = [*WEIGHT_GLOBS, *OTHER_RUNTIMES, ".*"]
     with _explained(repo, revision):
         folder = hub.snapshot_download(
-            repo, revision=revision, ignore_patterns=ignore, tqdm_class=_NoBar
+            repo, revision=revision, ignore_patterns=ignore, tqdm_class=_NoBar, **_options(access)
         )
     return Path(str(folder))
 
 
-def fetch_shards(repo: str, folder: Path) -> None:
+def fetch_shards(repo: str, folder: Path, access: HubAccess) -> None:
     """Download the shards that the index lists into the snapshot `folder`."""
     missing = [glob.escape(shard) for shard in _shards(folder) if not (folder / shard).exists()]
     if missing:
         with _explained(repo, folder.name):
-            hub.snapshot_download(repo, revision=folder.name, allow_patterns=missing)
+            hub.snapshot_download(
+                repo, revision=folder.name, allow_patterns=missing, **_options(access)
+            )
 
 
-def fetch_headers(repo: str, folder: Path) -> dict[str, StoredTensor] | None:
+def fetch_headers(repo: str, folder: Path, access: HubAccess) -> dict[str, StoredTensor] | None:
     """The tensors' names and shapes without their data, or None if the shards are here."""
     if all((folder / shard).exists() for shard in _shards(folder)):
         return None
     tensors: dict[str, StoredTensor] = {}
     for shard in _shards(folder):
         with _explained(repo, folder.name):
-            header = hub.parse_safetensors_file_metadata(repo, shard, revision=folder.name)
+            header = hub.parse_safetensors_file_metadata(
+                repo, shard, revision=folder.name, token=access.token
+            )
         specs = {name: Spec(t.dtype, tuple(t.shape)) for name, t in header.tensors.items()}
         tensors |= place_tensors(folder / shard, specs, 0)
     return tensors
+
+
+def _options(access: HubAccess) -> dict[str, Any]:
+    return vars(access)
 
 
 def _shards(folder: Path) -> Sequence[str]:

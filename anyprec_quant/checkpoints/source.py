@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,18 @@ MAX_LAYERS_OR_EXPERTS = 10_000
 _COUNT_KEY = re.compile(r"(.*_)?(n|num|decoder|encoder)_(.*_)?(layers?|blocks|experts)")
 # What gives a quantized checkpoint away when its config does not.
 _QUANTIZED_ENDINGS = {".qweight": "GPTQ or AWQ", ".absmax": "bitsandbytes", ".SCB": "bitsandbytes"}
+
+
+@dataclass(frozen=True)
+class HubAccess:
+    """How to reach the Hub. Each field means what it does to `from_pretrained`."""
+
+    token: str | bool | None = field(default=None, repr=False)
+    cache_dir: str | os.PathLike[str] | None = None
+    local_files_only: bool = False
+
+
+DEFAULT_ACCESS = HubAccess()
 
 
 @dataclass(frozen=True)
@@ -43,9 +55,9 @@ def open_source(
         from . import hub
 
         if headers_only:
-            tensors = hub.fetch_headers(repo, folder)
+            tensors = hub.fetch_headers(repo, folder, DEFAULT_ACCESS)
         else:
-            hub.fetch_shards(repo, folder)
+            hub.fetch_shards(repo, folder, DEFAULT_ACCESS)
     if tensors is None:
         _require_safetensors(model, folder)
         tensors = read_tensors(folder)
@@ -57,7 +69,9 @@ def open_source(
     return Source(folder, config, tensors)
 
 
-def locate(model: str | os.PathLike[str], revision: str | None) -> tuple[Path, str | None]:
+def locate(
+    model: str | os.PathLike[str], revision: str | None, access: HubAccess = DEFAULT_ACCESS
+) -> tuple[Path, str | None]:
     """The model's folder, and its Hub id if it is one. The weights are not yet downloaded."""
     name = os.fspath(model)
     path = user_path(name)
@@ -74,7 +88,7 @@ def locate(model: str | os.PathLike[str], revision: str | None) -> tuple[Path, s
     from . import hub  # It takes a third of a second to import.
 
     try:
-        return hub.fetch_companions(name, revision), name
+        return hub.fetch_companions(name, revision, access), name
     except AnyprecError as error:
         # A mistyped out/model has the form of a Hub id.
         if twins := get_close_matches(path.name, _folders_in(path.parent), 1):
