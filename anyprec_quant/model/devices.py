@@ -1,6 +1,8 @@
 """Which device to use, and what it has to offer."""
 
-from contextlib import suppress
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -10,6 +12,9 @@ from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.progress import notify
 
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# Only some allocators raise torch.OutOfMemoryError. Apple's, the CPU's and cuBLAS's do not.
+_DEVICE_IS_FULL = re.compile(r"out.of.(device.)?memory|ALLOC_FAILED|Invalid buffer size", re.I)
+_HOST_IS_FULL = re.compile(r"DefaultCPUAllocator|std::bad_alloc")
 
 
 def resolve_device(device: str | torch.device | None) -> torch.device:
@@ -57,3 +62,22 @@ def require_memory(flag: str, nbytes: int, device: torch.device) -> None:
             f"Lower --seq-len, or leave out {flag}."
         )
     notify(f"{need}.")
+
+
+@contextmanager
+def explain_out_of_memory() -> Iterator[None]:
+    """Turn a full accelerator into advice that suits every command that has `--device`.
+
+    A full host raises MemoryError, as it does in NumPy. Any other error passes unchanged.
+    """
+    try:
+        yield
+    except RuntimeError as error:
+        if _HOST_IS_FULL.search(str(error)):
+            raise MemoryError(first_line(error)) from error
+        if isinstance(error, torch.OutOfMemoryError) or _DEVICE_IS_FULL.search(str(error)):
+            raise AnyprecError(
+                f"The accelerator ran out of memory ({first_line(error).partition('. ')[0]}). "
+                "Pass --device cpu."
+            ) from error
+        raise
