@@ -10,6 +10,7 @@ import numpy as np
 
 from anyprec_quant.errors import AnyprecError, nearest
 
+from .config import stray_texts
 from .source import Source
 from .tensorfile import WEIGHT_DTYPES
 
@@ -85,6 +86,8 @@ def plain_matrices(source: Source) -> dict[str, Matrix] | None:
     family, layers = source.config.get("model_type"), source.config.get("num_hidden_layers")
     if not (isinstance(family, str) and family in PLAIN_FAMILIES and isinstance(layers, int)):
         return None
+    if any(stray_texts(source.config)):  # Only transformers can say if it takes text there.
+        return None
     matrices = _block_matrices(source)
     matches = [_PLAIN.fullmatch(name) for name in matrices]
     if matches and all(match and int(match[2]) < layers for match in matches):
@@ -113,7 +116,7 @@ def select_matrices(
     if not matrices:
         raise AnyprecError(
             f"{source.folder} has no linear weights in transformer blocks. "
-            "Give a causal language model."
+            "Give a language model, or one that is built on one."
         )
     chosen = _matching("include", include, matrices) if include else set(matrices)
     # Excluding what would be copied anyway, such as the head, is harmless.

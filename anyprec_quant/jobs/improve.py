@@ -17,6 +17,7 @@ from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.backward import estimate_memory, fast_products
+from anyprec_quant.model.classes import require_next_token
 from anyprec_quant.model.devices import require_memory
 from anyprec_quant.model.distill import STATE_VALUES, Student
 from anyprec_quant.model.refine import InputFiles, input_bytes, refine_tensor
@@ -92,6 +93,8 @@ class _Stages:
         self.source, self.recipe = source, recipe
         trust = recipe.trust_remote_code
         self.streamed = StreamedModel(source, device=recipe.device, trust_remote_code=trust)
+        flag = "--refine" if recipe.refine else "--distill"
+        require_next_token(self.streamed.model, flag, "Leave out --refine and --distill")
         self.structure = find_structure(self.streamed)
         self.text = StageText(self.streamed, recipe)
 

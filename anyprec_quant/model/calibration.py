@@ -10,8 +10,8 @@ from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES, StoredTensor
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.progress import progress_bar
 
+from .configs import WITHOUT_MODEL
 from .lazy import Use, read_tensor
-from .skeleton import WITHOUT_MODEL
 from .streaming import StreamedModel
 from .structure import Structure
 

@@ -5,6 +5,7 @@ that machinery one parameter at a time, so that no architecture needs code here.
 """
 
 import copy
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -68,6 +69,11 @@ class Link(NamedTuple):
 def is_named(parameter: str, globs: Collection[str]) -> bool:
     """Whether one of a model class's lists covers a parameter, as the loader would judge it."""
     return bool(globs and build_glob_alternation(list(globs))[0].search(parameter))
+
+
+def is_optional(model: Any, name: str) -> bool:
+    """Whether the model's class says that files need not hold a parameter or a buffer."""
+    return any(re.search(pattern, name) for pattern in model._keys_to_ignore_on_load_missing or ())
 
 
 def plan_conversions(model: Any, tensors: Mapping[str, StoredTensor]) -> dict[str, Conversion]:

@@ -17,6 +17,7 @@ from anyprec_quant.progress import notify, progress_bar
 
 from .backward import estimate_memory, summed_loss
 from .calibration import refuse_non_finite, uniform_level
+from .classes import require_next_token
 from .conversions import Link, as_channels
 from .devices import require_memory
 from .streaming import StreamedModel
@@ -33,6 +34,7 @@ def measure_fisher(
 
     Returns the number of matrices and experts that no token reached.
     """
+    require_next_token(streamed.model, "--method fisher", "Use --method activation")
     links = defaultdict(list)
     for link in structure.links:
         if link.tensor in outputs:

@@ -1,26 +1,23 @@
-"""Build a checkpoint's model without its weights, on the meta device."""
+"""Choose a checkpoint's model class, and build it without its weights, on the meta device."""
 
-import copy
 import threading
+import warnings
 from dataclasses import dataclass
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from functools import cached_property
 from typing import Any
 
 import torch
-import transformers
 from torch.overrides import TorchFunctionMode
 from transformers import initialization
 
-from anyprec_quant.checkpoints.documents import write_json
-from anyprec_quant.checkpoints.folder import CONFIG
-from anyprec_quant.checkpoints.source import Source, read_config
+from anyprec_quant.checkpoints.config import blame_text
+from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
-from .conversions import Conversion, plan_conversions
+from .classes import Candidate, architectures, candidates, own_classes
+from .configs import WITHOUT_MODEL, load_config, needs_own_code
+from .conversions import Conversion, is_optional, plan_conversions
 
-AUTO_CLASSES = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")
-WITHOUT_MODEL = "quantize with --calibration none"
 # While it builds or loads a model, transformers changes the default dtype and torch.nn.init for
 # the whole process. Two threads doing so at once would leave them changed.
 BUILD_LOCK = threading.RLock()
@@ -30,78 +27,90 @@ BUILD_LOCK = threading.RLock()
 class Skeleton:
     """A float32 model with no weights, and where in the files each of them is."""
 
+    candidate: Candidate
     model: Any
     conversions: dict[str, Conversion]
 
+    @cached_property
+    def used(self) -> set[str]:
+        """The file tensors that the model has a place for."""
+        return {tensor.name for c in set(self.conversions.values()) for tensor, _ in c.tensors}
 
-def load_config(folder: Path, trust_remote_code: bool = False) -> Any:
-    """The folder's transformers config. Its own code runs only with `trust_remote_code`."""
-    settings = read_config(folder)
-    model_type = settings.get("model_type")
-    own_code = "AutoConfig" in (settings.get("auto_map") or {})
-    known = isinstance(model_type, str) and model_type in transformers.CONFIG_MAPPING
-    if own_code and not known and not trust_remote_code:
-        raise _needs_own_code()
-    if not own_code and not known:
-        raise UnknownArchitecture(
-            f"transformers {transformers.__version__} does not know the model type "
-            f"{model_type!r}. Upgrade transformers, or {WITHOUT_MODEL}."
-        )
-    trust = own_code and trust_remote_code
-    try:
-        if trust or (folder / CONFIG).read_bytes().lstrip().startswith(b"{"):
-            return transformers.AutoConfig.from_pretrained(folder, trust_remote_code=trust)
-        with TemporaryDirectory() as clean:  # transformers' reader stops at a byte-order mark.
-            write_json(Path(clean, CONFIG), settings)
-            config = transformers.AutoConfig.from_pretrained(clean, trust_remote_code=False)
-        config.name_or_path = str(folder)
-        return config
-    except Exception as error:  # a config class can raise anything
-        raise UnknownArchitecture(
-            f"transformers cannot read config.json ({first_line(error)}). "
-            f"Correct it, or {WITHOUT_MODEL}."
-        ) from error
-
-
-def _needs_own_code() -> UnknownArchitecture:
-    return UnknownArchitecture(
-        "This model needs its own code to run. Read that code and pass --trust-remote-code, "
-        f"or {WITHOUT_MODEL}."
-    )
+    @cached_property
+    def missing(self) -> list[str]:
+        """The parameters that the files hold under none of their tied names."""
+        named = dict(self.model.named_parameters(remove_duplicate=False))
+        found = {id(value) for name, value in named.items() if name in self.conversions}
+        absent = [name for name, value in named.items() if id(value) not in found]
+        return [name for name in absent if not is_optional(self.model, name)]
 
 
 def build_skeleton(source: Source, trust_remote_code: bool = False) -> Skeleton:
-    """Build the language model that the checkpoint's tensors fit best."""
+    """Build the class that `architectures` names or, failing that, the one that the tensors fit.
+
+    Calibration and loading both choose by this, so they cannot disagree.
+    """
     config = load_config(source.folder, trust_remote_code)
-    if config.is_encoder_decoder:
-        raise UnknownArchitecture(
-            f"{config.model_type} is an encoder-decoder model, and only causal language models "
-            f"can be calibrated. Use --calibration none."
-        )
-    own_classes = getattr(config, "auto_map", None) or {}
     skeletons, errors = [], []
-    for name in AUTO_CLASSES:
-        auto_class = getattr(transformers, name)
-        own_code = trust_remote_code and name in own_classes
-        if own_code or type(config) in auto_class._model_mapping:
-            try:
-                model = _build(auto_class, config, own_code)
-                skeleton = Skeleton(model, plan_conversions(model, source.tensors))
-            except AnyprecError as error:
-                errors.append(error)
-                continue
-            if _share_found(skeleton) == 1:
-                return skeleton
-            skeletons.append(skeleton)
-    if skeletons:
-        return max(skeletons, key=_share_found)
-    if errors:
-        raise errors[0]
-    if own_classes and not trust_remote_code:
-        raise _needs_own_code()
-    raise UnknownArchitecture(
-        f"transformers has no causal language model of type {config.model_type!r}. "
-        "Use --calibration none."
+    for candidate in candidates(source, config, trust_remote_code):
+        try:
+            model = _build(candidate, source)
+            skeleton = Skeleton(candidate, model, plan_conversions(model, source.tensors))
+        except AnyprecError as error:
+            errors.append(error)
+            if candidate.named:  # Another class would get by only by dropping what is at fault.
+                raise
+            continue
+        if candidate.named and not skeleton.missing:
+            return skeleton
+        skeletons.append(skeleton)
+        if not skeleton.missing and len(skeleton.used) == len(source.tensors):
+            break
+    untrusted = {} if trust_remote_code else own_classes(config)
+    if not skeletons:
+        raise errors[0] if errors else needs_own_code() if untrusted else no_text_model(config)
+    best = _choose(skeletons, source)
+    if not best.candidate.named:
+        unused = sorted(source.tensors.keys() - best.used)
+        if (unused or best.missing) and set(untrusted.values()) & set(architectures(config)):
+            raise needs_own_code()
+        if unused and errors and not best.model.can_generate():
+            raise errors[0]
+        _report_choice(best, architectures(config), unused)
+    return best
+
+
+def _choose(skeletons: list[Skeleton], source: Source) -> Skeleton:
+    """The best fit, unless the files look like a damaged copy of the named class."""
+    best = max(skeletons, key=lambda skeleton: (len(skeleton.used), -len(skeleton.missing)))
+    named = skeletons[0]
+    if not named.candidate.named:
+        return best
+    if best.missing or not named.used <= best.used:
+        return named
+    # Any model fits its bare class once its head is lost. One that never had a head was saved
+    # without the prefix, or for sentence-transformers.
+    prefix = f"{named.model.base_model_prefix}."
+    lost_head = best.model.base_model is best.model and any(n.startswith(prefix) for n in best.used)
+    return named if lost_head and not (source.folder / "modules.json").exists() else best
+
+
+def _report_choice(chosen: Skeleton, names: list[str], unused: list[str]) -> None:
+    if chosen.missing or not (names or unused):
+        return
+    claim = f"{names[0][:100]}, which does not fit its type or tensors" if names else "no class"
+    rest = f" That leaves {len(unused)} of them unused, such as {unused[0]}." if unused else ""
+    warnings.warn(
+        f"config.json's architectures names {claim}. Going by the tensors, the model is taken to "
+        f"be a {type(chosen.model).__name__}.{rest}",
+        stacklevel=1,  # The model is built several times; from one place, this is said once.
+    )
+
+
+def no_text_model(config: Any) -> UnknownArchitecture:
+    return UnknownArchitecture(
+        f"transformers has no causal language model of type {config.model_type!r}, and no other "
+        "that runs on text. Use --calibration none."
     )
 
 
@@ -113,28 +122,22 @@ class _EmptyOnMeta(TorchFunctionMode):
         return func(*args, **((kwargs or {}) | device))
 
 
-def _build(auto_class: Any, config: Any, own_code: bool) -> Any:
+def _build(candidate: Candidate, source: Source) -> Any:
     # transformers' own models can compute their buffers later; a checkpoint's code often cannot.
-    weightless = _EmptyOnMeta() if own_code else torch.device("meta")
+    weightless = _EmptyOnMeta() if candidate.own_code else torch.device("meta")
     try:
-        with BUILD_LOCK, weightless, initialization.meta_device_safe_creation_ops():
-            model = auto_class.from_config(
-                copy.deepcopy(config),
-                dtype=torch.float32,
-                trust_remote_code=own_code,
-                # One plain product per expert, so that each expert's inputs can be watched.
-                experts_implementation="eager",
-            )
+        with (
+            BUILD_LOCK,
+            torch.random.fork_rng(devices=[]),
+            weightless,
+            initialization.meta_device_safe_creation_ops(),
+        ):
+            # One plain product per expert, so that each expert's inputs can be watched.
+            model = candidate.build(dtype=torch.float32, experts_implementation="eager")
     except Exception as error:  # a model class can raise anything
+        blame_text(source.config, source.folder)
         raise UnknownArchitecture(
-            f"transformers cannot build this {config.model_type} model ({first_line(error)}). "
-            f"Correct config.json, or {WITHOUT_MODEL}."
+            f"transformers cannot build this {candidate.config.model_type} model "
+            f"({first_line(error)}). Correct config.json, or {WITHOUT_MODEL}."
         ) from error
     return model.eval()
-
-
-def _share_found(skeleton: Skeleton) -> float:
-    """The share of distinct parameters that the files hold, under any of their tied names."""
-    named = dict(skeleton.model.named_parameters(remove_duplicate=False))
-    found = {id(value) for name, value in named.items() if name in skeleton.conversions}
-    return len(found) / max(1, len({id(value) for value in named.values()}))

@@ -1,6 +1,7 @@
 """Run a checkpoint's model from its files, with at most one block's weights in memory."""
 
 import contextlib
+import inspect
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -8,14 +9,16 @@ from typing import Any
 
 import torch
 
+from anyprec_quant.checkpoints.config import blame_text
 from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
-from .conversions import Conversion
+from .classes import require_next_token
+from .conversions import Conversion, is_optional
 from .devices import has_fast_bfloat16, resolve_device
 from .lazy import LazyTensor, Observer, Products, Weight, read_tensor
-from .skeleton import BUILD_LOCK, build_skeleton
+from .skeleton import BUILD_LOCK, build_skeleton, no_text_model
 
 
 def missing_tensor(name: str) -> AnyprecError:
@@ -27,6 +30,17 @@ def missing_tensor(name: str) -> AnyprecError:
 
 def _ones(stored: StoredTensor) -> torch.Tensor:
     return torch.ones(()).expand(stored.shape)
+
+
+def _require_text_model(model: Any) -> None:
+    if model.config.is_encoder_decoder:
+        raise UnknownArchitecture(
+            f"{model.config.model_type} is an encoder-decoder model, which cannot be calibrated. "
+            "Use --calibration none."
+        )
+    takes_ids = "input_ids" in inspect.signature(model.forward).parameters
+    if not takes_ids and model.main_input_name != "input_ids":
+        raise no_text_model(model.config)
 
 
 class _HeadReached(Exception):
@@ -64,6 +78,7 @@ class StreamedModel:
         with BUILD_LOCK, torch.random.fork_rng(devices=[]), torch.no_grad():
             skeleton = build_skeleton(source, trust_remote_code)
             self.model: Any = skeleton.model
+            _require_text_model(self.model)
             self.conversions: dict[str, Conversion] = skeleton.conversions
             self._attach(self._compute_unstored())
 
@@ -101,11 +116,23 @@ class StreamedModel:
 
     def logits(self, window: torch.Tensor) -> torch.Tensor:
         """float32 [tokens, vocabulary] for one window of token ids, [tokens]."""
+        require_next_token(self.model, "Scoring a text")
+        return self.forward(window).logits[0]
+
+    def forward(self, window: torch.Tensor) -> Any:
+        """The model's own output for one window of token ids, whatever its class."""
+        inputs: dict[str, Any] = {"input_ids": window[None].to(self.device), "return_dict": True}
+        if type(self.model).__name__.endswith("ForMultipleChoice"):
+            inputs["input_ids"] = inputs["input_ids"][None]
+        accepted = inspect.signature(self.model.forward).parameters
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
+        inputs["use_cache"] = False
         try:
-            return self.model(input_ids=window[None].to(self.device), use_cache=False).logits[0]
+            return self.model(**{k: v for k, v in inputs.items() if takes_any or k in accepted})
         except (AnyprecError, _HeadReached, MemoryError, OSError):
             raise
         except Exception as error:  # a model class can raise anything
+            blame_text(self.source.config, self.source.folder)
             raise UnknownArchitecture(
                 f"This {self.model.config.model_type} model failed to run on text "
                 f"({first_line(error)}). Use --calibration none."
@@ -121,7 +148,7 @@ class StreamedModel:
             if isinstance(head := self.model.get_output_embeddings(), torch.nn.Module):
                 stack.enter_context(head.register_forward_pre_hook(stop))
             with torch.no_grad(), self.watching(observer), contextlib.suppress(_HeadReached):
-                self.logits(window)
+                self.forward(window)
 
     def usable_positions(self) -> int | None:
         """The longest window, if positions are counted on from a padding index, as in RoBERTa."""
@@ -140,10 +167,9 @@ class StreamedModel:
     def _compute_unstored(self) -> set[str]:
         """Let the model fill in what files need not hold, such as rotary frequencies."""
         saved = self.model.state_dict().keys()
-        optional = self.model._keys_to_ignore_on_load_missing or ()
         computed = set()
         for name, value in self._named_tensors().items():
-            excused = name not in saved or any(re.search(pattern, name) for pattern in optional)
+            excused = name not in saved or is_optional(self.model, name)
             # Initializing a trained parameter would make it random.
             if excused and name not in self.conversions and not value.requires_grad:
                 computed.add(name)

@@ -1,4 +1,4 @@
-"""Find the linear weights of a language model's blocks by watching it run.
+"""Find the linear weights of a text model's blocks by watching it run.
 
 A few tokens go through the model with its matrix products skipped, so that no matrix is read.
 That shows which stacks of blocks text passes through (towers stay idle), which way round each
@@ -209,7 +209,7 @@ def _origins(value: object) -> set[str]:
 def _trace(streamed: StreamedModel) -> _Trace:
     trace = _Trace(streamed)
     with torch.no_grad(), streamed.skipping(), streamed.watching(trace.observe), trace:
-        streamed.logits(torch.full((TRACED_TOKENS,), _plain_token(streamed.model.config)))
+        streamed.forward(torch.full((TRACED_TOKENS,), _plain_token(streamed.model.config)))
     return trace
 
 

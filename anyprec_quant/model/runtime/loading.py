@@ -10,13 +10,15 @@ import transformers
 from transformers import PreTrainedModel
 
 from anyprec_quant.checkpoints.format import Checkpoint, open_checkpoint
-from anyprec_quant.checkpoints.source import Source
+from anyprec_quant.checkpoints.source import HubAccess, Source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_choice, first_line
-from anyprec_quant.model.runtime.placement import source_tensors
+from anyprec_quant.model.classes import Candidate
+from anyprec_quant.model.runtime.placement import misfit, source_tensors
 from anyprec_quant.model.runtime.quantizer import AnyprecQuantizer
-from anyprec_quant.model.skeleton import AUTO_CLASSES, BUILD_LOCK, build_skeleton, load_config
+from anyprec_quant.model.skeleton import BUILD_LOCK, build_skeleton
 
 _DTYPES = ("auto", "bfloat16", "float16", "float32", "float64")
+_HUB_OPTIONS = ("token", "cache_dir", "local_files_only")
 
 
 def load(
@@ -30,6 +32,8 @@ def load(
 ) -> PreTrainedModel:
     """Load a checkpoint as an ordinary transformers model, whose linear layers stay packed.
 
+    Its class is the one that `architectures` names in config.json, or else the one that fits.
+
     Args:
         path: A folder or a Hub id that `quantize` wrote.
         bits: The width to run at, by default the widest. Wider planes and codebooks are not read;
@@ -38,24 +42,23 @@ def load(
         revision: A branch, tag or commit, for a Hub id.
         trust_remote_code: Whether to run model code that comes with the checkpoint.
         **options: Passed on to `from_pretrained`: `device_map`, `attn_implementation` and so on.
+            `token`, `cache_dir` and `local_files_only` say how to reach a Hub id.
     """
-    checkpoint = open_checkpoint(path, revision)
+    access = {key: options.pop(key) for key in _HUB_OPTIONS if key in options}
+    checkpoint = open_checkpoint(path, revision, HubAccess(**access))
     bits = checkpoint.check_bits(bits)
     dtype = check_choice("dtype", str(dtype or "auto").removeprefix("torch."), _DTYPES)
-    try:
-        config = load_config(checkpoint.folder, trust_remote_code)
-        auto_class = _choose_auto_class(checkpoint, config, trust_remote_code)
-    except UnknownArchitecture as error:
-        raise _cannot_build(checkpoint, trust_remote_code, error.__cause__) from error
+    chosen = _choose_class(checkpoint, trust_remote_code)
+    config = chosen.config
     config.quantization_config = {**checkpoint.config["quantization_config"], "bits": bits}
     with BUILD_LOCK, _without_bar():
-        return auto_class.from_pretrained(
+        return chosen.maker.from_pretrained(
             checkpoint.folder,
             config=config,
             dtype=dtype,
             use_safetensors=True,
             trust_remote_code=trust_remote_code,
-            **options,
+            **(chosen.options | access | options),
         )
 
 
@@ -85,22 +88,16 @@ def _without_bar() -> Iterator[None]:
         transformers.utils.logging.set_tqdm_hook(hook)
 
 
-def _choose_auto_class(checkpoint: Checkpoint, config: Any, trust_remote_code: bool) -> Any:
-    """`AutoModelForCausalLM`, unless only a multimodal class fits the checkpoint."""
-    own = getattr(config, "auto_map", None) or {}
-    choices: dict[object, Any] = {}
-    for name in AUTO_CLASSES:
-        auto_class = getattr(transformers, name)
-        if trust_remote_code and name in own:
-            return auto_class
-        if type(config) in auto_class._model_mapping:
-            choices.setdefault(auto_class._model_mapping[type(config)], auto_class)
-    if not choices:
-        raise UnknownArchitecture
-    if len(choices) == 1:
-        return choices.popitem()[1]
+def _choose_class(checkpoint: Checkpoint, trust_remote_code: bool) -> Candidate:
     source = Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
-    return choices[type(build_skeleton(source, trust_remote_code).model)]
+    try:
+        skeleton = build_skeleton(source, trust_remote_code)
+    except UnknownArchitecture as error:
+        raise _cannot_build(checkpoint, trust_remote_code, error.__cause__) from error
+    # The plug-in lets a caller put a new, random head on a model. Here nobody has asked for one.
+    if skeleton.missing and not skeleton.model.can_generate():
+        raise misfit(f"{skeleton.missing[0]} is missing")
+    return skeleton.candidate
 
 
 def _cannot_build(
@@ -114,6 +111,6 @@ def _cannot_build(
     reason = f" ({first_line(cause)})" if cause else ""
     return UnknownArchitecture(
         f"transformers {transformers.__version__} cannot build a causal language model of type "
-        f"{checkpoint.config.get('model_type')!r}{reason}. Check config.json, or upgrade "
-        "transformers."
+        f"{checkpoint.config.get('model_type')!r}, or any other{reason}. Check config.json, "
+        "or upgrade transformers."
     )
