@@ -12,6 +12,7 @@ import numpy as np
 from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS
 from anyprec_quant.errors import AnyprecError
 
+from .checksums import read_checksums
 from .documents import write_json
 from .folder import CONFIG, read_tensors
 from .plan import MAX_COLUMNS, Matrix
@@ -128,6 +129,26 @@ class Checkpoint:
         ours = stored_specs(self.records)
         return {name: tensor for name, tensor in self.tensors.items() if name not in ours}
 
+    @property
+    def checksums(self) -> dict[str, str]:
+        """Each stored tensor's CRC-32, as config.json gives it. Older checkpoints have none."""
+        checksums = self.config["quantization_config"].get("checksums", {})
+        if not isinstance(checksums, dict):
+            raise _damaged(f"{CONFIG} has bad checksums")
+        return checksums
+
+    def mismatches(self) -> list[str]:
+        """Read every tensor, and name those that are not as they were written."""
+        expected = self.checksums
+        found = read_checksums(self.tensors) if expected else {}
+        return [name for name in found | expected if found.get(name) != expected.get(name)]
+
+    def verify(self) -> int:
+        """Refuse tensors that do not match their checksums. Returns how many were checked."""
+        if names := self.mismatches():
+            raise _damaged(describe_mismatches(names))
+        return len(self.checksums)
+
     def check_bits(self, bits: object) -> int:
         """`bits` if the checkpoint has that width; its widest for None."""
         if bits is None:
@@ -171,6 +192,11 @@ class Checkpoint:
         matrix = self.records[name].matrix
         rows = dequantize(self.planes(name, bits), self.codebook(name, bits), matrix.columns)
         return matrix.from_rows(rows)
+
+
+def describe_mismatches(names: list[str]) -> str:
+    more = f" and {len(names) - 5:,} more" if names[5:] else ""
+    return f"the checksum does not match for {', '.join(names[:5])}{more}"
 
 
 def stored_specs(records: Mapping[str, Record]) -> dict[str, Spec]:
@@ -239,13 +265,18 @@ def check_tensors(records: Mapping[str, Record], tensors: Mapping[str, StoredTen
         raise _damaged(f"{stray} has no record")
 
 
-def quantization_config(recipe: Mapping[str, Any], records: Mapping[str, Record]) -> dict[str, Any]:
+def quantization_config(
+    recipe: Mapping[str, Any],
+    records: Mapping[str, Record],
+    checksums: Mapping[str, str] | None = None,
+) -> dict[str, Any]:
     """The value of `quantization_config` in config.json."""
     return {
         "quant_method": QUANT_METHOD,
         "format_version": FORMAT_VERSION,
         "recipe": dict(recipe),
         "tensors": {name: record.to_json() for name, record in records.items()},
+        **({"checksums": dict(sorted(checksums.items()))} if checksums else {}),
     }
 
 
@@ -254,9 +285,10 @@ def write_config(
     config: Mapping[str, Any],
     recipe: Mapping[str, Any],
     records: Mapping[str, Record],
+    checksums: Mapping[str, str],
 ) -> None:
     """Write config.json: the source's, with our `quantization_config`. Do this last."""
-    settings = quantization_config(recipe, records)
+    settings = quantization_config(recipe, records, checksums)
     write_json(folder / CONFIG, {**config, "quantization_config": settings})
 
 

@@ -48,7 +48,10 @@ def inspected(summary: Summary) -> str:
         f"{key}={value}" for key, value in summary.recipe.items() if value or type(value) is int
     )
     recipe = printable(f"First quantized with: {', '.join(used)}")
-    return "\n\n".join([recipe, _plan(summary), _sizes(summary)])
+    sections = [recipe, _plan(summary), _sizes(summary)]
+    if summary.verified_tensors:
+        sections.append(f"All {summary.verified_tensors:,} stored tensors match their checksums.")
+    return "\n\n".join(sections)
 
 
 def evaluated(evaluation: Evaluation) -> str:

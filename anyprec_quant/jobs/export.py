@@ -1,6 +1,7 @@
 """Write a checkpoint again: narrower, dense, or in Any-Precision LLM's layout."""
 
 import os
+import warnings
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -11,6 +12,7 @@ from anyprec_quant.checkpoints.folder import CONFIG, copy_companions, with_dtype
 from anyprec_quant.checkpoints.format import (
     Checkpoint,
     codebook_name,
+    describe_mismatches,
     open_checkpoint,
     stored_specs,
     write_config,
@@ -63,11 +65,18 @@ def export(
     opened.check_codebooks([bits] if format == "dense" else range(bits + 1))
     job = ["export", version("anyprec-quant"), format, bits, dtype]
     with staged_folder(output, inputs=[opened.folder], job=job, overwrite=overwrite) as staging:
+        # Not refused, since the change may be the user's own.
+        if changed := opened.mismatches():
+            warnings.warn(
+                f"The checkpoint is damaged or was edited, and so is the export: "
+                f"{describe_mismatches(changed)}.",
+                stacklevel=2,
+            )
         copy_companions(opened.folder, staging.path)
         if format == "dense":
             _write_dense(opened, staging, bits, dtype)
         elif format == "anyprec":
-            _write_narrower(opened, staging, bits)
+            _write_narrower(opened, staging, bits, changed)
         else:
             from anyprec_quant.checkpoints.any_precision_llm import write_any_precision_llm
 
@@ -97,7 +106,9 @@ def _dense_dtype(tensor: StoredTensor, wanted: str | None) -> str:
     return wanted if wanted and tensor.dtype in WEIGHT_DTYPES.values() else tensor.dtype
 
 
-def _write_narrower(checkpoint: Checkpoint, staging: Staging, bits: int) -> None:
+def _write_narrower(
+    checkpoint: Checkpoint, staging: Staging, bits: int, changed: list[str]
+) -> None:
     records = {
         name: replace(
             record, parent_bits=bits, errors={b: e for b, e in record.errors.items() if b <= bits}
@@ -112,11 +123,13 @@ def _write_narrower(checkpoint: Checkpoint, staging: Staging, bits: int) -> None
         for name, tensor in checkpoint.tensors.items()
         if name in shapes
     ]
-    _write_parts(parts, staging)
-    write_config(staging.path, checkpoint.config, checkpoint.recipe, records)
+    checksums = _write_parts(parts, staging)
+    # A new checksum must not vouch for a tensor that failed its old one.
+    checksums |= {name: checkpoint.checksums.get(name, "") for name in changed if name in shapes}
+    write_config(staging.path, checkpoint.config, checkpoint.recipe, records, checksums)
 
 
-def _write_parts(parts: list[Part], staging: Staging) -> None:
+def _write_parts(parts: list[Part], staging: Staging) -> dict[str, str]:
     staging.require_space(missing_bytes(parts, staging))
     with open_executor(workers=1) as executor:
-        write_shards(parts, staging, executor, "Exporting")
+        return write_shards(parts, staging, executor, "Exporting").checksums

@@ -9,10 +9,12 @@ import numpy as np
 
 from anyprec_quant.arrays.matrix import QuantizedMatrix
 from anyprec_quant.arrays.planes import dequantize, pack_codes, unpack_codes
+from anyprec_quant.checkpoints.checksums import read_checksums
 from anyprec_quant.checkpoints.format import (
     codebook_name,
     open_checkpoint,
     relative_error,
+    stored_specs,
     write_config,
 )
 from anyprec_quant.checkpoints.importance import read_importance, rows_of
@@ -84,7 +86,7 @@ class Rewriter:
         return True
 
     def record_errors(self, source: Source, importance: Path | None) -> None:
-        """Measure every tensor's errors again, under the importances of the first clustering."""
+        """Measure the checksums again, and the errors under the first clustering's importances."""
         records = self.checkpoint.records
         matrices = {name: record.matrix for name, record in records.items()}
         importances = read_importance(importance, matrices) if importance else {}
@@ -92,7 +94,9 @@ class Rewriter:
             name: replace(record, errors=self._errors(source.tensors[name], importances.get(name)))
             for name, record in records.items()
         }
-        write_config(self.staging.path, source.config, self.checkpoint.recipe, measured)
+        changed = {name: self.checkpoint.tensors[name] for name in stored_specs(records)}
+        checksums = self.checkpoint.checksums | read_checksums(changed)
+        write_config(self.staging.path, source.config, self.checkpoint.recipe, measured, checksums)
 
     def _errors(self, original: StoredTensor, importance: StoredTensor | None) -> dict[int, float]:
         record = self.checkpoint.records[original.name]

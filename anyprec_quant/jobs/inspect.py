@@ -2,8 +2,9 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from anyprec_quant.checkpoints.format import (
@@ -43,13 +44,27 @@ class Summary:
     """Of the quantized tensors, with the codebooks of all widths."""
     file_bytes: int
     widths: list[WidthSummary]
+    verified_tensors: int = field(default=0, kw_only=True)
+    """How many stored tensors `verify` found to match their checksums."""
 
 
-def inspect(checkpoint: str | os.PathLike[str], *, revision: str | None = None) -> Summary:
-    """Check a quantized checkpoint, a folder or a Hub id, and describe it."""
+def inspect(
+    checkpoint: str | os.PathLike[str], *, revision: str | None = None, verify: bool = False
+) -> Summary:
+    """Check a quantized checkpoint, a folder or a Hub id, and describe it.
+
+    With `verify`, every tensor is read, and one that does not match its checksum is refused.
+    """
     opened = open_checkpoint(checkpoint, revision)
+    verified = opened.verify() if verify else 0
+    if verify and not verified:
+        warnings.warn(
+            f"{checkpoint} has no checksums, as an earlier release wrote it, so its tensors were "
+            "not verified. `anyprec export` writes a copy that has them.",
+            stacklevel=2,
+        )
     opened.check_codebooks()
-    return summarize_checkpoint(opened)
+    return replace(summarize_checkpoint(opened), verified_tensors=verified)
 
 
 def summarize_checkpoint(checkpoint: Checkpoint) -> Summary:

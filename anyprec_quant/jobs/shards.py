@@ -4,10 +4,11 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
+from anyprec_quant.checkpoints.checksums import Piece, join_pieces
 from anyprec_quant.checkpoints.folder import split_shards, write_index
 from anyprec_quant.checkpoints.staging import Staging, flush
 from anyprec_quant.checkpoints.tensorfile import create_file, read_header
@@ -17,6 +18,14 @@ from .parts import Part
 
 # Shards are opened ahead until this many tasks wait, so that no worker idles between shards.
 _TASKS_AHEAD = 2048
+
+
+class Written(NamedTuple):
+    """What is known of finished shards without reading them."""
+
+    notes: dict[str, Any]
+    """Each part's note, by its source's name."""
+    checksums: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -34,8 +43,8 @@ def missing_bytes(parts: Sequence[Part], staging: Staging) -> int:
 
 def write_shards(
     parts: Sequence[Part], staging: Staging, executor: Executor, label: str
-) -> dict[str, Any]:
-    """Write the shards and their index. Returns each part's note, by its source's name."""
+) -> Written:
+    """Write the shards and their index."""
     waiting = deque(_unfinished(parts, staging).items())
     names = list(_split(parts))
     if len(waiting) < len(names):
@@ -52,7 +61,8 @@ def write_shards(
             while waiting and (len(opened) < 2 or _queued(opened) < _TASKS_AHEAD):
                 opened.append(_open(*waiting.popleft(), staging, executor))
             shard = opened[0]
-            results = list(zip(shard.parts, _collect(shard, bar), strict=True))
+            pieces: list[Piece] = []
+            results = list(zip(shard.parts, _collect(shard, pieces, bar), strict=True))
             opened.popleft()
             revised = [part.revised(outcomes) for part, outcomes in results]
             if revised != shard.parts:
@@ -60,12 +70,17 @@ def write_shards(
                 bar.total = total = total + sum(part.size for part in revised)
             else:
                 notes = {part.source.name: part.note(outcomes) for part, outcomes in results}
-                seals.append(sealer.submit(_seal, shard.name, notes, staging))
+                sums = join_pieces((name for part in shard.parts for name in part.specs), pieces)
+                seals.append(sealer.submit(_seal, shard.name, Written(notes, sums), staging))
     for seal in seals:
         seal.result()
     tensors = {n: t for name in names for n, t in read_header(staging.path / name).items()}
     write_index(staging.path, tensors)
-    return {n: note for name in names for n, note in staging.recall(name).items()}
+    written = Written({}, {})
+    for name in names:
+        for whole, share in zip(written, staging.recall(name), strict=True):
+            whole.update(share)
+    return written
 
 
 def _split(parts: Sequence[Part]) -> dict[str, list[Part]]:
@@ -92,16 +107,18 @@ def _open(name: str, parts: list[Part], staging: Staging, executor: Executor) ->
     return _OpenShard(name, parts, tasks)
 
 
-def _collect(shard: _OpenShard, bar: tqdm) -> Iterator[list[Any]]:
+def _collect(shard: _OpenShard, pieces: list[Piece], bar: tqdm) -> Iterator[list[Any]]:
     """Each part's outcomes in task order, so that their sums do not depend on the workers."""
     for tasks in shard.tasks:
         outcomes = []
         for future, size in tasks:
-            outcomes.append(future.result())
+            outcome, written = future.result()
+            outcomes.append(outcome)
+            pieces += written
             bar.update(size)
         yield outcomes
 
 
-def _seal(name: str, notes: dict[str, Any], staging: Staging) -> None:
+def _seal(name: str, written: Written, staging: Staging) -> None:
     flush(staging.path / name)
-    staging.remember(name, notes)
+    staging.remember(name, written)

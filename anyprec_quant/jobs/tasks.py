@@ -4,13 +4,14 @@ A task names files and ranges, never data, and running it twice writes the same 
 """
 
 import socket
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from anyprec_quant.checkpoints.checksums import Piece, write_piece
 from anyprec_quant.checkpoints.importance import rows_of
 from anyprec_quant.checkpoints.page_cache import read_once, release
 from anyprec_quant.checkpoints.plan import Matrix
@@ -21,6 +22,9 @@ from anyprec_quant.progress import notify
 # Below this, float16's fixed step of 2**-24 is no longer small beside the gaps of 256 centroids.
 _FAINT = 2.0**-12
 
+# Stores values in a tensor, from a flat element on.
+Write = Callable[[StoredTensor, np.ndarray, int], None]
+
 
 class Task:
     """A picklable unit of work."""
@@ -30,12 +34,14 @@ class Task:
         """The number of values that it handles, for the progress bar."""
         raise NotImplementedError
 
-    def run(self) -> "Outcome | None":
+    def run(self, write: Write) -> Any:
         raise NotImplementedError
 
-    def __call__(self) -> "Outcome | None":
+    def __call__(self) -> tuple[Any, list[Piece]]:
+        """The outcome of `run`, and the checksums of what it wrote."""
+        pieces: list[Piece] = []
         try:
-            return self.run()
+            return self.run(lambda *arguments: pieces.append(write_piece(*arguments))), pieces
         except FileNotFoundError as error:
             raise AnyprecError(
                 f"A worker on {socket.gethostname()} cannot find {error.filename}. The model and "
@@ -96,9 +102,9 @@ class CopyTask(Task):
     def size(self) -> int:
         return self.stop - self.start
 
-    def run(self) -> None:
+    def run(self, write: Write) -> None:
         with read_once(self.source, self.start, self.stop) as values:
-            self.target.write(_cast(values, self.target), self.start)
+            write(self.target, _cast(values, self.target), self.start)
         release(self.target.path)
 
 
@@ -118,7 +124,7 @@ class QuantizeTask(Task):
     def size(self) -> int:
         return self.rows.size
 
-    def run(self) -> Outcome:
+    def run(self, write: Write) -> Outcome:
         # Imported here, since the parent process has no need of Numba.
         from anyprec_quant.arrays.matrix import quantize_rows
         from anyprec_quant.arrays.planes import to_float16
@@ -144,12 +150,12 @@ class QuantizeTask(Task):
                 "--exclude that tensor to copy it as it is."
             ) from None
         for index, plane in enumerate(packed.planes):
-            self.planes.write(plane, (index * matrix.rows + rows.first) * plane.shape[1])
+            write(self.planes, plane, (index * matrix.rows + rows.first) * plane.shape[1])
         for bits, codebook in self.codebooks.items():
             centroids = packed.codebooks[bits]
             # If float16 overflows, `peak` reports it, and the tensor is written again.
             stored = to_float16(centroids) if codebook.dtype == "F16" else centroids
-            codebook.write(stored, rows.first << bits)
+            write(codebook, stored, rows.first << bits)
         release(self.planes.path)
         # A codebook is sorted, so its ends bound it.
         peaks = np.abs(packed.codebooks[max(self.codebooks)][:, [0, -1]]).max(axis=1)
@@ -176,7 +182,7 @@ class DequantizeTask(Task):
     def size(self) -> int:
         return self.rows.size
 
-    def run(self) -> None:
+    def run(self, write: Write) -> None:
         from anyprec_quant.arrays.planes import dequantize
 
         rows, matrix = self.rows, self.rows.matrix
@@ -184,7 +190,7 @@ class DequantizeTask(Task):
         planes = self.planes.read()[: self.bits, span]
         weight = dequantize(planes, self.codebook.read()[span], matrix.columns)
         weight = _cast(weight, self.target)
-        self.target.write(weight.T if matrix.transposed else weight, rows.first * matrix.columns)
+        write(self.target, weight.T if matrix.transposed else weight, rows.first * matrix.columns)
         release(self.target.path)
 
 
