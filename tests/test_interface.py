@@ -14,15 +14,15 @@ from anyprec_quant.kernels import channel
 
 SIGNATURES = {
     "calibrate": "model, output, *, text=None, method='activation', samples=None, seq_len=None, "
-    "revision=None, device=None, trust_remote_code=False, overwrite=False",
+    "revision=None, device=None, trust_remote_code=False, overwrite=False, text_column=None",
     "evaluate": "checkpoint, *, text, reference=None, bits=None, seq_len=None, samples=None, "
-    "plot=None, revision=None, device=None, trust_remote_code=False",
+    "plot=None, revision=None, device=None, trust_remote_code=False, text_column=None",
     "export": "checkpoint, output, *, format='anyprec', bits=None, dtype=None, "
     "revision=None, overwrite=False",
     "generate": "checkpoint, prompt, *, bits=None, max_new_tokens=128, temperature=0.0, "
     "random_state=0, chat=True, dtype=None, device=None, revision=None, trust_remote_code=False, "
     "on_start=None, on_text=None, on_finish=None",
-    "inspect": "checkpoint, *, revision=None",
+    "inspect": "checkpoint, *, revision=None, verify=False",
     "kmeans_1d": "values, k, sample_weight=None, solver='lloyd', random_state=0, *, max_iter=300, "
     "n_local_trials=None",
     "load": "path, bits=None, dtype=None, *, revision=None, trust_remote_code=False, **options",
@@ -39,7 +39,7 @@ RECIPE = (
     "seed_bits=3, parent_bits=8, solver='lloyd', calibration='builtin', method='activation', "
     "samples=None, seq_len=None, importance=None, refine=False, distill=False, include=(), "
     "exclude=(), random_state=0, revision=None, workers=None, scheduler=None, device=None, "
-    "trust_remote_code=False, dry_run=False, overwrite=False"
+    "trust_remote_code=False, dry_run=False, overwrite=False, text_column=None"
 )
 # These are also the keys of --json.
 SUMMARY = (

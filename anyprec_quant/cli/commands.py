@@ -69,6 +69,7 @@ def quantize(
             help="The text that decides which weights matter.  [default: builtin]",
         ),
     ] = None,
+    text_column: flags.TextColumn = None,
     method: flags.Method = None,
     samples: flags.Samples = None,
     seq_len: flags.SeqLen = None,
@@ -121,8 +122,10 @@ def calibrate(
     model: flags.Model,
     output: Annotated[str, Argument(metavar="OUT", help="The safetensors file to write.")],
     text: Annotated[
-        str | None, Option(metavar="FILE", help="Text, JSON Lines or JSON.  [default: built in]")
+        str | None,
+        Option(metavar="FILE", help="Text, JSON Lines, JSON, CSV or Parquet.  [default: built in]"),
     ] = None,
+    text_column: flags.TextColumn = None,
     method: flags.Method = None,
     samples: flags.Samples = None,
     seq_len: flags.SeqLen = None,
@@ -139,7 +142,13 @@ def calibrate(
 
 @app.command()
 def inspect(
-    checkpoint: flags.Checkpoint, revision: flags.Revision = None, json: flags.Json = False
+    checkpoint: flags.Checkpoint,
+    revision: flags.Revision = None,
+    verify: Annotated[
+        bool | None,
+        Option("--verify", help="Read every tensor, and check it against its checksum."),
+    ] = None,
+    json: flags.Json = False,
 ) -> None:
     """Check a checkpoint, and give each width's error and size."""
     summary = _call("inspect", locals())
@@ -172,7 +181,8 @@ def export(
 @app.command()
 def evaluate(
     checkpoint: flags.Checkpoint,
-    text: Annotated[str, Option(metavar="FILE", help="Text, JSON Lines or JSON.")],
+    text: Annotated[str, Option(metavar="FILE", help="Text, JSON Lines, JSON, CSV or Parquet.")],
+    text_column: flags.TextColumn = None,
     reference: Annotated[
         str | None, Option(metavar="MODEL", help="The original, for KL and top-1 agreement.")
     ] = None,

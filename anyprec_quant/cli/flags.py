@@ -17,6 +17,10 @@ Method = Annotated[
         help="Measure mean squared inputs, or squared gradients.  [default: activation]",
     ),
 ]
+TextColumn = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The text's column or field to read.  [default: found by name]"),
+]
 Samples = Annotated[int | None, Option(metavar="N", help="The most windows of text to use.")]
 SeqLen = Annotated[int | None, Option(metavar="N", help="Tokens in a window of text.")]
 RandomState = Annotated[

@@ -1,6 +1,8 @@
 """Measure how much each weight matters, and save that for `quantize` to use."""
 
+import hashlib
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ from anyprec_quant.checkpoints.plan import Matrix
 from anyprec_quant.checkpoints.source import Source, open_source
 from anyprec_quant.checkpoints.staging import staged_file
 from anyprec_quant.checkpoints.tensorfile import Spec, create_file
-from anyprec_quant.checkpoints.text import find_text
+from anyprec_quant.checkpoints.text import Text, TextInput, find_text
 from anyprec_quant.errors import AnyprecError, check_choice
 
 if TYPE_CHECKING:
@@ -39,7 +41,7 @@ def calibrate(
     model: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
-    text: str | os.PathLike[str] | None = None,
+    text: TextInput | None = None,
     method: str = "activation",
     samples: int | None = None,
     seq_len: int | None = None,
@@ -47,23 +49,27 @@ def calibrate(
     device: str | None = None,
     trust_remote_code: bool = False,
     overwrite: bool = False,
+    text_column: str | None = None,
 ) -> CalibrationReport:
     """Save a model's importances as the safetensors file `output`.
 
-    `text` is a file, or None for the built-in text. `method` is "activation", for each input
+    `text` is a file, a list or data set of strings, chats or records, or None for the built-in
+    text. `text_column` names the column or field to read. `method` is "activation", for each input
     column's mean square, or "fisher", for each weight's squared gradient. At most `samples`
     windows of at most `seq_len` tokens are used.
     """
     check_choice("method", method, METHODS)
-    texts = [] if text is None else [find_text(text)]
+    if text is None and text_column is not None:
+        raise AnyprecError("--text-column needs a text with columns. Give --text, or drop it.")
+    found = None if text is None else find_text(text, text_column)
     source = open_source(model, revision)
-    inputs = [source.folder, *texts]
+    inputs = [source.folder, *(found.files if found else [])]
     with staged_file(output, inputs=inputs, job="calibrate", overwrite=overwrite) as staging:
         return write_importance(
             source,
             None,
             staging.path,
-            text=text,
+            text=found,
             method=method,
             samples=samples,
             seq_len=seq_len,
@@ -78,7 +84,7 @@ def write_importance(
     matrices: Mapping[str, Matrix] | None,
     path: Path,
     *,
-    text: str | os.PathLike[str] | None = None,
+    text: TextInput | Text | None = None,
     method: str = "activation",
     samples: int | None = None,
     seq_len: int | None = None,
@@ -118,7 +124,7 @@ def write_importance(
 
 def calibration_windows(
     source: Source,
-    text: str | os.PathLike[str] | None,
+    text: TextInput | Text | None,
     samples: int | None,
     seq_len: int | None,
     trust_remote_code: bool,
@@ -148,3 +154,21 @@ def calibration_windows(
             if samples is None and text is not None and taken >= tokens:
                 break
     return windows
+
+
+def fingerprint_text(
+    source: Source,
+    text: Text,
+    samples: int | None,
+    seq_len: int | None,
+    trust_remote_code: bool,
+    tokens: int,
+) -> str:
+    """A digest of all that a run can use of a text in memory, which has no size or date."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Windows of")  # The run itself will say so.
+        # Shorter windows may drop a few more last tokens, and so read a little further.
+        windows = calibration_windows(
+            source, text, samples, seq_len, trust_remote_code, tokens=tokens + tokens // 8
+        )
+    return hashlib.sha256(str([window.tolist() for window in windows]).encode()).hexdigest()

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.format import open_checkpoint
 from anyprec_quant.checkpoints.source import open_source
-from anyprec_quant.checkpoints.text import find_text
+from anyprec_quant.checkpoints.text import TextInput, find_text
 from anyprec_quant.errors import AnyprecError, check_integer
-from anyprec_quant.progress import progress_bar
+from anyprec_quant.progress import notify, progress_bar
 
 from .inspect import summarize_checkpoint
 from .plot import check_plot, draw_plot
@@ -58,7 +58,7 @@ class Evaluation:
 def evaluate(
     checkpoint: str | os.PathLike[str],
     *,
-    text: str | os.PathLike[str],
+    text: TextInput,
     reference: str | os.PathLike[str] | None = None,
     bits: int | Sequence[int] | None = None,
     seq_len: int | None = None,
@@ -67,12 +67,14 @@ def evaluate(
     revision: str | None = None,
     device: str | None = None,
     trust_remote_code: bool = False,
+    text_column: str | None = None,
 ) -> Evaluation:
     """Score a checkpoint's widths on non-overlapping windows of a text, in float32.
 
     Args:
         checkpoint: A folder or a Hub id that `quantize` wrote.
-        text: Plain text, JSON Lines or JSON, gzipped or not.
+        text: A file of plain text, JSON Lines, JSON, CSV, TSV or Parquet; or a list or data set
+            of strings, chats or records. An endless one needs `samples`.
         reference: The original model, for KL divergence and top-1 agreement.
         bits: One width or several. By default, all.
         seq_len: Tokens in a window. By default 512, or the model's context if that is shorter.
@@ -81,8 +83,9 @@ def evaluate(
         revision: A branch, tag or commit of the checkpoint, for a Hub id.
         device: By default the accelerator, if there is one.
         trust_remote_code: Whether to run model code that comes with the checkpoint.
+        text_column: The column or field of the text's records to read.
     """
-    text = find_text(text)
+    found = find_text(text, text_column, keep=False)
     opened = open_checkpoint(checkpoint, revision)
     widths = sorted(set(opened.check_widths(bits) or opened.widths))
     for name, count, lowest in (("seq_len", seq_len, 2), ("samples", samples, 1)):
@@ -93,7 +96,7 @@ def evaluate(
     source = open_source(reference) if reference is not None else None
 
     # These import torch, which takes seconds that a refusal should not wait for.
-    from anyprec_quant.model.devices import resolve_device
+    from anyprec_quant.model.devices import explain_out_of_memory, resolve_device
     from anyprec_quant.model.runtime.loading import load
     from anyprec_quant.model.streaming import StreamedModel
     from anyprec_quant.model.windows import text_windows
@@ -103,17 +106,22 @@ def evaluate(
     amount: dict[str, Any] = {"seq_len": seq_len, "samples": samples, "restart": True}
     # A first pass gives the bar its total, and shows a fault in the text before the long work.
     total = None
-    if not text.is_fifo():  # A pipe can be read only once.
-        total = sum(1 for _ in text_windows(opened.folder, text, **amount, **trust))
-    original = StreamedModel(source, device=target, exact=True, **trust) if source else None
-    model = load(opened.folder, widths[-1], "float32", trust_remote_code=trust_remote_code)
-    if original is not None:
-        _check_vocabulary(model, original.model)
-    with (
-        closing(text_windows(opened.folder, text, **amount, **trust)) as windows,
-        progress_bar("Evaluating", windows, total=total, unit="window") as progress,
-    ):
-        scores, baseline = _score(model.to(target), original, progress, widths)
+    if found.countable:  # A pipe or a generator can be read only once.
+        total = sum(1 for _ in text_windows(opened.folder, found, **amount, **trust))
+    elif samples is None and not found.files:
+        notify(
+            "The text has no length, and all of it will be read. If it is endless, give samples."
+        )
+    with explain_out_of_memory():
+        original = StreamedModel(source, device=target, exact=True, **trust) if source else None
+        model = load(opened.folder, widths[-1], "float32", trust_remote_code=trust_remote_code)
+        if original is not None:
+            _check_vocabulary(model, original.model)
+        with (
+            closing(text_windows(opened.folder, found, **amount, **trust)) as windows,
+            progress_bar("Evaluating", windows, total=total, unit="window") as progress,
+        ):
+            scores, baseline = _score(model.to(target), original, progress, widths)
 
     sizes = {width.bits: width.bits_per_weight for width in summarize_checkpoint(opened).widths}
     loss = scores[widths[0]].loss

@@ -1,4 +1,4 @@
-"""The text for `--refine` and `--distill`: the user's file, or what the model itself writes."""
+"""The text for `--refine` and `--distill`: the user's, or what the model itself writes."""
 
 import warnings
 from collections.abc import Mapping

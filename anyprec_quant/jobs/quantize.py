@@ -20,7 +20,7 @@ from anyprec_quant.checkpoints.staging import Staging, check_output, flush, stag
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture
 
-from .calibrate import write_importance
+from .calibrate import DEFAULT_TOKENS, fingerprint_text, write_importance
 from .inspect import Summary, summarize, summarize_checkpoint
 from .parts import Copied, Part, Quantized
 from .pool import open_executor
@@ -60,7 +60,8 @@ def quantize(
             parent_bits=8, solver="lloyd", calibration="builtin", method="activation",
             samples=None, seq_len=None, importance=None, refine=False, distill=False, include=(),
             exclude=(), random_state=0, revision=None, workers=None, scheduler=None, device=None,
-            trust_remote_code=False, dry_run=False, overwrite=False.
+            trust_remote_code=False, dry_run=False, overwrite=False, text_column=None.
+            `calibration` may also be a list or a data set of strings, chats or records.
 
     Raises:
         AnyprecError: For bad input or a failed run, with the cause and the cure.
@@ -92,11 +93,23 @@ def quantize(
             scratch_bytes = check(source, records, recipe)
         inputs = [source.folder, *recipe.files]
         job = ["quantize", version("anyprec-quant"), recipe.to_json(), recipe.device]
+        job += _text_in_memory(source, recipe)
         with staged_folder(output, inputs=inputs, job=job, overwrite=recipe.overwrite) as staging:
             _write(source, records, recipe, staging, executor, scratch_bytes)
             calibration = staging.recall("calibration") or calibration
             summary = summarize_checkpoint(open_checkpoint(staging.path))
     return QuantizeReport(**vars(summary), seconds=time.perf_counter() - started, **calibration)
+
+
+def _text_in_memory(source: Source, recipe: Recipe) -> list[str]:
+    """What tells this run's text from another's, where no file's size and date do."""
+    if recipe.text is None or recipe.text.files:
+        return []
+    from .improve_text import READ_TOKENS
+
+    tokens = READ_TOKENS if recipe.improves else DEFAULT_TOKENS
+    amount = recipe.samples, recipe.seq_len
+    return [fingerprint_text(source, recipe.text, *amount, recipe.trust_remote_code, tokens)]
 
 
 def _find_matrices(source: Source, recipe: Recipe) -> dict[str, Matrix]:
@@ -156,13 +169,13 @@ def _write(
             )
             compiled.result()
             parts = _parts(source, records, importances, recipe)
-            notes = write_shards(parts, staging, pool, "Quantizing")
+            notes, checksums = write_shards(parts, staging, pool, "Quantizing")
         copy_companions(source.folder, staging.path)
         measured = {
             name: replace(record, errors=dict(zip(record.widths, notes[name], strict=True)))
             for name, record in records.items()
         }
-        write_config(staging.path, source.config, recipe.to_json(), measured)
+        write_config(staging.path, source.config, recipe.to_json(), measured, checksums)
         staging.remember("quantized", True)
     if recipe.improves:
         from .improve import improve

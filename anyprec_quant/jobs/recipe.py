@@ -3,12 +3,14 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, SOLVERS
 from anyprec_quant.checkpoints.documents import read_toml, user_path
+from anyprec_quant.checkpoints.text import Records, Text
 from anyprec_quant.errors import AnyprecError, check_choice, check_integer, nearest
 
 from .calibrate import METHODS
@@ -32,7 +34,7 @@ class Recipe:
     seed_bits: int = 3
     parent_bits: int = 8
     solver: str = "lloyd"
-    calibration: str | Path = "builtin"
+    calibration: str | Path | Records = "builtin"
     method: str = "activation"
     samples: int | None = None
     seq_len: int | None = None
@@ -49,11 +51,13 @@ class Recipe:
     trust_remote_code: bool = False
     dry_run: bool = False
     overwrite: bool = False
+    text_column: str | None = None
 
-    @property
-    def text(self) -> Path | None:
+    @cached_property
+    def text(self) -> Text | None:
         """The user's calibration text, if there is one."""
-        return self.calibration if isinstance(self.calibration, Path) else None
+        given = self.calibration
+        return None if isinstance(given, str) else Text(given, self.text_column)
 
     @property
     def calibrates(self) -> bool:
@@ -67,7 +71,7 @@ class Recipe:
 
     @property
     def files(self) -> list[Path]:
-        return [path for path in (self.text, self.importance) if path is not None]
+        return [path for path in (self.calibration, self.importance) if isinstance(path, Path)]
 
     def to_json(self) -> dict[str, Any]:
         """The options that shape the result, for config.json. Paths are left out."""
@@ -85,7 +89,7 @@ class Recipe:
             "include": list(self.include),
             "exclude": list(self.exclude),
             "random_state": self.random_state,
-        }
+        } | ({} if self.text_column is None else {"text_column": self.text_column})
 
 
 def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any]) -> Recipe:
@@ -97,14 +101,16 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
             f"--seed-bits is {recipe.seed_bits}, above --parent-bits {recipe.parent_bits}. "
             "Lower the one or raise the other."
         )
-    for key, path in (("calibration", recipe.text), ("importance", recipe.importance)):
-        if path is not None and not path.is_file():
+    for key, path in (("calibration", recipe.calibration), ("importance", recipe.importance)):
+        if isinstance(path, Path) and not path.is_file():
             cure = (
-                "Give builtin, none or a text file." if path is recipe.text else "Check the path."
+                "Give builtin, none or a text file." if key == "calibration" else "Check the path."
             )
             raise AnyprecError(f"There is no file {path} for --{key}. {cure}")
     if recipe.importance and recipe.text and not recipe.improves:
         raise AnyprecError("Give --importance or a --calibration file, not both. Drop one.")
+    if recipe.text_column is not None and not recipe.text:
+        raise AnyprecError("--text-column needs a --calibration file. Give one, or drop it.")
     if recipe.method == "fisher" and recipe.calibration == "none":
         raise AnyprecError("--method fisher needs text, and --calibration is none. Drop one.")
     return recipe
@@ -118,6 +124,8 @@ def _read_recipe(path: Path) -> dict[str, Any]:
     try:
         if len(options) < len(table):
             raise AnyprecError("a key stands twice, with - and with _. Remove one.")
+        if not isinstance(given := options.get("calibration", ""), str):
+            raise AnyprecError(f"calibration must be builtin, none or one file, not {given!r}.")
         recipe = _parse(options, path.parent)
         # Recipes get passed around, so none may run code or send work elsewhere unasked.
         for key in ("trust_remote_code", "scheduler"):
@@ -155,6 +163,10 @@ def _convert(key: str, value: Any, default: Any, base: Path) -> Any:
         if isinstance(globs, Sequence) and all(isinstance(glob, str) for glob in globs):
             return tuple(globs)
         raise AnyprecError(f"{key} must be a glob or a list of globs, not {value!r}.")
+    if key == "calibration" and not isinstance(value, str | os.PathLike):
+        return Records(key, value)
+    if key == "text_column" and isinstance(value, str) and not value.strip():
+        raise AnyprecError(f"{key} must be the name of a column, not {value!r}.")
     is_path = key in ("calibration", "importance")
     if not isinstance(value, str | os.PathLike if is_path else str) or "\0" in str(value):
         raise AnyprecError(f"{key} must be text, not {value!r}.")

@@ -2,8 +2,8 @@
 
 import contextlib
 import itertools
-import os
 import warnings
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from importlib import resources
 from pathlib import Path
@@ -12,12 +12,25 @@ from typing import Any
 import torch
 import transformers
 
-from anyprec_quant.checkpoints.text import Messages, Sample, read_samples
+from anyprec_quant.checkpoints.text import (
+    MOST_SKIPPED_IN_A_ROW,
+    Chat,
+    Omissions,
+    Sample,
+    Text,
+    TextInput,
+    find_text,
+    read_samples,
+)
 from anyprec_quant.errors import AnyprecError, check_integer, first_line
 
 from .skeleton import WITHOUT_MODEL, load_config
+from .templates import attach_template, render_chat
 
 DEFAULT_SEQ_LEN = 512
+FEW_TOKENS = 256
+# How far from a document's ends its own special tokens are looked for, past blank space.
+EDGE_TOKENS = 8
 CONTEXT_KEYS = ("max_position_embeddings", "max_target_positions", "max_seq_len", "context_length")
 # Text tokenized twice at each seam of a long document, to carry the tokenizer's context over it.
 OVERLAP_CHARACTERS = 4096
@@ -32,7 +45,7 @@ def builtin_text() -> str:
 
 def text_windows(
     folder: Path,
-    text: str | os.PathLike[str] | None,
+    text: TextInput | Text | None,
     *,
     seq_len: int | None = None,
     samples: int | None = None,
@@ -40,7 +53,7 @@ def text_windows(
     restart: bool = False,
     context: int | None = None,
 ) -> Generator[torch.Tensor, None, None]:
-    """Consecutive windows of token ids, int64 [2 to seq_len], from a file or the built-in text.
+    """Consecutive windows of token ids, int64 [2 to seq_len], from a text or the built-in one.
 
     Each document or chat is tokenized as a whole would be and then cut up, so no window spans
     two, and none is padded. A last window of one token predicts nothing and is dropped.
@@ -53,15 +66,20 @@ def text_windows(
         seq_len = check_integer("seq_len", seq_len, 2)
     if samples is not None:
         samples = check_integer("samples", samples, 1)
+    found = None if text is None else find_text(text)
     config = load_config(folder, trust_remote_code)
     tokenizer = load_tokenizer(folder, config, trust_remote_code)
     length = _fit_context(seq_len, context or context_length(config))
     vocabulary = getattr(config.get_text_config(), "vocab_size", None)
 
     def generate() -> Generator[torch.Tensor, None, None]:
-        empty = True
-        with contextlib.closing(_open_samples(text)) as documents:
-            windows = _cut_samples(documents, tokenizer, length, restart)
+        tokens, omissions = 0, Omissions(found.told if found else None)
+        # A reader that stops early is still told what was left out of its part.
+        with (
+            contextlib.suppress(GeneratorExit),
+            contextlib.closing(_open_samples(found, omissions)) as documents,
+        ):
+            windows = _cut_samples(documents, tokenizer, length, restart, omissions)
             for window in itertools.islice(windows, samples):
                 if vocabulary and max(window) >= vocabulary:
                     raise AnyprecError(
@@ -69,10 +87,16 @@ def text_windows(
                         f"{vocabulary}. Put the model's own tokenizer in its folder, or "
                         f"{WITHOUT_MODEL}."
                     )
-                empty = False
+                tokens += len(window)
                 yield torch.tensor(window)
-        if empty:
-            raise AnyprecError(f"{text} holds no text of two tokens or more. Give a longer text.")
+            if found and 0 < tokens < min(FEW_TOKENS, (samples or FEW_TOKENS) * length):
+                cure = "Give a longer text" + (", or raise --samples" if samples else "")
+                omissions.tell(
+                    "few", f"{found} gives only {tokens} tokens, too few to trust. {cure}."
+                )
+        omissions.warn()
+        if not tokens:
+            raise AnyprecError(f"{found} holds no text of two tokens or more. Give a longer text.")
 
     return generate()
 
@@ -93,6 +117,7 @@ def load_tokenizer(folder: Path, config: Any, trust_remote_code: bool = False) -
     # With no files, transformers makes a tokenizer that knows little but its special tokens.
     if len(set(words) - set(tokenizer.all_special_ids)) < 2:
         raise AnyprecError(f"There is no tokenizer in {folder}. {cure}.")
+    attach_template(tokenizer, Path(folder))
     return tokenizer
 
 
@@ -113,15 +138,15 @@ def _fit_context(seq_len: int | None, context: int | None) -> int:
     return min(seq_len or DEFAULT_SEQ_LEN, context)
 
 
-def _open_samples(text: str | os.PathLike[str] | None) -> Generator[Sample, None, None]:
+def _open_samples(text: Text | None, omissions: Omissions) -> Generator[Sample, None, None]:
     if text is None:
         yield iter([builtin_text()])
     else:
-        yield from read_samples(text)
+        yield from read_samples(text, omissions)
 
 
 def _cut_samples(
-    samples: Iterable[Sample], tokenizer: Any, length: int, restart: bool
+    samples: Iterable[Sample], tokenizer: Any, length: int, restart: bool, omissions: Omissions
 ) -> Iterator[list[int]]:
     def encode(text: str, special: bool = False) -> list[int]:
         return tokenizer.encode(text, add_special_tokens=special, verbose=False)
@@ -130,36 +155,49 @@ def _cut_samples(
     at = next((i for i in range(len(framed)) if framed[i : i + len(bare)] == bare), 0)
     opening, closing = framed[:at], framed[at + len(bare) :]
     repeated = opening if restart and len(opening) < length else []
-    for sample in samples:
-        if isinstance(sample, list):
-            tokens = iter(encode(_render_chat(sample, tokenizer)))
+    useless = 0
+    for number, sample in enumerate(samples, 1):
+        if isinstance(sample, Chat):
+            text, is_framed = render_chat(sample, tokenizer, omissions)
+            body = iter(encode(text))
         else:
-            body = _encode_pieces(sample, encode)
-            if not (first := list(itertools.islice(body, 1))):
-                continue
-            tokens = itertools.chain(opening, first, body, closing)
+            body, is_framed = _encode_pieces(sample, encode), False
+        tokens = body if is_framed else _frame(body, opening, closing, tokenizer)
         start: list[int] = []
+        useless += 1
         while fresh := list(itertools.islice(tokens, length - len(start))):
+            if start and fresh[: len(start)] == start:  # The text's own start token fell here.
+                fresh = fresh[len(start) :] + list(itertools.islice(tokens, len(start)))
             if len(start) + len(fresh) > 1:
+                useless = 0
                 yield start + fresh
             start = repeated
+        if useless:
+            omissions.add("Skipped {} of less than two tokens", f"sample {number}")
+        if useless >= MOST_SKIPPED_IN_A_ROW:
+            raise AnyprecError(f"{useless:,} samples in a row have under two tokens. Join them.")
 
 
-def _render_chat(messages: Messages, tokenizer: Any) -> str:
-    if not messages:
-        return ""
-    if not tokenizer.chat_template:
-        raise AnyprecError(
-            'The text holds chat "messages" but this tokenizer has no chat template; '
-            'write each chat out as a "text" field.'
-        )
-    try:
-        return tokenizer.apply_chat_template(messages, tokenize=False)
-    except Exception as error:  # a template can raise anything
-        raise AnyprecError(
-            f"The model's chat template rejects a chat in the text ({first_line(error)}). "
-            'Correct the chat, or write it out as a "text" field.'
-        ) from error
+def _frame(
+    body: Iterator[int], opening: list[int], closing: list[int], tokenizer: Any
+) -> Iterator[int]:
+    """A document between the tokenizer's special tokens, but for those that it brings itself."""
+
+    def lacks(special: list[int], edge: Iterable[int]) -> bool:
+        words = (token for token in edge if token in special or tokenizer.decode([token]).strip())
+        return list(itertools.islice(words, len(special))) != special
+
+    head = list(itertools.islice(body, EDGE_TOKENS))
+    if not head:
+        return
+    if lacks(opening, head):
+        yield from opening
+    tail: deque[int] = deque(maxlen=EDGE_TOKENS)
+    for token in itertools.chain(head, body):
+        tail.append(token)
+        yield token
+    if lacks(closing[::-1], reversed(tail)):
+        yield from closing
 
 
 def _encode_pieces(pieces: Iterator[str], encode: Callable[[str], list[int]]) -> Iterator[int]:

@@ -43,6 +43,8 @@ def test_flags_win_and_paths_start_at_the_recipe(tmp_path):
         ('solver = "best"', "lloyd, exact"),
         ('calibration = "bultin"', "builtin, none or a text file"),
         ('calibration = "none"\nmethod = "fisher"', "needs text"),
+        ('calibration = ["a.txt", "b.txt"]', "none or one file"),
+        ('text-column = "body"', "needs a --calibration file"),
         ("exclude = [1]", "list of globs"),
         ("trust-remote-code = true", "as a flag"),
         ("seed-bits: 3", "not valid TOML.*line 1"),

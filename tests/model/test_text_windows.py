@@ -135,3 +135,22 @@ def test_a_missing_tokenizer_is_refused(folder, model_type):
 def test_another_models_tokenizer_is_refused(tmp_path):
     with pytest.raises(AnyprecError, match="the model has only 100"):
         list(text_windows(save(tmp_path, byte_tokenizer(), vocab_size=100), None))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_few_dozen_tokens_get_a_warning(folder):
+    with pytest.warns(UserWarning, match="only 40 tokens"):
+        windows_of(folder, "a.txt", "word " * 8)
+    windows_of(folder, "a.txt", "word " * 100)
+    windows_of(folder, "a.txt", "word " * 100, seq_len=8, samples=2)
+
+
+def test_skipped_records_are_counted_when_reading_stops_early(folder):
+    windows = text_windows(folder, [None, "", "a", "Some words.", "Never read."])
+    next(windows)
+    with pytest.warns(UserWarning) as caught:
+        windows.close()
+    assert [str(warning.message).partition(" (")[0] for warning in caught] == [
+        "Skipped 2 records with no text",
+        "Skipped 1 record of less than two tokens",
+    ]
