@@ -3,6 +3,13 @@
 Names are imported on first use, so importing the package loads neither Numba nor torch.
 """
 
+# ruff: noqa: E402
+
+from . import startup
+
+startup.guard_main()  # Before any other import.
+startup.mount_kernels()
+
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 

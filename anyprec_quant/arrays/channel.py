@@ -63,8 +63,8 @@ def prepare(values: Any, importance: Any = None) -> Channel:
     """Collapse a channel to its distinct values in order, and build their prefix sums.
 
     Args:
-        values: [n] finite numbers; a list, an array or a CPU tensor. bfloat16 and float16 need no
-            sort, nor does bfloat16 held as float32.
+        values: [n] or [n, 1] finite numbers; a list, an array or a CPU tensor. bfloat16 and
+            float16 need no sort, nor does bfloat16 held as float32.
         importance: [n], finite and not negative. Equal by default, and if all are zero.
 
     Raises:
@@ -75,10 +75,10 @@ def prepare(values: Any, importance: Any = None) -> Channel:
 
 def build_channel(values: Any, importance: Any, importance_name: str) -> Channel:
     """Do what `prepare` does, with the caller's own word for importance in the messages."""
-    values = inputs.as_numbers(values, "values")
+    values = inputs.as_vector(values, "values")
     if values.ndim != 1 or not 1 <= len(values) <= MAX_VALUES:
         raise AnyprecError(
-            f"values must have one dimension and 1 to {MAX_VALUES:,} entries, "
+            f"values must have one dimension, or one column, and 1 to {MAX_VALUES:,} entries, "
             f"not the shape {list(values.shape)}."
         )
     importance, importance_scale = _as_importance(importance, len(values), importance_name)
@@ -103,7 +103,7 @@ def _as_importance(importance: Any, size: int, name: str) -> tuple[np.ndarray, f
     """Return float64 [size], and the factor for errors: 0 if ones stand in for all zeros."""
     if importance is None:
         return for_kernel(np.ones(size)), 1.0
-    importance = inputs.as_numbers(importance, name)
+    importance = inputs.as_vector(importance, name)
     if importance.shape != (size,):
         raise AnyprecError(
             f"{name} must have the same length as values, {size}, "

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from anyprec_quant.arrays.channel import Channel
-from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, Solver, is_exact
+from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, RandomState, Solver, is_exact
 from anyprec_quant.arrays.kmeans import Clustering, kmeans_1d
 from anyprec_quant.arrays.matrix import look_up, split_codebooks
 from anyprec_quant.errors import AnyprecError, check_integer
@@ -42,7 +42,7 @@ class NestedCodebooks:
 
 
 def seed(
-    channel: Channel, bits: int = 3, random_state: int = 0, solver: Solver = "lloyd"
+    channel: Channel, bits: int = 3, random_state: RandomState = 0, solver: Solver = "lloyd"
 ) -> Clustering:
     """Return the narrowest codebook of a prepared channel: `kmeans_1d` with k = 2**bits."""
     _check_channel(channel)

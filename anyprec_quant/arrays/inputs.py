@@ -10,6 +10,7 @@ import numpy as np
 from anyprec_quant.errors import AnyprecError, check_choice, check_integer, first_line
 
 Solver = Literal["lloyd", "exact"]
+RandomState = int | np.random.RandomState | np.random.Generator | None
 SOLVERS = get_args(Solver)
 
 BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
@@ -53,8 +54,20 @@ def bit_patterns(array: np.ndarray) -> np.ndarray:
     return for_kernel(array, np.uint16 if array.itemsize == 2 else np.uint32)
 
 
-def check_random_state(random_state: int) -> int:
-    """Return `random_state` as an int, if the kernels can hold it."""
+def as_vector(data: Any, name: str) -> np.ndarray:
+    """Do what `as_numbers` does, and flatten a column [n, 1], scikit-learn's form of a feature."""
+    array = as_numbers(data, name)
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
+def check_random_state(random_state: RandomState) -> int:
+    """Return an int that the kernels can hold: `random_state`, or a draw from that generator.
+
+    None stands for NumPy's global generator, as in scikit-learn.
+    """
+    source: Any = np.random if random_state is None else random_state
+    if source is np.random or isinstance(source, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(source.bytes(8), "little") >> 1
     return check_integer("random_state", random_state, 0, 2**63 - 1)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from anyprec_quant.arrays import inputs
 from anyprec_quant.arrays.channel import Channel, build_channel
-from anyprec_quant.arrays.inputs import Solver
+from anyprec_quant.arrays.inputs import RandomState, Solver
 from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.kernels import channel as kernel
 from anyprec_quant.kernels.k_cluster import MAX_ITER, Search
@@ -54,7 +54,7 @@ def kmeans_1d(
     k: int,
     sample_weight: Any = None,
     solver: Solver = "lloyd",
-    random_state: int = 0,
+    random_state: RandomState = 0,
     *,
     max_iter: int = MAX_ITER,
     n_local_trials: int | None = None,
@@ -62,12 +62,14 @@ def kmeans_1d(
     """Divide numbers into k clusters.
 
     Args:
-        values: [n] finite numbers, or a channel from `prepare`, which makes the call O(log n).
+        values: [n] or [n, 1] finite numbers, or a channel from `prepare`, which makes the call
+            O(log n).
         k: The number of clusters.
         sample_weight: [n], finite and not negative. A prepared channel already has its own.
         solver: "lloyd" for greedy k-means++ and Lloyd's steps. "exact" for the global optimum, in
             O(k n log n) time and 4 k n bytes; it ignores the settings below.
-        random_state: Decides the draws of k-means++.
+        random_state: Decides the draws of k-means++. An int, a NumPy generator to draw one from,
+            or None for NumPy's global generator.
         max_iter: The limit on Lloyd's steps.
         n_local_trials: Candidates for each centroid of k-means++; 2 + ln k by default.
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from anyprec_quant.arrays import inputs
-from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, Solver, for_kernel
+from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, RandomState, Solver, for_kernel
 from anyprec_quant.arrays.planes import empty_planes
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights, check_integer
 from anyprec_quant.kernels import rows as kernel
@@ -55,7 +55,7 @@ def quantize_matrix(
     seed_bits: int = 3,
     parent_bits: int = 8,
     solver: Solver = "lloyd",
-    random_state: int = 0,
+    random_state: RandomState = 0,
 ) -> QuantizedMatrix:
     """Give each row a seed codebook, and upscale it to the parent width.
 
@@ -67,7 +67,8 @@ def quantize_matrix(
         seed_bits: The narrowest width, from 2 to `parent_bits`.
         parent_bits: The widest, up to 8.
         solver: "lloyd", or "exact" for the best seed and the best split of each cluster.
-        random_state: With a row's position, decides its seed. The exact solver ignores it.
+        random_state: With a row's position, decides its seed. As for `kmeans_1d`, it may be a
+            NumPy generator or None. The exact solver ignores it.
 
     Raises:
         AnyprecError: For NaN, infinity, negative importance, or a wrong shape or setting.
@@ -115,7 +116,7 @@ def _cluster(
     importance: Any,
     widths: tuple[int, int],
     solver: str,
-    random_state: int,
+    random_state: RandomState,
     first_row: int,
     packed: bool,
 ) -> kernel.Output:

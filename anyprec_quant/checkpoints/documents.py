@@ -25,11 +25,20 @@ def user_path(path: str | os.PathLike[str]) -> Path:
 
 def read_json(path: Path) -> dict[str, Any]:
     """The object in a JSON file."""
+    return _read_json(path, dict)
+
+
+def read_json_list(path: Path) -> list[Any]:
+    """The array in a JSON file."""
+    return _read_json(path, list)
+
+
+def _read_json(path: Path, kind: type) -> Any:
     text = _read_text(path, MAX_JSON_BYTES)
     # A parsed item takes up to 30 times its text, so count them before parsing.
     if sum(map(text.count, ",[{")) > MAX_JSON_ITEMS:
         raise AnyprecError(f"{path} is past the limit of {MAX_JSON_ITEMS:,} items.")
-    return _parse(path, text, json.loads, "JSON")
+    return _parse(path, text, json.loads, "JSON", kind)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -38,7 +47,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     # tomllib needs memory in the square of a dotted key's length.
     if any(line.count(".") > MAX_DOTS_IN_LINE for line in text.split("\n")):
         raise AnyprecError(f"{path} is past the limit of {MAX_DOTS_IN_LINE} dots in a line.")
-    return _parse(path, text, tomllib.loads, "TOML")
+    return _parse(path, text, tomllib.loads, "TOML", dict)
 
 
 def write_json(path: Path, document: Any) -> None:
@@ -75,7 +84,7 @@ def _read_text(path: Path, limit: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _parse(path: Path, text: str, loads: Callable[[str], Any], language: str) -> dict[str, Any]:
+def _parse(path: Path, text: str, loads: Callable[[str], Any], language: str, kind: type) -> Any:
     too_deep = AnyprecError(f"{path} is past the limit of {MAX_DEPTH} levels of nesting.")
     try:
         document = loads(text)
@@ -83,8 +92,9 @@ def _parse(path: Path, text: str, loads: Callable[[str], Any], language: str) ->
         raise too_deep from None
     except ValueError as error:
         raise AnyprecError(f"{path} is not valid {language}: {error}.") from None
-    if not isinstance(document, dict):
-        raise AnyprecError(f"{path} must hold a {language} object.")
+    if not isinstance(document, kind):
+        form = "object" if kind is dict else "array"
+        raise AnyprecError(f"{path} must hold a {language} {form}.")
     level: list[Any] = [document]
     for _ in range(MAX_DEPTH):
         level = [

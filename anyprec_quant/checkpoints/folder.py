@@ -2,13 +2,14 @@
 
 import re
 import shutil
+import warnings
 from collections.abc import Mapping, Sequence
-from fnmatch import fnmatch
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from anyprec_quant.errors import AnyprecError
 
+from . import companions
 from .documents import read_json, write_json
 from .tensorfile import StoredTensor, read_header
 
@@ -16,11 +17,6 @@ CONFIG = "config.json"
 INDEX = "model.safetensors.index.json"
 SINGLE_SHARD = "model.safetensors"
 SHARD_BYTES = 2**30
-
-_WEIGHT_ENDINGS = "safetensors bin pt pth ckpt gguf ggml h5 msgpack onnx onnx_data ot tflite nemo"
-WEIGHT_GLOBS = tuple(f"*.{ending}" for ending in _WEIGHT_ENDINGS.split())
-# Folders in which repositories keep the same model for other runtimes.
-OTHER_RUNTIMES = ("original/*", "onnx/*", "coreml/*", "openvino/*", "metal/*")
 
 
 def read_index(folder: Path) -> dict[str, str] | None:
@@ -101,25 +97,33 @@ def with_dtype(config: dict[str, Any], dtype: str) -> dict[str, Any]:
     return changed | {key: dtype for key in ("dtype", "torch_dtype") if key in config}
 
 
-def companion_files(folder: Path) -> list[Path]:
-    """The tokenizer, licence and the like: all but weights, config.json and hidden files."""
-    files = []
-    for entry in sorted(folder.iterdir()):
-        if entry.name.startswith(".") or entry.name == CONFIG:
-            continue
-        inside = sorted(entry.rglob("*")) if entry.is_dir() else [entry]
-        if not any(_is_weights(path.relative_to(folder).as_posix()) for path in inside):
-            files += [path for path in inside if path.is_file() and path.suffix != ".pyc"]
-    return files
-
-
-def _is_weights(name: str) -> bool:
-    return any(fnmatch(name, glob) for glob in (*WEIGHT_GLOBS, *OTHER_RUNTIMES, "*.index.json"))
-
-
 def copy_companions(source: Path, target: Path) -> None:
-    """Copy the companion files byte for byte. Their modes follow the umask."""
-    for path in companion_files(source):
-        copy = target / path.relative_to(source)
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(path, copy)
+    """Copy the tokenizer, licence and the like byte for byte, and name what is left out.
+
+    Their modes follow the umask.
+    """
+    here, outside, unreadable = companions.list_folder(source)
+    sizes = here
+    if source.parent.name == "snapshots":
+        from . import hub
+
+        sizes = (hub.list_snapshot(source) or {}) | here  # Also what was never downloaded.
+    kept = companions.choose(sizes, companions.module_folders(source))
+    own = {CONFIG, INDEX, *shard_names(read_index(source))}
+    for name in kept:
+        if name in here and name not in own:
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source / name, target / name)
+    others = {name for name in sizes if not companions.is_hidden(name)} - {*kept, *outside}
+    reasons = {
+        "links that lead out of the model's folder": set(outside) - own,
+        "other weights or large files": others - own,
+        "not readable as files": set(unreadable),
+    }
+    for reason, names in reasons.items():
+        if names:
+            named = companions.name_briefly(names, kept)
+            warnings.warn(
+                f"Left out of the output, as {reason}: {named}. Copy in any that you need.",
+                stacklevel=2,
+            )

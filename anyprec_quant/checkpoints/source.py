@@ -1,8 +1,6 @@
 """Open the model to be quantized, and refuse early what cannot be."""
 
 import os
-import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
@@ -10,13 +8,11 @@ from typing import Any
 
 from anyprec_quant.errors import AnyprecError
 
-from .documents import read_json, user_path
+from . import config as configs
+from .documents import user_path
 from .folder import CONFIG, INDEX, SINGLE_SHARD, read_tensors
 from .tensorfile import StoredTensor
 
-# transformers builds one module for each, so an absurd count would hang it.
-MAX_LAYERS_OR_EXPERTS = 10_000
-_COUNT_KEY = re.compile(r"(.*_)?(n|num|decoder|encoder)_(.*_)?(layers?|blocks|experts)")
 # What gives a quantized checkpoint away when its config does not.
 _QUANTIZED_ENDINGS = {".qweight": "GPTQ or AWQ", ".absmax": "bitsandbytes", ".SCB": "bitsandbytes"}
 
@@ -80,8 +76,8 @@ def locate(
             raise AnyprecError(f"--revision is for Hub ids, and {name} is a folder. Leave it out.")
         return path.resolve(), None
     if path.is_file():
-        if path.suffix == ".gguf":
-            raise _only_gguf(name)
+        if is_gguf(path.name):
+            raise only_gguf(name)
         raise AnyprecError(f"{name} is a file. Give the folder that holds {CONFIG}.")
     if not name or not isinstance(model, str):
         raise AnyprecError(f"The folder {name!r} does not exist. Check the path.")
@@ -111,29 +107,15 @@ def read_config(folder: Path) -> dict[str, Any]:
     if not (folder / CONFIG).exists():
         if (folder / "adapter_config.json").exists():
             raise _only_adapter(folder)
-        if any(folder.glob("*.gguf")):
-            raise _only_gguf(folder)
+        if any(is_gguf(path.name) for path in folder.glob("*")):
+            raise only_gguf(folder)
         raise AnyprecError(f"{folder} has no {CONFIG}. Give the folder of one model.")
-    config = read_json(folder / CONFIG)
-    for key, value in _settings(config):
-        if isinstance(value, int) and value > MAX_LAYERS_OR_EXPERTS and _COUNT_KEY.fullmatch(key):
-            raise AnyprecError(
-                f"{key} in {folder / CONFIG} is past the limit of {MAX_LAYERS_OR_EXPERTS:,}."
-            )
-    return config
-
-
-def _settings(config: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Every key and value, those of a multimodal model's parts too."""
-    for key, value in config.items():
-        yield key[:100], value
-        if isinstance(value, dict):
-            yield from _settings(value)
+    return configs.read_config(folder)
 
 
 def _refuse_quantized_config(model: object, config: dict[str, Any]) -> None:
     unnamed = {"quantization_config": "bitsandbytes", "quantization": "MLX", "anyprec": "anyprec"}
-    for key, value in _settings(config):
+    for key, value in configs.settings(config):
         if key in unnamed and value and isinstance(value, dict):
             raise _already_quantized(model, value.get("quant_method", unnamed[key]))
 
@@ -147,8 +129,8 @@ def _require_safetensors(model: object, folder: Path) -> None:
         raise _only_adapter(model)
     if any(folder.glob("model-*.safetensors")):
         raise AnyprecError(f"{folder / INDEX} is missing. Download it again.")
-    if any(folder.glob("*.gguf")):
-        raise _only_gguf(model)
+    if any(is_gguf(path.name) for path in folder.glob("*")):
+        raise only_gguf(model)
     raise AnyprecError(
         f"{model} has no {SINGLE_SHARD} or {INDEX}. Pickled .bin weights are never opened: if "
         "you trust them, load the model in transformers and save it again with save_pretrained."
@@ -168,7 +150,12 @@ def _only_adapter(model: object) -> AnyprecError:
     )
 
 
-def _only_gguf(model: object) -> AnyprecError:
+def is_gguf(name: str) -> bool:
+    """Whether a file is GGUF, a piece of one, or a llamafile, which wraps one."""
+    return ".gguf" in name.lower() or ".llamafile" in name.lower()
+
+
+def only_gguf(model: object) -> AnyprecError:
     return AnyprecError(
         f"{model} holds GGUF weights. Use the safetensors model that they were made from, or "
         "load them in transformers with gguf_file= and save that as safetensors."

@@ -19,6 +19,7 @@ from safetensors import SafetensorError, safe_open
 from anyprec_quant.errors import AnyprecError, first_line
 
 from .documents import diagnose
+from .page_locks import locked_pages
 
 MAX_HEADER_BYTES = 32 * 2**20
 MAX_DIMENSIONS = 8
@@ -107,8 +108,9 @@ class StoredTensor:
         data = np.ascontiguousarray(array, DTYPES[self.dtype]).reshape(-1)
         if not 0 <= at <= self.size - data.size:
             raise IndexError(f"{data.size} elements at {at} do not fit in {self.name}")
-        with self.path.open("r+b") as file:
-            file.seek(self.offset + at * data.itemsize)
+        offset = self.offset + at * data.itemsize
+        with self.path.open("r+b") as file, locked_pages(file, offset, data.nbytes):
+            file.seek(offset)
             file.write(data.view(np.uint8).data)
 
 

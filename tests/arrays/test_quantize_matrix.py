@@ -156,7 +156,7 @@ def test_the_row_that_is_not_finite_is_named(dtype, bad):
         ({"seed_bits": 5, "parent_bits": 4}, "seed_bits"),
         ({"parent_bits": 9}, "parent_bits"),
         ({"solver": "fast"}, "solver"),
-        ({"random_state": None}, "random_state"),
+        ({"random_state": 0.5}, "random_state"),
     ],
 )
 def test_bad_input_is_named(arguments, message):

@@ -5,12 +5,15 @@ import json
 import os
 import socket
 import subprocess
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlparse
 
 import pytest
 from handmade import COMMAND, UP, file_bytes, normal, quantize_plainly, save_source
+
+from anyprec_quant.checkpoints.companions import MAX_COMPANION_BYTES
 
 COMMIT = "a" * 40
 
@@ -21,6 +24,7 @@ class Hub(BaseHTTPRequestHandler):
 
     def do_GET(self):
         path, files = unquote(urlparse(self.path).path), self.server.files
+        self.server.tokens = [*getattr(self.server, "tokens", []), self.headers["Authorization"]]
         if "/org/gated/resolve/" in path:
             return self.answer(403, b"", {"X-Error-Code": "GatedRepo"})
         if "/org/model" not in path and "/org/gated" not in path:
@@ -75,15 +79,19 @@ def hub(tmp_path):
         server.shutdown()
 
 
-def run(tmp_path, port, model, *flags):
+def run(tmp_path, port, model, *flags, **variables):
     arguments = ["quantize", model, "out", "--calibration=none", "--workers=1", *flags]
-    return run_command(tmp_path, port, *arguments)
+    return run_command(tmp_path, port, *arguments, **variables)
 
 
-def run_command(tmp_path, port, *arguments):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("HF_")}
+def run_python(tmp_path, port, code, **variables):
+    return run_command(tmp_path, port, code, program=[sys.executable, "-c"], **variables)
+
+
+def run_command(tmp_path, port, *arguments, program=COMMAND, **variables):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("HF_")} | variables
     environment |= {"HF_ENDPOINT": f"http://127.0.0.1:{port}", "HF_HOME": str(tmp_path / "home")}
-    command = [*COMMAND, *arguments]
+    command = [*program, *arguments]
     return subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True)
 
 
@@ -129,3 +137,61 @@ def test_no_network(tmp_path):
         unanswered.bind(("127.0.0.1", 0))
         result = run(tmp_path, unanswered.getsockname()[1], "org/model")
     assert "the Hub cannot be reached" in result.stderr
+
+
+def test_the_callers_token_and_cache_are_used_and_the_network_can_be_forbidden(hub, tmp_path):
+    hub.files = file_bytes(quantize_plainly(tmp_path / "source", tmp_path / "packed"))
+    code = (
+        "from anyprec_quant.checkpoints.format import open_checkpoint\n"
+        "from anyprec_quant.checkpoints.source import HubAccess\n"
+        "print(open_checkpoint('org/model', access=HubAccess('made-up', 'mine', {})).folder)"
+    )
+    refused = run_python(tmp_path, hub.server_port, code.format(True))
+    assert "local_files_only forbids" in refused.stderr and not hasattr(hub, "tokens")
+    online = run_python(tmp_path, hub.server_port, code.format(False))
+    assert online.stdout.startswith(str(tmp_path / "mine")), online.stderr
+    assert "Bearer made-up" in hub.tokens and not (tmp_path / "home/hub").exists()
+    hub.tokens.clear()
+    assert run_python(tmp_path, hub.server_port, code.format(True)).stdout == online.stdout
+    assert not hub.tokens
+
+
+def test_other_weights_are_named_and_never_downloaded_but_a_modules_are_kept(hub, tmp_path):
+    large = bytes(MAX_COMPANION_BYTES + 1)
+    strays = {"m.Q4.llamafile": b"x", "m.unheard-of": large, "step-5/optimizer.pt": b"x"}
+    module = {"2_Dense/config.json": b"{}", "2_Dense/model.safetensors": b"dense"}
+    hub.files |= strays | module | {"step-5/config.json": b"{}", "tokenizer.model": large}
+    hub.files["modules.json"] = b'[{"path": ""}, {"path": "2_Dense"}]'
+    assert run(tmp_path, hub.server_port, "org/model", "--dry-run").returncode == 0
+    assert not hub.downloaded & {*strays, *module}
+    errors = run(tmp_path, hub.server_port, "org/model").stderr
+    assert not hub.downloaded & {*strays, "step-5/config.json"}
+    written = file_bytes(tmp_path / "out")
+    assert module.items() <= written.items() and "tokenizer.model" in written
+    assert errors.count("Warning") == 1
+    assert "m.Q4.llamafile, m.unheard-of, original/, pytorch_model.bin, step-5/." in errors
+
+
+@pytest.mark.parametrize(
+    "names", [["m.gguf"], ["Q4/m-1-of-2.GGUF", "config.json", "README.md"], ["m.llamafile"]]
+)
+def test_a_repository_of_only_gguf(hub, tmp_path, names):
+    hub.files = dict.fromkeys(names, b"{}")
+    (line,) = run(tmp_path, hub.server_port, "org/model", "--dry-run").stderr.splitlines()
+    assert "org/model holds GGUF weights" in line and hub.downloaded <= {"config.json"}
+
+
+@pytest.mark.parametrize(
+    ("fetch", "named"),
+    [
+        ("hub.snapshot_download('org/model', allow_patterns=names)", "LICENSE, README.md,"),
+        ("[hub.hf_hub_download('org/model', name) for name in names]", "README.md and perhaps"),
+    ],
+)
+def test_offline_with_only_what_transformers_caches(hub, tmp_path, fetch, named):
+    names = [name for name in file_bytes(tmp_path / "source") if name != "LICENSE"]
+    hub.files["README.md"] = b"A card."
+    run_python(tmp_path, hub.server_port, f"import huggingface_hub as hub; names={names}; {fetch}")
+    result = run(tmp_path, hub.server_port, "org/model", HF_HUB_OFFLINE="1")
+    assert result.returncode == 0, result.stderr
+    assert result.stderr.count(f"lacks {named}") == 1

@@ -8,6 +8,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import loky
 import pytest
 from distributed import LocalCluster
 from handmade import file_bytes, normal, quantize_plainly, save_source
@@ -111,3 +112,38 @@ def test_a_lost_scheduler(no_workers, monkeypatch):
         task = executor.submit(int)
         no_workers.close()
         task.result(timeout=60)
+
+
+def another_release(folder):
+    """Code that makes a process find another version installed."""
+    (folder / "anyprec_quant-0.0.1.dist-info").mkdir()
+    (folder / "anyprec_quant-0.0.1.dist-info/METADATA").write_text("Version: 0.0.1\n")
+    return f"import sys; sys.path.insert(0, {str(folder)!r})"
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_a_worker_that_joins_late_is_checked(no_workers, tmp_path, installed):
+    absent = (
+        "import sys\n"
+        "for name in [n for n in sys.modules if n.startswith('anyprec_quant')]: "
+        "del sys.modules[name]\n"
+        "sys.modules['anyprec_quant'] = None"
+    )
+    with (
+        no_workers.get_client() as client,
+        pytest.raises(AnyprecError, match=r"the same version.* on every worker"),
+        pool.open_executor(None, no_workers.scheduler_address) as executor,
+    ):
+        no_workers.scale(1)
+        client.wait_for_workers(1)
+        on_workers(no_workers, another_release(tmp_path) if installed else absent)
+        executor.submit(int).result(timeout=20)
+
+
+def test_the_workers_of_a_callers_executor_are_checked(tmp_path):
+    source, code = save_source(tmp_path / "model"), another_release(tmp_path)
+    with (
+        loky.ProcessPoolExecutor(1, initializer=exec, initargs=(code,)) as executor,
+        pytest.raises(AnyprecError, match=r"lacks anyprec-quant .*: it has 0\.0\.1"),
+    ):
+        quantize_plainly(source, tmp_path / "out", workers=None, executor=executor)
