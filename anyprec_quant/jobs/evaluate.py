@@ -3,16 +3,16 @@
 import math
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from anyprec_quant.checkpoints.documents import user_path
-from anyprec_quant.checkpoints.format import open_checkpoint
-from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.format import Checkpoint, open_checkpoint
+from anyprec_quant.checkpoints.source import Source, open_source
 from anyprec_quant.checkpoints.text import TextInput, find_text
-from anyprec_quant.errors import AnyprecError, check_integer
+from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_integer
 from anyprec_quant.progress import notify, progress_bar
 
 from .inspect import summarize_checkpoint
@@ -103,6 +103,7 @@ def evaluate(
 
     trust = {"trust_remote_code": trust_remote_code}
     target = resolve_device(device)
+    _require_language_heads(opened, source, trust_remote_code)
     amount: dict[str, Any] = {"seq_len": seq_len, "samples": samples, "restart": True}
     # A first pass gives the bar its total, and shows a fault in the text before the long work.
     total = None
@@ -137,6 +138,19 @@ def evaluate(
     if plot is not None:
         _draw(user_path(plot), evaluation)
     return evaluation
+
+
+def _require_language_heads(checkpoint: Checkpoint, reference: Source | None, trust: bool) -> None:
+    """Refuse a classifier or an embedding model before any text or weight is read."""
+    from anyprec_quant.model.classes import require_next_token
+    from anyprec_quant.model.runtime.placement import source_tensors
+    from anyprec_quant.model.skeleton import build_skeleton
+
+    ours = Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
+    for what, source in (("evaluate", ours), ("--reference", reference)):
+        if source is not None:
+            with suppress(UnknownArchitecture):  # Loading it gives the better advice.
+                require_next_token(build_skeleton(source, trust).model, what)
 
 
 def _score(

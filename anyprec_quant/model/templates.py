@@ -1,6 +1,7 @@
 """Find a model's chat template, and write chats out with it as a server would."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -48,19 +49,25 @@ def _processor_template(folder: Path) -> str | dict[str, str] | None:
 
 
 def _for_strings(tokenizer: Any, template: str) -> str:
-    probe = [{"role": "user", "content": MARK}]
-    for candidate in (template, STRINGS_TO_PARTS + template):
-        with suppress(Exception):  # a template can raise anything
-            text = tokenizer.apply_chat_template(probe, chat_template=candidate, tokenize=False)
-            if MARK in text and f"'{MARK}'" not in text:
-                return candidate
-    return template
+    """The template itself, unless it shows more turns when their strings come as parts."""
+
+    def shown(candidate: str) -> int:
+        count = 0
+        for roles in (["user"], ["system", "user", "assistant"]):
+            probe = [{"role": role, "content": MARK} for role in roles]
+            with suppress(Exception):  # a template can raise anything
+                text = tokenizer.apply_chat_template(probe, chat_template=candidate, tokenize=False)
+                if f"'{MARK}'" not in text and f'"{MARK}"' not in text:  # It printed the list.
+                    count += text.count(MARK)
+        return count
+
+    return max((template, STRINGS_TO_PARTS + template), key=shown)
 
 
 def render_chat(chat: Chat, tokenizer: Any, omissions: Omissions) -> tuple[str, bool]:
     """The chat as text, and whether the template wrote it, special tokens and all."""
     contents = [message["content"] for message in chat.messages]
-    if chat.paired and contents[0].lstrip().startswith(_control_tokens(tokenizer)):
+    if chat.paired and _opens_with_special_token(contents[0].lstrip(), tokenizer):
         return "".join(contents), False  # A template has already been over this prompt.
     if not tokenizer.chat_template:
         if not chat.paired:
@@ -87,9 +94,11 @@ def render_chat(chat: Chat, tokenizer: Any, omissions: Omissions) -> tuple[str, 
     ) from failure
 
 
-def _control_tokens(tokenizer: Any) -> tuple[str, ...]:
+def _opens_with_special_token(text: str, tokenizer: Any) -> bool:
+    if text[:1].isalnum():  # Listing the added tokens is slow where there are thousands.
+        return False
     added = (token.content for token in tokenizer.added_tokens_decoder.values() if token.special)
-    return tuple(token for token in (*tokenizer.all_special_tokens, *added) if token.strip())
+    return text.startswith(tuple(filter(str.strip, (*tokenizer.all_special_tokens, *added))))
 
 
 def _join_plainly(contents: list[str]) -> str:
@@ -100,7 +109,7 @@ def _join_plainly(contents: list[str]) -> str:
     return text
 
 
-def _with_calls(message: dict[str, Any], key: str, change: Any) -> dict[str, Any]:
+def _with_calls(message: dict[str, Any], key: str, change: Callable[[Any], str]) -> dict[str, Any]:
     calls = [
         call | {"function": call["function"] | {key: change(call["function"][key])}}
         for call in message.get("tool_calls", ())

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 from tiny import byte_tokenizer, save_model
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification
 
-from anyprec_quant import AnyprecError, evaluate, export
+from anyprec_quant import AnyprecError, evaluate, export, quantize
 from anyprec_quant.model.metrics import RunningMean
 
 TEXT = "Five boxing wizards jump quickly, and then they rest for a while. " * 2
@@ -72,3 +72,21 @@ def test_refusals(tiny_checkpoint, text, tmp_path):
     ]:
         with pytest.raises(AnyprecError, match=message):
             evaluate(tiny_checkpoint, text=text, **options)
+
+
+def test_a_model_with_no_language_head_is_refused_first(tiny_llama, tiny_checkpoint, tmp_path):
+    AutoModelForSequenceClassification.from_pretrained(tiny_llama).save_pretrained(tmp_path / "in")
+    quantize(tmp_path / "in", tmp_path / "out", calibration="none", workers=1)
+    with pytest.raises(AnyprecError, match=r"evaluate needs .* no causal language head"):
+        evaluate(tmp_path / "out", text=[3])
+    with pytest.raises(AnyprecError, match=r"--reference needs .* no causal language head"):
+        evaluate(tiny_checkpoint, text=[3], reference=tmp_path / "in")
+
+
+def test_a_full_accelerator_is_explained(tiny_checkpoint, text, monkeypatch):
+    def fill(*_, **__):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB.")
+
+    monkeypatch.setattr(torch.nn.Embedding, "forward", fill)
+    with pytest.raises(AnyprecError, match="--device cpu"):
+        evaluate(tiny_checkpoint, text=text)

@@ -85,6 +85,13 @@ def test_what_the_template_ignores_is_named(tmp_path):
         assert any(f"out {lost} of 1 record" in str(warning.message) for warning in caught)
 
 
+def test_a_template_that_wants_parts_only_for_its_system_prompt(tmp_path):
+    either = "m.content if m.content is string and m.role != 'system' else m.content[0].text"
+    chat = [{"role": "system", "content": "Count."}, ASK, SAY]
+    folder = save(tmp_path, STRINGS.replace("m.content", either))
+    assert rendered(folder, chat) == [f"<s>system: Count.</s>{RENDERED}"]
+
+
 def test_a_rejected_chat_is_named_by_line(tmp_path):
     with pytest.raises(AnyprecError, match=r"line 2: .*No system"):
         rendered(save(tmp_path, "{{ raise_exception('No system') }}"), "Fine.", CALLS)

@@ -131,6 +131,8 @@ def test_what_cannot_be_read_is_refused_by_line(tmp_path, record, message):
     [
         ({"text": None}, [], "Skipped 2 records with no text"),
         ({"text": " "}, [], "Skipped 2 records with no text"),
+        ({"instruction": None, "output": "Nile."}, [], "Skipped 2 records with an empty turn"),
+        ({"prompt": "", "completion": "Nile."}, ["Nile."], "2 records with no prompt"),
         ({"messages": []}, [], "Skipped 2 records with no text"),
         ({"prompt": "Hi", "completion": ""}, [], "Skipped 2 records with an empty turn"),
         ({"messages": [ASK, SAY | {"content": ""}]}, [], "Skipped 2 records with an empty turn"),

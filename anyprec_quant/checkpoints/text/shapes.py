@@ -157,6 +157,10 @@ class _Reading:
         self._leave_out(fields, answers[1:])
         answer = fields[answers[0]] if answers else None
         if not prompts:
+            if answers[0] not in ("completion", "chosen"):  # Only these are whole texts alone.
+                return [self._chat(self._said("user", "") + self._said("assistant", answer), {})]
+            if "prompt" in fields:
+                self.note("Read {} with no prompt as the answer alone")
             self._leave_out(fields, UNUSED)
             return self._value(_as_turns(answer) or answer, fields, f'"{answers[0]}"')
         turns = self._history(fields) + self._prompt([fields[name] for name in prompts])
