@@ -88,3 +88,21 @@ def test_many_names_are_cut_short_and_a_bad_modules_file_lists_nothing(tmp_path,
     (model / "modules.json").write_text(modules)
     files, (warning,) = copied(model, tmp_path / "out")
     assert set(files) == {"modules.json"} and "7_Dense/ and 2 more." in warning
+
+
+def test_sentence_transformers_loads_the_outputs(tiny_llama, tmp_path):
+    library = pytest.importorskip("sentence_transformers")
+    from sentence_transformers.sentence_transformer.modules import Dense
+
+    import anyprec_quant.hf  # noqa: F401
+
+    def embed(folder):
+        return library.SentenceTransformer(str(folder), device="cpu").encode(["Some words."])
+
+    model = library.SentenceTransformer(str(tiny_llama), device="cpu")
+    model.tokenizer.pad_token = model.tokenizer.eos_token
+    model.append(Dense(model[0].auto_model.config.hidden_size, 8))
+    model.save(str(tmp_path / "model"), create_model_card=False)
+    packed = quantize_plainly(tmp_path / "model", tmp_path / "out")
+    for folder in (packed, export(packed, tmp_path / "dense", format="dense")):
+        assert embed(folder) == pytest.approx(embed(tmp_path / "model"), abs=0.02)
