@@ -87,7 +87,6 @@ def test_bad_arguments(checkpoint, model):
 
 
 def test_one_device_only(checkpoint):
-    pytest.importorskip("accelerate")  # transformers takes no device_map without it
     assert_same_model(load(checkpoint, 4, "float32", device_map="auto"), dense_model(checkpoint, 4))
     with pytest.raises(AnyprecError, match="one device"):
         load(checkpoint, device_map={"model": "cpu", "lm_head": "disk"})
@@ -306,7 +305,7 @@ def test_a_checkpoints_own_code_runs_only_when_trusted(checkpoint, scratch, tmp_
 
 
 def test_lm_eval_scores_it_like_the_dense_export(checkpoint, model, tmp_path):
-    lm_eval = pytest.importorskip("lm_eval")
+    import lm_eval
     from lm_eval.models.huggingface import HFLM
     from lm_eval.tasks import TaskManager
 

@@ -1,15 +1,15 @@
 """Linear layers whose weight stays packed."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 from transformers.pytorch_utils import Conv1D
 
 from anyprec_quant.errors import AnyprecError
 
 from .packed import PackedMatrix
+from .read_only import ReadOnlyTensor, cannot_change, cannot_train
 
 _aten = torch.ops.aten
 
@@ -26,8 +26,26 @@ class PackedLayer(nn.Module):
     """What the model's code has multiplied the weight by, as RWKV does before inference."""
 
     @property
-    def weight(self) -> Tensor:
+    def weight(self) -> "PackedWeight":
         return PackedWeight(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "weight":
+            super().__setattr__(name, value)
+        elif not self.weight.is_same(value):  # PEFT hands a layer its own weight as it unloads.
+            raise cannot_change()
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        if requires_grad:
+            raise cannot_train()
+        return super().requires_grad_(False)
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        if f"{prefix}weight" in state_dict:  # Without `strict`, torch would pass over it.
+            raise cannot_change()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def forward(self, inputs: Tensor) -> Tensor:
         packed = self.packed
@@ -41,7 +59,7 @@ class PackedLayer(nn.Module):
         return outputs if bias is None else (outputs + bias).to(outputs.dtype)
 
 
-class PackedLinear(PackedLayer, nn.Linear):  # type: ignore[misc, override]
+class PackedLinear(PackedLayer, nn.Linear):  # type: ignore[misc]
     transposed = False
 
 
@@ -81,10 +99,9 @@ class _Product(torch.autograd.Function):
         return gradient @ context.packed.dequantize(gradient.dtype), None
 
 
-class PackedWeight(Tensor):
+class PackedWeight(ReadOnlyTensor):
     """A packed layer's `.weight`. Its shape and dtype are free; any use of it dequantizes."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
     _is_hf_initialized = True  # or transformers would fill it with random numbers
     layer: PackedLayer
 
@@ -100,23 +117,19 @@ class PackedWeight(Tensor):
         rows = self.layer.packed.dequantize(self.dtype).mul_(self.layer.gain)
         return (rows.T if self.layer.transposed else rows).contiguous()
 
-    def __repr__(self) -> str:  # type: ignore[override]
-        return repr(self.dense())
+    def is_same(self, other: object) -> bool:
+        return isinstance(other, PackedWeight) and other.layer is self.layer
 
     @classmethod
     def __torch_dispatch__(  # type: ignore[override]
         cls, operation: Any, types: object, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if operation is _aten.detach.default:  # also `.data`, which must not escape the next test
-            return cls(args[0].layer)
-        if operation._schema.is_mutable and isinstance(weight := args[0], cls):
-            scales = operation in (_aten.mul_.Tensor, _aten.div_.Tensor)
-            if not (scales and isinstance(factor := args[1], int | float)):
-                raise AnyprecError(
-                    "A packed weight cannot be changed in place. Change the dense model that "
-                    "`anyprec export --format dense` writes."
-                )
-            weight.layer.gain *= factor if operation is _aten.mul_.Tensor else 1 / factor
-            return weight
-        args, kwargs = tree_map_only(cls, cls.dense, (args, kwargs or {}))
-        return operation(*args, **kwargs)
+        if operation is _aten.detach.default:  # also `.data`
+            with torch.inference_mode(args[0].is_inference()):
+                return cls(args[0].layer)
+        if operation in (_aten.mul_.Tensor, _aten.div_.Tensor):
+            weight, factor = args
+            if isinstance(weight, cls) and isinstance(factor, int | float):
+                weight.layer.gain *= factor if operation is _aten.mul_.Tensor else 1 / factor
+                return weight
+        return super().__torch_dispatch__(operation, types, args, kwargs)

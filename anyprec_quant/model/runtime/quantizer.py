@@ -21,6 +21,7 @@ from anyprec_quant.checkpoints.format import (
 from anyprec_quant.checkpoints.tensorfile import DTYPES
 from anyprec_quant.errors import AnyprecError
 
+from .edits import GuardedPlacement
 from .placement import Placement, misfit
 
 _SKIPPED = "anyprec.skipped"
@@ -60,7 +61,7 @@ class AnyprecQuantizer(HfQuantizer):
     """
 
     requires_calibration = True  # It loads checkpoints; it does not make them.
-    is_trainable = False
+    is_trainable = True  # through adapters: Trainer refuses a quantized model that has none
     placement: Placement
     quantization_config: AnyprecConfig
     _checkpoint: Checkpoint | None = None
@@ -107,7 +108,7 @@ class AnyprecQuantizer(HfQuantizer):
             return weight_conversions
         widest = checkpoint.check_bits(getattr(self.quantization_config, "bits", None))
         widths = range(checkpoint.widths[0], widest + 1)
-        self.placement = Placement(model, checkpoint, widths)
+        self.placement = GuardedPlacement(model, checkpoint, widths)
         self.quantization_config = AnyprecConfig(
             **quantization_config(checkpoint.recipe, self.placement.records)
         )
@@ -150,6 +151,8 @@ class AnyprecQuantizer(HfQuantizer):
     def get_state_dict_and_metadata(
         self, model: PreTrainedModel
     ) -> tuple[dict[str, torch.Tensor], dict[str, str]]:
+        if model._hf_peft_config_loaded:  # transformers then saves the adapter alone.
+            return model.state_dict(), {}
         model._weight_conversions = self._conversions
         tensors = self.placement.file_tensors(model)
         model._weight_conversions = []  # The names are final: save_pretrained must not undo more.

@@ -1,0 +1,119 @@
+"""Refuse to change width or to save where that would undo an edit of a quantized tensor."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from anyprec_quant.checkpoints.format import Checkpoint
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.model.conversions import Conversion
+
+from .layers import PackedLayer
+from .placement import Placement
+from .read_only import USE_DENSE
+
+# A tensor keeps the rounding of any dtype that the model has been cast to.
+_CASTS = (torch.bfloat16, torch.float16, torch.float32)
+
+
+class GuardedPlacement(Placement):
+    """Both `set_bits` and `file_tensors` go back to the planes, which know of no edit."""
+
+    def __init__(self, model: PreTrainedModel, checkpoint: Checkpoint, widths: range) -> None:
+        super().__init__(model, checkpoint, widths)
+        self._layers = _packed_layers(model)
+
+    def set_bits(self, model: PreTrainedModel, bits: int) -> None:
+        plain = _WithoutAdapters(model)
+        if key := self._edited_tensor(plain):
+            raise _would_lose(key, "a change of width")
+        super().set_bits(plain, bits)
+
+    def file_tensors(self, model: PreTrainedModel) -> dict[str, Tensor]:
+        if moved := self.filled - model.state_dict().keys():
+            raise AnyprecError(
+                f"{min(moved).rpartition('.')[0].removesuffix('.packed')} was replaced, wrapped or "
+                f"removed, which this format cannot save. Save an adapter by itself, or change "
+                f"{USE_DENSE}."
+            )
+        with _as_trained(model):
+            if key := self._edited_layer(model) or self._edited_tensor(model):
+                raise _would_lose(key, "saving")
+        return super().file_tensors(model)
+
+    def _edited_layer(self, model: PreTrainedModel) -> str | None:
+        for path, layer in _packed_layers(model).items():
+            if layer is not self._layers.get(path) or not math.isclose(layer.gain, 1):
+                return f"{path}.weight"
+        return None
+
+    def _edited_tensor(self, model: Any) -> str | None:
+        """Found by value, since a write through `.data` leaves no other trace."""
+        for conversion in self.dense:
+            key = conversion.first_parameter
+            dtype = model.get_parameter_or_buffer(key).dtype
+            casts = dict.fromkeys((dtype, *_CASTS))
+            if not any(self._is_intact(model, conversion, cast) for cast in casts):
+                return key
+        return None
+
+    @torch.no_grad()
+    def _is_intact(self, model: Any, conversion: Conversion, dtype: torch.dtype) -> bool:
+        for key, expected in self._convert(model, conversion, dtype).items():
+            found = model.get_parameter_or_buffer(key).cpu()
+            if not torch.equal(found, expected.to(found.dtype)):
+                return False
+        return True
+
+
+class _WithoutAdapters:
+    """A model whose tensors answer to their own names, though PEFT has wrapped their modules."""
+
+    def __init__(self, model: PreTrainedModel) -> None:
+        self._model = model
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    def get_parameter_or_buffer(self, key: str) -> Tensor:
+        found = self._model
+        for name in key.split("."):
+            while "base_layer" in found._modules:
+                found = found.base_layer
+            if (found := getattr(found, name, None)) is None:
+                raise AnyprecError(f"{key} was removed from the model. Load the model again.")
+        return found
+
+
+def _packed_layers(model: PreTrainedModel) -> dict[str, PackedLayer]:
+    return {path: each for path, each in model.named_modules() if isinstance(each, PackedLayer)}
+
+
+@contextmanager
+def _as_trained(model: PreTrainedModel) -> Iterator[None]:
+    """Take back RWKV's scaling of its own weights for inference, which is no edit."""
+    rescaled = [each for each in model.modules() if vars(each).get("layers_are_rescaled")]
+
+    def switch(training: bool) -> None:
+        for module in rescaled:
+            before, module.training = module.training, training
+            module._rescale_layers()
+            module.training = before
+
+    switch(True)
+    try:
+        yield
+    finally:
+        switch(False)
+
+
+def _would_lose(key: str, action: str) -> AnyprecError:
+    return AnyprecError(
+        f"{key} was changed after loading, and {action} would undo that. Keep adapters unmerged, "
+        f"or change {USE_DENSE}."
+    )
