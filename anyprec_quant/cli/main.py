@@ -9,6 +9,13 @@ from anyprec_quant.errors import AnyprecError
 from .commands import app
 from .reports import printable
 
+_LESS_MEMORY = {
+    "quantize": "use fewer --workers or a lower --seq-len",
+    "calibrate": "lower --seq-len",
+    "evaluate": "lower --seq-len or --bits",
+    "generate": "lower --bits",
+}
+
 
 def main(arguments: list[str] | None = None) -> None:
     """Run `anyprec`, with `arguments` or else the process's own."""
@@ -23,7 +30,14 @@ def main(arguments: list[str] | None = None) -> None:
         except (AnyprecError, OSError) as error:
             sys.exit(f"Error: {printable(error)}")
         except MemoryError:
-            sys.exit("Error: Out of memory. Close other programs, or use fewer --workers.")
+            sys.exit(f"Error: Out of memory. {_memory_advice(arguments)}.")
+
+
+def _memory_advice(arguments: list[str] | None) -> str:
+    words = sys.argv[1:] if arguments is None else arguments
+    command = next((word for word in words if not word.startswith("-")), "")
+    cure = _LESS_MEMORY.get(command)
+    return f"Close other programs, or {cure}" if cure else "Close other programs"
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -45,7 +45,8 @@ def generate(
     With `chat`, the prompt is a user's message if the tokenizer has a chat template. A temperature
     of 0 takes the likeliest token; above that, every width samples from the same `random_state`.
     For each width, `on_start` gets its bits, `on_text` the text as it comes, and `on_finish` the
-    result. Generation stops at the end of the model's context.
+    result. Generation stops at the config's end token or the tokenizer's, and where the model's
+    context ends.
     """
     max_new_tokens = check_integer("max_new_tokens", max_new_tokens, 1)
     random_state = check_integer("random_state", random_state, 0, 2**64 - 1)
@@ -55,24 +56,30 @@ def generate(
     widths = opened.check_widths(bits) or [opened.widths[-1]]
 
     # These import torch, which takes seconds that a refusal should not wait for.
-    from anyprec_quant.model.devices import resolve_device
+    from anyprec_quant.model.classes import require_next_token
+    from anyprec_quant.model.devices import check_dtype, explain_out_of_memory, resolve_device
     from anyprec_quant.model.generation import Sampling, encode_prompt, room, write_text
     from anyprec_quant.model.runtime.loading import load, set_precision
     from anyprec_quant.model.windows import load_tokenizer
 
     place = resolve_device(device or "cpu")
-    model = load(opened.folder, max(widths), dtype, trust_remote_code=trust_remote_code).to(place)
-    tokenizer = load_tokenizer(opened.folder, model.config, trust_remote_code)
-    tokens = encode_prompt(tokenizer, prompt, chat)
-    settings = Sampling(room(model, len(tokens), max_new_tokens), temperature, random_state)
     results = []
-    for width in widths:
-        set_precision(model, width)
-        if on_start:
-            on_start(width)
-        text, (start, first, *later) = write_text(model, tokenizer, tokens, settings, on_text)
-        rate = len(later) / (later[-1] - first) if later else None
-        results.append(Generation(width, text, len(tokens), 1 + len(later), first - start, rate))
-        if on_finish:
-            on_finish(results[-1])
+    with explain_out_of_memory():
+        model = load(opened.folder, max(widths), dtype, trust_remote_code=trust_remote_code)
+        require_next_token(model, "Generating")
+        check_dtype(model.dtype, place)
+        model.to(place)
+        tokenizer = load_tokenizer(opened.folder, model.config, trust_remote_code)
+        tokens = encode_prompt(tokenizer, prompt, chat)
+        settings = Sampling(room(model, len(tokens), max_new_tokens), temperature, random_state)
+        for width in widths:
+            set_precision(model, width)
+            if on_start:
+                on_start(width)
+            text, (start, first, *later) = write_text(model, tokenizer, tokens, settings, on_text)
+            rate = len(later) / (later[-1] - first) if later else None
+            result = Generation(width, text, len(tokens), 1 + len(later), first - start, rate)
+            results.append(result)
+            if on_finish:
+                on_finish(result)
     return results

@@ -31,6 +31,17 @@ def resolve_device(device: str | torch.device | None) -> torch.device:
     return probe.device
 
 
+def check_dtype(dtype: torch.dtype, device: torch.device) -> None:
+    """Refuse a dtype that the device lacks, as Apple's GPUs do float64."""
+    try:
+        torch.ones(1, dtype=dtype).to(device)
+    except TypeError as error:
+        raise AnyprecError(
+            f"The device {str(device)!r} has no {str(dtype).removeprefix('torch.')}. "
+            "Pass --dtype float32, or --device cpu."
+        ) from error
+
+
 def has_fast_bfloat16(device: torch.device) -> bool:
     """Whether bfloat16 products beat float32 here. Emulated ones are several times slower."""
     if device.type == "cuda":
@@ -72,7 +83,11 @@ def explain_out_of_memory() -> Iterator[None]:
     """
     try:
         yield
-    except RuntimeError as error:
+    except (RuntimeError, AnyprecError) as caught:
+        # A model's failure may have been reworded on its way here, with the wrong advice.
+        error = caught.__cause__ if isinstance(caught, AnyprecError) else caught
+        if not isinstance(error, RuntimeError):
+            raise
         if _HOST_IS_FULL.search(str(error)):
             raise MemoryError(first_line(error)) from error
         if isinstance(error, torch.OutOfMemoryError) or _DEVICE_IS_FULL.search(str(error)):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from transformers import PreTrainedModel, TextStreamer
 
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.errors import AnyprecError, first_line
 
 from .windows import context_length
 
@@ -23,9 +23,20 @@ class Sampling(NamedTuple):
 def encode_prompt(tokenizer: Any, prompt: str, chat: bool) -> list[int]:
     if chat and tokenizer.chat_template:
         message = {"role": "user", "content": prompt}
-        return tokenizer.apply_chat_template([message], add_generation_prompt=True)["input_ids"]
+        try:
+            return tokenizer.apply_chat_template([message], add_generation_prompt=True)["input_ids"]
+        except Exception as error:  # a template can raise anything
+            raise AnyprecError(
+                f"The model's chat template rejects the prompt ({first_line(error)}). "
+                "Pass --no-chat."
+            ) from error
     if tokens := tokenizer(prompt)["input_ids"]:
-        return tokens
+        bare, start = (
+            tokenizer(prompt, add_special_tokens=False)["input_ids"],
+            tokenizer.bos_token_id,
+        )
+        # A prompt that a template has rendered brings its own start token.
+        return bare if bare[:1] == tokens[:1] == [start] else tokens
     if prompt or tokenizer.bos_token_id is None:
         raise AnyprecError("The prompt gives no tokens. Give some text.")
     return [tokenizer.bos_token_id]
@@ -44,6 +55,16 @@ def room(model: PreTrainedModel, prompt_tokens: int, wanted: int) -> int:
     return min(wanted, context - prompt_tokens)
 
 
+def end_tokens(model: PreTrainedModel, tokenizer: Any) -> list[int]:
+    """Every token that one of the model's files says ends a text. Fine-tunes often update one."""
+    tokens: set[object] = set()
+    config = model.config
+    for settings in (model.generation_config, config, config.get_text_config(), tokenizer):
+        named = getattr(settings, "eos_token_id", None)
+        tokens.update(named if isinstance(named, list | tuple) else [named])
+    return sorted(token for token in tokens if isinstance(token, int) and token >= 0)
+
+
 def write_text(
     model: PreTrainedModel,
     tokenizer: Any,
@@ -54,7 +75,9 @@ def write_text(
     """The new text, and the times at which the prompt went in and each token came out."""
     inputs, samples = torch.tensor([prompt], device=model.device), sampling.temperature > 0
     streamer = _TimedStreamer(tokenizer, on_text)
-    with torch.inference_mode(), torch.random.fork_rng(enabled=samples):
+    devices = [] if model.device.type == "cpu" else [model.device]
+    own_random = torch.random.fork_rng(devices, enabled=samples, device_type=model.device.type)
+    with torch.inference_mode(), own_random:
         model(inputs[:, :1])  # Compiles this width's kernel, which would skew the rate.
         if samples:
             torch.manual_seed(sampling.random_state)
@@ -62,6 +85,7 @@ def write_text(
             inputs,
             attention_mask=torch.ones_like(inputs),
             max_new_tokens=sampling.max_new_tokens,
+            eos_token_id=end_tokens(model, tokenizer) or None,
             pad_token_id=tokenizer.pad_token_id or tokenizer.eos_token_id,
             num_beams=1,
             do_sample=samples,

@@ -62,7 +62,7 @@ class Scores:
         """Count one window. `predicted` and `reference` are its `log_probabilities`."""
         targets = window[1:, None].to(predicted.device)
         tokens = len(targets)
-        self.loss.add(-predicted.gather(1, targets).double().sum().item(), tokens)
+        self.loss.add(-_total(predicted.gather(1, targets)), tokens)
         if reference is None:
             return
         kl = 0.0
@@ -72,9 +72,14 @@ class Scores:
         for theirs, ours in pieces:
             # A token that both rule out gives 0 * (inf - inf), and adds nothing.
             gaps = (theirs - ours).masked_fill_(theirs.isneginf(), 0.0)
-            kl += gaps.mul_(theirs.exp()).sum(dim=1).double().sum().item()
+            kl += _total(gaps.mul_(theirs.exp()).sum(dim=1))
         self.kl.add(kl, tokens)
         self.agreement.add((predicted.argmax(1) == reference.argmax(1)).sum().item(), tokens)
+
+
+def _total(values: torch.Tensor) -> float:
+    """The sum in float64, taken on the CPU: Apple's GPUs have no such dtype."""
+    return values.cpu().double().sum().item()
 
 
 def log_probabilities(logits: torch.Tensor) -> torch.Tensor:

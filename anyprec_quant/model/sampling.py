@@ -9,6 +9,7 @@ from transformers import GenerationConfig
 
 from anyprec_quant.errors import AnyprecError, first_line
 
+from .devices import explain_out_of_memory
 from .streaming import StreamedModel
 
 
@@ -40,7 +41,7 @@ def continue_prompts(
     model, starts = streamed.model, torch.stack(list(prompts)).to(streamed.device)
     model.generation_config = GenerationConfig(do_sample=False, max_length=length)
     try:
-        with torch.random.fork_rng(devices=[]):
+        with explain_out_of_memory(), torch.random.fork_rng(devices=[]):
             tokens = model.generate(
                 starts, attention_mask=torch.ones_like(starts), logits_processor=[choose]
             )

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -73,3 +74,36 @@ def test_a_missing_tokenizer_is_named(checkpoint, tmp_path):
     bare = shutil.copytree(checkpoint, tmp_path / "bare", ignore=shutil.ignore_patterns("token*"))
     with pytest.raises(AnyprecError, match="tokenizer"):
         generate(bare, "Hi")
+
+
+@pytest.mark.parametrize("file", ["tokenizer_config.json", "config.json", "generation_config.json"])
+def test_any_files_end_token_stops_it(checkpoint, file, tmp_path):
+    tokenizer = AutoTokenizer.from_pretrained(checkpoint)
+    prompt = tokenizer("Hello", return_tensors="pt").input_ids
+    tokens = dense_model(checkpoint, 8).generate(prompt, max_new_tokens=12)[0, 5:].tolist()
+    end = next(token for token in tokens[2:] if token not in prompt)
+    folder = shutil.copytree(checkpoint, tmp_path / "copy")
+    settings = json.loads((folder / file).read_text())
+    if file.startswith("tokenizer"):
+        settings["eos_token"] = tokenizer.convert_ids_to_tokens(end)
+    else:
+        settings["eos_token_id"] = end
+    (folder / file).write_text(json.dumps(settings))
+    [result] = generate(folder, "Hello", max_new_tokens=12)
+    assert result.new_tokens == tokens.index(end) + 1 < 12
+
+
+def test_a_rendered_prompt_keeps_one_start_token(checkpoint, tmp_path):
+    folder = shutil.copytree(checkpoint, tmp_path / "copy")
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    tokenizer.add_bos_token = True
+    tokenizer.save_pretrained(folder)
+    for prompt in ("Hi", "<s>Hi"):
+        assert generate(folder, prompt, max_new_tokens=1)[0].prompt_tokens == 3
+
+
+def test_a_template_that_fails_is_named(checkpoint, tmp_path):
+    folder = shutil.copytree(checkpoint, tmp_path / "copy")
+    (folder / "chat_template.jinja").write_text("{{ raise_exception('No system turn') }}")
+    with pytest.raises(AnyprecError, match=r"No system turn.*--no-chat"):
+        generate(folder, "Hi")

@@ -1,0 +1,71 @@
+"""An accelerator with the rules of Apple's: no float64, and no mixing with the CPU's tensors.
+
+Its values live on the CPU. torch cannot forget a device, so use it in a process of its own.
+"""
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+aten = torch.ops.aten
+NAME = "standin"
+MAY_MIX = (aten.copy_, aten.index, aten.index_put_, aten.index_put)
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, value):
+        if value.dtype == torch.float64:
+            raise TypeError("Cannot convert a tensor to float64, which this device lacks.")
+        layout = {"strides": value.stride(), "storage_offset": value.storage_offset()}
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, value.shape, dtype=value.dtype, device=f"{NAME}:0", **layout
+        )
+        tensor.value = value
+        return tensor
+
+    def tolist(self):
+        return self.value.tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return run(func, args, kwargs or {})
+
+
+def run(func, args, kwargs):
+    tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+    if any(type(each) not in (OnDevice, torch.Tensor, torch.nn.Parameter) for each in tensors):
+        return NotImplemented
+    on_device = any(isinstance(each, OnDevice) for each in tensors)
+    mixed = on_device and any(each.is_cpu and each.ndim for each in tensors)
+    if mixed and func.overloadpacket not in MAY_MIX:
+        raise RuntimeError(f"{func} got tensors on two devices.")
+    if device := kwargs.get("device"):
+        on_device = device.type == NAME
+        kwargs = kwargs | {"device": torch.device("cpu") if on_device else device}
+    values, options = tree_map_only(OnDevice, lambda each: each.value, (args, kwargs))
+    result = func(*values, **options)
+    if func._schema.is_mutable and isinstance(result, torch.Tensor):
+        return kwargs.get("out", args[0])
+    return tree_map_only(torch.Tensor, OnDevice, result) if on_device else result
+
+
+class Mode(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket is aten.to:  # Inside another dispatch, it is not yet a copy.
+            with self:
+                return func.decompose(*args, **(kwargs or {}))
+        return run(func, args, kwargs or {})
+
+
+def install():
+    """From here on, this thread can use the device `NAME`."""
+    _setup_privateuseone_for_python_backend(NAME)
+    make = torch.tensor  # It fills its result without dispatching.
+    torch.tensor = lambda data, device=None, **options: make(data, **options).to(device)
+    # Views of a subclass need more care in inference mode.
+    torch.inference_mode = lambda mode=True: torch.set_grad_enabled(not mode)
+    torch.autograd.set_multithreading_enabled(False)
+    Mode().__enter__()
