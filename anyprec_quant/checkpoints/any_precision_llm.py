@@ -9,13 +9,16 @@ import numpy as np
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.progress import progress_bar
 
-from .documents import write_json
-from .folder import CONFIG, split_shards, with_dtype, write_index
+from .documents import read_json, write_json
+from .folder import CONFIG, split_shards, write_index
 from .format import Checkpoint
+from .legacy_config import FAMILIES, legacy_config
+from .legacy_tokenizer import rewrite_tokenizer
 from .tensorfile import Spec, StoredTensor, cast, create_file
 
 NARROWEST = 3
 _SPAN = 128  # The bytes that one warp reads: four for each of its 32 threads.
+_BLOCK_ROWS = 16  # The kernels leave the rows of a last, partial block unwritten.
 _CHUNK = 2**24  # Values converted at a time.
 _NAME = re.compile(
     r"(?P<model>[^.]+(?:\.\D[^.]*)*)\.(?P<layers>\w+)\.(\d+)\.(?P<module>.+)\.weight"
@@ -50,9 +53,16 @@ def _specs(checkpoint: Checkpoint, bits: int) -> dict[str, Spec]:
 
 
 def write_any_precision_llm(checkpoint: Checkpoint, folder: Path, bits: int | None = None) -> None:
-    """Write the shards, the index and config.json into `folder`, with the widths up to `bits`."""
+    """Write the shards, the index and config.json into `folder`, with the widths up to `bits`.
+
+    The tokenizer's files, which must be there already, are rewritten for that project's loader.
+    """
     bits = checkpoint.check_bits(bits)
     description = _describe(checkpoint, bits)
+    generation = folder / "generation_config.json"
+    end_tokens = read_json(generation).get("eos_token_id") if generation.is_file() else None
+    config = legacy_config(checkpoint.source_config, end_tokens) | {"anyprec": description}
+    rewrite_tokenizer(folder)
     specs = list(_specs(checkpoint, bits).items())
     written: dict[str, StoredTensor] = {}
     for shard, positions in split_shards([spec.nbytes for _, spec in specs]).items():
@@ -72,7 +82,6 @@ def write_any_precision_llm(checkpoint: Checkpoint, folder: Path, bits: int | No
             written[f"{module}lut{width}"].write(codebook)
 
     write_index(folder, written)
-    config = with_dtype(checkpoint.source_config, "float16") | {"anyprec": description}
     write_json(folder / CONFIG, config)
 
 
@@ -84,6 +93,7 @@ def _describe(checkpoint: Checkpoint, bits: int) -> dict[str, Any]:
     """The `anyprec` key of config.json, which names one list of modules for every block."""
     if bits < NARROWEST:
         raise _refusal(f"a width of {bits} bits, as it starts at {NARROWEST}")
+    family = FAMILIES.get(str(checkpoint.config.get("model_type")))
     found: dict[str, re.Match[str]] = {}
     for name, record in checkpoint.records.items():
         matrix = record.matrix
@@ -91,8 +101,13 @@ def _describe(checkpoint: Checkpoint, bits: int) -> dict[str, Any]:
             raise _refusal(f"{name}, which is not the weight of a plain linear layer")
         if matrix.columns % 32:
             raise _refusal(f"{name}, whose {matrix.columns} columns are not a multiple of 32")
+        if matrix.rows % _BLOCK_ROWS:
+            raise _refusal(f"{name}, whose {matrix.rows} rows are not a multiple of {_BLOCK_ROWS}")
         if not (match := _NAME.fullmatch(name)):
             raise _refusal(f"{name}, which is not named like model.layers.0.mlp.up_proj.weight")
+        # Its loader, unlike transformers', takes each name as it stands.
+        if family and not name.startswith(f"{family.prefix}."):
+            raise _refusal(f"{name}, which lacks the prefix `{family.prefix}.`")
         found[name] = match
 
     model, layers = next(iter(found.values())).group("model", "layers")

@@ -3,8 +3,9 @@ import json
 import numpy as np
 import pytest
 import torch
-from runtime_support import quantized
+from runtime_support import assert_same_model, quantized
 from safetensors.numpy import load_file
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, export
 from anyprec_quant.arrays.planes import pack_codes, unpack_codes
@@ -13,6 +14,7 @@ from anyprec_quant.checkpoints.format import open_checkpoint
 
 FORMAT = "any-precision-llm"
 FITS = {"intermediate_size": 96}
+ROPE = {"rope_parameters": {"rope_type": "default", "rope_theta": 5.0}}
 
 
 def naive_qweight(codes, bits):
@@ -42,7 +44,7 @@ def test_the_layout(columns):
 
 
 def test_a_whole_export(tmp_path):
-    source = open_checkpoint(quantized(tmp_path, "qwen2", {"seed_bits": 2}, **FITS))
+    source = open_checkpoint(quantized(tmp_path, "qwen2", {"seed_bits": 2}, **FITS, **ROPE))
     output = export(source.folder, tmp_path / "out", format=FORMAT, bits=5)
     tensors = load_file(output / "model.safetensors")
     for name, record in source.records.items():
@@ -67,7 +69,17 @@ def test_a_whole_export(tmp_path):
         "arch_config": {"model_name": "model", "layers_name": "layers", "module_names": modules},
     }
     assert (config["dtype"], config.get("quantization_config")) == ("float16", None)
-    assert (output / "tokenizer.json").exists()
+    assert (config["torch_dtype"], config["rope_theta"]) == ("float16", 5.0)
+    tokenizer = json.loads((output / "tokenizer_config.json").read_text())
+    assert tokenizer["tokenizer_class"] == "PreTrainedTokenizerFast"
+    assert_same_model(
+        AutoModelForCausalLM.from_pretrained(
+            source.folder.with_name("source"),
+            config=AutoConfig.from_pretrained(output),
+            dtype="float32",
+        ),
+        AutoModelForCausalLM.from_pretrained(source.folder.with_name("source"), dtype="float32"),
+    )
 
 
 def test_a_nested_model_name(tmp_path):
@@ -88,6 +100,9 @@ def drop_prefix(tensors):
 
 REFUSALS = {
     "not a multiple of 32": {},
+    "rows are not a multiple of 16": {**FITS, "num_attention_heads": 8, "num_key_value_heads": 1},
+    "lacks the prefix `model.`": {"model_type": "opt", "ffn_dim": 96, "edit": drop_prefix},
+    "a model of type 'qwen3'": {**FITS, "model_type": "qwen3"},
     "plain linear layer": {"model_type": "gpt2"},
     "a width of 2 bits": {**FITS, "options": {"seed_bits": 2, "parent_bits": 2}},
     "blocks that differ": {**FITS, "options": {"exclude": ["model.layers.1.*"]}},
