@@ -10,6 +10,7 @@ from transformers.core_model_loading import WeightRenaming, WeightTransform
 from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
+from anyprec_quant.checkpoints.checksums import checksum
 from anyprec_quant.checkpoints.folder import CONFIG
 from anyprec_quant.checkpoints.format import (
     QUANT_METHOD,
@@ -156,7 +157,14 @@ class AnyprecQuantizer(HfQuantizer):
         model._weight_conversions = self._conversions
         tensors = self.placement.file_tensors(model)
         model._weight_conversions = []  # The names are final: save_pretrained must not undo more.
+        # config.json is written after this.
+        checksums = {name: _checksum(tensor) for name, tensor in tensors.items()}
+        vars(model.config.quantization_config)["checksums"] = checksums
         return tensors, {}
+
+
+def _checksum(tensor: torch.Tensor) -> str:
+    return checksum(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy())
 
 
 def _refuse_gaps(model: PreTrainedModel, report: Any) -> None:
