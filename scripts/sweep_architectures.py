@@ -1,14 +1,16 @@
-"""Put a tiny random model of every causal architecture through quantize, export and load.
+"""Put a tiny random model of every class that wraps a decoder through quantize, export and load.
 
-    python scripts/sweep_architectures.py [MODEL_TYPE ...] [--keep FOLDER]
+    python scripts/sweep_architectures.py [MODEL_TYPE ...] [--kind KIND] [--option NAME=VALUE]
 
-An architecture works, is refused with a reason, or fails. Those that transformers itself cannot
-build from a config and run on token ids are listed apart. The exit status is 1 if any fails, or
-if fewer than 90% of the full sweep work.
+A class works, is refused with a reason, or fails. Those that transformers itself cannot build
+from a config and run on their kind of input are listed apart, and so are image-text classes that
+could be checked on text alone (no-image). The exit status is 1 if any fails, or if
+fewer than 90% of the full sweep's others work.
 """
 
 import argparse
 import io
+import json
 import math
 import re
 import shutil
@@ -16,15 +18,15 @@ import sys
 import tempfile
 import warnings
 from collections import Counter
-from contextlib import ExitStack, redirect_stderr
+from contextlib import ExitStack, redirect_stderr, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 import transformers
-from sweep_architectures_models import auto_class_for, save_tiny_model
+from sweep_architectures_inputs import TEXT, Inputs, NoImage, answer_of, distance, image_inputs
+from sweep_architectures_models import KINDS, save_tiny_model
 from tqdm import tqdm
-from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 import anyprec_quant
 from anyprec_quant.checkpoints.format import open_checkpoint
@@ -33,23 +35,26 @@ from anyprec_quant.errors import first_line
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
 
-TOKENS = torch.arange(5, 53)
-# Errors are the median over tokens of |logits - original| / |original|. The median, because any
+# Errors are the median over tokens of |answer - original| / |original|. The median, because any
 # rounding can tip one token's choice of expert.
 MOST_ERROR_AT_8_BITS = 0.02
 MOST_ROUNDING_ERROR = 1e-3
 LEAST_QUANTIZED = 0.9
 LEAST_WORKING = 0.9
+STATUSES = ("works", "no-image", "refused", "FAILED", "unbuilt")
 
 # The checks go by names on purpose: the library does not, so the two cannot share a mistake.
 IN_BLOCK = re.compile(r"\.\d+\.")
-TOWER = re.compile(r"vision|visual|audio|vqmodel|image_|whisper|projector")
+TOWER = re.compile(
+    r"vision|visual|audio|vqmodel|image_|video_|whisper|projector|merger|connector|qformer"
+    r"|sam_model|qwen2_model|\bvit\.|^mlp1\.|^blocks\.\d+\.(attn\.(qkv|proj)\.|mlp\.linear_fc)"
+)
 ROUTER = re.compile(r"\.(router|gate|shared_expert_gate|gate_kernel)(\.|$)")
 NOT_LINEAR = re.compile(r"embed|conv_?\dd|conv_qk|sconv|conv\.conv|bias|A_log|_decay")
 
 
 class Outcome(NamedTuple):
-    status: str  # "works", "refused", "FAILED" or "unbuilt"
+    status: str  # one of STATUSES
     detail: str
     error: float = 0.0
     quantized: float = 1.0
@@ -60,26 +65,20 @@ class Wrong(Exception):
 
 
 def load_dense(folder: Path) -> Any:
-    auto_class = auto_class_for(transformers.AutoConfig.from_pretrained(folder))
-    model, info = auto_class.from_pretrained(folder, dtype=torch.float32, output_loading_info=True)
+    """Stock transformers' model, of the class that was saved."""
+    [name] = transformers.AutoConfig.from_pretrained(folder).architectures
+    model, info = getattr(transformers, name).from_pretrained(
+        folder, dtype=torch.float32, output_loading_info=True
+    )
     if info["missing_keys"]:
         raise Wrong(f"{min(info['missing_keys'])} is missing from {folder.name}")
     return model
 
 
-@torch.no_grad()
-def logits_of(model: Any) -> torch.Tensor:
-    return model(input_ids=TOKENS[None], use_cache=False).logits[0].float()
-
-
-def distance(logits: torch.Tensor, original: torch.Tensor) -> float:
-    return float(((logits - original).norm(dim=-1) / original.norm(dim=-1)).quantile(0.5))
-
-
-def require_close(what: str, logits: torch.Tensor, expected: torch.Tensor, most: float) -> float:
-    error = distance(logits, expected)
+def require_close(what: str, answer: torch.Tensor, expected: torch.Tensor, most: float) -> float:
+    error = distance(answer, expected)
     if not error <= most:
-        raise Wrong(f"{what}: the logits are off by {error:.2g}")
+        raise Wrong(f"{what}: the answer is off by {error:.2g}")
     return error
 
 
@@ -102,47 +101,96 @@ def check_coverage(original: Path, quantized: Path) -> float:
     return share
 
 
-def check_quantized(folder: Path, expected: torch.Tensor) -> Outcome:
-    original, quantized = folder / "original", folder / "quantized"
-    streamed = StreamedModel(open_source(original), device="cpu", exact=True)
+def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
+    source, quantized = folder / "original", folder / "quantized"
+    expected = answer_of(original, inputs)
+    streamed = StreamedModel(open_source(source), device="cpu", exact=True)
     find_structure(streamed)  # as calibration does first; it must leave no mark on the model
-    require_close("calibration's model", logits_of(streamed.model), expected, MOST_ROUNDING_ERROR)
-    share = check_coverage(original, quantized)
+    streamed_answer = answer_of(streamed.model, inputs)
+    require_close("calibration's model", streamed_answer, expected, MOST_ROUNDING_ERROR)
+    share = check_coverage(source, quantized)
 
     model = anyprec_quant.load(quantized, dtype=torch.float32)
-    dense, loaded = {}, {}
-    for bits in (8, 3):
+    if type(model) is not type(original):
+        raise Wrong(f"load gave a {type(model).__name__}, not a {type(original).__name__}")
+    checkpoint = open_checkpoint(quantized)
+    narrowest, widest = checkpoint.widths[0], checkpoint.widths[-1]
+    errors = {}
+    for bits in dict.fromkeys([widest, narrowest]):
         output = folder / f"dense{bits}"
         anyprec_quant.export(quantized, output, format="dense", bits=bits, dtype="float32")
         anyprec_quant.set_precision(model, bits)
-        dense[bits], loaded[bits] = logits_of(load_dense(output)), logits_of(model)
-        require_close(f"load at {bits} bits", loaded[bits], dense[bits], MOST_ROUNDING_ERROR)
-    error = require_close("export at 8 bits", dense[8], expected, MOST_ERROR_AT_8_BITS)
-    if not distance(loaded[3], expected) > 4 * error:
-        raise Wrong("3 bits is as good as 8, so the quantized weights are not in use")
+        dense = answer_of(load_dense(output), inputs)
+        require_close(f"load at {bits} bits", answer_of(model, inputs), dense, MOST_ROUNDING_ERROR)
+        errors[bits] = distance(dense, expected)
+    error = errors[widest]
+    if not error <= MOST_ERROR_AT_8_BITS * 2 ** (8 - widest):
+        raise Wrong(f"export at {widest} bits: the answer is off by {error:.2g}")
+    if widest - narrowest >= 4 and not errors[narrowest] > 4 * error:
+        raise Wrong(f"{narrowest} bits is as good as {widest}, so the weights are not in use")
+
+    model.save_pretrained(folder / "saved")
+    if lost := checkpoint.tensors.keys() - open_checkpoint(folder / "saved").tensors.keys():
+        raise Wrong(f"save_pretrained lost {min(lost)}")
     return Outcome("works", f"error {error:.1e}, {share:.1%} quantized", error, share)
 
 
-def try_architecture(model_type: str, folder: Path) -> Outcome:
-    """Run one architecture in the empty `folder`."""
+def try_architecture(
+    model_type: str, folder: Path, kind: str | None = None, **options: Any
+) -> Outcome:
+    """Run one class in the empty `folder`. `options` are for `quantize`."""
     try:
-        expected = logits_of(load_dense(save_tiny_model(folder / "original", model_type)))
+        original = load_dense(save_tiny_model(folder / "original", model_type, kind))
+        inputs = TEXT
+        if kind == "image":
+            with suppress(NoImage):
+                inputs = image_inputs(original)
+        if not answer_of(original, inputs).isfinite().all():
+            raise ValueError("its answer is not finite")
     except Exception as error:
         return Outcome("unbuilt", f"{type(error).__name__}: {first_line(error)[:200]}")
     try:
         try:
-            report = anyprec_quant.quantize(folder / "original", folder / "quantized", workers=1)
+            options = {"workers": 1} | options
+            report = anyprec_quant.quantize(folder / "original", folder / "quantized", **options)
         except anyprec_quant.AnyprecError as error:
             return Outcome("refused", str(error))
-        outcome = check_quantized(folder, expected)
-        return outcome._replace(detail=f"{outcome.detail}, {report.unreached} unreached")
+        outcome = check_quantized(folder, original, inputs)
+        status = "no-image" if kind == "image" and inputs is TEXT else "works"
+        return outcome._replace(
+            status=status, detail=f"{outcome.detail}, {report.unreached} unreached"
+        )
     except Exception as error:
         return Outcome("FAILED", f"{type(error).__name__}: {first_line(error)[:300]}")
 
 
+def cases(kinds: list[str], model_types: list[str]) -> list[tuple[str, str]]:
+    """Each kind's model types: those given, or all that have a causal or an image-text class."""
+    known = {kind: auto._model_mapping._model_mapping for kind, auto in KINDS.items()}
+    model_types = model_types or sorted({*known["causal"], *known["image"]})
+    return [(kind, name) for kind in kinds for name in model_types if name in known[kind]]
+
+
+def parse_option(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name, json.loads(value)
+    except ValueError:
+        return name, value
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("model_types", nargs="*", help="by default, every causal one")
+    parser.add_argument("model_types", nargs="*", help="by default, every one with a decoder")
+    parser.add_argument("--kind", action="append", choices=KINDS, help="by default, all")
+    parser.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        type=parse_option,
+        metavar="NAME=VALUE",
+        help="for quantize, such as refine=true or solver=exact",
+    )
     parser.add_argument("--keep", type=Path, help="leave the checkpoints in this folder")
     arguments = parser.parse_args()
     if unknown := set(arguments.model_types) - set(transformers.CONFIG_MAPPING):
@@ -151,24 +199,27 @@ def main() -> int:
     transformers.logging.disable_progress_bar()
     warnings.simplefilter("ignore")
 
-    outcomes = []
-    for model_type in tqdm(
-        arguments.model_types or MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, disable=None
-    ):
+    kinds, outcomes = arguments.kind or list(KINDS), {}
+    for kind, model_type in tqdm(cases(kinds, arguments.model_types), disable=None):
         with ExitStack() as stack, redirect_stderr(io.StringIO()):  # the jobs' progress bars
             root = arguments.keep or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            shutil.rmtree(root / model_type, ignore_errors=True)
-            outcomes.append(try_architecture(model_type, root / model_type))
-        tqdm.write(f"{outcomes[-1].status:8} {model_type:26} {outcomes[-1].detail}")
+            shutil.rmtree(folder := root / f"{model_type}-{kind}", ignore_errors=True)
+            outcome = try_architecture(model_type, folder, kind, **dict(arguments.option))
+        outcomes[kind, model_type] = outcome
+        tqdm.write(f"{outcome.status:8} {kind:8} {model_type:26} {outcome.detail}")
         sys.stdout.flush()
+    if not outcomes:
+        parser.error("these model types have no class of these kinds")
 
-    counts = Counter(outcome.status for outcome in outcomes)
-    print(f"\ntransformers {transformers.__version__}: {len(outcomes)} architectures")
-    for status in ("works", "refused", "FAILED", "unbuilt"):
-        print(f"{status:8} {counts[status]}")
-    print(f"largest error at 8 bits {max(outcome.error for outcome in outcomes):.1e}")
-    print(f"least share quantized {min(outcome.quantized for outcome in outcomes):.1%}")
-    too_few = not arguments.model_types and counts["works"] < LEAST_WORKING * len(outcomes)
+    print(f"\ntransformers {transformers.__version__}: {len(outcomes)} classes")
+    for kind in kinds:
+        counts = Counter(outcome.status for case, outcome in outcomes.items() if case[0] == kind)
+        print(f"{kind:8}", *(f"{counts[status]:4} {status}" for status in STATUSES))
+    print(f"largest error at the widest {max(o.error for o in outcomes.values()):.1e}")
+    print(f"least share quantized {min(o.quantized for o in outcomes.values()):.1%}")
+    counts = Counter(outcome.status for outcome in outcomes.values())
+    tried = len(outcomes) - counts["unbuilt"] - counts["no-image"]
+    too_few = not arguments.model_types and counts["works"] < LEAST_WORKING * tried
     return int(too_few or counts["FAILED"] > 0)
 
 

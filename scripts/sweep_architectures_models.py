@@ -7,11 +7,21 @@ from typing import Any
 
 import torch
 import transformers
+from sweep_architectures_towers import TOWERS
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
 VOCABULARY = 320
 LAYERS = 4
+LABELS = 16
 MAX_PARAMETERS = 30_000_000
+KINDS: dict[str, Any] = {
+    "causal": transformers.AutoModelForCausalLM,
+    "image": transformers.AutoModelForImageTextToText,
+    "sequence": transformers.AutoModelForSequenceClassification,
+    "token": transformers.AutoModelForTokenClassification,
+    "answer": transformers.AutoModelForQuestionAnswering,
+    "bare": transformers.AutoModel,
+}
 
 # The first pattern that matches a whole config key gives its value, if its default is larger.
 SIZES = {
@@ -49,7 +59,7 @@ _INDEXED = {
     "indexer_compress_ratio": 4,
 }
 _BLT_LOCAL = {"hidden_size_global": 128}
-SETTINGS: dict[str, dict[str, Any]] = {
+SETTINGS: dict[str, dict[str, Any]] = TOWERS | {
     "bamba": _MAMBA | {"attn_layer_indices": [1]},
     "blt": {
         "encoder_hash_byte_group_vocab": 100,
@@ -99,7 +109,6 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "mamba2": {"num_heads": 8},
     "mimo_v2_flash": {"num_key_value_heads": 2},
     "ministral": {"head_dim": 16},
-    "mllama": {"text_config": {"cross_attention_layers": [1]}},
     "nemotron": {"num_key_value_heads": 4},
     "qwen4_exp": {"text_config": _INDEXED},
     "qwen4_exp_text": _INDEXED,
@@ -137,14 +146,17 @@ def _shrink(config_class: Any, settings: dict[str, Any], default: Any = None) ->
 
 def auto_class_for(config: Any) -> Any:
     """A multimodal model is taken whole, towers and all, as it is published."""
-    whole = transformers.AutoModelForImageTextToText
-    return whole if type(config) in whole._model_mapping else transformers.AutoModelForCausalLM
+    return KINDS["image" if type(config) in KINDS["image"]._model_mapping else "causal"]
 
 
-def save_tiny_model(folder: Path, model_type: str, **settings: Any) -> Path:
+def save_tiny_model(
+    folder: Path, model_type: str, kind: str | None = None, **settings: Any
+) -> Path:
     """Save a seeded bfloat16 model with a byte tokenizer, and return the folder."""
     config = tiny_config(model_type, **settings)
-    auto_class = auto_class_for(config)
+    auto_class = KINDS[kind] if kind else auto_class_for(config)
+    if kind in ("sequence", "token"):
+        config.num_labels = LABELS
     with torch.device("meta"):
         sizes = {
             name: value.numel()
@@ -156,9 +168,11 @@ def save_tiny_model(folder: Path, model_type: str, **settings: Any) -> Path:
         torch.manual_seed(0)
         model = auto_class.from_config(config, dtype=torch.float32)
         # The usual initialization is so small, or even zero, that a wrong block could go unseen.
-        for value in model.parameters():
+        for name, value in model.named_parameters():
             if value.ndim >= 2 and value.requires_grad:
                 value.normal_(std=0.06)
+            elif re.search(r"cross_attn_\w+_gate|alpha_cross_attn", name):  # They let images in.
+                value.fill_(1)
     model.to(torch.bfloat16).save_pretrained(folder)
     symbols = sorted(pre_tokenizers.ByteLevel.alphabet())
     tokenizer = Tokenizer(models.BPE({symbol: i for i, symbol in enumerate(symbols)}, []))

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ PLAIN_FAMILIES = frozenset(
 
 _IN_BLOCK = re.compile(r"(.*\.)?\d+\..*\bweight")
 _PLAIN = re.compile(r"(model\.)?layers\.(\d+)\.(self_attn|mlp)\.(\w+_proj|dense|fc[12])\.weight")
+_SIZE_KEY = re.compile(r"num_.*|.*_(size|dim|embeddings|window|id)")
 _NOT_LINEAR = re.compile(r"embed|norm|router|\bgate\.|expert_gate|vision|visual|audio|mtp|_head\b")
 
 
@@ -86,13 +88,19 @@ def plain_matrices(source: Source) -> dict[str, Matrix] | None:
     family, layers = source.config.get("model_type"), source.config.get("num_hidden_layers")
     if not (isinstance(family, str) and family in PLAIN_FAMILIES and isinstance(layers, int)):
         return None
-    if any(stray_texts(source.config)):  # Only transformers can say if it takes text there.
+    if _has_odd_values(source.config):
         return None
     matrices = _block_matrices(source)
     matches = [_PLAIN.fullmatch(name) for name in matrices]
     if matches and all(match and int(match[2]) < layers for match in matches):
         return matrices
     return None
+
+
+def _has_odd_values(config: dict[str, Any]) -> bool:
+    """Text, or a size that is not whole: only transformers can say whether it would load."""
+    sizes = (value for key, value in config.items() if _SIZE_KEY.fullmatch(key))
+    return any(stray_texts(config)) or any(isinstance(size, float) for size in sizes)
 
 
 def guess_matrices(source: Source) -> dict[str, Matrix]:

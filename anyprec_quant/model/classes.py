@@ -97,9 +97,9 @@ def _in_family(names: list[str], config: Any) -> Iterator[Any]:
 
 
 def _is_model(value: Any) -> bool:
-    """Not a family's abstract base, which has no `forward`."""
+    """Not a family's abstract base."""
     is_subclass = isinstance(value, type) and issubclass(value, PreTrainedModel)
-    return is_subclass and value.forward is not PreTrainedModel.forward
+    return is_subclass and not value.__name__.lower().endswith("pretrainedmodel")
 
 
 def _local(model_class: Any, source: Source, config: Any) -> Candidate:

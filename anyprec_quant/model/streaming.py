@@ -8,13 +8,14 @@ from functools import partial
 from typing import Any
 
 import torch
+from transformers import PreTrainedModel
 
 from anyprec_quant.checkpoints.config import blame_text
 from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
-from .classes import require_next_token
+from .classes import predicts_next_token, require_next_token
 from .conversions import Conversion, is_optional
 from .devices import has_fast_bfloat16, resolve_device
 from .lazy import LazyTensor, Observer, Products, Weight, read_tensor
@@ -41,6 +42,17 @@ def _require_text_model(model: Any) -> None:
     takes_ids = "input_ids" in inspect.signature(model.forward).parameters
     if not takes_ids and model.main_input_name != "input_ids":
         raise no_text_model(model.config)
+
+
+def _call(model: Any, tokens: torch.Tensor) -> Any:
+    if type(model).__name__.endswith("ForMultipleChoice"):
+        tokens = tokens[None]
+    accepted = inspect.signature(model.forward).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+    options = {"use_cache": False, "return_dict": True}
+    return model(
+        input_ids=tokens, **{k: v for k, v in options.items() if takes_any or k in accepted}
+    )
 
 
 class _HeadReached(Exception):
@@ -79,6 +91,7 @@ class StreamedModel:
             skeleton = build_skeleton(source, trust_remote_code)
             self.model: Any = skeleton.model
             _require_text_model(self.model)
+            self._reader = self.model  # the part that text is given to
             self.conversions: dict[str, Conversion] = skeleton.conversions
             self._attach(self._compute_unstored())
 
@@ -121,17 +134,16 @@ class StreamedModel:
 
     def forward(self, window: torch.Tensor) -> Any:
         """The model's own output for one window of token ids, whatever its class."""
-        inputs: dict[str, Any] = {"input_ids": window[None].to(self.device), "return_dict": True}
-        if type(self.model).__name__.endswith("ForMultipleChoice"):
-            inputs["input_ids"] = inputs["input_ids"][None]
-        accepted = inspect.signature(self.model.forward).parameters
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
-        inputs["use_cache"] = False
         try:
-            return self.model(**{k: v for k, v in inputs.items() if takes_any or k in accepted})
+            return _call(self._reader, window[None].to(self.device))
         except (AnyprecError, _HeadReached, MemoryError, OSError):
             raise
         except Exception as error:  # a model class can raise anything
+            # A wrapper that insists on an image, as BLIP's does, holds a model that does not.
+            inner = (m for m in self._reader.children() if isinstance(m, PreTrainedModel))
+            if (decoder := next(filter(predicts_next_token, inner), None)) is not None:
+                self._reader = decoder
+                return self.forward(window)
             blame_text(self.source.config, self.source.folder)
             raise UnknownArchitecture(
                 f"This {self.model.config.model_type} model failed to run on text "

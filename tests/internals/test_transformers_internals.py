@@ -25,8 +25,8 @@ import anyprec_quant.hf  # noqa: F401
 from anyprec_quant import AnyprecError, calibrate, load
 from anyprec_quant.checkpoints.format import open_checkpoint
 from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.model.configs import load_config
 from anyprec_quant.model.sampling import continue_prompts
-from anyprec_quant.model.skeleton import load_config
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_matrices
 from anyprec_quant.model.windows import text_windows

@@ -1,7 +1,8 @@
 import pytest
 import torch
 from model_edits import edit_tensors
-from sweep_architectures import TOKENS, distance, load_dense, logits_of
+from sweep_architectures import load_dense
+from sweep_architectures_inputs import TOKENS, answer_of, distance
 from sweep_architectures_models import save_tiny_model
 from tiny import save_model
 
@@ -18,7 +19,7 @@ def test_logits_are_transformers_own(tmp_path, monkeypatch, dtype, bfloat16):
     streamed = StreamedModel(open_source(save_model(tmp_path, dtype=dtype, shard_size="50KB")))
     streamed.products.bfloat16 = bfloat16
     with torch.no_grad():
-        error = distance(streamed.logits(TOKENS).cpu(), logits_of(load_dense(tmp_path)))
+        error = distance(streamed.logits(TOKENS).cpu(), answer_of(load_dense(tmp_path)))
     assert error < (1e-2 if bfloat16 and dtype != torch.float32 else 1e-5)
 
 
@@ -26,13 +27,13 @@ def test_a_model_that_changes_its_weights_in_place(tmp_path):
     save_tiny_model(tmp_path, "rwkv", rescale_every=1)
     streamed = StreamedModel(open_source(tmp_path), device="cpu", exact=True)
     with torch.no_grad():
-        assert distance(streamed.logits(TOKENS), logits_of(load_dense(tmp_path))) < 1e-5
+        assert distance(streamed.logits(TOKENS), answer_of(load_dense(tmp_path))) < 1e-5
     assert any(weight.edits for weight in streamed.weights.values())
 
 
 @pytest.mark.parametrize("stored", ["lm_head.weight", "model.embed_tokens.weight"])
 def test_either_name_of_a_tied_weight_will_do(tmp_path, stored):
-    expected = logits_of(load_dense(save_model(tmp_path, tie_word_embeddings=True)))
+    expected = answer_of(load_dense(save_model(tmp_path, tie_word_embeddings=True)))
     with edit_tensors(tmp_path) as tensors:
         tensors[stored] = tensors.pop("model.embed_tokens.weight")
     with torch.no_grad():

@@ -165,7 +165,6 @@ def test_a_missing_or_misshapen_tensor_is_an_error(tmp_path, name, message):
         ({"model_type": ["llama"]}, "does not know the model type"),
         ({"model_type": "vit"}, "no causal language model"),
         ({"is_encoder_decoder": True}, "encoder-decoder"),
-        ({"hidden_size": "wide"}, "cannot read config.json"),
         ({"hidden_act": "nothing"}, "cannot build"),
     ],
 )
