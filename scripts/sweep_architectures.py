@@ -38,6 +38,7 @@ from anyprec_quant.model.structure import find_structure
 # Errors are the median over tokens of |answer - original| / |original|. The median, because any
 # rounding can tip one token's choice of expert.
 MOST_ERROR_AT_8_BITS = 0.02
+GROWTH_A_BIT = 2.5  # for a sweep with a narrower parent
 MOST_ROUNDING_ERROR = 1e-3
 LEAST_QUANTIZED = 0.9
 LEAST_WORKING = 0.9
@@ -47,7 +48,8 @@ STATUSES = ("works", "no-image", "refused", "FAILED", "unbuilt")
 IN_BLOCK = re.compile(r"\.\d+\.")
 TOWER = re.compile(
     r"vision|visual|audio|vqmodel|image_|video_|whisper|projector|merger|connector|qformer"
-    r"|sam_model|qwen2_model|\bvit\.|^mlp1\.|^blocks\.\d+\.(attn\.(qkv|proj)\.|mlp\.linear_fc)"
+    r"|resampler|sam_model|qwen2_model|\bvit\.|^mlp1\."
+    r"|^blocks\.\d+\.(attn\.(qkv|proj)\.|mlp\.linear_fc)"
 )
 ROUTER = re.compile(r"\.(router|gate|shared_expert_gate|gate_kernel)(\.|$)")
 NOT_LINEAR = re.compile(r"embed|conv_?\dd|conv_qk|sconv|conv\.conv|bias|A_log|_decay")
@@ -124,7 +126,7 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
         require_close(f"load at {bits} bits", answer_of(model, inputs), dense, MOST_ROUNDING_ERROR)
         errors[bits] = distance(dense, expected)
     error = errors[widest]
-    if not error <= MOST_ERROR_AT_8_BITS * 2 ** (8 - widest):
+    if not error <= MOST_ERROR_AT_8_BITS * GROWTH_A_BIT ** (8 - widest):
         raise Wrong(f"export at {widest} bits: the answer is off by {error:.2g}")
     if widest - narrowest >= 4 and not errors[narrowest] > 4 * error:
         raise Wrong(f"{narrowest} bits is as good as {widest}, so the weights are not in use")

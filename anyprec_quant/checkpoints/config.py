@@ -14,7 +14,8 @@ from .folder import CONFIG
 
 # transformers builds one module for each, so an absurd count would hang it.
 MAX_LAYERS_OR_EXPERTS = 10_000
-_COUNT_KEY = re.compile(r"(.*_)?(n|num|decoder|encoder)_(.*_)?(layers?|blocks|experts)")
+MAX_LABELS = 2_000_000  # It makes up a name for each.
+_COUNT_KEY = re.compile(r"(.*_)?(n|num|decoder|encoder)_(.*_)?(layers?|blocks|experts)|num_labels")
 # These name code to run, which may need a GPU or come from the Hub.
 _CALLERS_KEY = re.compile(r"_?(attn|experts)_implementation(_internal)?")
 _VERSIONED = re.compile(r"config\.v?(\d{1,9}(?:\.\d{1,9})*)[\w.+-]{0,40}\.json")
@@ -69,8 +70,9 @@ def _release(text: str) -> list[int]:
 def vet(config: dict[str, Any], where: object) -> dict[str, Any]:
     """Check a config's limits, and leave out what is not a checkpoint's to say."""
     for key, value in settings(config):
-        if isinstance(value, int) and value > MAX_LAYERS_OR_EXPERTS and _COUNT_KEY.fullmatch(key):
-            raise AnyprecError(f"{key} in {where} is past the limit of {MAX_LAYERS_OR_EXPERTS:,}.")
+        limit = MAX_LABELS if key == "num_labels" else MAX_LAYERS_OR_EXPERTS
+        if isinstance(value, int) and value > limit and _COUNT_KEY.fullmatch(key):
+            raise AnyprecError(f"{key} in {where} is past the limit of {limit:,}.")
         # transformers itself ignores the spellings with an underscore.
         if value and _CALLERS_KEY.fullmatch(key) and not key.startswith("_"):
             warnings.warn(
@@ -109,11 +111,17 @@ def stray_texts(value: Any, path: str = "") -> Iterator[tuple[str, str]]:
                 yield from stray_texts(item, f"{path}.{key[:100]}".lstrip("."))
 
 
-def blame_text(config: dict[str, Any], folder: Path) -> None:
-    """Once transformers has failed on a config, refuse any number that it has in quotes."""
-    for key, text in stray_texts(config):
-        if len(text) < 40 and _NUMBER.fullmatch(text):
-            raise AnyprecError(
-                f"{key} in {folder / CONFIG} is the text {text!r}, where transformers expects a "
-                "number or a truth value. Write it without the quotes."
-            )
+def _is_about_text(error: Exception) -> bool:
+    return isinstance(error, TypeError) or re.search(r"\bstr\b", str(error)) is not None
+
+
+def blame_text(config: dict[str, Any], folder: Path, error: Exception) -> None:
+    """If a number in quotes can be why transformers raised `error` on a config, refuse it."""
+    numbers = [(k, t) for k, t in stray_texts(config) if len(t) < 40 and _NUMBER.fullmatch(t)]
+    named = [(key, text) for key, text in numbers if key.rpartition(".")[2] in str(error)]
+    if suspects := named or (numbers if _is_about_text(error) else []):
+        key, text = suspects[0]
+        raise AnyprecError(
+            f"{key} in {folder / CONFIG} is the text {text!r}, where transformers expects a "
+            "number or a truth value. Write it without the quotes."
+        ) from error

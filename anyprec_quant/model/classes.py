@@ -91,7 +91,7 @@ def _in_family(names: list[str], config: Any) -> Iterator[Any]:
         return
     with contextlib.suppress(ImportError):
         members = vars(importlib.import_module(module.replace(".configuration_", ".modeling_")))
-        for member in filter(_is_model, map(members.get, names)):
+        for member in (members[name] for name in names if _is_model(members.get(name))):
             if member.config_class in (type(config), type(config.get_text_config())):
                 yield member
 

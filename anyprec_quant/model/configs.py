@@ -38,7 +38,7 @@ def load_config(folder: Path, trust_remote_code: bool = False) -> Any:
                 trust_remote_code=own_code and trust_remote_code,
             )
         except Exception as error:  # a config class can raise anything
-            blame_text(settings, folder)
+            blame_text(settings, folder, error)
             problem = f"transformers cannot read {folder / CONFIG} ({_reason(error)})"
             if not own_code:  # Nor could it read the config of a checkpoint made without it.
                 raise AnyprecError(f"{problem}. Correct it, or upgrade transformers.") from error

@@ -136,10 +136,13 @@ def link_channels(
     if all(len(tensor.shape) in (2, 3) for tensor in tensors):
         for transposed in (target.transposed, not target.transposed):
             matrices = {tensor.name: Matrix(tuple(tensor.shape), transposed) for tensor in tensors}
-            if all(matrix.columns == target.columns for matrix in matrices.values()):
-                moved = _probe(conversion, matrices, parameters, config)
-                if moved is not None:
-                    return matrices, list(_links(moved, matrices))
+            if any(matrix.columns == target.columns for matrix in matrices.values()):
+                links = list(
+                    _links(_probe(conversion, matrices, parameters, config) or {}, matrices)
+                )
+                pairs = [(matrices[link.tensor], parameters[link.parameter]) for link in links]
+                if links and all(stored.columns == held.columns for stored, held in pairs):
+                    return matrices, links
     return {}, []
 
 

@@ -135,7 +135,7 @@ def _build(candidate: Candidate, source: Source) -> Any:
             # One plain product per expert, so that each expert's inputs can be watched.
             model = candidate.build(dtype=torch.float32, experts_implementation="eager")
     except Exception as error:  # a model class can raise anything
-        blame_text(source.config, source.folder)
+        blame_text(source.config, source.folder, error)
         raise UnknownArchitecture(
             f"transformers cannot build this {candidate.config.model_type} model "
             f"({first_line(error)}). Correct config.json, or {WITHOUT_MODEL}."

@@ -144,7 +144,7 @@ class StreamedModel:
             if (decoder := next(filter(predicts_next_token, inner), None)) is not None:
                 self._reader = decoder
                 return self.forward(window)
-            blame_text(self.source.config, self.source.folder)
+            blame_text(self.source.config, self.source.folder, error)
             raise UnknownArchitecture(
                 f"This {self.model.config.model_type} model failed to run on text "
                 f"({first_line(error)}). Use --calibration none."

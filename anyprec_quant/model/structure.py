@@ -20,7 +20,7 @@ from anyprec_quant.checkpoints.plan import Matrix
 from anyprec_quant.checkpoints.source import Source
 from anyprec_quant.errors import AnyprecError
 
-from .conversions import Link, is_named, link_channels
+from .conversions import Conversion, Link, is_named, link_channels
 from .lazy import Use, aten
 from .streaming import StreamedModel, missing_tensor
 
@@ -72,6 +72,12 @@ def find_structure(streamed: StreamedModel) -> Structure:
 
     parameters, others, routers = {}, {}, trace.routers()
     full_precision = streamed.model._keep_in_fp32_modules_strict or ()
+    # Experts for images lie the same way round as those for text that they are stored with.
+    stacks: dict[Conversion | None, bool] = {
+        streamed.conversions[name]: transposed
+        for name, transposed in trace.transposed.items()
+        if len(streamed.weights[name].shape) == 3 and name in streamed.conversions
+    }
     for name, weight in streamed.weights.items():
         module = streamed.model.get_submodule(name.rpartition(".")[0])
         if name != weight.name or not name.startswith(prefixes) or isinstance(module, NOT_LINEAR):
@@ -83,7 +89,7 @@ def find_structure(streamed: StreamedModel) -> Structure:
             continue
         if is_named(name, full_precision):
             continue
-        transposed = trace.transposed.get(name)
+        transposed = trace.transposed.get(name, stacks.get(streamed.conversions.get(name)))
         if isinstance(module, nn.Linear | Conv1D) and name.endswith(".weight"):
             transposed = isinstance(module, Conv1D)  # known even if text never reaches it
         if transposed is None or len(weight.shape) > 3:

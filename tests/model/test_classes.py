@@ -7,8 +7,8 @@ import torch
 import transformers
 from model_edits import edit_config, edit_tensors
 from sweep_architectures import try_architecture
-from sweep_architectures_inputs import answer_of, distance
-from sweep_architectures_models import save_tiny_model
+from sweep_architectures_inputs import TEXT, answer_of, distance
+from sweep_architectures_models import save_tiny_model, tiny_config
 from tiny import SIZES, byte_tokenizer
 
 from anyprec_quant import AnyprecError, calibrate, load, quantize
@@ -39,6 +39,8 @@ def chosen(folder):
         ("image", "qwen3_5"),
         ("image", "llava"),
         ("image", "gemma3"),
+        ("image", "blip-2"),  # which cannot run without an image
+        ("image", "ernie4_5_vl_moe"),  # whose experts for images text never reaches
         ("sequence", "llama"),
         ("sequence", "gpt2"),
         ("token", "qwen3"),
@@ -153,3 +155,15 @@ def test_what_needs_next_token_logits_is_refused(tmp_path, name):
         with pytest.raises(AnyprecError, match=f"--{stage} {refusal}"):
             quantize(model, tmp_path / "out", workers=1, **{stage: True})
     assert list(tmp_path.iterdir()) == [model]
+
+
+@pytest.mark.parametrize("model_type", ["bart", "t5"])
+def test_an_encoder_decoder_keeps_its_encoder(tmp_path, model_type):
+    folder = tmp_path / "model"
+    original = transformers.AutoModelForSeq2SeqLM.from_config(tiny_config(model_type)).eval()
+    original.save_pretrained(folder)
+    with pytest.warns(UserWarning, match="guessed"):
+        quantize(folder, tmp_path / "out", calibration="none", workers=1)
+    model, inputs = load(tmp_path / "out"), TEXT | {"decoder_input_ids": TEXT["input_ids"]}
+    assert type(model) is type(original)
+    assert distance(answer_of(model, inputs), answer_of(original, inputs)) < 0.02

@@ -145,7 +145,16 @@ def test_a_number_as_text_is_named_on_loading(checkpoint):
         load(checkpoint)
 
 
+def test_labels_have_a_limit(model):
+    edit_config(model, num_labels=10**9)
+    with pytest.raises(AnyprecError, match=r"num_labels .* past the limit"):
+        read_config(model)
+
+
 def test_text_that_transformers_takes_is_no_fault(model, tmp_path):
     edit_config(model, revision="2", id2label={"0": "1", "1": "2"})
     quantize(model, tmp_path / "out", calibration="none", workers=1)
     assert load(tmp_path / "out").dtype == torch.bfloat16
+    edit_config(model, hidden_act="nothing")
+    with pytest.raises(AnyprecError, match="cannot build"):
+        quantize(model, tmp_path / "other", workers=1)

@@ -1,11 +1,13 @@
 """Each way in which a file's tensor can differ from the model's parameter."""
 
+import shutil
+
 import pytest
 import torch
 from runtime_support import assert_same_model, dense_model, logits, quantized
 from transformers import AutoConfig, AutoModelForImageTextToText
 
-from anyprec_quant import load, quantize, set_precision
+from anyprec_quant import AnyprecError, load, quantize, set_precision
 from anyprec_quant.checkpoints.format import open_checkpoint
 from anyprec_quant.model.runtime.layers import PackedLayer
 
@@ -101,3 +103,14 @@ def test_multimodal_parts_are_renamed(model_type, tmp_path):
     )
     layers = {f"{name}.weight" for name, _ in model.named_modules()}
     assert layers.isdisjoint(open_checkpoint(checkpoint).records)
+
+
+def test_a_hub_id_is_found_in_the_callers_cache(tiny_checkpoint, tmp_path):
+    repo, commit = tmp_path / "models--someone--packed", "a" * 40
+    shutil.copytree(tiny_checkpoint, repo / "snapshots" / commit)
+    (repo / "refs").mkdir()
+    (repo / "refs/main").write_text(commit)
+    model = load("someone/packed", cache_dir=tmp_path, local_files_only=True, token=False)
+    assert torch.equal(logits(model), logits(load(tiny_checkpoint)))
+    with pytest.raises(AnyprecError):
+        load("someone/packed", local_files_only=True)

@@ -15,7 +15,7 @@ from anyprec_quant.checkpoints.format import QUANT_METHOD
 
 def vet_configs() -> None:
     """Wrap transformers' reader of config files. Other models' configs pass through unchanged."""
-    read = PreTrainedConfig._get_config_dict.__func__  # type: ignore[attr-defined]
+    read = PreTrainedConfig._get_config_dict.__func__
     if getattr(read, "vets_anyprec", False):
         return
 
@@ -32,4 +32,4 @@ def vet_configs() -> None:
         return vet(config, where), unused
 
     vars(read_vetted)["vets_anyprec"] = True
-    PreTrainedConfig._get_config_dict = classmethod(read_vetted)  # type: ignore[assignment]
+    PreTrainedConfig._get_config_dict = classmethod(read_vetted)
