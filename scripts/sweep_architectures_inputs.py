@@ -50,7 +50,7 @@ def image_inputs(model: Any) -> Inputs:
     problems = []
     for image in _images(model.config):
         other = {
-            key: -value if value.is_floating_point() else value for key, value in image.items()
+            key: value.abs() if value.is_floating_point() else value for key, value in image.items()
         }
         counts = [1]
         for count in itertools.islice(counts, MOST_TRIES):  # The list grows with each error.
@@ -130,6 +130,7 @@ def _images(config: Any) -> Iterator[Inputs]:
     square = torch.randn(1, 64, 3 * patch**2, generator=random)
     shapes = {"spatial_shapes": torch.tensor([[8, 8]]), "pixel_attention_mask": torch.ones(1, 64)}
     yield {"pixel_values": square} | shapes
+    yield from _rare_forms(patch, random)
     if fine := getattr(config, "high_res_vision_config", None):
         large = torch.randn(1, 3, fine.image_size, fine.image_size, generator=random)
         yield {"pixel_values": pixels, "high_res_pixel_values": large}
@@ -141,3 +142,19 @@ def _images(config: Any) -> Iterator[Inputs]:
             processor = IMAGE_PROCESSOR_MAPPING[type(config)]["pil"](**settings)
             made = processor(images=[picture], return_tensors="pt")
             yield {key: value for key, value in made.items() if isinstance(value, torch.Tensor)}
+
+
+def _rare_forms(patch: int, random: torch.Generator) -> Iterator[Inputs]:
+    """For the families whose image processors need torchvision."""
+
+    def pixels(*shape: int) -> Inputs:
+        return {"pixel_values": torch.randn(*shape, generator=random)}
+
+    places = torch.cartesian_prod(torch.arange(4), torch.arange(4))[None]
+    yield pixels(1, 16, 27 * patch**2) | {"image_position_ids": places}  # Gemma 4 Unified
+    yield pixels(16, 2, patch, patch, 3)  # Inkling
+    yield pixels(1, 729, 3 * patch**2) | {  # Molmo
+        "image_token_pooling": torch.arange(32).view(8, 4),
+        "image_grids": torch.tensor([[2, 2, 2, 2]]),
+        "image_num_crops": torch.tensor([1]),
+    }

@@ -90,8 +90,10 @@ SETTINGS: dict[str, dict[str, Any]] = TOWERS | {
     },
     "dots3_note_text": _DOTS3,
     "emu3": {
-        "vocabulary_map": {"<image>": 300},
+        "vocabulary_map": {"<image>": 300, "<|extra_200|>": 299}
+        | {f"<|visual token {code:06}|>": 301 + code for code in range(16)},
         "vq_config": {
+            "codebook_size": 16,
             "base_channels": 32,
             "channel_multiplier": [1, 1],
             "hidden_size": 32,

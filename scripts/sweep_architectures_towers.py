@@ -25,6 +25,7 @@ _QUERIES = {"image_token_index": IMAGE}
 _NEXT = {"image_grid_pinpoints": [[56, 56]]} | _vision(image_size=56)
 _MINICPM = {"image_token_id": IMAGE, "insert_layer_id": 1} | _vision(patch_size=14)
 _MOLMO = {"adapter_config": {"vision_feature_layer": [2, 1]}, "image_patch_id": IMAGE}
+_MOLMO |= {"image_end_token_id": 7, "image_start_token_id": TOKEN_BEFORE_IMAGE}
 _SAM = {"global_attn_indexes": [1], "output_channels": 32, "image_size": 256}
 _VQ = {"base_channels": 32, "channel_multiplier": [1, 1], "latent_channels": 32}
 _SMALL = {"hidden_size": 64, "intermediate_size": 96, "num_hidden_layers": 2}
