@@ -49,9 +49,7 @@ def image_inputs(model: Any) -> Inputs:
     """An image and a text that the model takes, found by trying the forms that models use."""
     problems = []
     for image in _images(model.config):
-        other = {
-            key: value.abs() if value.is_floating_point() else value for key, value in image.items()
-        }
+        other = {key: _changed(value) for key, value in image.items()}
         counts = [1]
         for count in itertools.islice(counts, MOST_TRIES):  # The list grows with each error.
             inputs = _with_text(model, image, count)
@@ -66,6 +64,13 @@ def image_inputs(model: Any) -> Inputs:
             problems.append("the image has no effect")
             break
     raise NoImage("; ".join(dict.fromkeys(problems)))
+
+
+def _changed(value: torch.Tensor) -> torch.Tensor:
+    """Other pixels, with the same sizes, masks and positions."""
+    if not value.is_floating_point():
+        return value
+    return value.abs() if value.min() < 0 else value.square()
 
 
 def _counts_in(error: Exception, config: Any) -> list[int]:
