@@ -5,11 +5,12 @@ Wherever they take `PrefixSums`, a `MomentTree` serves too.
 
 import numpy as np
 
-from .compiler import jit
 from .exact import new_programme
 from .k_cluster import Search, new_scratch
 from .nesting import find_clusters, split_and_describe
+from .solvers import Exact, Lloyd
 from .sums import PrefixSums, accumulate, describe
+from .support.compiler import jit
 
 
 @jit
@@ -36,12 +37,12 @@ def k_means(
     borders[0], borders[k] = start, stop
     if search is None:
         programme = new_programme(k if k < stop - start else 0, stop - start)
-        steps = find_clusters(sums, borders, k, Search(0, 0, 0, 0), new_scratch(0), programme)
+        steps = find_clusters(sums, borders, k, Search(0, 0, 0, 0), Exact(programme))
     else:
         if search.max_iter < 1 or search.trials < 1:
             raise ValueError("max_iter and trials must be at least 1")
         scratch = new_scratch(k + search.trials)
-        steps = find_clusters(sums, borders, k, search, scratch, None)
+        steps = find_clusters(sums, borders, k, search, Lloyd(scratch))
     return centroids, borders, describe(sums, borders, 1, k, centroids), steps
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import allocator, core
-from .intrinsics import raw, select
 from .sums import PrefixSums, error
+from .support.compiler import allocator, core
+from .support.intrinsics import raw, select
 
 
 class Programme(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import allocator, core, inline
-from .intrinsics import raw, select
 from .sums import PrefixSums, centroid, error_about, totals
+from .support.compiler import allocator, core, inline
+from .support.intrinsics import raw, select
 
 MAX_ITER = 300  # The default limit on Lloyd's steps, as in scikit-learn.
 

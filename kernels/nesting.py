@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .compiler import inline, jit
-from .exact import Programme, best_clusters, best_splits
-from .intrinsics import raw, select
-from .k_cluster import Scratch, Search, k_cluster, new_scratch
+from .exact import new_programme
+from .k_cluster import Search, new_scratch
+from .solvers import Exact, Lloyd, Solver, divide, halve
 from .sums import PrefixSums, describe
-from .two_cluster import two_cluster
+from .support.compiler import inline, jit
+from .support.intrinsics import raw, select
 
 MAX_CODES = 256  # Of the widest parent.
 
@@ -18,23 +18,18 @@ def find_clusters(
     borders: np.ndarray,
     k: int,
     search: Search,
-    scratch: Scratch,
-    programme: Programme | None,
+    solver: Solver,
 ) -> int:
     """Divide the range `borders[0]:borders[k]` into k clusters; return Lloyd's steps taken.
 
-    A `programme` asks for the exact solver. With no more values than clusters, each value is a
-    cluster and the last clusters are empty.
+    With no more values than clusters, each value is a cluster and the last clusters are empty.
     """
     start, stop = borders[0], borders[k]
     if stop - start <= k:
         for cluster in range(1, k):
             borders[cluster] = select(start + cluster < stop, start + cluster, stop)
         return 0
-    if programme is None:
-        return k_cluster(sums, borders, k, search, scratch)
-    best_clusters(sums, borders, k, programme)
-    return 0
+    return divide(solver, sums, borders, k, search)
 
 
 @inline
@@ -44,8 +39,7 @@ def split_clusters(
     clusters: int,
     rounds: int,
     codes: int,
-    scratch: Scratch,
-    exact: bool,
+    solver: Solver,
 ) -> None:
     """Split each of `clusters` in two, `rounds` times over.
 
@@ -63,10 +57,7 @@ def split_clusters(
         border[cluster * stride] = border[cluster]
 
     while stride > 1:
-        if exact:
-            best_splits(sums, borders, stride, clusters)
-        else:
-            two_cluster(sums, borders, stride, clusters, scratch.indices)
+        halve(solver, sums, borders, stride, clusters)
         clusters, stride, room = 2 * clusters, stride >> 1, room >> 1
         if lossless and room:
             for place in range(stride, clusters * stride, 2 * stride):
@@ -84,7 +75,10 @@ def split_and_describe(
     finer = np.empty((k << rounds) + 1, np.int64)
     for cluster in range(k + 1):
         finer[cluster] = borders[cluster]
-    split_clusters(sums, finer, k, rounds, codes, new_scratch(k << rounds), exact)
+    if exact:  # One channel's callers name the solver by the flag of `channel.split`.
+        split_clusters(sums, finer, k, rounds, codes, Exact(new_programme(0, 0)))
+    else:
+        split_clusters(sums, finer, k, rounds, codes, Lloyd(new_scratch(k << rounds)))
     centroids, total = np.empty((2 * k << rounds) - k), 0.0
     for done in range(rounds + 1):
         size = k << done

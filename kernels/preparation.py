@@ -6,9 +6,9 @@ does not, and handing a new array back to Python costs about a microsecond.
 
 import numpy as np
 
-from .compiler import jit
 from .sorting import new_counts, sort_float64
 from .sums import PrefixSums, accumulate
+from .support.compiler import jit
 from .tally import (
     TABLE_SIZE,
     Tally,

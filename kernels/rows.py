@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import jit
-from .exact import Programme
-from .k_cluster import Scratch, Search, new_scratch
+from .encoding.planes import pack_row
+from .k_cluster import Search
 from .nesting import MAX_CODES, find_clusters, split_clusters
-from .planes import pack_row
+from .solvers import Solver
 from .sorting import new_counts, sort_float32
 from .sums import PrefixSums, accumulate, describe, error_about
+from .support.compiler import jit
 from .tally import (
     TABLE_SIZE,
     Tally,
@@ -30,7 +30,6 @@ class Workspace(NamedTuple):
     """Everything that one row needs, used again by the next."""
 
     tally: Tally
-    scratch: Scratch
     table: np.ndarray  # float64 [TABLE_SIZE]
     sums: np.ndarray  # float64 [3, columns + 1]
     borders: np.ndarray  # int64 [2**parent_bits + 1]
@@ -67,7 +66,6 @@ def new_workspace(patterns: np.ndarray, parent_bits: int) -> Workspace:
     ones.setflags(write=False)  # To have the type of the importance that it stands in for.
     return Workspace(
         new_tally(columns, patterns.dtype),
-        new_scratch(1 << parent_bits),
         table=np.empty(TABLE_SIZE),
         sums=np.empty((3, columns + 1)),
         borders=np.empty((1 << parent_bits) + 1, np.int64),
@@ -92,7 +90,7 @@ def cluster_rows(
     search: Search,
     work: Workspace,
     sorting: Sorting | None,
-    programme: Programme | None,
+    solver: Solver,
     out: Output,
 ) -> tuple[int, int]:
     """Quantize each row; return DONE, or what was wrong, and the row that was reached.
@@ -128,8 +126,8 @@ def cluster_rows(
 
         borders[0], borders[seeds] = 0, count
         row_search = Search(search.max_iter, search.trials, search.random_state, search.row + row)
-        find_clusters(sums, borders, seeds, row_search, work.scratch, programme)
-        split_clusters(sums, borders, seeds, rounds, MAX_CODES, work.scratch, programme is not None)
+        find_clusters(sums, borders, seeds, row_search, solver)
+        split_clusters(sums, borders, seeds, rounds, MAX_CODES, solver)
 
         out.energy[row] = error_about(sums, 0, count, 0.0)
         for width in range(rounds + 1):

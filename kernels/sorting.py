@@ -6,8 +6,8 @@ What is sorted is pairs: an int64 with a 32-bit key in its high half and an inde
 
 import numpy as np
 
-from .compiler import allocator, core, inline
-from .intrinsics import raw, select
+from .support.compiler import allocator, core, inline
+from .support.intrinsics import raw, select
 
 LOW_HALF = (1 << 32) - 1
 _SIGN = -(1 << 63)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import core, inline, inline_by_class
-from .intrinsics import raw, select
+from .support.compiler import core, inline, inline_by_class
+from .support.intrinsics import raw, select
 from .tree import MomentTree, tree_totals
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .compiler import allocator, core, inline
-from .intrinsics import WORD, collect_bits, lowest_bit, raw, select
 from .sorting import LOW_HALF
+from .support.compiler import allocator, core, inline
+from .support.intrinsics import WORD, collect_bits, lowest_bit, raw, select
 
 TABLE_SIZE = 1 << 16
 ZERO_SLOT = 1 << 15  # A pattern's slot is this, plus or minus its magnitude: the order of values.

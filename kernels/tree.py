@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import inline, jit
+from .support.compiler import inline, jit
 
 
 class MomentTree(NamedTuple):

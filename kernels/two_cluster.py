@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .compiler import core
-from .intrinsics import raw, select
 from .sums import PrefixSums, totals
+from .support.compiler import core
+from .support.intrinsics import raw, select
 
 
 @core

@@ -22,11 +22,11 @@ from pathlib import Path
 import loky
 import numpy as np
 import psutil
-from peer import quantize_with_peer
+from support.peer import quantize_with_peer
 
 from anyprec_quant.checkpoints.folder import copy_companions, read_tensors, write_index
 from anyprec_quant.checkpoints.page_cache import release
-from anyprec_quant.checkpoints.source import locate
+from anyprec_quant.checkpoints.sources.source import locate
 from anyprec_quant.checkpoints.staging import flush
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
 

@@ -24,8 +24,8 @@ from torch import nn
 from transformers import AutoModel, AutoModelForCausalLM, DynamicCache, LlamaConfig
 
 from anyprec_quant import export, load
-from anyprec_quant.checkpoints.format import row_bytes
-from anyprec_quant.kernels.matvec import supported_targets
+from anyprec_quant.checkpoints.formats import row_bytes
+from anyprec_quant.kernels.matmul.products import supported_targets
 from anyprec_quant.model.runtime.layers import pack_layer
 from anyprec_quant.model.runtime.packed import PackedMatrix
 

@@ -12,8 +12,8 @@ from functools import partial
 
 import ml_dtypes
 import numpy as np
-from peer import quantize_with_peer
-from peer_timing import take_turns
+from support.peer import quantize_with_peer
+from support.timing import take_turns
 from tqdm import tqdm
 
 from anyprec_quant import quantize_matrix

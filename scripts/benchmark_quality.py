@@ -22,23 +22,23 @@ from typing import Any
 
 import numpy as np
 import torch
-from benchmark_quality_reports import METHODS, draw, print_tables
-from peer import quantize_with_peer
+from support.peer import quantize_with_peer
+from support.quality_reports import METHODS, draw, print_tables
 from torch.overrides import TorchFunctionMode
 from tqdm import tqdm
 from transformers import AutoModelForCausalLM
 
 from anyprec_quant import calibrate, quantize
 from anyprec_quant.arrays.planes import pack_codes
+from anyprec_quant.calibration.windows import text_windows
 from anyprec_quant.checkpoints.documents import write_json
-from anyprec_quant.checkpoints.format import codebook_name, open_checkpoint
-from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.formats import codebook_name, open_checkpoint
+from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.checkpoints.staging import staged_folder
 from anyprec_quant.checkpoints.tensorfile import read_header
 from anyprec_quant.jobs.inspect import summarize_checkpoint
 from anyprec_quant.jobs.recipe import Recipe
-from anyprec_quant.model.metrics import Scores, log_probabilities
-from anyprec_quant.model.windows import text_windows
+from anyprec_quant.quality.metrics import Scores, log_probabilities
 
 PEER_SAMPLES, PEER_SEQ_LEN = 32, 512
 
@@ -104,12 +104,12 @@ class Bench:
 
     def _distill_refined(self, recipe: Recipe) -> None:
         """The weights of `--refine --distill`, without refining a second time."""
-        from anyprec_quant.jobs.improve import improve
+        from anyprec_quant.refinement.stages import improve
 
         refined = self.folder("refine")
         with staged_folder(self.folder("distill"), inputs=[refined], job=0, overwrite=True) as out:
             shutil.copytree(refined, out.path, dirs_exist_ok=True)
-            improve(self.source, out, recipe, None)
+            improve(self.source, out, recipe.refinement, None)
 
     def _measure_fisher(self) -> None:
         calibrate(

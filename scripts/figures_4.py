@@ -16,11 +16,11 @@ from pathlib import Path
 
 import flash1dkmeans
 import numpy as np
-import peer
-from figures_4_plots import draw_errors, draw_times
-from peer_timing import timed
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_iris, make_blobs
+from support import peer
+from support.figure_plots import draw_errors, draw_times
+from support.timing import timed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 

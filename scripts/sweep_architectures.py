@@ -24,13 +24,13 @@ from typing import Any, NamedTuple
 
 import torch
 import transformers
-from sweep_architectures_inputs import TEXT, Inputs, NoImage, answer_of, distance, image_inputs
-from sweep_architectures_models import KINDS, save_tiny_model
+from support.sweep_inputs import TEXT, Inputs, NoImage, answer_of, distance, image_inputs
+from support.sweep_models import KINDS, save_tiny_model
 from tqdm import tqdm
 
 import anyprec_quant
-from anyprec_quant.checkpoints.format import open_checkpoint
-from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.formats import open_checkpoint
+from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.errors import first_line
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure

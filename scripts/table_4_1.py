@@ -16,16 +16,16 @@ from typing import Any, NamedTuple
 import ml_dtypes
 import numba
 import numpy as np
-from peer_timing import take_turns, timed
+from support.timing import take_turns, timed
 from tqdm import tqdm
 
 from anyprec_quant import kmeans_1d, prepare, seed, upscale
-from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.sources.source import open_source
 
 try:
     import ckwrap
-    import peer
     from sklearn.cluster import KMeans
+    from support import peer
     from threadpoolctl import threadpool_limits
 except ModuleNotFoundError as error:
     raise SystemExit(f"Error: {error}. In the clone, run `pip install -e '.[bench]'`.") from None

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from anyprec_quant.arrays import inputs
-from anyprec_quant.arrays.inputs import for_kernel
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels import preparation as kernel
 from anyprec_quant.kernels.sums import PrefixSums
 from anyprec_quant.kernels.tally import Tally, new_tally
 from anyprec_quant.kernels.tree import MomentTree, moment_tree
+
+from . import inputs
+from .inputs import for_kernel
 
 MAX_VALUES = 2**31 - 1
 # Values or importances beyond 2**±200 are scaled, so that products of three or four stay finite.

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from anyprec_quant.arrays.channel import Channel
-from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, RandomState, Solver, is_exact
-from anyprec_quant.arrays.kmeans import Clustering, kmeans_1d
-from anyprec_quant.arrays.matrix import look_up, split_codebooks
 from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.kernels.nesting import MAX_CODES, split_and_describe
+
+from .channel import Channel
+from .inputs import MAX_BITS, MIN_BITS, RandomState, Solver, is_exact
+from .kmeans import Clustering, kmeans_1d
+from .matrix import look_up, split_codebooks
 
 
 @dataclass(frozen=True, eq=False)

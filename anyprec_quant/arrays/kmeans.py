@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from anyprec_quant.arrays import inputs
-from anyprec_quant.arrays.channel import Channel, build_channel
-from anyprec_quant.arrays.inputs import RandomState, Solver
 from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.kernels import channel as kernel
 from anyprec_quant.kernels.k_cluster import MAX_ITER, Search
 from anyprec_quant.kernels.nesting import split_and_describe
+
+from . import inputs
+from .channel import Channel, build_channel
+from .inputs import RandomState, Solver
 
 # k may exceed the number of values up to here, so that one k serves inputs of any length.
 _MAX_SPARE_K = 2**16

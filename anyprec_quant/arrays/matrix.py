@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from anyprec_quant.arrays import inputs
-from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, RandomState, Solver, for_kernel
-from anyprec_quant.arrays.planes import empty_planes
-from anyprec_quant.errors import AnyprecError, NonFiniteWeights, check_integer
+from anyprec_quant.errors import AnyprecError, NonFiniteWeights, check_choice, check_integer
 from anyprec_quant.kernels import rows as kernel
-from anyprec_quant.kernels.exact import new_programme
-from anyprec_quant.kernels.intrinsics import WORD
 from anyprec_quant.kernels.k_cluster import MAX_ITER, Search
+from anyprec_quant.kernels.solvers import new_solver
+from anyprec_quant.kernels.support.intrinsics import WORD
+
+from . import inputs
+from .inputs import MAX_BITS, MIN_BITS, RandomState, Solver, for_kernel
+from .planes import empty_planes
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,7 @@ def _cluster(
     parent_bits = check_integer("parent_bits", widths[1], MIN_BITS, MAX_BITS)
     seed_bits = check_integer("seed_bits", widths[0], MIN_BITS, parent_bits)
     random_state = inputs.check_random_state(random_state)
-    exact = inputs.is_exact(solver)
+    check_choice("solver", solver, inputs.SOLVERS)
     weight = _as_weight(weight)
     importance = _as_importance(importance, weight.shape)
     rows, columns = weight.shape
@@ -138,7 +139,7 @@ def _cluster(
         Search(MAX_ITER, inputs.default_trials(seeds), random_state, int(first_row)),
         kernel.new_workspace(patterns, parent_bits),
         kernel.new_sorting(patterns) if weight.itemsize == 4 else None,
-        new_programme(seeds, columns) if exact else None,
+        new_solver(solver, seeds, 1 << parent_bits, columns),
         out,
     )
     if status == kernel.BAD_WEIGHT:

@@ -6,10 +6,11 @@ zeros to a multiple of 64 columns.
 
 import numpy as np
 
-from anyprec_quant.arrays.inputs import MAX_BITS, for_kernel
 from anyprec_quant.errors import AnyprecError, check_integer
-from anyprec_quant.kernels.intrinsics import WORD
-from anyprec_quant.kernels.planes import pack_rows, round_to_float16, unpack_rows
+from anyprec_quant.kernels.encoding.planes import pack_rows, round_to_float16, unpack_rows
+from anyprec_quant.kernels.support.intrinsics import WORD
+
+from .inputs import MAX_BITS, for_kernel
 
 
 def empty_planes(bits: int, rows: int, columns: int) -> np.ndarray:

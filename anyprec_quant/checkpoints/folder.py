@@ -105,7 +105,7 @@ def copy_companions(source: Path, target: Path) -> None:
     here, outside, unreadable = companions.list_folder(source)
     sizes = here
     if source.parent.name == "snapshots":
-        from . import hub
+        from .sources import hub
 
         sizes = (hub.list_snapshot(source) or {}) | here  # Also what was never downloaded.
     kept = companions.choose(sizes, companions.module_folders(source))

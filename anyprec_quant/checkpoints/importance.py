@@ -12,7 +12,7 @@ import numpy as np
 from anyprec_quant.errors import AnyprecError
 
 from .documents import user_path
-from .plan import Matrix
+from .matrix import Matrix
 from .tensorfile import StoredTensor, read_header
 
 FLOAT_DTYPES = ("F32", "BF16", "F16", "F64")

@@ -1,21 +1,16 @@
-"""Which tensors are quantized, and how each is seen as rows of output channels."""
+"""Which tensors are quantized."""
 
-import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
-import numpy as np
-
 from anyprec_quant.errors import AnyprecError, nearest
 
-from .config import stray_texts
-from .source import Source
+from .matrix import MAX_COLUMNS, Matrix
+from .sources.config import stray_texts
+from .sources.source import Source
 from .tensorfile import WEIGHT_DTYPES
-
-MAX_COLUMNS = 2**24
 
 # Every matrix in these families' blocks is a plain Linear, so the headers tell all and the
 # seconds that transformers takes to import are saved. A test holds them to the model's own answer.
@@ -27,60 +22,6 @@ _IN_BLOCK = re.compile(r"(.*\.)?\d+\..*\bweight")
 _PLAIN = re.compile(r"(model\.)?layers\.(\d+)\.(self_attn|mlp)\.(\w+_proj|dense|fc[12])\.weight")
 _SIZE_KEY = re.compile(r"num_.*|.*_(size|dim|embeddings|window|id)")
 _NOT_LINEAR = re.compile(r"embed|norm|router|\bgate\.|expert_gate|vision|visual|audio|mtp|_head\b")
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """A stored tensor seen as `[rows, columns]`, one row for each output channel.
-
-    `shape` is `[out, in]`, or `[experts, out, in]`, whose experts' rows follow one another.
-    `transposed` says that the file has the last two the other way round.
-    """
-
-    shape: tuple[int, ...]
-    transposed: bool = False
-
-    @property
-    def groups(self) -> int:
-        """The number of experts in the tensor: 1 for a plain matrix."""
-        return math.prod(self.shape[:-2])
-
-    @property
-    def columns(self) -> int:
-        return self.shape[-2 if self.transposed else -1]
-
-    @property
-    def group_rows(self) -> int:
-        return self.shape[-1 if self.transposed else -2]
-
-    @property
-    def rows(self) -> int:
-        return self.groups * self.group_rows
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def to_groups(self, stored: np.ndarray) -> np.ndarray:
-        """A view `[groups, group_rows, columns]` of an array of the stored shape."""
-        stack = stored.reshape(self.groups, *self.shape[-2:])
-        return stack.swapaxes(1, 2) if self.transposed else stack
-
-    def to_rows(self, stored: np.ndarray) -> np.ndarray:
-        """`[rows, columns]` from the stored shape."""
-        return self.to_groups(stored).reshape(self.rows, self.columns)
-
-    def from_rows(self, rows: np.ndarray) -> np.ndarray:
-        """The stored shape from `[rows, columns]`; not always contiguous."""
-        stack = rows.reshape(self.groups, self.group_rows, self.columns)
-        return (stack.swapaxes(1, 2) if self.transposed else stack).reshape(self.shape)
-
-    def ranges(self, weights: int) -> Iterator[tuple[int, int, int]]:
-        """`(group, start, stop)`: ranges of one group's rows, of about `weights` weights each."""
-        step = max(1, weights // self.columns)
-        for group in range(self.groups):
-            for start in range(0, self.group_rows, step):
-                yield group, start, min(start + step, self.group_rows)
 
 
 def plain_matrices(source: Source) -> dict[str, Matrix] | None:

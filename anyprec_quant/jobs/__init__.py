@@ -1,1 +1,1 @@
-"""One function for each command, and the parts that they run on."""
+"""One file for each command, and the recipe of `quantize`."""

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from anyprec_quant.calibration.text import TextInput, find_text
 from anyprec_quant.checkpoints.documents import user_path
-from anyprec_quant.checkpoints.format import Checkpoint, open_checkpoint
-from anyprec_quant.checkpoints.source import Source, open_source
-from anyprec_quant.checkpoints.text import TextInput, find_text
+from anyprec_quant.checkpoints.formats import PlainCheckpoint, open_checkpoint
+from anyprec_quant.checkpoints.sources.source import Source, open_source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_integer
 from anyprec_quant.progress import notify, progress_bar
+from anyprec_quant.quality.plot import check_plot, draw_plot
 
 from .inspect import summarize_checkpoint
-from .plot import check_plot, draw_plot
 
 if TYPE_CHECKING:
     import torch
 
-    from anyprec_quant.model.metrics import RunningMean, Scores
+    from anyprec_quant.quality.metrics import RunningMean, Scores
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,10 @@ def evaluate(
     source = open_source(reference) if reference is not None else None
 
     # These import torch, which takes seconds that a refusal should not wait for.
+    from anyprec_quant.calibration.windows import text_windows
     from anyprec_quant.model.devices import explain_out_of_memory, resolve_device
     from anyprec_quant.model.runtime.loading import load
     from anyprec_quant.model.streaming import StreamedModel
-    from anyprec_quant.model.windows import text_windows
 
     trust = {"trust_remote_code": trust_remote_code}
     target = resolve_device(device)
@@ -140,7 +140,9 @@ def evaluate(
     return evaluation
 
 
-def _require_language_heads(checkpoint: Checkpoint, reference: Source | None, trust: bool) -> None:
+def _require_language_heads(
+    checkpoint: PlainCheckpoint, reference: Source | None, trust: bool
+) -> None:
     """Refuse a classifier or an embedding model before any text or weight is read."""
     from anyprec_quant.model.classes import require_next_token
     from anyprec_quant.model.runtime.placement import source_tensors
@@ -159,8 +161,8 @@ def _score(
     """Go through the windows once, so that only one window's logits are ever held."""
     import torch
 
-    from anyprec_quant.model.metrics import Scores, log_probabilities
     from anyprec_quant.model.runtime.loading import set_precision
+    from anyprec_quant.quality.metrics import Scores, log_probabilities
 
     scores, baseline, expected = {bits: Scores() for bits in widths}, Scores(), None
     with torch.no_grad():

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from anyprec_quant.checkpoints.format import open_checkpoint
+from anyprec_quant.checkpoints.formats import open_checkpoint
 from anyprec_quant.errors import AnyprecError, check_integer
 
 
@@ -58,9 +58,9 @@ def generate(
     # These import torch, which takes seconds that a refusal should not wait for.
     from anyprec_quant.model.classes import require_next_token
     from anyprec_quant.model.devices import check_dtype, explain_out_of_memory, resolve_device
-    from anyprec_quant.model.generation import Sampling, encode_prompt, room, write_text
+    from anyprec_quant.model.runtime.generation import Sampling, encode_prompt, room, write_text
     from anyprec_quant.model.runtime.loading import load, set_precision
-    from anyprec_quant.model.windows import load_tokenizer
+    from anyprec_quant.model.tokenizer import load_tokenizer
 
     place = resolve_device(device or "cpu")
     results = []

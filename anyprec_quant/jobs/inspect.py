@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from anyprec_quant.checkpoints.format import (
+from anyprec_quant.checkpoints.formats import (
     Checkpoint,
     Record,
     codebook_name,

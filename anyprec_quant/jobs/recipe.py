@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, SOLVERS
+from anyprec_quant.calibration.settings import METHODS, Calibration
+from anyprec_quant.calibration.text import Records, Text
 from anyprec_quant.checkpoints.documents import read_toml, user_path
-from anyprec_quant.checkpoints.text import Records, Text
 from anyprec_quant.errors import AnyprecError, check_choice, check_integer, nearest
-
-from .calibrate import METHODS
+from anyprec_quant.refinement.settings import Refinement
 
 CALIBRATIONS = ("builtin", "none")
 _RANGES = {
@@ -58,6 +58,16 @@ class Recipe:
         """The user's calibration text, if there is one."""
         given = self.calibration
         return None if isinstance(given, str) else Text(given, self.text_column)
+
+    @property
+    def calibration_settings(self) -> Calibration:
+        amount = self.samples, self.seq_len
+        return Calibration(self.text, self.method, *amount, self.device, self.trust_remote_code)
+
+    @property
+    def refinement(self) -> Refinement:
+        stages = self.refine, self.distill
+        return Refinement(*stages, self.calibration_settings, self.solver, self.random_state)
 
     @property
     def calibrates(self) -> bool:

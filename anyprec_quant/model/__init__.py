@@ -1,1 +1,1 @@
-"""Code that needs torch and transformers: calibration, refinement and the runtime."""
+"""A transformers model, run from its files. `runtime` runs a packed one."""

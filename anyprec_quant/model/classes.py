@@ -11,7 +11,7 @@ from typing import Any
 import transformers
 from transformers import PreTrainedModel
 
-from anyprec_quant.checkpoints.source import Source
+from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.errors import AnyprecError
 
 GENERATORS = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")

@@ -6,9 +6,9 @@ from typing import Any
 
 import transformers
 
-from anyprec_quant.checkpoints.config import blame_text, read_config
 from anyprec_quant.checkpoints.documents import write_json
 from anyprec_quant.checkpoints.folder import CONFIG
+from anyprec_quant.checkpoints.sources.config import blame_text, read_config
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
 WITHOUT_MODEL = "quantize with --calibration none"

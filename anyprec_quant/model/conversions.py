@@ -21,7 +21,7 @@ from transformers.core_model_loading import (
     rename_source_key,
 )
 
-from anyprec_quant.checkpoints.plan import Matrix
+from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError
 

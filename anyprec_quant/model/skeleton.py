@@ -10,8 +10,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 from transformers import initialization
 
-from anyprec_quant.checkpoints.config import blame_text
-from anyprec_quant.checkpoints.source import Source
+from anyprec_quant.checkpoints.sources.config import blame_text
+from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
 from .classes import Candidate, architectures, candidates, own_classes

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from transformers import PreTrainedModel
 
-from anyprec_quant.checkpoints.config import blame_text
-from anyprec_quant.checkpoints.source import Source
+from anyprec_quant.checkpoints.sources.config import blame_text
+from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 

@@ -16,8 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from transformers.pytorch_utils import Conv1D
 
-from anyprec_quant.checkpoints.plan import Matrix
-from anyprec_quant.checkpoints.source import Source
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.errors import AnyprecError
 
 from .conversions import Conversion, Link, is_named, link_channels

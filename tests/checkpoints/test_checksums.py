@@ -7,9 +7,9 @@ import pytest
 from handmade import UP, load_tensors, normal, quantize_plainly, save_source
 
 from anyprec_quant import AnyprecError, export, inspect, load, quantize
-from anyprec_quant.checkpoints.format import open_checkpoint
+from anyprec_quant.checkpoints.formats import open_checkpoint
 from anyprec_quant.cli.main import main
-from anyprec_quant.jobs import parts
+from anyprec_quant.pipeline import parts
 
 
 def assert_zlib_agrees(folder):

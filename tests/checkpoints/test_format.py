@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from safetensors.numpy import save_file
 
 from anyprec_quant import AnyprecError, export, inspect, load, quantize_matrix
-from anyprec_quant.checkpoints.plan import Matrix
+from anyprec_quant.checkpoints.matrix import Matrix
 
 
 @settings(max_examples=30)

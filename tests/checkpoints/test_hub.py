@@ -142,8 +142,8 @@ def test_no_network(tmp_path):
 def test_the_callers_token_and_cache_are_used_and_the_network_can_be_forbidden(hub, tmp_path):
     hub.files = file_bytes(quantize_plainly(tmp_path / "source", tmp_path / "packed"))
     code = (
-        "from anyprec_quant.checkpoints.format import open_checkpoint\n"
-        "from anyprec_quant.checkpoints.source import HubAccess\n"
+        "from anyprec_quant.checkpoints.formats import open_checkpoint\n"
+        "from anyprec_quant.checkpoints.sources.source import HubAccess\n"
         "print(open_checkpoint('org/model', access=HubAccess('made-up', 'mine', {})).folder)"
     )
     refused = run_python(tmp_path, hub.server_port, code.format(True))

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from anyprec_quant.checkpoints.source import open_source
-from anyprec_quant.kernels.matvec import supported_targets
-from anyprec_quant.kernels.matvec_decoders import TARGETS
+from anyprec_quant.checkpoints.sources.source import open_source
+from anyprec_quant.kernels.matmul.products import supported_targets
+from anyprec_quant.kernels.matmul.targets import TARGETS
 from anyprec_quant.model.streaming import StreamedModel
 
 CPU_INFO = Path("/proc/cpuinfo")

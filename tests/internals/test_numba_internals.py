@@ -7,13 +7,13 @@ import sys
 import numba
 import numpy as np
 
-from anyprec_quant.kernels.compiler import core, inline
-from anyprec_quant.kernels.intrinsics import select
+from anyprec_quant.kernels.support.compiler import core, inline
+from anyprec_quant.kernels.support.intrinsics import select
 
 PAST_THE_END = """
 import numpy as np
-from anyprec_quant.kernels.compiler import core, jit
-from anyprec_quant.kernels.intrinsics import raw
+from anyprec_quant.kernels.support.compiler import core, jit
+from anyprec_quant.kernels.support.intrinsics import raw
 
 @core
 def inner(array):

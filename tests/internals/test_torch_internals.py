@@ -11,10 +11,10 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from anyprec_quant import load
-from anyprec_quant.checkpoints.source import open_source
-from anyprec_quant.model.backward import estimate_memory
+from anyprec_quant.calibration.backward import estimate_memory
+from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.model.lazy import LazyTensor, Products, Weight, read_tensor
-from anyprec_quant.model.runtime import packed
+from anyprec_quant.model.runtime import products
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
 
@@ -95,7 +95,7 @@ def test_a_jit_trace_is_noticed():
     seen = []
 
     def double(tensor):
-        seen.append(packed._is_traced())
+        seen.append(products._is_traced())
         return 2 * tensor
 
     double(INPUTS)

@@ -23,13 +23,13 @@ from transformers.models.llama.modeling_llama import LlamaMLP
 
 import anyprec_quant.hf  # noqa: F401
 from anyprec_quant import AnyprecError, calibrate, load
-from anyprec_quant.checkpoints.format import open_checkpoint
-from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.calibration.windows import text_windows
+from anyprec_quant.checkpoints.formats import open_checkpoint
+from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.model.configs import load_config
-from anyprec_quant.model.sampling import continue_prompts
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_matrices
-from anyprec_quant.model.windows import text_windows
+from anyprec_quant.refinement.sampling import continue_prompts
 
 WINDOW = TOKENS[0, :8]
 EXPERTS = {"num_hidden_layers": 1, "num_local_experts": 12}

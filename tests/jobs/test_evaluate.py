@@ -7,7 +7,7 @@ from tiny import byte_tokenizer, save_model
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification
 
 from anyprec_quant import AnyprecError, evaluate, export, quantize
-from anyprec_quant.model.metrics import RunningMean
+from anyprec_quant.quality.metrics import RunningMean
 
 TEXT = "Five boxing wizards jump quickly, and then they rest for a while. " * 2
 

@@ -13,9 +13,10 @@ from handmade import UP, decode, file_bytes, load_tensors, normal, quantize_plai
 from safetensors.numpy import save_file
 
 from anyprec_quant import AnyprecError, calibrate, inspect, quantize, quantize_matrix
-from anyprec_quant.jobs import parts
-from anyprec_quant.jobs.tasks import compile_kernels
-from anyprec_quant.kernels import compiler, rows
+from anyprec_quant.kernels import rows
+from anyprec_quant.kernels.support import compiler
+from anyprec_quant.pipeline import parts
+from anyprec_quant.pipeline.plain import compile_kernels
 
 
 def test_bytes_do_not_depend_on_who_does_the_work(tiny_llama, tiny_checkpoint, tmp_path):
@@ -113,7 +114,7 @@ def test_concurrent_calls_leave_the_caller_as_it_was(tiny_llama, tmp_path):
 def test_a_script_needs_no_main_guard_and_no_torch(tiny_llama, tiny_checkpoint, tmp_path):
     (tmp_path / "script.py").write_text(
         "import sys, anyprec_quant\n"
-        "from anyprec_quant.jobs.pool import open_executor\n"
+        "from anyprec_quant.pipeline.pool import open_executor\n"
         "assert 'numba' not in sys.modules\n"
         "anyprec_quant.quantize(sys.argv[1], 'out', calibration='none', workers=2)\n"
         "anyprec_quant.quantize(sys.argv[1], 'own', calibration='none', workers=1)\n"
@@ -127,7 +128,7 @@ def test_a_script_needs_no_main_guard_and_no_torch(tiny_llama, tiny_checkpoint, 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_the_default_number_of_workers_honours_affinity():
     code = (
-        "import os; from anyprec_quant.jobs.pool import open_executor\n"
+        "import os; from anyprec_quant.pipeline.pool import open_executor\n"
         "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n"
         "with open_executor(None) as pool: print(pool.submit(os.getpid).result() == os.getpid())"
     )
@@ -136,7 +137,7 @@ def test_the_default_number_of_workers_honours_affinity():
 
 def test_a_workers_notice_is_all_that_it_leaves_on_stderr():
     code = (
-        "from anyprec_quant.jobs.pool import open_executor\n"
+        "from anyprec_quant.pipeline.pool import open_executor\n"
         "from anyprec_quant.progress import notify\n"
         "with open_executor(2) as pool: pool.submit(notify, 'Hello').result()"
     )

@@ -6,13 +6,13 @@ import pytest
 import torch
 import transformers
 from model_edits import edit_config, edit_tensors
+from support.sweep_inputs import TEXT, answer_of, distance
+from support.sweep_models import save_tiny_model, tiny_config
 from sweep_architectures import try_architecture
-from sweep_architectures_inputs import TEXT, answer_of, distance
-from sweep_architectures_models import save_tiny_model, tiny_config
 from tiny import SIZES, byte_tokenizer
 
 from anyprec_quant import AnyprecError, calibrate, load, quantize
-from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.model.skeleton import build_skeleton
 
 QUICK = {"workers": 1, "samples": 2, "seq_len": 32}

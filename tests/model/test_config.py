@@ -12,8 +12,8 @@ from transformers.configuration_utils import get_configuration_file
 
 import anyprec_quant.hf  # noqa: F401
 from anyprec_quant import AnyprecError, load, quantize
-from anyprec_quant.checkpoints.config import read_config, versioned_file
-from anyprec_quant.checkpoints.format import open_checkpoint
+from anyprec_quant.checkpoints.formats import open_checkpoint
+from anyprec_quant.checkpoints.sources.config import read_config, versioned_file
 from anyprec_quant.model.configs import load_config
 from anyprec_quant.model.runtime.config_reader import vet_configs
 

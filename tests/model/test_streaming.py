@@ -1,12 +1,12 @@
 import pytest
 import torch
 from model_edits import edit_tensors
+from support.sweep_inputs import TOKENS, answer_of, distance
+from support.sweep_models import save_tiny_model
 from sweep_architectures import load_dense
-from sweep_architectures_inputs import TOKENS, answer_of, distance
-from sweep_architectures_models import save_tiny_model
 from tiny import save_model
 
-from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model import lazy
 from anyprec_quant.model.streaming import StreamedModel

@@ -1,13 +1,14 @@
 import pytest
 import torch
 from model_edits import edit_config, edit_tensors
+from support.sweep_models import save_tiny_model
 from sweep_architectures import try_architecture
-from sweep_architectures_models import save_tiny_model
 from tiny import save_model
 from transformers import CONFIG_MAPPING
 
-from anyprec_quant.checkpoints.plan import PLAIN_FAMILIES, Matrix, plain_matrices
-from anyprec_quant.checkpoints.source import open_source
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.plan import PLAIN_FAMILIES, plain_matrices
+from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture
 from anyprec_quant.model.conversions import as_channels
 from anyprec_quant.model.lazy import read_tensor

@@ -8,9 +8,9 @@ from typing import Any
 
 from transformers import PreTrainedConfig
 
-from anyprec_quant.checkpoints.config import versioned_file, vet
 from anyprec_quant.checkpoints.folder import CONFIG
-from anyprec_quant.checkpoints.format import QUANT_METHOD
+from anyprec_quant.checkpoints.formats import QUANT_METHOD
+from anyprec_quant.checkpoints.sources.config import versioned_file, vet
 
 
 def vet_configs() -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from anyprec_quant.checkpoints.format import Checkpoint
+from anyprec_quant.checkpoints.formats import PlainCheckpoint
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.conversions import Conversion
 
@@ -24,7 +24,7 @@ _CASTS = (torch.bfloat16, torch.float16, torch.float32)
 class GuardedPlacement(Placement):
     """Both `set_bits` and `file_tensors` go back to the planes, which know of no edit."""
 
-    def __init__(self, model: PreTrainedModel, checkpoint: Checkpoint, widths: range) -> None:
+    def __init__(self, model: PreTrainedModel, checkpoint: PlainCheckpoint, widths: range) -> None:
         super().__init__(model, checkpoint, widths)
         self._layers = _packed_layers(model)
 

@@ -9,13 +9,14 @@ import torch
 import transformers
 from transformers import PreTrainedModel
 
-from anyprec_quant.checkpoints.format import Checkpoint, open_checkpoint
-from anyprec_quant.checkpoints.source import HubAccess, Source
+from anyprec_quant.checkpoints.formats import PlainCheckpoint, open_checkpoint
+from anyprec_quant.checkpoints.sources.source import HubAccess, Source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_choice, first_line
 from anyprec_quant.model.classes import Candidate
-from anyprec_quant.model.runtime.placement import misfit, source_tensors
-from anyprec_quant.model.runtime.quantizer import AnyprecQuantizer
 from anyprec_quant.model.skeleton import BUILD_LOCK, build_skeleton
+
+from .placement import misfit, source_tensors
+from .quantizer import AnyprecQuantizer
 
 _DTYPES = ("auto", "bfloat16", "float16", "float32", "float64")
 _HUB_OPTIONS = ("token", "cache_dir", "local_files_only")
@@ -88,7 +89,7 @@ def _without_bar() -> Iterator[None]:
         transformers.utils.logging.set_tqdm_hook(hook)
 
 
-def _choose_class(checkpoint: Checkpoint, trust_remote_code: bool) -> Candidate:
+def _choose_class(checkpoint: PlainCheckpoint, trust_remote_code: bool) -> Candidate:
     source = Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
     try:
         skeleton = build_skeleton(source, trust_remote_code)
@@ -101,7 +102,7 @@ def _choose_class(checkpoint: Checkpoint, trust_remote_code: bool) -> Candidate:
 
 
 def _cannot_build(
-    checkpoint: Checkpoint, trust_remote_code: bool, cause: BaseException | None
+    checkpoint: PlainCheckpoint, trust_remote_code: bool, cause: BaseException | None
 ) -> UnknownArchitecture:
     if checkpoint.config.get("auto_map") and not trust_remote_code:
         return UnknownArchitecture(

@@ -1,65 +1,27 @@
-"""A quantized matrix in torch: its planes, its codebooks, and products with it."""
+"""A matrix of format 1 in torch: its planes and its codebooks."""
 
-import threading
-from collections.abc import Callable
 from typing import TypeGuard
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from anyprec_quant.checkpoints.format import row_bytes
+from anyprec_quant.checkpoints.formats import row_bytes
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.kernels.matvec import MAX_TOKENS, kernel, pack_job, supported_targets
-from anyprec_quant.kernels.matvec_decoders import TARGETS
+from anyprec_quant.kernels.matmul.products import kernel, pack_job, supported_targets
 
+from .products import PackedRows
 from .threads import team
 
-# Weights dequantized at a time: enough for torch's matmul to run at full speed.
-TILE_WEIGHTS = 1 << 22
-
-# Up to this many tokens, multiplying from the planes beats dequantizing for torch's matmul.
-_FEW_TOKENS = {name: MAX_TOKENS * (4 if "avx512" in name else 1) for name in TARGETS}
-_KERNEL_DTYPES = (torch.float32, torch.bfloat16)
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
-_is_jit_tracing = getattr(torch._C, "_is_tracing", bool)  # torch is removing TorchScript.
-_dispatch_modes = torch._C._len_torch_dispatch_stack
 
 
-class _Workspace(threading.local):
-    """Memory that a thread uses again and again: fresh pages cost more than filling them does."""
-
-    memory = np.empty(0, np.uint8)
-    address = 0
-
-    def reserve(self, size: int) -> tuple[np.ndarray, int]:
-        """At least `size` bytes that start on a cache line, and their address."""
-        if size > len(self.memory):
-            memory = np.empty(size + 64, np.uint8)
-            self.memory = memory[-memory.ctypes.data % 64 :]
-            self.address = self.memory.ctypes.data
-        return self.memory, self.address
-
-    def tensor(self, count: int, dtype: torch.dtype) -> Tensor:
-        memory, _ = self.reserve(count * dtype.itemsize)
-        return torch.frombuffer(memory, dtype=dtype, count=count)
-
-
-_workspace = _Workspace()
-
-
-def _new_tensor(count: int, dtype: torch.dtype) -> Tensor:
-    return torch.empty(count, dtype=dtype, device="cpu")
-
-
-class PackedMatrix(nn.Module):
+class PackedMatrix(PackedRows):
     """A [rows, columns] matrix at several widths, of which `bits` is the one in use.
 
     planes: uint8 [widest, rows, ceil(columns / 64) * 8]
     codebooks: for each width up to the widest, float16 or float32 [rows, 2**width]
     """
-
-    planes: Tensor
 
     def __init__(self, planes: Tensor, codebooks: dict[int, Tensor], columns: int) -> None:
         super().__init__()
@@ -89,19 +51,6 @@ class PackedMatrix(nn.Module):
         stored = self.get_buffer(f"codebook{bits}")
         return stored.view(torch.float16 if stored.dtype == torch.int16 else torch.float32)
 
-    def dequantize(self, dtype: torch.dtype) -> Tensor:
-        """The matrix at the width in use: [rows, columns], not always contiguous."""
-        return self._dequantize_rows(dtype, 0, self.rows, _new_tensor)
-
-    def _dequantize_rows(
-        self, dtype: torch.dtype, start: int, rows: int, allocate: Callable[..., Tensor]
-    ) -> Tensor:
-        if not self.planes.is_cpu or _is_traced():
-            return self.dequantize_with_torch(dtype, start, start + rows)
-        weights = allocate(rows * self.padded, dtype if dtype in _KERNEL_DTYPES else torch.float32)
-        self._run((0, 0, weights.data_ptr()), weights.dtype, start, rows, 0)
-        return weights.view(rows, self.padded)[:, : self.columns].to(dtype)
-
     def dequantize_with_torch(self, dtype: torch.dtype, start: int, stop: int) -> Tensor:
         """Rows of the matrix, in plain operations that any device has."""
         planes = self.planes[: self.bits, start:stop, :, None]
@@ -111,44 +60,6 @@ class PackedMatrix(nn.Module):
             codes = (codes << 1) | ((plane >> shifts) & 1)
         codes = codes.flatten(1)[:, : self.columns]
         return self.codebook(self.bits)[start:stop].to(dtype).gather(1, codes.long())
-
-    def multiply(self, inputs: Tensor) -> Tensor:
-        """`inputs @ matrix.T`, from [..., columns] to [..., rows], outside autograd."""
-        if inputs.shape[-1] != self.columns:
-            raise AnyprecError(
-                f"This layer takes {self.columns} features, but its input has {inputs.shape[-1]}."
-            )
-        tokens, dtype = inputs.numel() // self.columns, inputs.dtype
-        few = 0 < tokens <= _FEW_TOKENS[self.target]
-        # A subclass of Tensor may have no memory to read.
-        if few and type(inputs) is Tensor and inputs.is_cpu and not _is_traced():
-            if dtype in _KERNEL_DTYPES:
-                return self._multiply_from_planes(inputs.contiguous(), tokens)
-            if dtype == torch.float16:
-                return self.multiply(inputs.float()).half()
-        return self._multiply_by_tiles(inputs)
-
-    def _multiply_from_planes(self, inputs: Tensor, tokens: int) -> Tensor:
-        outputs = inputs.new_empty((*inputs.shape[:-1], self.rows))
-        source, target, size = inputs.data_ptr(), outputs.data_ptr(), inputs.itemsize
-        _, scratch = _workspace.reserve(MAX_TOKENS * self.padded * 4)
-        for first in range(0, tokens, MAX_TOKENS):
-            addresses = (
-                source + first * self.columns * size,
-                scratch,
-                target + first * self.rows * size,
-            )
-            self._run(addresses, inputs.dtype, 0, self.rows, min(MAX_TOKENS, tokens - first))
-        return outputs
-
-    def _multiply_by_tiles(self, inputs: Tensor) -> Tensor:
-        step = max(TILE_WEIGHTS // self.padded // 64, 1) * 64
-        parts = []
-        for start in range(0, self.rows, step):
-            rows = min(step, self.rows - start)
-            tile = self._dequantize_rows(inputs.dtype, start, rows, _workspace.tensor)
-            parts.append(nn.functional.linear(inputs, tile))
-        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
     def _run(
         self,
@@ -185,12 +96,6 @@ class PackedMatrix(nn.Module):
             self.columns,
         )
         kernel(self.target, bits, item_size == 2, dtype == torch.bfloat16, tokens)(job)
-
-
-def _is_traced() -> bool:
-    """Whether torch is recording a graph, in which a call to a kernel would leave no trace."""
-    # make_fx and its like record through a dispatch mode.
-    return torch.compiler.is_compiling() or _is_jit_tracing() or _dispatch_modes() > 0
 
 
 def _is_plain(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:

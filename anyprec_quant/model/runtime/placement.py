@@ -15,16 +15,17 @@ from transformers import PreTrainedModel
 from transformers.core_model_loading import revert_weight_conversion
 from transformers.modeling_utils import remove_tied_weights_from_state_dict
 
-from anyprec_quant.checkpoints.format import Checkpoint, Record, codebook_name
+from anyprec_quant.checkpoints.formats import PlainCheckpoint, Record, codebook_name
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.conversions import Conversion, is_named, plan_conversions
 from anyprec_quant.model.lazy import read_tensor
-from anyprec_quant.model.runtime.layers import can_pack, pack_layer
-from anyprec_quant.model.runtime.packed import PackedMatrix
+
+from .layers import can_pack, pack_layer
+from .packed import PackedMatrix
 
 
-def source_tensors(checkpoint: Checkpoint) -> dict[str, StoredTensor]:
+def source_tensors(checkpoint: PlainCheckpoint) -> dict[str, StoredTensor]:
     """The tensors with the shapes that they had before quantizing: to plan with, not to read."""
     return checkpoint.copied | {
         name: replace(checkpoint.tensors[name], shape=record.matrix.shape, dtype=record.dtype)
@@ -45,7 +46,7 @@ class Placement:
     Tensors that the model has no place for are not read.
     """
 
-    def __init__(self, model: PreTrainedModel, checkpoint: Checkpoint, widths: range) -> None:
+    def __init__(self, model: PreTrainedModel, checkpoint: PlainCheckpoint, widths: range) -> None:
         self.widths = widths
         self.records: dict[str, Record] = {}
         self.matrices: dict[str, PackedMatrix] = {}
@@ -73,7 +74,7 @@ class Placement:
         if not self.records:
             raise misfit(f"the model has no place for {next(iter(checkpoint.records))}")
 
-    def _read(self, checkpoint: Checkpoint, name: str) -> None:
+    def _read(self, checkpoint: PlainCheckpoint, name: str) -> None:
         """Copy into memory, so that a change of width needs no file."""
         if name not in checkpoint.records:
             self.partners[name] = read_tensor(checkpoint.tensors[name]).clone()

@@ -12,9 +12,9 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from anyprec_quant.checkpoints.checksums import checksum
 from anyprec_quant.checkpoints.folder import CONFIG
-from anyprec_quant.checkpoints.format import (
+from anyprec_quant.checkpoints.formats import (
     QUANT_METHOD,
-    Checkpoint,
+    PlainCheckpoint,
     open_checkpoint,
     quantization_config,
     read_records,
@@ -65,7 +65,7 @@ class AnyprecQuantizer(HfQuantizer):
     is_trainable = True  # through adapters: Trainer refuses a quantized model that has none
     placement: Placement
     quantization_config: AnyprecConfig
-    _checkpoint: Checkpoint | None = None
+    _checkpoint: PlainCheckpoint | None = None
     _device: Any = "cpu"
     _checked = False
 

@@ -1,0 +1,1 @@
+"""Measure how much each weight matters: text, its windows, and the importances."""

@@ -1,0 +1,128 @@
+"""Backward passes that show each product's inputs beside the gradient of its outputs.
+
+That pair is all that refinement and distillation need. The weights themselves take no gradient,
+so they stay in their files, and memory goes to one window's activations.
+"""
+
+import contextlib
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+
+import torch
+
+from anyprec_quant.errors import AnyprecError, first_line
+from anyprec_quant.model.lazy import LazyTensor, Use
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.structure import Structure
+
+# One matrix: a parameter's name, and the expert in it.
+Layer = tuple[str, int]
+# Takes a layer, its inputs [tokens, columns] and its outputs' gradient [tokens, channels].
+Consumer = Callable[[Layer, torch.Tensor, torch.Tensor], None]
+
+
+def product_dtype(streamed: StreamedModel) -> torch.dtype:
+    """The faster dtype for products whose rounding does not matter."""
+    return torch.bfloat16 if streamed.products.bfloat16 else torch.float32
+
+
+@contextlib.contextmanager
+def replacing(
+    streamed: StreamedModel, readers: Mapping[str, Callable[[], torch.Tensor]]
+) -> Iterator[None]:
+    """Read some parameters from elsewhere for a while."""
+    before = {name: streamed.weights[name].read for name in readers}
+    try:
+        for name, read in readers.items():
+            streamed.weights[name].read = read
+        yield
+    finally:
+        for name, read in before.items():
+            streamed.weights[name].read = read
+
+
+def fast_products(
+    streamed: StreamedModel, structure: Structure
+) -> contextlib.AbstractContextManager[None]:
+    """Round the blocks' matrices to bfloat16, where that multiplies faster.
+
+    Stacks of experts are left alone: each expert's product would convert the whole stack.
+    """
+
+    def read(name: str) -> torch.Tensor:
+        return streamed.read(name).bfloat16()
+
+    plain = [name for name, matrix in structure.parameters.items() if matrix.groups == 1]
+    names = plain if streamed.products.bfloat16 else []
+    return replacing(streamed, {name: partial(read, name) for name in names})
+
+
+def backpropagate(
+    streamed: StreamedModel,
+    structure: Structure,
+    window: torch.Tensor,
+    logit_gradient: Callable[[torch.Tensor], torch.Tensor],
+    consume: Consumer,
+) -> None:
+    """Run a window forward and back, and call `consume` for each product with a whole layer.
+
+    `logit_gradient` maps the logits, [tokens, vocabulary], to the loss's gradient by them.
+    """
+    waiting: dict[Layer, list[torch.Tensor]] = defaultdict(list)
+
+    def on_forward(use: Use, inputs: torch.Tensor) -> None:
+        matrix = structure.parameters.get(use.parameter)
+        if matrix and use.transposed == matrix.transposed and inputs.shape[1] == matrix.columns:
+            waiting[use.parameter, use.group].append(inputs.to(product_dtype(streamed), copy=True))
+
+    # Autograd multiplies an output's gradient by the same weight the other way round, and it
+    # visits a weight's products in reverse order.
+    def on_backward(use: Use, gradient: torch.Tensor) -> None:
+        layer = use.parameter, use.group
+        if waiting.get(layer):
+            matrix, inputs = structure.parameters[use.parameter], waiting[layer].pop()
+            whole = gradient.shape == (len(inputs), matrix.group_rows)
+            if whole and use.transposed != matrix.transposed:
+                consume(layer, inputs, gradient)
+
+    start = torch.zeros((), device=streamed.device, requires_grad=True)
+    embeddings = streamed.model.get_input_embeddings()
+    with torch.enable_grad():
+        hook = embeddings.register_forward_hook(lambda _module, _inputs, output: output + start)
+        with hook, streamed.watching(on_forward):
+            logits = streamed.logits(window)
+    with torch.no_grad():
+        gradient = logit_gradient(logits.detach())
+    try:
+        with streamed.watching(on_backward):
+            logits.backward(gradient)
+    except RuntimeError as error:
+        raise AnyprecError(
+            f"This {streamed.model.config.model_type} model failed in a backward pass "
+            f"({first_line(error)}). Leave out --refine and --distill."
+        ) from error
+
+
+def summed_loss(streamed: StreamedModel, window: torch.Tensor) -> torch.Tensor:
+    logits = streamed.logits(window)[:-1]
+    return torch.nn.functional.cross_entropy(logits, window[1:].to(logits.device), reduction="sum")
+
+
+def estimate_memory(streamed: StreamedModel, structure: Structure, window: torch.Tensor) -> int:
+    """The bytes that a backward pass over `window` needs, from a rehearsal that keeps nothing."""
+    seen: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
+    sizes = []
+
+    def count(tensor: torch.Tensor) -> None:
+        if not isinstance(tensor, LazyTensor) and (storage := tensor.untyped_storage()) not in seen:
+            seen.add(storage)
+            sizes.append(storage.nbytes())
+
+    with streamed.skipping(), torch.autograd.graph.saved_tensors_hooks(count, lambda _: window):
+        summed_loss(streamed, window)
+    # On top of the saved activations come the gradients of the largest, usually the logits; then
+    # a weight's gradient, its sum, and for a stack of experts one more being added to it.
+    largest_weight = max(4 * matrix.size for matrix in structure.parameters.values())
+    return sum(sizes) + 2 * max(sizes) + 3 * largest_weight

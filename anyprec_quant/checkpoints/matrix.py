@@ -1,0 +1,63 @@
+"""A stored tensor as rows of output channels."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+MAX_COLUMNS = 2**24
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A stored tensor seen as `[rows, columns]`, one row for each output channel.
+
+    `shape` is `[out, in]`, or `[experts, out, in]`, whose experts' rows follow one another.
+    `transposed` says that the file has the last two the other way round.
+    """
+
+    shape: tuple[int, ...]
+    transposed: bool = False
+
+    @property
+    def groups(self) -> int:
+        """The number of experts in the tensor: 1 for a plain matrix."""
+        return math.prod(self.shape[:-2])
+
+    @property
+    def columns(self) -> int:
+        return self.shape[-2 if self.transposed else -1]
+
+    @property
+    def group_rows(self) -> int:
+        return self.shape[-1 if self.transposed else -2]
+
+    @property
+    def rows(self) -> int:
+        return self.groups * self.group_rows
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def to_groups(self, stored: np.ndarray) -> np.ndarray:
+        """A view `[groups, group_rows, columns]` of an array of the stored shape."""
+        stack = stored.reshape(self.groups, *self.shape[-2:])
+        return stack.swapaxes(1, 2) if self.transposed else stack
+
+    def to_rows(self, stored: np.ndarray) -> np.ndarray:
+        """`[rows, columns]` from the stored shape."""
+        return self.to_groups(stored).reshape(self.rows, self.columns)
+
+    def from_rows(self, rows: np.ndarray) -> np.ndarray:
+        """The stored shape from `[rows, columns]`; not always contiguous."""
+        stack = rows.reshape(self.groups, self.group_rows, self.columns)
+        return (stack.swapaxes(1, 2) if self.transposed else stack).reshape(self.shape)
+
+    def ranges(self, weights: int) -> Iterator[tuple[int, int, int]]:
+        """`(group, start, stop)`: ranges of one group's rows, of about `weights` weights each."""
+        step = max(1, weights // self.columns)
+        for group in range(self.groups):
+            for start in range(0, self.group_rows, step):
+                yield group, start, min(start + step, self.group_rows)

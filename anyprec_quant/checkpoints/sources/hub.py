@@ -1,0 +1,172 @@
+"""Fetch from the Hugging Face Hub only what a job needs, and say why when that fails."""
+
+import glob
+import logging
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import huggingface_hub as hub
+from huggingface_hub import errors
+from huggingface_hub.utils import tqdm
+
+from anyprec_quant.checkpoints import companions
+from anyprec_quant.checkpoints.folder import CONFIG, INDEX, SINGLE_SHARD, read_index, shard_names
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, place_tensors
+from anyprec_quant.errors import AnyprecError, first_line
+
+from .source import HubAccess, is_gguf, only_gguf
+
+
+class _NoBar(tqdm):
+    """The small files would get three bars in every command, even when they are cached."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        options["disable"] = True
+        super().__init__(*args, **options)
+
+
+def fetch_companions(repo: str, revision: str | None, access: HubAccess) -> Path:
+    """Download all but the weights, and return the snapshot's folder, named after its commit."""
+    with _explained(repo, revision, access):
+        folder = _download(repo, revision, [CONFIG], access, _NoBar)  # It lists the files, too.
+    sizes = list_snapshot(folder)
+    if sizes is None:  # Offline, and cached file by file.
+        if not (folder / "README.md").exists():
+            _warn_missing(repo, "README.md and perhaps other files, such as a licence")
+        return folder
+    if not sizes.keys() & {INDEX, SINGLE_SHARD} and any(map(is_gguf, sizes)):
+        raise only_gguf(repo)
+    if index := _missing(folder, sizes.keys() & {INDEX}):
+        with _explained(repo, revision, access):
+            _download(repo, revision, index, access, _NoBar)
+    _fetch_if_online(repo, revision, folder, companions.choose(sizes), access)
+    return folder
+
+
+def fetch_shards(repo: str, folder: Path, access: HubAccess) -> None:
+    """Download into the snapshot `folder` the shards of the index, and its modules' weights."""
+    if missing := _missing(folder, _shards(folder)):
+        with _explained(repo, folder.name, access):
+            _download(repo, folder.name, missing, access)
+    if modules := companions.module_folders(folder):
+        sizes = list_snapshot(folder) or {}
+        names = set(companions.choose(sizes, modules)) - set(companions.choose(sizes))
+        _fetch_if_online(repo, folder.name, folder, names, access)
+
+
+def list_snapshot(folder: Path) -> dict[str, int] | None:
+    """The size of each file at a snapshot's commit, downloaded or not, if the cache has a list."""
+    repo = folder.parent.parent
+    name = repo.name.removeprefix("models--").replace("--", "/")
+    try:
+        files = hub.get_cached_repo_tree(name, revision=folder.name, cache_dir=repo.parent)
+    except (errors.CachedRepoTreeNotFoundError, errors.HFValidationError):
+        return None
+    return {file.path: file.size for file in files}
+
+
+def fetch_headers(repo: str, folder: Path, access: HubAccess) -> dict[str, StoredTensor] | None:
+    """The tensors' names and shapes without their data, or None if the shards are here."""
+    if all((folder / shard).exists() for shard in _shards(folder)):
+        return None
+    tensors: dict[str, StoredTensor] = {}
+    for shard in _shards(folder):
+        with _explained(repo, folder.name, access):
+            header = hub.parse_safetensors_file_metadata(
+                repo, shard, revision=folder.name, token=access.token
+            )
+        specs = {name: Spec(t.dtype, tuple(t.shape)) for name, t in header.tensors.items()}
+        tensors |= place_tensors(folder / shard, specs, 0)
+    return tensors
+
+
+def _fetch_if_online(
+    repo: str, revision: str | None, folder: Path, names: Iterable[str], access: HubAccess
+) -> None:
+    """Download files that a job can do without."""
+    if missing := _missing(folder, names):
+        with _explained(repo, revision, access), suppress(errors.LocalEntryNotFoundError):
+            _download(repo, revision, missing, access, _NoBar)
+    if missing := _missing(folder, missing):
+        _warn_missing(repo, companions.name_briefly(missing, missing))
+
+
+def _download(
+    repo: str, revision: str | None, names: list[str], access: HubAccess, bar: Any = None
+) -> Path:
+    """Download those of the files that the repository has."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith("No files matched")  # We say what that means.
+
+    logger = logging.getLogger(hub.snapshot_download.__module__)
+    logger.addFilter(is_news)
+    try:
+        patterns = [glob.escape(name) for name in names]
+        folder = hub.snapshot_download(
+            repo, revision=revision, allow_patterns=patterns, tqdm_class=bar, **vars(access)
+        )
+    finally:
+        logger.removeFilter(is_news)
+    return Path(str(folder))
+
+
+def _missing(folder: Path, names: Iterable[str]) -> list[str]:
+    return [name for name in names if not (folder / name).exists()]
+
+
+def _warn_missing(repo: str, names: str) -> None:
+    warnings.warn(
+        f"The cache of {repo} lacks {names}, and the Hub is out of reach. "
+        "Going on without them: to have them, run this again online.",
+        stacklevel=2,
+    )
+
+
+def _shards(folder: Path) -> Sequence[str]:
+    return shard_names(read_index(folder))
+
+
+@contextmanager
+def _explained(repo: str, revision: str | None, access: HubAccess) -> Iterator[None]:
+    try:
+        yield
+    except errors.HFValidationError:
+        raise AnyprecError(f"{repo} is neither a folder nor a Hub id. Check the path.") from None
+    except errors.GatedRepoError:
+        raise AnyprecError(
+            f"{repo} is gated. Accept its terms on huggingface.co, then run `hf auth login`."
+        ) from None
+    except errors.RepositoryNotFoundError:
+        raise AnyprecError(
+            f"{repo} is not a folder, and the Hub knows no such model. Check the spelling; "
+            "for a private model, run `hf auth login`."
+        ) from None
+    except errors.RevisionNotFoundError:
+        raise AnyprecError(f"{repo} has no revision {revision}. Check --revision.") from None
+    except errors.RemoteEntryNotFoundError:
+        raise AnyprecError(
+            f"{repo} lacks its safetensors weights. Load it in transformers and save it again "
+            "with save_pretrained."
+        ) from None
+    except PermissionError as error:
+        raise AnyprecError(
+            f"Cannot keep {repo} in the Hub's cache ({error}). Set HF_HOME to a folder that you "
+            "can write to."
+        ) from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            raise  # A full disk, say: the system's own reason is the best one.
+        if access.local_files_only:
+            raise AnyprecError(
+                f"{repo} is not a folder or wholly in the cache, and local_files_only forbids a "
+                "download. Check cache_dir, or leave local_files_only out."
+            ) from None
+        # The HTTP client behind huggingface_hub changes between versions, and its errors with it.
+        raise AnyprecError(
+            f"{repo} is not a folder or in the cache, and the Hub cannot be reached "
+            f"({first_line(error.__cause__ or error)}). Check the network, or give a folder."
+        ) from None

@@ -1,0 +1,168 @@
+"""Open the model to be quantized, and refuse early what cannot be."""
+
+import os
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from anyprec_quant.checkpoints.documents import user_path
+from anyprec_quant.checkpoints.folder import CONFIG, INDEX, SINGLE_SHARD, read_tensors
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.errors import AnyprecError
+
+from . import config as configs
+from .values import Values
+
+# What gives a quantized checkpoint away when its config does not.
+_QUANTIZED_ENDINGS = {".qweight": "GPTQ or AWQ", ".absmax": "bitsandbytes", ".SCB": "bitsandbytes"}
+
+
+@dataclass(frozen=True)
+class HubAccess:
+    """How to reach the Hub. Each field means what it does to `from_pretrained`."""
+
+    token: str | bool | None = field(default=None, repr=False)
+    cache_dir: str | os.PathLike[str] | None = None
+    local_files_only: bool = False
+
+
+DEFAULT_ACCESS = HubAccess()
+
+
+@dataclass(frozen=True)
+class Source:
+    """A full-precision checkpoint whose headers have been read and checked."""
+
+    folder: Path
+    config: dict[str, Any]
+    tensors: dict[str, StoredTensor]
+
+    def values(self, name: str, matrix: Matrix) -> Values:
+        """The reader of one matrix."""
+        return Values(self.tensors[name], matrix)
+
+
+def open_source(
+    model: str | os.PathLike[str], revision: str | None = None, *, headers_only: bool = False
+) -> Source:
+    """Open a folder or a Hub id. With `headers_only`, no weights are downloaded or readable."""
+    folder, repo = locate(model, revision)
+    config = read_config(folder)
+    # Before the download, which may be long.
+    _refuse_quantized_config(model, config)
+    tensors = None
+    if repo is not None:
+        from . import hub
+
+        if headers_only:
+            tensors = hub.fetch_headers(repo, folder, DEFAULT_ACCESS)
+        else:
+            hub.fetch_shards(repo, folder, DEFAULT_ACCESS)
+    if tensors is None:
+        _require_safetensors(model, folder)
+        tensors = read_tensors(folder)
+    for name, tensor in tensors.items():
+        if tensor.dtype.startswith("F8"):
+            raise _already_quantized(model, f"FP8, in {name}")
+        if method := _QUANTIZED_ENDINGS.get(name[name.rfind(".") :]):
+            raise _already_quantized(model, f"{method}, in {name}")
+    return Source(folder, config, tensors)
+
+
+def locate(
+    model: str | os.PathLike[str], revision: str | None, access: HubAccess = DEFAULT_ACCESS
+) -> tuple[Path, str | None]:
+    """The model's folder, and its Hub id if it is one. The weights are not yet downloaded."""
+    name = os.fspath(model)
+    path = user_path(name)
+    if name and path.is_dir():
+        if revision is not None:
+            raise AnyprecError(f"--revision is for Hub ids, and {name} is a folder. Leave it out.")
+        return path.resolve(), None
+    if path.is_file():
+        if is_gguf(path.name):
+            raise only_gguf(name)
+        raise AnyprecError(f"{name} is a file. Give the folder that holds {CONFIG}.")
+    if not name or not isinstance(model, str):
+        raise AnyprecError(f"The folder {name!r} does not exist. Check the path.")
+    from anyprec_quant.checkpoints import hub  # It takes a third of a second to import.
+
+    try:
+        return hub.fetch_companions(name, revision, access), name
+    except AnyprecError as error:
+        # A mistyped out/model has the form of a Hub id.
+        if twins := get_close_matches(path.name, _folders_in(path.parent), 1):
+            raise AnyprecError(
+                f"There is no folder {name}. Did you mean {path.parent / twins[0]}? "
+                f"It was also tried as a Hub id: {error}"
+            ) from None
+        raise
+
+
+def _folders_in(folder: Path) -> list[str]:
+    try:
+        return [path.name for path in folder.iterdir() if (path / CONFIG).is_file()]
+    except OSError:
+        return []
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """A model folder's config.json."""
+    if not (folder / CONFIG).exists():
+        if (folder / "adapter_config.json").exists():
+            raise _only_adapter(folder)
+        if any(is_gguf(path.name) for path in folder.glob("*")):
+            raise only_gguf(folder)
+        raise AnyprecError(f"{folder} has no {CONFIG}. Give the folder of one model.")
+    return configs.read_config(folder)
+
+
+def _refuse_quantized_config(model: object, config: dict[str, Any]) -> None:
+    unnamed = {"quantization_config": "bitsandbytes", "quantization": "MLX", "anyprec": "anyprec"}
+    for key, value in configs.settings(config):
+        if key in unnamed and value and isinstance(value, dict):
+            raise _already_quantized(model, value.get("quant_method", unnamed[key]))
+
+
+def _require_safetensors(model: object, folder: Path) -> None:
+    if (folder / INDEX).is_symlink() or (folder / INDEX).exists():
+        return
+    if (folder / SINGLE_SHARD).exists():
+        return
+    if (folder / "adapter_config.json").exists():
+        raise _only_adapter(model)
+    if any(folder.glob("model-*.safetensors")):
+        raise AnyprecError(f"{folder / INDEX} is missing. Download it again.")
+    if any(is_gguf(path.name) for path in folder.glob("*")):
+        raise only_gguf(model)
+    raise AnyprecError(
+        f"{model} has no {SINGLE_SHARD} or {INDEX}. Pickled .bin weights are never opened: if "
+        "you trust them, load the model in transformers and save it again with save_pretrained."
+    )
+
+
+def _already_quantized(model: object, method: object) -> AnyprecError:
+    return AnyprecError(
+        f"{model} is already quantized ({method}). Start from the full-precision model."
+    )
+
+
+def _only_adapter(model: object) -> AnyprecError:
+    return AnyprecError(
+        f"{model} is a LoRA adapter. Merge it into its base model with peft's merge_and_unload, "
+        "and save that with save_pretrained."
+    )
+
+
+def is_gguf(name: str) -> bool:
+    """Whether a file is GGUF, a piece of one, or a llamafile, which wraps one."""
+    return ".gguf" in name.lower() or ".llamafile" in name.lower()
+
+
+def only_gguf(model: object) -> AnyprecError:
+    return AnyprecError(
+        f"{model} holds GGUF weights. Use the safetensors model that they were made from, or "
+        "load them in transformers with gguf_file= and save that as safetensors."
+    )

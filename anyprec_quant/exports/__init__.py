@@ -1,0 +1,1 @@
+"""One module for each `export --format`. `jobs/export.py` lists them."""

@@ -1,0 +1,147 @@
+"""Rewrite a folder's tokenizer for transformers 4.39 and the tokenizers 0.15 that it needs."""
+
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from anyprec_quant.checkpoints.documents import read_json, write_json
+from anyprec_quant.errors import AnyprecError, first_line
+
+from .legacy_config import unreadable
+
+SETTINGS, PIPELINE = "tokenizer_config.json", "tokenizer.json"
+_GENERIC = "PreTrainedTokenizerFast"  # It runs tokenizer.json as it stands.
+_NAMES = "BioGpt Bloom CodeGen CodeLlama Cohere GPT2 GPTNeoX Gemma Llama PreTrained Qwen2 XGLM"
+_CLASSES = {f"{name}Tokenizer{fast}" for name in _NAMES.split() for fast in ("", "Fast")}
+_GENERATION_TAG = re.compile(r"(\{%[-+]?\s*)(end)?generation(\s*[-+]?%\})")
+_LOOP_CONTROL = re.compile(r"\{%[-+]?\s*(break|continue)\s*[-+]?%\}")
+
+
+def rewrite_tokenizer(folder: Path) -> None:
+    """Change the files in place, so that 4.39 reads them and gives the same tokens."""
+    has_pipeline = (folder / PIPELINE).is_file()
+    if not (has_pipeline or (folder / SETTINGS).is_file()):
+        return
+    settings = read_json(folder / SETTINGS) if (folder / SETTINGS).is_file() else {}
+    rebuilt = has_pipeline and _rewrite_pipeline(folder / PIPELINE, settings)
+    name = settings.get("tokenizer_class")
+    known = name is None or str(name) in _CLASSES
+    # 4.39's own classes would fill in, with other defaults, what transformers 5 does not save.
+    saved_by_5 = settings.pop("backend", None) is not None
+    if "auto_map" not in settings:
+        if has_pipeline and (rebuilt or saved_by_5 or not known):
+            settings["tokenizer_class"] = _GENERIC
+            settings.setdefault("model_input_names", ["input_ids", "attention_mask"])
+        elif not known:
+            raise unreadable(f"the tokenizer class {name} without a {PIPELINE}")
+    if extra := settings.pop("extra_special_tokens", None):
+        earlier = settings.get("additional_special_tokens") or []
+        tokens = extra.values() if isinstance(extra, dict) else extra
+        settings["additional_special_tokens"] = earlier + [t for t in tokens if t not in earlier]
+    settings.setdefault("clean_up_tokenization_spaces", False)
+    if templates := {
+        name: _rewrite_template(t) for name, t in _templates(folder, settings).items()
+    }:
+        listed = [{"name": name, "template": text} for name, text in templates.items()]
+        settings["chat_template"] = templates["default"] if [*templates] == ["default"] else listed
+    write_json(folder / SETTINGS, settings)
+
+
+def _templates(folder: Path, settings: dict[str, Any]) -> dict[str, str]:
+    """The chat templates by name. 4.39 looks for them in tokenizer_config.json alone."""
+    files = {path.stem: path for path in sorted(folder.glob("additional_chat_templates/*.jinja"))}
+    if (main := folder / "chat_template.jinja").is_file():
+        files = {"default": main} | files
+    if files:
+        return {name: path.read_text("utf-8", "replace") for name, path in files.items()}
+    found = settings.get("chat_template")
+    if not found and (processors := folder / "chat_template.json").is_file():
+        found = read_json(processors).get("chat_template")
+    if isinstance(found, list):
+        return {each["name"]: each["template"] for each in found}
+    return {"default": found} if isinstance(found, str) else found or {}
+
+
+def _rewrite_template(template: str) -> str:
+    cure = "Take it out of the checkpoint's template, or use --format anyprec or dense"
+    if control := _LOOP_CONTROL.search(template):
+        raise unreadable(f"`{control[1]}` in a chat template", cure)
+    if "strftime_now" in template and not re.search(r"strftime_now\s+is\s+defined", template):
+        raise unreadable("`strftime_now` in a chat template", cure)
+    # These only mark the assistant's tokens, for training.
+    template = _GENERATION_TAG.sub(
+        lambda tag: tag[1] + ("endif" if tag[2] else "if true") + tag[3], template
+    )
+    # Later versions pass None for these, and an undefined name is not None.
+    for name in ("tools", "documents"):
+        if re.search(rf"\b{name}\s+(is\s+(not\s+)?|[!=]=\s*)none", template, re.I):
+            template = f"{{% set {name} = {name} | default(none) %}}{{{{ '' }}}}{template}"
+    return template
+
+
+def _rewrite_pipeline(path: Path, settings: dict[str, Any]) -> bool:
+    """Returns whether the steps changed, and not only their spelling."""
+    try:  # Not `read_json`: a large vocabulary is past its limits.
+        pipeline = json.loads(path.read_bytes())
+        model = pipeline["model"]
+        merges = model.get("merges") or []
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise AnyprecError(
+            f"The checkpoint's {PIPELINE} is damaged ({first_line(error)}). Download it again."
+        ) from error
+    if merges and not isinstance(merges[0], str):
+        if any(" " in part for pair in merges for part in pair):
+            raise unreadable("a tokenizer whose merges hold spaces")
+        model["merges"] = [" ".join(pair) for pair in merges]
+    if model.get("ignore_merges"):
+        warnings.warn(
+            "transformers 4.39 lacks this tokenizer's ignore_merges, so it may split a few rare "
+            "words into more tokens.",
+            stacklevel=2,
+        )
+    if any(step.get("type") == "ByteLevel" for step in _steps(pipeline.get("normalizer"))):
+        raise unreadable("a tokenizer with a ByteLevel normalizer")
+    first = pipeline.get("pre_tokenizer") or {}
+    if rebuilt := first.get("type") == "Metaspace" and first.get("split") is False:
+        _mark_spaces_by_normalizing(pipeline, settings)
+    if any(step.get("split") is False for step in _steps(pipeline.get("pre_tokenizer"))):
+        raise unreadable("a tokenizer with a Metaspace step that does not split")
+    for step in _steps([pipeline.get("pre_tokenizer"), pipeline.get("decoder")]):
+        if step.get("type") == "Metaspace":
+            step.setdefault("add_prefix_space", step.get("prepend_scheme") != "never")
+    write_json(path, pipeline)
+    return rebuilt
+
+
+def _mark_spaces_by_normalizing(pipeline: dict[str, Any], settings: dict[str, Any]) -> None:
+    """Replace a Metaspace step that does not split, as Llama 2's. The old one always splits."""
+    step, added = pipeline["pre_tokenizer"], pipeline.get("added_tokens") or []
+    mark, scheme = step["replacement"], step.get("prepend_scheme", "always")
+    steps = [pipeline["normalizer"]] if pipeline.get("normalizer") else []
+    unmarked_starts = [mark]
+    if scheme == "first":
+        # A normalizer sees each piece between added tokens as a start, unless they are
+        # normalized too. They must then come out of it unchanged.
+        if steps or any(t["lstrip"] or t["rstrip"] or " " in t["content"] for t in added):
+            raise unreadable("this tokenizer's handling of spaces around its added tokens")
+        unmarked_starts += [token["content"] for token in added]
+        for token in (*added, *settings.get("added_tokens_decoder", {}).values()):
+            token["normalized"] = True
+    steps.append({"type": "Replace", "pattern": {"String": " "}, "content": mark})
+    if scheme != "never":
+        needless = rf"\A{re.escape(mark)}(?={'|'.join(map(re.escape, unmarked_starts))})"
+        steps.append({"type": "Prepend", "prepend": mark})
+        steps.append({"type": "Replace", "pattern": {"Regex": needless}, "content": ""})
+    pipeline |= {"normalizer": {"type": "Sequence", "normalizers": steps}, "pre_tokenizer": None}
+
+
+def _steps(node: object) -> Iterator[dict[str, Any]]:
+    """The steps of one stage, those inside sequences too."""
+    if isinstance(node, dict):
+        yield node
+        node = list(node.values())
+    for child in node if isinstance(node, list) else ():
+        yield from _steps(child)

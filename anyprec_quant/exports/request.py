@@ -1,0 +1,27 @@
+"""What every export format is given."""
+
+from dataclasses import dataclass
+
+from anyprec_quant.checkpoints.formats import PlainCheckpoint
+from anyprec_quant.checkpoints.staging import Staging
+from anyprec_quant.pipeline.parts import Part
+from anyprec_quant.pipeline.pool import open_executor
+from anyprec_quant.pipeline.shards import missing_bytes, write_shards
+
+
+@dataclass(frozen=True)
+class Request:
+    """An export whose options have been checked. Its companion files are already staged."""
+
+    checkpoint: PlainCheckpoint
+    staging: Staging
+    bits: int
+    dtype: str | None
+    changed: list[str]
+    """The stored tensors that do not match their checksums."""
+
+    def write_parts(self, parts: list[Part]) -> dict[str, str]:
+        """Write the shards and their index, and return the checksums."""
+        self.staging.require_space(missing_bytes(parts, self.staging))
+        with open_executor(workers=1) as executor:
+            return write_shards(parts, self.staging, executor, "Exporting").checksums

@@ -1,0 +1,61 @@
+"""How one tensor gets into the output: what it becomes, and the tasks that write it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
+
+from .tasks import CopyTask, Task
+
+# Large enough that handing a task out costs little, small enough to keep a worker's memory low.
+TASK_VALUES = 2**24
+
+
+@dataclass(frozen=True)
+class Part:
+    """One input tensor's share of the output. It is never split between shards."""
+
+    source: StoredTensor
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        """The tensors that it becomes."""
+        raise NotImplementedError
+
+    @property
+    def size(self) -> int:
+        """The sum of its tasks' sizes."""
+        return sum(math.prod(spec.shape) for spec in self.specs.values())
+
+    @property
+    def nbytes(self) -> int:
+        return sum(spec.nbytes for spec in self.specs.values())
+
+    def tasks(self, targets: Mapping[str, StoredTensor]) -> Iterator[Task]:
+        raise NotImplementedError
+
+    def revised(self, outcomes: Sequence[Any]) -> "Part":
+        """Itself, or the part to write instead, now that its data has been seen."""
+        return self
+
+    def note(self, outcomes: Sequence[Any]) -> Any:
+        """What the job wants to know of the finished part, as a JSON value."""
+        return None
+
+
+@dataclass(frozen=True)
+class Copied(Part):
+    """A tensor copied, cast to another dtype, or cut to its first planes."""
+
+    spec: Spec
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {self.source.name: self.spec}
+
+    def tasks(self, targets: Mapping[str, StoredTensor]) -> Iterator[Task]:
+        target = targets[self.source.name]
+        for start in range(0, target.size, TASK_VALUES):
+            yield CopyTask(self.source, target, start, min(start + TASK_VALUES, target.size))

@@ -1,0 +1,91 @@
+"""What a worker does: read a range of one tensor, and write its share of the output.
+
+A task names files and ranges, never data, and running it twice writes the same bytes.
+"""
+
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anyprec_quant.checkpoints.checksums import Piece, write_piece
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.page_cache import read_once, release
+from anyprec_quant.checkpoints.tensorfile import StoredTensor, cast
+from anyprec_quant.errors import AnyprecError
+
+# Stores values in a tensor, from a flat element on.
+Write = Callable[[StoredTensor, np.ndarray, int], None]
+
+
+class Task:
+    """A picklable unit of work."""
+
+    @property
+    def size(self) -> int:
+        """The number of values that it handles, for the progress bar."""
+        raise NotImplementedError
+
+    def run(self, write: Write) -> Any:
+        raise NotImplementedError
+
+    def __call__(self) -> tuple[Any, list[Piece]]:
+        """The outcome of `run`, and the checksums of what it wrote."""
+        pieces: list[Piece] = []
+        try:
+            return self.run(lambda *arguments: pieces.append(write_piece(*arguments))), pieces
+        except FileNotFoundError as error:
+            raise AnyprecError(
+                f"A worker on {socket.gethostname()} cannot find {error.filename}. The model and "
+                "the output must stay in place, at the same paths on every worker."
+            ) from None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A range of the rows of one group (one expert) of a matrix."""
+
+    matrix: Matrix
+    group: int
+    start: int
+    stop: int
+
+    @property
+    def first(self) -> int:
+        """The first row's position in the whole matrix."""
+        return self.group * self.matrix.group_rows + self.start
+
+    @property
+    def size(self) -> int:
+        return (self.stop - self.start) * self.matrix.columns
+
+
+@dataclass(frozen=True)
+class CopyTask(Task):
+    """Copy flat elements, casting them if the target's dtype is another."""
+
+    source: StoredTensor
+    target: StoredTensor
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def run(self, write: Write) -> None:
+        with read_once(self.source, self.start, self.stop) as values:
+            write(self.target, cast_for(values, self.target), self.start)
+        release(self.target.path)
+
+
+def cast_for(values: np.ndarray, target: StoredTensor) -> np.ndarray:
+    """`values` in the target's dtype, if that can hold them."""
+    try:
+        return cast(values, target.dtype)
+    except OverflowError:
+        raise AnyprecError(
+            f"{target.name} has values beyond float16's range. Use --dtype bfloat16 or float32."
+        ) from None

@@ -1,0 +1,1 @@
+"""`--refine` and `--distill`: stages that improve a staged checkpoint in place."""

@@ -1,0 +1,139 @@
+"""Distillation: hold the codes, and train one width's codebooks on the KL from the original.
+
+The student is the streamed original with its matrices read from the planes, so no dense copy of
+either model is ever in memory.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import lru_cache, partial
+
+import numpy as np
+import torch
+
+from anyprec_quant.arrays.planes import dequantize, unpack_codes
+from anyprec_quant.calibration.backward import Layer, backpropagate, product_dtype, replacing
+from anyprec_quant.checkpoints.formats import PlainCheckpoint
+from anyprec_quant.kernels.feedback.sweep import sum_by_code
+from anyprec_quant.model.conversions import Link, as_channels
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.structure import Structure
+from anyprec_quant.quality.metrics import Scores, log_probabilities
+
+from .refine import link_rows
+
+# Adam's first step, as a share of the gap between a row's centroids. It falls linearly to zero.
+LEARNING_RATE = 0.003
+MOMENTUM, SQUARE_MOMENTUM = 0.9, 0.99
+# Values kept for each centroid in training: itself, its gradient and Adam's two averages.
+STATE_VALUES = 4
+
+
+class Student:
+    """The model at one width, with codebooks that learn.
+
+    `state` holds, for each file tensor, float32 [3, rows, 2**bits]: the codebooks and Adam's
+    averages. With the step's number, that is all there is to save.
+    """
+
+    def __init__(
+        self, streamed: StreamedModel, structure: Structure, checkpoint: PlainCheckpoint, bits: int
+    ) -> None:
+        self.streamed, self.structure, self.checkpoint = streamed, structure, checkpoint
+        self.bits = bits
+        self.state: dict[str, np.ndarray] = {}
+        self._gaps = {}
+        for name, record in checkpoint.records.items():
+            self.state[name] = np.zeros((3, record.matrix.rows, 1 << bits), np.float32)
+            self.state[name][0] = checkpoint.codebook(name, bits)
+            weight = dequantize(*self._stored(name, slice(None)), record.matrix.columns)
+            spread = weight.std(axis=1, keepdims=True, dtype=np.float64)
+            self._gaps[name] = (spread * 4 / (1 << bits)).astype(np.float32)
+        self._links: dict[Layer, list[Link]] = defaultdict(list)
+        for link in structure.links:
+            if link.tensor in self.state:
+                self._links[link.parameter, link.parameter_group].append(link)
+
+    def codebooks(self) -> dict[str, np.ndarray]:
+        """The codebooks as the checkpoint would store them."""
+        with np.errstate(over="ignore"):
+            return {
+                name: state[0].astype(self.checkpoint.codebook(name, self.bits).dtype)
+                for name, state in self.state.items()
+            }
+
+    def gradients(self, window: torch.Tensor, expected: torch.Tensor) -> dict[str, np.ndarray]:
+        """The gradient of a window's summed KL from `expected`, probabilities [tokens, vocab]."""
+        sums = {name: np.zeros_like(state[0]) for name, state in self.state.items()}
+
+        def accumulate(layer: Layer, inputs: torch.Tensor, outputs: torch.Tensor) -> None:
+            if layer not in self._links:
+                return
+            gradient = (outputs.to(inputs.dtype).T @ inputs).cpu().float()
+            for link in self._links[layer]:
+                rows = self._rows(link)
+                codes = unpack_codes(self._stored(link.tensor, rows)[0], gradient.shape[1])
+                part = np.zeros((len(codes), 1 << self.bits), np.float32)
+                sum_by_code(gradient[link.parameter_rows].numpy(), codes, part)
+                sums[link.tensor][rows] += part
+
+        def logit_gradient(logits: torch.Tensor) -> torch.Tensor:
+            return logits.softmax(dim=1).sub_(expected)
+
+        with self._quantized({name: state[0] for name, state in self.state.items()}):
+            backpropagate(self.streamed, self.structure, window, logit_gradient, accumulate)
+        return sums
+
+    def learn(self, gradients: Mapping[str, np.ndarray], step: int, steps: int) -> None:
+        """Take Adam's step number `step` of `steps`, in units of each row's own scale."""
+        rate = LEARNING_RATE * (1 - step / steps)
+        rate *= (1 - SQUARE_MOMENTUM ** (step + 1)) ** 0.5 / (1 - MOMENTUM ** (step + 1))
+        for name, gradient in gradients.items():
+            codebook, mean, square = torch.from_numpy(self.state[name])
+            gaps = torch.from_numpy(self._gaps[name])
+            scaled = torch.from_numpy(gradient) * gaps
+            mean.lerp_(scaled, 1 - MOMENTUM)
+            square.lerp_(scaled.square_(), 1 - SQUARE_MOMENTUM)
+            codebook.addcdiv_(mean * gaps, square.sqrt().add_(1e-12), value=-rate)
+
+    @torch.no_grad()
+    def divergences(
+        self, candidates: Sequence[Mapping[str, np.ndarray]], windows: Sequence[torch.Tensor]
+    ) -> list[float]:
+        """The mean KL from the original on `windows`, with each candidate's codebooks."""
+        scores = [Scores() for _ in candidates]
+        for window in windows:
+            expected = log_probabilities(self.streamed.logits(window))
+            for codebooks, score in zip(candidates, scores, strict=True):
+                with self._quantized(codebooks):
+                    score.add(log_probabilities(self.streamed.logits(window)), window, expected)
+        return [score.kl.mean for score in scores]
+
+    def _quantized(self, codebooks: Mapping[str, np.ndarray]) -> AbstractContextManager[None]:
+        # Each expert's product asks for its whole stack, and a block has up to three stacks.
+        read: Callable[..., torch.Tensor] = lru_cache(3)(partial(self._assemble, codebooks))
+        return replacing(self.streamed, {name: partial(read, name) for name, _ in self._links})
+
+    def _assemble(self, codebooks: Mapping[str, np.ndarray], parameter: str) -> torch.Tensor:
+        """A parameter with its quantized channels replaced; any others are the original's."""
+        matrix = self.structure.parameters[parameter]
+        links = [
+            x for group in range(matrix.groups) for x in self._links.get((parameter, group), [])
+        ]
+        value = torch.empty(matrix.shape, dtype=product_dtype(self.streamed))
+        rows = [self._rows(link) for link in links]
+        parts = [codebooks[link.tensor][span] for link, span in zip(links, rows, strict=True)]
+        if sum(map(len, parts)) < matrix.rows:
+            value.copy_(self.streamed.read(parameter))
+        channels = as_channels(value, matrix)
+        for link, span, codebook in zip(links, rows, parts, strict=True):
+            weight = dequantize(self._stored(link.tensor, span)[0], codebook, matrix.columns)
+            channels[link.parameter_group, link.parameter_rows] = torch.from_numpy(weight).to(value)
+        return value
+
+    def _rows(self, link: Link) -> np.ndarray:
+        return link_rows(link, self.structure.matrices[link.tensor].group_rows)
+
+    def _stored(self, name: str, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        return self.checkpoint.planes(name, self.bits)[:, rows], self.state[name][0, rows]

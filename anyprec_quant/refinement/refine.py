@@ -1,0 +1,139 @@
+"""Refinement: gather each layer's Hessian, and quantize its tensor again under it.
+
+A token counts by the size of the loss's gradient at the layer's output, as in GuidedQuant (Kim et
+al., 2025). That takes a backward pass through all blocks, so each layer's weighted inputs wait in
+a file of their own, and only one Hessian is in memory at a time.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from anyprec_quant.arrays.inputs import Solver
+from anyprec_quant.arrays.matrix import QuantizedMatrix
+from anyprec_quant.calibration.activation import refuse_non_finite
+from anyprec_quant.calibration.backward import Layer, backpropagate, product_dtype
+from anyprec_quant.model.conversions import Link
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.structure import Structure
+
+from .refine_rows import Curvature, factorize, refine_rows
+from .sampling import draw_tokens
+
+# A token's share of the Hessian is its squared gradient to this power. One is the theory's, but
+# the gradients come from one drawn token each, and their noise lets a few tokens take over.
+TEMPERING = 0.7
+LEAST_TOKENS = 16
+TOKENS_AT_ONCE = 2048
+WEIGHTS_AT_ONCE = 1 << 21
+LEAST_ROWS_AT_ONCE = 256
+
+
+def input_bytes(structure: Structure, links: Iterable[Link], tokens: int) -> int:
+    """The size of the `InputFiles`, counting a stack of experts as if each token went to one."""
+    parameters = {link.parameter for link in links}
+    return 2 * tokens * sum(structure.parameters[name].columns for name in parameters)
+
+
+class InputFiles:
+    """Each layer's weighted inputs, bfloat16 [tokens, columns], growing window by window."""
+
+    def __init__(
+        self, folder: Path, streamed: StreamedModel, structure: Structure, links: Sequence[Link]
+    ) -> None:
+        self.streamed, self.structure, self.links = streamed, structure, links
+        layers = dict.fromkeys((link.parameter, link.parameter_group) for link in links)
+        self.paths = {layer: folder / f"{number}.inputs" for number, layer in enumerate(layers)}
+        folder.mkdir(exist_ok=True)
+
+    def sizes(self) -> list[int]:
+        return [path.stat().st_size if path.exists() else 0 for path in self.paths.values()]
+
+    def rewind(self, sizes: Sequence[int]) -> None:
+        """Drop what an unfinished window wrote."""
+        for path, size in zip(self.paths.values(), sizes, strict=True):
+            with path.open("ab") as file:
+                file.truncate(size)
+
+    def add(self, window: torch.Tensor, random: np.random.Generator) -> None:
+        """Append one window, with the loss on tokens drawn from the model's own predictions.
+
+        The squared gradient of that loss is, on average, the curvature of the KL divergence.
+        """
+
+        def logit_gradient(logits: torch.Tensor) -> torch.Tensor:
+            probabilities = logits.softmax(dim=1)
+            drawn = draw_tokens(probabilities, random)
+            return probabilities.scatter_(1, drawn, probabilities.gather(1, drawn) - 1)
+
+        def append(layer: Layer, inputs: torch.Tensor, gradient: torch.Tensor) -> None:
+            if layer not in self.paths:
+                return
+            shares = torch.linalg.vector_norm(gradient, dim=1, keepdim=True) ** TEMPERING
+            weighted = inputs * shares.to(inputs.dtype)
+            if not weighted.sum().isfinite():
+                refuse_non_finite(self.streamed, f"The gradient at {layer[0]}")
+            # Some models show every token to every expert, and weight most of the outputs by zero.
+            weighted = weighted[shares[:, 0] > 0].bfloat16().cpu().contiguous()
+            with self.paths[layer].open("ab") as file:
+                file.write(weighted.view(torch.uint8).numpy().data)
+
+        backpropagate(self.streamed, self.structure, window, logit_gradient, append)
+
+    def curvature(self, layer: Layer) -> Curvature | None:
+        """None for a layer that too few tokens reached."""
+        columns = self.structure.parameters[layer[0]].columns
+        tokens = self.paths[layer].stat().st_size // (2 * columns)
+        if tokens < LEAST_TOKENS:
+            return None
+        device, dtype = self.streamed.device, product_dtype(self.streamed)
+        hessian = torch.zeros(columns, columns, device=device)
+        with self.paths[layer].open("rb") as file:
+            for _ in range(0, tokens, TOKENS_AT_ONCE):
+                patterns = torch.from_numpy(np.fromfile(file, np.int16, TOKENS_AT_ONCE * columns))
+                inputs = patterns.view(torch.bfloat16).view(-1, columns).to(device, dtype)
+                hessian += inputs.T @ inputs
+        return factorize(hessian, tokens, dtype)
+
+
+def link_rows(link: Link, group_rows: int) -> np.ndarray:
+    """The rows of a file tensor, counted through its experts, that a link covers."""
+    rows = torch.arange(group_rows)[link.tensor_rows]
+    return rows.numpy() + link.tensor_group * group_rows
+
+
+def refine_tensor(
+    weight: np.ndarray,
+    result: QuantizedMatrix,
+    links: Sequence[Link],
+    inputs: InputFiles,
+    solver: Solver,
+    random_state: int,
+) -> int:
+    """Improve `result` in place, for a file tensor seen as [groups, channels, columns].
+
+    Returns the number of its layers that were left as they were, for want of a Hessian.
+    """
+    _, group_rows, columns = weight.shape
+    step = max(LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE // columns)
+    skipped = 0
+    for link in links:
+        curvature = inputs.curvature((link.parameter, link.parameter_group))
+        if curvature is None:
+            skipped += 1
+            continue
+        linked = link_rows(link, group_rows)
+        for rows in np.array_split(linked, -(-len(linked) // step)):
+            earlier = QuantizedMatrix(result.codes[rows], _take(result.codebooks, rows))
+            channels = weight[link.tensor_group, rows % group_rows]
+            refined = refine_rows(channels, earlier, curvature, solver, random_state)
+            result.codes[rows] = refined.codes
+            for bits, codebook in refined.codebooks.items():
+                result.codebooks[bits][rows] = codebook
+    return skipped
+
+
+def _take(codebooks: Mapping[int, np.ndarray], rows: np.ndarray) -> dict[int, np.ndarray]:
+    return {bits: codebook[rows] for bits, codebook in codebooks.items()}

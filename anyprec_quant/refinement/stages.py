@@ -1,0 +1,199 @@
+"""Run `--refine` and `--distill` on a staged checkpoint, in place and resumably."""
+
+import shutil
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+import torch
+
+from anyprec_quant.arrays.inputs import Solver
+from anyprec_quant.calibration.backward import estimate_memory, fast_products
+from anyprec_quant.calibration.importances import stream_model
+from anyprec_quant.checkpoints.formats import Record, codebook_name, common_widths
+from anyprec_quant.checkpoints.sources.source import Source
+from anyprec_quant.checkpoints.staging import Staging
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.model.classes import require_next_token
+from anyprec_quant.model.devices import explain_out_of_memory, require_memory
+from anyprec_quant.model.structure import find_structure
+from anyprec_quant.progress import notify, progress_bar
+
+from .distill import STATE_VALUES, Student
+from .refine import InputFiles, input_bytes, refine_tensor
+from .rewriter import Rewriter, load_arrays, save_arrays
+from .settings import Refinement
+from .text import LABELLING, StageText
+
+HOLD_OUT_ONE_IN = 16
+WIDEST_DISTILLED = 4
+SAVE_SECONDS = 60
+
+
+# A caller's inference mode would hide products from the lazy weights, and stop autograd.
+@torch.inference_mode(False)
+@explain_out_of_memory()
+def check(source: Source, records: Mapping[str, Record], settings: Refinement) -> int:
+    """Refuse, before any long work, a text, a device or a memory that the stages cannot use.
+
+    Returns the bytes of scratch disk that refinement will need.
+    """
+    stages = _Stages(source, settings)
+    options = settings.calibration
+    if settings.distill and (len(stages.text.given) if options.text else options.samples) == 1:
+        raise AnyprecError(
+            "--distill needs at least two windows of text, one of them to hold out. "
+            "Give more text, raise --samples or lower --seq-len."
+        )
+    for name in stages.structure.parameters:  # So that the rehearsal counts products' inputs.
+        stages.streamed.model.get_parameter(name).requires_grad_()
+    window = max(stages.text.given, key=len)
+    with torch.enable_grad():
+        backward = estimate_memory(
+            stages.streamed,
+            stages.structure,
+            window[torch.arange(stages.text.length) % len(window)],
+        )
+    matrices = [record.matrix for record in records.values()]
+    needs = {}
+    if settings.refine:  # A Hessian, its factor and their working copies come after the passes.
+        needs["--refine"] = max(backward, 5 * 4 * max(m.columns for m in matrices) ** 2)
+    if settings.distill:
+        centroids = sum(1 << bits for bits in _distilled_widths(records))
+        needs["--distill"] = backward + STATE_VALUES * 4 * centroids * sum(m.rows for m in matrices)
+    require_memory(" ".join(needs), max(needs.values()), stages.streamed.device)
+    links = [link for link in stages.structure.links if link.tensor in records]
+    tokens = stages.text.refine_tokens(records) if settings.refine else 0
+    return input_bytes(stages.structure, links, tokens)
+
+
+@torch.inference_mode(False)
+@explain_out_of_memory()
+def improve(
+    source: Source, staging: Staging, settings: Refinement, importance: Path | None
+) -> None:
+    """Apply the chosen stages to the complete checkpoint in `staging`, and record its errors."""
+    stages, target = _Stages(source, settings), Rewriter(staging)
+    with torch.no_grad(), fast_products(stages.streamed, stages.structure):
+        if settings.refine and not target.finished("refined"):
+            stages.refine(target)
+        if settings.distill and not target.finished("distilled"):
+            stages.distill(target)
+    target.record_errors(source, importance)
+
+
+def _distilled_widths(records: Mapping[str, Record]) -> list[int]:
+    widths = common_widths(records)
+    return [bits for bits in widths if bits <= max(WIDEST_DISTILLED, widths[0])]
+
+
+class _Stages:
+    """The model and the text that both stages share."""
+
+    def __init__(self, source: Source, settings: Refinement) -> None:
+        self.source, self.settings = source, settings
+        self.streamed = stream_model(source, settings.calibration)
+        flag = "--refine" if settings.refine else "--distill"
+        require_next_token(self.streamed.model, flag, "Leave out --refine and --distill")
+        self.structure = find_structure(self.streamed)
+        self.text = StageText(self.streamed, settings)
+
+    def refine(self, target: Rewriter) -> None:
+        staging, records = target.staging, target.checkpoint.records
+        links = defaultdict(list)
+        for link in self.structure.links:
+            if link.tensor in records:
+                links[link.tensor].append(link)
+        folder = staging.scratch / "inputs"
+        every_link = [link for group in links.values() for link in group]
+        inputs = InputFiles(folder, self.streamed, self.structure, every_link)
+        self._gather(inputs, self.text.to_refine(records, staging), staging)
+        steps = {name: f"refine-{number}" for number, name in enumerate(records)}
+        waiting = [name for name, step in steps.items() if not target.finished(step)]
+        total = sum(record.matrix.size for record in records.values())
+        done = total - sum(records[name].matrix.size for name in waiting)
+        with progress_bar(
+            "Refining", total=total, initial=done, unit=" weights", unit_scale=True
+        ) as bar:
+            for name in waiting:
+                weight = self.source.values(name, records[name].matrix).groups()
+                result = target.read(name)
+                skipped = refine_tensor(
+                    weight,
+                    result,
+                    links[name],
+                    inputs,
+                    cast(Solver, self.settings.solver),
+                    self.settings.random_state,
+                )
+                target.commit(steps[name], target.pack(name, result), skipped)
+                bar.update(weight.size)
+        if skipped := sum(staging.recall(step) for step in steps.values()):
+            warnings.warn(
+                f"--refine left {skipped} of {len(every_link)} matrices or experts as they were: "
+                "too few tokens reached them, or the model never multiplies by them whole. "
+                "More text (--samples) may help.",
+                stacklevel=2,
+            )
+        staging.remember("refined", True)
+        shutil.rmtree(folder)
+
+    def _gather(self, inputs: InputFiles, windows: list[torch.Tensor], staging: Staging) -> None:
+        done, sizes = staging.recall("gathered") or (0, [])
+        if not done or any(np.less(inputs.sizes(), sizes)):  # A crash can lose unflushed data.
+            done, sizes = 0, [0] * len(inputs.paths)
+        inputs.rewind(sizes)
+        tokens = sum(map(len, windows[done:]))
+        staging.require_space(input_bytes(self.structure, inputs.links, tokens))
+        numbers = range(done, len(windows))
+        for number in progress_bar(
+            "Gathering Hessians", numbers, total=len(windows), initial=done, unit="window"
+        ):
+            inputs.add(windows[number], self.text.random(LABELLING, number))
+            staging.remember("gathered", [number + 1, inputs.sizes()])
+
+    def distill(self, target: Rewriter) -> None:
+        windows = self.text.to_distill(target.staging)
+        held = -(-len(windows) // HOLD_OUT_ONE_IN)
+        students = [
+            Student(self.streamed, self.structure, target.checkpoint, bits)
+            for bits in _distilled_widths(target.checkpoint.records)
+        ]
+        earlier = [student.codebooks() for student in students]
+        self._train(students, windows[held:], target.staging.scratch / "training.safetensors")
+        kept: dict[str, np.ndarray] = {}
+        for student, old in zip(students, earlier, strict=True):
+            new = student.codebooks()
+            before, after = student.divergences([old, new], windows[:held])
+            better = after < before and all(np.isfinite(book).all() for book in new.values())
+            if better:
+                kept |= {codebook_name(name, student.bits): book for name, book in new.items()}
+            verdict = "kept" if better else "dropped"
+            notify(
+                f"Distilling {student.bits} bits took the held-out KL from {before:.4g} to "
+                f"{after:.4g}: {verdict}."
+            )
+        target.commit("distilled", kept, True)
+
+    def _train(self, students: list[Student], windows: list[torch.Tensor], path: Path) -> None:
+        """All widths take each step together, on one pass of the original."""
+        state = {f"{s.bits}.{name}": values for s in students for name, values in s.state.items()}
+        done = np.zeros(1, np.int64)
+        state["steps"] = done
+        for name, values in (load_arrays(path) if path.exists() else {}).items():
+            state[name][...] = values
+        saved, steps = time.monotonic(), range(int(done[0]), len(windows))
+        for step in progress_bar(
+            "Distilling", steps, total=len(windows), initial=steps.start, unit="step"
+        ):
+            expected = self.streamed.logits(windows[step]).softmax(dim=1)
+            for student in students:
+                student.learn(student.gradients(windows[step], expected), step, len(windows))
+            done += 1
+            if time.monotonic() - saved >= SAVE_SECONDS or step == steps[-1]:
+                save_arrays(path, state)
+                saved = time.monotonic()

@@ -1,0 +1,102 @@
+"""The text for `--refine` and `--distill`: the user's, or what the model itself writes."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from anyprec_quant.calibration.importances import calibration_windows
+from anyprec_quant.calibration.windows import text_windows
+from anyprec_quant.checkpoints.formats import Record
+from anyprec_quant.checkpoints.staging import Staging
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.progress import progress_bar
+
+from .sampling import continue_prompts
+from .settings import READ_TOKENS, Refinement
+
+# The amounts of text, unless the recipe gives `samples` and `seq_len`.
+SEQ_LEN = 256
+REFINE_TOKENS, REFINE_TOKENS_PER_COLUMN = (2**13, 2**14), 4  # Of the widest matrix, in this range.
+DISTILL_TOKENS = 2**15
+PROMPT_TOKENS = 8
+SAMPLED_AT_ONCE = 32
+# Each use of randomness has its own stream, so that none depends on where a run resumed.
+SHUFFLING, SAMPLING, LABELLING = range(3)
+
+
+class StageText:
+    """The stages take their windows from opposite ends, so that held-out text is new to both."""
+
+    def __init__(self, streamed: StreamedModel, settings: Refinement) -> None:
+        self.streamed, self.random_state = streamed, settings.random_state
+        self.options = options = settings.calibration
+        source, trust = streamed.source, options.trust_remote_code
+        context = self.streamed.usable_positions()
+        with warnings.catch_warnings():
+            if options.seq_len is None:  # A short context is no fault of the user's.
+                warnings.filterwarnings("ignore", "Windows of")
+            sized = replace(options, seq_len=options.seq_len or SEQ_LEN)
+            windows = calibration_windows(source, sized, context, READ_TOKENS)
+        self.length = max(map(len, windows))
+        if options.text is None:
+            size = max(2, min(PROMPT_TOKENS, self.length - 1))
+            pieces = text_windows(
+                source.folder, None, seq_len=size, trust_remote_code=trust, restart=True
+            )
+            windows = [piece[: self.length - 1] for piece in pieces if len(piece) == size]
+        # The user's windows or, without a file, openings from the built-in text to go on from.
+        self.given = [windows[i] for i in self.random(SHUFFLING).permutation(len(windows))]
+
+    def to_refine(self, records: Mapping[str, Record], staging: Staging) -> list[torch.Tensor]:
+        return self._windows(_tokens_to_refine(records), staging, from_end=False)
+
+    def to_distill(self, staging: Staging) -> list[torch.Tensor]:
+        return self._windows(DISTILL_TOKENS, staging, from_end=True)
+
+    def refine_tokens(self, records: Mapping[str, Record]) -> int:
+        """How many tokens `to_refine` will give, without writing any."""
+        tokens = _tokens_to_refine(records)
+        if self.options.text is None:
+            return self._count(tokens) * self.length
+        return sum(map(len, self._first(self.given, tokens)))
+
+    def random(self, purpose: int, number: int = 0) -> np.random.Generator:
+        return np.random.default_rng([purpose, number, self.random_state])
+
+    def _windows(self, tokens: int, staging: Staging, from_end: bool) -> list[torch.Tensor]:
+        windows = self.given if self.options.text else self._sample(self._count(tokens), staging)
+        return self._first(windows[::-1] if from_end else windows, tokens)
+
+    def _count(self, tokens: int) -> int:
+        """The number of windows that the model is to write."""
+        return self.options.samples or -(-tokens // self.length)
+
+    def _first(self, windows: list[torch.Tensor], tokens: int) -> list[torch.Tensor]:
+        """The recipe's number of windows, or else enough for `tokens`."""
+        totals = np.cumsum([len(window) for window in windows])
+        return windows[: self.options.samples or max(2, int(np.searchsorted(totals, tokens)) + 1)]
+
+    def _sample(self, count: int, staging: Staging) -> list[torch.Tensor]:
+        windows: list[torch.Tensor] = []
+        fresh = self.length - len(self.given[0])
+        with progress_bar("Sampling text", total=count * fresh, unit=" tokens") as bar:
+            for start in range(0, count, SAMPLED_AT_ONCE):
+                numbers = range(start, min(start + SAMPLED_AT_ONCE, count))
+                step = f"sampled-{numbers.start}-{numbers.stop}"
+                if staging.recall(step) is None:
+                    prompts = [self.given[number % len(self.given)] for number in numbers]
+                    random = self.random(SAMPLING, start)
+                    batch = continue_prompts(self.streamed, prompts, self.length, random, bar)
+                    staging.remember(step, batch.tolist())
+                else:
+                    bar.update(len(numbers) * fresh)
+                windows.extend(torch.tensor(staging.recall(step)))
+        return windows
+
+
+def _tokens_to_refine(records: Mapping[str, Record]) -> int:
+    columns = max(record.matrix.columns for record in records.values())
+    return int(np.clip(REFINE_TOKENS_PER_COLUMN * columns, *REFINE_TOKENS))

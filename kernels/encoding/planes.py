@@ -1,0 +1,74 @@
+"""Codes to bit planes and back, and codebooks to float16.
+
+Planes are uint64 [bits, rows, words], the most significant first.
+"""
+
+import numpy as np
+
+from ..support.compiler import inline, jit
+from ..support.intrinsics import WORD, collect_bits, raw, select
+
+# Entry b has bit i of b in its byte i.
+_SPREAD = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").view(np.uint64)
+
+
+@inline
+def pack_row(codes: np.ndarray, planes: np.ndarray, row: int) -> None:
+    """Write one row of every plane from its codes, uint8 [words * 64]."""
+    bits, _, words = planes.shape
+    for plane in range(bits):
+        out = raw(planes[plane, row])
+        for word in range(words):
+            out[word] = collect_bits(codes, word * WORD, bits - 1 - plane)
+
+
+@jit
+def pack_rows(codes: np.ndarray, planes: np.ndarray) -> None:
+    """Fill `planes` from `codes`, uint8 [rows, columns]."""
+    padded = np.zeros(planes.shape[2] * WORD, np.uint8)
+    for row in range(len(codes)):
+        for column in range(codes.shape[1]):
+            padded[column] = codes[row, column]
+        pack_row(padded, planes, row)
+
+
+@jit
+def unpack_rows(planes: np.ndarray, codebook: np.ndarray | None, out: np.ndarray) -> None:
+    """Fill `out` [rows, columns] with the codes, or with their entries in `codebook` [rows, 2**b].
+
+    Here `planes` is bytes: uint8 [bits, rows, bytes].
+    """
+    bits, rows, size = planes.shape
+    octets = np.empty(size, np.uint64)  # Eight codes in each.
+    codes = octets.view(np.uint8)
+    for row in range(rows):
+        for byte in range(size):
+            octets[byte] = 0
+        for plane in range(bits):
+            for byte in range(size):
+                octets[byte] = (octets[byte] << np.uint64(1)) | _SPREAD[planes[plane, row, byte]]
+        for column in range(out.shape[1]):
+            if codebook is None:
+                out[row, column] = codes[column]
+            else:
+                out[row, column] = codebook[row, codes[column]]
+
+
+@jit
+def round_to_float16(values: np.ndarray, out: np.ndarray) -> None:
+    """Write the bits of the nearest float16 to each float32 value [n], ties to even, into `out`.
+
+    It is integer arithmetic, because on a CPU with no such instruction LLVM would call a library.
+    """
+    for i in range(len(values)):
+        bits = np.float32(values[i]).view(np.uint32)
+        magnitude = np.int32(bits & 0x7FFFFFFF)
+        # Drop 13 bits of the mantissa, and move the exponent's bias from 127 to 15.
+        normal = np.int32(magnitude + 0xFFF + ((magnitude >> 13) & 1) - (112 << 23)) >> 13
+        # Beside 0.5, float32 values are spaced just as float16's subnormal ones are.
+        subnormal = np.float32(abs(values[i]) + np.float32(0.5)).view(np.int32) & 0x7FF
+        beyond = select(magnitude > 0x7F800000, 0x7E00, 0x7C00)  # NaN or infinity.
+        half = select(
+            magnitude < 113 << 23, subnormal, select(magnitude < 143 << 23, normal, beyond)
+        )
+        out[i] = half | ((bits >> 16) & 0x8000)

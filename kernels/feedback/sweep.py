@@ -1,0 +1,114 @@
+"""The inner loop of nested error feedback: choose one parent code that serves every width.
+
+GPTQ (Frantar et al., 2023) rounds a matrix one column at a time and moves each column's error onto
+the columns still to come. Here every width keeps its own compensated targets, and a weight takes
+the parent code whose prefixes lie closest to all of them together.
+
+Rows are independent, so they fill the vector lanes: they come in tiles of LANES, on the last axis.
+A tile's codebooks form a tree in heap order, with code c of width b at node ``2**b + c``.
+"""
+
+import numpy as np
+
+from ..support.compiler import jit
+
+# Enough rows to amortise each short loop, few enough for their codebooks to stay in the L2 cache.
+LANES = 64
+
+
+@jit
+def _choose_leaves(
+    targets: np.ndarray,
+    tree: np.ndarray,
+    emphasis: np.ndarray,
+    costs: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
+    """Find each lane's leaf of least ``sum over widths of emphasis * (target - centroid)**2``.
+
+    targets: f32[widths, LANES]. tree: f32[nodes, LANES]. costs, shaped like tree, is scratch whose
+    nodes above the seed's are zero. The leaves' node numbers go to chosen, i32[LANES].
+    """
+    widths, leaves = len(emphasis), len(tree) // 2
+    first = leaves >> (widths - 1)
+    for width in range(widths):
+        scale, target = emphasis[width], targets[width]
+        for node in range(first << width, first << (width + 1)):
+            centroid, above, cost = tree[node], costs[node >> 1], costs[node]
+            for lane in range(LANES):
+                gap = target[lane] - centroid[lane]
+                cost[lane] = above[lane] + scale * gap * gap
+    least = costs[leaves]
+    chosen[:] = leaves
+    for leaf in range(leaves + 1, 2 * leaves):
+        cost, number = costs[leaf], np.int32(leaf)
+        for lane in range(LANES):
+            new, old, kept = cost[lane], least[lane], chosen[lane]
+            chosen[lane] = number if new < old else kept
+            least[lane] = new if new < old else old
+
+
+@jit
+def sweep_columns(
+    targets: np.ndarray,
+    values: np.ndarray,
+    trees: np.ndarray,
+    feedback: np.ndarray,
+    emphasis: np.ndarray,
+    codes: np.ndarray,
+) -> None:
+    """Choose the codes of a few columns in order, each compensating for those before it.
+
+    targets: f32[columns, widths, tiles, LANES], what each width should come close to.
+    values: the same shape; each is replaced by its change, ``value - chosen centroid``.
+    trees: f32[tiles, 2 * 2**parent_bits, LANES].
+    feedback: f32[columns, columns]; column j aims at ``target + sum(feedback[j, k] * change[k])``
+        over the columns k < j.
+    emphasis: f32[widths], narrowest first.
+    codes: u8[columns, tiles, LANES], written.
+    """
+    columns, widths, tiles, _ = targets.shape
+    leaves = trees.shape[1] // 2
+    costs = np.zeros((2 * leaves, LANES), np.float32)
+    chosen = np.empty(LANES, np.int32)
+    aims = np.empty((widths, LANES), np.float32)
+    flat_aims = aims.reshape(-1)
+    changes = np.empty((columns, widths * LANES), np.float32)
+    for tile in range(tiles):
+        tree = trees[tile]
+        for column in range(columns):
+            for width in range(widths):
+                for lane in range(LANES):
+                    aims[width, lane] = targets[column, width, tile, lane]
+            for earlier in range(column):
+                share, change = feedback[column, earlier], changes[earlier]
+                for i in range(len(flat_aims)):
+                    flat_aims[i] += share * change[i]
+            _choose_leaves(aims, tree, emphasis, costs, chosen)
+            for lane in range(LANES):
+                codes[column, tile, lane] = chosen[lane] - leaves
+            for width in range(widths):
+                for lane in range(LANES):
+                    centroid = tree[chosen[lane] >> (widths - 1 - width), lane]
+                    values[column, width, tile, lane] -= centroid
+                    changes[column, width * LANES + lane] = values[column, width, tile, lane]
+
+
+@jit
+def sum_by_code(values: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
+    """Add values, f32[rows, columns], to sums, f32[rows, 2**bits], at their codes, u8 like values.
+
+    This is the transpose of a codebook look-up. Unlike an accelerator's scatter, it always adds
+    in the same order.
+    """
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            sums[row, codes[row, column]] += values[row, column]
+
+
+@jit
+def gather_by_code(codebooks: np.ndarray, codes: np.ndarray, values: np.ndarray) -> None:
+    """Write each code's centroid: `sum_by_code`'s arrays, the other way round."""
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            values[row, column] = codebooks[row, codes[row, column]]

@@ -1,0 +1,1 @@
+"""Products with packed matrices, and their code generator."""

@@ -1,0 +1,227 @@
+"""Multiply by a packed matrix straight from its planes, or write out its rows.
+
+Each kernel is compiled on first use for one target, width, dtype and number of tokens. It takes
+one argument, a packed `Job`, and trusts it: the caller owns the memory and has checked the sizes.
+"""
+
+import struct
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+
+from .decoders import Decoder, FloatPermute, choose_decoder
+from .ir import (
+    F32,
+    I16,
+    I32,
+    I64,
+    POINTER,
+    VOID,
+    Vector,
+    compile_function,
+    define,
+    host_features,
+)
+from .targets import TARGETS
+
+MAX_TOKENS = 8
+
+
+class Job(NamedTuple):
+    """A kernel's argument: addresses, then sizes. `padded` is `columns` rounded up to 64."""
+
+    planes: Any  # uint8 [bits, rows, padded / 8], with `plane_stride` bytes from plane to plane
+    codebook: Any  # float16 or float32 [rows, 2**bits]
+    inputs: Any  # [tokens, columns]; products only
+    scratch: Any  # room for [tokens, padded] float32; products only
+    outputs: Any  # [tokens, rows] for a product, [rows, padded] for the weights
+    launcher: Any  # a function like OpenMP's `GOMP_parallel`; not called for one thread
+    threads: Any
+    plane_stride: Any
+    rows: Any
+    columns: Any
+
+
+_ADDRESSES = Job._fields.index("threads")
+pack_job = struct.Struct(f"{len(Job._fields)}Q").pack
+
+
+@cache
+def supported_targets() -> tuple[str, ...]:
+    """The targets that this CPU can run, fastest first."""
+    present = host_features()
+    return tuple(name for name, target in TARGETS.items() if present.issuperset(target.features))
+
+
+@cache
+def kernel(
+    target: str, bits: int, half: bool, bfloat16: bool, tokens: int
+) -> Callable[[bytes], None]:
+    """The product with 1 to `MAX_TOKENS` tokens or, for `tokens=0`, the weights themselves.
+
+    `half` says that the codebook is float16, and `bfloat16` that the inputs and outputs are.
+    Otherwise each is float32, as the sums always are.
+    """
+    if target not in supported_targets():
+        raise ValueError(f"This CPU runs {', '.join(supported_targets())}, but not {target}.")
+    module = build_module(target, bits, half, bfloat16, tokens)
+    return compile_function(module, "run", TARGETS[target].features)
+
+
+def build_module(target: str, bits: int, half: bool, bfloat16: bool, tokens: int) -> ir.Module:
+    """The IR of `kernel`: `run`, for the calling thread, and `work`, for all of the team."""
+    decoder = choose_decoder(TARGETS[target], bits, half, bfloat16)
+    module = ir.Module()
+    worker = _Emitter(module, "work", decoder, bfloat16, tokens)
+    worker.emit_worker()
+    _Emitter(module, "run", decoder, bfloat16, tokens).emit_entry(worker.builder.function)
+    return module
+
+
+class _Emitter:
+    """Writes one function. The team shares a copy of the job, followed by the next free row."""
+
+    def __init__(
+        self, module: ir.Module, name: str, decoder: Decoder, bfloat16: bool, tokens: int
+    ) -> None:
+        self.builder, self.argument = define(module, name)
+        self.decoder, self.bfloat16, self.tokens = decoder, bfloat16, tokens
+        self.item_size = 2 if bfloat16 else 4
+        self.scratch_size = 2 if decoder.paired else 4
+        # Rows taken together share each load of the inputs, while their tables fit the registers.
+        roomy = decoder.step == 64 or (isinstance(decoder, FloatPermute) and tokens <= 4)
+        self.group = 2 if roomy else 1
+
+        b = self.builder
+        fields = [b.read(b.at(self.argument, I64(i), 8), I64) for i in range(len(Job._fields))]
+        addresses = [b.inttoptr(field, POINTER) for field in fields[:_ADDRESSES]]
+        self.job = Job(*addresses, *fields[_ADDRESSES:])
+        self.padded = b.and_(b.add(self.job.columns, I64(63)), I64(-64))
+        self.row_bytes = b.lshr(self.padded, I64(3))
+
+    def emit_entry(self, worker: ir.Function) -> None:
+        b, job = self.builder, self.job
+        shared = b.allocate(I64, len(job) + 1)
+        b.write(shared, b.read(self.argument, ir.ArrayType(I64, len(job))))
+        b.write(b.at(shared, I64(len(job)), 8), I64(0))
+        if self.tokens:
+            self._arrange_inputs()
+        with b.if_else(b.icmp_signed(">", job.threads, I64(1))) as (several, one):
+            with several:
+                signature = ir.FunctionType(VOID, [worker.type, POINTER, I32, I32])
+                launch = b.inttoptr(b.ptrtoint(job.launcher, I64), ir.PointerType(signature))
+                b.call(launch, [worker, shared, b.trunc(job.threads, I32), I32(0)])
+            with one:
+                b.call(worker, [shared])
+        b.ret_void()
+
+    def _arrange_inputs(self) -> None:
+        """Fill the scratch as [steps, tokens, step], in the decoder's order, padded with zeros."""
+        b, job, step = self.builder, self.job, self.decoder.step
+        last = b.sub(job.columns, I64(1))
+        order = b.constant_memory(ir.ArrayType(I64, step)(self.decoder.order))
+        size = self.scratch_size
+
+        def place(position: ir.Value) -> None:
+            start, lane = b.and_(position, I64(-step)), b.and_(position, I64(step - 1))
+            column = b.add(start, b.read(b.at(order, lane, 8), I64))
+            inside = b.icmp_signed("<=", column, last)
+            slot = b.at(b.at(job.scratch, start, size * self.tokens), lane, size)
+            for token in range(self.tokens):
+                index = b.add(b.mul(job.columns, I64(token)), b.minimum(column, last))
+                value = b.read(
+                    b.at(job.inputs, index, self.item_size), I16 if self.bfloat16 else I32
+                )
+                if size > self.item_size:
+                    value = b.shl(b.zext(value, I32), I32(16))
+                b.write(b.at(slot, I64(token * step), size), b.select(inside, value, value.type(0)))
+
+        b.loop(I64(0), self.padded, 1, place)
+
+    def emit_worker(self) -> None:
+        """Claim runs of rows until none is left, so that a slow thread holds nobody up."""
+        b, job = self.builder, self.job
+        run = b.and_(b.add(b.udiv(job.rows, b.mul(job.threads, I64(8))), I64(16)), I64(-16))
+        claim, work, done = (b.append_basic_block() for _ in range(3))
+        b.branch(claim)
+        b.position_at_end(claim)
+        start = b.atomic_rmw("add", b.at(self.argument, I64(len(job)), 8), run, "monotonic")
+        b.cbranch(b.icmp_signed("<", start, job.rows), work, done)
+        b.position_at_end(work)
+        stop = b.minimum(b.add(start, run), job.rows)
+        if self.tokens:
+            b.loop(start, stop, self.group, self._multiply_rows)
+        else:
+            b.loop(start, stop, 1, self._write_row)
+        b.branch(claim)
+        b.position_at_end(done)
+        b.ret_void()
+
+    def _open_row(self, row: ir.Value) -> Callable[[ir.Value], list[ir.Value]]:
+        """Load a row's codebook. The result emits its weights for the step at a given byte."""
+        b, job, decoder = self.builder, self.job, self.decoder
+        codebook_bytes = (2 if decoder.half else 4) << decoder.bits
+        tables = decoder.tables(b, b.at(job.codebook, row, codebook_bytes))
+        start = b.at(job.planes, b.mul(row, self.row_bytes))
+        planes = [b.at(start, job.plane_stride, plane) for plane in range(decoder.bits)]
+        return lambda byte: decoder.weights(b, tables, [b.at(plane, byte) for plane in planes])
+
+    def _write_row(self, row: ir.Value) -> None:
+        b, step = self.builder, self.decoder.step
+        weights = self._open_row(row)
+        start = b.at(self.job.outputs, b.mul(row, self.padded), self.item_size)
+
+        def write_step(byte: ir.Value) -> None:
+            self._prefetch(row, 1, byte)
+            ordered = b.pick(b.join(weights(byte)), map(self.decoder.order.index, range(step)))
+            needs_rounding = self.bfloat16 and not self.decoder.paired
+            b.write_floats(b.at(start, byte, 8 * self.item_size), ordered, needs_rounding)
+
+        b.loop(I64(0), self.row_bytes, step // 8, write_step)
+
+    def _multiply_rows(self, first: ir.Value) -> None:
+        b, job, decoder, tokens = self.builder, self.job, self.decoder, self.tokens
+        # A group that overhangs the matrix repeats the last row.
+        last = b.sub(job.rows, I64(1))
+        rows = [b.minimum(b.add(first, I64(offset)), last) for offset in range(self.group)]
+        readers = [self._open_row(row) for row in rows]
+        floats = Vector(F32, decoder.lanes)
+        chains = 2 if self.group * tokens < 4 else 1  # enough sums to hide the adder's latency
+
+        def multiply_step(byte: ir.Value, *carried: ir.Value) -> list[ir.Value]:
+            sums = list(carried)
+            self._prefetch(first, self.group, byte)
+            inputs = b.at(job.scratch, byte, 8 * self.scratch_size * tokens)
+            for member, weights in enumerate(readers):
+                for part, weight in enumerate(weights(byte)):
+                    for token in range(tokens):
+                        offset = I64(token * decoder.step + part * weight.type.count)
+                        x = b.read(b.at(inputs, offset, self.scratch_size), weight.type)
+                        slot = (member * tokens + token) * chains + part % chains
+                        sums[slot] = decoder.multiply_add(b, weight, x, sums[slot])
+            return sums
+
+        zeros = [floats(None)] * (self.group * tokens * chains)
+        sums = b.loop(I64(0), self.row_bytes, decoder.step // 8, multiply_step, zeros)
+        for member, row in enumerate(rows):
+            for token in range(tokens):
+                slot = (member * tokens + token) * chains
+                total = b.total(b.join(sums[slot : slot + chains]))
+                index = b.add(b.mul(job.rows, I64(token)), row)
+                b.write_floats(b.at(job.outputs, index, self.item_size), total, self.bfloat16)
+
+    def _prefetch(self, first: ir.Value, group: int, byte: ir.Value) -> None:
+        """Ask for the rows two groups ahead, one plane a step. A prefetch never faults.
+
+        The hardware loses track of so many short streams, one for each plane of each row.
+        """
+        b, job = self.builder, self.job
+        plane = b.minimum(b.and_(b.lshr(byte, I64(3)), I64(7)), I64(self.decoder.bits - 1))
+        ahead = b.mul(b.add(first, I64(2 * group)), self.row_bytes)
+        start = b.at(job.planes, b.add(ahead, b.mul(plane, job.plane_stride)))
+        lines = b.at(start, b.and_(byte, I64(-64)), group)
+        for line in range(group):
+            address = b.at(lines, I64(line), 64)
+            b.intrinsic("llvm.prefetch.p0", VOID, address, I32(0), I32(3), I32(1))

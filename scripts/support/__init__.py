@@ -1,0 +1,1 @@
+"""Helpers of the scripts. Nothing here is run by itself."""
