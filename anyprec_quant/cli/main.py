@@ -19,8 +19,8 @@ _LESS_MEMORY = {
 
 def main(arguments: list[str] | None = None) -> None:
     """Run `anyprec`, with `arguments` or else the process's own."""
-    # Child processes must not import from the current folder, which may be a stranger's model.
-    os.environ["PYTHONSAFEPATH"] = "1"
+    if arguments is None:  # Our children must not import from a stranger's current folder.
+        os.environ["PYTHONSAFEPATH"] = "1"
     # transformers' own notes would bury ours. Users can still ask for them.
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     with warnings.catch_warnings():

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from runtime.runtime_support import (
+from runtime_support import (
     TOKENS,
     assert_same_model,
     dense_model,

@@ -10,12 +10,11 @@ from tiny import save_model
 from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.configuration_utils import get_configuration_file
 
-import anyprec_quant.hf  # noqa: F401
+import anyprec_quant.hf  # noqa: F401  # noqa: F401
 from anyprec_quant import AnyprecError, load, quantize
 from anyprec_quant.checkpoints.formats import open_checkpoint
 from anyprec_quant.checkpoints.sources.config import read_config, versioned_file
 from anyprec_quant.model.configs import load_config
-from anyprec_quant.model.runtime.config_reader import vet_configs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*_implementation in .* is ignored")
 QUICK = {"workers": 1, "samples": 1, "seq_len": 16, "parent_bits": 3}
@@ -28,7 +27,6 @@ CHOICES = [
 
 
 def through_transformers(folder, **options):
-    vet_configs()
     return AutoModelForCausalLM.from_pretrained(folder, **options)
 
 

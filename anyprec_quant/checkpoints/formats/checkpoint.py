@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from anyprec_quant.checkpoints.checksums import read_checksums
-from anyprec_quant.checkpoints.folder import CONFIG
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError
 
@@ -47,10 +46,7 @@ class Checkpoint:
     @property
     def checksums(self) -> dict[str, str]:
         """Each stored tensor's CRC-32, as config.json gives it. Older checkpoints have none."""
-        checksums = self.config["quantization_config"].get("checksums", {})
-        if not isinstance(checksums, dict):
-            raise damaged(f"{CONFIG} has bad checksums")
-        return checksums
+        return dict(self.config["quantization_config"].get("checksums", {}))
 
     def mismatches(self) -> list[str]:
         """Read every tensor, and name those that are not as they were written."""

@@ -47,6 +47,8 @@ def read_records(settings: Any, where: object) -> dict[str, Record]:
         )
     if not isinstance(entries, dict) or not entries or not isinstance(settings.get("recipe"), dict):
         raise damaged(f"{CONFIG} lacks the recipe or the records of the tensors")
+    if not isinstance(settings.get("checksums", {}), dict):
+        raise damaged(f"{CONFIG} has bad checksums")
     records = {name: Record.from_json(name, entry) for name, entry in entries.items()}
     if not common_widths(records):
         narrowest = min(records, key=lambda name: records[name].parent_bits)

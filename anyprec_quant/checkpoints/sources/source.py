@@ -87,7 +87,7 @@ def locate(
         raise AnyprecError(f"{name} is a file. Give the folder that holds {CONFIG}.")
     if not name or not isinstance(model, str):
         raise AnyprecError(f"The folder {name!r} does not exist. Check the path.")
-    from anyprec_quant.checkpoints import hub  # It takes a third of a second to import.
+    from . import hub  # It takes a third of a second to import.
 
     try:
         return hub.fetch_companions(name, revision, access), name

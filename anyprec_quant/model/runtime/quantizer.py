@@ -171,6 +171,8 @@ def _refuse_gaps(model: PreTrainedModel, report: Any) -> None:
     def is_new_head(key: str) -> bool:
         """A classifier put on the language model is expected to start from random weights."""
         wraps_base = model.base_model is not model and not model.can_generate()
+        if key.startswith("pooler."):  # Embedding models are often saved without BERT's.
+            return True
         return wraps_base and not key.startswith(f"{model.base_model_prefix}.")
 
     if missing := sorted(key for key in report.missing_keys if not is_new_head(key)):
