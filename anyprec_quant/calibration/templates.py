@@ -8,8 +8,7 @@ from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.tokenizer import MARK
 
 from .text import Chat, Omissions
-
-REASONING = ("reasoning_content", "reasoning", "thinking")
+from .text.shapes import REASONING
 
 
 def render_chat(chat: Chat, tokenizer: Any, omissions: Omissions) -> tuple[str, bool]:

@@ -1,5 +1,6 @@
 """Record shapes, tables and Python objects, without a tokenizer."""
 
+import bz2
 import csv
 import io
 import itertools
@@ -144,6 +145,12 @@ def test_what_cannot_be_read_is_refused_by_line(tmp_path, record, message):
         ({"messages": [ASK], "images": ["a.png"]}, [Chat([ASK])], 'the "images" of 2 records'),
         ({"chosen": [ASK, SAY], "rejected": [ASK]}, [Chat([ASK, SAY])], 'the "rejected" of 2'),
         ({"text": "Hi", "messages": [ASK]}, ["Hi"], 'not the "messages" of 2 records'),
+        ({"text": "Hi", "instruction": "Sum up."}, ["Hi"], 'not the "instruction" of 2 records'),
+        (
+            {"question": ASK["content"], "reasoning": "Hm.", "answer": SAY["content"]},
+            [Chat([ASK, SAY])],
+            'the "reasoning" of 2 records',
+        ),
     ],
 )
 def test_what_is_left_out_is_counted(tmp_path, record, kept, message):
@@ -298,3 +305,58 @@ def test_a_generator_is_read_no_further_than_needed_and_gives_the_same_again():
     assert next(counter) == 2
     with pytest.raises(AnyprecError, match="empty records in a row"):
         read(itertools.repeat(""))
+
+
+def test_tool_calls_and_reasoning_inside_parts():
+    name, arguments = CALL["function"].values()
+    schema = {"name": name, "input_schema": TOOL["function"]["parameters"]}
+    use = {"type": "tool_use", "name": name, "input": arguments}
+    anthropic = [
+        {"role": "assistant", "content": [{"type": "thinking", "thinking": "Hm."}, use]},
+        {"role": "user", "content": [{"type": "tool_result", "content": "14"}, {"text": "So?"}]},
+    ]
+    call = {"functionCall": {"name": name, "args": arguments}}
+    gemini = [
+        {"role": "model", "parts": [{"text": "Hm.", "thought": True}, call]},
+        {"role": "user", "parts": [{"functionResponse": {"response": 14}}]},
+        {"role": "user", "parts": [{"text": "So?"}]},
+    ]
+    records = [
+        {"tools": [schema], "messages": anthropic},
+        {"tools": [{"functionDeclarations": [TOOL["function"]]}], "contents": gemini},
+    ]
+    calling = SAY | {"content": "", "reasoning_content": "Hm.", "tool_calls": [CALL]}
+    turns = [calling, {"role": "tool", "content": "14"}, ASK | {"content": "So?"}]
+    assert read(records) == [Chat(turns, [TOOL])] * 2
+
+
+def test_a_nested_chat_keeps_the_fields_beside_it():
+    request = {"custom_id": "a", "body": {"system": "Be brief.", "tools": [TOOL], "log": [ASK]}}
+    assert read([request], "body.log") == [Chat([SYSTEM, ASK], [TOOL])]
+
+
+def test_a_data_set_in_any_format_and_a_nullable_column():
+    data = datasets.Dataset.from_dict({"text": [*TEXTS, None]})
+    column = data.to_pandas().convert_dtypes()["text"]
+    for text in (data.with_format("pandas"), data.with_format("arrow"), column):
+        with pytest.warns(UserWarning, match="Skipped 1 record"):
+            assert read(text) == TEXTS
+
+
+def test_files_given_as_objects_are_not_taken_for_prose(tmp_path):
+    path = lines(tmp_path, {"text": "Hi"})
+    for paths in ([path], [str(path)] * 2):
+        with pytest.raises(AnyprecError, match="is a list of files"):
+            read(paths)
+    with path.open() as file, pytest.raises(AnyprecError, match="is an open file"):
+        read(file)
+    with pytest.warns(UserWarning, match="1 record of JSON in a string"):
+        read(path.read_text().splitlines())
+
+
+def test_other_names_and_compressions(tmp_path):
+    with pytest.raises(AnyprecError, match="--text-column"):
+        read(write(tmp_path / "scraped.jl", '{"body": "Hi"}'))
+    (path := tmp_path / "a.jsonl.bz2").write_bytes(bz2.compress(b'{"text": "Hi"}'))
+    with pytest.raises(AnyprecError, match="bzip2"):
+        read(path)

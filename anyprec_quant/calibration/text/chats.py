@@ -50,7 +50,11 @@ def parsed(value: Any) -> Any:
 
 def read_turns(turns: list[Any], where: str, note: Note) -> list[dict[str, Any]]:
     """The turns in the templates' form. An empty system prompt is no turn."""
-    messages = [_turn(turn, f"{where}: turn {n}", note) for n, turn in enumerate(turns, 1)]
+    messages = [
+        _turn(each, f"{where}: turn {n}", note)
+        for n, turn in enumerate(turns, 1)
+        for each in _with_plain_parts(turn)
+    ]
     return [m for m in messages if m["role"] != "system" or m["content"].strip()]
 
 
@@ -65,15 +69,60 @@ def read_tools(tools: Any, where: str) -> list[Any] | None:
     tools = parsed(tools)
     if not tools:
         return None
-    tools = [parsed(tool) for tool in tools] if isinstance(tools, list) else [tools]
+    groups = map(parsed, tools) if isinstance(tools, list) else [tools]
+    tools = [tool for group in groups for tool in _declared(group)]
     if not all(isinstance(tool, Mapping) for tool in tools):
         raise AnyprecError(f'{where}: "tools" is not a list of JSON objects. Correct or remove it.')
     return [
-        {"type": "function", "function": {k: v for k, v in tool.items() if k != "type"}}
+        {"type": "function", "function": _renamed(tool, type=None, input_schema="parameters")}
         if "name" in tool and "function" not in tool
         else tool
         for tool in tools
     ]
+
+
+def _declared(group: Any) -> list[Any]:
+    """Gemini's API lists several tools in one object."""
+    found = _either(group, "functionDeclarations", "function_declarations")
+    return found if isinstance(found, list) else [group]
+
+
+def _either(value: Any, *keys: str) -> Any:
+    return next(filter(None, map(value.get, keys)), None) if isinstance(value, Mapping) else None
+
+
+def _renamed(value: Mapping[str, Any], **names: str | None) -> dict[str, Any]:
+    """A copy with other names for some keys. None drops one."""
+    return {name: inner for key, inner in value.items() if (name := names.get(key, key))}
+
+
+def _with_plain_parts(turn: Any) -> list[Any]:
+    """Move out the calls, results and reasoning that Anthropic and Gemini keep in parts."""
+    key = "content" if _either(turn, "content") else "parts"
+    if not isinstance(parts := _either(turn, key), list):
+        return [turn]
+    plain, calls, results, thoughts = [], [], [], []
+    for part in parts:
+        kind = _either(part, "type")
+        call = part if kind == "tool_use" else _either(part, "functionCall", "function_call")
+        result = _either(part, "functionResponse", "function_response")
+        if isinstance(call, Mapping):
+            calls.append(_renamed(call, type=None, input="arguments", args="arguments"))
+        elif isinstance(result := part if kind == "tool_result" else result, Mapping):
+            answer = _renamed(result, type=None, tool_use_id="tool_call_id", response="content")
+            results.append({"content": "", **answer, "role": "tool"})
+        elif (kind == "thinking" or _either(part, "thought")) and isinstance(
+            thought := _either(part, "thinking", "text"), str
+        ):
+            thoughts.append(thought)
+        else:
+            plain.append(part)
+    rest = {**turn, key: plain}
+    if calls:
+        rest["tool_calls"] = calls
+    if thoughts:
+        rest["reasoning_content"] = "".join(thoughts)
+    return [*results, rest] if plain or calls or not results else results
 
 
 def _turn(turn: Any, where: str, note: Note) -> dict[str, Any]:

@@ -29,6 +29,7 @@ OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive or an Office document",
     b"%PDF-": "a PDF",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    **{b"BZh%d1AY&SY" % level: "compressed with bzip2" for level in range(1, 10)},
     b"\xfd7zXZ": "compressed with xz",
     b"version https://git-lfs": "a Git LFS pointer",
 }

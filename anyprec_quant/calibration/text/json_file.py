@@ -13,7 +13,7 @@ from . import decoding
 from .chats import is_turn
 from .shapes import FORMS, OPENING_FIELDS
 
-SUFFIXES = {".json", ".jsonl", ".ndjson"}
+SUFFIXES = {".json", ".jsonl", ".ndjson", ".jsonlines", ".jl"}
 BETWEEN_RECORDS = re.compile(r"[\s,\ufeff]*")
 # A comment, or a line of a Markdown fence. Some exporters and all chatbots write them.
 REMARK = re.compile(r"(?:#|//|```|~~~)[^\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)

@@ -1,12 +1,15 @@
 """Records that Python hands over: lists, generators, data sets and data frames."""
 
 import copy
+import io
 import itertools
+import os
 from collections.abc import Iterable, Iterator, Mapping, Set, Sized
 from typing import Any
 
 from anyprec_quant.errors import AnyprecError
 
+from . import csv_file, json_file
 from .chats import is_turn
 from .parquet_file import BATCH_ROWS, without_padding
 
@@ -29,6 +32,7 @@ class Records:
             raise AnyprecError(
                 f"{name} has the splits {list(given)}. Give one, as in data[{next(iter(given))!r}]."
             )
+        _refuse_files(name, given)
         self.given, self.keep = given, keep
         self.sized = _is_indexed(given)
         self._kept: list[Any] = []
@@ -44,6 +48,21 @@ class Records:
                     return
                 self._kept.append(copy.deepcopy(record))  # A generator may refill one object.
             yield self._kept[number]
+
+
+def _refuse_files(name: str, given: Any) -> None:
+    """Their names, or their raw lines, would be taken for documents."""
+    if isinstance(given, list | tuple) and given and all(map(_is_file, given)):
+        raise AnyprecError(f"{name} is a list of files. Join them, and give that one's path.")
+    if isinstance(given, io.IOBase):
+        opened = str(getattr(given, "name", "")).lower().removesuffix(".gz")
+        if opened.endswith((*json_file.SUFFIXES, *csv_file.SUFFIXES)):
+            raise AnyprecError(f"{name} is an open file of records. Give its path.")
+
+
+def _is_file(item: Any) -> bool:
+    # Unlike Path.is_file, this takes a whole document for a name without raising.
+    return isinstance(item, str | os.PathLike) and os.path.isfile(item)  # noqa: PTH113
 
 
 def _is_iterable(given: Any) -> bool:
@@ -69,7 +88,11 @@ def _rows(given: Any) -> Iterator[Any]:
     elif isinstance(given, list | tuple) and given and is_turn(given[0]):
         yield given
     elif hasattr(given, "features"):  # datasets
-        yield from (without_padding(row) if isinstance(row, dict) else row for row in given)
+        for row in given:
+            if hasattr(row, "columns"):  # In the format of a data frame, a row is a table.
+                yield from _rows(row)
+            else:
+                yield without_padding(row) if isinstance(row, dict) else row
     elif hasattr(given, "to_batches"):  # pyarrow
         for batch in given.to_batches(BATCH_ROWS):
             yield from map(without_padding, batch.to_pylist())

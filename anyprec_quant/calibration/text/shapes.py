@@ -19,7 +19,8 @@ CONTEXTS = ("input", "context")
 ANSWERS = ("output", "completion", "response", "answer", "chosen", "solution")
 SYSTEMS = ("system", "system_prompt", "system_instruction", "systeminstruction")
 TOOLS = ("tools", "functions")
-UNUSED = (*MEDIA, "rejected", "documents", "chat_template_kwargs", "answers", "choices")
+REASONING = ("reasoning_content", "reasoning", "thinking")
+UNUSED = (*MEDIA, *REASONING, "rejected", "documents", "chat_template_kwargs", "answers", "choices")
 # A file that is one object may keep its records under one of these.
 WRAPPERS = ("data", "records", "rows", "items", "examples", "instances", "train")
 OPENING_FIELDS = ("text", *CHATS, *PROMPTS, "chosen")
@@ -63,14 +64,15 @@ def to_samples(
 
 
 def _plain(value: Any) -> Any:
-    """Python's own types for the tuples, arrays and NaN that data frames give."""
+    """Python's own types for the tuples, arrays, NaN and NA that data frames give."""
     if isinstance(value, Mapping):
         return {key: _plain(inner) for key, inner in value.items()}
     if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(inner) for inner in value]
-    return None if isinstance(value, float) and math.isnan(value) else value
+    is_null = math.isnan(value) if isinstance(value, float) else type(value).__name__ == "NAType"
+    return None if is_null else value
 
 
 def _is_empty(value: Any) -> bool:
@@ -103,10 +105,16 @@ class _Reading:
         if not isinstance(record, dict):
             if column is not None:
                 raise AnyprecError(f"{self.where} has no fields to choose. Drop --text-column.")
+            if isinstance(inner := parsed(record), dict) and is_known(inner):
+                self.note("Read {} of JSON in a string as plain text; parse each first")
             return self._value(record, {}, "the record")
         fields = {field_name(key): value for key, value in reversed(record.items())}
         named = _pick(record, column) if column is not None else []
         if named:
+            # A nested chat's system prompt and tools lie beside it.
+            for outer in _pick(record, str(column).rpartition(".")[0]):
+                if isinstance(outer, dict):
+                    fields |= {field_name(key): value for key, value in outer.items()}
             return self._value(_as_turns(named[0]) or named[0], fields, f'"{column}"')
         if column is None and is_known(fields):
             return self._known(fields)
@@ -137,7 +145,7 @@ class _Reading:
 
         chats, prompts, answers = filled(CHATS), filled((*PROMPTS, *CONTEXTS)), filled(ANSWERS)
         if filled(["text"]):
-            for other in (chats or (answers and prompts) or [])[:1]:
+            for other in (chats or (prompts if answers else filled(PROMPTS)))[:1]:
                 self.note(f'Read the "text" and not the "{other}" of {{}}; see --text-column')
             self._leave_out(fields, MEDIA)
             return self._value(fields["text"], fields, '"text"')
