@@ -1,5 +1,6 @@
 """Choose a checkpoint's model class, and build it without its weights, on the meta device."""
 
+import re
 import threading
 import warnings
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from transformers import initialization
 
-from anyprec_quant.checkpoints.sources.config import blame_text
+from anyprec_quant.checkpoints.sources.config import blame_text, settings
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
@@ -21,6 +22,8 @@ from .conversions import Conversion, is_optional, plan_conversions
 # While it builds or loads a model, transformers changes the default dtype and torch.nn.init for
 # the whole process. Two threads doing so at once would leave them changed.
 BUILD_LOCK = threading.RLock()
+_MULTI_TOKEN = r"(\b|_)(mtp|nextn)(\b|_)"
+_MULTI_TOKEN_COUNTS = ("num_nextn_predict_layers", "num_mtp_layers", "mtp_num_hidden_layers")
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ def build_skeleton(source: Source, trust_remote_code: bool = False) -> Skeleton:
                 raise
             continue
         if candidate.named and not skeleton.missing:
+            _report_leftovers(skeleton, source)
             return skeleton
         skeletons.append(skeleton)
         if not skeleton.missing and len(skeleton.used) == len(source.tensors):
@@ -105,6 +109,30 @@ def _report_choice(chosen: Skeleton, names: list[str], unused: list[str]) -> Non
         f"be a {type(chosen.model).__name__}.{rest}",
         stacklevel=1,  # The model is built several times; from one place, this is said once.
     )
+
+
+def _report_leftovers(chosen: Skeleton, source: Source) -> None:
+    """Warn of unused weights, other than old buffers and what a class ignores on purpose."""
+    ignored = [_MULTI_TOKEN, *(chosen.model._keys_to_ignore_on_load_unexpected or ())]
+    config = dict(settings(source.config))
+    if any(map(config.get, _MULTI_TOKEN_COUNTS)):  # These heads are stored as further blocks.
+        blocks = getattr(chosen.model.config.get_text_config(), "num_hidden_layers", 0)
+        numbers = {n for name in source.tensors for n in re.findall(r"\blayers\.(\d{1,9})\.", name)}
+        ignored += [rf"\blayers\.{number}\." for number in numbers if int(number) >= blocks]
+    left = sorted(
+        name
+        for name, tensor in source.tensors.items()
+        if name not in chosen.used
+        and (name.endswith("weight") or (name.endswith(".bias") and len(tensor.shape) == 1))
+        and not any(re.search(pattern, name) for pattern in ignored)
+    )
+    if left:
+        warnings.warn(
+            f"{type(chosen.model).__name__} has no place for {len(left)} of the stored weights, "
+            f"such as {left[0]}, and runs without them. If they matter, correct config.json: its "
+            "architectures, or the setting that leaves them out.",
+            stacklevel=1,
+        )
 
 
 def no_text_model(config: Any) -> UnknownArchitecture:

@@ -167,3 +167,51 @@ def test_an_encoder_decoder_keeps_its_encoder(tmp_path, model_type):
     model, inputs = load(tmp_path / "out"), TEXT | {"decoder_input_ids": TEXT["input_ids"]}
     assert type(model) is type(original)
     assert distance(answer_of(model, inputs), answer_of(original, inputs)) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("stray", "settings"),
+    [
+        ("score.weight", {}),
+        ("v_head.summary.weight", {}),
+        ("model.layers.0.self_attn.q_proj.bias", {}),
+        ("model.layers.1.input_layernorm.weight", {"num_hidden_layers": 1}),
+    ],
+)
+def test_weights_that_the_named_class_leaves_over_are_named(tmp_path, stray, settings):
+    save_class(tmp_path, "LlamaForCausalLM", **TIED)
+    edit_config(tmp_path, **settings)
+    with edit_tensors(tmp_path) as tensors:
+        tensors[stray] = torch.ones(64)
+    with pytest.warns(UserWarning, match=f"LlamaForCausalLM has no place for .*{stray}"):
+        assert chosen(tmp_path) == "LlamaForCausalLM"
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_buffers_and_multi_token_heads_are_left_over_in_silence(tmp_path):
+    save_class(tmp_path, "LlamaForCausalLM", num_nextn_predict_layers=1)
+    with edit_tensors(tmp_path) as tensors:
+        tensors["model.layers.0.self_attn.rotary_emb.inv_freq"] = torch.ones(8)
+        tensors["model.layers.0.self_attn.bias"] = torch.ones(1, 1, 8, 8)
+        tensors["model.layers.2.eh_proj.weight"] = torch.ones(64, 128)
+        tensors["mtp.fc.weight"] = torch.ones(64, 128)
+    assert chosen(tmp_path) == "LlamaForCausalLM"
+
+
+def test_a_bert_without_a_pooler_loads_through_the_plug_in(tmp_path):
+    import anyprec_quant.hf  # noqa: F401
+
+    original = save_class(tmp_path / "model", "BertModel", {"add_pooling_layer": False})
+    quantize(tmp_path / "model", tmp_path / "out", **QUICK)
+    model = transformers.AutoModel.from_pretrained(tmp_path / "out")
+    with torch.no_grad():
+        assert distance(model(**TEXT).last_hidden_state, original(**TEXT).last_hidden_state) < 0.02
+
+
+def test_a_config_that_names_another_weights_file(tmp_path):
+    save_class(model := tmp_path / "model", "LlamaForCausalLM")
+    edit_config(model, transformers_weights="tuned.safetensors")
+    with pytest.raises(AnyprecError, match=r"transformers_weights .*tuned\.safetensors"):
+        open_source(model)
+    edit_config(model, transformers_weights="model.safetensors")
+    assert "transformers_weights" not in open_source(model).config  # An output may be sharded.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from anyprec_quant.checkpoints.documents import read_json
-from anyprec_quant.checkpoints.folder import CONFIG
+from anyprec_quant.checkpoints.folder import CONFIG, INDEX, SINGLE_SHARD
 from anyprec_quant.errors import AnyprecError
 
 # transformers builds one module for each, so an absurd count would hang it.
@@ -80,6 +80,12 @@ def vet(config: dict[str, Any], where: object) -> dict[str, Any]:
             )
     vetted = _without_choices(config)
     vetted.pop("configuration_files", None)
+    weights = vetted.pop("transformers_weights", None)
+    if weights not in (None, SINGLE_SHARD, INDEX) and not config.get("quantization_config"):
+        raise AnyprecError(
+            f"transformers_weights in {where} names {str(weights)[:100]!r}, and only "
+            f"{SINGLE_SHARD} or {INDEX} is read. Rename that file, and remove the key."
+        )
     return vetted
 
 
