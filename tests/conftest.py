@@ -24,3 +24,20 @@ def tiny_checkpoint(tiny_llama):
 
     quantize(tiny_llama, tiny_llama.with_name("quantized"), calibration="none", workers=1)
     return tiny_llama.with_name("quantized")
+
+
+@pytest.fixture(scope="session")
+def wide_llama(tmp_path_factory):
+    """A tied bfloat16 Llama, wide enough for shared codebooks to be small beside its planes."""
+    from compact_support import SIZES
+    from tiny import save_model
+
+    return save_model(tmp_path_factory.mktemp("wide") / "llama", tie_word_embeddings=True, **SIZES)
+
+
+@pytest.fixture(scope="session")
+def compact_checkpoint(wide_llama):
+    """`wide_llama`, compact, with the default calibration. Copy it before changing it."""
+    from compact_support import compact
+
+    return compact(wide_llama, wide_llama.with_name("compact"))

@@ -14,24 +14,27 @@ from anyprec_quant.kernels import channel
 
 SIGNATURES = {
     "calibrate": "model, output, *, text=None, method='activation', samples=None, seq_len=None, "
-    "revision=None, device=None, trust_remote_code=False, overwrite=False, text_column=None",
+    "revision=None, device=None, trust_remote_code=False, overwrite=False, text_column=None, "
+    "compact=False",
     "evaluate": "checkpoint, *, text, reference=None, bits=None, seq_len=None, samples=None, "
-    "plot=None, revision=None, device=None, trust_remote_code=False, text_column=None",
+    "plot=None, revision=None, device=None, trust_remote_code=False, text_column=None, "
+    "bpw=None, size=None",
     "export": "checkpoint, output, *, format='anyprec', bits=None, dtype=None, "
-    "revision=None, overwrite=False",
+    "revision=None, overwrite=False, bpw=None, size=None",
     "generate": "checkpoint, prompt, *, bits=None, max_new_tokens=128, temperature=0.0, "
     "random_state=0, chat=True, dtype=None, device=None, revision=None, trust_remote_code=False, "
-    "on_start=None, on_text=None, on_finish=None",
+    "on_start=None, on_text=None, on_finish=None, bpw=None, size=None",
     "inspect": "checkpoint, *, revision=None, verify=False",
     "kmeans_1d": "values, k, sample_weight=None, solver='lloyd', random_state=0, *, max_iter=300, "
     "n_local_trials=None",
-    "load": "path, bits=None, dtype=None, *, revision=None, trust_remote_code=False, **options",
+    "load": "path, bits=None, dtype=None, *, revision=None, trust_remote_code=False, "
+    "bpw=None, size=None, **options",
     "prepare": "values, importance=None",
     "quantize": "model, output, *, config=None, executor=None, **options",
     "quantize_matrix": "weight, importance=None, seed_bits=3, parent_bits=8, solver='lloyd', "
     "random_state=0",
     "seed": "channel, bits=3, random_state=0, solver='lloyd'",
-    "set_precision": "model, bits",
+    "set_precision": "model, bits=None, *, bpw=None, size=None",
     "two_means_1d": "values, sample_weight=None, solver='lloyd'",
     "upscale": "channel, base, bits=8, solver='lloyd'",
 }
@@ -39,23 +42,24 @@ RECIPE = (
     "seed_bits=3, parent_bits=8, solver='lloyd', calibration='builtin', method='activation', "
     "samples=None, seq_len=None, importance=None, refine=False, distill=False, include=(), "
     "exclude=(), random_state=0, revision=None, workers=None, scheduler=None, device=None, "
-    "trust_remote_code=False, dry_run=False, overwrite=False, text_column=None"
+    "trust_remote_code=False, dry_run=False, overwrite=False, text_column=None, "
+    "compact=False, embeddings=True, bpw=None, size=None"
 )
 # These are also the keys of --json.
 SUMMARY = (
     "recipe tensors parameters quantized_parameters bits_per_weight file_bytes "
-    "widths bits error model_bytes"
+    "widths bits error model_bytes verified_tensors mixes expected_kl"
 )
 CLUSTERING = "centroids borders inertia n_iter labels channel"
 RESULTS = {
     "calibrate": "method tensors windows tokens unreached",
     "evaluate": "windows tokens reference_perplexity value standard_error "
-    "widths bits bits_per_weight perplexity kl top1_agreement",
+    "widths bits bits_per_weight perplexity kl top1_agreement model_bytes",
     "generate": "bits text prompt_tokens new_tokens prompt_seconds tokens_per_second",
     "inspect": SUMMARY,
     "kmeans_1d": CLUSTERING,
     "prepare": "values sums",
-    "quantize": f"{SUMMARY} seconds calibration_tokens unreached",
+    "quantize": f"{SUMMARY} seconds calibration_tokens unreached left_out",
     "quantize_matrix": "codes codebooks dequantize",
     "seed": CLUSTERING,
     "two_means_1d": CLUSTERING,

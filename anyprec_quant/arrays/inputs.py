@@ -16,6 +16,7 @@ SOLVERS = get_args(Solver)
 BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
 MANTISSA_BITS = {BFLOAT16: 7, np.dtype(np.float16): 10, np.dtype(np.float32): 23}
 MIN_BITS, MAX_BITS = 2, 8
+LEVELS_PER_OCTAVE = 8  # In a compact checkpoint, this many levels halve the cost of a row's error.
 
 
 def as_numbers(data: Any, name: str) -> np.ndarray:

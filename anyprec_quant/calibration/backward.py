@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
+import numpy as np
 import torch
 
 from anyprec_quant.errors import AnyprecError, first_line
@@ -17,10 +18,26 @@ from anyprec_quant.model.lazy import LazyTensor, Use
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
+# A token's share of the Hessian is its squared gradient to this power. One is the theory's, but
+# the gradients come from one drawn token each, and their noise lets a few tokens take over.
+TEMPERING = 0.7
+
 # One matrix: a parameter's name, and the expert in it.
 Layer = tuple[str, int]
 # Takes a layer, its inputs [tokens, columns] and its outputs' gradient [tokens, channels].
 Consumer = Callable[[Layer, torch.Tensor, torch.Tensor], None]
+
+
+class NoBackwardPass(AnyprecError):
+    """The model runs, but autograd cannot follow it."""
+
+
+def draw_tokens(probabilities: torch.Tensor, random: np.random.Generator) -> torch.Tensor:
+    """One token for each row of [rows, vocabulary], as int64 [rows, 1]."""
+    totals = probabilities.cumsum(dim=1)
+    shares = torch.from_numpy(random.random((len(totals), 1), np.float32)).to(totals.device)
+    drawn = torch.searchsorted(totals, shares * totals[:, -1:], right=True)
+    return drawn.clamp_(max=totals.shape[1] - 1)
 
 
 def product_dtype(streamed: StreamedModel) -> torch.dtype:
@@ -68,7 +85,8 @@ def backpropagate(
 ) -> None:
     """Run a window forward and back, and call `consume` for each product with a whole layer.
 
-    `logit_gradient` maps the logits, [tokens, vocabulary], to the loss's gradient by them.
+    `logit_gradient` maps the logits, [tokens, vocabulary], to the loss's gradient by them. A
+    model with no language head gives its own outputs instead.
     """
     waiting: dict[Layer, list[torch.Tensor]] = defaultdict(list)
 
@@ -88,21 +106,28 @@ def backpropagate(
                 consume(layer, inputs, gradient)
 
     start = torch.zeros((), device=streamed.device, requires_grad=True)
-    embeddings = streamed.model.get_input_embeddings()
+    try:
+        embeddings = streamed.model.get_input_embeddings()
+    except NotImplementedError as error:
+        raise _no_backward_pass(streamed, error) from error
     with torch.enable_grad():
         hook = embeddings.register_forward_hook(lambda _module, _inputs, output: output + start)
         with hook, streamed.watching(on_forward):
-            logits = streamed.logits(window)
+            logits = streamed.outputs(window)
     with torch.no_grad():
         gradient = logit_gradient(logits.detach())
     try:
         with streamed.watching(on_backward):
             logits.backward(gradient)
     except RuntimeError as error:
-        raise AnyprecError(
-            f"This {streamed.model.config.model_type} model failed in a backward pass "
-            f"({first_line(error)}). Leave out --refine and --distill."
-        ) from error
+        raise _no_backward_pass(streamed, error) from error
+
+
+def _no_backward_pass(streamed: StreamedModel, error: Exception) -> NoBackwardPass:
+    return NoBackwardPass(
+        f"This {streamed.model.config.model_type} model failed in a backward pass "
+        f"({first_line(error)}). Leave out --refine and --distill."
+    )
 
 
 def summed_loss(streamed: StreamedModel, window: torch.Tensor) -> torch.Tensor:

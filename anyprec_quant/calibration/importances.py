@@ -8,19 +8,22 @@ from pathlib import Path
 
 import torch
 
-from anyprec_quant.checkpoints.importance import column_shape
+from anyprec_quant.checkpoints.importance import column_shape, compact_specs
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.sources.source import Source
-from anyprec_quant.checkpoints.tensorfile import Spec, create_file
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
+from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.devices import explain_out_of_memory
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
+from anyprec_quant.model.vocabulary import find_tables
 
 from .activation import measure_activations
+from .backward import NoBackwardPass
 from .fisher import measure_fisher
-from .settings import DEFAULT_TOKENS, Calibration, CalibrationReport
-from .windows import text_windows
+from .sensitivities import measure_sensitivities
+from .settings import BACKWARD_SEQ_LEN, DEFAULT_TOKENS, Calibration, CalibrationReport
+from .windows import DEFAULT_SEQ_LEN, text_windows
 
 
 # A caller's inference mode would hide products from the lazy weights, and stop autograd.
@@ -35,20 +38,48 @@ def write_importance(
 ) -> CalibrationReport:
     """Write the importances of `matrices`, or of all that can be quantized, straight to `path`."""
     streamed = stream_model(source, settings)
-    windows = calibration_windows(source, settings, streamed.usable_positions())
+    windows = calibration_windows(
+        source, settings, streamed.usable_positions(), backward=settings.compact
+    )
     structure = find_structure(streamed)
-    method, specs = settings.method, {}
-    for name, matrix in (structure.matrices if matrices is None else matrices).items():
-        if structure.matrices.get(name) != matrix:
+    tables = find_tables(streamed) if settings.compact else []
+    known = {table.tensor: table.matrix for table in tables} | structure.matrices
+    matrices = known if matrices is None else matrices
+    for name, matrix in matrices.items():
+        if known.get(name) != matrix:
             raise AnyprecError(
                 f"The model does not use {name} as a matrix. Leave it out with --exclude."
             )
-        specs[name] = Spec("F32", matrix.shape if method == "fisher" else column_shape(matrix))
-    require_space(sum(spec.nbytes for spec in specs.values()))
-    outputs = create_file(path, specs)
-    measure = measure_fisher if method == "fisher" else measure_activations
-    unreached = measure(streamed, structure, windows, outputs)
-    return CalibrationReport(method, len(outputs), len(windows), sum(map(len, windows)), unreached)
+
+    def create(specs: dict[str, Spec]) -> dict[str, StoredTensor]:
+        require_space(sum(spec.nbytes for spec in specs.values()))
+        return create_file(path, specs)
+
+    def report(method: str, tensors: int, unreached: int) -> CalibrationReport:
+        return CalibrationReport(method, tensors, len(windows), sum(map(len, windows)), unreached)
+
+    if settings.compact:
+        outputs = create(
+            {k: v for item in matrices.items() for k, v in compact_specs(*item).items()}
+        )
+        try:
+            unreached = measure_sensitivities(streamed, structure, tables, windows, outputs)
+            return report("compact", len(matrices), unreached)
+        except NoBackwardPass as error:
+            warnings.warn(
+                f"This model failed in a backward pass ({first_line(error.__cause__ or error)}), "
+                "so only its activations are measured, and mixes of widths will gain little.",
+                stacklevel=1,
+            )
+    fisher = settings.method == "fisher" and not settings.compact
+    blocks = {name: matrix for name, matrix in matrices.items() if name in structure.matrices}
+    outputs = create(
+        {n: Spec("F32", m.shape if fisher else column_shape(m)) for n, m in blocks.items()}
+    )
+    unreached = (measure_fisher if fisher else measure_activations)(
+        streamed, structure, windows, outputs
+    )
+    return report("fisher" if fisher else "activation", len(blocks), unreached)
 
 
 def stream_model(source: Source, settings: Calibration) -> StreamedModel:
@@ -57,7 +88,11 @@ def stream_model(source: Source, settings: Calibration) -> StreamedModel:
 
 
 def calibration_windows(
-    source: Source, settings: Calibration, context: int | None = None, tokens: int = DEFAULT_TOKENS
+    source: Source,
+    settings: Calibration,
+    context: int | None = None,
+    tokens: int = DEFAULT_TOKENS,
+    backward: bool = False,
 ) -> list[torch.Tensor]:
     """All the windows to calibrate on, so that a fault in the text shows before any long work.
 
@@ -67,6 +102,7 @@ def calibration_windows(
         source.folder,
         settings.text,
         seq_len=settings.seq_len,
+        default_seq_len=BACKWARD_SEQ_LEN if backward else DEFAULT_SEQ_LEN,
         samples=settings.samples,
         trust_remote_code=settings.trust_remote_code,
         restart=True,

@@ -1,5 +1,6 @@
 """What to calibrate on, and how. No torch, so that a bad option is refused at once."""
 
+import warnings
 from dataclasses import dataclass
 
 from .text import Text
@@ -7,6 +8,7 @@ from .text import Text
 METHODS = ("activation", "fisher")
 # How much of a file is used unless `samples` says: 32 full windows, or more short ones.
 DEFAULT_TOKENS = 32 * 512
+BACKWARD_SEQ_LEN = 256  # The default where a window's activations are kept for a backward pass.
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,15 @@ class Calibration:
     seq_len: int | None = None
     device: str | None = None
     trust_remote_code: bool = False
+    compact: bool = False
+    """Measure sensitivities too, and the embeddings and the head."""
+
+    def __post_init__(self) -> None:
+        if self.compact and self.method == "fisher":
+            warnings.warn(
+                "--compact measures gradients in its own way, so --method fisher is not used.",
+                stacklevel=1,
+            )
 
 
 @dataclass(frozen=True)

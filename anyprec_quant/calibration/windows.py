@@ -51,6 +51,7 @@ def text_windows(
     trust_remote_code: bool = False,
     restart: bool = False,
     context: int | None = None,
+    default_seq_len: int = DEFAULT_SEQ_LEN,
 ) -> Generator[torch.Tensor, None, None]:
     """Consecutive windows of token ids, int64 [2 to seq_len], from a text or the built-in one.
 
@@ -68,11 +69,11 @@ def text_windows(
     found = None if text is None else find_text(text)
     config = load_config(folder, trust_remote_code)
     tokenizer = load_tokenizer(folder, config, trust_remote_code)
-    length = _fit_context(seq_len, context or context_length(config))
+    length = _fit_context(seq_len, default_seq_len, context or context_length(config))
     vocabulary = getattr(config.get_text_config(), "vocab_size", None)
 
     def generate() -> Generator[torch.Tensor, None, None]:
-        tokens, omissions = 0, Omissions(found.told if found else None)
+        tokens, count, omissions = 0, 0, Omissions(found.told if found else None)
         # A reader that stops early is still told what was left out of its part.
         with (
             contextlib.suppress(GeneratorExit),
@@ -86,10 +87,10 @@ def text_windows(
                         f"{vocabulary}. Put the model's own tokenizer in its folder, or "
                         f"{WITHOUT_MODEL}."
                     )
-                tokens += len(window)
+                tokens, count = tokens + len(window), count + 1
                 yield torch.tensor(window)
             if found and 0 < tokens < min(FEW_TOKENS, (samples or FEW_TOKENS) * length):
-                cure = "Give a longer text" + (", or raise --samples" if samples else "")
+                cure = "Give a longer text" + (", or raise --samples" if count == samples else "")
                 omissions.tell(
                     "few", f"{found} gives only {tokens} tokens, too few to trust. {cure}."
                 )
@@ -100,15 +101,15 @@ def text_windows(
     return generate()
 
 
-def _fit_context(seq_len: int | None, context: int | None) -> int:
+def _fit_context(seq_len: int | None, default: int, context: int | None) -> int:
     if context is None:
-        return seq_len or DEFAULT_SEQ_LEN
+        return seq_len or default
     if seq_len is not None and seq_len > context:
         warnings.warn(
             f"Windows of {seq_len} tokens are longer than the model's context. Using {context}.",
             stacklevel=3,
         )
-    return min(seq_len or DEFAULT_SEQ_LEN, context)
+    return min(seq_len or default, context)
 
 
 def _open_samples(text: Text | None, omissions: Omissions) -> Generator[Sample, None, None]:

@@ -11,7 +11,7 @@ from anyprec_quant.errors import AnyprecError
 
 from . import companions
 from .documents import read_json, write_json
-from .tensorfile import StoredTensor, read_header
+from .tensorfile import Spec, StoredTensor, file_length, read_header
 
 CONFIG = "config.json"
 INDEX = "model.safetensors.index.json"
@@ -60,10 +60,10 @@ def read_tensors(folder: Path) -> dict[str, StoredTensor]:
             raise AnyprecError(
                 f"{folder / shard} lacks {name}, which the index lists. Download both again."
             )
-    return dict(sorted(tensors.items(), key=lambda item: _natural_order(item[0])))
+    return dict(sorted(tensors.items(), key=lambda item: natural_order(item[0])))
 
 
-def _natural_order(name: str) -> tuple[str, str]:
+def natural_order(name: str) -> tuple[str, str]:
     return re.sub(r"\d+", lambda number: number[0].zfill(12), name), name
 
 
@@ -82,6 +82,12 @@ def split_shards(sizes: Sequence[int]) -> dict[str, range]:
         f"model-{number:05}-of-{len(starts):05}.safetensors": range(start, stop)
         for number, (start, stop) in enumerate(zip(starts, stops, strict=True), 1)
     }
+
+
+def shard_bytes(items: Sequence[Mapping[str, Spec]]) -> int:
+    """The length of the shards that would hold these items of one or more tensors."""
+    shards = split_shards([sum(spec.nbytes for spec in item.values()) for item in items]).values()
+    return sum(file_length({k: v for i in span for k, v in items[i].items()}) for span in shards)
 
 
 def write_index(folder: Path, tensors: Mapping[str, StoredTensor]) -> None:

@@ -1,11 +1,12 @@
 """The importance file: safetensors, with one tensor under the name of each weight.
 
 A tensor has the weight's stored shape, or one value for each input column: `[columns]`, or
-`[experts, columns]` for a stack of experts.
+`[experts, columns]` for a stack of experts. A compact calibration adds two more for each weight.
 """
 
 import os
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from anyprec_quant.errors import AnyprecError
 
 from .documents import user_path
 from .matrix import Matrix
-from .tensorfile import StoredTensor, read_header
+from .tensorfile import Spec, StoredTensor, read_header
 
+DIRECTIONS, SENSITIVITY = "_directions", "_sensitivity"
+DIRECTION_COUNT = 16
 FLOAT_DTYPES = ("F32", "BF16", "F16", "F64")
 CHECKED_AT_ONCE = 2**22
 _ANOTHER_MODEL = "It may be another model's. Make one for this model with `anyprec calibrate`."
@@ -23,6 +26,59 @@ _ANOTHER_MODEL = "It may be another model's. Make one for this model with `anypr
 def column_shape(matrix: Matrix) -> tuple[int, ...]:
     """The shape of one importance for each input column of each expert."""
     return (*matrix.shape[:-2], matrix.columns)
+
+
+def compact_specs(name: str, matrix: Matrix) -> dict[str, Spec]:
+    """What a compact calibration stores for one weight."""
+    stack = matrix.shape[:-2]
+    return {
+        name: Spec("F32", column_shape(matrix)),
+        name + DIRECTIONS: Spec("BF16", (*stack, DIRECTION_COUNT, matrix.columns)),
+        name + SENSITIVITY: Spec("F32", (*stack, matrix.group_rows)),
+    }
+
+
+class Measured(NamedTuple):
+    """Where the fields of one weight's `arrays.compact.Importances` are."""
+
+    columns: StoredTensor | None = None
+    directions: StoredTensor | None = None
+    rows: StoredTensor | float = 1.0
+
+    def of_group(
+        self, matrix: Matrix, group: int
+    ) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | float]:
+        def own(tensor: StoredTensor, shape: tuple[int, ...]) -> np.ndarray:
+            return tensor.read().reshape(matrix.groups, *shape)[group].astype(np.float32)
+
+        columns = directions = None
+        if self.columns is not None:
+            columns = rows_of(self.columns, matrix, group, 0, matrix.group_rows)
+            columns = columns.mean(axis=0, dtype=np.float64) if columns.ndim == 2 else columns
+        if self.directions is not None:
+            directions = own(self.directions, (DIRECTION_COUNT, matrix.columns))
+        rows = self.rows
+        return columns, directions, own(rows, (-1,)) if isinstance(rows, StoredTensor) else rows
+
+
+def read_sensitivities(
+    path: str | os.PathLike[str], matrices: Mapping[str, Matrix]
+) -> dict[str, Measured] | None:
+    """All that a compact calibration saved for `matrices`, checked. None for a plain file."""
+    tensors = read_header(user_path(path))
+    if not all(name + SENSITIVITY in tensors for name in matrices):
+        return None
+    measured = {}
+    for name, matrix in matrices.items():
+        specs = compact_specs(name, matrix)
+        for key, spec in specs.items():
+            if key not in tensors or tensors[key].shape != spec.shape:
+                raise AnyprecError(
+                    f"{path} has no {key} of shape {list(spec.shape)}. {_ANOTHER_MODEL}"
+                )
+            _check_values(tensors[key], signed=key.endswith(DIRECTIONS))
+        measured[name] = Measured(*(tensors[key] for key in specs))
+    return measured
 
 
 def read_importance(
@@ -43,7 +99,8 @@ def read_importance(
         if name not in tensors:
             raise AnyprecError(f"{path} has no importance for {name}. {_ANOTHER_MODEL}")
     for name in tensors:
-        if model_tensors is not None and name not in model_tensors:
+        owner = name.removesuffix(DIRECTIONS).removesuffix(SENSITIVITY)
+        if model_tensors is not None and name not in model_tensors and owner not in model_tensors:
             raise AnyprecError(f"{path} holds {name}, which the model lacks. {_ANOTHER_MODEL}")
     for name, matrix in matrices.items():
         _check_shape(tensors[name], matrix)
@@ -70,12 +127,12 @@ def _check_shape(tensor: StoredTensor, matrix: Matrix) -> None:
         raise AnyprecError(
             f"{where} has shape {list(tensor.shape)}, not {allowed}. {_ANOTHER_MODEL}"
         )
+
+
+def _check_values(tensor: StoredTensor, signed: bool = False) -> None:
+    where = f"The importance of {tensor.name} in {tensor.path}"
     if tensor.dtype not in FLOAT_DTYPES:
         raise AnyprecError(f"{where} is stored as {tensor.dtype}. Save it as float32.")
-
-
-def _check_values(tensor: StoredTensor) -> None:
-    where = f"The importance of {tensor.name} in {tensor.path}"
     values = tensor.read().reshape(-1)
     for start in range(0, values.size, CHECKED_AT_ONCE):
         with np.errstate(over="ignore"):
@@ -83,5 +140,5 @@ def _check_values(tensor: StoredTensor) -> None:
         lowest, highest = part.min(), part.max()
         if not (np.isfinite(lowest) and np.isfinite(highest)):
             raise AnyprecError(f"{where} is not finite in float32. Compute it again in float32.")
-        if lowest < 0:
+        if lowest < 0 and not signed:
             raise AnyprecError(f"{where} is negative ({lowest:g}). Give values of zero or more.")

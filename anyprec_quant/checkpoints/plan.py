@@ -1,16 +1,19 @@
 """Which tensors are quantized."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
+
+import numpy as np
 
 from anyprec_quant.errors import AnyprecError, nearest
 
 from .matrix import MAX_COLUMNS, Matrix
 from .sources.config import stray_texts
 from .sources.source import Source
-from .tensorfile import WEIGHT_DTYPES
+from .tensorfile import DTYPES, WEIGHT_DTYPES, StoredTensor
 
 # Every matrix in these families' blocks is a plain Linear, so the headers tell all and the
 # seconds that transformers takes to import are saved. A test holds them to the model's own answer.
@@ -22,6 +25,71 @@ _IN_BLOCK = re.compile(r"(.*\.)?\d+\..*\bweight")
 _PLAIN = re.compile(r"(model\.)?layers\.(\d+)\.(self_attn|mlp)\.(\w+_proj|dense|fc[12])\.weight")
 _SIZE_KEY = re.compile(r"num_.*|.*_(size|dim|embeddings|window|id)")
 _NOT_LINEAR = re.compile(r"embed|norm|router|\bgate\.|expert_gate|vision|visual|audio|mtp|_head\b")
+_EMBEDDINGS = re.compile(r"(.*\.)?(embed_tokens|wte|word_embeddings|tok_embeddings)\.weight")
+_HEAD = "lm_head.weight"
+# Buffers that old checkpoints hold, and that the model makes anew.
+REBUILT_BUFFER = re.compile(
+    r"(attn|attention)\.(masked_)?bias$|rotary_emb\.inv_freq$|position_ids$|causal_mask$"
+)
+_COMPARED_AT_ONCE = 1 << 22
+_FLOAT16_ERROR = 2.0**-11  # The most that rounding to it costs a value in its normal range.
+
+
+@dataclass(frozen=True)
+class Inventory:
+    """What the source's tensors are. Only a compact checkpoint needs more than `blocks`."""
+
+    blocks: dict[str, Matrix]
+    tables: dict[str, Matrix] = field(default_factory=dict)
+    """Embeddings and the head."""
+    heads: frozenset[str] = frozenset()
+    spare: frozenset[str] = frozenset()
+    """Buffers that the model rebuilds, and second copies of a tied table."""
+    precise: frozenset[str] = frozenset()
+    """What must stay in float32."""
+
+
+def inventory_by_names(source: Source, blocks: dict[str, Matrix]) -> Inventory:
+    """For a model that is not built: one of a plain family, or one that transformers lacks."""
+    tensors = source.tensors
+    names = [name for name in tensors if _EMBEDDINGS.fullmatch(name)][:1]
+    spare = {name for name in tensors if name.endswith("rotary_emb.inv_freq")}
+    if source.config.get("model_type") not in PLAIN_FAMILIES:
+        spare = set()
+    if _HEAD in tensors:
+        tied = names and source.config.get("tie_word_embeddings") is True
+        if tied and same_values(tensors[names[0]], tensors[_HEAD]):
+            spare.add(_HEAD)
+        else:
+            names.append(_HEAD)
+    tables = {name: Matrix(tensors[name].shape) for name in names if len(tensors[name].shape) == 2}
+    others = frozenset(name for name in tensors if "freq" in name)
+    return Inventory(blocks, tables, frozenset(names[-1:]), frozenset(spare), others)
+
+
+def same_values(one: StoredTensor, other: StoredTensor) -> bool:
+    """Taken to be true where only the headers were downloaded."""
+    if one.spec != other.spec or not (one.path.exists() and other.path.exists()):
+        return one.spec == other.spec
+    return all(map(np.array_equal, _pieces(one), _pieces(other)))
+
+
+def narrowest_dtype(tensor: StoredTensor) -> str:
+    """For a float32 tensor, the 16-bit dtype that holds it well, if there is one."""
+    if tensor.dtype != "F32" or not tensor.path.exists():
+        return "F16" if tensor.dtype == "F32" else tensor.dtype
+    exact, squared_error, energy = True, 0.0, 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for piece in _pieces(tensor):
+            exact = exact and np.array_equal(piece.astype(DTYPES["BF16"]), piece)
+            squared_error += np.square(piece - piece.astype(np.float16), dtype=np.float64).sum()
+            energy += np.square(piece, dtype=np.float64).sum()
+    return "BF16" if exact else "F16" if squared_error <= _FLOAT16_ERROR**2 * energy else "F32"
+
+
+def _pieces(tensor: StoredTensor) -> Iterator[np.ndarray]:
+    values = tensor.read().reshape(-1)
+    return (values[at : at + _COMPARED_AT_ONCE] for at in range(0, values.size, _COMPARED_AT_ONCE))
 
 
 def plain_matrices(source: Source) -> dict[str, Matrix] | None:

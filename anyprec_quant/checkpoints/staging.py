@@ -41,6 +41,11 @@ class Staging:
         """Note that `step` is finished. `note` is any JSON value but None."""
         write_json(self.scratch / f"{step}.json", note)
 
+    def aside(self, name: str) -> "Staging":
+        """A folder to fill that is never published. It shares these notes."""
+        (self.scratch / name).mkdir(exist_ok=True)
+        return Staging(self.scratch / name, self.scratch)
+
     def require_space(self, nbytes: int) -> None:
         """Refuse now what would fill the disk later."""
         free = shutil.disk_usage(self.scratch).free

@@ -170,6 +170,21 @@ def place_tensors(path: Path, specs: Mapping[str, Spec], offset: int) -> dict[st
 
 def create_file(path: Path, specs: Mapping[str, Spec]) -> dict[str, StoredTensor]:
     """Start a file of its final length, all zeros, for `StoredTensor.write` to fill."""
+    ordered, text = _lay_out(specs)
+    path.unlink(missing_ok=True)  # A worker of a killed run may still hold the old file open.
+    with path.open("wb") as file:
+        file.write(len(text).to_bytes(8, "little") + text)
+        file.truncate(8 + len(text) + sum(spec.nbytes for spec in specs.values()))
+    return place_tensors(path, ordered, 8 + len(text))
+
+
+def file_length(specs: Mapping[str, Spec]) -> int:
+    """The bytes of the file that `create_file` would make."""
+    return 8 + len(_lay_out(specs)[1]) + sum(spec.nbytes for spec in specs.values())
+
+
+def _lay_out(specs: Mapping[str, Spec]) -> tuple[dict[str, Spec], bytes]:
+    """The tensors in the file's order, and its header."""
     # Wider dtypes first keeps every tensor aligned, since the format allows no padding.
     ordered = dict(sorted(specs.items(), key=lambda item: -DTYPES[item[1].dtype].itemsize))
     header: dict[str, object] = {"__metadata__": METADATA}
@@ -178,12 +193,7 @@ def create_file(path: Path, specs: Mapping[str, Spec]) -> dict[str, StoredTensor
         start, end = end, end + spec.nbytes
         header[name] = {"dtype": spec.dtype, "shape": spec.shape, "data_offsets": (start, end)}
     text = json.dumps(header, separators=(",", ":")).encode()
-    text += b" " * (-(8 + len(text)) % 64)
-    path.unlink(missing_ok=True)  # A worker of a killed run may still hold the old file open.
-    with path.open("wb") as file:
-        file.write(len(text).to_bytes(8, "little") + text)
-        file.truncate(8 + len(text) + end)
-    return place_tensors(path, ordered, 8 + len(text))
+    return ordered, text + b" " * (-(8 + len(text)) % 64)
 
 
 def is_ours(path: Path) -> bool:

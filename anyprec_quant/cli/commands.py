@@ -52,8 +52,23 @@ def anyprec(
 def quantize(
     model: flags.Model,
     output: flags.OutputFolder,
+    compact: Annotated[
+        bool | None, Option(help="Write a smaller, better file that can be cut to any size.")
+    ] = None,
+    bpw: Annotated[
+        float | None, Option(metavar="X", help="Write just this many bits a weight, compact.")
+    ] = None,
+    size: Annotated[
+        str | None,
+        Option("--size", metavar="SIZE", help="Write just this size, such as 4GB, compact."),
+    ] = None,
+    embeddings: Annotated[
+        bool | None,
+        Option(help="With --compact: quantize the embeddings and the head.  [default: embeddings]"),
+    ] = None,
     seed_bits: Annotated[
-        int | None, Option(metavar="N", help="The narrowest width, from 2.  [default: 3]")
+        int | None,
+        Option(metavar="N", help="The narrowest width, from 2.  [default: 3; compact 2]"),
     ] = None,
     parent_bits: Annotated[
         int | None, Option(metavar="N", help="The widest, up to 8.  [default: 8]")
@@ -127,6 +142,9 @@ def calibrate(
     ] = None,
     text_column: flags.TextColumn = None,
     method: flags.Method = None,
+    compact: Annotated[
+        bool | None, Option(help="Also measure what `quantize --compact` needs.")
+    ] = None,
     samples: flags.Samples = None,
     seq_len: flags.SeqLen = None,
     revision: flags.Revision = None,
@@ -170,6 +188,8 @@ def export(
     bits: Annotated[
         int | None, Option(metavar="N", help="The width.  [default: the widest]")
     ] = None,
+    bpw: flags.Bpw = None,
+    size: flags.Size = None,
     dtype: flags.Dtype = None,
     revision: flags.Revision = None,
     overwrite: flags.Overwrite = None,
@@ -189,6 +209,8 @@ def evaluate(
     bits: Annotated[
         list[int] | None, Option(metavar="N", help="A width. Repeatable.  [default: all]")
     ] = None,
+    bpw: flags.Bpws = None,
+    size: flags.Sizes = None,
     samples: flags.Samples = None,
     seq_len: flags.SeqLen = None,
     plot: Annotated[
@@ -214,6 +236,8 @@ def generate(
     bits: Annotated[
         list[int] | None, Option(metavar="N", help="A width. Repeatable.  [default: the widest]")
     ] = None,
+    bpw: flags.Bpws = None,
+    size: flags.Sizes = None,
     max_new_tokens: Annotated[
         int | None, Option(metavar="N", help="The most tokens to write.  [default: 128]")
     ] = None,

@@ -47,3 +47,11 @@ Overwrite = Annotated[
     bool | None, Option("--overwrite/--no-overwrite", help="Replace OUT, if anyprec wrote it.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+
+_BPW, _SIZE = "Bits a weight, as a mix of widths.", "The size of the weight files, such as 4GB."
+Bpw = Annotated[float | None, Option(metavar="X", help=f"{_BPW} Compact only.")]
+Size = Annotated[str | None, Option("--size", metavar="SIZE", help=f"{_SIZE} Compact only.")]
+Bpws = Annotated[list[float] | None, Option(metavar="X", help=f"{_BPW} Compact only. Repeatable.")]
+Sizes = Annotated[
+    list[str] | None, Option("--size", metavar="SIZE", help=f"{_SIZE} Compact only. Repeatable.")
+]

@@ -29,11 +29,17 @@ def printable(text: object) -> str:
 
 def quantized(report: QuantizeReport, output: str) -> str:
     if report.widths[0].error is None:
-        return "\n\n".join([f"Dry run: {output} was not written.", _plan(report), _sizes(report)])
+        return "\n\n".join(
+            [
+                f"Dry run: {output} was not written.",
+                _plan(report),
+                "\n".join([*_left_out(report), _sizes(report)]),
+            ]
+        )
     lines = [f"Wrote {output} in {report.seconds:.1f} s."]
     if report.calibration_tokens:
         lines.append(_calibration(report.calibration_tokens, report.unreached))
-    return "\n".join([*lines, _sizes(report)])
+    return "\n".join([*lines, *_left_out(report), _sizes(report)])
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:
@@ -55,11 +61,19 @@ def inspected(summary: Summary) -> str:
 
 
 def evaluated(evaluation: Evaluation) -> str:
-    header = ["bits", "bits/weight", "perplexity", "KL divergence", "top-1 agreement, %"]
+    header = [
+        "bits",
+        "bits/weight",
+        "model size",
+        "perplexity",
+        "KL divergence",
+        "top-1 agreement, %",
+    ]
     rows = [
         [
-            str(width.bits),
+            str(width.bits) if isinstance(width.bits, int) else "mix",
             f"{width.bits_per_weight:.2f}",
+            _bytes(width.model_bytes),
             _estimate(width.perplexity, ".2f"),
             _estimate(width.kl, ".6f"),
             _estimate(width.top1_agreement, ".1f", scale=100),
@@ -67,17 +81,21 @@ def evaluated(evaluation: Evaluation) -> str:
         for width in evaluation.widths
     ]
     if evaluation.reference_perplexity is None:
-        header, rows = header[:3], [row[:3] for row in rows]
+        header, rows = header[:4], [row[:4] for row in rows]
     else:
-        rows.append(["reference", "", _estimate(evaluation.reference_perplexity, ".2f"), "", ""])
+        rows.append(
+            ["reference", "", "", _estimate(evaluation.reference_perplexity, ".2f"), "", ""]
+        )
     return (
         f"Predicted {evaluation.tokens:,} tokens in {evaluation.windows:,} windows. "
         f"Each value has its standard error.\n\n{_table([header, *rows])}"
     )
 
 
-def _generation_started(bits: int) -> None:
-    print(f"[{bits} bits]", file=sys.stderr, flush=True)
+def _generation_started(bits: float) -> None:
+    print(
+        f"[{bits} bits{'' if isinstance(bits, int) else ' a weight'}]", file=sys.stderr, flush=True
+    )
 
 
 def _generation_finished(generation: Generation) -> None:
@@ -100,10 +118,19 @@ def _calibration(tokens: int, unreached: int) -> str:
     return f"Calibration used {tokens:,} tokens.{missed if unreached else ''}"
 
 
+def _kind(name: str) -> str:
+    return printable(re.sub(r"(?<![^.])\d+(?=\.)", "*", name))
+
+
+def _left_out(report: QuantizeReport) -> list[str]:
+    kinds = ", ".join(dict.fromkeys(map(_kind, report.left_out)))
+    return [f"Left out, as the model rebuilds them: {kinds}."] if kinds else []
+
+
 def _plan(summary: Summary) -> str:
     kinds = Counter(
         (
-            printable(re.sub(r"(?<![^.])\d+(?=\.)", "*", name)),
+            _kind(name),
             " x ".join(map(str, record["shape"])) + (" transposed" if record["transposed"] else ""),
             record["dtype"],
         )
@@ -114,6 +141,31 @@ def _plan(summary: Summary) -> str:
 
 
 def _sizes(summary: Summary) -> str:
+    share = summary.quantized_parameters / summary.parameters
+    return (
+        f"{len(summary.tensors):,} quantized tensors hold {share:.1%} of {summary.parameters:,} "
+        f"parameters.\n\n{_mixes(summary) if summary.mixes else _widths(summary)}"
+    )
+
+
+def _mixes(summary: Summary) -> str:
+    header = ["bits/weight", "model size", "error", "expected KL"]
+    rows = [
+        [
+            f"{mix.bits_per_weight:.2f}",
+            _bytes(mix.model_bytes),
+            *([] if mix.error is None else [f"{mix.error:.2%}"]),
+            *([] if mix.expected_kl is None else [f"{mix.expected_kl:#.2g}"]),
+        ]
+        for mix in summary.mixes
+    ]
+    return (
+        f"{_table([header[: len(rows[0])], *rows])}\n\n"
+        "The last row is the whole file. --bpw or --size picks any smaller size from it."
+    )
+
+
+def _widths(summary: Summary) -> str:
     rows = [
         [
             str(width.bits),
@@ -128,14 +180,10 @@ def _sizes(summary: Summary) -> str:
     if summary.widths[0].error is None:
         rows = [[row[0], *row[2:]] for row in rows]
     hint = (
-        "\n\nOn rows this short, the wide widths' codebooks are large. For a smaller file, keep "
-        "fewer\nwidths: `quantize --parent-bits 4`, or `export --bits 4`."
+        "\n\nOn rows this short, the wide widths' codebooks are large. For a smaller file, use\n"
+        "`quantize --compact`, or keep fewer widths: `--parent-bits 4`, or `export --bits 4`."
     )
-    share = summary.quantized_parameters / summary.parameters
-    return (
-        f"{len(summary.tensors):,} quantized tensors hold {share:.1%} of {summary.parameters:,} "
-        f"parameters.\n\n{_table(rows)}{hint if summary.bits_per_weight > 12 else ''}"
-    )
+    return _table(rows) + (hint if summary.bits_per_weight > 12 else "")
 
 
 def _estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:

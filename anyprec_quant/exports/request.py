@@ -1,8 +1,9 @@
 """What every export format is given."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from anyprec_quant.checkpoints.formats import PlainCheckpoint
+from anyprec_quant.checkpoints.formats import AnyCheckpoint, Precision
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.pipeline.parts import Part
 from anyprec_quant.pipeline.pool import open_executor
@@ -13,11 +14,11 @@ from anyprec_quant.pipeline.shards import missing_bytes, write_shards
 class Request:
     """An export whose options have been checked. Its companion files are already staged."""
 
-    checkpoint: PlainCheckpoint
+    checkpoint: AnyCheckpoint
     staging: Staging
-    bits: int
-    dtype: str | None
-    changed: list[str]
+    precision: Precision
+    dtype: str | None = None
+    changed: Sequence[str] = ()
     """The stored tensors that do not match their checksums."""
 
     def write_parts(self, parts: list[Part]) -> dict[str, str]:

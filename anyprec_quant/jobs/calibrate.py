@@ -22,19 +22,21 @@ def calibrate(
     trust_remote_code: bool = False,
     overwrite: bool = False,
     text_column: str | None = None,
+    compact: bool = False,
 ) -> CalibrationReport:
     """Save a model's importances as the safetensors file `output`.
 
     `text` is a file, a list or data set of strings, chats or records, or None for the built-in
     text. `text_column` names the column or field to read. `method` is "activation", for each input
     column's mean square, or "fisher", for each weight's squared gradient. At most `samples`
-    windows of at most `seq_len` tokens are used.
+    windows of at most `seq_len` tokens are used. With `compact`, the file also holds what
+    `quantize --compact` needs to mix widths.
     """
     check_choice("method", method, METHODS)
     if text is None and text_column is not None:
         raise AnyprecError("--text-column needs a text with columns. Give --text, or drop it.")
     found = None if text is None else find_text(text, text_column)
-    settings = Calibration(found, method, samples, seq_len, device, trust_remote_code)
+    settings = Calibration(found, method, samples, seq_len, device, trust_remote_code, compact)
     source = open_source(model, revision)
     inputs = [source.folder, *(found.files if found else [])]
     with staged_file(output, inputs=inputs, job="calibrate", overwrite=overwrite) as staging:

@@ -4,19 +4,24 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from anyprec_quant.calibration.text import TextInput, find_text
 from anyprec_quant.checkpoints.documents import user_path
-from anyprec_quant.checkpoints.formats import PlainCheckpoint, open_checkpoint
+from anyprec_quant.checkpoints.formats import (
+    AnyCheckpoint,
+    CompactCheckpoint,
+    Precision,
+    open_checkpoint,
+)
 from anyprec_quant.checkpoints.sources.source import Source, open_source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_integer
 from anyprec_quant.progress import notify, progress_bar
 from anyprec_quant.quality.plot import check_plot, draw_plot
 
-from .inspect import summarize_checkpoint
+from .inspect import WidthSummary, sample_mixes, summarize_checkpoint, summarize_mix
 
 if TYPE_CHECKING:
     import torch
@@ -34,14 +39,17 @@ class Estimate:
 
 @dataclass(frozen=True)
 class WidthQuality:
-    """One width's results. The last two are None without a reference."""
+    """One width's or mix's results. `kl` and `top1_agreement` are None without a reference."""
 
-    bits: int
+    bits: float
+    """The width, an int. For a mix, its bits a weight."""
     bits_per_weight: float
     perplexity: Estimate
     kl: Estimate | None
     """KL(reference || this width), in nats a token."""
     top1_agreement: Estimate | None
+    model_bytes: int = 0
+    """The size of the whole model."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,8 @@ def evaluate(
     device: str | None = None,
     trust_remote_code: bool = False,
     text_column: str | None = None,
+    bpw: float | Sequence[float] | None = None,
+    size: int | str | Sequence[int | str] | None = None,
 ) -> Evaluation:
     """Score a checkpoint's widths on non-overlapping windows of a text, in float32.
 
@@ -76,7 +86,8 @@ def evaluate(
         text: A file of plain text, JSON Lines, JSON, CSV, TSV or Parquet; or a list or data set
             of strings, chats or records. An endless one needs `samples`.
         reference: The original model, for KL divergence and top-1 agreement.
-        bits: One width or several. By default, all.
+        bits: One width or several. By default all, or for a compact checkpoint the mixes at
+            whole numbers of bits a weight, and all that it holds.
         seq_len: Tokens in a window. By default 512, or the model's context if that is shorter.
         samples: The most windows to use. By default, the whole text.
         plot: A .png, .svg or .pdf file for a picture of quality against size.
@@ -84,10 +95,11 @@ def evaluate(
         device: By default the accelerator, if there is one.
         trust_remote_code: Whether to run model code that comes with the checkpoint.
         text_column: The column or field of the text's records to read.
+        bpw, size: One mix or several, of a compact checkpoint, as `export` takes them.
     """
     found = find_text(text, text_column, keep=False)
     opened = open_checkpoint(checkpoint, revision)
-    widths = sorted(set(opened.check_widths(bits) or opened.widths))
+    widths = _describe(opened, Precision.several(bits, bpw, size))
     for name, count, lowest in (("seq_len", seq_len, 2), ("samples", samples, 1)):
         if count is not None:
             check_integer(name, count, lowest)
@@ -101,7 +113,7 @@ def evaluate(
     from anyprec_quant.model.runtime.loading import load
     from anyprec_quant.model.streaming import StreamedModel
 
-    trust = {"trust_remote_code": trust_remote_code}
+    trust: dict[str, Any] = {"trust_remote_code": trust_remote_code}
     target = resolve_device(device)
     _require_language_heads(opened, source, trust_remote_code)
     amount: dict[str, Any] = {"seq_len": seq_len, "samples": samples, "restart": True}
@@ -115,24 +127,32 @@ def evaluate(
         )
     with explain_out_of_memory():
         original = StreamedModel(source, device=target, exact=True, **trust) if source else None
-        model = load(opened.folder, widths[-1], "float32", trust_remote_code=trust_remote_code)
+        model = load(
+            opened.folder, dtype="float32", **asdict(opened.covering(list(widths))), **trust
+        )
         if original is not None:
             _check_vocabulary(model, original.model)
         with (
             closing(text_windows(opened.folder, found, **amount, **trust)) as windows,
             progress_bar("Evaluating", windows, total=total, unit="window") as progress,
         ):
-            scores, baseline = _score(model.to(target), original, progress, widths)
+            scores, baseline = _score(model.to(target), original, progress, list(widths))
 
-    sizes = {width.bits: width.bits_per_weight for width in summarize_checkpoint(opened).widths}
-    loss = scores[widths[0]].loss
+    loss = next(iter(scores.values())).loss
     evaluation = Evaluation(
         windows=loss.windows,
         tokens=loss.tokens,
         reference_perplexity=_perplexity(baseline.loss) if source else None,
         widths=[
-            WidthQuality(b, sizes[b], _perplexity(s.loss), _mean(s.kl), _mean(s.agreement))
-            for b, s in scores.items()
+            WidthQuality(
+                w.bits,
+                w.bits_per_weight,
+                _perplexity(s.loss),
+                _mean(s.kl),
+                _mean(s.agreement),
+                w.model_bytes,
+            )
+            for w, s in zip(widths.values(), scores.values(), strict=True)
         ],
     )
     if plot is not None:
@@ -140,8 +160,20 @@ def evaluate(
     return evaluation
 
 
+def _describe(checkpoint: AnyCheckpoint, asked: list[Precision]) -> dict[Precision, WidthSummary]:
+    """What to score, smallest first."""
+    if isinstance(checkpoint, CompactCheckpoint):
+        ladder, recipe = checkpoint.ladder, checkpoint.recipe
+        found = {p: summarize_mix(recipe, ladder, p) for p in asked or sample_mixes(ladder, 1.0)}
+    else:
+        sizes = {width.bits: width for width in summarize_checkpoint(checkpoint).widths}
+        widths = [checkpoint.choose(precision) for precision in asked] or checkpoint.widths
+        found = {Precision(bits): sizes[bits] for bits in widths}
+    return dict(sorted(found.items(), key=lambda item: item[1].bits_per_weight))
+
+
 def _require_language_heads(
-    checkpoint: PlainCheckpoint, reference: Source | None, trust: bool
+    checkpoint: AnyCheckpoint, reference: Source | None, trust: bool
 ) -> None:
     """Refuse a classifier or an embedding model before any text or weight is read."""
     from anyprec_quant.model.classes import require_next_token
@@ -156,24 +188,24 @@ def _require_language_heads(
 
 
 def _score(
-    model: Any, original: Any, windows: Iterable["torch.Tensor"], widths: list[int]
-) -> tuple[dict[int, "Scores"], "Scores"]:
+    model: Any, original: Any, windows: Iterable["torch.Tensor"], widths: list[Precision]
+) -> tuple[dict[Precision, "Scores"], "Scores"]:
     """Go through the windows once, so that only one window's logits are ever held."""
     import torch
 
     from anyprec_quant.model.runtime.loading import set_precision
     from anyprec_quant.quality.metrics import Scores, log_probabilities
 
-    scores, baseline, expected = {bits: Scores() for bits in widths}, Scores(), None
+    scores, baseline, expected = {width: Scores() for width in widths}, Scores(), None
     with torch.no_grad():
         for window in windows:
             if original is not None:
                 expected = log_probabilities(original.logits(window))
                 baseline.add(expected, window)
-            for bits in widths:
-                set_precision(model, bits)
+            for width in widths:
+                set_precision(model, **asdict(width))
                 output = model(input_ids=window[None].to(model.device), use_cache=False)
-                scores[bits].add(log_probabilities(output.logits[0]), window, expected)
+                scores[width].add(log_probabilities(output.logits[0]), window, expected)
     return scores, baseline
 
 
@@ -201,7 +233,7 @@ def _draw(path: Path, evaluation: Evaluation) -> None:
         measures["KL divergence from the reference"] = "kl"
     panels: dict[str, Any] = {
         label: [
-            (width.bits, width.bits_per_weight, *vars(getattr(width, key)).values())
+            (width.bits, width.model_bytes / 1e6, *vars(getattr(width, key)).values())
             for width in evaluation.widths
         ]
         for label, key in measures.items()

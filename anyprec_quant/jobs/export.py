@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import astuple
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.folder import copy_companions
 from anyprec_quant.checkpoints.formats import (
+    Precision,
     describe_mismatches,
     open_checkpoint,
 )
@@ -34,6 +36,8 @@ def export(
     dtype: Any = None,
     revision: str | None = None,
     overwrite: bool = False,
+    bpw: float | None = None,
+    size: int | str | None = None,
 ) -> Path:
     """Write one width of a checkpoint to a new folder, with no requantizing.
 
@@ -43,11 +47,15 @@ def export(
         format: "anyprec" keeps the widths up to `bits`, and drops the other planes and
             codebooks. "dense" is a plain checkpoint that stock transformers loads.
             "any-precision-llm" is the layout of that project's CUDA kernels.
-        bits: The width. By default, the widest.
+        bits: The width of every row. By default, all that the checkpoint holds.
         dtype: For "dense" only: "bfloat16", "float16", "float32" or the torch dtype.
             By default each tensor has the dtype that it had in the source.
         revision: A branch, tag or commit, for a Hub id.
         overwrite: Replace `output` if this package wrote it.
+        bpw: In place of `bits`, for a compact checkpoint: the best mix of widths within this many
+            bits a weight.
+        size: Or within this size of the weight files, in bytes or as "4GB". For "dense", it is
+            the size that the mix would have in the format "anyprec".
 
     Returns:
         The output's path.
@@ -58,9 +66,11 @@ def export(
         if format != "dense":
             raise AnyprecError("--dtype is only for --format dense. Add that, or leave it out.")
     opened = open_checkpoint(checkpoint, revision)
-    bits = opened.check_bits(bits)
-    opened.check_codebooks([bits] if format == "dense" else range(bits + 1))
-    job = ["export", version("anyprec-quant"), format, bits, dtype]
+    precision = Precision.of(bits, bpw, size)
+    opened.choose(precision)
+    widest = opened.check_bits(bits)
+    opened.check_codebooks([widest] if format == "dense" else range(widest + 1))
+    job = ["export", version("anyprec-quant"), format, astuple(precision), dtype]
     with staged_folder(output, inputs=[opened.folder], job=job, overwrite=overwrite) as staging:
         # Not refused, since the change may be the user's own.
         if changed := opened.mismatches():
@@ -70,5 +80,5 @@ def export(
                 stacklevel=2,
             )
         copy_companions(opened.folder, staging.path)
-        FORMATS[format](Request(opened, staging, bits, dtype, changed))
+        FORMATS[format](Request(opened, staging, precision, dtype, changed))
     return user_path(output)

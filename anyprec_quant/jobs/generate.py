@@ -3,9 +3,9 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
-from anyprec_quant.checkpoints.formats import open_checkpoint
+from anyprec_quant.checkpoints.formats import Precision, open_checkpoint
 from anyprec_quant.errors import AnyprecError, check_integer
 
 
@@ -13,7 +13,8 @@ from anyprec_quant.errors import AnyprecError, check_integer
 class Generation:
     """What one width made of the prompt."""
 
-    bits: int
+    bits: float
+    """The width, an int. For a mix, its bits a weight."""
     text: str
     prompt_tokens: int
     new_tokens: int
@@ -36,12 +37,15 @@ def generate(
     device: str | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
-    on_start: Callable[[int], object] | None = None,
+    on_start: Callable[[float], object] | None = None,
     on_text: Callable[[str], object] | None = None,
     on_finish: Callable[[Generation], object] | None = None,
+    bpw: float | Sequence[float] | None = None,
+    size: int | str | Sequence[int | str] | None = None,
 ) -> list[Generation]:
     """Continue `prompt` at each width in `bits`, by default the widest. The model is loaded once.
 
+    A compact checkpoint also takes mixes, as `bpw` and `size`: see `export`.
     With `chat`, the prompt is a user's message if the tokenizer has a chat template. A temperature
     of 0 takes the likeliest token; above that, every width samples from the same `random_state`.
     For each width, `on_start` gets its bits, `on_text` the text as it comes, and `on_finish` the
@@ -53,7 +57,8 @@ def generate(
     if not 0 <= temperature < math.inf:
         raise AnyprecError(f"temperature must be 0 or more, not {temperature}.")
     opened = open_checkpoint(checkpoint, revision)
-    widths = opened.check_widths(bits) or [opened.widths[-1]]
+    widths = Precision.several(bits, bpw, size) or [Precision()]
+    largest = asdict(opened.covering(widths))
 
     # These import torch, which takes seconds that a refusal should not wait for.
     from anyprec_quant.model.classes import require_next_token
@@ -65,15 +70,16 @@ def generate(
     place = resolve_device(device or "cpu")
     results = []
     with explain_out_of_memory():
-        model = load(opened.folder, max(widths), dtype, trust_remote_code=trust_remote_code)
+        model = load(opened.folder, dtype=dtype, **largest, trust_remote_code=trust_remote_code)
         require_next_token(model, "Generating")
         check_dtype(model.dtype, place)
         model.to(place)
         tokenizer = load_tokenizer(opened.folder, model.config, trust_remote_code)
         tokens = encode_prompt(tokenizer, prompt, chat)
         settings = Sampling(room(model, len(tokens), max_new_tokens), temperature, random_state)
-        for width in widths:
-            set_precision(model, width)
+        for precision in widths:
+            set_precision(model, **asdict(precision))
+            width = opened.label(precision)
             if on_start:
                 on_start(width)
             text, (start, first, *later) = write_text(model, tokenizer, tokens, settings, on_text)

@@ -3,79 +3,216 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-from anyprec_quant.checkpoints.formats import Record, stray_codebook
-from anyprec_quant.checkpoints.matrix import Matrix
-from anyprec_quant.checkpoints.plan import guess_matrices, plain_matrices, select_matrices
-from anyprec_quant.checkpoints.sources.source import Source
-from anyprec_quant.checkpoints.tensorfile import StoredTensor
-from anyprec_quant.errors import AnyprecError, UnknownArchitecture
-from anyprec_quant.pipeline.parts import Copied, Part
-from anyprec_quant.pipeline.plain import Quantized, compile_kernels
+import numpy as np
 
-from .inspect import Summary, summarize
+from anyprec_quant.checkpoints.formats import (
+    CompactRecord,
+    Ladder,
+    Ranking,
+    Record,
+    stored_specs,
+    stray_codebook,
+)
+from anyprec_quant.checkpoints.importance import Measured, read_importance, read_sensitivities
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.plan import (
+    Inventory,
+    guess_matrices,
+    inventory_by_names,
+    narrowest_dtype,
+    plain_matrices,
+    select_matrices,
+)
+from anyprec_quant.checkpoints.sources.source import Source
+from anyprec_quant.checkpoints.tensorfile import Spec
+from anyprec_quant.errors import AnyprecError, UnknownArchitecture
+from anyprec_quant.pipeline import compact, plain
+from anyprec_quant.pipeline.compact import Compacted
+from anyprec_quant.pipeline.parts import Copied, Part
+from anyprec_quant.pipeline.plain import Quantized
+
+from .inspect import Summary, summarize, summarize_ladder
 from .recipe import Recipe
+
+# With no sensitivities, a head's relative error is taken to cost this many times a block's.
+_HEAD_PRICE = 16.0
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A run of `quantize`, decided from the source's headers."""
+    """A run of the plain command, decided from the source's headers."""
 
     source: Source
     recipe: Recipe
-    records: dict[str, Record]
+    records: Mapping[str, Record]
 
     @property
     def matrices(self) -> dict[str, Matrix]:
         return {name: record.matrix for name, record in self.records.items()}
 
-    def parts(self, importances: Mapping[str, StoredTensor]) -> list[Part]:
+    @property
+    def left_out(self) -> list[str]:
+        return []
+
+    def parts(self, importance: Path | None = None) -> list[Part]:
+        found = (
+            read_importance(importance, self.matrices, self.source.tensors) if importance else {}
+        )
         parts: list[Part] = []
         options = self.recipe.solver, self.recipe.random_state
         for name, tensor in self.source.tensors.items():
             if record := self.records.get(name):
                 values = self.source.values(name, record.matrix)
-                parts.append(Quantized(tensor, values, record, importances.get(name), *options))
+                parts.append(Quantized(tensor, values, record, found.get(name), *options))
             else:
                 parts.append(Copied(tensor, tensor.spec))
         return parts
 
+    def stored_recipe(self, parts: list[Part]) -> dict[str, Any]:
+        """The recipe for config.json."""
+        return self.recipe.to_json()
+
     def compilation(self) -> tuple[Any, ...]:
         """A function and its arguments, which compile the kernels that the parts need."""
         dtypes = sorted({record.dtype for record in self.records.values()})
-        return compile_kernels, dtypes, self.recipe.solver
+        return plain.compile_kernels, dtypes, self.recipe.solver
 
     def summary(self) -> Summary:
-        specs = {name: spec for part in self.parts({}) for name, spec in part.specs.items()}
+        specs = {name: spec for part in self.parts() for name, spec in part.specs.items()}
         return summarize(self.recipe.to_json(), self.records, specs)
 
 
+@dataclass(frozen=True)
+class CompactPlan(Plan):
+    """A run with `--compact`."""
+
+    records: Mapping[str, CompactRecord]
+    inventory: Inventory
+
+    @property
+    def left_out(self) -> list[str]:
+        return [name for name in self.source.tensors if name in self.inventory.spare]
+
+    @cached_property
+    def copied(self) -> dict[str, Spec]:
+        # In a 16-bit model, a float32 tensor is so on purpose.
+        narrows = all(record.dtype == "F32" for record in self.records.values())
+        kept = self.inventory.precise if narrows else self.source.tensors
+        return {
+            name: tensor.spec if name in kept else Spec(narrowest_dtype(tensor), tensor.shape)
+            for name, tensor in self.source.tensors.items()
+            if name not in self.records and name not in self.inventory.spare
+        }
+
+    def parts(self, importance: Path | None = None) -> list[Part]:
+        measured, parts = self._measured(importance), list[Part]()
+        options = self.recipe.solver, self.recipe.random_state
+        for name, tensor in self.source.tensors.items():
+            if record := self.records.get(name):
+                values = self.source.values(name, record.matrix)
+                parts.append(Compacted(tensor, values, record, measured[name], *options))
+            elif name in self.copied:
+                parts.append(Copied(tensor, self.copied[name]))
+        return parts
+
+    def stored_recipe(self, parts: list[Part]) -> dict[str, Any]:
+        known = any(isinstance(part, Compacted) and part.measured.directions for part in parts)
+        return self.recipe.to_json() | {"sensitivities": known}
+
+    def compilation(self) -> tuple[Any, ...]:
+        return compact.compile_kernels, self.recipe.solver
+
+    def summary(self) -> Summary:
+        ladder = self.even_ladder()
+        return summarize_ladder(
+            self.recipe.to_json(), ladder.up_to(ladder.choose(self.recipe.target))
+        )
+
+    def even_ladder(self) -> Ladder:
+        """The sizes that can be reached, from a ladder on which all rows count alike."""
+        rankings = {}
+        for name, record in self.records.items():
+            groups, rows = record.matrix.groups, record.matrix.group_rows
+            costs = np.tile(record.matrix.columns * 0.25 ** np.array(record.widths), (groups, 1))
+            counts = record.uniform(record.parent_bits)
+            rankings[name] = Ranking(record, np.zeros((groups, rows), np.uint8), costs, counts)
+        return Ladder(rankings, self.copied)
+
+    def _measured(self, path: Path | None) -> dict[str, Measured]:
+        found = {}
+        if path is not None:
+            blocks = {n: m for n, m in self.matrices.items() if n in self.inventory.blocks}
+            found = read_importance(path, blocks, self.source.tensors)
+            if whole := read_sensitivities(path, self.matrices):
+                return whole
+            if self.recipe.importance:
+                warnings.warn(
+                    f"{path} has no sensitivities, so mixes of widths will gain little. "
+                    "`anyprec calibrate --compact` saves them.",
+                    stacklevel=1,
+                )
+        prices = dict.fromkeys(self.inventory.heads, _HEAD_PRICE)
+        return {
+            name: Measured(found.get(name), None, prices.get(name, 1.0)) for name in self.records
+        }
+
+
 def make_plan(source: Source, recipe: Recipe) -> Plan:
-    found = _find_matrices(source, recipe)
+    inventory = _take_inventory(source, recipe)
+    found = inventory.blocks
+    if found and recipe.compact and recipe.embeddings:
+        found = inventory.tables | found
     matrices = select_matrices(source, found, recipe.include, recipe.exclude)
     if clash := stray_codebook(source.tensors, source.tensors):
-        raise AnyprecError(f"{clash} has a name that the format keeps for codebooks. Rename it.")
+        raise _reserved(clash)
     records = {
         name: Record(matrix, source.tensors[name].dtype, recipe.seed_bits, recipe.parent_bits)
         for name, matrix in matrices.items()
     }
-    return Plan(source, recipe, records)
+    if not recipe.compact:
+        return Plan(source, recipe, records)
+    compacted = {
+        name: CompactRecord(
+            **vars(record),
+            plane_rows=record.parent_bits * record.matrix.rows,
+            centred=name not in inventory.blocks,
+        )
+        for name, record in records.items()
+    }
+    if clashes := (stored_specs(compacted).keys() - compacted.keys()) & source.tensors.keys():
+        raise _reserved(min(clashes))
+    plan = CompactPlan(source, recipe, compacted, inventory)
+    if recipe.target.is_mix:
+        plan.even_ladder().choose(recipe.target, "for this model")  # Refuses a size out of reach.
+    return plan
 
 
-def _find_matrices(source: Source, recipe: Recipe) -> dict[str, Matrix]:
-    if not recipe.trust_remote_code and (plain := plain_matrices(source)):
-        return plain
-    from anyprec_quant.model.structure import find_matrices
+def _reserved(name: str) -> AnyprecError:
+    return AnyprecError(f"{name} has a name that the format keeps for codebooks. Rename it.")
 
-    try:
-        return find_matrices(source, trust_remote_code=recipe.trust_remote_code)
-    except UnknownArchitecture:
-        if recipe.calibrates or recipe.improves:
-            raise
-    warnings.warn(
-        "transformers cannot build this model, so its linear weights were guessed from their "
-        "names, and taken to be stored [out, in]; 3D tensors are copied. Check with --dry-run.",
-        stacklevel=4,
-    )
-    return guess_matrices(source)
+
+def _take_inventory(source: Source, recipe: Recipe) -> Inventory:
+    # A compact calibration must agree with the plan on the tables, so then the model is asked.
+    by_headers = not recipe.trust_remote_code and not (recipe.compact and recipe.calibrates)
+    if not (by_headers and (blocks := plain_matrices(source))):
+        from anyprec_quant.model.structure import find_structure, stream_to_plan
+        from anyprec_quant.model.vocabulary import take_inventory
+
+        try:
+            streamed = stream_to_plan(source, recipe.trust_remote_code)
+            blocks = find_structure(streamed).matrices
+            return take_inventory(streamed, blocks) if recipe.compact else Inventory(blocks)
+        except UnknownArchitecture:
+            if recipe.calibrates or recipe.improves:
+                raise
+        warnings.warn(
+            "transformers cannot build this model, so its linear weights were guessed from their "
+            "names, and taken to be stored [out, in]; 3D tensors are copied. Check with --dry-run.",
+            stacklevel=4,
+        )
+        blocks = guess_matrices(source)
+    return inventory_by_names(source, blocks) if recipe.compact else Inventory(blocks)

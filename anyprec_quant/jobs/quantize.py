@@ -1,4 +1,4 @@
-"""The main job: plan, calibrate, cluster, improve, publish.
+"""The main job: plan, calibrate, cluster, improve, cut to size, publish.
 
 A stage leaves a mark in the staging folder when it is done, and a rerun passes over it. Stages
 import torch only when they need it.
@@ -7,7 +7,7 @@ import torch only when they need it.
 import os
 import time
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,10 @@ from anyprec_quant.calibration.settings import DEFAULT_TOKENS
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.folder import copy_companions
 from anyprec_quant.checkpoints.formats import open_checkpoint, write_config
-from anyprec_quant.checkpoints.importance import read_importance
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.checkpoints.staging import Staging, check_output, flush, staged_folder
+from anyprec_quant.exports import anyprec
+from anyprec_quant.exports.request import Request
 from anyprec_quant.pipeline.pool import open_executor
 from anyprec_quant.pipeline.shards import missing_bytes, write_shards
 from anyprec_quant.refinement.settings import READ_TOKENS
@@ -39,6 +40,8 @@ class QuantizeReport(Summary):
     calibration_tokens: int
     unreached: int
     """The matrices or experts that calibration never reached, and which got equal importances."""
+    left_out: list[str] = field(default_factory=list, kw_only=True)
+    """The source's tensors that a compact checkpoint does without, as the model rebuilds them."""
 
 
 def quantize(
@@ -62,7 +65,8 @@ def quantize(
             parent_bits=8, solver="lloyd", calibration="builtin", method="activation",
             samples=None, seq_len=None, importance=None, refine=False, distill=False, include=(),
             exclude=(), random_state=0, revision=None, workers=None, scheduler=None, device=None,
-            trust_remote_code=False, dry_run=False, overwrite=False, text_column=None.
+            trust_remote_code=False, dry_run=False, overwrite=False, text_column=None,
+            compact=False, embeddings=True, bpw=None, size=None. With `compact`, seed_bits is 2.
             `calibration` may also be a list or a data set of strings, chats or records.
 
     Raises:
@@ -81,18 +85,23 @@ def quantize(
         scratch_bytes = _check_improvement(plan)
         inputs, job = [source.folder, *recipe.files], _identity(plan)
         with staged_folder(output, inputs=inputs, job=job, overwrite=recipe.overwrite) as staging:
-            if staging.recall("quantized") is None:
-                staging.require_space(missing_bytes(plan.parts({}), staging) + scratch_bytes)
+            # For one size, all widths are written out of sight, and then cut.
+            whole = staging.aside("all-widths") if recipe.target.is_mix else staging
+            if whole.recall("quantized") is None:
+                staging.require_space(missing_bytes(plan.parts(), whole) + scratch_bytes)
                 with open_executor(recipe.workers, recipe.scheduler, executor) as pool:
                     compiled = pool.submit(*plan.compilation())  # While the model is calibrated.
-                    _calibrate(plan, staging)
+                    _calibrate(plan, whole)
                     compiled.result()
-                    _cluster(plan, staging, pool)
-            _improve(plan, staging)
+                    _cluster(plan, whole, pool)
+            _improve(plan, whole)
+            _cut(plan, whole, staging)
             measured = staging.recall("calibration") or _NOT_CALIBRATED
             summary = summarize_checkpoint(open_checkpoint(staging.path))
             # Leaving this block publishes the output.
-    return QuantizeReport(**vars(summary), seconds=time.perf_counter() - started, **measured)
+    return QuantizeReport(
+        **vars(summary), seconds=time.perf_counter() - started, left_out=plan.left_out, **measured
+    )
 
 
 def _calibrate(plan: Plan, staging: Staging) -> None:
@@ -110,15 +119,14 @@ def _calibrate(plan: Plan, staging: Staging) -> None:
 
 def _cluster(plan: Plan, staging: Staging, pool: Executor) -> None:
     """Write a whole checkpoint. Each shard has a mark of its own."""
-    source, path = plan.source, _importance_file(plan, staging)
-    importances = read_importance(path, plan.matrices, source.tensors) if path else {}
-    notes, checksums = write_shards(plan.parts(importances), staging, pool, "Quantizing")
+    source, parts = plan.source, plan.parts(_importance_file(plan, staging))
+    notes, checksums = write_shards(parts, staging, pool, "Quantizing")
     copy_companions(source.folder, staging.path)
     measured = {
         name: replace(record, errors=dict(zip(record.widths, notes[name], strict=True)))
         for name, record in plan.records.items()
     }
-    write_config(staging.path, source.config, plan.recipe.to_json(), measured, checksums)
+    write_config(staging.path, source.config, plan.stored_recipe(parts), measured, checksums)
     staging.remember("quantized", True)
 
 
@@ -130,6 +138,17 @@ def _improve(plan: Plan, staging: Staging) -> None:
 
     improve(plan.source, staging, plan.recipe.refinement, _importance_file(plan, staging))
     staging.remember("improved", True)
+
+
+def _cut(plan: Plan, whole: Staging, staging: Staging) -> None:
+    """Keep only the planes of the size that was asked for. Each shard has a mark of its own."""
+    if plan.recipe.target.is_mix:
+        marks = staging.scratch / "cut"
+        marks.mkdir(exist_ok=True)
+        copy_companions(whole.path, staging.path)
+        anyprec.write(
+            Request(open_checkpoint(whole.path), Staging(staging.path, marks), plan.recipe.target)
+        )
 
 
 def _check_improvement(plan: Plan) -> int:

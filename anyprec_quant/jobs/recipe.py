@@ -12,6 +12,7 @@ from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, SOLVERS
 from anyprec_quant.calibration.settings import METHODS, Calibration
 from anyprec_quant.calibration.text import Records, Text
 from anyprec_quant.checkpoints.documents import read_toml, user_path
+from anyprec_quant.checkpoints.formats import Precision, check_bpw, check_size
 from anyprec_quant.errors import AnyprecError, check_choice, check_integer, nearest
 from anyprec_quant.refinement.settings import Refinement
 
@@ -24,6 +25,7 @@ _RANGES = {
     "random_state": (0, 2**63 - 1),
     "workers": (1, 4096),
 }
+_TARGETS = {"bpw", "size"}
 _CHOICES = {"solver": SOLVERS, "method": METHODS}
 
 
@@ -52,6 +54,15 @@ class Recipe:
     dry_run: bool = False
     overwrite: bool = False
     text_column: str | None = None
+    compact: bool = False
+    embeddings: bool = True
+    bpw: float | None = None
+    size: int | None = None
+
+    @property
+    def target(self) -> Precision:
+        """The one size to write, if there is one."""
+        return Precision.of(None, self.bpw, self.size)
 
     @cached_property
     def text(self) -> Text | None:
@@ -59,15 +70,19 @@ class Recipe:
         given = self.calibration
         return None if isinstance(given, str) else Text(given, self.text_column)
 
-    @property
+    @cached_property
     def calibration_settings(self) -> Calibration:
         amount = self.samples, self.seq_len
-        return Calibration(self.text, self.method, *amount, self.device, self.trust_remote_code)
+        return Calibration(
+            self.text, self.method, *amount, self.device, self.trust_remote_code, self.compact
+        )
 
     @property
     def refinement(self) -> Refinement:
         stages = self.refine, self.distill
-        return Refinement(*stages, self.calibration_settings, self.solver, self.random_state)
+        return Refinement(
+            *stages, self.calibration_settings, self.solver, self.random_state, self.target
+        )
 
     @property
     def calibrates(self) -> bool:
@@ -85,27 +100,37 @@ class Recipe:
 
     def to_json(self) -> dict[str, Any]:
         """The options that shape the result, for config.json. Paths are left out."""
-        return {
-            "seed_bits": self.seed_bits,
-            "parent_bits": self.parent_bits,
-            "solver": self.solver,
-            "calibration": "file" if self.text else self.calibration,
-            "method": self.method,
-            "samples": self.samples,
-            "seq_len": self.seq_len,
-            "importance": "file" if self.importance else None,
-            "refine": self.refine,
-            "distill": self.distill,
-            "include": list(self.include),
-            "exclude": list(self.exclude),
-            "random_state": self.random_state,
-        } | ({} if self.text_column is None else {"text_column": self.text_column})
+        compact = {
+            "compact": True,
+            "embeddings": self.embeddings,
+            "bpw": self.bpw,
+            "size": self.size,
+        }
+        return (
+            {
+                "seed_bits": self.seed_bits,
+                "parent_bits": self.parent_bits,
+                "solver": self.solver,
+                "calibration": "file" if self.text else self.calibration,
+                "method": self.method,
+                "samples": self.samples,
+                "seq_len": self.seq_len,
+                "importance": "file" if self.importance else None,
+                "refine": self.refine,
+                "distill": self.distill,
+                "include": list(self.include),
+                "exclude": list(self.exclude),
+                "random_state": self.random_state,
+            }
+            | ({} if self.text_column is None else {"text_column": self.text_column})
+            | (compact if self.compact else {})
+        )
 
 
 def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any]) -> Recipe:
     """The defaults, overridden by the recipe file `config`, overridden by `options`."""
     saved = _read_recipe(user_path(config)) if config is not None else {}
-    recipe = Recipe(**(saved | _parse(options, Path())))
+    recipe = Recipe(**_merge(saved, _parse(options, Path())))
     if recipe.seed_bits > recipe.parent_bits:
         raise AnyprecError(
             f"--seed-bits is {recipe.seed_bits}, above --parent-bits {recipe.parent_bits}. "
@@ -124,6 +149,21 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
     if recipe.method == "fisher" and recipe.calibration == "none":
         raise AnyprecError("--method fisher needs text, and --calibration is none. Drop one.")
     return recipe
+
+
+def _merge(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """A recipe's options under the caller's, and what they imply."""
+    if given.keys() & _TARGETS or given.get("compact") is False:
+        saved = {key: value for key, value in saved.items() if key not in _TARGETS}
+    options = saved | given
+    if options.keys() >= _TARGETS:
+        raise AnyprecError("Give only one of --bpw and --size.")
+    if options.keys() & _TARGETS and not options.setdefault("compact", True):
+        raise AnyprecError("--bpw and --size need a compact checkpoint. Drop --no-compact.")
+    if options.get("embeddings") and not options.get("compact"):
+        raise AnyprecError("Only a compact checkpoint quantizes the embeddings. Add --compact.")
+    # A mix gains much by giving the least sensitive rows 2 bits.
+    return {"seed_bits": MIN_BITS} | options if options.get("compact") else options
 
 
 def _read_recipe(path: Path) -> dict[str, Any]:
@@ -164,6 +204,8 @@ def _convert(key: str, value: Any, default: Any, base: Path) -> Any:
         return check_integer(key, value, *_RANGES[key])
     if key in _CHOICES:
         return check_choice(key, value, _CHOICES[key])
+    if key in _TARGETS:
+        return check_bpw(value) if key == "bpw" else check_size(value)
     if isinstance(default, bool):
         if isinstance(value, Integral) and value in (0, 1):
             return bool(value)

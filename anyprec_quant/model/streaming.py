@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch.utils._pytree import tree_leaves
 from transformers import PreTrainedModel
 
 from anyprec_quant.checkpoints.sources.config import blame_text
@@ -131,6 +132,15 @@ class StreamedModel:
         """float32 [tokens, vocabulary] for one window of token ids, [tokens]."""
         require_next_token(self.model, "Scoring a text")
         return self.forward(window).logits[0]
+
+    def outputs(self, window: torch.Tensor) -> torch.Tensor:
+        """The logits or, from a model that predicts no token, the first floats that it returns."""
+        if predicts_next_token(self.model):
+            return self.logits(window)
+        tensors = (
+            leaf for leaf in tree_leaves(self.forward(window)) if isinstance(leaf, torch.Tensor)
+        )
+        return next(tensor for tensor in tensors if tensor.is_floating_point())
 
     def forward(self, window: torch.Tensor) -> Any:
         """The model's own output for one window of token ids, whatever its class."""

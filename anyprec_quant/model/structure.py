@@ -53,12 +53,13 @@ def find_matrices(source: Source, trust_remote_code: bool = False) -> dict[str, 
     Routers, towers, embeddings and the head are left out. Raises `UnknownArchitecture` when
     transformers cannot build or run the model.
     """
+    return find_structure(stream_to_plan(source, trust_remote_code)).matrices
+
+
+def stream_to_plan(source: Source, trust_remote_code: bool) -> StreamedModel:
     # A dry run on a Hub model downloads only the headers.
     hollow = not all(path.exists() for path in {t.path for t in source.tensors.values()})
-    streamed = StreamedModel(
-        source, device="cpu", trust_remote_code=trust_remote_code, hollow=hollow
-    )
-    return find_structure(streamed).matrices
+    return StreamedModel(source, device="cpu", trust_remote_code=trust_remote_code, hollow=hollow)
 
 
 def find_structure(streamed: StreamedModel) -> Structure:

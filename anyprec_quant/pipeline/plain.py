@@ -13,11 +13,10 @@ from anyprec_quant.checkpoints.page_cache import release
 from anyprec_quant.checkpoints.sources.values import Values
 from anyprec_quant.checkpoints.tensorfile import DTYPES, Spec, StoredTensor
 from anyprec_quant.errors import NonFiniteWeights
-from anyprec_quant.progress import notify
 
 from . import parts
 from .parts import Part
-from .tasks import Rows, Task, Write, cast_for
+from .tasks import Rows, Task, Write, announcing_compilation, cast_for, non_finite
 
 # Below this, float16's fixed step of 2**-24 is no longer small beside the gaps of 256 centroids.
 _FAINT = 2.0**-12
@@ -136,10 +135,7 @@ class QuantizeTask(Task):
                     first_row=rows.first,
                 )
         except NonFiniteWeights:
-            raise NonFiniteWeights(
-                f"{self.values.tensor.name} holds NaN or infinity. Download the model again, or "
-                "--exclude that tensor to copy it as it is."
-            ) from None
+            raise non_finite(self.values.tensor.name) from None
         for index, plane in enumerate(packed.planes):
             write(self.planes, plane, (index * matrix.rows + rows.first) * plane.shape[1])
         for bits, codebook in self.codebooks.items():
@@ -189,13 +185,8 @@ def compile_kernels(dtypes: Iterable[str], solver: str) -> None:
     """Fill the disk cache, so that the other workers load the kernels instead of compiling too."""
     from anyprec_quant.arrays.matrix import quantize_rows
     from anyprec_quant.arrays.planes import to_float16
-    from anyprec_quant.kernels.rows import cluster_rows
-    from anyprec_quant.kernels.support.compiler import on_compilation
 
-    later = "Later runs reuse them."
-    if cluster_rows.stats.cache_path is None:
-        later = "To keep them for later runs, set NUMBA_CACHE_DIR to a folder you can write to."
-    with on_compilation(lambda: notify(f"Compiling the kernels for this machine. {later}")):
+    with announcing_compilation():
         to_float16(np.ones((1, 1), np.float32))
         for dtype in dtypes:
             weight = np.ones((1, 1), DTYPES[dtype])

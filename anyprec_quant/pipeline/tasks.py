@@ -5,6 +5,7 @@ A task names files and ranges, never data, and running it twice writes the same 
 
 import socket
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,8 @@ from anyprec_quant.checkpoints.checksums import Piece, write_piece
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.page_cache import read_once, release
 from anyprec_quant.checkpoints.tensorfile import StoredTensor, cast
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.errors import AnyprecError, NonFiniteWeights
+from anyprec_quant.progress import notify
 
 # Stores values in a tensor, from a flat element on.
 Write = Callable[[StoredTensor, np.ndarray, int], None]
@@ -89,3 +91,20 @@ def cast_for(values: np.ndarray, target: StoredTensor) -> np.ndarray:
         raise AnyprecError(
             f"{target.name} has values beyond float16's range. Use --dtype bfloat16 or float32."
         ) from None
+
+
+def non_finite(name: str) -> NonFiniteWeights:
+    return NonFiniteWeights(
+        f"{name} holds NaN or infinity. Download the model again, or --exclude that tensor to copy "
+        "it as it is."
+    )
+
+
+def announcing_compilation() -> AbstractContextManager[None]:
+    from anyprec_quant.kernels.rows import cluster_rows
+    from anyprec_quant.kernels.support.compiler import on_compilation
+
+    later = "Later runs reuse them."
+    if cluster_rows.stats.cache_path is None:
+        later = "To keep them for later runs, set NUMBA_CACHE_DIR to a folder you can write to."
+    return on_compilation(lambda: notify(f"Compiling the kernels for this machine. {later}"))

@@ -6,8 +6,8 @@ from typing import Any
 
 from anyprec_quant.errors import AnyprecError
 
-Point = tuple[int, float, float, float | None]
-"""A width, its true bits per weight, a measured value and its standard error."""
+Point = tuple[float, float, float, float | None]
+"""A width or bits a weight, the model's size in MB, a measured value and its standard error."""
 
 _FORMATS = (".png", ".svg", ".pdf")
 
@@ -29,8 +29,13 @@ def draw_plot(path: Path, panels: dict[str, Sequence[Point]], baseline: float | 
         _, sizes, values, errors = zip(*points, strict=True)
         axes.errorbar(sizes, values, [error or 0 for error in errors], marker="o", capsize=3)
         for bits, size, value, _ in points:
-            axes.annotate(f"{bits} bits", (size, value), xytext=(5, 6), textcoords="offset points")
-        axes.set(xlabel="True bits per weight, with codebooks", ylabel=label)
+            axes.annotate(
+                f"{bits} {'bits' if isinstance(bits, int) else 'bpw'}",
+                (size, value),
+                xytext=(5, 6),
+                textcoords="offset points",
+            )
+        axes.set(xlabel="Size of the whole model, MB", ylabel=label)
         if min(values) > 0 and max(values) > 10 * min(values):
             axes.set_yscale("log")
         axes.margins(0.18, 0.12)

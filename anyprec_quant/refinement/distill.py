@@ -7,14 +7,22 @@ either model is ever in memory.
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import torch
 
 from anyprec_quant.arrays.planes import dequantize, unpack_codes
+from anyprec_quant.arrays.rotation import rotate
 from anyprec_quant.calibration.backward import Layer, backpropagate, product_dtype, replacing
-from anyprec_quant.checkpoints.formats import PlainCheckpoint
+from anyprec_quant.checkpoints.formats import (
+    CompactCheckpoint,
+    CompactTensor,
+    Mix,
+    PlainCheckpoint,
+    codebook_name,
+)
+from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
 from anyprec_quant.kernels.feedback.sweep import sum_by_code
 from anyprec_quant.model.conversions import Link, as_channels
 from anyprec_quant.model.streaming import StreamedModel
@@ -25,43 +33,51 @@ from .refine import link_rows
 
 # Adam's first step, as a share of the gap between a row's centroids. It falls linearly to zero.
 LEARNING_RATE = 0.003
+SHARED_PACE = 2  # A shared centroid's gradient is far less noisy, and it gets fewer steps.
 MOMENTUM, SQUARE_MOMENTUM = 0.9, 0.99
 # Values kept for each centroid in training: itself, its gradient and Adam's two averages.
 STATE_VALUES = 4
 
 
 class Student:
-    """The model at one width, with codebooks that learn.
+    """The model at one width or mix, with codebooks that learn. A subclass knows the format.
 
-    `state` holds, for each file tensor, float32 [3, rows, 2**bits]: the codebooks and Adam's
+    `state` holds, for each file tensor, float32 [3, *codebooks' shape]: the codebooks and Adam's
     averages. With the step's number, that is all there is to save.
     """
 
-    def __init__(
-        self, streamed: StreamedModel, structure: Structure, checkpoint: PlainCheckpoint, bits: int
-    ) -> None:
-        self.streamed, self.structure, self.checkpoint = streamed, structure, checkpoint
-        self.bits = bits
+    def __init__(self, streamed: StreamedModel, structure: Structure, label: str) -> None:
+        self.streamed, self.structure, self.label = streamed, structure, label
         self.state: dict[str, np.ndarray] = {}
-        self._gaps = {}
-        for name, record in checkpoint.records.items():
-            self.state[name] = np.zeros((3, record.matrix.rows, 1 << bits), np.float32)
-            self.state[name][0] = checkpoint.codebook(name, bits)
-            weight = dequantize(*self._stored(name, slice(None)), record.matrix.columns)
-            spread = weight.std(axis=1, keepdims=True, dtype=np.float64)
-            self._gaps[name] = (spread * 4 / (1 << bits)).astype(np.float32)
-        self._links: dict[Layer, list[Link]] = defaultdict(list)
-        for link in structure.links:
+        self.stored: dict[str, StoredTensor] = {}  # Where each tensor's codebooks are.
+        self._gaps: dict[str, np.ndarray] = {}
+
+    def _enrol(self, name: str, stored: StoredTensor, gaps: np.ndarray) -> None:
+        """Learn one tensor's codebooks, in steps that are a share of `gaps`."""
+        self.stored[name], self._gaps[name] = stored, gaps.astype(np.float32)
+        self.state[name] = np.zeros((3, *stored.shape), np.float32)
+        self.state[name][0] = stored.read()
+
+    @cached_property
+    def _links(self) -> dict[Layer, list[Link]]:
+        links = defaultdict(list)
+        for link in self.structure.links:
             if link.tensor in self.state:
-                self._links[link.parameter, link.parameter_group].append(link)
+                links[link.parameter, link.parameter_group].append(link)
+        return dict(links)
+
+    def _dequantize(self, link: Link, codebooks: np.ndarray) -> np.ndarray:
+        """The link's rows, with these codebooks for its tensor."""
+        raise NotImplementedError
+
+    def _add_gradient(self, link: Link, gradient: np.ndarray, sums: np.ndarray) -> None:
+        """The transpose of `_dequantize`: from the rows' gradient to the codebooks'."""
+        raise NotImplementedError
 
     def codebooks(self) -> dict[str, np.ndarray]:
         """The codebooks as the checkpoint would store them."""
         with np.errstate(over="ignore"):
-            return {
-                name: state[0].astype(self.checkpoint.codebook(name, self.bits).dtype)
-                for name, state in self.state.items()
-            }
+            return {n: s[0].astype(DTYPES[self.stored[n].dtype]) for n, s in self.state.items()}
 
     def gradients(self, window: torch.Tensor, expected: torch.Tensor) -> dict[str, np.ndarray]:
         """The gradient of a window's summed KL from `expected`, probabilities [tokens, vocab]."""
@@ -72,11 +88,7 @@ class Student:
                 return
             gradient = (outputs.to(inputs.dtype).T @ inputs).cpu().float()
             for link in self._links[layer]:
-                rows = self._rows(link)
-                codes = unpack_codes(self._stored(link.tensor, rows)[0], gradient.shape[1])
-                part = np.zeros((len(codes), 1 << self.bits), np.float32)
-                sum_by_code(gradient[link.parameter_rows].numpy(), codes, part)
-                sums[link.tensor][rows] += part
+                self._add_gradient(link, gradient[link.parameter_rows].numpy(), sums[link.tensor])
 
         def logit_gradient(logits: torch.Tensor) -> torch.Tensor:
             return logits.softmax(dim=1).sub_(expected)
@@ -122,18 +134,83 @@ class Student:
             x for group in range(matrix.groups) for x in self._links.get((parameter, group), [])
         ]
         value = torch.empty(matrix.shape, dtype=product_dtype(self.streamed))
-        rows = [self._rows(link) for link in links]
-        parts = [codebooks[link.tensor][span] for link, span in zip(links, rows, strict=True)]
-        if sum(map(len, parts)) < matrix.rows:
+        if sum(len(self._rows(link)) for link in links) < matrix.rows:
             value.copy_(self.streamed.read(parameter))
         channels = as_channels(value, matrix)
-        for link, span, codebook in zip(links, rows, parts, strict=True):
-            weight = dequantize(self._stored(link.tensor, span)[0], codebook, matrix.columns)
+        for link in links:
+            weight = self._dequantize(link, codebooks[link.tensor])
             channels[link.parameter_group, link.parameter_rows] = torch.from_numpy(weight).to(value)
         return value
 
     def _rows(self, link: Link) -> np.ndarray:
         return link_rows(link, self.structure.matrices[link.tensor].group_rows)
 
-    def _stored(self, name: str, rows: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-        return self.checkpoint.planes(name, self.bits)[:, rows], self.state[name][0, rows]
+
+class PlainStudent(Student):
+    """One width, with a codebook for each row."""
+
+    def __init__(
+        self, streamed: StreamedModel, structure: Structure, checkpoint: PlainCheckpoint, bits: int
+    ) -> None:
+        super().__init__(streamed, structure, f"{bits} bits")
+        self.checkpoint, self.bits = checkpoint, bits
+        for name, record in checkpoint.records.items():
+            weight = dequantize(
+                checkpoint.planes(name, bits),
+                checkpoint.codebook(name, bits),
+                record.matrix.columns,
+            )
+            spread = weight.std(axis=1, keepdims=True, dtype=np.float64)
+            self._enrol(
+                name, checkpoint.tensors[codebook_name(name, bits)], spread * 4 / (1 << bits)
+            )
+
+    def _dequantize(self, link: Link, codebooks: np.ndarray) -> np.ndarray:
+        columns = self.checkpoint.records[link.tensor].matrix.columns
+        return dequantize(self._planes(link), codebooks[self._rows(link)], columns)
+
+    def _add_gradient(self, link: Link, gradient: np.ndarray, sums: np.ndarray) -> None:
+        part = np.zeros((len(gradient), 1 << self.bits), np.float32)
+        sum_by_code(gradient, unpack_codes(self._planes(link), gradient.shape[1]), part)
+        sums[self._rows(link)] += part
+
+    def _planes(self, link: Link) -> np.ndarray:
+        return self.checkpoint.planes(link.tensor, self.bits)[:, self._rows(link)]
+
+
+class CompactStudent(Student):
+    """One mix, with the blocks' shared codebooks up to the width `widest`."""
+
+    def __init__(
+        self,
+        streamed: StreamedModel,
+        structure: Structure,
+        checkpoint: CompactCheckpoint,
+        mix: Mix,
+        widest: int,
+    ) -> None:
+        bpw = checkpoint.ladder.bits_per_weight(mix)
+        super().__init__(streamed, structure, f"{bpw:.2f} bits a weight")
+        self.checkpoint, self.mix = checkpoint, mix
+        for name, record in checkpoint.records.items():
+            if name in structure.matrices:
+                gaps = [np.full(1 << b, (b <= widest) * 4 / (1 << b)) for b in record.widths]
+                self._enrol(
+                    name,
+                    checkpoint.tensors[f"{name}_codebooks"],
+                    SHARED_PACE * np.concatenate(gaps),
+                )
+
+    def _dequantize(self, link: Link, codebooks: np.ndarray) -> np.ndarray:
+        tensor, rows = self._place(link)
+        return tensor.dequantize(link.tensor_group, rows, self.mix[link.tensor], codebooks)
+
+    def _add_gradient(self, link: Link, gradient: np.ndarray, sums: np.ndarray) -> None:
+        (tensor, rows), group = self._place(link), link.tensor_group
+        rotated = rotate(gradient, tensor.row_scales[group, rows], tensor.column_scales[group])
+        entries = tensor.entries(group, rows, self.mix[link.tensor])
+        sum_by_code(rotated.reshape(1, -1), entries.reshape(1, -1), sums[group : group + 1])
+
+    def _place(self, link: Link) -> tuple[CompactTensor, np.ndarray]:
+        tensor = self.checkpoint.tensor(link.tensor)
+        return tensor, self._rows(link) % tensor.record.matrix.group_rows

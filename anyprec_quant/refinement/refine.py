@@ -5,7 +5,7 @@ al., 2025). That takes a backward pass through all blocks, so each layer's weigh
 a file of their own, and only one Hessian is in memory at a time.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,17 +14,19 @@ import torch
 from anyprec_quant.arrays.inputs import Solver
 from anyprec_quant.arrays.matrix import QuantizedMatrix
 from anyprec_quant.calibration.activation import refuse_non_finite
-from anyprec_quant.calibration.backward import Layer, backpropagate, product_dtype
+from anyprec_quant.calibration.backward import (
+    TEMPERING,
+    Layer,
+    backpropagate,
+    draw_tokens,
+    product_dtype,
+)
 from anyprec_quant.model.conversions import Link
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
 from .refine_rows import Curvature, factorize, refine_rows
-from .sampling import draw_tokens
 
-# A token's share of the Hessian is its squared gradient to this power. One is the theory's, but
-# the gradients come from one drawn token each, and their noise lets a few tokens take over.
-TEMPERING = 0.7
 LEAST_TOKENS = 16
 TOKENS_AT_ONCE = 2048
 WEIGHTS_AT_ONCE = 1 << 21
@@ -82,8 +84,10 @@ class InputFiles:
 
         backpropagate(self.streamed, self.structure, window, logit_gradient, append)
 
-    def curvature(self, layer: Layer) -> Curvature | None:
-        """None for a layer that too few tokens reached."""
+    def curvature(
+        self, layer: Layer, transform: Callable[[torch.Tensor], torch.Tensor] | None = None
+    ) -> Curvature | None:
+        """None for a layer that too few tokens reached. `transform` changes the Hessian's basis."""
         columns = self.structure.parameters[layer[0]].columns
         tokens = self.paths[layer].stat().st_size // (2 * columns)
         if tokens < LEAST_TOKENS:
@@ -95,7 +99,7 @@ class InputFiles:
                 patterns = torch.from_numpy(np.fromfile(file, np.int16, TOKENS_AT_ONCE * columns))
                 inputs = patterns.view(torch.bfloat16).view(-1, columns).to(device, dtype)
                 hessian += inputs.T @ inputs
-        return factorize(hessian, tokens, dtype)
+        return factorize(transform(hessian) if transform else hessian, tokens, dtype)
 
 
 def link_rows(link: Link, group_rows: int) -> np.ndarray:

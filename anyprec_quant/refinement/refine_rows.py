@@ -117,11 +117,20 @@ def refine_rows(
 
 
 def objective(
-    weight: np.ndarray, codes: np.ndarray, codebooks: dict[int, np.ndarray], curvature: Curvature
+    weight: np.ndarray,
+    codes: np.ndarray,
+    codebooks: dict[int, np.ndarray],
+    curvature: Curvature,
+    emphases: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Each row's objective, [rows]. From here on, columns are in the curvature's order."""
+    """Each row's objective, [rows]. From here on, columns are in the curvature's order.
+
+    `emphases`, [rows, widths], gives each row its own in place of `EMPHASIS`.
+    """
     total = np.zeros(len(weight))
-    for emphasis, bits in zip(EMPHASIS, sorted(codebooks), strict=False):
+    for emphasis, bits in zip(
+        EMPHASIS if emphases is None else emphases.T, sorted(codebooks), strict=False
+    ):
         error = weight - _look_up(codebooks[bits], codes >> (max(codebooks) - bits))
         total += emphasis * _dot(error, curvature.times(error))[:, 0]
     return total
@@ -132,6 +141,7 @@ def choose_codes(
     codebooks: dict[int, np.ndarray],
     curvature: Curvature,
     codes: np.ndarray | None = None,
+    emphases: np.ndarray | None = None,
 ) -> np.ndarray:
     """One pass over the columns: error feedback, or coordinate descent from the given `codes`.
 
@@ -147,7 +157,12 @@ def choose_codes(
         return padded
 
     nodes = [np.zeros((rows, 1 << widths[0]), np.float32), *(codebooks[bits] for bits in widths)]
-    trees = tiled(np.hstack(nodes)).view(-1, tiles, LANES).transpose(0, 1).contiguous().numpy()
+    if emphases is None:
+        emphases = np.tile(np.array(EMPHASIS[: len(widths)], np.float32), (rows, 1))
+    trees, emphasis = (
+        tiled(values).view(-1, tiles, LANES).transpose(0, 1).contiguous().numpy()
+        for values in (np.hstack(nodes), emphases)
+    )
     weights = tiled(weight)[:, None].expand(-1, len(widths), -1)
     if codes is None:
         values, mix = weights, curvature.feedback
@@ -157,7 +172,6 @@ def choose_codes(
         mix = curvature.hessian / curvature.hessian.diagonal()[:, None]
         mix.fill_diagonal_(0)
     errors = (weights - values).flatten(1).to(mix)
-    emphasis = np.array(EMPHASIS[: len(widths)], np.float32)
     chosen = np.empty((columns, tiles, LANES), np.uint8)
     shape = (-1, len(widths), tiles, LANES)
     for start in range(0, columns, COLUMNS_AT_ONCE):

@@ -11,6 +11,7 @@ from anyprec_quant.arrays.matrix import QuantizedMatrix
 from anyprec_quant.arrays.planes import dequantize, pack_codes, unpack_codes
 from anyprec_quant.checkpoints.checksums import read_checksums
 from anyprec_quant.checkpoints.formats import (
+    PlainCheckpoint,
     codebook_name,
     open_checkpoint,
     relative_error,
@@ -27,6 +28,8 @@ from anyprec_quant.checkpoints.tensorfile import (
     create_file,
     read_header,
 )
+
+from .compact import measure_errors
 
 _DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 _WEIGHTS_AT_ONCE = 1 << 18
@@ -46,25 +49,27 @@ def load_arrays(path: Path) -> dict[str, np.ndarray]:
     return {name: tensor.read().copy() for name, tensor in read_header(path).items()}
 
 
+def read_matrix(checkpoint: PlainCheckpoint, name: str) -> QuantizedMatrix:
+    """A copy of a tensor's codes, and of its codebooks in their stored dtype."""
+    record = checkpoint.records[name]
+    return QuantizedMatrix(
+        unpack_codes(checkpoint.planes(name, record.parent_bits), record.matrix.columns),
+        {bits: checkpoint.codebook(name, bits).copy() for bits in record.widths},
+    )
+
+
+def pack_matrix(name: str, result: QuantizedMatrix) -> dict[str, np.ndarray]:
+    """The stored tensors for what `read_matrix` gave."""
+    codebooks = {codebook_name(name, bits): book for bits, book in result.codebooks.items()}
+    return {name: pack_codes(result.codes, max(result.codebooks)), **codebooks}
+
+
 class Rewriter:
     """A staged checkpoint. A step's tensors go to a journal first, which a rerun plays again."""
 
     def __init__(self, staging: Staging) -> None:
         self.staging = staging
         self.checkpoint = open_checkpoint(staging.path)
-
-    def read(self, name: str) -> QuantizedMatrix:
-        """A copy of a tensor's codes, and of its codebooks in their stored dtype."""
-        record = self.checkpoint.records[name]
-        return QuantizedMatrix(
-            unpack_codes(self.checkpoint.planes(name, record.parent_bits), record.matrix.columns),
-            {bits: self.checkpoint.codebook(name, bits).copy() for bits in record.widths},
-        )
-
-    def pack(self, name: str, result: QuantizedMatrix) -> dict[str, np.ndarray]:
-        """The stored tensors for what `read` gave."""
-        codebooks = {codebook_name(name, bits): book for bits, book in result.codebooks.items()}
-        return {name: pack_codes(result.codes, max(result.codebooks)), **codebooks}
 
     def commit(self, step: str, tensors: Mapping[str, np.ndarray], note: Any) -> None:
         """Store `tensors` as the outcome of `step`, and remember `note` for it."""
@@ -88,8 +93,9 @@ class Rewriter:
     def record_errors(self, source: Source, importance: Path | None) -> None:
         """Measure the checksums again, and the errors under the first clustering's importances."""
         records = self.checkpoint.records
+        plain = isinstance(self.checkpoint, PlainCheckpoint)
         matrices = {name: record.matrix for name, record in records.items()}
-        importances = read_importance(importance, matrices) if importance else {}
+        importances = read_importance(importance, matrices) if importance and plain else {}
         measured = {
             name: replace(record, errors=self._errors(name, source, importances.get(name)))
             for name, record in records.items()
@@ -102,9 +108,11 @@ class Rewriter:
         self, name: str, source: Source, importance: StoredTensor | None
     ) -> dict[int, float]:
         record = self.checkpoint.records[name]
+        original = source.values(name, record.matrix).groups()
+        if not isinstance(self.checkpoint, PlainCheckpoint):
+            return measure_errors(original, self.checkpoint.tensor(name))
         matrix, planes = record.matrix, self.checkpoint.planes(name, record.parent_bits)
         codebooks = {bits: self.checkpoint.codebook(name, bits) for bits in record.widths}
-        original = source.values(name, matrix).groups()
         squares, energy = dict.fromkeys(record.widths, 0.0), 0.0
         for group, start, stop in matrix.ranges(_WEIGHTS_AT_ONCE):
             weight = original[group, start:stop].astype(np.float64, "C")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from anyprec_quant.calibration.settings import Calibration
+from anyprec_quant.checkpoints.formats import Precision
 
 # A file is read this far and its windows shuffled, so that both stages see many documents.
 READ_TOKENS = 2**16
@@ -17,3 +18,5 @@ class Refinement:
     calibration: Calibration
     solver: str
     random_state: int
+    target: Precision
+    """The one size of a compact checkpoint that will be kept, if there is one."""

@@ -4,28 +4,35 @@ import shutil
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 
-from anyprec_quant.arrays.inputs import Solver
+from anyprec_quant.arrays.inputs import MAX_BITS, Solver
 from anyprec_quant.calibration.backward import estimate_memory, fast_products
 from anyprec_quant.calibration.importances import stream_model
-from anyprec_quant.checkpoints.formats import Record, codebook_name, common_widths
+from anyprec_quant.checkpoints.formats import (
+    AnyCheckpoint,
+    CompactCheckpoint,
+    Record,
+    common_widths,
+)
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.classes import require_next_token
+from anyprec_quant.model.conversions import Link
 from anyprec_quant.model.devices import explain_out_of_memory, require_memory
 from anyprec_quant.model.structure import find_structure
 from anyprec_quant.progress import notify, progress_bar
 
-from .distill import STATE_VALUES, Student
+from .compact import FAVOURED_SIZES, Emphases, refine_compact
+from .distill import STATE_VALUES, CompactStudent, PlainStudent, Student
 from .refine import InputFiles, input_bytes, refine_tensor
-from .rewriter import Rewriter, load_arrays, save_arrays
+from .rewriter import Rewriter, load_arrays, pack_matrix, read_matrix, save_arrays
 from .settings import Refinement
 from .text import LABELLING, StageText
 
@@ -58,12 +65,14 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
             stages.structure,
             window[torch.arange(stages.text.length) % len(window)],
         )
-    matrices = [record.matrix for record in records.values()]
+    matrices = [r.matrix for name, r in records.items() if name in stages.structure.matrices]
     needs = {}
     if settings.refine:  # A Hessian, its factor and their working copies come after the passes.
-        needs["--refine"] = max(backward, 5 * 4 * max(m.columns for m in matrices) ** 2)
+        needs["--refine"] = max(
+            backward, 5 * 4 * max((m.columns for m in matrices), default=0) ** 2
+        )
     if settings.distill:
-        centroids = sum(1 << bits for bits in _distilled_widths(records))
+        centroids = 0 if options.compact else sum(1 << b for b in _distilled_widths(records))
         needs["--distill"] = backward + STATE_VALUES * 4 * centroids * sum(m.rows for m in matrices)
     require_memory(" ".join(needs), max(needs.values()), stages.streamed.device)
     links = [link for link in stages.structure.links if link.tensor in records]
@@ -104,7 +113,7 @@ class _Stages:
 
     def refine(self, target: Rewriter) -> None:
         staging, records = target.staging, target.checkpoint.records
-        links = defaultdict(list)
+        links: dict[str, list[Link]] = defaultdict(list)
         for link in self.structure.links:
             if link.tensor in records:
                 links[link.tensor].append(link)
@@ -112,25 +121,17 @@ class _Stages:
         every_link = [link for group in links.values() for link in group]
         inputs = InputFiles(folder, self.streamed, self.structure, every_link)
         self._gather(inputs, self.text.to_refine(records, staging), staging)
-        steps = {name: f"refine-{number}" for number, name in enumerate(records)}
+        steps = {name: f"refine-{number}" for number, name in enumerate(records) if name in links}
         waiting = [name for name, step in steps.items() if not target.finished(step)]
-        total = sum(record.matrix.size for record in records.values())
+        total = sum(records[name].matrix.size for name in steps)
+        refine = self._refiner(target.checkpoint)
         done = total - sum(records[name].matrix.size for name in waiting)
         with progress_bar(
             "Refining", total=total, initial=done, unit=" weights", unit_scale=True
         ) as bar:
             for name in waiting:
                 weight = self.source.values(name, records[name].matrix).groups()
-                result = target.read(name)
-                skipped = refine_tensor(
-                    weight,
-                    result,
-                    links[name],
-                    inputs,
-                    cast(Solver, self.settings.solver),
-                    self.settings.random_state,
-                )
-                target.commit(steps[name], target.pack(name, result), skipped)
+                target.commit(steps[name], *refine(name, weight, links[name], inputs))
                 bar.update(weight.size)
         if skipped := sum(staging.recall(step) for step in steps.values()):
             warnings.warn(
@@ -141,6 +142,47 @@ class _Stages:
             )
         staging.remember("refined", True)
         shutil.rmtree(folder)
+
+    def _refiner(
+        self, checkpoint: AnyCheckpoint
+    ) -> Callable[..., tuple[dict[str, np.ndarray], int]]:
+        """A function that gives one tensor's new arrays, and how many of its layers it skipped."""
+        if isinstance(checkpoint, CompactCheckpoint):
+            emphases = Emphases(checkpoint.ladder, self.settings.target)
+
+            def compact(
+                name: str, weight: np.ndarray, links: list[Link], inputs: InputFiles
+            ) -> Any:
+                planes, skipped = refine_compact(
+                    weight, checkpoint.tensor(name), links, inputs, emphases
+                )
+                return {name: planes}, skipped
+
+            return compact
+
+        def plain(name: str, weight: np.ndarray, links: list[Link], inputs: InputFiles) -> Any:
+            result, solver = read_matrix(checkpoint, name), cast(Solver, self.settings.solver)
+            skipped = refine_tensor(
+                weight, result, links, inputs, solver, self.settings.random_state
+            )
+            return pack_matrix(name, result), skipped
+
+        return plain
+
+    def _students(self, checkpoint: AnyCheckpoint) -> list[Student]:
+        model = self.streamed, self.structure
+        if not isinstance(checkpoint, CompactCheckpoint):
+            return [
+                PlainStudent(*model, checkpoint, b) for b in _distilled_widths(checkpoint.records)
+            ]
+        if self.settings.target.is_mix:
+            return [
+                CompactStudent(
+                    *model, checkpoint, checkpoint.choose(self.settings.target), MAX_BITS
+                )
+            ]
+        mix = checkpoint.ladder.within(sum(FAVOURED_SIZES) / 2)
+        return [CompactStudent(*model, checkpoint, mix, _distilled_widths(checkpoint.records)[-1])]
 
     def _gather(self, inputs: InputFiles, windows: list[torch.Tensor], staging: Staging) -> None:
         done, sizes = staging.recall("gathered") or (0, [])
@@ -159,10 +201,7 @@ class _Stages:
     def distill(self, target: Rewriter) -> None:
         windows = self.text.to_distill(target.staging)
         held = -(-len(windows) // HOLD_OUT_ONE_IN)
-        students = [
-            Student(self.streamed, self.structure, target.checkpoint, bits)
-            for bits in _distilled_widths(target.checkpoint.records)
-        ]
+        students = self._students(target.checkpoint)
         earlier = [student.codebooks() for student in students]
         self._train(students, windows[held:], target.staging.scratch / "training.safetensors")
         kept: dict[str, np.ndarray] = {}
@@ -171,17 +210,17 @@ class _Stages:
             before, after = student.divergences([old, new], windows[:held])
             better = after < before and all(np.isfinite(book).all() for book in new.values())
             if better:
-                kept |= {codebook_name(name, student.bits): book for name, book in new.items()}
+                kept |= {student.stored[name].name: book for name, book in new.items()}
             verdict = "kept" if better else "dropped"
             notify(
-                f"Distilling {student.bits} bits took the held-out KL from {before:.4g} to "
+                f"Distilling {student.label} took the held-out KL from {before:.4g} to "
                 f"{after:.4g}: {verdict}."
             )
         target.commit("distilled", kept, True)
 
     def _train(self, students: list[Student], windows: list[torch.Tensor], path: Path) -> None:
         """All widths take each step together, on one pass of the original."""
-        state = {f"{s.bits}.{name}": values for s in students for name, values in s.state.items()}
+        state = {f"{s.label}.{name}": values for s in students for name, values in s.state.items()}
         done = np.zeros(1, np.int64)
         state["steps"] = done
         for name, values in (load_arrays(path) if path.exists() else {}).items():

@@ -1,8 +1,6 @@
 """The text for `--refine` and `--distill`: the user's, or what the model itself writes."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -18,9 +16,9 @@ from .sampling import continue_prompts
 from .settings import READ_TOKENS, Refinement
 
 # The amounts of text, unless the recipe gives `samples` and `seq_len`.
-SEQ_LEN = 256
 REFINE_TOKENS, REFINE_TOKENS_PER_COLUMN = (2**13, 2**14), 4  # Of the widest matrix, in this range.
 DISTILL_TOKENS = 2**15
+COMPACT_DISTILL_TOKENS = 2**13  # It has a few centroids for each matrix, not for each row.
 PROMPT_TOKENS = 8
 SAMPLED_AT_ONCE = 32
 # Each use of randomness has its own stream, so that none depends on where a run resumed.
@@ -35,11 +33,7 @@ class StageText:
         self.options = options = settings.calibration
         source, trust = streamed.source, options.trust_remote_code
         context = self.streamed.usable_positions()
-        with warnings.catch_warnings():
-            if options.seq_len is None:  # A short context is no fault of the user's.
-                warnings.filterwarnings("ignore", "Windows of")
-            sized = replace(options, seq_len=options.seq_len or SEQ_LEN)
-            windows = calibration_windows(source, sized, context, READ_TOKENS)
+        windows = calibration_windows(source, options, context, READ_TOKENS, backward=True)
         self.length = max(map(len, windows))
         if options.text is None:
             size = max(2, min(PROMPT_TOKENS, self.length - 1))
@@ -51,14 +45,18 @@ class StageText:
         self.given = [windows[i] for i in self.random(SHUFFLING).permutation(len(windows))]
 
     def to_refine(self, records: Mapping[str, Record], staging: Staging) -> list[torch.Tensor]:
-        return self._windows(_tokens_to_refine(records), staging, from_end=False)
+        return self._windows(self._tokens_to_refine(records), staging, from_end=False)
 
     def to_distill(self, staging: Staging) -> list[torch.Tensor]:
-        return self._windows(DISTILL_TOKENS, staging, from_end=True)
+        return self._windows(
+            COMPACT_DISTILL_TOKENS if self.options.compact else DISTILL_TOKENS,
+            staging,
+            from_end=True,
+        )
 
     def refine_tokens(self, records: Mapping[str, Record]) -> int:
         """How many tokens `to_refine` will give, without writing any."""
-        tokens = _tokens_to_refine(records)
+        tokens = self._tokens_to_refine(records)
         if self.options.text is None:
             return self._count(tokens) * self.length
         return sum(map(len, self._first(self.given, tokens)))
@@ -96,7 +94,6 @@ class StageText:
                 windows.extend(torch.tensor(staging.recall(step)))
         return windows
 
-
-def _tokens_to_refine(records: Mapping[str, Record]) -> int:
-    columns = max(record.matrix.columns for record in records.values())
-    return int(np.clip(REFINE_TOKENS_PER_COLUMN * columns, *REFINE_TOKENS))
+    def _tokens_to_refine(self, records: Mapping[str, Record]) -> int:
+        columns = max(record.matrix.columns for record in records.values())
+        return int(np.clip(REFINE_TOKENS_PER_COLUMN * columns, *REFINE_TOKENS))

@@ -26,8 +26,8 @@ def _choose_leaves(
 ) -> None:
     """Find each lane's leaf of least ``sum over widths of emphasis * (target - centroid)**2``.
 
-    targets: f32[widths, LANES]. tree: f32[nodes, LANES]. costs, shaped like tree, is scratch whose
-    nodes above the seed's are zero. The leaves' node numbers go to chosen, i32[LANES].
+    targets, emphasis: f32[widths, LANES]. tree: f32[nodes, LANES]. costs, shaped like tree, is
+    scratch whose nodes above the seed's are zero. The leaves' nodes go to chosen, i32[LANES].
     """
     widths, leaves = len(emphasis), len(tree) // 2
     first = leaves >> (widths - 1)
@@ -37,7 +37,7 @@ def _choose_leaves(
             centroid, above, cost = tree[node], costs[node >> 1], costs[node]
             for lane in range(LANES):
                 gap = target[lane] - centroid[lane]
-                cost[lane] = above[lane] + scale * gap * gap
+                cost[lane] = above[lane] + scale[lane] * gap * gap
     least = costs[leaves]
     chosen[:] = leaves
     for leaf in range(leaves + 1, 2 * leaves):
@@ -64,7 +64,7 @@ def sweep_columns(
     trees: f32[tiles, 2 * 2**parent_bits, LANES].
     feedback: f32[columns, columns]; column j aims at ``target + sum(feedback[j, k] * change[k])``
         over the columns k < j.
-    emphasis: f32[widths], narrowest first.
+    emphasis: f32[tiles, widths, LANES], narrowest first.
     codes: u8[columns, tiles, LANES], written.
     """
     columns, widths, tiles, _ = targets.shape
@@ -84,7 +84,7 @@ def sweep_columns(
                 share, change = feedback[column, earlier], changes[earlier]
                 for i in range(len(flat_aims)):
                     flat_aims[i] += share * change[i]
-            _choose_leaves(aims, tree, emphasis, costs, chosen)
+            _choose_leaves(aims, tree, emphasis[tile], costs, chosen)
             for lane in range(LANES):
                 codes[column, tile, lane] = chosen[lane] - leaves
             for width in range(widths):

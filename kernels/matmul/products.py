@@ -30,22 +30,25 @@ MAX_TOKENS = 8
 
 
 class Job(NamedTuple):
-    """A kernel's argument: addresses, then sizes. `padded` is `columns` rounded up to 64."""
+    """A kernel's argument: addresses, then sizes. `padded` is `columns` rounded up to 64.
 
-    planes: Any  # uint8 [bits, rows, padded / 8], with `plane_stride` bytes from plane to plane
-    codebook: Any  # float16 or float32 [rows, 2**bits]
+    After these come the addresses of eight planes, each uint8 [rows, padded / 8].
+    """
+
+    codebook: Any  # float16 or float32 [2**bits], with `codebook_stride` bytes from row to row
     inputs: Any  # [tokens, columns]; products only
     scratch: Any  # room for [tokens, padded] float32; products only
     outputs: Any  # [tokens, rows] for a product, [rows, padded] for the weights
     launcher: Any  # a function like OpenMP's `GOMP_parallel`; not called for one thread
     threads: Any
-    plane_stride: Any
+    codebook_stride: Any
     rows: Any
     columns: Any
 
 
 _ADDRESSES = Job._fields.index("threads")
-pack_job = struct.Struct(f"{len(Job._fields)}Q").pack
+_WORDS = len(Job._fields) + 8
+pack_job = struct.Struct(f"{_WORDS}Q").pack
 
 
 @cache
@@ -103,9 +106,9 @@ class _Emitter:
 
     def emit_entry(self, worker: ir.Function) -> None:
         b, job = self.builder, self.job
-        shared = b.allocate(I64, len(job) + 1)
-        b.write(shared, b.read(self.argument, ir.ArrayType(I64, len(job))))
-        b.write(b.at(shared, I64(len(job)), 8), I64(0))
+        shared = b.allocate(I64, _WORDS + 1)
+        b.write(shared, b.read(self.argument, ir.ArrayType(I64, _WORDS)))
+        b.write(b.at(shared, I64(_WORDS), 8), I64(0))
         if self.tokens:
             self._arrange_inputs()
         with b.if_else(b.icmp_signed(">", job.threads, I64(1))) as (several, one):
@@ -147,7 +150,7 @@ class _Emitter:
         claim, work, done = (b.append_basic_block() for _ in range(3))
         b.branch(claim)
         b.position_at_end(claim)
-        start = b.atomic_rmw("add", b.at(self.argument, I64(len(job)), 8), run, "monotonic")
+        start = b.atomic_rmw("add", b.at(self.argument, I64(_WORDS), 8), run, "monotonic")
         b.cbranch(b.icmp_signed("<", start, job.rows), work, done)
         b.position_at_end(work)
         stop = b.minimum(b.add(start, run), job.rows)
@@ -159,13 +162,16 @@ class _Emitter:
         b.position_at_end(done)
         b.ret_void()
 
+    def _plane(self, index: ir.Value) -> ir.Value:
+        b = self.builder
+        return b.read(b.at(self.argument, b.add(index, I64(len(Job._fields))), 8), POINTER)
+
     def _open_row(self, row: ir.Value) -> Callable[[ir.Value], list[ir.Value]]:
         """Load a row's codebook. The result emits its weights for the step at a given byte."""
         b, job, decoder = self.builder, self.job, self.decoder
-        codebook_bytes = (2 if decoder.half else 4) << decoder.bits
-        tables = decoder.tables(b, b.at(job.codebook, row, codebook_bytes))
-        start = b.at(job.planes, b.mul(row, self.row_bytes))
-        planes = [b.at(start, job.plane_stride, plane) for plane in range(decoder.bits)]
+        tables = decoder.tables(b, b.at(job.codebook, b.mul(row, job.codebook_stride)))
+        start = b.mul(row, self.row_bytes)
+        planes = [b.at(self._plane(I64(plane)), start) for plane in range(decoder.bits)]
         return lambda byte: decoder.weights(b, tables, [b.at(plane, byte) for plane in planes])
 
     def _write_row(self, row: ir.Value) -> None:
@@ -217,10 +223,10 @@ class _Emitter:
 
         The hardware loses track of so many short streams, one for each plane of each row.
         """
-        b, job = self.builder, self.job
+        b = self.builder
         plane = b.minimum(b.and_(b.lshr(byte, I64(3)), I64(7)), I64(self.decoder.bits - 1))
         ahead = b.mul(b.add(first, I64(2 * group)), self.row_bytes)
-        start = b.at(job.planes, b.add(ahead, b.mul(plane, job.plane_stride)))
+        start = b.at(self._plane(plane), ahead)
         lines = b.at(start, b.and_(byte, I64(-64)), group)
         for line in range(group):
             address = b.at(lines, I64(line), 64)

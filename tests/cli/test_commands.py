@@ -89,9 +89,9 @@ def test_a_missing_text_is_refused_before_the_model_is_opened(command):
 
 def test_a_log_gets_whole_lines_and_only_ours(tiny_checkpoint):
     command = [*COMMAND, "evaluate", tiny_checkpoint, "--text=/dev/stdin", "--bits=3"]
-    result = subprocess.run(command, input=b"From a pipe.", capture_output=True, check=True)
+    result = subprocess.run(command, input=b"From a pipe." * 25, capture_output=True, check=True)
     log = result.stderr.decode().split("\n")
-    assert b"Predicted 11 tokens" in result.stdout
+    assert b"Predicted 299 tokens" in result.stdout
     assert log.pop() == "" and "1window" in log[-1]
     assert all(line.startswith("Evaluating") and line.isprintable() for line in log)
 

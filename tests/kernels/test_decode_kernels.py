@@ -192,7 +192,8 @@ def test_no_kernel_passes_the_end_of_an_array(target, bits):
         addresses, owners = zip(*map(before_a_wall, [*sizes, outputs]), strict=True)
         result = owners[-1][-mmap.PAGESIZE - outputs : -mmap.PAGESIZE]
         result[:] = 1
-        job = matvec.pack_job(*addresses, 0, 1, rows * padded // 8, rows, columns)
+        planes = [addresses[0] + plane * rows * padded // 8 for plane in range(8)]
+        job = matvec.pack_job(*addresses[1:], 0, 1, 2 << bits, rows, columns, *planes)
         matvec.kernel(target, bits, True, item_size == 2, tokens)(job)
         assert not result.any()
 

@@ -52,6 +52,13 @@ def test_bytes_equal_a_local_run_though_a_worker_is_killed(cluster, tmp_path, mo
     assert file_bytes(output) == file_bytes(quantize_plainly(source, tmp_path / "local"))
 
 
+def test_a_compact_checkpoint_is_that_of_a_local_run(
+    cluster, wide_llama, compact_checkpoint, tmp_path
+):
+    quantize(wide_llama, tmp_path / "out", compact=True, scheduler=cluster.scheduler_address)
+    assert file_bytes(tmp_path / "out") == file_bytes(compact_checkpoint)
+
+
 def test_workers_that_lack_the_path_or_the_package(cluster, tiny_llama, tmp_path):
     def run(**options):
         quantize(tiny_llama, tmp_path / "out", calibration="none", **options)

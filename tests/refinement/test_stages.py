@@ -11,7 +11,7 @@ from tiny import save_model
 from transformers import AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, calibrate, evaluate, export, quantize
-from anyprec_quant.calibration.backward import backpropagate
+from anyprec_quant.calibration.backward import backpropagate, draw_tokens
 from anyprec_quant.calibration.windows import builtin_text
 from anyprec_quant.checkpoints.formats import open_checkpoint
 from anyprec_quant.checkpoints.sources.source import open_source
@@ -25,7 +25,6 @@ from anyprec_quant.refinement import distill, refine
 from anyprec_quant.refinement import rewriter as improve_files
 from anyprec_quant.refinement import stages as improve
 from anyprec_quant.refinement import text as improve_text
-from anyprec_quant.refinement.sampling import draw_tokens
 
 MODELS = {
     "llama": {},
@@ -81,7 +80,7 @@ def test_codebook_gradients_match_autograd(model, tmp_path, exclude):
     exclude = [glob for glob in exclude if glob.rpartition(".")[2] in names]
     checkpoint = open_checkpoint(run(model, tmp_path / "q", calibration="none", exclude=exclude))
     streamed = StreamedModel(open_source(model), device="cpu", exact=True)
-    student = distill.Student(streamed, find_structure(streamed), checkpoint, 3)
+    student = distill.PlainStudent(streamed, find_structure(streamed), checkpoint, 3)
     window = torch.arange(40) * 5
     with torch.no_grad():
         expected = streamed.logits(window).softmax(dim=1)

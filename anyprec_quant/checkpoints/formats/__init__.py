@@ -1,8 +1,19 @@
-"""How quantized tensors are stored: one module for each format."""
+"""How quantized tensors are stored: `plain` is format 1, and `compact` format 2."""
 
 from .checkpoint import Checkpoint, describe_mismatches
-from .opening import QUANT_METHOD, open_checkpoint, quantization_config, read_records, write_config
-from .plain import PlainCheckpoint
+from .compact import CompactCheckpoint, read_compact
+from .compact_tensor import CompactRecord, CompactTensor, plane_starts
+from .ladder import Ladder, Mix, Ranking
+from .opening import (
+    QUANT_METHOD,
+    AnyCheckpoint,
+    open_checkpoint,
+    quantization_config,
+    read_records,
+    write_config,
+)
+from .plain import PlainCheckpoint, refuse_mix
+from .precision import Precision, check_bpw, check_size
 from .records import (
     Record,
     codebook_name,
@@ -15,15 +26,28 @@ from .records import (
 
 __all__ = [
     "QUANT_METHOD",
+    "AnyCheckpoint",
     "Checkpoint",
+    "CompactCheckpoint",
+    "CompactRecord",
+    "CompactTensor",
+    "Ladder",
+    "Mix",
     "PlainCheckpoint",
+    "Precision",
+    "Ranking",
     "Record",
+    "check_bpw",
+    "check_size",
     "codebook_name",
     "common_widths",
     "describe_mismatches",
     "open_checkpoint",
+    "plane_starts",
     "quantization_config",
+    "read_compact",
     "read_records",
+    "refuse_mix",
     "relative_error",
     "row_bytes",
     "stored_specs",

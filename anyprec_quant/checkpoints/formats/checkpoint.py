@@ -1,6 +1,5 @@
 """An opened checkpoint, whatever its format."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from anyprec_quant.checkpoints.checksums import read_checksums
-from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
 from anyprec_quant.errors import AnyprecError
 
-from .records import CODEBOOK_DTYPES, Record, common_widths, damaged, stored_specs, stray_codebook
+from .records import Record, common_widths, damaged, stored_specs, stray_codebook
 
 
 @dataclass(frozen=True)
@@ -62,20 +61,10 @@ class Checkpoint:
 
     def check_bits(self, bits: object) -> int:
         """`bits` if the checkpoint has that width; its widest for None."""
-        if bits is None:
-            return self.widths[-1]
-        if not isinstance(bits, int | np.integer) or bits not in self.widths:
-            raise AnyprecError(
-                f"bits must be from {self.widths[0]} to {self.widths[-1]} for this checkpoint, "
-                f"not {bits!r}."
-            )
-        return int(bits)
+        return self.widths[-1] if bits is None else check_width(bits, self.widths)
 
-    def check_widths(self, bits: int | Iterable[int] | None) -> list[int]:
-        """One width or several, each checked. None gives none."""
-        if not isinstance(bits, Iterable) or isinstance(bits, str):
-            return [] if bits is None else [self.check_bits(bits)]
-        return [self.check_bits(width) for width in bits]
+    def _dtypes_for(self, spec: Spec) -> tuple[str, ...]:
+        return (spec.dtype,)
 
     def check_tensors(self) -> None:
         """Refuse stored tensors that are not exactly what the records call for."""
@@ -84,7 +73,7 @@ class Checkpoint:
             if name not in self.tensors:
                 raise damaged(f"{name} is missing")
             found = self.tensors[name]
-            dtypes = CODEBOOK_DTYPES if spec.dtype in CODEBOOK_DTYPES else (spec.dtype,)
+            dtypes = self._dtypes_for(spec)
             if found.shape != spec.shape or found.dtype not in dtypes:
                 raise damaged(
                     f"{name} is {found.dtype} {list(found.shape)}, "
@@ -97,3 +86,9 @@ class Checkpoint:
 def describe_mismatches(names: list[str]) -> str:
     more = f" and {len(names) - 5:,} more" if names[5:] else ""
     return f"the checksum does not match for {', '.join(names[:5])}{more}"
+
+
+def check_width(bits: object, widths: range, scope: str = "for this checkpoint") -> int:
+    if not isinstance(bits, int | np.integer) or bits not in widths:
+        raise AnyprecError(f"bits must be from {widths[0]} to {widths[-1]} {scope}, not {bits!r}.")
+    return int(bits)

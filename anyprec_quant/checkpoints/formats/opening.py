@@ -10,17 +10,26 @@ from anyprec_quant.checkpoints.folder import CONFIG, read_tensors
 from anyprec_quant.checkpoints.sources.source import DEFAULT_ACCESS, HubAccess, locate, read_config
 from anyprec_quant.errors import AnyprecError
 
+from .compact import CompactCheckpoint
+from .compact_tensor import CompactRecord
 from .plain import PlainCheckpoint
 from .records import Record, common_widths, damaged
 
 QUANT_METHOD = "anyprec"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Each format version's checkpoint and record.
+_FORMATS: dict[int, tuple[Any, type[Record]]] = {
+    1: (PlainCheckpoint, Record),
+    2: (CompactCheckpoint, CompactRecord),
+}
+
+AnyCheckpoint = PlainCheckpoint | CompactCheckpoint
 
 
 def open_checkpoint(
     path: str | os.PathLike[str], revision: str | None = None, access: HubAccess = DEFAULT_ACCESS
-) -> PlainCheckpoint:
-    """Open a folder or a Hub id in this format. Only headers are read."""
+) -> AnyCheckpoint:
+    """Open a folder or a Hub id in any format. No planes are read."""
     folder, repo = locate(path, revision, access)
     config = read_config(folder)
     records = read_records(config.get("quantization_config"), path)
@@ -28,7 +37,8 @@ def open_checkpoint(
         from anyprec_quant.checkpoints.sources import hub
 
         hub.fetch_shards(repo, folder, access)
-    checkpoint = PlainCheckpoint(folder, config, records, read_tensors(folder))
+    kind, _ = _FORMATS[config["quantization_config"]["format_version"]]
+    checkpoint = kind(folder, config, records, read_tensors(folder))
     checkpoint.check_tensors()
     return checkpoint
 
@@ -49,7 +59,7 @@ def read_records(settings: Any, where: object) -> dict[str, Record]:
         raise damaged(f"{CONFIG} lacks the recipe or the records of the tensors")
     if not isinstance(settings.get("checksums", {}), dict):
         raise damaged(f"{CONFIG} has bad checksums")
-    records = {name: Record.from_json(name, entry) for name, entry in entries.items()}
+    records = {name: _FORMATS[version][1].from_json(name, entry) for name, entry in entries.items()}
     if not common_widths(records):
         narrowest = min(records, key=lambda name: records[name].parent_bits)
         raise damaged(f"{narrowest} shares no width with the other tensors")
@@ -62,9 +72,12 @@ def quantization_config(
     checksums: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """The value of `quantization_config` in config.json."""
+    [version] = (
+        v for v, (_, kind) in _FORMATS.items() if kind is type(next(iter(records.values())))
+    )
     return {
         "quant_method": QUANT_METHOD,
-        "format_version": FORMAT_VERSION,
+        "format_version": version,
         "recipe": dict(recipe),
         "tensors": {name: record.to_json() for name, record in records.items()},
         **({"checksums": dict(sorted(checksums.items()))} if checksums else {}),

@@ -5,13 +5,32 @@ from collections.abc import Container
 import numpy as np
 
 from anyprec_quant.arrays.inputs import MAX_BITS
+from anyprec_quant.checkpoints.tensorfile import Spec
+from anyprec_quant.errors import AnyprecError
 
 from .checkpoint import Checkpoint
-from .records import codebook_name, damaged
+from .precision import Precision
+from .records import CODEBOOK_DTYPES, codebook_name, damaged
 
 
 class PlainCheckpoint(Checkpoint):
     """What the plain command writes."""
+
+    def choose(self, precision: Precision) -> int:
+        """What the tensors are read at: here, one width."""
+        refuse_mix(precision)
+        return self.check_bits(precision.bits)
+
+    def covering(self, precisions: list[Precision]) -> Precision:
+        """What to load, so as to run at each of these."""
+        return max(precisions, key=self.choose)
+
+    def label(self, precision: Precision) -> float:
+        """The width, or for a mix its bits a weight."""
+        return self.choose(precision)
+
+    def _dtypes_for(self, spec: Spec) -> tuple[str, ...]:
+        return CODEBOOK_DTYPES if spec.dtype in CODEBOOK_DTYPES else (spec.dtype,)
 
     def planes(self, name: str, bits: int) -> np.ndarray:
         """A read-only view of the first planes: uint8 `[bits, rows, bytes]`."""
@@ -39,3 +58,11 @@ class PlainCheckpoint(Checkpoint):
         matrix = self.records[name].matrix
         rows = dequantize(self.planes(name, bits), self.codebook(name, bits), matrix.columns)
         return matrix.from_rows(rows)
+
+
+def refuse_mix(precision: Precision) -> None:
+    if precision.is_mix:
+        raise AnyprecError(
+            "--bpw and --size mix the rows' widths, and a plain checkpoint does not know which "
+            "rows matter. Use --bits, or quantize the original again with --compact."
+        )

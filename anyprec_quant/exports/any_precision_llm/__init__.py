@@ -1,5 +1,7 @@
 """The layout of Any-Precision LLM's CUDA kernels, and the transformers that its loader pins."""
 
+from anyprec_quant.checkpoints.formats import PlainCheckpoint
+from anyprec_quant.errors import AnyprecError
 from anyprec_quant.exports.request import Request
 
 from .weights import write_any_precision_llm
@@ -7,5 +9,10 @@ from .weights import write_any_precision_llm
 
 def write(request: Request) -> None:
     checkpoint, staging = request.checkpoint, request.staging
+    if not isinstance(checkpoint, PlainCheckpoint):
+        raise AnyprecError(
+            "Any-Precision LLM's layout cannot hold a compact checkpoint, whose rows are rotated. "
+            "Quantize the original without --compact, --bpw or --size, and export that."
+        )
     staging.require_space(sum(tensor.nbytes for tensor in checkpoint.tensors.values()))
-    write_any_precision_llm(checkpoint, staging.path, request.bits)
+    write_any_precision_llm(checkpoint, staging.path, checkpoint.choose(request.precision))

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from anyprec_quant.checkpoints.formats import PlainCheckpoint
+from anyprec_quant.checkpoints.formats import AnyCheckpoint, Precision
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.conversions import Conversion
 
-from .layers import PackedLayer
+from .layers import PackedModule
 from .placement import Placement
 from .read_only import USE_DENSE
 
@@ -22,17 +22,19 @@ _CASTS = (torch.bfloat16, torch.float16, torch.float32)
 
 
 class GuardedPlacement(Placement):
-    """Both `set_bits` and `file_tensors` go back to the planes, which know of no edit."""
+    """Both `select` and `file_tensors` go back to the planes, which know of no edit."""
 
-    def __init__(self, model: PreTrainedModel, checkpoint: PlainCheckpoint, widths: range) -> None:
-        super().__init__(model, checkpoint, widths)
+    def __init__(
+        self, model: PreTrainedModel, checkpoint: AnyCheckpoint, precision: Precision
+    ) -> None:
+        super().__init__(model, checkpoint, precision)
         self._layers = _packed_layers(model)
 
-    def set_bits(self, model: PreTrainedModel, bits: int) -> None:
+    def select(self, model: PreTrainedModel, precision: Precision) -> None:
         plain = _WithoutAdapters(model)
         if key := self._edited_tensor(plain):
             raise _would_lose(key, "a change of width")
-        super().set_bits(plain, bits)
+        super().select(plain, precision)
 
     def file_tensors(self, model: PreTrainedModel) -> dict[str, Tensor]:
         if moved := self.filled - model.state_dict().keys():
@@ -90,8 +92,8 @@ class _WithoutAdapters:
         return found
 
 
-def _packed_layers(model: PreTrainedModel) -> dict[str, PackedLayer]:
-    return {path: each for path, each in model.named_modules() if isinstance(each, PackedLayer)}
+def _packed_layers(model: PreTrainedModel) -> dict[str, PackedModule]:
+    return {path: each for path, each in model.named_modules() if isinstance(each, PackedModule)}
 
 
 @contextmanager

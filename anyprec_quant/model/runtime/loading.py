@@ -3,13 +3,14 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 import torch
 import transformers
 from transformers import PreTrainedModel
 
-from anyprec_quant.checkpoints.formats import PlainCheckpoint, open_checkpoint
+from anyprec_quant.checkpoints.formats import AnyCheckpoint, Precision, open_checkpoint
 from anyprec_quant.checkpoints.sources.source import HubAccess, Source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_choice, first_line
 from anyprec_quant.model.classes import Candidate
@@ -19,6 +20,8 @@ from .placement import misfit, source_tensors
 from .quantizer import AnyprecQuantizer
 
 _DTYPES = ("auto", "bfloat16", "float16", "float32", "float64")
+# With these, transformers would read other files than those that were checked.
+_OTHER_FILES = ("subfolder", "variant", "gguf_file")
 _HUB_OPTIONS = ("token", "cache_dir", "local_files_only")
 
 
@@ -29,6 +32,8 @@ def load(
     *,
     revision: str | None = None,
     trust_remote_code: bool = False,
+    bpw: float | None = None,
+    size: int | str | None = None,
     **options: Any,
 ) -> PreTrainedModel:
     """Load a checkpoint as an ordinary transformers model, whose linear layers stay packed.
@@ -42,16 +47,25 @@ def load(
         dtype: The dtype of the activations and of the other weights, by default the source's.
         revision: A branch, tag or commit, for a Hub id.
         trust_remote_code: Whether to run model code that comes with the checkpoint.
+        bpw: In place of `bits`, for a compact checkpoint: the best mix of widths within this many
+            bits a weight. Only its planes are read, and they hold every smaller mix too.
+        size: Or the mix that `export` would write for this size, in bytes or as "4GB".
         **options: Passed on to `from_pretrained`: `device_map`, `attn_implementation` and so on.
             `token`, `cache_dir` and `local_files_only` say how to reach a Hub id.
     """
+    for key in _OTHER_FILES:
+        if options.get(key):
+            raise AnyprecError(
+                f"load takes no {key}. Give the path of the checkpoint's own folder."
+            )
     access = {key: options.pop(key) for key in _HUB_OPTIONS if key in options}
     checkpoint = open_checkpoint(path, revision, HubAccess(**access))
-    bits = checkpoint.check_bits(bits)
+    precision = Precision.of(bits, bpw, size)
+    checkpoint.choose(precision)
     dtype = check_choice("dtype", str(dtype or "auto").removeprefix("torch."), _DTYPES)
     chosen = _choose_class(checkpoint, trust_remote_code)
     config = chosen.config
-    config.quantization_config = {**checkpoint.config["quantization_config"], "bits": bits}
+    config.quantization_config = checkpoint.config["quantization_config"] | asdict(precision)
     with BUILD_LOCK, _without_bar():
         return chosen.maker.from_pretrained(
             checkpoint.folder,
@@ -63,8 +77,14 @@ def load(
         )
 
 
-def set_precision(model: torch.nn.Module, bits: int) -> None:
-    """Run `model` at another of the widths that were loaded.
+def set_precision(
+    model: torch.nn.Module,
+    bits: int | None = None,
+    *,
+    bpw: float | None = None,
+    size: int | str | None = None,
+) -> None:
+    """Run `model` at another width or mix, as `load` takes them; with none, at all that was loaded.
 
     Packed layers switch at once, with nothing read or copied. Tensors that had to be dequantized
     on loading, such as fused experts, are rewritten in place.
@@ -72,7 +92,7 @@ def set_precision(model: torch.nn.Module, bits: int) -> None:
     # The model may be inside a wrapper, such as PEFT's or torch.compile's.
     for module in model.modules() if isinstance(model, torch.nn.Module) else ():
         if isinstance(quantizer := vars(module).get("hf_quantizer"), AnyprecQuantizer):
-            quantizer.placement.set_bits(module, bits)
+            quantizer.placement.select(module, Precision.of(bits, bpw, size))
             return
     raise AnyprecError("This is not an anyprec model. Give one that anyprec_quant.load returned.")
 
@@ -89,7 +109,7 @@ def _without_bar() -> Iterator[None]:
         transformers.utils.logging.set_tqdm_hook(hook)
 
 
-def _choose_class(checkpoint: PlainCheckpoint, trust_remote_code: bool) -> Candidate:
+def _choose_class(checkpoint: AnyCheckpoint, trust_remote_code: bool) -> Candidate:
     source = Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
     try:
         skeleton = build_skeleton(source, trust_remote_code)
@@ -102,7 +122,7 @@ def _choose_class(checkpoint: PlainCheckpoint, trust_remote_code: bool) -> Candi
 
 
 def _cannot_build(
-    checkpoint: PlainCheckpoint, trust_remote_code: bool, cause: BaseException | None
+    checkpoint: AnyCheckpoint, trust_remote_code: bool, cause: BaseException | None
 ) -> UnknownArchitecture:
     if checkpoint.config.get("auto_map") and not trust_remote_code:
         return UnknownArchitecture(

@@ -1,22 +1,18 @@
 """A matrix of format 1 in torch: its planes and its codebooks."""
 
-from typing import TypeGuard
-
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from anyprec_quant.checkpoints.formats import row_bytes
-from anyprec_quant.errors import AnyprecError
-from anyprec_quant.kernels.matmul.products import kernel, pack_job, supported_targets
+from anyprec_quant.kernels.matmul.products import supported_targets
 
-from .products import PackedRows
-from .threads import team
+from .products import PackedRows, is_plain, misplaced
 
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
 
 
-class PackedMatrix(PackedRows):
+class PackedMatrix(PackedRows, nn.Module):
     """A [rows, columns] matrix at several widths, of which `bits` is the one in use.
 
     planes: uint8 [widest, rows, ceil(columns / 64) * 8]
@@ -61,42 +57,28 @@ class PackedMatrix(PackedRows):
         codes = codes.flatten(1)[:, : self.columns]
         return self.codebook(self.bits)[start:stop].to(dtype).gather(1, codes.long())
 
-    def _run(
-        self,
-        addresses: tuple[int, int, int],
-        dtype: torch.dtype,
-        start: int,
-        rows: int,
-        tokens: int,
-    ) -> None:
-        """Call a kernel on `rows` rows from `start`, given its inputs, scratch and outputs.
+    @property
+    def precision(self) -> object:
+        return self.bits
 
-        The kernel trusts its sizes, and anyone can replace a buffer, so they are checked here.
-        """
+    def _locate(self, start: int) -> tuple[list[int], int, int, bool]:
         bits, stride = self.bits, self.padded // 8
         # Past `nn.Module.__getattr__`, which alone would cost as much as the rest of this call.
         planes, codebook = self._buffers["planes"], self._buffers[f"codebook{bits}"]
         if not (
-            _is_plain(planes, (self.widths[-1], self.rows, stride))
-            and _is_plain(codebook, (self.rows, 1 << bits))
+            is_plain(planes, (self.widths[-1], self.rows, stride))
+            and is_plain(codebook, (self.rows, 1 << bits))
             and codebook.dtype in (torch.int16, torch.int32)
         ):
-            raise AnyprecError(
-                "A packed layer's planes or codebook have the wrong shape or are not on its "
-                "input's device. Move the whole model with .to(), or load it again."
-            )
-        item_size = codebook.itemsize
-        job = pack_job(
+            raise misplaced()
+        first, step, size = (
             planes.data_ptr() + start * stride,
-            codebook.data_ptr() + (start * item_size << bits),
-            *addresses,
-            *team(rows * self.columns),
             self.rows * stride,
-            rows,
-            self.columns,
+            codebook.itemsize << bits,
         )
-        kernel(self.target, bits, item_size == 2, dtype == torch.bfloat16, tokens)(job)
-
-
-def _is_plain(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:
-    return tensor is not None and tensor.is_cpu and tensor.shape == shape and tensor.is_contiguous()
+        return (
+            [*range(first, first + 8 * step, step)],
+            codebook.data_ptr() + start * size,
+            size,
+            codebook.itemsize == 2,
+        )

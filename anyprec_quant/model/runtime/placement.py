@@ -5,9 +5,11 @@ arrives unchanged in a plain linear layer stays packed. Any other is dequantized
 transformers' own rules, at loading and again at each change of width.
 """
 
-from collections import Counter
+import itertools
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,17 +17,17 @@ from transformers import PreTrainedModel
 from transformers.core_model_loading import revert_weight_conversion
 from transformers.modeling_utils import remove_tied_weights_from_state_dict
 
-from anyprec_quant.checkpoints.formats import PlainCheckpoint, Record, codebook_name
+from anyprec_quant.checkpoints.formats import AnyCheckpoint, Precision, Record
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.conversions import Conversion, is_named, plan_conversions
 from anyprec_quant.model.lazy import read_tensor
 
-from .layers import can_pack, pack_layer
-from .packed import PackedMatrix
+from .holdings import AnyMatrix, hold
+from .layers import PackedModule, can_pack, pack_layer
 
 
-def source_tensors(checkpoint: PlainCheckpoint) -> dict[str, StoredTensor]:
+def source_tensors(checkpoint: AnyCheckpoint) -> dict[str, StoredTensor]:
     """The tensors with the shapes that they had before quantizing: to plan with, not to read."""
     return checkpoint.copied | {
         name: replace(checkpoint.tensors[name], shape=record.matrix.shape, dtype=record.dtype)
@@ -41,24 +43,22 @@ def misfit(problem: str) -> AnyprecError:
 
 
 class Placement:
-    """The quantized tensors of one model. Creating it fills them in, at the widest of `widths`.
+    """The quantized tensors of one model. Creating it fills them in, at `precision`.
 
     Tensors that the model has no place for are not read.
     """
 
-    def __init__(self, model: PreTrainedModel, checkpoint: PlainCheckpoint, widths: range) -> None:
-        self.widths = widths
-        self.records: dict[str, Record] = {}
-        self.matrices: dict[str, PackedMatrix] = {}
+    def __init__(
+        self, model: PreTrainedModel, checkpoint: AnyCheckpoint, precision: Precision
+    ) -> None:
+        self.holding = hold(checkpoint, precision)
         self.dense: list[Conversion] = []
         self.partners: dict[str, Tensor] = {}  # Not quantized, but fused with a tensor that is.
         self.filled: set[str] = set()  # The keys of the state dict that come from here.
         self.file_names: dict[str, str] = {}  # By key, for the tensors that are only renamed.
 
         named = dict(model.named_parameters(remove_duplicate=False))
-        uses = Counter(map(id, named.values()))
-        shared = {key for key, parameter in named.items() if uses[id(parameter)] > 1}
-        shared |= {*model.all_tied_weights_keys, *model.all_tied_weights_keys.values()}
+        ties = _ties(model, named)
         planned = plan_conversions(model, source_tensors(checkpoint))
         for conversion in dict.fromkeys(planned.values()):
             key, names = conversion.first_parameter, [t.name for t, _ in conversion.tensors]
@@ -68,37 +68,43 @@ class Placement:
                     self.file_names[key] = names[0]
                 continue
             for name in names:
-                self._read(checkpoint, name)
-            if not (only_renamed and key not in shared and self._pack(model, key, names[0])):
+                if name in checkpoint.records:
+                    self.holding.read(cast(Any, checkpoint), name)
+                else:
+                    self.partners[name] = read_tensor(checkpoint.tensors[name]).clone()
+            # A tied table is one packed matrix in each layer that the file has no other for.
+            keys = [key, *sorted(ties[key] - planned.keys())]
+            alone = not ties[key] or getattr(checkpoint.records.get(names[0]), "centred", False)
+            if not (only_renamed and alone and self._pack(model, keys, names[0])):
                 self._fill(model, conversion)
         if not self.records:
             raise misfit(f"the model has no place for {next(iter(checkpoint.records))}")
 
-    def _read(self, checkpoint: PlainCheckpoint, name: str) -> None:
-        """Copy into memory, so that a change of width needs no file."""
-        if name not in checkpoint.records:
-            self.partners[name] = read_tensor(checkpoint.tensors[name]).clone()
-            return
-        record, widths = checkpoint.records[name], self.widths
-        errors = {bits: record.errors[bits] for bits in widths}
-        self.records[name] = replace(
-            record, seed_bits=widths[0], parent_bits=widths[-1], errors=errors
-        )
-        self.matrices[name] = PackedMatrix.from_arrays(
-            checkpoint.planes(name, widths[-1]),
-            {bits: checkpoint.codebook(name, bits) for bits in widths},
-            record.matrix.columns,
-        )
+    @property
+    def records(self) -> Mapping[str, Record]:
+        return self.holding.records
 
-    def _pack(self, model: PreTrainedModel, key: str, name: str) -> bool:
-        """Hand the matrix to its layer, if that is one that can stay packed."""
-        path, _, leaf = key.rpartition(".")
-        layer = model.get_submodule(path)
-        if leaf != "weight" or not can_pack(layer, self.records[name].matrix.transposed):
+    @property
+    def matrices(self) -> Mapping[str, AnyMatrix]:
+        return self.holding.matrices
+
+    def _pack(self, model: PreTrainedModel, keys: list[str], name: str) -> bool:
+        """Hand the matrix to the layers that use it, if all of them can stay packed."""
+        matrix, transposed = self.matrices[name], self.records[name].matrix.transposed
+        paths = [key.removesuffix(".weight") for key in keys if key.endswith(".weight")]
+        layers = {path: model.get_submodule(path) for path in paths}
+        if len(paths) < len(keys) or not all(
+            can_pack(x, matrix, transposed) for x in layers.values()
+        ):
             return False
-        pack_layer(layer, self.matrices[name], _planned_dtype(model, key))
-        layer._is_hf_initialized = True
-        self.filled.update(layer.packed.state_dict(prefix=f"{path}.packed."))
+        dtype = _planned_dtype(model, keys[0])
+        for path, layer in layers.items():
+            if not isinstance(layer, PackedModule):  # One module may go by two names.
+                # Buffers, such as an embedding's scale, are left for transformers to compute.
+                layer._is_hf_initialized = not layer._buffers
+                pack_layer(layer, matrix, dtype)
+            self.filled.update(matrix.state_dict(prefix=f"{path}.packed."))
+        _untie(model, set(keys))
         return True
 
     def _fill(self, model: PreTrainedModel, conversion: Conversion) -> None:
@@ -127,14 +133,8 @@ class Placement:
 
         return conversion.apply(read, model)
 
-    def set_bits(self, model: PreTrainedModel, bits: int) -> None:
-        if not isinstance(bits, Integral) or bits not in self.widths:
-            raise AnyprecError(
-                f"bits must be from {self.widths[0]} to {self.widths[-1]}, the widths that were "
-                f"loaded, not {bits!r}. For a wider one, load again with a larger `bits`."
-            )
-        for matrix in self.matrices.values():
-            matrix.bits = int(bits)
+    def select(self, model: PreTrainedModel, precision: Precision) -> None:
+        self.holding.select(precision)
         # Inference mode may write to a tensor whether or not it was made in that mode.
         with torch.inference_mode():
             for conversion in self.dense:
@@ -144,16 +144,41 @@ class Placement:
 
     def file_tensors(self, model: PreTrainedModel) -> dict[str, Tensor]:
         """Everything that a checkpoint of the model stores, under the names in the file."""
-        state = remove_tied_weights_from_state_dict(model.state_dict(), model)
+        packed = {key for key in self.filled if ".packed." in key}
+        state = {key: value for key, value in model.state_dict().items() if key not in packed}
+        state = remove_tied_weights_from_state_dict(state, model)
         skipped = self.filled.union(model._keys_to_ignore_on_save or ())
         skipped |= {main for key, main in model.all_tied_weights_keys.items() if key in self.filled}
         kept = {key: tensor for key, tensor in state.items() if key not in skipped}
         tensors = {self.file_names[key]: kept.pop(key) for key in self.file_names.keys() & kept}
         tensors |= revert_weight_conversion(model, kept) | self.partners
-        for name, matrix in self.matrices.items():
-            tensors[name] = matrix.planes
-            tensors |= {codebook_name(name, bits): matrix.codebook(bits) for bits in self.widths}
-        return dict(sorted(tensors.items()))
+        return dict(sorted(self.holding.file_tensors(tensors).items()))
+
+
+def _ties(model: PreTrainedModel, named: Mapping[str, Tensor]) -> dict[str, set[str]]:
+    """For a parameter that others share, all of their names. For any other, none."""
+    sources, groups = model.all_tied_weights_keys, defaultdict(set)
+    for key in named:
+        groups[id(named.get(sources.get(key), named[key]))].add(key)
+    return defaultdict(
+        set, {key: keys for keys in groups.values() if len(keys) > 1 for key in keys}
+    )
+
+
+def _untie(model: PreTrainedModel, keys: set[str]) -> None:
+    """Keep `tie_weights` from looking for parameters that are now packed."""
+    if keys.isdisjoint(itertools.chain(*model.all_tied_weights_keys.items())):
+        return
+    for path, module in model.named_modules():
+        if isinstance(module, PreTrainedModel):
+            own = {key.removeprefix(f"{path}.") for key in keys}
+            for attribute in ("all_tied_weights_keys", "_tied_weights_keys"):
+                if isinstance(pairs := getattr(module, attribute, None), dict):
+                    setattr(
+                        module,
+                        attribute,
+                        {k: v for k, v in pairs.items() if own.isdisjoint((k, v))},
+                    )
 
 
 def _planned_dtype(model: PreTrainedModel, key: str) -> torch.dtype:

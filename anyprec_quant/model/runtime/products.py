@@ -2,14 +2,17 @@
 
 import threading
 from collections.abc import Callable
+from typing import TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.kernels.matmul.products import MAX_TOKENS
+from anyprec_quant.kernels.matmul.products import MAX_TOKENS, kernel, pack_job
 from anyprec_quant.kernels.matmul.targets import TARGETS
+
+from .threads import team
 
 # Weights dequantized at a time: enough for torch's matmul to run at full speed.
 TILE_WEIGHTS = 1 << 22
@@ -47,24 +50,22 @@ def _new_tensor(count: int, dtype: torch.dtype) -> Tensor:
     return torch.empty(count, dtype=dtype, device="cpu")
 
 
-class PackedRows(nn.Module):
+class PackedRows:
     """Rows at one width. A subclass says how they are stored, by the first two methods."""
 
     planes: Tensor
+    bits: int
     rows: int
     columns: int
     padded: int
     target: str
 
-    def _run(
-        self,
-        addresses: tuple[int, int, int],
-        dtype: torch.dtype,
-        start: int,
-        rows: int,
-        tokens: int,
-    ) -> None:
-        """Call a kernel on `rows` rows from `start`, given its inputs, scratch and outputs."""
+    def _locate(self, start: int) -> tuple[list[int], int, int, bool]:
+        """For the rows from `start` on: eight planes' addresses, the codebook's, its stride from
+        row to row, and whether it is float16.
+
+        The kernel trusts its sizes, and anyone can replace a buffer, so they are checked here.
+        """
         raise NotImplementedError
 
     def dequantize_with_torch(self, dtype: torch.dtype, start: int, stop: int) -> Tensor:
@@ -86,10 +87,7 @@ class PackedRows(nn.Module):
 
     def multiply(self, inputs: Tensor) -> Tensor:
         """`inputs @ matrix.T`, from [..., columns] to [..., rows], outside autograd."""
-        if inputs.shape[-1] != self.columns:
-            raise AnyprecError(
-                f"This layer takes {self.columns} features, but its input has {inputs.shape[-1]}."
-            )
+        check_features(inputs, self.columns)
         tokens, dtype = inputs.numel() // self.columns, inputs.dtype
         few = 0 < tokens <= _FEW_TOKENS[self.target]
         # A subclass of Tensor may have no memory to read.
@@ -121,6 +119,39 @@ class PackedRows(nn.Module):
             tile = self._dequantize_rows(inputs.dtype, start, rows, _workspace.tensor)
             parts.append(nn.functional.linear(inputs, tile))
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+
+    def _run(
+        self,
+        addresses: tuple[int, int, int],
+        dtype: torch.dtype,
+        start: int,
+        rows: int,
+        tokens: int,
+    ) -> None:
+        """Call a kernel on `rows` rows from `start`, given its inputs, scratch and outputs."""
+        planes, codebook, stride, half = self._locate(start)
+        job = pack_job(
+            codebook, *addresses, *team(rows * self.columns), stride, rows, self.columns, *planes
+        )
+        kernel(self.target, self.bits, half, dtype == torch.bfloat16, tokens)(job)
+
+
+def check_features(inputs: Tensor, columns: int) -> None:
+    if inputs.shape[-1] != columns:
+        raise AnyprecError(
+            f"This layer takes {columns} features, but its input has {inputs.shape[-1]}."
+        )
+
+
+def is_plain(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:
+    return tensor is not None and tensor.is_cpu and tensor.shape == shape and tensor.is_contiguous()
+
+
+def misplaced() -> AnyprecError:
+    return AnyprecError(
+        "A packed layer's planes or codebook have the wrong shape or are not on its input's "
+        "device. Move the whole model with .to(), or load it again."
+    )
 
 
 def _is_traced() -> bool:

@@ -14,7 +14,8 @@ from anyprec_quant.checkpoints.checksums import checksum
 from anyprec_quant.checkpoints.folder import CONFIG
 from anyprec_quant.checkpoints.formats import (
     QUANT_METHOD,
-    PlainCheckpoint,
+    AnyCheckpoint,
+    Precision,
     open_checkpoint,
     quantization_config,
     read_records,
@@ -26,17 +27,19 @@ from .edits import GuardedPlacement
 from .placement import Placement, misfit
 
 _SKIPPED = "anyprec.skipped"
+_HOW_MUCH = ("bits", "bpw", "size")
 
 
 @register_quantization_config(QUANT_METHOD)
 class AnyprecConfig(QuantizationConfigMixin):
-    """The `quantization_config` of config.json. `load` adds `bits`, the widest width to read."""
+    """The `quantization_config` of config.json. `load` adds how much of it to read."""
 
     def __init__(self, /, **settings: Any) -> None:
         for key in ("quant_method", "format_version", "recipe", "tensors"):
             setattr(self, key, settings.get(key))
-        if settings.get("bits") is not None:
-            self.bits = settings["bits"]
+        for key in _HOW_MUCH:
+            if settings.get(key) is not None:
+                setattr(self, key, settings[key])
         read_records(vars(self), "This model")
 
     def __repr__(self) -> str:
@@ -65,7 +68,7 @@ class AnyprecQuantizer(HfQuantizer):
     is_trainable = True  # through adapters: Trainer refuses a quantized model that has none
     placement: Placement
     quantization_config: AnyprecConfig
-    _checkpoint: PlainCheckpoint | None = None
+    _checkpoint: AnyCheckpoint | None = None
     _device: Any = "cpu"
     _checked = False
 
@@ -107,9 +110,8 @@ class AnyprecQuantizer(HfQuantizer):
         checkpoint, self._checkpoint = self._checkpoint, None
         if checkpoint is None:  # Asked again later, to load an adapter.
             return weight_conversions
-        widest = checkpoint.check_bits(getattr(self.quantization_config, "bits", None))
-        widths = range(checkpoint.widths[0], widest + 1)
-        self.placement = GuardedPlacement(model, checkpoint, widths)
+        precision = Precision.of(*map(vars(self.quantization_config).get, _HOW_MUCH))
+        self.placement = GuardedPlacement(model, checkpoint, precision)
         self.quantization_config = AnyprecConfig(
             **quantization_config(checkpoint.recipe, self.placement.records)
         )

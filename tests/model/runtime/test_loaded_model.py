@@ -254,7 +254,7 @@ DAMAGE = {
     "narrow record": (None, lambda config: record(config).update(shape=[112, 60]), UP),
     "wider model": (None, lambda config: config.update(intermediate_size=128), "_proj.weight"),
     "deeper model": (None, lambda config: config.update(num_hidden_layers=3), "layers.2"),
-    "newer": (None, lambda c: c["quantization_config"].update(format_version=2), "Upgrade"),
+    "newer": (None, lambda c: c["quantization_config"].update(format_version=3), "Upgrade"),
 }
 
 
@@ -333,3 +333,9 @@ def test_lm_eval_scores_it_like_the_dense_export(checkpoint, model, tmp_path):
     for bits in (4, 2):
         set_precision(model, bits)
         assert perplexity(model) == pytest.approx(perplexity(dense_model(checkpoint, bits)), 1e-4)
+
+
+@pytest.mark.parametrize("option", ["subfolder", "variant", "gguf_file"])
+def test_no_option_points_at_other_files(tiny_checkpoint, option):
+    with pytest.raises(AnyprecError, match=f"takes no {option}"):
+        load(tiny_checkpoint, **{option: "other"})

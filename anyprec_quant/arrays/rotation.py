@@ -1,0 +1,66 @@
+"""Rows to and from the form in which a compact checkpoint quantizes them.
+
+``row = row_scale * rotate(standard)[:columns] * column_scales + mean``, where `standard` has a mean
+square of one, and is padded to a multiple of 64 columns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from anyprec_quant.arrays.inputs import for_kernel
+from anyprec_quant.kernels.encoding.rotation import rotate_rows, row_energies
+from anyprec_quant.kernels.support.intrinsics import WORD
+
+
+def rotate(
+    rows: np.ndarray,
+    row_factors: np.ndarray | None = None,
+    column_factors: np.ndarray | None = None,
+) -> np.ndarray:
+    """Scale [n, columns], pad it and rotate it: float32 [n, padded]."""
+    count, columns = rows.shape
+    out = np.empty((count, -(-columns // WORD) * WORD), np.float32)
+    rotate_rows(_floats(rows), _factors(row_factors, count), _factors(column_factors, columns), out)
+    return out
+
+
+class Frame(NamedTuple):
+    """What all rows of one matrix share, each [columns]. Only embeddings and heads have a mean."""
+
+    column_scales: np.ndarray
+    mean: np.ndarray | None = None
+
+    def row_scales(self, rows: np.ndarray) -> np.ndarray:
+        """float64 [n]: what `standardize` must divide these rows by."""
+        energies, columns = np.empty(len(rows)), len(self.column_scales)
+        row_energies(_floats(self._centred(rows)), _floats(self._inverse()), energies)
+        return np.sqrt(energies / (-(-columns // WORD) * WORD))
+
+    def standardize(self, rows: np.ndarray, row_scales: np.ndarray) -> np.ndarray:
+        """float32 [n, padded]. A row whose scale is zero becomes zeros."""
+        scales = row_scales.astype(np.float32)
+        inverse = np.divide(1, scales, out=np.zeros_like(scales), where=scales != 0)
+        return rotate(self._centred(rows), inverse, self._inverse())
+
+    def restore(self, standard: np.ndarray, row_scales: np.ndarray) -> np.ndarray:
+        """float32 [n, columns]: the inverse of `standardize`."""
+        rows = rotate(standard, row_scales)[:, : len(self.column_scales)]
+        rows *= self.column_scales.astype(np.float32)
+        return rows if self.mean is None else np.add(rows, self.mean.astype(np.float32), out=rows)
+
+    def _inverse(self) -> np.ndarray:
+        return 1 / self.column_scales.astype(np.float32)
+
+    def _centred(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.mean is None else rows.astype(np.float32) - self.mean.astype(np.float32)
+
+
+def _floats(array: np.ndarray) -> np.ndarray:
+    return for_kernel(array.astype(np.float32, copy=False))
+
+
+def _factors(factors: np.ndarray | None, size: int) -> np.ndarray:
+    if factors is not None and factors.shape != (size,):
+        raise ValueError(f"{size} factors are needed, not {factors.shape}")
+    return _floats(np.ones(size) if factors is None else factors)

@@ -1,0 +1,202 @@
+"""What a compact checkpoint needs to know: how an error in each row changes the predictions.
+
+Labels are drawn from the model's own predictions, so that a squared gradient is, on average, the
+curvature of the KL divergence. No weight takes a gradient: a layer's inputs and the gradient at its
+outputs give `arrays.compact.Importances`.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from anyprec_quant.checkpoints.importance import DIRECTIONS, SENSITIVITY
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.model.classes import predicts_next_token
+from anyprec_quant.model.lazy import LazyTensor
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.structure import Structure
+from anyprec_quant.model.vocabulary import Table
+from anyprec_quant.progress import progress_bar
+
+from .activation import refuse_non_finite
+from .backward import Layer, backpropagate, draw_tokens, fast_products, product_dtype
+from .moments import Estimate, Moments
+
+# Other text uses other tokens, so this share of the vocabulary's sensitivity goes to all alike.
+EVEN_SHARE = 0.2
+ROW_POWER = 0.8  # Flattens a block's rows, whose few tokens exaggerate their differences.
+LEAST_EXPERT_SHARE = 0.25  # of the mean of its stack
+_HALVED_FROM = 1 << 19  # Activations of this many values wait for the backward pass in bfloat16.
+
+
+def measure_sensitivities(
+    streamed: StreamedModel,
+    structure: Structure,
+    tables: Sequence[Table],
+    windows: Sequence[torch.Tensor],
+    outputs: Mapping[str, StoredTensor],
+) -> int:
+    """Write the importances, directions and sensitivities in `outputs`.
+
+    Returns the number of matrices and experts that no token reached.
+    """
+    run = _Run(streamed, structure, tables)
+    with fast_products(streamed, structure), _halved_activations():
+        for number, window in enumerate(progress_bar("Calibrating", windows, unit="window")):
+            run.add(window, np.random.default_rng(number))
+    tokens = sum(map(len, windows))
+    found = {layer: moments.estimate(tokens) for layer, moments in run.moments.items()}
+    levels = _levels(structure, {layer: e.level for layer, e in found.items() if e})
+    unreached = set()
+
+    pieces = defaultdict(list)
+    for link in structure.links:
+        layer, matrix = (link.parameter, link.parameter_group), structure.parameters[link.parameter]
+        if not (estimate := found.get(layer)):
+            estimate = Estimate.flat(matrix.group_rows, matrix.columns)
+            unreached.add((link.tensor, link.tensor_group))
+        rows = _evened(estimate.rows, ROW_POWER, 0) * levels[layer]
+        pieces[link.tensor, link.tensor_group].append((link, estimate, rows))
+    for (name, group), linked in pieces.items():
+        # A fused tensor that the model splits gives several parameters, all with the same input.
+        sensitivity = torch.zeros(structure.matrices[name].group_rows, dtype=torch.float64)
+        for link, _, rows in linked:
+            sensitivity[link.tensor_rows] = rows[link.parameter_rows]
+        _write(outputs, name, group, linked[0][1], sensitivity)
+
+    predicted = (found.get((table.tensor, 0)) for table in tables if table.is_head)
+    frequencies = next((estimate.rows for estimate in predicted if estimate), None)
+    for table in tables:
+        estimate = found.get((table.tensor, 0)) or Estimate.flat(*table.matrix.shape)
+        rows = estimate.rows
+        if frequencies is not None and len(frequencies) == len(rows):
+            rows = rows + frequencies  # What the model predicts, it will soon read.
+        level = estimate.level or float(np.median(list(levels.values())))
+        _write(outputs, table.tensor, 0, estimate, _evened(rows, 1, EVEN_SHARE) * level)
+    return sum(name in outputs for name, _ in unreached)
+
+
+class _Run:
+    """Sums over windows, by layer. The uses of a tied table all go under its name in the file."""
+
+    def __init__(
+        self, streamed: StreamedModel, structure: Structure, tables: Sequence[Table]
+    ) -> None:
+        self.streamed, self.tables = streamed, tables
+        self.heads = {table.parameter: table for table in tables if table.is_head}
+        matrices = {name: table.matrix for name, table in self.heads.items()}
+        self.structure = replace(structure, parameters=structure.parameters | matrices)
+        self.moments: dict[Layer, Moments] = defaultdict(lambda: Moments(product_dtype(streamed)))
+        self._variances: torch.Tensor | None = None
+
+    def add(self, window: torch.Tensor, random: np.random.Generator) -> None:
+        def gradient(outputs: torch.Tensor) -> torch.Tensor:
+            if not predicts_next_token(self.streamed.model):
+                # What counts is then the outputs' squared error, beside their own size.
+                noise = torch.from_numpy(random.standard_normal(outputs.shape, np.float32))
+                return noise.to(outputs) * len(window) ** 0.5 / outputs.norm().clamp(min=1e-30)
+            probabilities = outputs.softmax(dim=1)
+            self._variances = (1 - probabilities).mul_(probabilities)
+            drawn = draw_tokens(probabilities, random)
+            return probabilities.scatter_(1, drawn, probabilities.gather(1, drawn) - 1)
+
+        look_ups: list[tuple[Table, torch.Tensor, torch.Tensor]] = []
+        with ExitStack() as hooks:
+            for table in self.tables:
+                if not table.is_head:
+                    hooks.enter_context(table.module.register_forward_hook(_probe(table, look_ups)))
+            backpropagate(self.streamed, self.structure, window, gradient, self._consume)
+        for table, tokens, probe in look_ups:
+            if probe.grad is not None:
+                # To an embedding, the gradient is what the input is to a linear layer.
+                chosen = probe.new_zeros(len(tokens), table.matrix.rows).scatter_(
+                    1, tokens[:, None], 1
+                )
+                self._add((table.tensor, 0), probe.grad.flatten(0, -2), chosen)
+
+    def _consume(self, layer: Layer, inputs: torch.Tensor, gradient: torch.Tensor) -> None:
+        squares = gradient.square()
+        if head := self.heads.get(layer[0]):
+            layer, variances, self._variances = (head.tensor, 0), self._variances, None
+            if variances is not None and variances.shape == squares.shape:
+                # The mean over all labels is known here, and reaches the tokens not drawn.
+                squares = variances.mul_(squares.sum() / variances.sum().clamp(min=1e-30))
+        self._add(layer, inputs, squares)
+
+    def _add(self, layer: Layer, inputs: torch.Tensor, squares: torch.Tensor) -> None:
+        if not self.moments[layer].add(inputs, squares):
+            refuse_non_finite(self.streamed, f"The gradient at {layer[0]}")
+
+
+def _probe(table: Table, look_ups: list[Any]) -> Callable[..., torch.Tensor | None]:
+    """A hook that adds zeros to an embedding's output, whose gradient is that of the rows."""
+
+    def hook(module: Any, arguments: Any, output: Any) -> torch.Tensor | None:
+        tokens = arguments[0] if arguments else None
+        shapes = [getattr(value, "shape", None) for value in (tokens, output)]
+        if tokens is None or shapes[0] is None or shapes[1] != (*shapes[0], table.matrix.columns):
+            return None
+        # Some embeddings scale their output.
+        scale = output.detach().norm() / torch.embedding(module.weight, tokens).norm().clamp(
+            min=1e-30
+        )
+        probe = torch.zeros_like(output, requires_grad=True)
+        look_ups.append((table, tokens.flatten(), probe))
+        return output + scale * probe
+
+    return hook
+
+
+@contextmanager
+def _halved_activations() -> Iterator[None]:
+    def pack(tensor: torch.Tensor) -> tuple[torch.Tensor, torch.dtype]:
+        large = tensor.dtype == torch.float32 and tensor.numel() >= _HALVED_FROM
+        halved = large and not isinstance(tensor, LazyTensor)
+        return tensor.detach().bfloat16() if halved else tensor.detach(), tensor.dtype
+
+    def unpack(saved: tuple[torch.Tensor, torch.dtype]) -> torch.Tensor:
+        return saved[0] if saved[0].dtype == saved[1] else saved[0].to(saved[1])
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, unpack):
+        yield
+
+
+def _levels(structure: Structure, found: Mapping[Layer, float]) -> dict[Layer, float]:
+    """Each layer's mean sensitivity. One that was not reached is taken to be like its fellows."""
+    usual = float(np.median(list(found.values()))) if found else 1.0
+    levels: dict[Layer, float] = {}
+    for name, matrix in structure.parameters.items():
+        layers = [(name, group) for group in range(matrix.groups)]
+        mean = float(np.mean([found[layer] for layer in layers if layer in found] or [usual]))
+        levels |= {
+            layer: max(found.get(layer, mean), LEAST_EXPERT_SHARE * mean) for layer in layers
+        }
+    return levels
+
+
+def _evened(rows: torch.Tensor, power: float, even_share: float) -> torch.Tensor:
+    """Flatter, and with a mean of one."""
+    flatter = rows.clamp(min=1e-6 * float(rows.mean())) ** power
+    return (1 - even_share) * flatter / flatter.mean() + even_share
+
+
+def _write(
+    outputs: Mapping[str, StoredTensor],
+    name: str,
+    group: int,
+    estimate: Estimate,
+    rows: torch.Tensor,
+) -> None:
+    if name in outputs:
+        rows = rows.clamp(max=torch.finfo(torch.float32).max)
+        for suffix, values in (
+            ("", estimate.columns),
+            (DIRECTIONS, estimate.directions),
+            (SENSITIVITY, rows),
+        ):
+            outputs[name + suffix].write(values.float().numpy(), group * values.numel())

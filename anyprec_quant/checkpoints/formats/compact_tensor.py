@@ -1,0 +1,158 @@
+"""One tensor of format 2: rotated rows in order of sensitivity, with codebooks that they share."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from anyprec_quant.arrays.inputs import MAX_BITS
+from anyprec_quant.checkpoints.tensorfile import Spec
+
+from .records import Record, damaged, row_bytes
+
+if TYPE_CHECKING:
+    from anyprec_quant.arrays.rotation import Frame
+
+
+@dataclass(frozen=True)
+class CompactRecord(Record):
+    """What config.json says of it. `parent_bits` is the width of its widest row."""
+
+    plane_rows: int = 0
+    """The sum of its rows' widths."""
+    centred: bool = False
+    """Whether the mean row is stored apart, as for embeddings and heads."""
+
+    def specs(self, name: str, codebook_dtype: str = "F16") -> dict[str, Spec]:
+        matrix = self.matrix
+        groups, rows, columns = matrix.groups, matrix.group_rows, matrix.columns
+        beside = {
+            "codebooks": Spec("F16", (groups, self.codebook_span(self.parent_bits).stop)),
+            "row_scales": Spec("BF16", (groups, rows)),
+            "column_scales": Spec("BF16", (groups, columns)),
+            "levels": Spec("U8", (groups, rows)),
+            "costs": Spec("F32", (groups, len(self.widths))),
+            "counts": Spec("I32", (groups, MAX_BITS)),
+        } | ({"mean": Spec("BF16", (groups, columns))} if self.centred else {})
+        planes = Spec("U8", (self.plane_rows, row_bytes(columns)))
+        return {name: planes} | {f"{name}_{part}": spec for part, spec in beside.items()}
+
+    def codebook_span(self, bits: int) -> slice:
+        """Where one width's centroids are, in a group's row of codebooks."""
+        return slice((1 << bits) - (1 << self.seed_bits), (2 << bits) - (1 << self.seed_bits))
+
+    def uniform(self, bits: int) -> np.ndarray:
+        """The counts that give every row this width."""
+        counts = np.zeros((self.matrix.groups, MAX_BITS), np.int32)
+        counts[:, :bits] = self.matrix.group_rows
+        return counts
+
+    def holding(self, counts: np.ndarray) -> "CompactRecord":
+        """The record of a tensor with these counts."""
+        widest = int(counts.any(axis=0).sum())
+        errors = {bits: error for bits, error in self.errors.items() if bits <= widest}
+        return replace(self, parent_bits=widest, errors=errors, plane_rows=int(counts.sum()))
+
+    def check_counts(self, name: str, counts: np.ndarray) -> None:
+        if (
+            (counts[:, : self.seed_bits] != self.matrix.group_rows).any()
+            or (counts < 0).any()
+            or (counts[:, 1:] > counts[:, :-1]).any()
+            or self.holding(counts) != self
+        ):
+            raise damaged(f"{name}_counts does not agree with its record")
+
+    def to_json(self) -> dict[str, Any]:
+        return super().to_json() | {"plane_rows": self.plane_rows, "centred": self.centred}
+
+    @classmethod
+    def from_json(cls, name: str, entry: Any) -> "CompactRecord":
+        common = Record.from_json(name, entry)
+        for key, kind in (("plane_rows", int), ("centred", bool)):
+            if type(entry.get(key)) is not kind:
+                raise damaged(f"the record of {name} has a bad {key}")
+        return cls(**vars(common), plane_rows=entry["plane_rows"], centred=entry["centred"])
+
+
+@dataclass(frozen=True, eq=False)
+class CompactTensor:
+    """Its stored arrays, as docs/format.md has them. All but the planes start with the group."""
+
+    record: CompactRecord
+    planes: np.ndarray
+    codebooks: np.ndarray
+    row_scales: np.ndarray
+    column_scales: np.ndarray
+    levels: np.ndarray
+    costs: np.ndarray
+    counts: np.ndarray
+    """For each plane, how many rows have it: the first, in `order`."""
+    mean: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, name: str, record: CompactRecord, arrays: Mapping[str, np.ndarray]
+    ) -> "CompactTensor":
+        """From the arrays under their names in a file."""
+        return cls(record, **{key[len(name) + 1 :] or "planes": arrays[key] for key in arrays})
+
+    def beside_planes(self, counts: np.ndarray) -> dict[str, np.ndarray]:
+        """The small arrays of a narrower copy, by field."""
+        record = self.record.holding(counts)
+        small = {key: getattr(self, key) for key in ("row_scales", "column_scales", "levels")}
+        small["codebooks"] = self.codebooks[:, : record.codebook_span(record.parent_bits).stop]
+        small |= {"costs": self.costs[:, : len(record.widths)], "counts": counts}
+        return small if self.mean is None else small | {"mean": self.mean}
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """[groups, 8]: the row of `planes` at which each plane starts."""
+        return plane_starts(self.counts)
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """[groups, group_rows]: the row at each position of the planes."""
+        return np.argsort(self.levels, axis=1, kind="stable")
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """[groups, group_rows]: the inverse of `order`."""
+        return np.argsort(self.order, axis=1)
+
+    def plane_pieces(self, counts: np.ndarray) -> Iterator[np.ndarray]:
+        """Views of the planes that these counts call for, in the order in which they are stored."""
+        for start, count in zip(self.starts.flat, counts.flat, strict=True):
+            if count:
+                yield self.planes[start : start + count]
+
+    def frame(self, group: int) -> "Frame":
+        from anyprec_quant.arrays.rotation import Frame  # Numba is slow to import.
+
+        return Frame(self.column_scales[group], None if self.mean is None else self.mean[group])
+
+    def entries(self, group: int, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """int16 [len(rows), padded]: each weight's place in the group's row of codebooks."""
+        from anyprec_quant.arrays.planes import unpack_codes
+
+        positions, padded = self.positions[group, rows], 8 * self.planes.shape[1]
+        widths = (positions[:, None] < counts[group]).sum(axis=1)
+        entries = np.empty((len(positions), padded), np.int16)
+        for bits in np.unique(widths).tolist():
+            planes = self.planes[self.starts[group, :bits, None] + positions[widths == bits]]
+            first = np.int16(self.record.codebook_span(bits).start)
+            entries[widths == bits] = unpack_codes(planes, padded) + first
+        return entries
+
+    def dequantize(
+        self, group: int, rows: np.ndarray, counts: np.ndarray, codebooks: np.ndarray | None = None
+    ) -> np.ndarray:
+        """float32 [len(rows), columns], at the widths that `counts` gives those rows."""
+        centroids = (self.codebooks if codebooks is None else codebooks)[group].astype(np.float32)
+        standard = centroids.take(self.entries(group, rows, counts))
+        return self.frame(group).restore(standard, self.row_scales[group, rows])
+
+
+def plane_starts(counts: np.ndarray) -> np.ndarray:
+    return counts.cumsum(dtype=np.int64).reshape(counts.shape) - counts

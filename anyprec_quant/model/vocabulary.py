@@ -1,0 +1,73 @@
+"""What a compact checkpoint treats apart from the blocks: embeddings, the head, and buffers."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.plan import REBUILT_BUFFER, Inventory, same_values
+
+from .conversions import is_named
+from .streaming import StreamedModel
+
+
+class Table(NamedTuple):
+    """One use of a tensor that has a row for each token."""
+
+    tensor: str  # in the file. Of two copies of a tied table, it is the first.
+    parameter: str
+    module: Any
+    matrix: Matrix
+    is_head: bool
+
+
+def find_tables(streamed: StreamedModel) -> list[Table]:
+    """The input embeddings, any others as long (as Gemma 3n has for each layer), and the head."""
+    model, embeddings, head = streamed.model, None, None
+    with suppress(NotImplementedError, AttributeError):
+        embeddings, head = model.get_input_embeddings(), model.get_output_embeddings()
+    tokens = getattr(embeddings, "num_embeddings", 0)
+    tables: list[Table] = []
+    for path, module in sorted(model.named_modules(), key=lambda item: item[1] is head):
+        is_head = module is head and isinstance(module, nn.Linear)
+        is_long = (
+            isinstance(module, nn.Embedding)
+            and 0.99 * tokens <= module.num_embeddings <= 1.01 * tokens
+        )
+        weight = streamed.weights.get(f"{path}.weight")
+        conversion = streamed.conversions.get(weight.name) if weight else None
+        if not (is_head or is_long) or not weight or not conversion or conversion.converter:
+            continue
+        stored = conversion.tensors[0][0]
+        for earlier in tables:
+            tied = {weight.name, earlier.parameter} in map(set, model.all_tied_weights_keys.items())
+            if tied and same_values(stored, streamed.source.tensors[earlier.tensor]):
+                stored = streamed.source.tensors[earlier.tensor]
+        tables.append(Table(stored.name, weight.name, module, Matrix(stored.shape), is_head))
+    return tables
+
+
+def take_inventory(streamed: StreamedModel, blocks: dict[str, Matrix]) -> Inventory:
+    model, conversions = streamed.model, streamed.conversions
+    tables = [table for table in find_tables(streamed) if table.tensor not in blocks]
+    twins = {conversions[t.parameter].tensors[0][0].name for t in tables} - {
+        t.tensor for t in tables
+    }
+    used = {tensor.name: key for key, c in conversions.items() for tensor, _ in c.tensors}
+    buffers = {name for name, _ in model.named_buffers()}
+    rebuilt = {
+        name
+        for name in streamed.source.tensors.keys() - used.keys()
+        if REBUILT_BUFFER.search(name) or {name, f"{model.base_model_prefix}.{name}"} & buffers
+    }
+    in_float32 = [*(model._keep_in_fp32_modules or ()), *(model._keep_in_fp32_modules_strict or ())]
+    return Inventory(
+        blocks,
+        tables={table.tensor: table.matrix for table in tables},
+        heads=frozenset(table.tensor for table in tables if table.is_head),
+        spare=frozenset(twins | rebuilt),
+        precise=frozenset(
+            n for n, key in used.items() if key in buffers or is_named(key, in_float32)
+        ),
+    )

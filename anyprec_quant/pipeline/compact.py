@@ -1,0 +1,181 @@
+"""The parts and tasks of format 2: quantizing, cutting to a mix, and the way back to dense.
+
+A task takes a whole matrix, or one expert of a stack, since its rows share their codebooks. So no
+sum depends on the number of workers.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+
+from anyprec_quant.arrays.inputs import Solver
+from anyprec_quant.checkpoints.formats import (
+    CompactRecord,
+    CompactTensor,
+    read_compact,
+    relative_error,
+)
+from anyprec_quant.checkpoints.importance import Measured
+from anyprec_quant.checkpoints.page_cache import release
+from anyprec_quant.checkpoints.sources.values import Values
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
+from anyprec_quant.errors import NonFiniteWeights
+
+from .parts import Part
+from .tasks import Task, Write, announcing_compilation, cast_for, non_finite
+
+_DEQUANTIZED_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Compacted(Part):
+    """A matrix in the compact form, at every width. Its note is its error at each."""
+
+    values: Values
+    record: CompactRecord
+    measured: Measured
+    solver: str
+    random_state: int
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return self.record.specs(self.source.name)
+
+    @property
+    def size(self) -> int:
+        return self.source.size
+
+    def tasks(self, targets: Mapping[str, StoredTensor]) -> Iterator[Task]:
+        own = {name: targets[name] for name in self.specs}
+        return (CompactTask(self, group, own) for group in range(self.record.matrix.groups))
+
+    def note(self, outcomes: Sequence[Any]) -> list[float]:
+        *errors, energy = np.sum(outcomes, axis=0).tolist()
+        return [relative_error(error, energy) for error in errors]
+
+
+@dataclass(frozen=True)
+class CompactTask(Task):
+    """Its outcome is the squared error at each width, and then the energy."""
+
+    part: Compacted
+    group: int
+    targets: dict[str, StoredTensor]
+
+    @property
+    def size(self) -> int:
+        return self.part.size // self.part.record.matrix.groups
+
+    def run(self, write: Write) -> list[float]:
+        from anyprec_quant.arrays.compact import Importances, encode, lay_out
+
+        part, group, name = self.part, self.group, self.part.source.name
+        record, planes = part.record, self.targets[name]
+        rows, solver = record.matrix.group_rows, cast(Solver, part.solver)
+        importances = Importances(*part.measured.of_group(record.matrix, group))
+        sums, costs = np.zeros(len(record.widths) + 1), np.zeros(len(record.widths))
+        with part.values.rows(group, 0, rows) as weight:
+            try:
+                layout = lay_out(
+                    weight, importances, record.widths, record.centred, solver, part.random_state
+                )
+            except NonFiniteWeights:
+                raise non_finite(name) from None
+            for run in encode(weight, layout):
+                for index, plane in enumerate(run.planes):
+                    row = (group * record.parent_bits + index) * rows + run.start
+                    write(planes, plane, row * plane.shape[1])
+                sums += [*run.squared_error, run.energy]
+                costs += run.costs / rows
+        beside = {
+            "codebooks": layout.codebooks,
+            "row_scales": layout.row_scales,
+            "column_scales": layout.frame.column_scales,
+            "levels": layout.levels,
+            "costs": costs.clip(max=float(np.finfo(np.float32).max)),
+            "counts": record.uniform(record.parent_bits)[0],
+            "mean": layout.frame.mean,
+        }
+        for key, array in beside.items():
+            if array is not None:
+                write(self.targets[f"{name}_{key}"], array, group * array.size)
+        release(planes.path)
+        return sums.tolist()
+
+
+@dataclass(frozen=True)
+class _AtMix(Part):
+    """A stored compact tensor, and the counts at which it is wanted. It is one task."""
+
+    record: CompactRecord
+    stored: dict[str, StoredTensor]
+    counts: np.ndarray = field(compare=False)
+
+    def tasks(self, targets: Mapping[str, StoredTensor]) -> Iterator[Task]:
+        yield _AtMixTask(self, {name: targets[name] for name in self.specs})
+
+    def fill(self, tensor: CompactTensor, targets: dict[str, StoredTensor], write: Write) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class _AtMixTask(Task):
+    part: _AtMix
+    targets: dict[str, StoredTensor]
+
+    @property
+    def size(self) -> int:
+        return self.part.size
+
+    def run(self, write: Write) -> None:
+        part, name = self.part, self.part.source.name
+        part.fill(read_compact(name, part.record, part.stored), self.targets, write)
+        release(self.targets[name].path)
+
+
+class Narrowed(_AtMix):
+    """The same tensor, with only the planes of a mix."""
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return self.record.holding(self.counts).specs(self.source.name)
+
+    def fill(self, tensor: CompactTensor, targets: dict[str, StoredTensor], write: Write) -> None:
+        name, at = self.source.name, 0
+        for piece in tensor.plane_pieces(self.counts):
+            write(targets[name], piece, at)
+            at += piece.size
+        for key, array in tensor.beside_planes(self.counts).items():
+            write(targets[f"{name}_{key}"], array, 0)
+
+
+@dataclass(frozen=True)
+class Restored(_AtMix):
+    """A dense tensor again."""
+
+    dtype: str
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {self.source.name: Spec(self.dtype, self.record.matrix.shape)}
+
+    def fill(self, tensor: CompactTensor, targets: dict[str, StoredTensor], write: Write) -> None:
+        matrix, target = self.record.matrix, targets[self.source.name]
+        # A few rows of a transposed matrix are scattered all over its file.
+        for group, start, stop in matrix.ranges(
+            matrix.size if matrix.transposed else _DEQUANTIZED_AT_ONCE
+        ):
+            rows = cast_for(tensor.dequantize(group, np.arange(start, stop), self.counts), target)
+            first = group * matrix.group_rows + start
+            write(target, rows.T if matrix.transposed else rows, first * matrix.columns)
+
+
+def compile_kernels(solver: Solver) -> None:
+    """Fill the disk cache, so that the other workers load the kernels instead of compiling too."""
+    from anyprec_quant.arrays.compact import Importances, encode, lay_out
+
+    weight = np.random.default_rng(0).standard_normal((2, 64), np.float32)
+    with announcing_compilation():
+        next(encode(weight, lay_out(weight, Importances(), range(2, 3), False, solver, 0)))

@@ -1,0 +1,64 @@
+"""Scale and rotate rows, so that their values are close to normal.
+
+The rotation is a Hadamard transform on blocks of columns, as in QuIP# (Tseng et al., 2024). It is
+its own inverse.
+"""
+
+import numpy as np
+
+from ..support.compiler import inline, jit
+from ..support.intrinsics import raw
+
+BLOCK = 256  # The longest block. What is left of a row takes one of 128, then one of 64.
+
+
+@inline
+def _butterflies(source: np.ndarray, target: np.ndarray, half: int) -> None:
+    """One stage in Pease's form, whose every stage is this same loop, and fills vector lanes."""
+    old, new = raw(source), raw(target)
+    for i in range(half):
+        new[i] = old[2 * i] + old[2 * i + 1]
+        new[half + i] = old[2 * i] - old[2 * i + 1]
+
+
+@jit
+def rotate_rows(
+    rows: np.ndarray, row_factors: np.ndarray, column_factors: np.ndarray, out: np.ndarray
+) -> None:
+    """Multiply f32[n, columns] by the factors, pad it with zeros, and rotate it into `out`.
+
+    `out` is f32[n, padded], with `padded` a multiple of 64.
+    """
+    here, there = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
+    columns, padded = rows.shape[1], out.shape[1]
+    for row in range(len(rows)):
+        start, size = 0, BLOCK
+        while start < padded:
+            while start + size > padded:
+                size >>= 1
+            values, factors = raw(rows[row, start:]), raw(column_factors[start:])
+            block, filled = raw(here), min(size, columns - start)
+            for i in range(filled):
+                block[i] = values[i] * row_factors[row] * factors[i]
+            for i in range(filled, size):
+                block[i] = 0
+            span = 1
+            while span < size:
+                _butterflies(here, there, size >> 1)
+                here, there, span = there, here, 2 * span
+            block, result, unit = raw(here), raw(out[row, start:]), np.float32(size**-0.5)
+            for i in range(size):
+                result[i] = block[i] * unit
+            start += size
+
+
+@jit(fastmath={"reassoc"})
+def row_energies(rows: np.ndarray, column_factors: np.ndarray, out: np.ndarray) -> None:
+    """Each row's sum of squares once its columns are scaled. float64 holds any float32's square."""
+    factors = raw(column_factors)
+    for row in range(len(rows)):
+        values, total = raw(rows[row]), 0.0
+        for i in range(rows.shape[1]):
+            value = np.float64(values[i]) * factors[i]
+            total += value * value
+        out[row] = total

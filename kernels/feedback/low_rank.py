@@ -1,0 +1,224 @@
+"""Nested error feedback under a Hessian ``level * I + U @ U.T``, with one codebook for all rows.
+
+With so few directions, a row need not remember its errors: RANK numbers for each width, the errors'
+sums along U, say how the next column should lean. Rows are independent, and fill the vector lanes.
+"""
+
+import itertools
+import struct
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from ..matmul.ir import F32, I8, I32, I64, POINTER, Vector, compile_function, define
+from ..matmul.products import supported_targets
+from ..matmul.targets import TARGETS
+from ..support.compiler import jit
+
+RANK = 16
+LANES = 16
+_WIDTHS = 9  # Arrays by width are indexed by the width itself.
+_FLOATS, _WORDS, _OCTETS = (Vector(kind, LANES) for kind in (F32, I32, I8))
+
+
+class Tree(NamedTuple):
+    """Nested codebooks in heap order: code c of width b is node ``2**b + c``."""
+
+    seed_bits: int
+    parent_bits: int
+    centroids: np.ndarray  # f32[2 * 2**parent_bits]
+    thresholds: np.ndarray  # f32[2**parent_bits]: the value that parts a node's two children
+    gaps: np.ndarray  # f32[_WIDTHS]: the usual distance between neighbouring centroids
+
+
+class Feedback(NamedTuple):
+    """How errors are to cancel."""
+
+    directions: np.ndarray  # f32[columns, RANK]: U
+    gains: np.ndarray  # f32[_WIDTHS, columns + 1, RANK]: from `feedback_gains`
+    emphasis: np.ndarray  # f32[_WIDTHS]
+
+
+@jit(fastmath=True)
+def feedback_gains(directions: np.ndarray, level: float, gains: np.ndarray) -> None:
+    """Column j should aim at its value plus ``gains[j] @ sums``, if later columns do their part.
+
+    This is GPTQ's triangular factor, in RANK dimensions: `remaining` is the price of the sums once
+    the later columns have cancelled what they can.
+    """
+    remaining, pull = np.eye(RANK), np.empty(RANK)
+    for column in range(len(directions) - 1, -1, -1):
+        pivot = level
+        for a in range(RANK):
+            total = 0.0
+            for b in range(RANK):
+                total += remaining[a, b] * directions[column, b]
+            pull[a] = total
+            pivot += total * directions[column, a]
+        for a in range(RANK):
+            share = pull[a] / pivot
+            gains[column, a] = share
+            for b in range(RANK):
+                remaining[a, b] -= share * pull[b]
+
+
+def encode_rows(
+    values: np.ndarray, tree: Tree, feedback: Feedback
+) -> tuple[np.ndarray, np.ndarray]:
+    """Choose the parent codes of f32[rows, columns], where `columns` is a multiple of 64.
+
+    A code is chosen from its first bit down. For each bit, every width that holds it votes by what
+    the other side would add to its squared distance from its own aim.
+
+    Returns u8[rows, columns], and f32[2, _WIDTHS, rows]: each width's sum of squared errors, and
+    the squared length of its sums along U.
+    """
+    (rows, columns), leaves = values.shape, 1 << tree.parent_bits
+    arrays = [values, *tree[2:], *feedback]
+    shapes = [(rows, columns), (2 * leaves,), (leaves,), (_WIDTHS,)]
+    shapes += [(columns, RANK), (_WIDTHS, columns + 1, RANK), (_WIDTHS,)]
+    if [array.shape for array in arrays] != shapes or columns % 64:
+        raise ValueError("The values, the tree and the feedback do not fit together.")
+    arrays = [np.ascontiguousarray(array, np.float32) for array in arrays]
+    codes = np.empty((rows, columns), np.uint8)
+    errors = np.zeros((2, _WIDTHS, -(-rows // LANES) * LANES), np.float32)
+    addresses = [array.ctypes.data for array in (*arrays, codes, errors)]
+    _kernel(supported_targets()[0], *tree[:2])(struct.pack("11Q", *addresses, rows, columns))
+    return codes, errors[..., :rows]
+
+
+@cache
+def _kernel(target: str, seed_bits: int, parent_bits: int) -> Callable[[bytes], None]:
+    module, features = ir.Module(), TARGETS[target].features
+    _Emitter(module, range(seed_bits, parent_bits + 1), "avx512f" in features).emit()
+    return compile_function(module, "run", features)
+
+
+class _Emitter:
+    """Writes the kernel in LLVM's IR. Left to vectorize it by itself, Numba's is far slower."""
+
+    def __init__(self, module: ir.Module, widths: range, permutes: bool) -> None:
+        self.builder, job = define(module, "run")
+        self.widths, self.permutes, b = widths, permutes, self.builder
+        *addresses, self.rows, self.columns = (b.read(b.at(job, I64(i), 8), I64) for i in range(11))
+        self.values, self.centroids, self.thresholds, self.gaps, *rest = (
+            b.inttoptr(address, POINTER) for address in addresses
+        )
+        self.directions, self.gains, self.emphasis, self.codes, self.errors = rest
+        self.sums = {bits: b.allocate(_FLOATS, RANK) for bits in widths}
+        self.tile = b.allocate(_FLOATS, LANES)  # By column: first the values, then the codes.
+
+    def emit(self) -> None:
+        self.builder.loop(I64(0), self.rows, LANES, self._rows)
+        self.builder.ret_void()
+
+    def _rows(self, first: ir.Value) -> None:
+        b, count = self.builder, len(self.widths)
+        slots = {
+            bits: [self._slot(self.sums[bits], I64(a)) for a in range(RANK)] for bits in self.widths
+        }
+        for slot in itertools.chain(*slots.values()):
+            b.write(slot, _FLOATS(None))
+        # Lanes that overhang the matrix repeat its last row.
+        rows = [b.minimum(b.add(first, I64(i)), b.sub(self.rows, I64(1))) for i in range(LANES)]
+
+        def tile(start: ir.Value, *carried: ir.Value) -> list[ir.Value]:
+            places = [b.add(b.mul(row, self.columns), start) for row in rows]
+            pieces = [b.read(b.at(self.values, place, 4), _FLOATS) for place in places]
+            for i, column in enumerate(self._transpose(pieces)):
+                b.write(self._slot(self.tile, I64(i)), column)
+            result = b.loop(I64(0), I64(LANES), 1, partial(self._column, start), carried)
+            chosen = [b.read(self._slot(self.tile, I64(i)), _OCTETS) for i in range(LANES)]
+            for place, piece in zip(places, self._transpose(chosen), strict=True):
+                b.write(b.at(self.codes, place), piece)
+            return result
+
+        squares = b.loop(I64(0), self.columns, LANES, tile, [_FLOATS(None)] * 2 * count)[count:]
+        stride = b.and_(b.add(self.rows, I64(LANES - 1)), I64(-LANES))
+        for bits, square in zip(self.widths, squares, strict=True):
+            length = _FLOATS(None)
+            for total in (b.read(slot, _FLOATS) for slot in slots[bits]):
+                length = self._fma(total, total, length)
+            for line, result in ((bits, square), (_WIDTHS + bits, length)):
+                b.write(b.at(self.errors, b.add(b.mul(stride, I64(line)), first), 4), result)
+
+    def _column(self, start: ir.Value, offset: ir.Value, *carried: ir.Value) -> list[ir.Value]:
+        """`carried` is how each width leans in this column, and then its sum of squared errors."""
+        b, widths = self.builder, self.widths
+        value = b.read(self._slot(self.tile, offset), _FLOATS)
+        aims = {bits: b.fadd(value, lean) for bits, lean in zip(widths, carried, strict=False)}
+        code, leans, squares = _WORDS(0), [], list[ir.Value]()
+        for bits in range(1, widths[-1] + 1):
+            threshold, vote = self._look_up(self.thresholds, bits - 1, code), _FLOATS(None)
+            for voter in range(max(bits, widths[0]), widths[-1] + 1):
+                past = b.fsub(aims[voter], threshold)
+                size = b.intrinsic(f"llvm.fabs.v{LANES}f32", _FLOATS, past)
+                reach = b.fadd(size, self._splat(self.gaps, I64(voter)))
+                vote = self._fma(b.fmul(past, self._splat(self.emphasis, I64(voter))), reach, vote)
+            code = b.add(
+                b.add(code, code), b.zext(b.fcmp_ordered(">", vote, _FLOATS(None)), _WORDS)
+            )
+            if bits in widths:
+                error = b.fsub(value, self._look_up(self.centroids, bits, code))
+                leans.append(self._carry(bits, b.add(start, offset), error))
+                squares.append(self._fma(error, error, carried[len(widths) + len(squares)]))
+        b.write(self._slot(self.tile, offset), b.trunc(code, _OCTETS))
+        return leans + squares
+
+    def _carry(self, bits: int, column: ir.Value, error: ir.Value) -> ir.Value:
+        """Add a column's errors to one width's sums, and return how its next column leans."""
+        b = self.builder
+        direction = b.at(self.directions, column, 4 * RANK)
+        following = b.add(b.mul(self.columns, I64(bits)), b.add(column, I64(bits + 1)))
+        gain, halves = b.at(self.gains, following, 4 * RANK), [_FLOATS(None)] * 2
+        for a in range(RANK):
+            slot = self._slot(self.sums[bits], I64(a))
+            total = self._fma(self._splat(direction, I64(a)), error, b.read(slot, _FLOATS))
+            b.write(slot, total)
+            halves[a % 2] = self._fma(self._splat(gain, I64(a)), total, halves[a % 2])
+        return b.fadd(*halves)
+
+    def _look_up(self, heap: ir.Value, bits: int, code: ir.Value) -> ir.Value:
+        """Each lane's entry among the nodes of one width."""
+        b = self.builder
+        table = b.at(heap, I64(1 << bits), 4)
+        if not self.permutes:
+            found = _FLOATS(None)
+            for lane in map(I32, range(LANES)):
+                entry = b.at(table, b.zext(b.extract_element(code, lane), I64), 4)
+                found = b.insert_element(found, b.read(entry, F32), lane)
+            return found
+        entries = b.repeat(b.read(table, Vector(F32, 1 << bits)), max(32, 1 << bits))
+        parts, name = b.split(entries, 16), "llvm.x86.avx512.vpermi2var.ps.512"
+        options = [
+            b.join([b.intrinsic(name, low.type, low, index, high) for index in b.split(code, 16)])
+            for low, high in zip(parts[::2], parts[1::2], strict=True)
+        ]
+        for bit in range(5, bits):
+            upper = b.icmp_unsigned("!=", b.and_(code, _WORDS(1 << bit)), _WORDS(0))
+            pairs = zip(options[::2], options[1::2], strict=True)
+            options = [b.select(upper, high, low) for low, high in pairs]
+        return options[0]
+
+    def _transpose(self, vectors: list[ir.Value]) -> list[ir.Value]:
+        half = LANES // 2
+        zipped = [
+            [side + lane // 2 + lane % 2 * LANES for lane in range(LANES)] for side in (0, half)
+        ]
+        for _ in range(half.bit_length()):
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [self.builder.pick(a, lanes, other) for a, other in pairs for lanes in zipped]
+        return vectors
+
+    def _slot(self, vectors: ir.Value, index: ir.Value) -> ir.Value:
+        return self.builder.at(vectors, index, 4 * LANES)
+
+    def _splat(self, floats: ir.Value, index: ir.Value) -> ir.Value:
+        b = self.builder
+        return b.repeat(b.read(b.at(floats, index, 4), Vector(F32, 1)), LANES)
+
+    def _fma(self, left: ir.Value, right: ir.Value, total: ir.Value) -> ir.Value:
+        return self.builder.intrinsic(f"llvm.fmuladd.v{LANES}f32", _FLOATS, left, right, total)

@@ -1,0 +1,124 @@
+"""The kernels of a compact checkpoint, each beside a slow and obvious version."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import block_diag, hadamard
+
+from anyprec_quant.arrays import compact
+from anyprec_quant.arrays.compact import Importances, encode, lay_out
+from anyprec_quant.arrays.planes import unpack_codes
+from anyprec_quant.arrays.rotation import Frame, rotate
+from anyprec_quant.kernels.feedback import low_rank
+from anyprec_quant.kernels.matmul.products import supported_targets
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+@settings(max_examples=25)
+@given(rows=st.integers(1, 5), columns=st.integers(1, 800))
+def test_the_rotation_is_hadamards_on_blocks(rows, columns):
+    values, by_row, by_column = normal(rows, columns), normal(rows, seed=1), normal(columns, seed=2)
+    padded = -(-columns // 64) * 64
+    sizes = [256] * (padded // 256) + [size for size in (128, 64) if padded & size]
+    matrix = block_diag(*(hadamard(size) / size**0.5 for size in sizes))
+    expected = (values * by_row[:, None] * by_column) @ matrix[:columns]
+    np.testing.assert_allclose(rotate(values, by_row, by_column), expected, atol=2e-5)
+
+
+@settings(max_examples=25)
+@given(
+    columns=st.integers(1, 400), scale=st.sampled_from([1e-25, 1.0, 1e25]), centred=st.booleans()
+)
+def test_standard_rows_have_unit_size_and_come_back(columns, scale, centred):
+    values = normal(3, columns) * np.float32(scale)
+    frame = Frame(
+        np.exp(normal(columns, seed=1)), normal(columns, seed=2) * scale if centred else None
+    )
+    scales = frame.row_scales(values)
+    standard = frame.standardize(values, scales)
+    np.testing.assert_allclose((standard**2).mean(axis=1), 1, rtol=1e-4)
+    np.testing.assert_allclose(frame.restore(standard, scales) / scale, values / scale, atol=1e-3)
+
+
+def test_the_gains_are_those_of_the_triangular_factor():
+    directions, gains = normal(64, low_rank.RANK), np.zeros((65, low_rank.RANK), np.float32)
+    low_rank.feedback_gains(directions, 0.7, gains)
+    hessian = 0.7 * np.eye(64) + directions.astype(float) @ directions.T
+    factor = np.linalg.cholesky(hessian[::-1, ::-1])[::-1, ::-1]
+    expected = np.tril((factor / factor.diagonal()).T, -1)
+    np.testing.assert_allclose(np.tril(gains[:64] @ directions.T, -1), expected, atol=1e-4)
+
+
+def slow_row(values, tree, feedback):
+    widths = range(tree.seed_bits, tree.parent_bits + 1)
+    sums, codes, squares = np.zeros((9, low_rank.RANK)), [], np.zeros(9)
+    for column, value in enumerate(values):
+        aims, node = value + np.einsum("ba,ba->b", feedback.gains[:, column], sums), 1
+        for bits in range(1, tree.parent_bits + 1):
+            past = aims - tree.thresholds[node]
+            votes = feedback.emphasis * past * (abs(past) + tree.gaps)
+            node = 2 * node + (sum(votes[b] for b in widths if b >= bits) > 0)
+            if bits in widths:
+                error = value - tree.centroids[node]
+                sums[bits] += error * feedback.directions[column]
+                squares[bits] += error**2
+        codes.append(node - 2**tree.parent_bits)
+    return codes, squares, (sums**2).sum(axis=1)
+
+
+@pytest.mark.parametrize("target", supported_targets())
+@pytest.mark.parametrize("widths", [range(2, 9), range(3, 5), range(6, 7)])
+def test_the_kernel_chooses_as_the_slow_version_does(target, widths, monkeypatch):
+    monkeypatch.setattr(low_rank, "supported_targets", lambda: [target])
+    values = normal(19, 64)
+    importances = Importances(np.ones(64), 0.2 * normal(16, 64, seed=1))
+    layout = lay_out(normal(99, 64, seed=2), importances, widths, False, "lloyd", 0)
+    codes, errors = low_rank.encode_rows(values, layout.tree, layout.feedback)
+    slow_codes, *slow = zip(
+        *(slow_row(row, layout.tree, layout.feedback) for row in values), strict=True
+    )
+    np.testing.assert_array_equal(codes, slow_codes)
+    np.testing.assert_allclose(errors, np.transpose(slow, (0, 2, 1)), rtol=1e-3, atol=1e-6)
+
+
+def decoded(weight, importances, bits):
+    layout = lay_out(weight, importances, range(2, 9), False, "lloyd", 0)
+    planes = np.concatenate([run.planes for run in encode(weight, layout)], axis=1)
+    codes = unpack_codes(planes[:bits], 8 * planes.shape[2])[np.argsort(layout.order)]
+    return layout.frame.restore(layout.tree.centroids[1 << bits :][codes], layout.row_scales)
+
+
+@pytest.mark.parametrize(
+    ("bits", "optimum"), [(2, 0.1175), (3, 0.03454), (4, 0.009497), (6, 0.000634)]
+)
+def test_heavy_tails_come_out_near_the_optimum_for_normal_values(bits, optimum, monkeypatch):
+    """The optima are those of Lloyd and Max."""
+    monkeypatch.setattr(compact, "WEIGHTS_AT_ONCE", 1)  # Several runs.
+    weight = np.random.default_rng(0).standard_t(5, (300, 512)).astype(np.float32)
+    error = ((decoded(weight, Importances(), bits) - weight) ** 2).sum() / (weight**2).sum()
+    assert 0.9 * optimum < error < 1.12 * optimum
+
+
+@pytest.mark.parametrize("bits", [3, 5, 8])
+def test_feedback_lowers_the_error_along_its_directions(bits):
+    weight, directions = normal(64, 512), 0.45 * np.sign(normal(4, 512, seed=1))
+    with_it, without = (
+        (
+            ((decoded(weight, Importances(np.ones(512), known), bits) - weight) @ directions.T) ** 2
+        ).sum()
+        for known in (directions, None)
+    )
+    assert with_it < 0.6 * without
+
+
+def test_dead_rows_and_columns_and_constants_survive():
+    weight = normal(20, 70)
+    weight[3], weight[:, 5], weight[7] = 0, 0, 1e-3
+    restored = decoded(weight, Importances(np.arange(70.0)), 8)
+    assert not restored[3].any()
+    assert np.linalg.norm(restored - weight) < 0.02 * np.linalg.norm(weight)
+    assert not decoded(np.zeros((4, 9), np.float32), Importances(), 3).any()

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+import torch
+from compact_support import compact
+from handmade import file_bytes, load_tensors
+from tiny import save_model
+
+from anyprec_quant import evaluate, export, inspect
+from anyprec_quant.calibration.windows import builtin_text
+from anyprec_quant.checkpoints.formats import open_checkpoint
+from anyprec_quant.checkpoints.sources.source import open_source
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.structure import find_structure
+from anyprec_quant.refinement import stages
+from anyprec_quant.refinement.compact import measure_errors
+from anyprec_quant.refinement.distill import CompactStudent
+
+TEXT = {"calibration": [builtin_text()], "samples": 6, "seq_len": 128, "embeddings": False}
+
+
+def kl(checkpoint, source, **precision):
+    options = {"text": [builtin_text()[-900:]], "reference": source, "seq_len": 128, "samples": 4}
+    return evaluate(checkpoint, **options, **precision).widths[0].kl.value
+
+
+def changed(one, other):
+    before, after = load_tensors(one), load_tensors(other)
+    return {
+        name.rpartition(".")[2]
+        for name in before
+        if before[name].tobytes() != after[name].tobytes()
+    }
+
+
+def test_refining_changes_only_planes_and_gains_most_for_one_size(wide_llama, tmp_path):
+    plain = compact(wide_llama, tmp_path / "plain", **TEXT)
+    refined = compact(wide_llama, tmp_path / "refined", refine=True, **TEXT)
+    alone = compact(wide_llama, tmp_path / "alone", refine=True, bpw=6, **TEXT)
+    assert changed(plain, refined) == {"weight"}
+    assert inspect(refined, verify=True).mixes[0].expected_kl is None
+    assert kl(refined, wide_llama, bpw=4) < 0.9 * kl(plain, wide_llama, bpw=4)
+    assert kl(alone, wide_llama, bpw=6) < 0.9 * min(
+        kl(c, wide_llama, bpw=6) for c in (plain, refined)
+    )
+
+
+def test_errors_are_measured_as_the_workers_measured_them(wide_llama, compact_checkpoint):
+    checkpoint, source = open_checkpoint(compact_checkpoint), open_source(wide_llama)
+    for name, record in checkpoint.records.items():
+        weight = source.values(name, record.matrix).groups()
+        assert measure_errors(weight, checkpoint.tensor(name)) == pytest.approx(
+            record.errors, rel=1e-3
+        )
+
+
+def test_the_shared_codebooks_gradient_is_the_slope_of_the_kl(wide_llama, compact_checkpoint):
+    streamed = StreamedModel(open_source(wide_llama), exact=True)
+    checkpoint, window = open_checkpoint(compact_checkpoint), torch.arange(40)
+    student = CompactStudent(
+        streamed, find_structure(streamed), checkpoint, checkpoint.ladder.within(3), 8
+    )
+    with torch.no_grad():
+        gradients = student.gradients(window[:-1], streamed.logits(window[:-1]).softmax(dim=1))
+    length = np.sqrt(sum((gradient**2).sum() for gradient in gradients.values()))
+    moved = [
+        {n: student.state[n][0] + step * g / length for n, g in gradients.items()}
+        for step in (0.02, -0.02)
+    ]
+    ahead, behind = student.divergences(moved, [window])
+    assert 39 * (ahead - behind) / 0.04 == pytest.approx(length, rel=0.03)
+
+
+def test_both_stages_resume_on_experts_and_on_text_that_the_model_wrote(tmp_path, monkeypatch):
+    source = save_model(tmp_path / "source", "mixtral", num_local_experts=2, num_hidden_layers=1)
+    options = {"refine": True, "distill": True, "samples": 4, "seq_len": 48, "calibration": "none"}
+    expected = file_bytes(compact(source, tmp_path / "unbroken", **options))
+    calls = []
+
+    def interrupt(*arguments, unchanged=stages.refine_compact):
+        calls.append(arguments)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return unchanged(*arguments)
+
+    monkeypatch.setattr(stages, "refine_compact", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        compact(source, tmp_path / "out", **options)
+    assert file_bytes(compact(source, tmp_path / "out", **options)) == expected
+    assert len(calls) == 11
+    assert inspect(
+        export(tmp_path / "out", tmp_path / "sized", bpw=5), verify=True
+    ).verified_tensors
