@@ -4,6 +4,9 @@
 Beside it stand the peer's kernel on as many cores, and a plain copy of the files. The command and
 the copy start with none of the model in the page cache. With all 32 blocks it needs 32 GB of disk
 in --folder, and deletes what it wrote. It runs on Linux.
+
+With --compact it times `anyprec quantize --compact` instead, beside llama.cpp writing one Q4_K_M
+from a GGUF file that is already converted, with no importance matrix. That needs 48 GB of disk.
 """
 
 import argparse
@@ -198,6 +201,31 @@ def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, obj
             yield {"run": "copy of the files", "blocks": blocks, "seconds": time_copy(model.folder)}
 
 
+def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
+    from support.llama_cpp_peer import quantize_gguf, write_gguf
+
+    model, blocks = RandomModel(folder / "model", options.tokenizer), max(options.blocks)
+    flags = "--compact", f"--workers={options.workers}"
+    model.grow(1)
+    yield {"run": "--compact, first run", "blocks": 1} | time_command(model.folder, *flags)
+    model.grow(blocks)
+    source, target = folder / "model.gguf", folder / "quantized.gguf"
+    tensors = {name: tensor.read() for name, tensor in model.tensors.items()}
+    write_gguf(source, CONFIG | {"num_hidden_layers": blocks}, tensors)
+    del tensors
+    flush(source)
+    for _ in range(options.repeats):
+        release(source)
+        start = time.perf_counter()
+        quantize_gguf(source, target, "Q4_K_M", options.workers)
+        flush(target)
+        peer = time.perf_counter() - start
+        target.unlink()
+        yield {"run": "llama.cpp, Q4_K_M", "blocks": blocks, "seconds": peer}
+        row = time_command(model.folder, *flags)
+        yield {"run": "--compact", "blocks": blocks, **row, "times_peer": peer / row["seconds"]}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--blocks", type=int, nargs="+", default=[1, 10, 32], metavar="N")
@@ -207,10 +235,11 @@ def main() -> None:
     parser.add_argument(
         "--tokenizer", default="openai-community/gpt2", help="the model that lends its tokenizer"
     )
+    parser.add_argument("--compact", action="store_true", help="time that, beside llama.cpp")
     parser.add_argument("--json", action="store_true", help="print a line of JSON for each run")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.folder.resolve()) as folder:
-        for row in measure(Path(folder), options):
+        for row in (measure_compact if options.compact else measure)(Path(folder), options):
             if options.json:
                 print(json.dumps(row), flush=True)
             else:

@@ -3,6 +3,8 @@
     python scripts/benchmark_quality.py --model GPT-2=openai-community/gpt2 \\
         --calibration c4.txt --text wikitext2_test.txt --work WORK --plot quality.png
 
+With `--rival llama.cpp` or `--rival plain`, compare compact checkpoints with that at equal size.
+
 Checkpoints and scores stay in WORK, so runs add up and the same weights are never scored twice.
 `--bits` with no width prints what WORK holds, and makes nothing.
 After a change to the package, remove the methods that it affects from WORK.
@@ -23,6 +25,7 @@ from typing import Any
 import numpy as np
 import torch
 from support.peer import quantize_with_peer
+from support.quality_by_size import RECIPES, RIVALS, compare, draw_sizes
 from support.quality_reports import METHODS, draw, print_tables
 from torch.overrides import TorchFunctionMode
 from tqdm import tqdm
@@ -149,13 +152,25 @@ class Bench:
 
         def measure() -> dict[str, float]:
             weights = {name: checkpoint.dequantize(name, bits) for name in checkpoint.records}
-            return self._measure(weights, f"{self.work.name}, {method}, {bits} bits")
+            return self.measure(weights, f"{self.work.name}, {method}, {bits} bits")
 
         key = f"score-{digest.hexdigest()[:16]}"
         if bits not in self.options.bits and not (self.work / f"{key}.json").exists():
             return None
         sizes = {w.bits: w.bits_per_weight for w in summarize_checkpoint(checkpoint).widths}
         return self.kept(key, measure) | {"size": sizes[bits]}
+
+    def score_weights(self, weights: Mapping[str, np.ndarray], label: str) -> dict[str, float]:
+        digest = hashlib.sha256(self.text_key.encode())
+        for weight in weights.values():
+            digest.update(weight.tobytes())
+        return self.kept(f"score-{digest.hexdigest()[:16]}", lambda: self.measure(weights, label))
+
+    @cached_property
+    def text_key(self) -> str:
+        return hashlib.sha256(
+            str([window.tolist() for window in self.windows]).encode()
+        ).hexdigest()[:16]
 
     @cached_property
     def windows(self) -> list[torch.Tensor]:
@@ -189,7 +204,7 @@ class Bench:
         with torch.no_grad(), NumpyProducts():
             return log_probabilities(self.model(window[None], use_cache=False).logits[0])
 
-    def _measure(self, weights: Mapping[str, np.ndarray], label: str) -> dict[str, float]:
+    def measure(self, weights: Mapping[str, np.ndarray], label: str) -> dict[str, float]:
         pairs = list(zip(self.windows, self.reference, strict=True))
         parameters = dict(self.model.named_parameters())
         for name, weight in weights.items():
@@ -221,6 +236,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--text", type=Path, required=True, help="text to score on")
     parser.add_argument("--work", type=Path, required=True, help="keeps checkpoints and scores")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--rival", choices=RIVALS, help="compare --recipes with it, by size")
+    parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES))
     parser.add_argument("--seed-bits", type=int, default=3)
     parser.add_argument("--bits", type=int, nargs="*", default=range(9), help="widths to score")
     parser.add_argument("--windows", type=int, default=32)
@@ -234,6 +251,10 @@ def main(arguments: list[str] | None = None) -> None:
         if not model:
             parser.error(f"--model {entry} must be NAME=MODEL")
         bench = Bench(name, model, options)
+        if options.rival:
+            print(f"{name}: {len(bench.windows)} windows of {options.seq_len} tokens\n")
+            results[name] = compare(bench, options.rival, options.recipes)
+            continue
         methods = [m for m in options.methods if options.bits or bench.is_made(m)]
         costs = {method: bench.cost(method) for method in methods}
         results[name] = {m: {b: r for b in widths if (r := bench.score(m, b))} for m in costs}
@@ -241,7 +262,7 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"{name}: {amount}, perplexity {bench.reference_perplexity():.2f} unquantized\n")
         print_tables(results[name], costs)
     if options.plot:
-        draw(options.plot, results)
+        (draw_sizes if options.rival else draw)(options.plot, results)
 
 
 if __name__ == "__main__":

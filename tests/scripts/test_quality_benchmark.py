@@ -7,7 +7,7 @@ import pytest
 import torch
 from tiny import save_model
 
-from anyprec_quant import evaluate, quantize
+from anyprec_quant import evaluate, inspect, quantize
 from anyprec_quant.calibration.windows import builtin_text
 
 
@@ -56,3 +56,17 @@ def test_the_script_prints_plots_and_measures_once(tiny_llama, tmp_path, text, c
     monkeypatch.delattr(benchmark_quality.Bench, "_make")
     benchmark_quality.main(arguments)
     assert capsys.readouterr().out == first
+
+
+def test_compact_is_compared_at_the_rivals_true_size(wide_llama, tmp_path, text, capsys):
+    arguments = (
+        f"--windows 2 --seq-len 32 --rival plain --recipes compact --model m={wide_llama}".split()
+    )
+    paths = {"calibration": text, "text": text, "work": tmp_path, "plot": tmp_path / "plot.png"}
+    benchmark_quality.main([*arguments, *(f"--{flag}={path}" for flag, path in paths.items())])
+    row = next(line for line in capsys.readouterr().out.splitlines() if "--compact" in line)
+    size = inspect(tmp_path / "m/default-3").widths[0].bits_per_weight
+    options = {"text": text, "reference": wide_llama, "samples": 2, "seq_len": 32}
+    [expected] = evaluate(tmp_path / "m/compact", bpw=size, **options).widths
+    assert float(row.split("|")[2].split()[0]) == pytest.approx(expected.kl.value, rel=0.02)
+    assert paths["plot"].exists()
