@@ -22,6 +22,7 @@ from contextlib import ExitStack, redirect_stderr, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import transformers
 from support.sweep_inputs import TEXT, Inputs, NoImage, answer_of, distance, image_inputs
@@ -29,7 +30,7 @@ from support.sweep_models import KINDS, save_tiny_model
 from tqdm import tqdm
 
 import anyprec_quant
-from anyprec_quant.checkpoints.formats import open_checkpoint
+from anyprec_quant.checkpoints.formats import CompactCheckpoint, open_checkpoint
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.errors import first_line
 from anyprec_quant.model.streaming import StreamedModel
@@ -103,6 +104,31 @@ def check_coverage(original: Path, quantized: Path) -> float:
     return share
 
 
+def check_weights(source: Path, dense: Path, checkpoint: CompactCheckpoint, most: float) -> float:
+    """Hold each exported tensor to its original, and return the median relative error."""
+    originals, exported, errors = open_source(source).tensors, open_source(dense).tensors, {}
+    for name in checkpoint.records:
+        original = originals[name].read().astype(np.float32)
+        errors[name] = np.linalg.norm(exported[name].read() - original) / (
+            np.linalg.norm(original) or 1
+        )
+    worst = max(errors, key=errors.__getitem__)
+    if not errors[worst] <= most:
+        raise Wrong(f"{worst} is off by {errors[worst]:.2g}")
+    return float(np.median(list(errors.values())))
+
+
+@torch.no_grad()
+def noisy_answer(source: Path, inputs: Inputs, noise: float, random_state: int) -> torch.Tensor:
+    model, generator = load_dense(source), torch.Generator().manual_seed(random_state)
+    for value in model.parameters():
+        if value.ndim > 1:
+            value += (
+                noise * value.square().mean().sqrt() * torch.randn(value.shape, generator=generator)
+            )
+    return answer_of(model, inputs)
+
+
 def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
     source, quantized = folder / "original", folder / "quantized"
     expected = answer_of(original, inputs)
@@ -126,9 +152,16 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
         require_close(f"load at {bits} bits", answer_of(model, inputs), dense, MOST_ROUNDING_ERROR)
         errors[bits] = distance(dense, expected)
     error = errors[widest]
-    if not error <= MOST_ERROR_AT_8_BITS * GROWTH_A_BIT ** (8 - widest):
+    most, gap = MOST_ERROR_AT_8_BITS * GROWTH_A_BIT ** (8 - widest), 4
+    if isinstance(checkpoint, CompactCheckpoint):
+        # A row of 64 weights with its own 256 centroids is exact. With shared ones it is not, and a
+        # random model may amplify that many times over. So noise of that size sets the bound.
+        noise = check_weights(source, folder / f"dense{widest}", checkpoint, most)
+        control = max(distance(noisy_answer(source, inputs, noise, n), expected) for n in range(3))
+        most, gap = max(most, 2 * control), 4 if control < 0.1 else 1
+    if not error <= most:
         raise Wrong(f"export at {widest} bits: the answer is off by {error:.2g}")
-    if widest - narrowest >= 4 and not errors[narrowest] > 4 * error:
+    if widest - narrowest >= 4 and not errors[narrowest] > gap * error:
         raise Wrong(f"{narrowest} bits is as good as {widest}, so the weights are not in use")
 
     model.save_pretrained(folder / "saved")

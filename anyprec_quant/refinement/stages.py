@@ -181,7 +181,7 @@ class _Stages:
                     *model, checkpoint, checkpoint.choose(self.settings.target), MAX_BITS
                 )
             ]
-        mix = checkpoint.ladder.within(sum(FAVOURED_SIZES) / 2)
+        mix = checkpoint.ladder.within(FAVOURED_SIZES[0])
         return [CompactStudent(*model, checkpoint, mix, _distilled_widths(checkpoint.records)[-1])]
 
     def _gather(self, inputs: InputFiles, windows: list[torch.Tensor], staging: Staging) -> None:

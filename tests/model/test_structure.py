@@ -178,3 +178,12 @@ def test_what_transformers_cannot_build_names_the_way_round(tmp_path, settings, 
 def test_a_model_that_would_stay_largely_unquantized_is_refused(tmp_path):
     with pytest.raises(AnyprecError, match=r"rel_attn.*would stay unquantized"):
         find_matrices(open_source(save_tiny_model(tmp_path, "xlnet")))
+
+
+@pytest.mark.parametrize(
+    ("model_type", "kind"),
+    [("gemma3", "image"), ("qwen3", "sequence"), ("bert", "bare"), ("jamba", None)],
+)
+def test_compact_through_quantize_export_and_load(model_type, kind, tmp_path):
+    outcome = try_architecture(model_type, tmp_path, kind, compact=True, samples=1, seq_len=32)
+    assert outcome.status == "works", outcome.detail
