@@ -25,7 +25,8 @@ TYPES = {
 
 @cache
 def _ggml() -> Any:
-    [path] = (Path(llama_cpp.__file__).parent / "lib").glob("*ggml-base.[sd][oyl]*[obl]")
+    folder = Path(llama_cpp.__file__).parent / "lib"
+    path = next(p for p in folder.glob("*ggml-base.*") if p.suffix in (".so", ".dylib", ".dll"))
     library = ctypes.CDLL(str(path))
     address, count = ctypes.c_void_p, ctypes.c_int64
     library.ggml_quantize_chunk.argtypes = [ctypes.c_int, address, address, *[count] * 3, address]
