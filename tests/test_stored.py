@@ -1,7 +1,9 @@
 """Files of each released format version, and the values that they must always give.
 
-`stored/v1` is a random GPT-2 of one block. Its expected weights were decoded with NumPy as
-docs/format.md says, and its logits came from stock transformers. Never write these files again.
+`stored/v1` is a random GPT-2 of one block. `stored/v2` is a random tied Llama of one block, cut to
+a mix; 168 columns are padded to 192, and rotated in two blocks. The expected weights were decoded
+with NumPy as docs/format.md says, and the logits came from stock transformers. Never write these
+files again.
 """
 
 from pathlib import Path
@@ -9,13 +11,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from compact_support import compact, documented_decoder, settings
 from handmade import decode, load_tensors, quantize_plainly
 from safetensors.numpy import load_file
 
 from anyprec_quant import export, inspect, load, quantize_matrix
 
 V1 = Path(__file__).parent / "stored/v1"
+V2 = V1.with_name("v2")
 EXPECTED = load_file(V1 / "expected.safetensors")
+EXPECTED_V2 = load_file(V2 / "expected.safetensors")
 NAMES = [
     f"transformer.h.0.{name}.weight"
     for name in ("attn.c_attn", "attn.c_proj", "mlp.c_fc", "mlp.c_proj")
@@ -41,3 +46,31 @@ def test_the_importance_file(tmp_path):
         expected = quantize_matrix(weight, EXPECTED[f"{name}@importance"]).dequantize(3)
         stored = decode(load_tensors(output), name, 3, weight.shape[1])
         np.testing.assert_array_equal(stored, expected.astype(np.float16))
+
+
+def test_the_compact_checkpoint(tmp_path):
+    checkpoint = V2 / "checkpoint"
+    summary = inspect(checkpoint, verify=True)
+    assert summary.tensors.keys() == EXPECTED_V2.keys() - {"logits"}
+    assert summary.file_bytes == (checkpoint / "model.safetensors").stat().st_size
+    dense = load_tensors(export(checkpoint, tmp_path / "dense", format="dense", dtype="float32"))
+    decode_compact, stored = documented_decoder(), load_tensors(checkpoint)
+    for name, record in settings(checkpoint)["tensors"].items():
+        for found in (dense[name], decode_compact(stored, name, record)):
+            np.testing.assert_allclose(found, EXPECTED_V2[name], atol=1e-6)
+    with torch.no_grad():
+        logits = load(checkpoint, dtype="float32")(torch.tensor([[1, 2, 3]])).logits[0, -1]
+    np.testing.assert_allclose(logits.numpy(), EXPECTED_V2["logits"], atol=1e-4)
+
+
+def test_the_compact_importance_file(tmp_path):
+    """It made the checkpoint, so on the checkpoint's own weights it ranks the rows as it did."""
+    source = export(V2 / "checkpoint", tmp_path / "source", format="dense")
+    output = compact(source, tmp_path / "out", importance=V2 / "importance.safetensors")
+    assert settings(output)["recipe"]["sensitivities"]
+    found, stored = load_tensors(output), load_tensors(V2 / "checkpoint")
+    for name in settings(output)["tensors"]:
+        levels = [each[f"{name}_levels"].astype(int) for each in (found, stored)]
+        assert np.median(abs(levels[0] - levels[1])) <= 1
+        scales = [abs(each[f"{name}_column_scales"].astype(float)) for each in (found, stored)]
+        np.testing.assert_allclose(*scales, rtol=0.1)
