@@ -13,6 +13,7 @@ from anyprec_quant.checkpoints.formats import AnyCheckpoint, Precision
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.conversions import Conversion
 
+from .adapters import keep_out_of_adapters
 from .layers import PackedModule
 from .placement import Placement
 from .read_only import USE_DENSE
@@ -29,6 +30,10 @@ class GuardedPlacement(Placement):
     ) -> None:
         super().__init__(model, checkpoint, precision)
         self._layers = _packed_layers(model)
+        tables = [self.matrices[n] for n, r in self.records.items() if getattr(r, "centred", False)]
+        for layer in self._layers.values():
+            if layer.packed in tables:
+                keep_out_of_adapters(layer)
 
     def select(self, model: PreTrainedModel, precision: Precision) -> None:
         plain = _WithoutAdapters(model)

@@ -156,3 +156,32 @@ def test_lora_trains_as_on_the_dense_export_and_loads_at_any_size(compact_checkp
         dense(compact_checkpoint, tmp_path / "d", bpw=3),
     )
     assert_same_model(*(PeftModel.from_pretrained(base, tmp_path / "adapter0") for base in narrow))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:peft")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"target_modules": ["embed_tokens", "lm_head"]},
+        {"target_modules": ["q_proj"], "modules_to_save": ["embed_tokens", "lm_head"]},
+    ],
+)
+def test_an_adapter_on_the_tables_trains_and_holds_no_planes(compact_checkpoint, tmp_path, options):
+    config = LoraConfig(r=2, init_lora_weights=False, **options)
+    model = get_peft_model(load(compact_checkpoint, bpw=5, dtype="float32"), config)
+    model(TOKENS, labels=TOKENS).loss.backward()
+    trained = " ".join(name for name, p in model.named_parameters() if p.grad is not None)
+    assert "embed_tokens" in trained and "lm_head" in trained
+    model.load_state_dict(model.state_dict())
+    model.save_pretrained(tmp_path / "adapter")
+    narrow = (
+        load(compact_checkpoint, bpw=3, dtype="float32"),
+        dense(compact_checkpoint, tmp_path / "d", bpw=3),
+    )
+    models = [PeftModel.from_pretrained(base, tmp_path / "adapter") for base in narrow]
+    for each in models:
+        each.load_adapter(tmp_path / "adapter", "second")
+        each.set_adapter("second")
+    set_precision(model, bpw=3)
+    assert_same_model(*models)
+    assert_same_model(model, models[1])

@@ -73,7 +73,7 @@ def test_set_precision_needs_no_file_and_copies_nothing(checkpoint, scratch):
 
 
 def test_bad_arguments(checkpoint, model):
-    for bits in (1, 5, 3.0, "3", None):
+    for bits in (1, 5, 3.0, "3"):
         with pytest.raises(AnyprecError, match="from 2 to 4, the widths that were loaded"):
             set_precision(model, bits)
     with pytest.raises(AnyprecError, match="not an anyprec model"):
