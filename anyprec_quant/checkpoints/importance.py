@@ -66,7 +66,7 @@ def read_sensitivities(
 ) -> dict[str, Measured] | None:
     """All that a compact calibration saved for `matrices`, checked. None for a plain file."""
     tensors = read_header(user_path(path))
-    if not all(name + SENSITIVITY in tensors for name in matrices):
+    if not any(name.endswith(SENSITIVITY) for name in tensors):
         return None
     measured = {}
     for name, matrix in matrices.items():

@@ -47,6 +47,8 @@ class Inventory:
     """Buffers that the model rebuilds, and second copies of a tied table."""
     precise: frozenset[str] = frozenset()
     """What must stay in float32."""
+    twins: dict[str, str] = field(default_factory=dict)
+    """For a second copy of a tied table, the first."""
 
 
 def inventory_by_names(source: Source, blocks: dict[str, Matrix]) -> Inventory:
@@ -64,7 +66,8 @@ def inventory_by_names(source: Source, blocks: dict[str, Matrix]) -> Inventory:
             names.append(_HEAD)
     tables = {name: Matrix(tensors[name].shape) for name in names if len(tensors[name].shape) == 2}
     others = frozenset(name for name in tensors if "freq" in name)
-    return Inventory(blocks, tables, frozenset(names[-1:]), frozenset(spare), others)
+    twins = {_HEAD: names[0]} if _HEAD in spare else {}
+    return Inventory(blocks, tables, frozenset(names[-1:]), frozenset(spare), others, twins)
 
 
 def same_values(one: StoredTensor, other: StoredTensor) -> bool:
@@ -127,7 +130,11 @@ def _block_matrices(source: Source) -> dict[str, Matrix]:
 
 
 def select_matrices(
-    source: Source, matrices: Mapping[str, Matrix], include: Sequence[str], exclude: Sequence[str]
+    source: Source,
+    matrices: Mapping[str, Matrix],
+    include: Sequence[str],
+    exclude: Sequence[str],
+    twins: Mapping[str, str] | None = None,
 ) -> dict[str, Matrix]:
     """Apply the user's globs, and check that what is left can be quantized."""
     if not matrices:
@@ -137,7 +144,8 @@ def select_matrices(
         )
     chosen = _matching("include", include, matrices) if include else set(matrices)
     # Excluding what would be copied anyway, such as the head, is harmless.
-    chosen -= _matching("exclude", exclude, source.tensors)
+    excluded = _matching("exclude", exclude, source.tensors)
+    chosen -= {(twins or {}).get(name, name) for name in excluded}
     selected = {
         name: matrices[name]
         for name, tensor in source.tensors.items()

@@ -99,7 +99,7 @@ def quantize(
     ] = None,
     include: Annotated[
         list[str] | None,
-        Option(metavar="GLOB", help="Quantize only the block weights that match. Repeatable."),
+        Option(metavar="GLOB", help="Quantize only the weights that match. Repeatable."),
     ] = None,
     exclude: Annotated[
         list[str] | None, Option(metavar="GLOB", help="Copy the weights that match. Repeatable.")
@@ -168,7 +168,7 @@ def inspect(
     ] = None,
     json: flags.Json = False,
 ) -> None:
-    """Check a checkpoint, and give each width's error and size."""
+    """Check a checkpoint, and give the error and size of each width or mix."""
     summary = _call("inspect", locals())
     print(reports.as_json(summary) if json else reports.inspected(summary))
 
@@ -186,7 +186,7 @@ def export(
         ),
     ] = None,
     bits: Annotated[
-        int | None, Option(metavar="N", help="The width.  [default: the widest]")
+        int | None, Option(metavar="N", help="The width of every row.  [default: all that is held]")
     ] = None,
     bpw: flags.Bpw = None,
     size: flags.Size = None,
@@ -221,7 +221,7 @@ def evaluate(
     trust_remote_code: flags.TrustRemoteCode = False,
     json: flags.Json = False,
 ) -> None:
-    """Measure each width's perplexity and KL divergence.
+    """Measure the perplexity and KL divergence of each width or mix.
 
     By default it uses the whole text, in windows of 512 tokens.
     """

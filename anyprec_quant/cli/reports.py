@@ -159,10 +159,8 @@ def _mixes(summary: Summary) -> str:
         ]
         for mix in summary.mixes
     ]
-    return (
-        f"{_table([header[: len(rows[0])], *rows])}\n\n"
-        "The last row is the whole file. --bpw or --size picks any smaller size from it."
-    )
+    hint = "\n\nThe last row is the whole file. --bpw or --size picks a smaller size from it."
+    return _table([header[: len(rows[0])], *rows]) + (hint if rows[1:] else "")
 
 
 def _widths(summary: Summary) -> str:
@@ -194,6 +192,8 @@ def _estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:
 
 
 def _bytes(count: int) -> str:
+    if count < 1e6:
+        return f"{count / 1e3:.1f} kB"
     return f"{count / 1e9:,.2f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
 
 

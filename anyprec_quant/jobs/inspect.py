@@ -119,8 +119,9 @@ def summarize(
 
 def sample_mixes(ladder: Ladder, step: float) -> list[Precision]:
     """Sizes at every `step` of bits a weight, and then all that the ladder holds."""
-    ends = ladder.uniform(ladder.widths[0]), ladder.whole
-    low, high = (ladder.bits_per_weight(mix) / step for mix in ends)
+    low, high = map(ladder.bits_per_weight, (ladder.uniform(ladder.widths[0]), ladder.whole))
+    step *= max(1, round((high - low) / 6))  # On very short rows, padding stretches the range.
+    low, high = low / step, high / step
     return [
         *(Precision(bpw=step * n) for n in range(int(low) + 1, math.ceil(high - 0.2))),
         Precision(),

@@ -166,7 +166,7 @@ def make_plan(source: Source, recipe: Recipe) -> Plan:
     found = inventory.blocks
     if found and recipe.compact and recipe.embeddings:
         found = inventory.tables | found
-    matrices = select_matrices(source, found, recipe.include, recipe.exclude)
+    matrices = select_matrices(source, found, recipe.include, recipe.exclude, inventory.twins)
     if clash := stray_codebook(source.tensors, source.tensors):
         raise _reserved(clash)
     records = {

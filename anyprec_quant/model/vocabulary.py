@@ -51,9 +51,8 @@ def find_tables(streamed: StreamedModel) -> list[Table]:
 def take_inventory(streamed: StreamedModel, blocks: dict[str, Matrix]) -> Inventory:
     model, conversions = streamed.model, streamed.conversions
     tables = [table for table in find_tables(streamed) if table.tensor not in blocks]
-    twins = {conversions[t.parameter].tensors[0][0].name for t in tables} - {
-        t.tensor for t in tables
-    }
+    stored = {conversions[t.parameter].tensors[0][0].name: t.tensor for t in tables}
+    twins = {name: first for name, first in stored.items() if name not in stored.values()}
     used = {tensor.name: key for key, c in conversions.items() for tensor, _ in c.tensors}
     buffers = {name for name, _ in model.named_buffers()}
     rebuilt = {
@@ -66,8 +65,9 @@ def take_inventory(streamed: StreamedModel, blocks: dict[str, Matrix]) -> Invent
         blocks,
         tables={table.tensor: table.matrix for table in tables},
         heads=frozenset(table.tensor for table in tables if table.is_head),
-        spare=frozenset(twins | rebuilt),
+        spare=frozenset(twins.keys() | rebuilt),
         precise=frozenset(
             n for n, key in used.items() if key in buffers or is_named(key, in_float32)
         ),
+        twins=twins,
     )

@@ -32,13 +32,15 @@ def draw_plot(path: Path, panels: dict[str, Sequence[Point]], baseline: float | 
             axes.annotate(
                 f"{bits} {'bits' if isinstance(bits, int) else 'bpw'}",
                 (size, value),
-                xytext=(5, 6),
+                xytext=(3, 5),
                 textcoords="offset points",
+                fontsize="small",
+                rotation=40,  # Level labels collide where the curve is flat.
             )
         axes.set(xlabel="Size of the whole model, MB", ylabel=label)
         if min(values) > 0 and max(values) > 10 * min(values):
             axes.set_yscale("log")
-        axes.margins(0.18, 0.12)
+        axes.margins(0.18, 0.2)
         axes.grid(alpha=0.3)
     if baseline is not None:
         row[0].axhline(baseline, color="gray", linestyle="--", label="reference")

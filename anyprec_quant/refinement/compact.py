@@ -49,7 +49,7 @@ class Emphases:
             bits = (positions[:, None] < mix[name][group]).sum(axis=1)
             emphases[np.arange(len(positions)), bits - widths[0]] += share
         for wider in range(1, len(widths)):
-            np.maximum(emphases[:, wider], self._wider * emphases[:, wider - 1], emphases[:, wider])
+            emphases[:, wider] = emphases[:, wider].clip(min=self._wider * emphases[:, wider - 1])
         for narrower in reversed(range(len(widths) - 1)):
             unused = emphases[:, narrower] == 0
             emphases[unused, narrower] = _UNUSED_NARROWER * emphases[unused, narrower + 1]

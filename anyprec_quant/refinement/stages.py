@@ -51,6 +51,11 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
     """
     stages = _Stages(source, settings)
     options = settings.calibration
+    if records.keys().isdisjoint(stages.structure.matrices):
+        raise AnyprecError(
+            "--refine and --distill improve only the blocks, and none of those is quantized. "
+            "Drop them, or loosen --include and --exclude."
+        )
     if settings.distill and (len(stages.text.given) if options.text else options.samples) == 1:
         raise AnyprecError(
             "--distill needs at least two windows of text, one of them to hold out. "

@@ -147,7 +147,7 @@ def test_what_is_rebuilt_is_left_out_and_float32_is_narrowed(tmp_path, capsys):
     with edit_tensors(source) as tensors:
         tensors["transformer.h.0.attn.bias"] = torch.ones(1, 1, 512, 512).tril()
         tensors["lm_head.weight"] = tensors["transformer.wte.weight"].clone()
-        tensors["transformer.h.1.ln_1.bias"] += 1e5 / 3
+        tensors["transformer.h.1.ln_1.bias"] += 1e6 / 3
         tensors["mtp.weight"] = torch.ones(3, 3)
     run(["quantize", str(source), str(tmp_path / "out"), "--compact", "--workers=1", "--samples=1"])
     assert "rebuilds them: lm_head.weight, transformer.h.*.attn.bias." in capsys.readouterr().out
@@ -276,3 +276,46 @@ def test_a_value_that_is_not_finite_is_named(tmp_path):
         compact(
             save_source(tmp_path / "source", {UP: weight}), tmp_path / "out", calibration="none"
         )
+
+
+@pytest.mark.parametrize("calibration", ["builtin", "none"])
+def test_excluding_either_copy_of_a_tied_table_copies_it(tmp_path, calibration):
+    source = save_model(tmp_path / "source", tie_word_embeddings=True)
+    with edit_tensors(source) as tensors:
+        tensors["lm_head.weight"] = tensors[EMBEDDINGS].clone()
+    options = {"compact": True, "dry_run": True, "calibration": calibration}
+    for glob in ("lm_head", "*.embed_tokens"):
+        planned = quantize(source, tmp_path / "out", exclude=glob, **options)
+        assert len(planned.tensors) == 14 and planned.left_out == ["lm_head.weight"]
+
+
+def test_sensitivities_that_lack_a_table_are_refused(wide_llama, tmp_path):
+    calibrate(wide_llama, tmp_path / "tied", compact=True, **QUICK)
+    untied = save_model(tmp_path / "untied", **SIZES)
+    with pytest.raises(AnyprecError, match=r"has no lm_head\.weight of shape"):
+        compact(untied, tmp_path / "out", importance=tmp_path / "tied")
+
+
+def test_refining_the_tables_alone_is_refused(wide_llama, tmp_path):
+    with pytest.raises(AnyprecError, match="improve only the blocks"):
+        compact(wide_llama, tmp_path / "out", include="*.embed_tokens", distill=True, **QUICK)
+
+
+def test_a_width_that_a_mix_lacks_points_to_bpw(compact_checkpoint, tmp_path):
+    sized = export(compact_checkpoint, tmp_path / "sized", bpw=4)
+    with pytest.raises(AnyprecError, match=r"not 4\. Only some rows are wider.*--bpw"):
+        export(sized, tmp_path / "out", bits=4)
+    with pytest.raises(AnyprecError, match="bpw must be from"):
+        export(sized, tmp_path / "out", bpw=1e308)
+
+
+def test_a_very_narrow_model_gets_a_short_table_of_sizes_that_differ(tmp_path, capsys):
+    source = save_model(tmp_path / "source", hidden_size=8, intermediate_size=12)
+    run(["quantize", str(source), str(tmp_path / "out"), "--compact", "--dry-run"])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.endswith("B")]
+    assert 5 < len({row[1] for row in rows}) == len(rows) < 20
+
+
+def test_a_file_of_one_size_offers_no_smaller(wide_llama, tmp_path, capsys):
+    run(["quantize", str(wide_llama), str(tmp_path), "--compact", "--parent-bits=2", "--dry-run"])
+    assert "smaller" not in capsys.readouterr().out

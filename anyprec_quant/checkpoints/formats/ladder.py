@@ -120,7 +120,7 @@ class Ladder:
 
     def choose(self, precision: Precision, scope: str = "for this checkpoint") -> Mix:
         if precision.bpw is not None:
-            most = math.floor(precision.bpw * self.weights / 8)
+            most = math.floor(min(precision.bpw * self.weights / 8, 2**63))
             if (mix := self._fit(most, self.quantized_bytes)) is None:
                 low, high = self._reach(self.bits_per_weight, 0.01)
                 raise AnyprecError(
@@ -138,7 +138,13 @@ class Ladder:
             return mix
         if precision.bits is None:
             return self.whole
-        return self.uniform(check_width(precision.bits, self.widths, scope))
+        try:
+            return self.uniform(check_width(precision.bits, self.widths, scope))
+        except AnyprecError as error:
+            widest = max(ranking.record.parent_bits for ranking in self.rankings.values())
+            if precision.bits not in range(self.widths.stop, widest + 1):
+                raise
+            raise AnyprecError(f"{error} Only some rows are wider, so use --bpw.") from None
 
     def within(self, bpw: float) -> Mix:
         """The best mix of at most `bpw`, or else the smallest."""
