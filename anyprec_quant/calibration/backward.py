@@ -119,7 +119,9 @@ def backpropagate(
     try:
         with streamed.watching(on_backward):
             logits.backward(gradient)
-    except RuntimeError as error:
+    except (AnyprecError, MemoryError, OSError):
+        raise
+    except Exception as error:  # a model class can raise anything
         raise _no_backward_pass(streamed, error) from error
 
 

@@ -187,3 +187,9 @@ def test_a_model_that_would_stay_largely_unquantized_is_refused(tmp_path):
 def test_compact_through_quantize_export_and_load(model_type, kind, tmp_path):
     outcome = try_architecture(model_type, tmp_path, kind, compact=True, samples=1, seq_len=32)
     assert outcome.status == "works", outcome.detail
+
+
+def test_compact_does_without_a_backward_pass_and_says_so(tmp_path):
+    with pytest.warns(UserWarning, match="failed in a backward pass"):
+        outcome = try_architecture("reformer", tmp_path, compact=True, samples=1, seq_len=32)
+    assert outcome.status == "works", outcome.detail

@@ -79,6 +79,8 @@ class Placement:
                 self._fill(model, conversion)
         if not self.records:
             raise misfit(f"the model has no place for {next(iter(checkpoint.records))}")
+        if next(model.parameters(), None) is None:
+            self._keep_a_parameter(model)
 
     @property
     def records(self) -> Mapping[str, Record]:
@@ -106,6 +108,13 @@ class Placement:
             self.filled.update(matrix.state_dict(prefix=f"{path}.packed."))
         _untie(model, set(keys))
         return True
+
+    def _keep_a_parameter(self, model: PreTrainedModel) -> None:
+        """transformers asks one for the dtype and the device, and OLMo's norms have none."""
+        path, layer = next(x for x in model.named_modules() if isinstance(x[1], PackedModule))
+        layer.like = nn.Parameter(layer.like, requires_grad=False)
+        vars(layer.like)["_is_hf_initialized"] = True
+        self.filled.add(f"{path}.like")
 
     def _fill(self, model: PreTrainedModel, conversion: Conversion) -> None:
         self.dense.append(conversion)

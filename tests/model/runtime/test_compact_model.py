@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM, AutoModelForSequenceClassificatio
 
 import anyprec_quant.hf  # noqa: F401
 from anyprec_quant import AnyprecError, export, inspect, load, set_precision
-from anyprec_quant.kernels.matmul.products import supported_targets
+from anyprec_quant.kernels.matmul.targets import supported_targets
 from anyprec_quant.model.runtime.compact import CompactMatrix
 
 EXPERTS = {"num_local_experts": 4, "num_experts_per_tok": 2}
@@ -25,6 +25,7 @@ CASES = {
     "a head with a bias": ("phi", {}),
     "experts": ("mixtral", EXPERTS),
     "3d experts": ("gpt_oss", {**EXPERTS, "head_dim": 16}),
+    "no other parameter": ("olmo", {}),
     "reads its weights": ("mamba", {}),
 }
 
