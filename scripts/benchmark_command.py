@@ -26,73 +26,13 @@ import loky
 import numpy as np
 import psutil
 from support.peer import quantize_with_peer
+from support.random_model import LLAMA_3_8B, RandomModel
 
-from anyprec_quant.checkpoints.folder import copy_companions, read_tensors, write_index
+from anyprec_quant.checkpoints.folder import read_tensors
 from anyprec_quant.checkpoints.page_cache import release
-from anyprec_quant.checkpoints.sources.source import locate
 from anyprec_quant.checkpoints.staging import flush
-from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
 
-HIDDEN, INNER, KEYS, VOCABULARY = 4096, 14336, 1024, 128256
-CONFIG = {
-    "architectures": ["LlamaForCausalLM"],
-    "model_type": "llama",
-    "dtype": "bfloat16",
-    "hidden_size": HIDDEN,
-    "intermediate_size": INNER,
-    "vocab_size": VOCABULARY,
-    "num_attention_heads": 32,
-    "num_key_value_heads": 8,
-    "max_position_embeddings": 8192,
-}
-OUTSIDE = {
-    "model.embed_tokens": (VOCABULARY, HIDDEN),
-    "lm_head": (VOCABULARY, HIDDEN),
-    "model.norm": (HIDDEN,),
-}
-BLOCK = {
-    "self_attn.q_proj": (HIDDEN, HIDDEN),
-    "self_attn.k_proj": (KEYS, HIDDEN),
-    "self_attn.v_proj": (KEYS, HIDDEN),
-    "self_attn.o_proj": (HIDDEN, HIDDEN),
-    "mlp.gate_proj": (INNER, HIDDEN),
-    "mlp.up_proj": (INNER, HIDDEN),
-    "mlp.down_proj": (HIDDEN, INNER),
-    "input_layernorm": (HIDDEN,),
-    "post_attention_layernorm": (HIDDEN,),
-}
 COMMAND = [sys.executable, "-m", "anyprec_quant"]
-
-
-class RandomModel:
-    """A model on disk that grows block by block. Every matrix is cut from one pool of values."""
-
-    def __init__(self, folder: Path, tokenizer: str) -> None:
-        self.folder, self.blocks = folder, 0
-        self.random = np.random.default_rng(0)
-        self.pool = (0.02 * self.random.standard_normal(2**26, np.float32)).astype("bfloat16")
-        folder.mkdir()
-        copy_companions(locate(tokenizer, None)[0], folder)
-        self.tensors = self._write("outside", OUTSIDE)
-
-    def grow(self, blocks: int) -> None:
-        for block in range(self.blocks, blocks):
-            shapes = {f"model.layers.{block}.{name}": shape for name, shape in BLOCK.items()}
-            self.tensors |= self._write(f"block-{block}", shapes)
-        self.blocks = blocks
-        write_index(self.folder, self.tensors)
-        (self.folder / "config.json").write_text(json.dumps(CONFIG | {"num_hidden_layers": blocks}))
-
-    def _write(self, shard: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, StoredTensor]:
-        path = self.folder / f"{shard}.safetensors"
-        tensors = create_file(path, {f"{n}.weight": Spec("BF16", s) for n, s in shapes.items()})
-        step = len(self.pool) // 2
-        for tensor in tensors.values():
-            for at in range(0, tensor.size, step):
-                values = self.pool[self.random.integers(step) :][: min(step, tensor.size - at)]
-                tensor.write(values if len(tensor.shape) > 1 else np.ones(tensor.size), at)
-        flush(path)
-        return tensors
 
 
 def evict(model: Path) -> None:
@@ -176,7 +116,7 @@ def time_help() -> float:
 
 
 def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
-    model, cores = RandomModel(folder / "model", options.tokenizer), options.workers
+    model, cores = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer), options.workers
     model.grow(1)
     plain = ["--calibration=none", f"--workers={cores}"]
     yield {"run": "--help", "seconds": float(np.median([time_help() for _ in range(5)]))}
@@ -204,15 +144,16 @@ def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, obj
 def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
     from support.llama_cpp_peer import quantize_gguf, write_gguf
 
-    model, blocks = RandomModel(folder / "model", options.tokenizer), max(options.blocks)
+    model, blocks = (
+        RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer),
+        max(options.blocks),
+    )
     flags = "--compact", f"--workers={options.workers}"
     model.grow(1)
     yield {"run": "--compact, first run", "blocks": 1} | time_command(model.folder, *flags)
     model.grow(blocks)
     source, target = folder / "model.gguf", folder / "quantized.gguf"
-    tensors = {name: tensor.read() for name, tensor in model.tensors.items()}
-    write_gguf(source, CONFIG | {"num_hidden_layers": blocks}, tensors)
-    del tensors
+    write_gguf(source, model.config, model.tensors)
     flush(source)
     for _ in range(options.repeats):
         release(source)

@@ -2,10 +2,15 @@
 
 The same transformers model runs with dense bfloat16 weights, with packed random planes, and with
 torch's int4 CPU kernel. Each time covers whole blocks: attention, its cache and the norms too.
-The embeddings and the head, which are never quantized, are left out. The contenders take turns,
+The embeddings and the head are left out, as in a plain checkpoint. The contenders take turns,
 and each figure is a median. With --checkpoint, a real model is timed instead, head and all.
 
     python scripts/benchmark_decode.py [--threads 2] [--targets avx2 portable] [--json]
+
+With --shape, a whole compact model runs through `generate` instead, taking turns with llama.cpp on
+GGUF files of the same size. The files stay in --work.
+
+    python scripts/benchmark_decode.py --shape llama --work WORK --tokens 12 --prompt 256
 """
 
 import argparse
@@ -20,12 +25,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from support.whole_models import SHAPES, TYPES, compare_with_llama_cpp
 from torch import nn
 from transformers import AutoModel, AutoModelForCausalLM, DynamicCache, LlamaConfig
 
 from anyprec_quant import export, load
 from anyprec_quant.checkpoints.formats import row_bytes
-from anyprec_quant.kernels.matmul.products import supported_targets
+from anyprec_quant.kernels.matmul.targets import supported_targets
 from anyprec_quant.model.runtime.layers import pack_layer
 from anyprec_quant.model.runtime.packed import PackedMatrix
 
@@ -153,9 +159,14 @@ def main(arguments: list[str] | None = None) -> None:
         "--prompt", type=int, nargs="*", default=[512], help="lengths, timed at the first --bits"
     )
     option("--threads", type=int, default=torch.get_num_threads())
+    option("--shape", choices=SHAPES, help="time a whole compact model beside llama.cpp")
+    option("--types", nargs="+", default=list(TYPES), help="llama.cpp's, for --shape")
+    option("--work", type=Path, default=Path("out/decode"), help="for the files of --shape")
     option("--json", action="store_true")
     options = parser.parse_args(arguments)
     torch.set_num_threads(options.threads)
+    if options.shape:
+        return compare_with_llama_cpp(options)
     targets = options.targets or [name for name in supported_targets() if name in (best, "avx2")]
 
     with tempfile.TemporaryDirectory() as work:

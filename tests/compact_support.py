@@ -1,13 +1,21 @@
 """What the tests of compact checkpoints share."""
 
+import functools
 import json
 import math
 import re
 from pathlib import Path
 
+import ml_dtypes
+import numpy as np
+import torch
 from handmade import load_tensors
 
 from anyprec_quant import quantize
+from anyprec_quant.arrays.compact import Importances, lay_out
+from anyprec_quant.checkpoints.formats import CompactRecord, CompactTensor, row_bytes
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.model.runtime.compact import CompactMatrix
 
 SIZES = {"hidden_size": 192, "intermediate_size": 328, "vocab_size": 300}
 
@@ -42,3 +50,36 @@ def documented_decoder():
     scope = {}
     exec(code, scope)
     return scope["decode_compact"]
+
+
+@functools.cache
+def normal_codebooks():
+    values = np.random.default_rng(0).standard_normal((64, 4096), np.float32)
+    return lay_out(values, Importances(), range(2, 9), False, "lloyd", 0).codebooks.astype(
+        np.float16
+    )
+
+
+def random_compact(rows, columns, target, counts=None, centred=True):
+    """A matrix with random planes, and its weights by NumPy. Its widths are mixed, or `counts`."""
+    random = np.random.default_rng([rows, columns])
+    record = CompactRecord(Matrix((rows, columns)), "BF16", 2, 8, {}, 8 * rows, centred)
+    scales = [
+        random.uniform(0.5, 2, (1, n)) * random.choice([-1, 1], n) for n in (rows, columns, columns)
+    ]
+    row_scales, column_scales, mean = (values.astype(ml_dtypes.bfloat16) for values in scales)
+    tensor = CompactTensor(
+        record,
+        random.integers(0, 256, (8 * rows, row_bytes(columns)), np.uint8),
+        normal_codebooks()[None],
+        row_scales,
+        column_scales,
+        random.integers(0, 9, (1, rows), np.uint8),
+        np.ones((1, 7), np.float32),
+        record.uniform(8),
+        mean if centred else None,
+    )
+    counts = np.array([counts or [rows, *(rows * n // 7 for n in range(7, 0, -1))]], np.int32)
+    matrix = CompactMatrix(tensor, counts)
+    matrix.target = target
+    return matrix, torch.from_numpy(tensor.dequantize(0, np.arange(rows), counts)).double()

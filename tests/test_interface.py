@@ -23,7 +23,7 @@ SIGNATURES = {
     "revision=None, overwrite=False, bpw=None, size=None",
     "generate": "checkpoint, prompt, *, bits=None, max_new_tokens=128, temperature=0.0, "
     "random_state=0, chat=True, dtype=None, device=None, revision=None, trust_remote_code=False, "
-    "on_start=None, on_text=None, on_finish=None, bpw=None, size=None",
+    "on_start=None, on_text=None, on_finish=None, bpw=None, size=None, threads=None",
     "inspect": "checkpoint, *, revision=None, verify=False",
     "kmeans_1d": "values, k, sample_weight=None, solver='lloyd', random_state=0, *, max_iter=300, "
     "n_local_trials=None",

@@ -253,6 +253,9 @@ def generate(
     device: Annotated[
         str | None, Option("--device", metavar="DEVICE", help="Where to run.  [default: cpu]")
     ] = None,
+    threads: Annotated[
+        int | None, Option(metavar="N", help="Threads to use.  [default: the cores that are free]")
+    ] = None,
     trust_remote_code: flags.TrustRemoteCode = False,
     json: flags.Json = False,
 ) -> None:

@@ -42,6 +42,7 @@ def generate(
     on_finish: Callable[[Generation], object] | None = None,
     bpw: float | Sequence[float] | None = None,
     size: int | str | Sequence[int | str] | None = None,
+    threads: int | None = None,
 ) -> list[Generation]:
     """Continue `prompt` at each width in `bits`, by default the widest. The model is loaded once.
 
@@ -50,10 +51,11 @@ def generate(
     of 0 takes the likeliest token; above that, every width samples from the same `random_state`.
     For each width, `on_start` gets its bits, `on_text` the text as it comes, and `on_finish` the
     result. Generation stops at the config's end token or the tokenizer's, and where the model's
-    context ends.
+    context ends. By default it uses torch's threads, or fewer if their cores are busy.
     """
     max_new_tokens = check_integer("max_new_tokens", max_new_tokens, 1)
     random_state = check_integer("random_state", random_state, 0, 2**64 - 1)
+    threads = None if threads is None else check_integer("threads", threads, 1, 4096)
     if not 0 <= temperature < math.inf:
         raise AnyprecError(f"temperature must be 0 or more, not {temperature}.")
     opened = open_checkpoint(checkpoint, revision)
@@ -76,7 +78,9 @@ def generate(
         model.to(place)
         tokenizer = load_tokenizer(opened.folder, model.config, trust_remote_code)
         tokens = encode_prompt(tokenizer, prompt, chat)
-        settings = Sampling(room(model, len(tokens), max_new_tokens), temperature, random_state)
+        settings = Sampling(
+            room(model, len(tokens), max_new_tokens), temperature, random_state, threads
+        )
         for precision in widths:
             set_precision(model, **asdict(precision))
             width = opened.label(precision)

@@ -14,8 +14,7 @@ import numpy as np
 from llvmlite import ir
 
 from ..matmul.ir import F32, I8, I32, I64, POINTER, Vector, compile_function, define
-from ..matmul.products import supported_targets
-from ..matmul.targets import TARGETS
+from ..matmul.targets import TARGETS, supported_targets
 from ..support.compiler import jit
 
 RANK = 16
@@ -103,11 +102,9 @@ class _Emitter:
     def __init__(self, module: ir.Module, widths: range, permutes: bool) -> None:
         self.builder, job = define(module, "run")
         self.widths, self.permutes, b = widths, permutes, self.builder
-        *addresses, self.rows, self.columns = (b.read(b.at(job, I64(i), 8), I64) for i in range(11))
-        self.values, self.centroids, self.thresholds, self.gaps, *rest = (
-            b.inttoptr(address, POINTER) for address in addresses
-        )
-        self.directions, self.gains, self.emphasis, self.codes, self.errors = rest
+        fields = b.fields(job, [POINTER] * 9 + [I64] * 2)
+        self.values, self.centroids, self.thresholds, self.gaps, self.directions = fields[:5]
+        self.gains, self.emphasis, self.codes, self.errors, self.rows, self.columns = fields[5:]
         self.sums = {bits: b.allocate(_FLOATS, RANK) for bits in widths}
         self.tile = b.allocate(_FLOATS, LANES)  # By column: first the values, then the codes.
 
@@ -137,11 +134,11 @@ class _Emitter:
             return result
 
         squares = b.loop(I64(0), self.columns, LANES, tile, [_FLOATS(None)] * 2 * count)[count:]
-        stride = b.and_(b.add(self.rows, I64(LANES - 1)), I64(-LANES))
+        stride = b.round_up(self.rows, LANES)
         for bits, square in zip(self.widths, squares, strict=True):
             length = _FLOATS(None)
             for total in (b.read(slot, _FLOATS) for slot in slots[bits]):
-                length = self._fma(total, total, length)
+                length = b.multiply_add(total, total, length)
             for line, result in ((bits, square), (_WIDTHS + bits, length)):
                 b.write(b.at(self.errors, b.add(b.mul(stride, I64(line)), first), 4), result)
 
@@ -157,14 +154,16 @@ class _Emitter:
                 past = b.fsub(aims[voter], threshold)
                 size = b.intrinsic(f"llvm.fabs.v{LANES}f32", _FLOATS, past)
                 reach = b.fadd(size, self._splat(self.gaps, I64(voter)))
-                vote = self._fma(b.fmul(past, self._splat(self.emphasis, I64(voter))), reach, vote)
+                vote = b.multiply_add(
+                    b.fmul(past, self._splat(self.emphasis, I64(voter))), reach, vote
+                )
             code = b.add(
                 b.add(code, code), b.zext(b.fcmp_ordered(">", vote, _FLOATS(None)), _WORDS)
             )
             if bits in widths:
                 error = b.fsub(value, self._look_up(self.centroids, bits, code))
                 leans.append(self._carry(bits, b.add(start, offset), error))
-                squares.append(self._fma(error, error, carried[len(widths) + len(squares)]))
+                squares.append(b.multiply_add(error, error, carried[len(widths) + len(squares)]))
         b.write(self._slot(self.tile, offset), b.trunc(code, _OCTETS))
         return leans + squares
 
@@ -176,9 +175,9 @@ class _Emitter:
         gain, halves = b.at(self.gains, following, 4 * RANK), [_FLOATS(None)] * 2
         for a in range(RANK):
             slot = self._slot(self.sums[bits], I64(a))
-            total = self._fma(self._splat(direction, I64(a)), error, b.read(slot, _FLOATS))
+            total = b.multiply_add(self._splat(direction, I64(a)), error, b.read(slot, _FLOATS))
             b.write(slot, total)
-            halves[a % 2] = self._fma(self._splat(gain, I64(a)), total, halves[a % 2])
+            halves[a % 2] = b.multiply_add(self._splat(gain, I64(a)), total, halves[a % 2])
         return b.fadd(*halves)
 
     def _look_up(self, heap: ir.Value, bits: int, code: ir.Value) -> ir.Value:
@@ -219,6 +218,3 @@ class _Emitter:
     def _splat(self, floats: ir.Value, index: ir.Value) -> ir.Value:
         b = self.builder
         return b.repeat(b.read(b.at(floats, index, 4), Vector(F32, 1)), LANES)
-
-    def _fma(self, left: ir.Value, right: ir.Value, total: ir.Value) -> ir.Value:
-        return self.builder.intrinsic(f"llvm.fmuladd.v{LANES}f32", _FLOATS, left, right, total)

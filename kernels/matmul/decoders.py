@@ -54,7 +54,7 @@ class Decoder(ABC):
         if self.paired:
             name = "llvm.x86.avx512bf16.dpbf16ps.512"
             return builder.intrinsic(name, sums.type, sums, weights, inputs)
-        return builder.intrinsic(f"llvm.fmuladd.v{self.lanes}f32", sums.type, weights, inputs, sums)
+        return builder.multiply_add(weights, inputs, sums)
 
     def _floats(self, builder: Builder, codebook: ir.Value) -> list[ir.Value]:
         """The codebook in float32 vectors, repeated if it does not fill one."""
@@ -174,6 +174,8 @@ class BytePermute(Decoder):
         ]
 
     def _permute(self, builder: Builder, table: ir.Value, index: ir.Value) -> ir.Value:
+        if self.target.is_arm:
+            return builder.look_up_on_arm(builder.pick(table, range(max(16, self._entries))), index)
         if self._entries == 128:
             first, second = builder.split(table, 64)
             name = "llvm.x86.avx512.vpermi2var.qi.512"

@@ -81,6 +81,63 @@ class Builder(ir.IRBuilder):
     def write(self, pointer: ir.Value, value: ir.Value) -> None:
         self.store(value, pointer, align=1)
 
+    def fields(self, pointer: ir.Value, kinds: Sequence[ir.Type]) -> list[ir.Value]:
+        """Read a structure whose fields take eight bytes each."""
+        return [self.read(self.at(pointer, I64(i), 8), kind) for i, kind in enumerate(kinds)]
+
+    def run_team(
+        self, worker: ir.Function, job: ir.Value, words: int, launcher: ir.Value, threads: ir.Value
+    ) -> None:
+        """Run `worker` on each thread, with a copy of the job and then a counter to `claim`."""
+        shared = self.allocate(I64, words + 1)
+        self.write(shared, self.read(job, ir.ArrayType(I64, words)))
+        self.write(self.at(shared, I64(words), 8), I64(0))
+        with self.if_else(self.icmp_signed(">", threads, I64(1))) as (several, one):
+            with several:
+                signature = ir.FunctionType(VOID, [worker.type, POINTER, I32, I32])
+                launch = self.inttoptr(self.ptrtoint(launcher, I64), ir.PointerType(signature))
+                self.call(launch, [worker, shared, self.trunc(threads, I32), I32(0)])
+            with one:
+                self.call(worker, [shared])
+
+    def claim(
+        self,
+        job: ir.Value,
+        words: int,
+        step: ir.Value,
+        stop: ir.Value,
+        body: Callable[[ir.Value], object],
+    ) -> None:
+        """Take steps off the team's counter until `stop`, so that a slow thread holds nobody up."""
+        head, inside, after = (self.append_basic_block() for _ in range(3))
+        self.branch(head)
+        self.position_at_end(head)
+        start = self.atomic_rmw("add", self.at(job, I64(words), 8), step, "monotonic")
+        self.cbranch(self.icmp_signed("<", start, stop), inside, after)
+        self.position_at_end(inside)
+        body(start)
+        self.branch(head)
+        self.position_at_end(after)
+
+    def round_up(self, value: ir.Value, power_of_two: int) -> ir.Value:
+        return self.and_(self.add(value, I64(power_of_two - 1)), I64(-power_of_two))
+
+    def splat(self, value: ir.Value, count: int) -> ir.Value:
+        return self.repeat(self.insert_element(Vector(value.type, 1)(None), value, I32(0)), count)
+
+    def multiply_add(self, left: ir.Value, right: ir.Value, total: ir.Value) -> ir.Value:
+        return self.intrinsic(
+            f"llvm.fmuladd.v{total.type.count}f32", total.type, left, right, total
+        )
+
+    def look_up_on_arm(self, table: ir.Value, indices: ir.Value) -> ir.Value:
+        """NEON's `tbl`, in a table of 16, 32 or 64 bytes."""
+        parts = self.split(table, 16)
+        name = f"llvm.aarch64.neon.tbl{len(parts)}.v16i8"
+        return self.join(
+            [self.intrinsic(name, some.type, *parts, some) for some in self.split(indices, 16)]
+        )
+
     def minimum(self, first: ir.Value, second: ir.Value) -> ir.Value:
         return self.select(self.icmp_signed("<", first, second), first, second)
 
@@ -158,5 +215,6 @@ def compile_function(
     engine = binding.create_mcjit_compiler(parsed, machine)
     engine.finalize_object()
     function = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(name))
-    vars(function)["engine"] = engine  # It owns the machine code.
+    # The engine owns the machine code. The address is for other kernels to call.
+    vars(function).update(engine=engine, address=engine.get_function_address(name))
     return function

@@ -22,9 +22,8 @@ from .ir import (
     Vector,
     compile_function,
     define,
-    host_features,
 )
-from .targets import TARGETS
+from .targets import TARGETS, features_of
 
 MAX_TOKENS = 8
 
@@ -52,13 +51,6 @@ pack_job = struct.Struct(f"{_WORDS}Q").pack
 
 
 @cache
-def supported_targets() -> tuple[str, ...]:
-    """The targets that this CPU can run, fastest first."""
-    present = host_features()
-    return tuple(name for name, target in TARGETS.items() if present.issuperset(target.features))
-
-
-@cache
 def kernel(
     target: str, bits: int, half: bool, bfloat16: bool, tokens: int
 ) -> Callable[[bytes], None]:
@@ -67,10 +59,8 @@ def kernel(
     `half` says that the codebook is float16, and `bfloat16` that the inputs and outputs are.
     Otherwise each is float32, as the sums always are.
     """
-    if target not in supported_targets():
-        raise ValueError(f"This CPU runs {', '.join(supported_targets())}, but not {target}.")
-    module = build_module(target, bits, half, bfloat16, tokens)
-    return compile_function(module, "run", TARGETS[target].features)
+    features = features_of(target)
+    return compile_function(build_module(target, bits, half, bfloat16, tokens), "run", features)
 
 
 def build_module(target: str, bits: int, half: bool, bfloat16: bool, tokens: int) -> ir.Module:
@@ -98,26 +88,15 @@ class _Emitter:
         self.group = 2 if roomy else 1
 
         b = self.builder
-        fields = [b.read(b.at(self.argument, I64(i), 8), I64) for i in range(len(Job._fields))]
-        addresses = [b.inttoptr(field, POINTER) for field in fields[:_ADDRESSES]]
-        self.job = Job(*addresses, *fields[_ADDRESSES:])
-        self.padded = b.and_(b.add(self.job.columns, I64(63)), I64(-64))
+        self.job = Job(*b.fields(self.argument, [POINTER] * _ADDRESSES + [I64] * 4))
+        self.padded = b.round_up(self.job.columns, 64)
         self.row_bytes = b.lshr(self.padded, I64(3))
 
     def emit_entry(self, worker: ir.Function) -> None:
         b, job = self.builder, self.job
-        shared = b.allocate(I64, _WORDS + 1)
-        b.write(shared, b.read(self.argument, ir.ArrayType(I64, _WORDS)))
-        b.write(b.at(shared, I64(_WORDS), 8), I64(0))
         if self.tokens:
             self._arrange_inputs()
-        with b.if_else(b.icmp_signed(">", job.threads, I64(1))) as (several, one):
-            with several:
-                signature = ir.FunctionType(VOID, [worker.type, POINTER, I32, I32])
-                launch = b.inttoptr(b.ptrtoint(job.launcher, I64), ir.PointerType(signature))
-                b.call(launch, [worker, shared, b.trunc(job.threads, I32), I32(0)])
-            with one:
-                b.call(worker, [shared])
+        b.run_team(worker, self.argument, _WORDS, job.launcher, job.threads)
         b.ret_void()
 
     def _arrange_inputs(self) -> None:
@@ -144,22 +123,17 @@ class _Emitter:
         b.loop(I64(0), self.padded, 1, place)
 
     def emit_worker(self) -> None:
-        """Claim runs of rows until none is left, so that a slow thread holds nobody up."""
         b, job = self.builder, self.job
         run = b.and_(b.add(b.udiv(job.rows, b.mul(job.threads, I64(8))), I64(16)), I64(-16))
-        claim, work, done = (b.append_basic_block() for _ in range(3))
-        b.branch(claim)
-        b.position_at_end(claim)
-        start = b.atomic_rmw("add", b.at(self.argument, I64(_WORDS), 8), run, "monotonic")
-        b.cbranch(b.icmp_signed("<", start, job.rows), work, done)
-        b.position_at_end(work)
-        stop = b.minimum(b.add(start, run), job.rows)
-        if self.tokens:
-            b.loop(start, stop, self.group, self._multiply_rows)
-        else:
-            b.loop(start, stop, 1, self._write_row)
-        b.branch(claim)
-        b.position_at_end(done)
+
+        def work(start: ir.Value) -> None:
+            stop = b.minimum(b.add(start, run), job.rows)
+            if self.tokens:
+                b.loop(start, stop, self.group, self._multiply_rows)
+            else:
+                b.loop(start, stop, 1, self._write_row)
+
+        b.claim(self.argument, _WORDS, run, job.rows, work)
         b.ret_void()
 
     def _plane(self, index: ir.Value) -> ir.Value:

@@ -7,8 +7,7 @@ import pytest
 import torch
 
 from anyprec_quant.checkpoints.sources.source import open_source
-from anyprec_quant.kernels.matmul.products import supported_targets
-from anyprec_quant.kernels.matmul.targets import TARGETS
+from anyprec_quant.kernels.matmul.targets import TARGETS, supported_targets
 from anyprec_quant.model.streaming import StreamedModel
 
 CPU_INFO = Path("/proc/cpuinfo")

@@ -95,7 +95,7 @@ def test_a_jit_trace_is_noticed():
     seen = []
 
     def double(tensor):
-        seen.append(products._is_traced())
+        seen.append(products.is_traced())
         return 2 * tensor
 
     double(INPUTS)

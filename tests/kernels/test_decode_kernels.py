@@ -13,11 +13,12 @@ from hypothesis import strategies as st
 
 from anyprec_quant import AnyprecError
 from anyprec_quant.kernels.matmul import products as matvec
+from anyprec_quant.kernels.matmul import targets
 from anyprec_quant.kernels.matmul.targets import TARGETS
 from anyprec_quant.model.runtime import products, threads
 from anyprec_quant.model.runtime.packed import PackedMatrix
 
-RUNNABLE = matvec.supported_targets()
+RUNNABLE = targets.supported_targets()
 each_target = pytest.mark.parametrize(
     "target",
     [
@@ -214,16 +215,18 @@ def test_wrong_sizes_never_reach_a_kernel():
 @pytest.mark.parametrize(
     ("features", "best"),
     [
-        ({"neon"}, "portable"),
+        ({"neon"}, "neon"),
+        ({"neon", "dotprod"}, "neondot"),
+        ({"sve"}, "portable"),
         ({"avx2"}, "portable"),
         ({"avx2", "fma", "f16c", "avx512f"}, "avx2"),
         ({*TARGETS["avx512"].features, "avx512bf16"}, "avx512"),
     ],
 )
 def test_the_target_follows_the_cpu(features, best, monkeypatch):
-    monkeypatch.setattr(matvec, "host_features", lambda: features)
-    monkeypatch.setattr(matvec, "supported_targets", matvec.supported_targets.__wrapped__)
-    assert matvec.supported_targets()[0] == best
+    monkeypatch.setattr(targets, "host_features", lambda: features)
+    monkeypatch.setattr(targets, "supported_targets", targets.supported_targets.__wrapped__)
+    assert targets.supported_targets()[0] == best
     with pytest.raises(ValueError, match="but not avx512vbmi"):
         matvec.kernel.__wrapped__("avx512vbmi", 4, True, False, 1)
 

@@ -11,7 +11,7 @@ from anyprec_quant.arrays.compact import Importances, encode, lay_out
 from anyprec_quant.arrays.planes import unpack_codes
 from anyprec_quant.arrays.rotation import Frame, rotate
 from anyprec_quant.kernels.feedback import low_rank
-from anyprec_quant.kernels.matmul.products import supported_targets
+from anyprec_quant.kernels.matmul.targets import supported_targets
 
 
 def normal(*shape, seed=0):

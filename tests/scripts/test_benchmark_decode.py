@@ -3,7 +3,11 @@ import json
 import benchmark_decode
 import torch
 from runtime_support import quantized
+from support import whole_models
+from support.random_model import QWEN3_0_6B
 from transformers import LlamaConfig
+
+from anyprec_quant import load
 
 
 @torch.inference_mode()
@@ -26,3 +30,17 @@ def test_it_reports_every_contender(tmp_path, capsys):
         results = json.loads(capsys.readouterr().out)["milliseconds"]
         assert list(results) == ["one token", "40 tokens at once"]
         assert all(times["dense"] > 0 < times["portable, 4 bits"] for times in results.values())
+
+
+def test_whole_models_are_mixed_and_timed_token_by_token(tmp_path):
+    config = QWEN3_0_6B | {
+        "hidden_size": 128,
+        "intermediate_size": 128,
+        "vocab_size": 500,
+        "head_dim": 16,
+    }
+    model = load(whole_models.make_models(tmp_path, config, 1)[1])
+    everything = whole_models.bytes_a_token(model)
+    assert len(whole_models.generate(model, {"bpw": 5}, 3, 4)) == 4
+    assert 0.5 < whole_models.bytes_a_token(model) / everything < 5 / 8
+    assert len(set(model.lm_head.packed.counts[0])) > 3

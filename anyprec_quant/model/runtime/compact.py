@@ -1,6 +1,8 @@
 """A matrix of format 2 in torch. Its input is scaled and rotated, and its rows come in runs."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,13 +11,19 @@ from torch import Tensor, nn
 from anyprec_quant.checkpoints.formats import CompactTensor, plane_starts
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels.encoding.rotation import BLOCK
-from anyprec_quant.kernels.matmul.products import supported_targets
+from anyprec_quant.kernels.matmul.targets import TARGETS
 
-from .products import PackedRows, check_features, is_plain, misplaced
+from .integers import SPARE_ROWS, IntegerProduct
+from .products import PackedRows, check_features, default_target, is_plain, is_traced, misplaced
 
 _FLOAT_FIELDS = {"codebooks": torch.float16} | dict.fromkeys(
     ("row_scales", "column_scales", "mean"), torch.bfloat16
 )
+# Rounding to bytes is lost in these dtypes' own noise. float32 keeps its own precision.
+_SHORT_DTYPES = (torch.bfloat16, torch.float16)
+# With native bfloat16, torch's matmul on dense tiles is the faster for a long prompt.
+_MOST_IN_INTEGERS = {name: math.inf if target.dot else 0 for name, target in TARGETS.items()}
+_MOST_IN_INTEGERS["avx512bf16"] = 64
 _LOOKED_UP_AT_ONCE = 1 << 20
 
 
@@ -33,10 +41,11 @@ class CompactMatrix(nn.Module):
         super().__init__()
         self.record, self.loaded = tensor.record.holding(counts), np.array(counts)
         self.rows, self.columns = self.record.matrix.rows, self.record.matrix.columns
-        self.padded, self.target = 8 * tensor.planes.shape[1], supported_targets()[0]
+        self.padded, self.target = 8 * tensor.planes.shape[1], default_target()
+        spare = np.zeros((SPARE_ROWS, self.padded // 8), np.uint8)
         self.starts = plane_starts(counts).tolist()
         self.register_buffer(
-            "planes", torch.from_numpy(np.concatenate([*tensor.plane_pieces(counts)]))
+            "planes", torch.from_numpy(np.concatenate([*tensor.plane_pieces(counts), spare]))
         )
         beside = tensor.beside_planes(counts)
         self._unused = {key: np.array(beside[key]) for key in ("levels", "costs")}
@@ -52,6 +61,14 @@ class CompactMatrix(nn.Module):
         if counts.shape != self.loaded.shape or (counts > self.loaded).any():
             raise AnyprecError("That mix needs planes that were not loaded. Load a larger size.")
         self.counts: list[list[int]] = counts.tolist()
+        self._integers: IntegerProduct | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_integers": None}  # A copy has other addresses.
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._integers = None  # Its tables are made of the codebooks.
+        super()._load_from_state_dict(*args, **kwargs)
 
     @property
     def precision(self) -> object:
@@ -69,17 +86,32 @@ class CompactMatrix(nn.Module):
         small |= {
             key: bits.view(_FLOAT_FIELDS[key]) for key, bits in held.items() if bits is not None
         }
-        return {name: self.planes} | {f"{name}_{key}": value for key, value in small.items()}
+        return {name: self.planes[:-SPARE_ROWS]} | {
+            f"{name}_{key}": value for key, value in small.items()
+        }
 
     def multiply(self, inputs: Tensor) -> Tensor:
         """`inputs @ matrix.T`, from [..., columns] to [..., rows], outside autograd."""
         check_features(inputs, self.columns)
+        tokens = inputs.numel() // self.columns
+        # A subclass of Tensor may have no memory to read.
+        if (
+            inputs.dtype in _SHORT_DTYPES
+            and not is_traced()
+            and 0 < tokens <= _MOST_IN_INTEGERS[self.target]
+            and type(inputs) is Tensor
+            and inputs.is_cpu
+        ):
+            product = self._integers
+            if product is None or not product.serves(self):
+                product = self._integers = IntegerProduct(self)
+            return product(inputs.contiguous(), tokens)
         flat = inputs.reshape(-1, self.columns)
         flat = flat if flat.dtype == torch.float64 else flat.float()
         rotated = self._rotate(flat * self._floats("column_scales")[0])
         if inputs.dtype == torch.bfloat16:  # Not float16, in which unscaled sums could overflow.
             rotated = rotated.bfloat16()
-        sums = torch.cat([run.multiply(rotated) for run in self._runs(0)], dim=1)
+        sums = torch.cat([run.multiply(rotated) for run in self.runs(0)], dim=1)
         outputs = sums.index_select(1, self.positions[0]) * self._floats("row_scales")[0]
         if self.mean is not None:
             outputs = outputs + (flat * self._floats("mean")[0]).sum(dim=1, keepdim=True)
@@ -89,7 +121,7 @@ class CompactMatrix(nn.Module):
         """The matrix at the mix in use: [rows, columns]."""
         groups = []
         for group in range(len(self.counts)):
-            standard = torch.cat([run.dequantize(torch.float32) for run in self._runs(group)])
+            standard = torch.cat([run.dequantize(torch.float32) for run in self.runs(group)])
             rows = standard.index_select(0, self.positions[group])
             groups.append(self._restore(rows, group, slice(None)).to(dtype))
         return torch.cat(groups)
@@ -119,7 +151,7 @@ class CompactMatrix(nn.Module):
         weights *= self._floats("row_scales")[group, rows, None]
         return weights if self.mean is None else weights + self._floats("mean")[group]
 
-    def _runs(self, group: int) -> Iterator["_Run"]:
+    def runs(self, group: int) -> Iterator["_Run"]:
         """Widest first, as the rows are stored."""
         counts = [*self.counts[group], 0]
         for bits in reversed(self.record.widths):
@@ -158,7 +190,7 @@ class _Run(PackedRows):
         matrix, record, stride = self.matrix, self.matrix.record, self.padded // 8
         entries, codebooks = record.codebook_span(record.parent_bits).stop, matrix.codebooks
         if not (
-            is_plain(self.planes, (record.plane_rows, stride))
+            is_plain(self.planes, (record.plane_rows + SPARE_ROWS, stride))
             and is_plain(codebooks, (len(matrix.starts), entries))
             and codebooks.dtype == torch.int16
         ):

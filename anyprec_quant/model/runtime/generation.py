@@ -10,6 +10,8 @@ from transformers import PreTrainedModel, TextStreamer
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.tokenizer import context_length
 
+from .pacing import Clock, paced
+
 
 class Sampling(NamedTuple):
     """How many tokens to write, and how to choose them. A temperature of 0 takes the likeliest."""
@@ -17,6 +19,7 @@ class Sampling(NamedTuple):
     max_new_tokens: int
     temperature: float
     random_state: int
+    threads: int | None = None
 
 
 def encode_prompt(tokenizer: Any, prompt: str, chat: bool) -> list[int]:
@@ -73,10 +76,10 @@ def write_text(
 ) -> tuple[str, list[float]]:
     """The new text, and the times at which the prompt went in and each token came out."""
     inputs, samples = torch.tensor([prompt], device=model.device), sampling.temperature > 0
-    streamer = _TimedStreamer(tokenizer, on_text)
     devices = [] if model.device.type == "cpu" else [model.device]
     own_random = torch.random.fork_rng(devices, enabled=samples, device_type=model.device.type)
-    with torch.inference_mode(), own_random:
+    with torch.inference_mode(), own_random, paced(sampling.threads, model.device) as clock:
+        streamer = _TimedStreamer(tokenizer, on_text, clock)
         model(inputs[:, :1])  # Compiles this width's kernel, which would skew the rate.
         if samples:
             torch.manual_seed(sampling.random_state)
@@ -95,14 +98,17 @@ def write_text(
 
 
 class _TimedStreamer(TextStreamer):
-    def __init__(self, tokenizer: Any, on_text: Callable[[str], object] | None) -> None:
+    def __init__(
+        self, tokenizer: Any, on_text: Callable[[str], object] | None, clock: Clock
+    ) -> None:
         super().__init__(tokenizer, skip_prompt=True, skip_special_tokens=True)
-        self.on_text = on_text
+        self.on_text, self.clock = on_text, clock
         self.pieces: list[str] = []
         self.times: list[float] = []
 
     def put(self, value: torch.Tensor) -> None:
         self.times.append(time.perf_counter())
+        self.clock()
         super().put(value)
 
     def on_finalized_text(self, text: str, stream_end: bool = False) -> None:

@@ -5,9 +5,8 @@ import torch
 from torch import Tensor, nn
 
 from anyprec_quant.checkpoints.formats import row_bytes
-from anyprec_quant.kernels.matmul.products import supported_targets
 
-from .products import PackedRows, is_plain, misplaced
+from .products import PackedRows, default_target, is_plain, misplaced
 
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
 
@@ -25,7 +24,7 @@ class PackedMatrix(PackedRows, nn.Module):
         self.rows, self.columns = planes.shape[1], columns
         self.padded = 8 * row_bytes(columns)
         self.bits = self.widths[-1]
-        self.target = supported_targets()[0]
+        self.target = default_target()
         self.register_buffer("planes", planes.contiguous())
         for bits in self.widths:
             # Held as integers, so that casting the model to another dtype cannot round them.

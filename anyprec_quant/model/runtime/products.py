@@ -1,5 +1,6 @@
 """How packed rows multiply: from the planes for a few tokens, or by dense tiles for many."""
 
+import os
 import threading
 from collections.abc import Callable
 from typing import TypeGuard
@@ -8,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.errors import AnyprecError, check_choice
 from anyprec_quant.kernels.matmul.products import MAX_TOKENS, kernel, pack_job
-from anyprec_quant.kernels.matmul.targets import TARGETS
+from anyprec_quant.kernels.matmul.targets import TARGETS, supported_targets
 
 from .threads import team
 
@@ -43,7 +44,7 @@ class _Workspace(threading.local):
         return torch.frombuffer(memory, dtype=dtype, count=count)
 
 
-_workspace = _Workspace()
+workspace = _Workspace()
 
 
 def _new_tensor(count: int, dtype: torch.dtype) -> Tensor:
@@ -79,7 +80,7 @@ class PackedRows:
     def _dequantize_rows(
         self, dtype: torch.dtype, start: int, rows: int, allocate: Callable[..., Tensor]
     ) -> Tensor:
-        if not self.planes.is_cpu or _is_traced():
+        if not self.planes.is_cpu or is_traced():
             return self.dequantize_with_torch(dtype, start, start + rows)
         weights = allocate(rows * self.padded, dtype if dtype in _KERNEL_DTYPES else torch.float32)
         self._run((0, 0, weights.data_ptr()), weights.dtype, start, rows, 0)
@@ -91,7 +92,7 @@ class PackedRows:
         tokens, dtype = inputs.numel() // self.columns, inputs.dtype
         few = 0 < tokens <= _FEW_TOKENS[self.target]
         # A subclass of Tensor may have no memory to read.
-        if few and type(inputs) is Tensor and inputs.is_cpu and not _is_traced():
+        if few and type(inputs) is Tensor and inputs.is_cpu and not is_traced():
             if dtype in _KERNEL_DTYPES:
                 return self._multiply_from_planes(inputs.contiguous(), tokens)
             if dtype == torch.float16:
@@ -101,7 +102,7 @@ class PackedRows:
     def _multiply_from_planes(self, inputs: Tensor, tokens: int) -> Tensor:
         outputs = inputs.new_empty((*inputs.shape[:-1], self.rows))
         source, target, size = inputs.data_ptr(), outputs.data_ptr(), inputs.itemsize
-        _, scratch = _workspace.reserve(MAX_TOKENS * self.padded * 4)
+        _, scratch = workspace.reserve(MAX_TOKENS * self.padded * 4)
         for first in range(0, tokens, MAX_TOKENS):
             addresses = (
                 source + first * self.columns * size,
@@ -116,7 +117,7 @@ class PackedRows:
         parts = []
         for start in range(0, self.rows, step):
             rows = min(step, self.rows - start)
-            tile = self._dequantize_rows(inputs.dtype, start, rows, _workspace.tensor)
+            tile = self._dequantize_rows(inputs.dtype, start, rows, workspace.tensor)
             parts.append(nn.functional.linear(inputs, tile))
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
@@ -134,6 +135,12 @@ class PackedRows:
             codebook, *addresses, *team(rows * self.columns), stride, rows, self.columns, *planes
         )
         kernel(self.target, self.bits, half, dtype == torch.bfloat16, tokens)(job)
+
+
+def default_target() -> str:
+    """The fastest that this CPU can run, unless ANYPREC_TARGET names another."""
+    runnable = supported_targets()
+    return check_choice("ANYPREC_TARGET", os.environ.get("ANYPREC_TARGET") or runnable[0], runnable)
 
 
 def check_features(inputs: Tensor, columns: int) -> None:
@@ -154,7 +161,7 @@ def misplaced() -> AnyprecError:
     )
 
 
-def _is_traced() -> bool:
+def is_traced() -> bool:
     """Whether torch is recording a graph, in which a call to a kernel would leave no trace."""
     # make_fx and its like record through a dispatch mode.
     return torch.compiler.is_compiling() or _is_jit_tracing() or _dispatch_modes() > 0

@@ -1,0 +1,91 @@
+"""A compact matrix's products in integers: everything that a call needs, worked out once."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from anyprec_quant.kernels.matmul import integer_products as kernels
+from anyprec_quant.kernels.matmul.integer_rows import byte_tables
+from anyprec_quant.kernels.matmul.targets import TARGETS
+
+from .products import is_plain, misplaced, workspace
+from .threads import team
+
+if TYPE_CHECKING:
+    from .compact import CompactMatrix
+
+SPARE_ROWS = 8  # After the last plane, as a kernel reads whole vectors.
+_TASK_BYTES = 1 << 16  # Small enough to share out evenly, and to stay in the cache for each token.
+_TOKENS_AT_ONCE = 64
+_HELD = ("planes", "column_scales", "mean", "row_scales", "positions")
+
+
+class IntegerProduct:
+    """Holds the addresses of one matrix's buffers, and so is good only while it `serves` them."""
+
+    def __init__(self, matrix: "CompactMatrix") -> None:
+        self.target, self.rows, self.columns = matrix.target, matrix.rows, matrix.columns
+        self._stride, self._starts = matrix.padded // 8, matrix.starts[0]
+        shapes = [
+            (matrix.record.plane_rows + SPARE_ROWS, self._stride),
+            *[(1, self.columns)] * 2,
+            *[(1, self.rows)] * 2,
+        ]
+        for key, shape, size in zip(_HELD, shapes, (1, 2, 2, 2, 4), strict=True):
+            held = matrix._buffers[key]
+            if held is not None and not (is_plain(held, shape) and held.itemsize == size):
+                raise misplaced()
+        self._held = [(key, matrix._buffers[key]) for key in _HELD]
+        self._addresses = [0 if held is None else held.data_ptr() for _, held in self._held]
+        centroids = matrix.codebooks[0].view(torch.float16).numpy()
+        self._runs = [
+            (
+                run.bits,
+                run.first,
+                run.first + run.rows,
+                byte_tables(TARGETS[self.target], centroids[matrix.record.codebook_span(run.bits)]),
+            )
+            for run in matrix.runs(0)
+        ]
+        self._jobs: dict[int, tuple[bytes, np.ndarray]] = {}
+
+    def serves(self, matrix: "CompactMatrix") -> bool:
+        buffers = matrix._buffers
+        for (key, held), address in zip(self._held, self._addresses, strict=True):
+            if buffers[key] is not held or (held is not None and held.data_ptr() != address):
+                return False
+        return matrix.target == self.target
+
+    def __call__(self, inputs: Tensor, tokens: int) -> Tensor:
+        """From contiguous bfloat16 or float16 [..., columns] to [..., rows]."""
+        rows, columns = self.rows, self.columns
+        outputs = inputs.new_empty((*inputs.shape[:-1], rows))
+        together = 1 if tokens == 1 else kernels.TOKENS_TOGETHER
+        job, _ = self._jobs.get(together) or self._plan(together)
+        kernel = kernels.product_kernel(self.target, inputs.dtype is torch.bfloat16)
+        _, scratch = workspace.reserve(
+            kernels.scratch_bytes(rows, columns, min(tokens, _TOKENS_AT_ONCE))
+        )
+        source, target, threads = inputs.data_ptr(), outputs.data_ptr(), team(rows * columns)
+        for first in range(0, tokens, _TOKENS_AT_ONCE):
+            places = source + 2 * first * columns, target + 2 * first * rows, scratch
+            kernel(kernels.pack_call(*places, *threads, min(_TOKENS_AT_ONCE, tokens - first)) + job)
+        return outputs
+
+    def _plan(self, together: int) -> tuple[bytes, np.ndarray]:
+        found = []
+        for bits, first, stop, tables in self._runs:
+            function = kernels.row_kernel(self.target, bits, together).address
+            step = max(1, _TASK_BYTES // (bits * self._stride))
+            found += [
+                (function, tables.ctypes.data, at, min(at + step, stop))
+                for at in range(first, stop, step)
+            ]
+        tasks, (origin, *others) = np.array(found, np.uint64), self._addresses
+        planes = (origin + row * self._stride for row in self._starts)
+        job = kernels.pack_matrix(
+            *others, tasks.ctypes.data, len(tasks), self.rows, self.columns, *planes
+        )
+        return self._jobs.setdefault(together, (job, tasks))

@@ -1,0 +1,92 @@
+"""A bfloat16 checkpoint of a real model's shape, with random weights, for timings."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from anyprec_quant.checkpoints.folder import copy_companions, write_index
+from anyprec_quant.checkpoints.sources.source import locate
+from anyprec_quant.checkpoints.staging import flush
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
+
+LLAMA_3_8B = {
+    "architectures": ["LlamaForCausalLM"],
+    "model_type": "llama",
+    "dtype": "bfloat16",
+    "hidden_size": 4096,
+    "intermediate_size": 14336,
+    "vocab_size": 128256,
+    "num_attention_heads": 32,
+    "num_key_value_heads": 8,
+    "head_dim": 128,
+    "max_position_embeddings": 8192,
+    "tie_word_embeddings": False,
+}
+QWEN3_0_6B = LLAMA_3_8B | {
+    "architectures": ["Qwen3ForCausalLM"],
+    "model_type": "qwen3",
+    "hidden_size": 1024,
+    "intermediate_size": 3072,
+    "vocab_size": 151936,
+    "num_attention_heads": 16,
+    "tie_word_embeddings": True,
+}
+
+
+class RandomModel:
+    """A model on disk that grows block by block. Every matrix is cut from one pool of values."""
+
+    def __init__(self, folder: Path, config: dict[str, Any], tokenizer: str | None = None) -> None:
+        self.folder, self.config = folder, config | {"num_hidden_layers": 0}
+        self.random = np.random.default_rng(0)
+        table = config["vocab_size"], config["hidden_size"]
+        size = min(2**26, 2 * table[0] * table[1])
+        self.pool = (0.02 * self.random.standard_normal(size, np.float32)).astype("bfloat16")
+        folder.mkdir(exist_ok=True)
+        if tokenizer:
+            copy_companions(locate(tokenizer, None)[0], folder)
+        head = {} if config["tie_word_embeddings"] else {"lm_head": table}
+        self.tensors = self._write(
+            "outside", {"model.embed_tokens": table, **head, "model.norm": table[1:]}
+        )
+
+    def grow(self, blocks: int) -> None:
+        for block in range(self.config["num_hidden_layers"], blocks):
+            shapes = {f"model.layers.{block}.{name}": s for name, s in self._block().items()}
+            self.tensors |= self._write(f"block-{block}", shapes)
+        self.config["num_hidden_layers"] = blocks
+        write_index(self.folder, self.tensors)
+        (self.folder / "config.json").write_text(json.dumps(self.config))
+
+    def _block(self) -> dict[str, tuple[int, ...]]:
+        hidden, inner, head = map(self.config.get, ("hidden_size", "intermediate_size", "head_dim"))
+        queries, keys = (
+            head * self.config[f"num_{kind}_heads"] for kind in ("attention", "key_value")
+        )
+        norms = (
+            ("self_attn.q_norm", "self_attn.k_norm") if self.config["model_type"] == "qwen3" else ()
+        )
+        return dict.fromkeys(norms, (head,)) | {
+            "self_attn.q_proj": (queries, hidden),
+            "self_attn.k_proj": (keys, hidden),
+            "self_attn.v_proj": (keys, hidden),
+            "self_attn.o_proj": (hidden, queries),
+            "mlp.gate_proj": (inner, hidden),
+            "mlp.up_proj": (inner, hidden),
+            "mlp.down_proj": (hidden, inner),
+            "input_layernorm": (hidden,),
+            "post_attention_layernorm": (hidden,),
+        }
+
+    def _write(self, shard: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, StoredTensor]:
+        path = self.folder / f"{shard}.safetensors"
+        tensors = create_file(path, {f"{n}.weight": Spec("BF16", s) for n, s in shapes.items()})
+        step = len(self.pool) // 2
+        for tensor in tensors.values():
+            for at in range(0, tensor.size, step):
+                values = self.pool[self.random.integers(step) :][: min(step, tensor.size - at)]
+                tensor.write(values if len(tensor.shape) > 1 else np.ones(tensor.size), at)
+        flush(path)
+        return tensors

@@ -1,0 +1,137 @@
+"""Every target's products with a compact matrix, against NumPy. ARM's run under an emulator."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from arm_emulator import emulate
+from compact_support import normal_codebooks, random_compact
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from anyprec_quant import AnyprecError, load
+from anyprec_quant.kernels.matmul.integer_rows import byte_tables
+from anyprec_quant.kernels.matmul.targets import TARGETS, supported_targets
+from anyprec_quant.model.runtime import integers
+from anyprec_quant.model.runtime.packed import PackedMatrix
+
+NATIVE = [name for name in supported_targets() if TARGETS[name].dot]
+ARM = [name for name, target in TARGETS.items() if target.is_arm]
+# The squared error of the best codebook for normal values, by width.
+QUANTIZING = {2: 0.1175, 3: 0.0345, 4: 0.0095, 5: 0.0025, 6: 6.3e-4, 7: 1.6e-4, 8: 4.1e-5}
+
+
+@pytest.fixture(params=dict.fromkeys(NATIVE + ARM))
+def target(request, monkeypatch):
+    if request.param not in NATIVE:
+        emulate(monkeypatch)
+    return request.param
+
+
+def normal(*shape, dtype=torch.float16):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(dtype)
+
+
+def squared_error(matrix, weights, inputs):
+    outputs, exact = matrix.multiply(inputs), inputs.double() @ weights.T
+    assert (outputs.dtype, outputs.shape) == (inputs.dtype, exact.shape)
+    return float((outputs - exact).square().sum() / exact.square().sum())
+
+
+@pytest.mark.parametrize("bits", range(2, 9))
+def test_each_width_rounds_far_less_than_quantizing_did(target, bits):
+    matrix, weights = random_compact(75, 950, target, [75] * bits + [0] * (8 - bits), False)
+    most = QUANTIZING[bits] * (0.03 if bits < 8 else 0.2)
+    assert 0 < squared_error(matrix, weights, normal(1, 950)) < most
+    assert matrix._integers is not None
+
+
+@pytest.mark.parametrize(("tokens", "dtype"), [(1, torch.bfloat16), (7, torch.float16)])
+def test_mixed_widths_with_a_mean(target, tokens, dtype, monkeypatch):
+    monkeypatch.setattr(integers, "_TASK_BYTES", 300)
+    monkeypatch.setattr(integers, "_TOKENS_AT_ONCE", 5)
+    matrix, weights = random_compact(45, 203, target)
+    assert squared_error(matrix, weights, normal(1, tokens, 203, dtype=dtype)) < 2e-4
+
+
+@pytest.mark.parametrize("bits", [2, 5, 8])
+@pytest.mark.parametrize("target", ARM, indirect=True)
+def test_products_in_floats_on_arm(target, bits):
+    random = np.random.default_rng(0)
+    planes = random.integers(0, 256, (bits, 5, 16), np.uint8)
+    plain = PackedMatrix.from_arrays(
+        planes, {bits: np.float16(random.normal(size=(5, 2**bits)))}, 100
+    )
+    plain.target, weights = target, plain.dequantize_with_torch(torch.float32, 0, 5)
+    assert torch.equal(plain.dequantize(torch.float32), weights)
+    assert squared_error(plain, weights.double(), normal(2, 100, dtype=torch.float32)) < 1e-12
+
+
+@pytest.mark.skipif(not NATIVE, reason="this CPU has no integer kernel")
+@settings(max_examples=40)
+@given(
+    name=st.sampled_from(NATIVE or [None]),
+    rows=st.integers(20, 60),
+    columns=st.integers(1, 1300),
+    tokens=st.sampled_from([1, 2, 9]),
+    size=st.sampled_from([1e-20, 1.0, 1e20]),
+)
+def test_any_shape_size_and_stride(name, rows, columns, tokens, size):
+    matrix, weights = random_compact(rows, columns, name, centred=False)
+    inputs = (size * normal(tokens, 2 * columns, dtype=torch.bfloat16))[:, ::2]
+    assert squared_error(matrix, weights, inputs) < 5e-4
+
+
+def test_the_largest_bytes_do_not_saturate(target):
+    matrix, _ = random_compact(3, 256, target, [3] * 4 + [0] * 4, False)
+    matrix.planes[:] = 255
+    weights, inputs = (
+        matrix.look_up(torch.arange(3), torch.float32),
+        torch.zeros(1, 256, dtype=torch.float16),
+    )
+    inputs[0, 0] = 1  # Rotated, every input is the largest, as every weight is.
+    assert squared_error(matrix, weights.double(), inputs) < 1e-4
+
+
+def test_zeros_stay_zero_and_nan_stays_in_its_token(target):
+    matrix, _ = random_compact(9, 70, target)
+    inputs = normal(4, 70, dtype=torch.bfloat16)
+    inputs[0], inputs[1, 69], inputs[2, 3] = 0, torch.nan, torch.inf
+    outputs = matrix.multiply(inputs)
+    assert not outputs[0].any()
+    assert outputs.isfinite().tolist() == [[finite] * 9 for finite in (True, False, False, True)]
+
+
+def test_tables_of_equal_or_zero_centroids():
+    for centroids in (np.zeros(64), np.ones(8), normal_codebooks()[-256:]):
+        assert np.isfinite(byte_tables(TARGETS["avx2"], centroids)[0].view(np.float32)).all()
+
+
+@pytest.mark.skipif(not NATIVE, reason="this CPU has no integer kernel")
+def test_threads_copies_and_replaced_buffers():
+    (matrix, _), inputs = random_compact(1001, 900, NATIVE[0]), normal(3, 900)
+    before, results = torch.get_num_threads(), []
+    for threads in (3, 1, before):
+        torch.set_num_threads(threads)
+        results.append(matrix.multiply(inputs))
+    twin = copy.deepcopy(matrix)
+    matrix.planes.zero_()
+    results.append(twin.multiply(inputs))
+    results.append(twin.share_memory().multiply(inputs))
+    assert all(torch.equal(result, results[0]) for result in results)
+    for name in ("planes", "row_scales", "positions"):
+        whole = twin.get_buffer(name)
+        setattr(twin, name, whole[:, 1:].contiguous())
+        with pytest.raises(AnyprecError, match="wrong shape"):
+            twin.multiply(inputs)
+        setattr(twin, name, whole)
+
+
+def test_the_environment_chooses_the_target(compact_checkpoint, tiny_checkpoint, monkeypatch):
+    monkeypatch.setenv("ANYPREC_TARGET", "portable")
+    for checkpoint in (compact_checkpoint, tiny_checkpoint):
+        assert load(checkpoint).model.layers[0].mlp.up_proj.packed.target == "portable"
+    monkeypatch.setenv("ANYPREC_TARGET", "avx1024")
+    with pytest.raises(AnyprecError, match=r"ANYPREC_TARGET must be one of .*portable, not"):
+        load(compact_checkpoint)
