@@ -93,8 +93,8 @@ class ArmFunction:
 
 def emulate(patcher):
     """Make the product's kernels compile for ARM and run here. Use only ARM's targets meanwhile."""
-    from anyprec_quant.kernels.matmul import integer_products, products, targets
+    from anyprec_quant.kernels.matmul import between, integer_products, products, targets
 
-    for module in (integer_products, products):
+    for module in (between, integer_products, products):
         patcher.setattr(module, "compile_function", ArmFunction)
         patcher.setattr(module, "features_of", lambda name: targets.TARGETS[name].features)

@@ -13,7 +13,7 @@ from llvmlite import ir
 
 from . import integer_rows as layout
 from .integer_rows import CHUNK_VECTORS, Rows, build_rows, input_peak, table_offset
-from .ir import F16, F32, I8, I16, I32, I64, POINTER, VOID, Vector, compile_function, define, like
+from .ir import F16, F32, I8, I32, I64, POINTER, VOID, Vector, compile_function, define, like
 from .targets import TARGETS, Target, features_of
 
 TOKENS_TOGETHER = 4  # With more than one token, each decoded row serves this many.
@@ -120,9 +120,9 @@ class _Emitter:
 
         def scale(column: ir.Value, shift: ir.Value) -> list[ir.Value]:
             count = shift.type.count
-            values = self._read_floats(b.at(inputs, column, 2), count, self.bfloat16)
+            values = b.read_floats(b.at(inputs, column, 2), count, self.bfloat16)
             scales, means = (
-                self._read_floats(b.at(p, column, 2), count) for p in (job.column_scales, mean)
+                b.read_floats(b.at(p, column, 2), count) for p in (job.column_scales, mean)
             )
             b.write(b.at(job.scratch, column, 4), b.fmul(values, scales))
             return [b.multiply_add(values, means, shift)]
@@ -207,7 +207,7 @@ class _Emitter:
                 position = b.zext(b.read(b.at(job.positions, b.add(row, I64(lane)), 4), I32), I64)
                 value = b.read(b.at(sums, b.minimum(position, last), 4), F32)
                 found = b.insert_element(found, value, I32(lane))
-            scales = self._read_floats(b.at(job.row_scales, row, 2), count)
+            scales = b.read_floats(b.at(job.row_scales, row, 2), count)
             values = b.multiply_add(found, scales, b.splat(shift, count))
             halves = values if self.bfloat16 else b.fptrunc(values, like(values, F16))
             b.write_floats(b.at(outputs, row, 2), halves, self.bfloat16)
@@ -215,11 +215,3 @@ class _Emitter:
         whole = b.and_(job.rows, I64(-8))
         b.loop(I64(0), whole, 8, lambda row: gather(row, 8))
         b.loop(whole, job.rows, 1, lambda row: gather(row, 1))
-
-    def _read_floats(self, address: ir.Value, count: int, bfloat16: bool = True) -> ir.Value:
-        b, floats, words = self.builder, Vector(F32, count), Vector(I32, count)
-        if not bfloat16:
-            return b.fpext(b.read(address, Vector(F16, count)), floats)
-        return b.bitcast(
-            b.shl(b.zext(b.read(address, Vector(I16, count)), words), words(16)), floats
-        )

@@ -173,6 +173,14 @@ class Builder(ir.IRBuilder):
             vector = self.fadd(*self.split(vector, vector.type.count // 2))
         return self.extract_element(vector, I32(0))
 
+    def read_floats(self, pointer: ir.Value, count: int, bfloat16: bool = True) -> ir.Value:
+        """A vector of float32, from bfloat16 or else float16."""
+        floats, words = Vector(F32, count), Vector(I32, count)
+        if not bfloat16:
+            return self.fpext(self.read(pointer, Vector(F16, count)), floats)
+        patterns = self.zext(self.read(pointer, Vector(I16, count)), words)
+        return self.bitcast(self.shl(patterns, words(16)), floats)
+
     def write_floats(self, pointer: ir.Value, values: ir.Value, bfloat16: bool) -> None:
         """Store a float32 or a vector of them, rounding to the nearest even if in bfloat16."""
         if bfloat16:

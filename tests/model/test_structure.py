@@ -191,5 +191,5 @@ def test_compact_through_quantize_export_and_load(model_type, kind, tmp_path):
 
 def test_compact_does_without_a_backward_pass_and_says_so(tmp_path):
     with pytest.warns(UserWarning, match="failed in a backward pass"):
-        outcome = try_architecture("reformer", tmp_path, compact=True, samples=1, seq_len=32)
+        outcome = try_architecture("reformer", tmp_path, compact=True, samples=2, seq_len=96)
     assert outcome.status == "works", outcome.detail

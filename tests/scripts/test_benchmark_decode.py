@@ -1,6 +1,8 @@
 import json
+import re
 
 import benchmark_decode
+import benchmark_rounding
 import torch
 from runtime_support import quantized
 from support import whole_models
@@ -8,6 +10,7 @@ from support.random_model import QWEN3_0_6B
 from transformers import LlamaConfig
 
 from anyprec_quant import load
+from anyprec_quant.calibration.windows import builtin_text
 
 
 @torch.inference_mode()
@@ -44,3 +47,17 @@ def test_whole_models_are_mixed_and_timed_token_by_token(tmp_path):
     assert len(whole_models.generate(model, {"bpw": 5}, 3, 4)) == 4
     assert 0.5 < whole_models.bytes_a_token(model) / everything < 5 / 8
     assert len(set(model.lm_head.packed.counts[0])) > 3
+
+
+def test_token_by_token_is_as_good_as_the_dense_export(
+    wide_llama, compact_checkpoint, tmp_path, capsys
+):
+    (tmp_path / "text.txt").write_text(builtin_text(), encoding="utf-8")
+    paths = [
+        str(compact_checkpoint),
+        f"--reference={wide_llama}",
+        f"--text={tmp_path / 'text.txt'}",
+    ]
+    benchmark_rounding.main([*paths, "--bpw", "3.5", "5.5", "--seq-len=64"])
+    ratios = [float(ratio) for ratio in re.findall(r"\((.*?)\)", capsys.readouterr().out)]
+    assert len(ratios) == 2 and all(0.9 < ratio < 1.05 for ratio in ratios)

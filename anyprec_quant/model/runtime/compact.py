@@ -102,10 +102,7 @@ class CompactMatrix(nn.Module):
             and type(inputs) is Tensor
             and inputs.is_cpu
         ):
-            product = self._integers
-            if product is None or not product.serves(self):
-                product = self._integers = IntegerProduct(self)
-            return product(inputs.contiguous(), tokens)
+            return self.integer_product()(inputs.contiguous(), tokens)
         flat = inputs.reshape(-1, self.columns)
         flat = flat if flat.dtype == torch.float64 else flat.float()
         rotated = self._rotate(flat * self._floats("column_scales")[0])
@@ -116,6 +113,12 @@ class CompactMatrix(nn.Module):
         if self.mean is not None:
             outputs = outputs + (flat * self._floats("mean")[0]).sum(dim=1, keepdim=True)
         return outputs.to(inputs.dtype).reshape(*inputs.shape[:-1], self.rows)
+
+    def integer_product(self) -> IntegerProduct:
+        product = self._integers
+        if product is None or not product.serves(self):
+            product = self._integers = IntegerProduct(self)
+        return product
 
     def dequantize(self, dtype: torch.dtype) -> Tensor:
         """The matrix at the mix in use: [rows, columns]."""

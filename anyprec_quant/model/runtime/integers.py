@@ -1,5 +1,6 @@
 """A compact matrix's products in integers: everything that a call needs, worked out once."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -62,17 +63,26 @@ class IntegerProduct:
         """From contiguous bfloat16 or float16 [..., columns] to [..., rows]."""
         rows, columns = self.rows, self.columns
         outputs = inputs.new_empty((*inputs.shape[:-1], rows))
-        together = 1 if tokens == 1 else kernels.TOKENS_TOGETHER
-        job, _ = self._jobs.get(together) or self._plan(together)
-        kernel = kernels.product_kernel(self.target, inputs.dtype is torch.bfloat16)
-        _, scratch = workspace.reserve(
-            kernels.scratch_bytes(rows, columns, min(tokens, _TOKENS_AT_ONCE))
-        )
-        source, target, threads = inputs.data_ptr(), outputs.data_ptr(), team(rows * columns)
+        _, scratch = workspace.reserve(self.scratch_bytes(min(tokens, _TOKENS_AT_ONCE)))
+        source, target = inputs.data_ptr(), outputs.data_ptr()
         for first in range(0, tokens, _TOKENS_AT_ONCE):
             places = source + 2 * first * columns, target + 2 * first * rows, scratch
-            kernel(kernels.pack_call(*places, *threads, min(_TOKENS_AT_ONCE, tokens - first)) + job)
+            count = min(_TOKENS_AT_ONCE, tokens - first)
+            kernel, job = self.bind(*places, count, inputs.dtype is torch.bfloat16)
+            kernel(job)
         return outputs
+
+    def scratch_bytes(self, tokens: int) -> int:
+        return kernels.scratch_bytes(self.rows, self.columns, tokens)
+
+    def bind(
+        self, inputs: int, outputs: int, scratch: int, tokens: int, bfloat16: bool
+    ) -> tuple[Callable[[bytes], None], bytes]:
+        """The kernel and its argument, for these addresses and torch's threads as they are now."""
+        together = 1 if tokens == 1 else kernels.TOKENS_TOGETHER
+        job, _ = self._jobs.get(together) or self._plan(together)
+        call = kernels.pack_call(inputs, outputs, scratch, *team(self.rows * self.columns), tokens)
+        return kernels.product_kernel(self.target, bfloat16), call + job
 
     def _plan(self, together: int) -> tuple[bytes, np.ndarray]:
         found = []

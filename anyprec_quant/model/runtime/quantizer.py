@@ -23,7 +23,9 @@ from anyprec_quant.checkpoints.formats import (
 from anyprec_quant.checkpoints.tensorfile import DTYPES
 from anyprec_quant.errors import AnyprecError
 
+from .blocks import speed_up_blocks
 from .edits import GuardedPlacement
+from .holdings import CompactHolding
 from .placement import Placement, misfit
 
 _SKIPPED = "anyprec.skipped"
@@ -146,6 +148,8 @@ class AnyprecQuantizer(HfQuantizer):
                 "and upgrade anyprec-quant if transformers is newer than it."
             )
         model.to(self._device)
+        if isinstance(self.placement.holding, CompactHolding):
+            speed_up_blocks(model)
         self._conversions = model._weight_conversions
 
     def is_serializable(self) -> bool:
