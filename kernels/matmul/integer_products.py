@@ -13,10 +13,10 @@ from llvmlite import ir
 
 from . import integer_rows as layout
 from .integer_rows import CHUNK_VECTORS, Rows, build_rows, input_peak, table_offset
+from .integer_tiles import build_tiles
 from .ir import F16, F32, I8, I32, I64, POINTER, VOID, Vector, compile_function, define, like
 from .targets import TARGETS, Target, features_of
 
-TOKENS_TOGETHER = 4  # With more than one token, each decoded row serves this many.
 _ROUNDER = 1.5 * 2**23  # Adding it leaves a small float32, rounded, in the lowest bits.
 
 
@@ -46,29 +46,42 @@ pack_matrix = struct.Struct(f"{len(_KINDS) - 6}Q").pack
 
 
 def scratch_bytes(rows: int, columns: int, tokens: int) -> int:
-    """One token in floats, and for each token its bytes, its sums and its product with the mean."""
+    """For each token: its floats, its bytes, its sums and its product with the mean."""
     reach = -(-columns // 512) * 512
-    return 4 * reach + tokens * (reach // 8 * CHUNK_VECTORS + 4 * rows + 4)
+    return tokens * (4 * reach + reach // 8 * CHUNK_VECTORS + 4 * rows + 4)
+
+
+def tokens_together(tokens: int) -> int:
+    """How many of a call's tokens each decoded row serves, or 0 for all of them."""
+    return 1 if tokens == 1 else 4 if tokens <= 8 else 0
 
 
 @cache
-def row_kernel(target: str, bits: int, tokens: int) -> Any:
-    """The function for the tasks of one width, at 1 token or `TOKENS_TOGETHER`."""
-    return compile_function(build_rows(TARGETS[target], bits, tokens), "run", features_of(target))
+def row_kernel(target: str, bits: int, together: int) -> Any:
+    """The function for the tasks of one width."""
+    kind = TARGETS[target]
+    module = build_rows(kind, bits, together) if together else build_tiles(kind, bits)
+    return compile_function(module, "run", features_of(target))
 
 
 @cache
 def product_kernel(target: str, bfloat16: bool) -> Callable[[bytes], None]:
     """The product, with inputs and outputs in bfloat16 or else float16."""
     module = ir.Module()
-    worker = _Emitter(module, "work", TARGETS[target], bfloat16)
-    worker.emit_worker()
-    _Emitter(module, "run", TARGETS[target], bfloat16).emit_entry(worker.builder.function)
+    prepare, multiply, finish, entry = (
+        _Emitter(module, name, TARGETS[target], bfloat16)
+        for name in ("prepare", "multiply", "finish", "run")
+    )
+    entry.emit_entry(
+        prepare.emit_by_token(prepare.prepare),
+        multiply.emit_tasks(),
+        finish.emit_by_token(finish.finish),
+    )
     return compile_function(module, "run", features_of(target))
 
 
 class _Emitter:
-    """Writes one function. The team shares a copy of the job, followed by the next free task."""
+    """Writes one function. The team shares a copy of the job, followed by a counter."""
 
     def __init__(self, module: ir.Module, name: str, target: Target, bfloat16: bool) -> None:
         self.builder, self.argument = define(module, name)
@@ -79,18 +92,23 @@ class _Emitter:
         self.padded = b.round_up(job.columns, 64)
         self.reach = b.round_up(job.columns, 8 * target.vector_bytes)  # Whole chunks.
         self.token_bytes = b.mul(b.lshr(self.reach, I64(3)), I64(CHUNK_VECTORS))
-        self.digits = b.at(job.scratch, self.reach, 4)
+        self.digits = b.at(job.scratch, b.mul(self.reach, job.tokens), 4)
         self.sums = b.at(self.digits, b.mul(self.token_bytes, job.tokens))
         self.shifts = b.at(self.sums, b.mul(job.rows, job.tokens), 4)
 
-    def emit_entry(self, worker: ir.Function) -> None:
+    def emit_entry(self, prepare: ir.Function, multiply: ir.Function, finish: ir.Function) -> None:
         b, job = self.builder, self.job
-        b.loop(I64(0), job.tokens, 1, self._prepare)
-        b.run_team(worker, self.argument, len(_KINDS), job.launcher, job.threads)
-        b.loop(I64(0), job.tokens, 1, self._finish)
+        by_token = b.select(b.icmp_signed(">", job.tokens, I64(1)), job.threads, I64(1))
+        for phase, threads in ((prepare, by_token), (multiply, job.threads), (finish, by_token)):
+            b.run_team(phase, self.argument, len(_KINDS), job.launcher, threads)
         b.ret_void()
 
-    def emit_worker(self) -> None:
+    def emit_by_token(self, body: Callable[[ir.Value], None]) -> ir.Function:
+        self.builder.claim(self.argument, len(_KINDS), I64(1), self.job.tokens, body)
+        self.builder.ret_void()
+        return self.builder.function
+
+    def emit_tasks(self) -> ir.Function:
         """Tasks hold about as many bytes whatever their width, and go to whoever is free."""
         b, job = self.builder, self.job
         argument = b.allocate(I64, len(Rows._fields) + 8)
@@ -109,12 +127,14 @@ class _Emitter:
 
         b.claim(self.argument, len(_KINDS), I64(1), job.task_count, run)
         b.ret_void()
+        return b.function
 
-    def _prepare(self, token: ir.Value) -> None:
+    def prepare(self, token: ir.Value) -> None:
         b, job = self.builder, self.job
+        floats = b.at(job.scratch, b.mul(token, self.reach), 4)
         inputs, zero = b.at(job.inputs, b.mul(token, job.columns), 2), Vector(F32, 16)(None)
         whole = b.and_(job.columns, I64(-16))
-        b.loop(whole, self.reach, 16, lambda i: b.write(b.at(job.scratch, i, 4), zero))
+        b.loop(whole, self.reach, 16, lambda i: b.write(b.at(floats, i, 4), zero))
         has_mean = b.icmp_unsigned("!=", b.ptrtoint(job.mean, I64), I64(0))
         mean = b.select(has_mean, job.mean, job.column_scales)
 
@@ -124,7 +144,7 @@ class _Emitter:
             scales, means = (
                 b.read_floats(b.at(p, column, 2), count) for p in (job.column_scales, mean)
             )
-            b.write(b.at(job.scratch, column, 4), b.fmul(values, scales))
+            b.write(b.at(floats, column, 4), b.fmul(values, scales))
             return [b.multiply_add(values, means, shift)]
 
         [most] = b.loop(I64(0), whole, 16, scale, [zero])
@@ -133,13 +153,13 @@ class _Emitter:
             b.at(self.shifts, token, 4),
             b.select(has_mean, b.fadd(b.total(most), b.total(rest)), F32(0)),
         )
-        self._rotate()
+        self._rotate(floats)
         digits = b.at(self.digits, b.mul(token, self.token_bytes))
-        b.loop(I64(0), self.reach, 32, lambda column: self._round(column, digits))
+        b.loop(I64(0), self.reach, 32, lambda column: self._round(floats, column, digits))
 
-    def _rotate(self) -> None:
+    def _rotate(self, scratch: ir.Value) -> None:
         """The transform of `encoding.rotation`, in place: on 64 columns, then on 128 and 256."""
-        b, scratch = self.builder, self.job.scratch
+        b = self.builder
         ends = {size: b.and_(self.padded, I64(-size)) for size in (128, 256)}
 
         def within_64(start: ir.Value) -> None:
@@ -167,11 +187,11 @@ class _Emitter:
         for size, end in ends.items():
             b.loop(I64(0), end, size, lambda start, half=size // 2: across(start, half))
 
-    def _round(self, column: ir.Value, digits: ir.Value) -> None:
+    def _round(self, scratch: ir.Value, column: ir.Value, digits: ir.Value) -> None:
         """Write the coarse and fine bytes of 32 columns, with their scale and biases: one lane."""
         b, size, peak = self.builder, self.target.vector_bytes, input_peak(self.target)
         floats, words = Vector(F32, 32), Vector(I32, 32)
-        values = b.read(b.at(self.job.scratch, column, 4), floats)
+        values = b.read(b.at(scratch, column, 4), floats)
         # By their bits, NaN and infinity are the largest, and so reach the outputs.
         sizes = b.and_(b.bitcast(values, words), words(0x7FFFFFFF))
         largest = b.bitcast(b.intrinsic("llvm.vector.reduce.smax.v32i32", I32, sizes), F32)
@@ -195,7 +215,7 @@ class _Emitter:
                 )
             exact = b.fmul(b.fsub(exact, b.fsub(raised, floats(_ROUNDER))), floats(2.0 * peak))
 
-    def _finish(self, token: ir.Value) -> None:
+    def finish(self, token: ir.Value) -> None:
         b, job = self.builder, self.job
         start, last = b.mul(token, job.rows), b.sub(job.rows, I64(1))
         sums, outputs = b.at(self.sums, start, 4), b.at(job.outputs, start, 2)

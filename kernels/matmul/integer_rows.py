@@ -8,6 +8,7 @@ Up to `NARROW_BITS`, a byte for each weight and each input rounds far less than 
 Wider rows add a second, finer byte to each, and all but the product of those two.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ NARROW_BITS = 4
 FINE_INPUTS, SCALES, COARSE_BIAS, FINE_BIAS, CHUNK_VECTORS = 8, 16, 17, 18, 19
 _TABLE = 64  # bytes. The two units take the place of a first table.
 _PREFETCH = 1024
+_REACHES = np.linspace(1, 1.25, 64)
 
 
 class Rows(NamedTuple):
@@ -58,11 +60,11 @@ def byte_tables(target: Target, centroids: np.ndarray) -> np.ndarray:
     # The share of normal values that each centroid of their k-means stands for.
     masses = np.exp(-(cells**2) / 3) + 1e-9
     if bits <= NARROW_BITS:
-        unit, coarse = _round_to_bytes(cells, masses, np.linspace(1, 1.25, 64))
+        unit, coarse = _round_to_bytes(cells, masses, _REACHES)
         units, tables = (unit, 0.0), coarse
     else:
         middles = (cells.min(axis=1, keepdims=True) + cells.max(axis=1, keepdims=True)) / 2
-        unit, coarse = _round_to_bytes(middles, np.ones(1), np.ones(1))
+        unit, coarse = _round_to_bytes(middles, masses.sum(axis=1, keepdims=True), _REACHES)
         fine_unit, fine = _round_to_bytes(cells - unit * coarse, masses, np.linspace(0.3, 1, 15))
         units, tables = (unit, fine_unit / unit), np.hstack([coarse, fine])
     # Repeated, since the transposition leaves other columns' bits above a short index.
@@ -85,18 +87,20 @@ def _round_to_bytes(
 def build_rows(target: Target, bits: int, tokens: int) -> ir.Module:
     """`run(Rows *)`, which decodes each row once for every `tokens` tokens."""
     module = ir.Module()
-    _Emitter(module, target, bits, tokens).emit()
+    RowEmitter(module, target, bits, tokens).emit()
     return module
 
 
-class _Emitter:
+class RowEmitter:
+    """Decodes each chunk into registers, and multiplies it there."""
+
     def __init__(self, module: ir.Module, target: Target, bits: int, tokens: int) -> None:
         self.builder, argument = define(module, "run")
         self.target, self.bits, self.tokens = target, bits, tokens
         self.size, self.index_bits = target.vector_bytes, _index_bits(target, bits)
         self.octets, self.shorts = Vector(I8, self.size), Vector(I16, self.size // 2)
         self.words, self.floats = Vector(I32, self.size // 4), Vector(F32, self.size // 4)
-        self.wide, b = bits > NARROW_BITS, self.builder
+        self.wide, b = self._needs_fine_table(), self.builder
         fields = b.fields(argument, [POINTER] * 3 + [I64] * 5 + [POINTER] * bits)
         self.job, self.planes = Rows(*fields[:8]), fields[8:]
         count = 1 + self.wide * (1 << (bits - self.index_bits))
@@ -106,6 +110,9 @@ class _Emitter:
         self.unit, self.fine_unit = (
             b.read(b.at(self.job.tables, I64(i), 4), F32) for i in range(2)
         )
+
+    def _needs_fine_table(self) -> bool:
+        return self.bits > NARROW_BITS
 
     def emit(self) -> None:
         b, job = self.builder, self.job
@@ -124,48 +131,52 @@ class _Emitter:
 
     def _row(self, row: ir.Value, inputs: list[ir.Value], sums: list[ir.Value]) -> None:
         b = self.builder
-        start = b.mul(row, self.job.row_bytes)
 
         def chunk(byte: ir.Value, *totals: ir.Value) -> list[ir.Value]:
-            places = [b.at(plane, b.add(start, byte)) for plane in self.planes]
-            for place in places if self.tokens == 1 else ():
-                ahead = b.at(place, I64(_PREFETCH))
-                b.intrinsic("llvm.prefetch.p0", VOID, ahead, I32(0), I32(3), I32(1))
-            planes = [b.read(place, self.octets) for place in places]
-            return self._chunk(planes, [b.at(x, byte, CHUNK_VECTORS) for x in inputs], totals)
+            pieces = [b.at(token, byte, CHUNK_VECTORS) for token in inputs]
+            return self._chunk(self._decode(row, byte), pieces, totals)
 
         zeros = [self.floats(None)] * self.tokens
-        for total, out in zip(
-            b.loop(I64(0), self.job.row_bytes, self.size, chunk, zeros), sums, strict=True
-        ):
+        totals = b.loop(I64(0), self.job.row_bytes, self.size, chunk, zeros)
+        for total, out in zip(totals, sums, strict=True):
             b.write(b.at(out, row, 4), b.fmul(b.total(total), self.unit))
 
-    def _chunk(self, planes: list[ir.Value], inputs: list[ir.Value], totals: Any) -> list[ir.Value]:
+    def _decode(self, row: ir.Value, byte: ir.Value) -> Iterator[list[ir.Value]]:
+        """A chunk's eight vectors of weights: the coarse bytes and, if it is wide, the fine."""
         b = self.builder
-
-        def vector(token: ir.Value, number: int, kind: ir.Type) -> ir.Value:
-            return b.read(b.at(token, I64(number), self.size), kind)
-
-        # Each term: which table, the first of which inputs, and their bias.
-        terms = [(0, 0, COARSE_BIAS), (0, FINE_INPUTS, FINE_BIAS), (1, 0, COARSE_BIAS)]
-        terms = terms if self.wide else terms[:1]
-        dots = [[vector(token, bias, self.words) for *_, bias in terms] for token in inputs]
+        offset = b.add(b.mul(row, self.job.row_bytes), byte)
+        places = [b.at(plane, offset) for plane in self.planes]
+        for place in places:
+            ahead = b.at(place, I64(_PREFETCH))
+            b.intrinsic("llvm.prefetch.p0", VOID, ahead, I32(0), I32(3), I32(1))
+        planes = [b.read(place, self.octets) for place in places]
         for j, index in enumerate(self._transpose(planes[: self.index_bits])):
             coarse, *fine = (self._look_up(table, index) for table in self.tables)
             for plane in reversed(planes[self.index_bits :]):
-                is_set = self._test_bit(plane, j)
-                fine = [
-                    b.select(is_set, one, zero)
-                    for zero, one in zip(fine[::2], fine[1::2], strict=True)
-                ]
+                is_set, pairs = self._test_bit(plane, j), zip(fine[::2], fine[1::2], strict=True)
+                fine = [b.select(is_set, one, zero) for zero, one in pairs]
+            yield [coarse, *fine]
+
+    def _vector(self, start: ir.Value, number: int, kind: ir.Type) -> ir.Value:
+        return self.builder.read(self.builder.at(start, I64(number), self.size), kind)
+
+    def _chunk(
+        self, weights: Iterator[list[ir.Value]], inputs: list[ir.Value], totals: Any
+    ) -> list[ir.Value]:
+        b, vector = self.builder, self._vector
+        # Each term: which weights, the first of which inputs, and their bias.
+        terms = [(0, 0, COARSE_BIAS), (1, 0, COARSE_BIAS), (0, FINE_INPUTS, FINE_BIAS)]
+        terms = terms if self.wide else terms[:1]
+        dots = [[vector(token, bias, self.words) for *_, bias in terms] for token in inputs]
+        for j, found in enumerate(weights):
             for token, sums in zip(inputs, dots, strict=True):
-                for term, (table, first, _) in enumerate(terms):
+                for term, (which, first, _) in enumerate(terms):
                     sums[term] = self._dot(
-                        sums[term], [coarse, *fine][table], vector(token, first + j, self.octets)
+                        sums[term], found[which], vector(token, first + j, self.octets)
                     )
         units = [
-            self.floats(1 / (2 * input_peak(self.target))),
             b.splat(self.fine_unit, self.size // 4),
+            self.floats(1 / (2 * input_peak(self.target))),
         ]
         results = []
         for token, sums, total in zip(inputs, dots, totals, strict=True):

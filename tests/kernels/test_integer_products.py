@@ -47,10 +47,12 @@ def test_each_width_rounds_far_less_than_quantizing_did(target, bits):
     assert matrix._integers is not None
 
 
-@pytest.mark.parametrize(("tokens", "dtype"), [(1, torch.bfloat16), (7, torch.float16)])
+@pytest.mark.parametrize(
+    ("tokens", "dtype"), [(1, torch.bfloat16), (7, torch.float16), (23, torch.float16)]
+)
 def test_mixed_widths_with_a_mean(target, tokens, dtype, monkeypatch):
     monkeypatch.setattr(integers, "_TASK_BYTES", 300)
-    monkeypatch.setattr(integers, "_TOKENS_AT_ONCE", 5)
+    monkeypatch.setattr(integers, "_TOKENS_AT_ONCE", 20)
     matrix, weights = random_compact(45, 203, target)
     assert squared_error(matrix, weights, normal(1, tokens, 203, dtype=dtype)) < 2e-4
 
@@ -74,7 +76,7 @@ def test_products_in_floats_on_arm(target, bits):
     name=st.sampled_from(NATIVE or [None]),
     rows=st.integers(20, 60),
     columns=st.integers(1, 1300),
-    tokens=st.sampled_from([1, 2, 9]),
+    tokens=st.sampled_from([1, 2, 9, 19]),
     size=st.sampled_from([1e-20, 1.0, 1e20]),
 )
 def test_any_shape_size_and_stride(name, rows, columns, tokens, size):
@@ -101,6 +103,13 @@ def test_zeros_stay_zero_and_nan_stays_in_its_token(target):
     outputs = matrix.multiply(inputs)
     assert not outputs[0].any()
     assert outputs.isfinite().tolist() == [[finite] * 9 for finite in (True, False, False, True)]
+
+
+@pytest.mark.parametrize("bits", [4, 5, 6, 8])
+def test_a_prompt_rounds_about_as_its_inputs_bytes_do(target, bits):
+    matrix, weights = random_compact(7, 4200, target, [7] * bits + [0] * (8 - bits), False)
+    most = 2e-4 if TARGETS[target].dot == "pmaddubsw" else 9e-5
+    assert squared_error(matrix, weights, normal(9, 4200)) < most
 
 
 def test_tables_of_equal_or_zero_centroids():

@@ -1,6 +1,5 @@
 """A matrix of format 2 in torch. Its input is scaled and rotated, and its rows come in runs."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,9 +20,6 @@ _FLOAT_FIELDS = {"codebooks": torch.float16} | dict.fromkeys(
 )
 # Rounding to bytes is lost in these dtypes' own noise. float32 keeps its own precision.
 _SHORT_DTYPES = (torch.bfloat16, torch.float16)
-# With native bfloat16, torch's matmul on dense tiles is the faster for a long prompt.
-_MOST_IN_INTEGERS = {name: math.inf if target.dot else 0 for name, target in TARGETS.items()}
-_MOST_IN_INTEGERS["avx512bf16"] = 64
 _LOOKED_UP_AT_ONCE = 1 << 20
 
 
@@ -98,7 +94,8 @@ class CompactMatrix(nn.Module):
         if (
             inputs.dtype in _SHORT_DTYPES
             and not is_traced()
-            and 0 < tokens <= _MOST_IN_INTEGERS[self.target]
+            and tokens
+            and TARGETS[self.target].dot
             and type(inputs) is Tensor
             and inputs.is_cpu
         ):

@@ -79,7 +79,7 @@ class IntegerProduct:
         self, inputs: int, outputs: int, scratch: int, tokens: int, bfloat16: bool
     ) -> tuple[Callable[[bytes], None], bytes]:
         """The kernel and its argument, for these addresses and torch's threads as they are now."""
-        together = 1 if tokens == 1 else kernels.TOKENS_TOGETHER
+        together = kernels.tokens_together(tokens)
         job, _ = self._jobs.get(together) or self._plan(together)
         call = kernels.pack_call(inputs, outputs, scratch, *team(self.rows * self.columns), tokens)
         return kernels.product_kernel(self.target, bfloat16), call + job
@@ -88,7 +88,7 @@ class IntegerProduct:
         found = []
         for bits, first, stop, tables in self._runs:
             function = kernels.row_kernel(self.target, bits, together).address
-            step = max(1, _TASK_BYTES // (bits * self._stride))
+            step = -(-_TASK_BYTES // (4 * bits * self._stride)) * 4  # Whole tiles of rows.
             found += [
                 (function, tables.ctypes.data, at, min(at + step, stop))
                 for at in range(first, stop, step)
