@@ -1,4 +1,7 @@
-"""Run the kernels' ARM machine code under unicorn, on this process's own memory."""
+"""Run the kernels' ARM machine code under unicorn, on this process's own memory.
+
+As a script, it prints the instructions for each weight of a one-token product, by width.
+"""
 
 import ctypes
 import io
@@ -98,3 +101,25 @@ def emulate(patcher):
     for module in (between, integer_products, products):
         patcher.setattr(module, "compile_function", ArmFunction)
         patcher.setattr(module, "features_of", lambda name: targets.TARGETS[name].features)
+
+
+def instructions_a_weight(target, bits, columns=4096):
+    """The difference that further rows make, which leaves out the work on the input."""
+    import torch
+    from compact_support import random_compact
+
+    counts = []
+    for rows in (8, 24):
+        matrix, _ = random_compact(rows, columns, target, [rows] * bits + [0] * (8 - bits))
+        ArmFunction.instructions = 0
+        matrix.multiply(torch.ones(1, columns, dtype=torch.bfloat16))
+        counts.append(ArmFunction.instructions)
+    return (counts[1] - counts[0]) / 16 / columns
+
+
+if __name__ == "__main__":
+    import pytest
+
+    emulate(pytest.MonkeyPatch())
+    for name in ("neondot", "neon"):
+        print(name, *(f"{instructions_a_weight(name, bits):.2f}" for bits in range(2, 9)))

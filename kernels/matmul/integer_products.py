@@ -109,7 +109,7 @@ class _Emitter:
         return self.builder.function
 
     def emit_tasks(self) -> ir.Function:
-        """Tasks hold about as many bytes whatever their width, and go to whoever is free."""
+        """Tasks are measured in bytes, whatever their width, and go to whoever is free."""
         b, job = self.builder, self.job
         argument = b.allocate(I64, len(Rows._fields) + 8)
 

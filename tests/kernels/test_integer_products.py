@@ -51,7 +51,7 @@ def test_each_width_rounds_far_less_than_quantizing_did(target, bits):
     ("tokens", "dtype"), [(1, torch.bfloat16), (7, torch.float16), (23, torch.float16)]
 )
 def test_mixed_widths_with_a_mean(target, tokens, dtype, monkeypatch):
-    monkeypatch.setattr(integers, "_TASK_BYTES", 300)
+    monkeypatch.setattr(integers, "_TASK_BYTES", (100, 300))
     monkeypatch.setattr(integers, "_TOKENS_AT_ONCE", 20)
     matrix, weights = random_compact(45, 203, target)
     assert squared_error(matrix, weights, normal(1, tokens, 203, dtype=dtype)) < 2e-4

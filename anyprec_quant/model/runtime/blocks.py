@@ -110,7 +110,8 @@ class _ShortCut:
             or torch_modules._global_forward_pre_hooks
         ):
             return None
-        angles, size = options.get("position_embeddings") or (None, None), attention.head_dim
+        angles: Any = options.get("position_embeddings") or (None, None)
+        size = attention.head_dim
         if (
             not all(_is_bfloat16(table, (1, 1, size)) for table in angles)
             or hidden.shape[2] != self._width

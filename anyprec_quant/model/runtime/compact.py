@@ -148,7 +148,7 @@ class CompactMatrix(nn.Module):
 
     def _restore(self, standard: Tensor, group: int, rows: Tensor | slice) -> Tensor:
         weights = self._rotate(standard)[:, : self.columns] * self._floats("column_scales")[group]
-        weights *= self._floats("row_scales")[group, rows, None]
+        weights *= self.row_scales[group, rows, None].view(torch.bfloat16)
         return weights if self.mean is None else weights + self._floats("mean")[group]
 
     def runs(self, group: int) -> Iterator["_Run"]:

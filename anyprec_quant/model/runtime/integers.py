@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from .compact import CompactMatrix
 
 SPARE_ROWS = 8  # After the last plane, as a kernel reads whole vectors.
-_TASK_BYTES = 1 << 16  # Small enough to share out evenly, and to stay in the cache for each token.
+# A thread streams best through a long task, and short ones at the end let all finish together.
+_TASK_BYTES = 1 << 14, 1 << 19
 _TOKENS_AT_ONCE = 64
 _HELD = ("planes", "column_scales", "mean", "row_scales", "positions")
 
@@ -50,7 +51,7 @@ class IntegerProduct:
             )
             for run in matrix.runs(0)
         ]
-        self._jobs: dict[int, tuple[bytes, np.ndarray]] = {}
+        self._jobs: dict[tuple[int, int], tuple[bytes, np.ndarray]] = {}
 
     def serves(self, matrix: "CompactMatrix") -> bool:
         buffers = matrix._buffers
@@ -79,23 +80,28 @@ class IntegerProduct:
         self, inputs: int, outputs: int, scratch: int, tokens: int, bfloat16: bool
     ) -> tuple[Callable[[bytes], None], bytes]:
         """The kernel and its argument, for these addresses and torch's threads as they are now."""
-        together = kernels.tokens_together(tokens)
-        job, _ = self._jobs.get(together) or self._plan(together)
-        call = kernels.pack_call(inputs, outputs, scratch, *team(self.rows * self.columns), tokens)
+        launcher, threads = team(self.rows * self.columns)
+        kind = kernels.tokens_together(tokens), threads
+        job, _ = self._jobs.get(kind) or self._jobs.setdefault(kind, self._plan(*kind))
+        call = kernels.pack_call(inputs, outputs, scratch, launcher, threads, tokens)
         return kernels.product_kernel(self.target, bfloat16), call + job
 
-    def _plan(self, together: int) -> tuple[bytes, np.ndarray]:
-        found = []
+    def _plan(self, together: int, threads: int) -> tuple[bytes, np.ndarray]:
+        found, (least, most) = [], _TASK_BYTES
+        left = sum(bits * (stop - first) for bits, first, stop, _ in self._runs) * self._stride
         for bits, first, stop, tables in self._runs:
-            function = kernels.row_kernel(self.target, bits, together).address
-            step = -(-_TASK_BYTES // (4 * bits * self._stride)) * 4  # Whole tiles of rows.
-            found += [
-                (function, tables.ctypes.data, at, min(at + step, stop))
-                for at in range(first, stop, step)
-            ]
+            function, each = (
+                kernels.row_kernel(self.target, bits, together).address,
+                bits * self._stride,
+            )
+            while first < stop:
+                nbytes = min(max(left // (2 * threads), least), most)
+                rows = min(-(-nbytes // (4 * each)) * 4, stop - first)  # Whole tiles of four.
+                found.append((function, tables.ctypes.data, first, first + rows))
+                first, left = first + rows, left - rows * each
         tasks, (origin, *others) = np.array(found, np.uint64), self._addresses
         planes = (origin + row * self._stride for row in self._starts)
         job = kernels.pack_matrix(
             *others, tasks.ctypes.data, len(tasks), self.rows, self.columns, *planes
         )
-        return self._jobs.setdefault(together, (job, tasks))
+        return job, tasks
