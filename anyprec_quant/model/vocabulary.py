@@ -23,7 +23,10 @@ class Table(NamedTuple):
 
 
 def find_tables(streamed: StreamedModel) -> list[Table]:
-    """The input embeddings, any others as long (as Gemma 3n has for each layer), and the head."""
+    """The input embeddings, the head, and any other table as long that text reads, as in Gemma 3n.
+
+    `find_structure` must have traced the model.
+    """
     model, embeddings, head = streamed.model, None, None
     with suppress(NotImplementedError, AttributeError):
         embeddings, head = model.get_input_embeddings(), model.get_output_embeddings()
@@ -39,6 +42,8 @@ def find_tables(streamed: StreamedModel) -> list[Table]:
         conversion = streamed.conversions.get(weight.name) if weight else None
         if not (is_head or is_long) or not weight or not conversion or conversion.converter:
             continue
+        if not (is_head or module is embeddings or weight.name in streamed.products.skipped):
+            continue  # A tower's.
         stored = conversion.tensors[0][0]
         for earlier in tables:
             tied = {weight.name, earlier.parameter} in map(set, model.all_tied_weights_keys.items())

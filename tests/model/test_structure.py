@@ -182,7 +182,13 @@ def test_a_model_that_would_stay_largely_unquantized_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("model_type", "kind"),
-    [("gemma3", "image"), ("qwen3", "sequence"), ("bert", "bare"), ("jamba", None)],
+    [
+        ("gemma3", "image"),
+        ("ovis2", "image"),
+        ("qwen3", "sequence"),
+        ("bert", "bare"),
+        ("jamba", None),
+    ],
 )
 def test_compact_through_quantize_export_and_load(model_type, kind, tmp_path):
     outcome = try_architecture(model_type, tmp_path, kind, compact=True, samples=1, seq_len=32)
