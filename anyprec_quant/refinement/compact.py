@@ -20,13 +20,14 @@ from .refine_rows import choose_codes, objective
 
 # What each size counts for, in bits a weight, if its relative gain is the measure. Feedback moves a
 # weight out of its cluster, which the wider widths pay for, so no choice is best for all sizes.
-FAVOURED_SIZES = (3.25, 4.5)
-NARROWER_SHARE, SHARE_A_BIT_WIDER = 0.1, 0.2
+FAVOURED_SIZES = (3.25, 4.25)
+NARROWER_SHARE, SHARE_A_BIT_WIDER = 0.06, 0.17
 _SIZES = np.arange(2.5, 8, 0.25)
 # A width that a row has at none of those sizes counts for this share of its neighbour.
 _UNUSED_NARROWER, _UNUSED_WIDER = 0.025, 0.5
 # Added to the diagonal before the rotation, as a share of itself: other text fires other columns.
 SHRINKAGE = 0.1
+DESCENTS = 2  # Passes of coordinate descent, after the one of error feedback.
 
 
 class Emphases:
@@ -86,7 +87,8 @@ def refine_compact(
                 for bits, book in _codebooks(tensor, group).items()
             }
             codes = choose_codes(standard, codebooks, curvature, None, shares)
-            codes = choose_codes(standard, codebooks, curvature, codes, shares)
+            for _ in range(DESCENTS):
+                codes = choose_codes(standard, codebooks, curvature, codes, shares)
             new, old = (
                 objective(standard, c, codebooks, curvature, shares) for c in (codes, earlier)
             )

@@ -95,5 +95,7 @@ class StageText:
         return windows
 
     def _tokens_to_refine(self, records: Mapping[str, Record]) -> int:
+        if self.options.compact:  # Codes are all that it changes, so the Hessian is everything.
+            return REFINE_TOKENS[1]
         columns = max(record.matrix.columns for record in records.values())
         return int(np.clip(REFINE_TOKENS_PER_COLUMN * columns, *REFINE_TOKENS))
