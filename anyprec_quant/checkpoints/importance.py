@@ -18,6 +18,9 @@ from .tensorfile import Spec, StoredTensor, read_header
 
 DIRECTIONS, SENSITIVITY = "_directions", "_sensitivity"
 DIRECTION_COUNT = 16
+# Plain importances count a silent column for next to nothing, and rotation would take them at their
+# word. So each gets this share of the mean, much as a compact calibration's do.
+_DOUBT = 0.01
 FLOAT_DTYPES = ("F32", "BF16", "F16", "F64")
 CHECKED_AT_ONCE = 2**22
 _ANOTHER_MODEL = "It may be another model's. Make one for this model with `anyprec calibrate`."
@@ -57,6 +60,8 @@ class Measured(NamedTuple):
             columns = columns.mean(axis=0, dtype=np.float64) if columns.ndim == 2 else columns
         if self.directions is not None:
             directions = own(self.directions, (DIRECTION_COUNT, matrix.columns))
+        elif columns is not None:
+            columns = columns + _DOUBT * columns.mean(dtype=np.float64)
         rows = self.rows
         return columns, directions, own(rows, (-1,)) if isinstance(rows, StoredTensor) else rows
 
