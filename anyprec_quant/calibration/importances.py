@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -41,6 +42,7 @@ def write_importance(
     windows = calibration_windows(
         source, settings, streamed.usable_positions(), backward=settings.compact
     )
+    windows += safeguard_windows(source, settings, streamed.usable_positions())
     structure = find_structure(streamed)
     tables = find_tables(streamed) if settings.compact else []
     known = {table.tensor: table.matrix for table in tables} | structure.matrices
@@ -116,6 +118,19 @@ def calibration_windows(
             if settings.samples is None and settings.text is not None and taken >= tokens:
                 break
     return windows
+
+
+def safeguard_windows(
+    source: Source, settings: Calibration, context: int | None
+) -> list[torch.Tensor]:
+    """The built-in text, to go with the user's in a compact calibration without `samples`.
+
+    Mixes and feedback put the error wherever the text does not look. A little code and a few other
+    languages keep those from paying for all of it.
+    """
+    if not settings.compact or settings.text is None or settings.samples is not None:
+        return []
+    return calibration_windows(source, replace(settings, text=None), context, backward=True)
 
 
 def fingerprint_text(source: Source, settings: Calibration, tokens: int) -> str:

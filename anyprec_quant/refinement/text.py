@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
-from anyprec_quant.calibration.importances import calibration_windows
+from anyprec_quant.calibration.importances import calibration_windows, safeguard_windows
 from anyprec_quant.calibration.windows import text_windows
 from anyprec_quant.checkpoints.formats import Record
 from anyprec_quant.checkpoints.staging import Staging
@@ -35,6 +35,7 @@ class StageText:
         context = self.streamed.usable_positions()
         windows = calibration_windows(source, options, context, READ_TOKENS, backward=True)
         self.length = max(map(len, windows))
+        self._safeguard = safeguard_windows(source, options, context)
         if options.text is None:
             size = max(2, min(PROMPT_TOKENS, self.length - 1))
             pieces = text_windows(
@@ -45,7 +46,8 @@ class StageText:
         self.given = [windows[i] for i in self.random(SHUFFLING).permutation(len(windows))]
 
     def to_refine(self, records: Mapping[str, Record], staging: Staging) -> list[torch.Tensor]:
-        return self._windows(self._tokens_to_refine(records), staging, from_end=False)
+        windows = self._windows(self._tokens_to_refine(records), staging, from_end=False)
+        return windows + self._safeguard
 
     def to_distill(self, staging: Staging) -> list[torch.Tensor]:
         return self._windows(
@@ -59,7 +61,7 @@ class StageText:
         tokens = self._tokens_to_refine(records)
         if self.options.text is None:
             return self._count(tokens) * self.length
-        return sum(map(len, self._first(self.given, tokens)))
+        return sum(map(len, self._first(self.given, tokens) + self._safeguard))
 
     def random(self, purpose: int, number: int = 0) -> np.random.Generator:
         return np.random.default_rng([purpose, number, self.random_state])

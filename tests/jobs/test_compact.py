@@ -136,7 +136,7 @@ def test_plain_importances_are_used_and_their_lack_is_named(wide_llama, tmp_path
 
 def test_tokens_that_the_text_lacks_are_not_starved(tmp_path):
     source = save_model(tmp_path / "source", **SIZES)
-    out = compact(source, tmp_path / "out", calibration=["ab" * 300])
+    out = compact(source, tmp_path / "out", calibration=["ab" * 300], samples=3)
     for name in (EMBEDDINGS, "lm_head.weight"):
         shares = 2.0 ** (-load_tensors(out)[f"{name}_levels"].astype(float) / 8)
         assert np.sort(shares[0])[1] > 0.1 * shares.mean()  # But for padding's row of zeros.
@@ -164,6 +164,12 @@ def test_what_is_rebuilt_is_left_out_and_float32_is_narrowed(tmp_path, capsys):
     assert {tensor.dtype.name for tensor in dense.values()} == {"float32"}
     load(tmp_path / "out").save_pretrained(tmp_path / "saved")
     assert weight_file_bytes(tmp_path / "saved") < weight_file_bytes(tmp_path / "out") + 500
+
+
+def test_the_built_in_text_goes_with_the_users_unless_windows_are_counted(tiny_llama, tmp_path):
+    options = {"text": ["ab" * 256], "compact": True, "overwrite": True}
+    tokens = [calibrate(tiny_llama, tmp_path / "i", samples=n, **options).tokens for n in (9, None)]
+    assert tokens[0] == 512 and tokens[1] >= 512 + len(builtin_text().encode()) - 1
 
 
 def test_no_embeddings_copies_them(wide_llama, tmp_path):
