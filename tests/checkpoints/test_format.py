@@ -154,7 +154,7 @@ def test_a_codebook_with_nan_is_refused(tiny_checkpoint, tmp_path, reader):
 def test_a_newer_version_is_refused(tiny_checkpoint, tmp_path, reader):
     folder = shutil.copytree(tiny_checkpoint, tmp_path / "newer")
     edit_json(folder / "config.json", lambda c: c["quantization_config"].update(format_version=3))
-    with pytest.raises(AnyprecError, match=r"version 2.*Upgrade"):
+    with pytest.raises(AnyprecError, match=r"version 3.*Upgrade"):
         READERS[reader](folder)
 
 
