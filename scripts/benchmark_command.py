@@ -7,6 +7,9 @@ in --folder, and deletes what it wrote. It runs on Linux.
 
 With --compact it times `anyprec quantize --compact` instead, beside llama.cpp writing one Q4_K_M
 from a GGUF file that is already converted, with no importance matrix. That needs 48 GB of disk.
+
+With --fp8 it times the command on the same model in FP8 and in bfloat16, by turns, with and without
+calibration. That needs 36 GB of disk.
 """
 
 import argparse
@@ -167,6 +170,23 @@ def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[
         yield {"run": "--compact", "blocks": blocks, **row, "times_peer": peer / row["seconds"]}
 
 
+def measure_fp8(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
+    model, workers = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer), options.workers
+    model.grow(1)
+    first = model.save_fp8(folder / "fp8")
+    yield {"run": "FP8, first run", "blocks": 1} | time_command(first, "--calibration=none")
+    shutil.rmtree(first)
+    model.grow(blocks := max(options.blocks))
+    fp8 = model.save_fp8(folder / "fp8")
+    for _ in range(options.repeats):
+        for calibration in ("none", "builtin"):
+            flags = f"--calibration={calibration}", f"--workers={workers}"
+            plain, row = (time_command(source, *flags) for source in (model.folder, fp8))
+            ratio = {"times_bfloat16": row["seconds"] / plain["seconds"]}
+            yield {"run": f"bfloat16, calibration {calibration}", "blocks": blocks} | plain
+            yield {"run": f"FP8, calibration {calibration}", "blocks": blocks} | row | ratio
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--blocks", type=int, nargs="+", default=[1, 10, 32], metavar="N")
@@ -176,11 +196,14 @@ def main() -> None:
     parser.add_argument(
         "--tokenizer", default="openai-community/gpt2", help="the model that lends its tokenizer"
     )
-    parser.add_argument("--compact", action="store_true", help="time that, beside llama.cpp")
+    modes = parser.add_mutually_exclusive_group()
+    modes.add_argument("--compact", action="store_true", help="time that, beside llama.cpp")
+    modes.add_argument("--fp8", action="store_true", help="time an FP8 source, beside bfloat16")
     parser.add_argument("--json", action="store_true", help="print a line of JSON for each run")
     options = parser.parse_args()
+    mode = measure_compact if options.compact else measure_fp8 if options.fp8 else measure
     with tempfile.TemporaryDirectory(dir=options.folder.resolve()) as folder:
-        for row in (measure_compact if options.compact else measure)(Path(folder), options):
+        for row in mode(Path(folder), options):
             if options.json:
                 print(json.dumps(row), flush=True)
             else:

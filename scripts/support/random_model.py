@@ -1,6 +1,7 @@
 """A bfloat16 checkpoint of a real model's shape, with random weights, for timings."""
 
 import json
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from anyprec_quant.checkpoints.folder import copy_companions, write_index
 from anyprec_quant.checkpoints.sources.source import locate
 from anyprec_quant.checkpoints.staging import flush
-from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
+from anyprec_quant.checkpoints.tensorfile import DTYPES, Spec, StoredTensor, create_file
 
 LLAMA_3_8B = {
     "architectures": ["LlamaForCausalLM"],
@@ -33,6 +34,7 @@ QWEN3_0_6B = LLAMA_3_8B | {
     "num_attention_heads": 16,
     "tie_word_embeddings": True,
 }
+FP8_BLOCK = 128
 
 
 class RandomModel:
@@ -59,6 +61,30 @@ class RandomModel:
         self.config["num_hidden_layers"] = blocks
         write_index(self.folder, self.tensors)
         (self.folder / "config.json").write_text(json.dumps(self.config))
+
+    def save_fp8(self, folder: Path) -> Path:
+        """The same model as DeepSeek and Qwen publish theirs: the blocks' matrices in FP8."""
+        folder.mkdir()
+        copy_companions(self.folder, folder)
+        written: dict[str, StoredTensor] = {}
+        for path, tensors in groupby(self.tensors.values(), lambda tensor: tensor.path):
+            arrays = {}
+            for tensor in tensors:
+                arrays[tensor.name] = tensor.read()
+                if tensor.name.endswith("_proj.weight"):
+                    arrays[tensor.name], arrays[f"{tensor.name}_scale_inv"] = _to_fp8(tensor.read())
+            names = {dtype: name for name, dtype in DTYPES.items()}
+            specs = {name: Spec(names[array.dtype], array.shape) for name, array in arrays.items()}
+            written |= create_file(folder / path.name, specs)
+            for name, array in arrays.items():
+                written[name].write(array)
+            flush(folder / path.name)
+        write_index(folder, written)
+        scheme = {"quant_method": "fp8", "weight_block_size": [FP8_BLOCK, FP8_BLOCK]}
+        (folder / "config.json").write_text(
+            json.dumps(self.config | {"quantization_config": scheme})
+        )
+        return folder
 
     def _block(self) -> dict[str, tuple[int, ...]]:
         hidden, inner, head = map(self.config.get, ("hidden_size", "intermediate_size", "head_dim"))
@@ -90,3 +116,11 @@ class RandomModel:
                 tensor.write(values if len(tensor.shape) > 1 else np.ones(tensor.size), at)
         flush(path)
         return tensors
+
+
+def _to_fp8(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The codes and the scales of a matrix of whole blocks."""
+    tiles = weight.astype(np.float32).reshape(len(weight) // FP8_BLOCK, FP8_BLOCK, -1, FP8_BLOCK)
+    scales = np.abs(tiles).max(axis=(1, 3)) / 448
+    tiles /= scales[:, None, :, None]
+    return tiles.astype(DTYPES["F8_E4M3"]).reshape(weight.shape), scales
