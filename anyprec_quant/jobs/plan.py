@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -34,12 +34,15 @@ from anyprec_quant.pipeline import compact, plain
 from anyprec_quant.pipeline.compact import Compacted
 from anyprec_quant.pipeline.parts import Copied, Part
 from anyprec_quant.pipeline.plain import Quantized
+from anyprec_quant.progress import notify
 
 from .inspect import Summary, summarize, summarize_ladder
 from .recipe import Recipe
 
 # With no sensitivities, a head's relative error is taken to cost this many times a block's.
 _HEAD_PRICE = 16.0
+# A row of MXFP4 has a few dozen distinct values: 4 bits miss it by 7 to 10%, and 5 by about 1%.
+_MXFP4_BITS = 5
 
 
 @dataclass(frozen=True)
@@ -159,6 +162,22 @@ class CompactPlan(Plan):
         return {
             name: Measured(found.get(name), None, prices.get(name, 1.0)) for name in self.records
         }
+
+
+def fit_widths(source: Source, recipe: Recipe, parent_given: bool) -> Recipe:
+    """End the default range where the source has no more to give. A target sets its own size."""
+    if not source.is_mxfp4 or recipe.target.is_mix or recipe.parent_bits <= _MXFP4_BITS:
+        return recipe
+    fact = (
+        f"This model's experts are MXFP4, of 4.25 bits a weight. Widths above {_MXFP4_BITS} gain "
+        "nothing there, and only make the file larger."
+    )
+    if parent_given:
+        warnings.warn(f"{fact} Consider --parent-bits {_MXFP4_BITS}.", stacklevel=3)
+        return recipe
+    parent_bits = max(_MXFP4_BITS, recipe.seed_bits)
+    notify(f"{fact} The widths end at {parent_bits}; --parent-bits changes that.")
+    return replace(recipe, parent_bits=parent_bits)
 
 
 def make_plan(source: Source, recipe: Recipe) -> Plan:

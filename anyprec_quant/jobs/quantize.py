@@ -25,8 +25,8 @@ from anyprec_quant.pipeline.shards import missing_bytes, write_shards
 from anyprec_quant.refinement.settings import READ_TOKENS
 
 from .inspect import Summary, summarize_checkpoint
-from .plan import Plan, make_plan
-from .recipe import make_recipe
+from .plan import Plan, fit_widths, make_plan
+from .recipe import is_given, make_recipe
 
 _MEASURED = "importance.safetensors"
 _NOT_CALIBRATED: dict[str, Any] = {"calibration_tokens": 0, "unreached": 0}
@@ -67,6 +67,7 @@ def quantize(
             exclude=(), random_state=0, revision=None, workers=None, scheduler=None, device=None,
             trust_remote_code=False, dry_run=False, overwrite=False, text_column=None,
             compact=False, embeddings=True, bpw=None, size=None. With `compact`, seed_bits is 2.
+            For an MXFP4 model, parent_bits is 5.
             `calibration` may also be a list or a data set of strings, chats or records.
 
     Raises:
@@ -78,6 +79,7 @@ def quantize(
         # Before any download. Staging checks again, against the model's real folder.
         check_output(output, [user_path(model), *recipe.files], recipe.overwrite)
     source = open_source(model, recipe.revision, headers_only=recipe.dry_run)
+    recipe = fit_widths(source, recipe, is_given("parent_bits", config, options))
     plan = make_plan(source, recipe)
     if recipe.dry_run:
         summary, measured = plan.summary(), _NOT_CALIBRATED

@@ -151,6 +151,13 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
     return recipe
 
 
+def is_given(key: str, config: str | os.PathLike[str] | None, options: Mapping[str, Any]) -> bool:
+    """Whether `make_recipe` takes an option from the caller or the file, not from the defaults."""
+    return options.get(key) is not None or (
+        config is not None and key in _read_recipe(user_path(config))
+    )
+
+
 def _merge(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """A recipe's options under the caller's, and what they imply."""
     if given.keys() & _TARGETS or given.get("compact") is False:

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
+from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
 
 aten = torch.ops.aten
 
@@ -66,11 +67,33 @@ class Weight:
                 edit(value)
         return value
 
+    def matrix(self, geometry: torch.Tensor) -> torch.Tensor:
+        """The [columns, channels] view `geometry` of the value."""
+        if isinstance(self.read, ScaledStack) and not self.edits:
+            use = _locate(self, geometry)
+            if use is not None and geometry.numel() == self.shape[-2:].numel():
+                expert = _as_tensor(self.read.tensor.read_group(use.group))
+                return expert if use.transposed else expert.T
+        return _view(self.value(), geometry)
+
+
+@dataclass(frozen=True)
+class ScaledStack:
+    """Reads a stack of experts in FP8 or MXFP4, of which a product decodes only its own."""
+
+    tensor: ScaledTensor
+
+    def __call__(self) -> torch.Tensor:
+        return read_tensor(self.tensor)
+
 
 def read_tensor(stored: StoredTensor) -> torch.Tensor:
-    """A file tensor, mapped rather than copied. Writing to the result is not allowed."""
-    array = np.require(stored.read(), requirements="A")
-    if stored.dtype == "BF16":  # which DLPack cannot take from NumPy
+    """A file tensor, mapped unless it must be decoded. Writing to the result is not allowed."""
+    return _as_tensor(np.require(stored.read(), requirements="A"))
+
+
+def _as_tensor(array: np.ndarray) -> torch.Tensor:
+    if array.dtype == DTYPES["BF16"]:  # which DLPack cannot take from NumPy
         return torch.from_dlpack(array.view(np.int16)).view(torch.bfloat16)
     return torch.from_dlpack(array)
 
@@ -167,7 +190,7 @@ def _multiply_matrix(inputs: torch.Tensor, weight: Weight, geometry: torch.Tenso
     if products.skip:
         products.skipped.add(weight.name)
         return inputs.new_full((len(inputs), channels), SKIPPED_VALUE)
-    matrix = _view(weight.value(), geometry)
+    matrix = weight.matrix(geometry)
     dtype = torch.bfloat16 if products.bfloat16 and matrix.itemsize == 2 else torch.float32
     operand = inputs.to(dtype)
     if matrix.dtype == dtype:

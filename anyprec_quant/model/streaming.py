@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 from transformers import PreTrainedModel
 
 from anyprec_quant.checkpoints.sources.config import blame_text
+from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
@@ -19,7 +20,7 @@ from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 from .classes import predicts_next_token, require_next_token
 from .conversions import Conversion, is_optional
 from .devices import has_fast_bfloat16, resolve_device
-from .lazy import LazyTensor, Observer, Products, Weight, read_tensor
+from .lazy import LazyTensor, Observer, Products, ScaledStack, Weight, read_tensor
 from .skeleton import BUILD_LOCK, build_skeleton, no_text_model
 
 
@@ -217,11 +218,19 @@ class StreamedModel:
                 if stored not in self.conversions:
                     self.missing.add(name)
                 if stored not in lazy:
-                    weight = Weight(stored, value.shape, partial(self.read, stored), self.products)
+                    weight = Weight(stored, value.shape, self._reader_of(stored), self.products)
                     tensor = LazyTensor(weight, torch.empty(value.shape, device="meta"))
                     lazy[stored] = weight, torch.nn.Parameter(tensor, requires_grad=False)
                 self.weights[name], parameter = lazy[stored]
                 self._replace(name, parameter)
+
+    def _reader_of(self, parameter: str) -> Callable[[], torch.Tensor]:
+        conversion = self.conversions.get(parameter)
+        if conversion and not conversion.converter and self._read_tensor is read_tensor:
+            stored = conversion.tensors[0][0]
+            if isinstance(stored, ScaledTensor) and len(stored.shape) == 3:
+                return ScaledStack(stored)
+        return partial(self.read, parameter)
 
     def _replace(self, name: str, value: torch.Tensor) -> None:
         path, _, leaf = name.rpartition(".")

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
 
-from .tasks import CopyTask, Task
+from .tasks import CopyTask, DecodeTask, Rows, Task
 
 # Large enough that handing a task out costs little, small enough to keep a worker's memory low.
 TASK_VALUES = 2**24
@@ -47,7 +49,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Copied(Part):
-    """A tensor copied, cast to another dtype, or cut to its first planes."""
+    """A tensor copied, decoded, cast to another dtype, or cut to its first planes."""
 
     spec: Spec
 
@@ -57,5 +59,10 @@ class Copied(Part):
 
     def tasks(self, targets: Mapping[str, StoredTensor]) -> Iterator[Task]:
         target = targets[self.source.name]
-        for start in range(0, target.size, TASK_VALUES):
-            yield CopyTask(self.source, target, start, min(start + TASK_VALUES, target.size))
+        if isinstance(self.source, ScaledTensor):
+            matrix = Matrix(target.shape)
+            for span in matrix.ranges(TASK_VALUES):
+                yield DecodeTask(self.source, target, Rows(matrix, *span))
+        else:
+            for start in range(0, target.size, TASK_VALUES):
+                yield CopyTask(self.source, target, start, min(start + TASK_VALUES, target.size))

@@ -123,8 +123,8 @@ class QuantizeTask(Task):
         importance = None
         if self.importance is not None:
             importance = rows_of(self.importance, matrix, rows.group, rows.start, rows.stop)
-        try:
-            with self.values.rows(rows.group, rows.start, rows.stop) as weight:
+        with self.values.rows(rows.group, rows.start, rows.stop) as weight:
+            try:
                 packed = quantize_rows(
                     weight,
                     importance,
@@ -134,8 +134,8 @@ class QuantizeTask(Task):
                     random_state=self.random_state,
                     first_row=rows.first,
                 )
-        except NonFiniteWeights:
-            raise non_finite(self.values.tensor.name) from None
+            except NonFiniteWeights:
+                raise non_finite(self.values.tensor.name) from None
         for index, plane in enumerate(packed.planes):
             write(self.planes, plane, (index * matrix.rows + rows.first) * plane.shape[1])
         for bits, codebook in self.codebooks.items():

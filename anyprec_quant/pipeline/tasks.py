@@ -14,6 +14,7 @@ import numpy as np
 from anyprec_quant.checkpoints.checksums import Piece, write_piece
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.page_cache import read_once, release
+from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.tensorfile import StoredTensor, cast
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.progress import notify
@@ -80,6 +81,25 @@ class CopyTask(Task):
     def run(self, write: Write) -> None:
         with read_once(self.source, self.start, self.stop) as values:
             write(self.target, cast_for(values, self.target), self.start)
+        release(self.target.path)
+
+
+@dataclass(frozen=True)
+class DecodeTask(Task):
+    """Write rows of an FP8 or MXFP4 tensor as plain floats."""
+
+    source: ScaledTensor
+    target: StoredTensor
+    rows: Rows
+
+    @property
+    def size(self) -> int:
+        return self.rows.size
+
+    def run(self, write: Write) -> None:
+        rows = self.rows
+        values = self.source.read_rows(rows.group, rows.start, rows.stop, transposed=False)
+        write(self.target, cast_for(values, self.target), rows.first * rows.matrix.columns)
         release(self.target.path)
 
 

@@ -10,6 +10,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlparse
 
+import numpy as np
 import pytest
 from handmade import COMMAND, UP, file_bytes, normal, quantize_plainly, save_source
 
@@ -101,6 +102,20 @@ def test_only_what_the_index_lists_is_downloaded(hub, tmp_path):
     assert hub.downloaded == set(file_bytes(tmp_path / "source"))
     local = quantize_plainly(tmp_path / "source", tmp_path / "local")
     assert file_bytes(tmp_path / "out") == file_bytes(local)
+
+
+@pytest.mark.parametrize("method", ["fp8", "fbgemm_fp8"])
+def test_the_headers_say_whether_a_quantized_model_is_downloaded(hub, tmp_path, method):
+    tensors = {UP: normal(8, 96, dtype="float8_e4m3fn"), f"{UP}_scale": np.ones(1, np.float32)}
+    source = save_source(tmp_path / "fp8", tensors, 2, quantization_config={"quant_method": method})
+    hub.files = file_bytes(source)
+    result = run(tmp_path, hub.server_port, "org/model")
+    if method == "fp8":
+        local = quantize_plainly(source, tmp_path / "local")
+        assert file_bytes(tmp_path / "out") == file_bytes(local)
+    else:
+        assert "already quantized (fbgemm_fp8)" in result.stderr
+        assert not any(name.endswith(".safetensors") for name in hub.downloaded)
 
 
 def test_a_dry_run_downloads_no_weights(hub, tmp_path):

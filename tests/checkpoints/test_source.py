@@ -11,6 +11,7 @@ from handmade import UP, edit_json, file_bytes, load_tensors, normal, quantize_p
 from safetensors.numpy import save_file
 
 from anyprec_quant import AnyprecError, quantize
+from anyprec_quant.checkpoints.formats import open_checkpoint
 
 INDEX = "model.safetensors.index.json"
 DOWN = "model.layers.1.mlp.down_proj.weight"
@@ -150,23 +151,64 @@ def test_weights_that_are_not_finite(tmp_path, dtype, value):
     assert_refused(source, f"{DOWN} holds NaN or infinity")
 
 
+def compressed(**weights):
+    groups = {"group_0": {"weights": {"num_bits": 8, "type": "float"} | weights}}
+    return {"quant_method": "compressed-tensors", "config_groups": groups}
+
+
+SCHEMES = [
+    *(({"quantization_config": {"quant_method": m}}, m) for m in ("fp8", "gptq", "awq", "hqq")),
+    ({"quantization_config": {"load_in_4bit": True}}, "bitsandbytes"),
+    ({"text_config": {"quantization_config": {"quant_method": "mxfp4"}}}, "mxfp4"),
+    ({"quantization_config": compressed(type="int", num_bits=4)}, "compressed-tensors, int4"),
+    ({"quantization": {"bits": 4}}, "MLX"),
+]
+
+
+@pytest.mark.parametrize(("config", "method"), SCHEMES)
+def test_quantized_by_its_config(tmp_path, config, method):
+    tensors = {UP: normal(8, 96), f"{DOWN}_packed": np.ones((4, 8), np.int32)}
+    assert_refused(save_source(tmp_path / "model", tensors, **config), f"{method}.*full-precision")
+
+
+@pytest.mark.parametrize(("config", "method"), SCHEMES)
+def test_a_leftover_config_is_dropped_with_a_warning(tmp_path, config, method):
+    buffers = {"position_ids": np.arange(6)[None], "h.0.attn.bias": np.ones((3, 3), np.uint8)}
+    source = save_source(tmp_path / "model", {UP: normal(8, 96)} | buffers, **config)
+    with pytest.warns(UserWarning, match=f"{method}.*plain floats"):
+        output = quantize_plainly(source, tmp_path / "out")
+    assert load_tensors(output).keys() >= {f"{UP}_lut8", *buffers}
+    assert "quantization" not in str(open_checkpoint(output).source_config)
+
+
 @pytest.mark.parametrize(
-    ("config", "method"),
+    ("scheme", "dtype", "method"),
     [
-        *(({"quantization_config": {"quant_method": m}}, m) for m in ("fp8", "gptq", "awq")),
-        ({"quantization_config": {"load_in_4bit": True}}, "bitsandbytes"),
-        ({"text_config": {"quantization_config": {"quant_method": "mxfp4"}}}, "mxfp4"),
-        ({"quantization": {"bits": 4}}, "MLX"),
+        ({"quant_method": "fbgemm_fp8"}, ml_dtypes.float8_e4m3fn, "fbgemm_fp8"),
+        (compressed(symmetric=False), ml_dtypes.float8_e4m3fn, "float8 with zero points"),
+        (compressed(type="int"), np.int8, "int8"),
+        # With these the model is wrong, though its weights are plain.
+        ({"quant_method": "bitnet"}, np.float16, "bitnet"),
+        (compressed() | {"transform_config": {"config_groups": {}}}, np.float16, "rotations"),
     ],
 )
-def test_quantized_by_its_config(tmp_path, config, method):
-    assert_refused(save_source(tmp_path / "model", **config), f"{method}.*full-precision")
+def test_relatives_of_what_is_read_are_refused(tmp_path, scheme, dtype, method):
+    tensors = {UP: np.ones((4, 8), dtype), f"{UP}_scale": np.ones((4, 1), np.float32)}
+    source = save_source(tmp_path / "model", tensors, quantization_config=scheme)
+    assert_refused(source, f"{method}.*full-precision")
+
+
+def test_a_quantized_model_in_files_of_other_names(tmp_path):
+    source = save_source(tmp_path / "model", quantization_config={"quant_method": "gptq"})
+    (source / "model.safetensors").rename(source / "gptq_model-4bit-128g.safetensors")
+    assert_refused(source, "gptq.*full-precision")
 
 
 @pytest.mark.parametrize(
     ("tensors", "method"),
     [
         ({UP: normal(4, 8, dtype=ml_dtypes.float8_e4m3fn)}, "FP8"),
+        ({"experts.down_proj_blocks": np.ones((2, 4, 1, 16), np.uint8)}, "MXFP4"),
         ({UP: np.ones((4, 8), np.int8)}, "I8"),
         ({"model.layers.0.mlp.up_proj.qweight": np.ones((4, 8), np.int32)}, "GPTQ"),
     ],

@@ -81,7 +81,9 @@ def vet(config: dict[str, Any], where: object) -> dict[str, Any]:
     vetted = _without_choices(config)
     vetted.pop("configuration_files", None)
     weights = vetted.pop("transformers_weights", None)
-    if weights not in (None, SINGLE_SHARD, INDEX) and not config.get("quantization_config"):
+    scheme = config.get("quantization_config")
+    is_ours = isinstance(scheme, dict) and scheme.get("quant_method") == "anyprec"
+    if weights not in (None, SINGLE_SHARD, INDEX) and not is_ours:
         raise AnyprecError(
             f"transformers_weights in {where} names {str(weights)[:100]!r}, and only "
             f"{SINGLE_SHARD} or {INDEX} is read. Rename that file, and remove the key."

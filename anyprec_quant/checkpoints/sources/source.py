@@ -13,10 +13,10 @@ from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError
 
 from . import config as configs
+from .pairing import original_tensors, warn_if_leftover
+from .scaled import ScaledTensor, ScaledValues
+from .schemes import Scheme, already_quantized, find_scheme, without_scheme
 from .values import Values
-
-# What gives a quantized checkpoint away when its config does not.
-_QUANTIZED_ENDINGS = {".qweight": "GPTQ or AWQ", ".absmax": "bitsandbytes", ".SCB": "bitsandbytes"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,10 @@ DEFAULT_ACCESS = HubAccess()
 
 @dataclass(frozen=True)
 class Source:
-    """A full-precision checkpoint whose headers have been read and checked."""
+    """A model whose headers have been read and checked.
+
+    If it is stored in FP8 or MXFP4, `config` and `tensors` are as they were before that.
+    """
 
     folder: Path
     config: dict[str, Any]
@@ -41,7 +44,13 @@ class Source:
 
     def values(self, name: str, matrix: Matrix) -> Values:
         """The reader of one matrix."""
-        return Values(self.tensors[name], matrix)
+        if isinstance(tensor := self.tensors[name], ScaledTensor):
+            return ScaledValues(tensor, matrix)
+        return Values(tensor, matrix)
+
+    @property
+    def is_mxfp4(self) -> bool:
+        return any(isinstance(t, ScaledTensor) and t.is_mxfp4 for t in self.tensors.values())
 
 
 def open_source(
@@ -50,25 +59,36 @@ def open_source(
     """Open a folder or a Hub id. With `headers_only`, no weights are downloaded or readable."""
     folder, repo = locate(model, revision)
     config = read_config(folder)
-    # Before the download, which may be long.
-    _refuse_quantized_config(model, config)
+    scheme = find_scheme(model, config)
     tensors = None
-    if repo is not None:
+    # With a scheme, the headers tell whether to refuse, before a download that may be long.
+    if repo is None or headers_only or scheme is not None:
+        tensors = original_tensors(model, scheme, _read_headers(model, folder, repo, scheme))
+    if tensors is None or (repo is not None and not headers_only):
         from . import hub
 
-        if headers_only:
-            tensors = hub.fetch_headers(repo, folder, DEFAULT_ACCESS)
-        else:
-            hub.fetch_shards(repo, folder, DEFAULT_ACCESS)
-    if tensors is None:
+        hub.fetch_shards(os.fspath(model), folder, DEFAULT_ACCESS)
+        tensors = original_tensors(model, scheme, _read_headers(model, folder, None, scheme))
+    warn_if_leftover(model, scheme, tensors)
+    return Source(folder, without_scheme(config), tensors)
+
+
+def _read_headers(
+    model: object, folder: Path, repo: str | None, scheme: Scheme | None
+) -> dict[str, StoredTensor]:
+    try:
+        if repo is not None:
+            from . import hub
+
+            if (tensors := hub.fetch_headers(repo, folder, DEFAULT_ACCESS)) is not None:
+                return tensors
         _require_safetensors(model, folder)
-        tensors = read_tensors(folder)
-    for name, tensor in tensors.items():
-        if tensor.dtype.startswith("F8"):
-            raise _already_quantized(model, f"FP8, in {name}")
-        if method := _QUANTIZED_ENDINGS.get(name[name.rfind(".") :]):
-            raise _already_quantized(model, f"{method}, in {name}")
-    return Source(folder, config, tensors)
+    except AnyprecError:
+        # Other quantizers name their files as they like, and fetching those would not help.
+        if scheme is not None and not scheme.is_readable:
+            raise already_quantized(model, scheme.name) from None
+        raise
+    return read_tensors(folder)
 
 
 def locate(
@@ -119,13 +139,6 @@ def read_config(folder: Path) -> dict[str, Any]:
     return configs.read_config(folder)
 
 
-def _refuse_quantized_config(model: object, config: dict[str, Any]) -> None:
-    unnamed = {"quantization_config": "bitsandbytes", "quantization": "MLX", "anyprec": "anyprec"}
-    for key, value in configs.settings(config):
-        if key in unnamed and value and isinstance(value, dict):
-            raise _already_quantized(model, value.get("quant_method", unnamed[key]))
-
-
 def _require_safetensors(model: object, folder: Path) -> None:
     if (folder / INDEX).is_symlink() or (folder / INDEX).exists():
         return
@@ -140,12 +153,6 @@ def _require_safetensors(model: object, folder: Path) -> None:
     raise AnyprecError(
         f"{model} has no {SINGLE_SHARD} or {INDEX}. Pickled .bin weights are never opened: if "
         "you trust them, load the model in transformers and save it again with save_pretrained."
-    )
-
-
-def _already_quantized(model: object, method: object) -> AnyprecError:
-    return AnyprecError(
-        f"{model} is already quantized ({method}). Start from the full-precision model."
     )
 
 

@@ -1,0 +1,125 @@
+"""Tensors stored as small floats with a scale for each block: FP8 and MXFP4."""
+
+import mmap
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+
+import ml_dtypes
+import numpy as np
+
+from anyprec_quant.arrays.inputs import MANTISSA_BITS, for_kernel
+from anyprec_quant.checkpoints.page_cache import read_once
+from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
+from anyprec_quant.errors import NonFiniteWeights
+
+from .values import Values
+
+
+@dataclass(frozen=True)
+class ScaledTensor(StoredTensor):
+    """Stands for the tensor that was quantized: it has its name, dtype and shape, and decodes.
+
+    `codes` is `[groups, rows, bytes]`: FP8, or U8 with two FP4 values in each, the low one first.
+    `scales` is `[groups or 1, rows of blocks, columns of blocks]`, where U8 means E8M0.
+    """
+
+    codes: StoredTensor
+    scales: StoredTensor
+    block: tuple[int, int]
+    """The rows and columns that share a scale. Blocks at the far edges may be smaller."""
+
+    @property
+    def is_mxfp4(self) -> bool:
+        """If so, the rows of `codes` are this tensor's columns."""
+        return self.codes.dtype == "U8"
+
+    def read(self) -> np.ndarray:
+        """All the values, in new memory."""
+        return self.read_groups(transposed=False).reshape(self.shape)
+
+    def read_groups(self, transposed: bool) -> np.ndarray:
+        """`[groups, rows, columns]`, of each matrix or of its transpose."""
+        groups = self.codes.shape[0]
+        matrices = (m.T if transposed else m for m in map(self.read_group, range(groups)))
+        if groups == 1:
+            return next(matrices)[None]
+        shape = self.shape[:-3:-1] if transposed else self.shape[-2:]
+        stack = np.empty((groups, *shape), DTYPES[self.dtype])
+        for target, matrix in zip(stack, matrices, strict=True):
+            target[...] = matrix
+        return stack
+
+    def read_group(self, group: int) -> np.ndarray:
+        """One matrix of a stack, in new memory; not always contiguous."""
+        values = self._decode(self.codes.read()[group], group, 0)
+        return values.T if self.is_mxfp4 else values
+
+    def read_rows(self, group: int, start: int, stop: int, transposed: bool) -> np.ndarray:
+        """Rows of one matrix or of its transpose, which no one else will read."""
+        if transposed == self.is_mxfp4:
+            _, rows, length = self.codes.shape
+            span = (group * rows + start) * length, (group * rows + stop) * length
+            with read_once(self.codes, *span) as codes:
+                return self._decode(codes.reshape(-1, length), group, start)
+        if self.is_mxfp4:  # Two such rows share each byte.
+            return self.read_group(group)[start:stop]
+        return self._decode(self.codes.read()[group].T[start:stop], group, start, turned=True)
+
+    def map(self) -> tuple[mmap.mmap, np.ndarray]:
+        raise TypeError(f"The values of {self.name} are in no file. Read them.")
+
+    def _decode(
+        self, codes: np.ndarray, group: int, start: int, turned: bool = False
+    ) -> np.ndarray:
+        """The rows from `start` on of a group's codes or, if `turned`, of their transpose."""
+        # Imported here, since planning has no need of Numba.
+        from anyprec_quant.kernels.encoding.scaled import decode_rows
+
+        grid = self.scales.read()[group % self.scales.shape[0]]
+        grid, (height, width) = (grid.T, self.block[::-1]) if turned else (grid, self.block)
+        scale_rows = np.arange(start, start + len(codes)) // height
+        scales = grid[scale_rows[0] : scale_rows[-1] + 1]
+        if scales.dtype == np.uint8:
+            scales = scales.view(DTYPES["F8_E8M0"])
+        scales = scales.astype(np.float32)
+        if not np.isfinite(scales).all():
+            raise NonFiniteWeights(
+                f"{self.scales.name} holds NaN or infinity. Download the model again."
+            )
+        table = _table(self.codes.dtype)
+        out = np.empty((len(codes), codes.shape[1] * table.shape[1]), DTYPES[self.dtype])
+        decode_rows(
+            for_kernel(codes, np.uint8),
+            table,
+            for_kernel(scales),
+            scale_rows - scale_rows[0],
+            width,
+            MANTISSA_BITS[out.dtype],
+            out.view(np.uint8),
+        )
+        return out
+
+
+@dataclass(frozen=True)
+class ScaledValues(Values):
+    """Decodes only the rows that are asked for."""
+
+    tensor: ScaledTensor
+
+    def groups(self) -> np.ndarray:
+        return self.tensor.read_groups(self.matrix.transposed)
+
+    @contextmanager
+    def rows(self, group: int, start: int, stop: int) -> Iterator[np.ndarray]:
+        yield self.tensor.read_rows(group, start, stop, self.matrix.transposed)
+
+
+@cache
+def _table(dtype: str) -> np.ndarray:
+    """The values of each byte: float32 [256, 1 or 2]."""
+    codes = np.arange(256, dtype=np.uint8)[:, None]
+    if dtype == "U8":
+        return np.hstack([codes & 15, codes >> 4]).view(ml_dtypes.float4_e2m1fn).astype(np.float32)
+    return codes.view(DTYPES[dtype]).astype(np.float32)

@@ -1,0 +1,66 @@
+"""Small floats, such as FP8 and FP4, times the scales of their blocks."""
+
+import numpy as np
+
+from ..support.compiler import inline, jit
+from ..support.intrinsics import raw
+from .planes import round_to_float16
+
+
+@jit
+def decode_rows(
+    codes: np.ndarray,
+    table: np.ndarray,
+    scales: np.ndarray,
+    scale_rows: np.ndarray,
+    block_columns: int,
+    mantissa_bits: int,
+    out: np.ndarray,
+) -> None:
+    """Fill `out`, the bytes of [rows, columns] floats with a mantissa of 7, 10 or 23 bits.
+
+    Each byte of `codes` [rows, bytes] stands for a row of `table`, float32 [256, 1 or 2]. Row r is
+    multiplied by `scales[scale_rows[r]]`, float32, which has a scale for every `block_columns`.
+    """
+    values = np.empty(codes.shape[1] * table.shape[1], np.float32)
+    entries = table.reshape(-1)
+    for row in range(len(codes)):
+        if table.shape[1] == 1:
+            _look_up(codes[row], entries, values)
+        else:
+            _look_up(codes[row], entries.view(np.uint64), values.view(np.uint64))
+        _scale(values, scales[scale_rows[row]], block_columns)
+        if mantissa_bits == 7:
+            _round_to_bfloat16(values.view(np.uint32), out[row].view(np.uint16))
+        elif mantissa_bits == 10:
+            round_to_float16(values, out[row].view(np.uint16))
+        else:
+            _copy(values, out[row].view(np.float32))
+
+
+@inline
+def _look_up(codes: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    source, entries, target = raw(codes), raw(table), raw(out)
+    for i in range(len(codes)):
+        target[i] = entries[source[i]]
+
+
+@inline
+def _scale(values: np.ndarray, scales: np.ndarray, block_columns: int) -> None:
+    for block in range(len(scales)):
+        part, scale = values[block * block_columns : (block + 1) * block_columns], scales[block]
+        for i in range(len(part)):
+            part[i] *= scale
+
+
+@inline
+def _round_to_bfloat16(bits: np.ndarray, out: np.ndarray) -> None:
+    """To nearest, ties to even. A NaN stays one, unless its payload fills the whole mantissa."""
+    for i in range(len(bits)):
+        out[i] = np.uint32(bits[i] + 0x7FFF + ((bits[i] >> 16) & 1)) >> 16
+
+
+@inline
+def _copy(values: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(values)):
+        out[i] = values[i]

@@ -1,0 +1,191 @@
+"""Whole models in FP8 and MXFP4, laid out as they are published, against transformers' reading."""
+
+import json
+import re
+from functools import cache
+
+import pytest
+import torch
+from handmade import file_bytes
+from model_edits import edit_config, edit_tensors
+from support.sweep_inputs import TOKENS, answer_of, distance
+from tiny import byte_tokenizer, save_model
+from transformers import AutoConfig, AutoModelForCausalLM
+
+from anyprec_quant import calibrate, evaluate, export, load, quantize
+from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
+from anyprec_quant.checkpoints.sources.source import open_source
+from anyprec_quant.model.streaming import StreamedModel
+
+QUICK = {"samples": 2, "seq_len": 48, "workers": 1}
+SMALL = {"num_hidden_layers": 1, "intermediate_size": 96, "head_dim": 16, "num_experts_per_tok": 2}
+FAMILIES = {
+    "llama": {},
+    "qwen3_moe": {"num_experts": 3, "moe_intermediate_size": 32},
+    "gpt_oss": {"num_local_experts": 3},
+}
+BLOCKS = {"quant_method": "fp8", "activation_scheme": "dynamic", "weight_block_size": [16, 32]}
+
+
+def compressed(strategy, **more):
+    weights = {"num_bits": 8, "type": "float", "symmetric": True, "strategy": strategy} | more
+    return {
+        "quant_method": "compressed-tensors",
+        "format": "float-quantized",
+        "quantization_status": "compressed",
+        "config_groups": {"group_0": {"targets": ["Linear"], "weights": weights}},
+        "ignore": ["lm_head"],
+    }
+
+
+# The family, its quantization_config, and the block that shares a scale (0 for a whole side).
+SOURCES = {
+    "experts": ("qwen3_moe", BLOCKS, (16, 32)),
+    "stacks": ("qwen3_moe", BLOCKS, (16, 32)),
+    "tensor": ("llama", compressed("tensor"), (0, 0)),
+    "channel": ("llama", compressed("channel"), (1, 0)),
+    "block": ("llama", compressed("block", block_structure=[16, 32]), (16, 32)),
+    "mxfp4": ("gpt_oss", {"quant_method": "mxfp4"}, None),
+}
+
+
+def to_fp8(weight, block):
+    height, width = (side or whole for side, whole in zip(block, weight.shape[-2:], strict=True))
+    tiles = weight.float().unflatten(-1, (-1, width)).unflatten(-3, (-1, height))
+    scales = tiles.abs().amax(dim=(-3, -1), keepdim=True) / 448
+    return (tiles / scales).reshape(weight.shape).to(torch.float8_e4m3fn), scales[..., 0, :, 0]
+
+
+def save_quantized(folder, kind):
+    family, scheme, block = SOURCES[kind]
+    save_model(folder, family, **SMALL, **FAMILIES[family])
+    if kind == "stacks":
+        AutoModelForCausalLM.from_pretrained(folder).save_pretrained(
+            folder, save_original_format=False
+        )
+    random = {"dtype": torch.uint8, "generator": torch.Generator().manual_seed(0)}
+    with edit_tensors(folder) as tensors:
+        for name, weight in list(tensors.items()):
+            if kind == "mxfp4" and name.endswith("_proj"):
+                experts, columns, rows = tensors.pop(name).shape
+                shape = experts, rows, columns // 32
+                tensors[f"{name}_blocks"] = torch.randint(256, (*shape, 16), **random)
+                tensors[f"{name}_scales"] = torch.randint(119, 122, shape, **random)
+            elif kind != "mxfp4" and re.search(r"_proj(\.weight)?$", name):
+                tensors[name], scales = to_fp8(weight, block)
+                if scheme is BLOCKS:
+                    tensors[f"{name}_scale_inv"] = scales
+                else:
+                    tensors[f"{name}_scale"] = (
+                        scales[0] if kind == "tensor" else scales
+                    ).bfloat16()
+                    tensors[name.replace(".weight", ".input_scale")] = torch.ones(1).bfloat16()
+    edit_config(folder, quantization_config=scheme)
+    return folder
+
+
+def save_dequantized(source, folder, kind):
+    """What transformers makes of the source, as a plain model."""
+    config = AutoConfig.from_pretrained(source)
+    config.quantization_config["dequantize"] = True
+    state = AutoModelForCausalLM.from_pretrained(source, config=config).state_dict()
+    del config.quantization_config
+    model = AutoModelForCausalLM.from_config(config)
+    model.load_state_dict({name: state[name] for name in model.state_dict()})
+    model.save_pretrained(folder, save_original_format=kind != "stacks")
+    byte_tokenizer().save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory):
+    """A quantized source of some kind, and its plain twin."""
+
+    @cache
+    def make(kind):
+        folder = tmp_path_factory.mktemp(kind)
+        source = save_quantized(folder / "source", kind)
+        # On a CPU transformers ignores the scales of a stack, so it reads the same experts apart.
+        readable = make("experts")[0] if kind == "stacks" else source
+        return source, save_dequantized(readable, folder / "twin", kind)
+
+    return make
+
+
+def shards(folder):
+    return {name: data for name, data in file_bytes(folder).items() if "safetensors" in name}
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_tensors_and_logits_are_transformers_own(pair, kind):
+    source, twin = map(open_source, pair(kind))
+    assert list(source.tensors) == list(twin.tensors)
+    assert sum(isinstance(t, ScaledTensor) for t in source.tensors.values()) >= 2
+    for name, tensor in source.tensors.items():
+        assert tensor.spec == twin.tensors[name].spec
+        assert tensor.read().tobytes() == twin.tensors[name].read().tobytes(), name
+    expected = AutoModelForCausalLM.from_pretrained(twin.folder, dtype=torch.float32)
+    with torch.no_grad():
+        logits = StreamedModel(source, device="cpu", exact=True).logits(TOKENS)
+    assert distance(logits, answer_of(expected)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("channel", {"calibration": "none", "compact": True}),
+        ("experts", {"exclude": ["*.experts.1.*"]}),
+        ("stacks", {"refine": True, "distill": True}),
+        ("stacks", {"bpw": 4.5}),
+        ("mxfp4", {"calibration": "none", "exclude": ["*.down_proj"]}),
+    ],
+)
+def test_the_checkpoint_is_that_of_the_dequantized_model(pair, tmp_path, kind, options):
+    for model in pair(kind):
+        quantize(model, tmp_path / model.name, parent_bits=4, **QUICK, **options)
+    assert shards(tmp_path / "source") == shards(tmp_path / "twin")
+
+
+def test_mxfp4_from_calibration_to_a_dense_export(pair, tmp_path, capsys):
+    source, twin = pair("mxfp4")
+    calibrate(source, tmp_path / "importance", samples=2, seq_len=48)
+    report = quantize(source, tmp_path / "out", importance=tmp_path / "importance", workers=1)
+    assert [width.bits for width in report.widths] == [3, 4, 5]
+    assert "Widths above 5 gain nothing" in capsys.readouterr().err
+    text = {"text": ["The quick brown fox jumps over the lazy dog."], "bits": [3, 5]}
+    ours, expected = (evaluate(tmp_path / "out", reference=m, **text) for m in (source, twin))
+    kls = [width.kl.value for width in ours.widths]
+    assert kls == pytest.approx([width.kl.value for width in expected.widths], rel=1e-2)
+    assert 0 < 4 * kls[1] < kls[0]
+    export(tmp_path / "out", tmp_path / "dense", format="dense", dtype="float32")
+    assert "quantization_config" not in json.loads((tmp_path / "dense/config.json").read_text())
+    dense = AutoModelForCausalLM.from_pretrained(tmp_path / "dense")
+    assert distance(answer_of(load(tmp_path / "out", dtype="float32")), answer_of(dense)) < 1e-3
+
+
+def test_the_range_of_an_mxfp4_source_is_still_the_users(pair, tmp_path):
+    def widths(kind="mxfp4", **options):
+        report = quantize(pair(kind)[0], tmp_path / "out", dry_run=True, **options)
+        return report.recipe["seed_bits"], report.recipe["parent_bits"]
+
+    (tmp_path / "recipe.toml").write_text("parent-bits = 8")
+    for options in ({"parent_bits": 8}, {"config": tmp_path / "recipe.toml"}):
+        with pytest.warns(UserWarning, match="Widths above 5 gain nothing"):
+            assert widths(**options) == (3, 8)
+    assert widths(compact=True) == (2, 5)
+    assert widths(seed_bits=6) == (6, 6)
+    assert widths(bpw=6) == (2, 8)
+    assert widths("channel") == (3, 8)
+
+
+def test_a_pass_decodes_one_expert_at_a_time(pair, monkeypatch):
+    streamed, decoded = StreamedModel(open_source(pair("mxfp4")[0])), []
+    read_group = ScaledTensor.read_group
+
+    def counted(tensor, group):
+        decoded.append((tensor.name, group))
+        return read_group(tensor, group)
+
+    monkeypatch.setattr(ScaledTensor, "read_group", counted)
+    streamed.run(TOKENS)
+    assert len(decoded) == len(set(decoded)) == 2 * 3
