@@ -21,16 +21,19 @@ if TYPE_CHECKING:
     from .arrays.kmeans import kmeans_1d, two_means_1d
     from .arrays.matrix import quantize_matrix
     from .jobs.calibrate import calibrate
+    from .jobs.chat import chat
     from .jobs.evaluate import evaluate
     from .jobs.export import export
     from .jobs.generate import generate
     from .jobs.inspect import inspect
     from .jobs.quantize import quantize
+    from .jobs.serve import serve
     from .model.runtime.loading import load, set_precision
 
 __all__ = [
     "AnyprecError",
     "calibrate",
+    "chat",
     "evaluate",
     "export",
     "generate",
@@ -41,6 +44,7 @@ __all__ = [
     "quantize",
     "quantize_matrix",
     "seed",
+    "serve",
     "set_precision",
     "two_means_1d",
     "upscale",
@@ -54,11 +58,13 @@ _HOMES = {
     "two_means_1d": "arrays.kmeans",
     "quantize_matrix": "arrays.matrix",
     "calibrate": "jobs.calibrate",
+    "chat": "jobs.chat",
     "evaluate": "jobs.evaluate",
     "export": "jobs.export",
     "generate": "jobs.generate",
     "inspect": "jobs.inspect",
     "quantize": "jobs.quantize",
+    "serve": "jobs.serve",
     "load": "model.runtime.loading",
     "set_precision": "model.runtime.loading",
 }

@@ -1,12 +1,17 @@
 """Progress bars and notices. All go to stderr, and read well in a log file too."""
 
 import sys
-from collections.abc import Iterable
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
 
 _LOG_SECONDS = 30
+_TERMINAL_SECONDS = 1
+_ERASE = "\r\x1b[K"
 
 
 class _Log:
@@ -36,9 +41,31 @@ def progress_bar(label: str, items: Iterable[Any] | None = None, **options: Any)
     return tqdm(items, label, **options)
 
 
+@contextmanager
+def doing(what: str) -> Iterator[None]:
+    """Name a step that has no bar, and count its seconds. A quick one says nothing."""
+    done, started, redraws = threading.Event(), time.monotonic(), _is_terminal()
+
+    def count() -> None:
+        line = ""
+        while not done.wait(_TERMINAL_SECONDS if redraws else _LOG_SECONDS):
+            line = f"{what}: {time.monotonic() - started:.0f} s"
+            print(_ERASE + line if redraws else f"{line}\n", end="", file=sys.stderr, flush=True)
+        if line and redraws:
+            print(_ERASE, end="", file=sys.stderr, flush=True)
+
+    thread = threading.Thread(target=count, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
 def notify(message: str) -> None:
     """Write a line above any bar. From a worker it replaces the bar, which is soon redrawn."""
-    erase = "\r\x1b[K" if _is_terminal() else ""
+    erase = _ERASE if _is_terminal() else ""
     # tqdm's lock is a semaphore, which a worker would leave behind.
     tqdm.write(erase + message, file=sys.stderr, nolock=True)
 

@@ -16,24 +16,31 @@ SIGNATURES = {
     "calibrate": "model, output, *, text=None, method='activation', samples=None, seq_len=None, "
     "revision=None, device=None, trust_remote_code=False, overwrite=False, text_column=None, "
     "compact=False",
-    "evaluate": "checkpoint, *, text, reference=None, bits=None, seq_len=None, samples=None, "
+    "chat": "checkpoint, *, system=None, bits=None, bpw=None, size=None, max_new_tokens=512, "
+    "temperature=0.7, top_p=None, top_k=None, repetition_penalty=None, random_state=0, "
+    "dtype=None, device=None, threads=None, revision=None, trust_remote_code=False",
+    "evaluate": "checkpoint, *, text=None, reference=None, bits=None, seq_len=None, samples=None, "
     "plot=None, revision=None, device=None, trust_remote_code=False, text_column=None, "
     "bpw=None, size=None",
     "export": "checkpoint, output, *, format='anyprec', bits=None, dtype=None, "
     "revision=None, overwrite=False, bpw=None, size=None",
     "generate": "checkpoint, prompt, *, bits=None, max_new_tokens=128, temperature=0.0, "
     "random_state=0, chat=True, dtype=None, device=None, revision=None, trust_remote_code=False, "
-    "on_start=None, on_text=None, on_finish=None, bpw=None, size=None, threads=None",
+    "on_start=None, on_text=None, on_finish=None, bpw=None, size=None, threads=None, "
+    "top_p=None, top_k=None, repetition_penalty=None",
     "inspect": "checkpoint, *, revision=None, verify=False",
     "kmeans_1d": "values, k, sample_weight=None, solver='lloyd', random_state=0, *, max_iter=300, "
     "n_local_trials=None",
     "load": "path, bits=None, dtype=None, *, revision=None, trust_remote_code=False, "
     "bpw=None, size=None, **options",
     "prepare": "values, importance=None",
-    "quantize": "model, output, *, config=None, executor=None, **options",
+    "quantize": "model, output=None, *, config=None, executor=None, **options",
     "quantize_matrix": "weight, importance=None, seed_bits=3, parent_bits=8, solver='lloyd', "
     "random_state=0",
     "seed": "channel, bits=3, random_state=0, solver='lloyd'",
+    "serve": "checkpoint, *, host='127.0.0.1', port=8000, api_key=None, bits=None, bpw=None, "
+    "size=None, max_context=8192, max_queue=16, dtype=None, device=None, threads=None, "
+    "revision=None, trust_remote_code=False, on_ready=None",
     "set_precision": "model, bits=None, *, bpw=None, size=None",
     "two_means_1d": "values, sample_weight=None, solver='lloyd'",
     "upscale": "channel, base, bits=8, solver='lloyd'",
@@ -55,18 +62,19 @@ RESULTS = {
     "calibrate": "method tensors windows tokens unreached",
     "evaluate": "windows tokens reference_perplexity value standard_error "
     "widths bits bits_per_weight perplexity kl top1_agreement model_bytes",
-    "generate": "bits text prompt_tokens new_tokens prompt_seconds tokens_per_second",
+    "generate": "bits text prompt_tokens new_tokens prompt_seconds tokens_per_second finish_reason",
     "inspect": SUMMARY,
     "kmeans_1d": CLUSTERING,
     "prepare": "values sums",
-    "quantize": f"{SUMMARY} seconds calibration_tokens unreached left_out",
+    "quantize": f"{SUMMARY} seconds calibration_tokens unreached left_out "
+    "source_bytes compact_bytes writes_text",
     "quantize_matrix": "codes codebooks dequantize",
     "seed": CLUSTERING,
     "two_means_1d": CLUSTERING,
     "upscale": "codebooks borders codes dequantize channel",
 }
-COMMANDS = ["calibrate", "evaluate", "export", "generate", "inspect", "quantize"]
-PYTHON_ONLY = {"executor", "options", "on_start", "on_text", "on_finish"}
+COMMANDS = ["calibrate", "chat", "evaluate", "export", "generate", "inspect", "quantize", "serve"]
+PYTHON_ONLY = {"executor", "options", "on_start", "on_text", "on_finish", "on_ready"}
 
 
 def untyped(function):
@@ -89,6 +97,14 @@ def test_names_and_signatures():
     assert issubclass(anyprec_quant.AnyprecError, ValueError)
 
 
+def test_a_conversation():
+    conversation = typing.get_type_hints(anyprec_quant.chat)["return"]
+    assert untyped(conversation.say) == "self, text, *, on_text=None, cancelled=None"
+    assert untyped(conversation.set_precision) == "self, bits=None, *, bpw=None, size=None"
+    assert untyped(conversation.clear) == "self"
+    assert {"messages", "bits"} <= typing.get_type_hints(conversation).keys()
+
+
 def test_the_cores_that_users_call_from_numba():
     assert untyped(channel.prefix_sums) == "values, masses"
     assert untyped(channel.k_means) == "sums, start, stop, k, search"
@@ -109,7 +125,7 @@ def test_flags_are_the_arguments(name):
     named = set(parameters) - set(positional) - PYTHON_ONLY
     if name == "quantize":
         named |= set(inspect.signature(Recipe).parameters)
-    if name != "export":
+    if name not in ("export", "serve"):
         named.add("json")
     given = get_command(app).commands[name].params
     assert [p.name for p in given if p.param_type_name == "argument"] == positional

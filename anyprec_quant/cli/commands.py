@@ -1,13 +1,13 @@
 """The commands. Each hands its flags to the function of the same name, and prints the result."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-import anyprec_quant
-
-from . import flags, reports
+from . import flags, reports, terminal
+from .calls import Command, call
+from .repl import converse
 
 app = typer.Typer(
     add_completion=False,
@@ -16,19 +16,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-
-
-def _call(name: str, parameters: dict[str, Any]) -> Any:
-    """Call a job with the flags that were given, so that defaults live in the job alone."""
-    given = {key: value for key, value in parameters.items() if value is not None and key != "json"}
-    try:
-        return getattr(anyprec_quant, name)(**given)
-    except anyprec_quant.AnyprecError as error:
-        # A job names a bad argument as Python does. Here the user typed it as a flag.
-        argument, _, problem = str(error).partition(" must ")
-        if argument in given:
-            error.args = (f"--{argument.replace('_', '-')} must {problem}",)
-        raise
 
 
 def _show_version(asked: bool) -> None:
@@ -45,21 +32,23 @@ def anyprec(
         bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Quantize an LLM once, on a CPU, and run it at every width from 3 to 8 bits."""
+    """Quantize an LLM once, on a CPU, and run it at any size."""
 
 
-@app.command()
+@app.command(cls=Command)
 def quantize(
     model: flags.Model,
-    output: flags.OutputFolder,
+    output: Annotated[
+        str | None, Argument(metavar="OUT", help="The folder to write. --dry-run needs none.")
+    ] = None,
     compact: Annotated[
         bool | None, Option(help="Write a smaller, better file that can be cut to any size.")
     ] = None,
     bpw: Annotated[
-        float | None, Option(metavar="X", help="Write just this many bits a weight, compact.")
+        list[float] | None, Option(metavar="X", help="Write just this many bits a weight, compact.")
     ] = None,
     size: Annotated[
-        str | None,
+        list[str] | None,
         Option("--size", metavar="SIZE", help="Write just this size, such as 4GB, compact."),
     ] = None,
     embeddings: Annotated[
@@ -106,7 +95,11 @@ def quantize(
     ] = None,
     config: Annotated[
         str | None,
-        Option(metavar="RECIPE", help="A TOML file whose keys are these flags. Flags win."),
+        Option(
+            metavar="RECIPE",
+            help="A TOML file whose keys are these flags, or a built-in recipe, such as best. "
+            "Flags win.",
+        ),
     ] = None,
     revision: flags.Revision = None,
     random_state: flags.RandomState = None,
@@ -128,18 +121,15 @@ def quantize(
 
     After an interruption, the same command goes on from the last finished shard.
     """
-    report = _call("quantize", locals())
+    report = call("quantize", locals())
     print(reports.as_json(report) if json else reports.quantized(report, output))
 
 
-@app.command()
+@app.command(cls=Command)
 def calibrate(
     model: flags.Model,
     output: Annotated[str, Argument(metavar="OUT", help="The safetensors file to write.")],
-    text: Annotated[
-        str | None,
-        Option(metavar="FILE", help="Text, JSON Lines, JSON, CSV or Parquet.  [default: built in]"),
-    ] = None,
+    text: flags.Text = None,
     text_column: flags.TextColumn = None,
     method: flags.Method = None,
     compact: Annotated[
@@ -154,11 +144,11 @@ def calibrate(
     json: flags.Json = False,
 ) -> None:
     """Save a model's importances, for `quantize --importance`."""
-    report = _call("calibrate", locals())
+    report = call("calibrate", locals())
     print(reports.as_json(report) if json else reports.calibrated(report, output))
 
 
-@app.command()
+@app.command(cls=Command)
 def inspect(
     checkpoint: flags.Checkpoint,
     revision: flags.Revision = None,
@@ -169,11 +159,11 @@ def inspect(
     json: flags.Json = False,
 ) -> None:
     """Check a checkpoint, and give the error and size of each width or mix."""
-    summary = _call("inspect", locals())
+    summary = call("inspect", locals())
     print(reports.as_json(summary) if json else reports.inspected(summary))
 
 
-@app.command()
+@app.command(cls=Command)
 def export(
     checkpoint: flags.Checkpoint,
     output: flags.OutputFolder,
@@ -185,9 +175,7 @@ def export(
             "kernels.  [default: anyprec]",
         ),
     ] = None,
-    bits: Annotated[
-        int | None, Option(metavar="N", help="The width of every row.  [default: all that is held]")
-    ] = None,
+    bits: flags.Bits = None,
     bpw: flags.Bpw = None,
     size: flags.Size = None,
     dtype: flags.Dtype = None,
@@ -195,19 +183,23 @@ def export(
     overwrite: flags.Overwrite = None,
 ) -> None:
     """Write a narrower, dense or CUDA-ready checkpoint."""
-    print(f"Wrote {_call('export', locals())}")
+    print(f"Wrote {call('export', locals())}")
 
 
-@app.command()
+@app.command(cls=Command)
 def evaluate(
-    checkpoint: flags.Checkpoint,
-    text: Annotated[str, Option(metavar="FILE", help="Text, JSON Lines, JSON, CSV or Parquet.")],
+    checkpoint: flags.Runnable,
+    text: flags.Text = None,
     text_column: flags.TextColumn = None,
     reference: Annotated[
-        str | None, Option(metavar="MODEL", help="The original, for KL and top-1 agreement.")
+        str | None,
+        Option(
+            metavar="MODEL|none",
+            help="The original, for KL and top-1 agreement.  [default: the Hub id it came from]",
+        ),
     ] = None,
     bits: Annotated[
-        list[int] | None, Option(metavar="N", help="A width. Repeatable.  [default: all]")
+        list[str] | None, Option(metavar="N", help="A width, or several: 3,8.  [default: all]")
     ] = None,
     bpw: flags.Bpws = None,
     size: flags.Sizes = None,
@@ -225,16 +217,19 @@ def evaluate(
 
     By default it uses the whole text, in windows of 512 tokens.
     """
-    evaluation = _call("evaluate", locals())
+    evaluation = call("evaluate", locals())
     print(reports.as_json(evaluation) if json else reports.evaluated(evaluation))
 
 
-@app.command()
+@app.command(cls=Command)
 def generate(
-    checkpoint: flags.Checkpoint,
-    prompt: Annotated[str, Argument(metavar="PROMPT", help="The text to answer or continue.")],
+    checkpoint: flags.Runnable,
+    prompt: Annotated[
+        str, Argument(metavar="PROMPT", help="The text to answer or continue, or - for stdin.")
+    ],
     bits: Annotated[
-        list[int] | None, Option(metavar="N", help="A width. Repeatable.  [default: the widest]")
+        list[str] | None,
+        Option(metavar="N", help="A width, or several: 3,8.  [default: the widest]"),
     ] = None,
     bpw: flags.Bpws = None,
     size: flags.Sizes = None,
@@ -244,23 +239,92 @@ def generate(
     temperature: Annotated[
         float | None, Option(metavar="T", help="0 takes the likeliest token.  [default: 0]")
     ] = None,
+    top_p: flags.TopP = None,
+    top_k: flags.TopK = None,
+    repetition_penalty: flags.RepetitionPenalty = None,
     random_state: flags.RandomState = None,
     chat: Annotated[
         bool | None, Option(help="Use the chat template, if there is one.  [default: chat]")
     ] = None,
     dtype: flags.Dtype = None,
     revision: flags.Revision = None,
-    device: Annotated[
-        str | None, Option("--device", metavar="DEVICE", help="Where to run.  [default: cpu]")
-    ] = None,
-    threads: Annotated[
-        int | None, Option(metavar="N", help="Threads to use.  [default: the cores that are free]")
-    ] = None,
+    device: flags.RunDevice = None,
+    threads: flags.Threads = None,
     trust_remote_code: flags.TrustRemoteCode = False,
     json: flags.Json = False,
 ) -> None:
     """Write text at one width or several, and time it."""
+    if prompt == "-":
+        prompt = terminal.read_all()
     if json:
-        print(reports.as_json(_call("generate", locals())))
+        print(reports.as_json(call("generate", locals())))
     else:
-        _call("generate", locals() | reports.STREAMING)
+        call("generate", locals() | terminal.STREAMING)
+
+
+@app.command(cls=Command)
+def chat(
+    checkpoint: flags.Runnable,
+    system: Annotated[str | None, Option(metavar="TEXT", help="The system prompt.")] = None,
+    bits: flags.Bits = None,
+    bpw: flags.Bpw = None,
+    size: flags.Size = None,
+    max_new_tokens: Annotated[
+        int | None, Option(metavar="N", help="The most tokens in an answer.  [default: 512]")
+    ] = None,
+    temperature: Annotated[
+        float | None, Option(metavar="T", help="0 takes the likeliest token.  [default: 0.7]")
+    ] = None,
+    top_p: flags.TopP = None,
+    top_k: flags.TopK = None,
+    repetition_penalty: flags.RepetitionPenalty = None,
+    random_state: flags.RandomState = None,
+    dtype: flags.Dtype = None,
+    revision: flags.Revision = None,
+    device: flags.RunDevice = None,
+    threads: flags.Threads = None,
+    trust_remote_code: flags.TrustRemoteCode = False,
+    json: Annotated[bool, Option("--json", help="Print each answer as a line of JSON.")] = False,
+) -> None:
+    """Talk to a model in the terminal, or through a pipe with a turn on each line.
+
+    /bits 4 and /bpw 3.5 change the precision between two turns, and /help lists the rest.
+    """
+    converse(call("chat", locals()), json)
+
+
+@app.command(cls=Command)
+def serve(
+    checkpoint: flags.Runnable,
+    host: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Where to listen.  [default: 127.0.0.1]")
+    ] = None,
+    port: Annotated[
+        int | None, Option(metavar="N", help="0 takes any that is free.  [default: 8000]")
+    ] = None,
+    api_key: Annotated[
+        str | None, Option(metavar="KEY", envvar="ANYPREC_API_KEY", help="What clients must send.")
+    ] = None,
+    bits: flags.Bits = None,
+    bpw: flags.Bpw = None,
+    size: flags.Size = None,
+    max_context: Annotated[
+        int | None,
+        Option(metavar="N", help="The most tokens of a prompt and its answer.  [default: 8192]"),
+    ] = None,
+    max_queue: Annotated[
+        int | None, Option(metavar="N", help="How many requests may wait.  [default: 16]")
+    ] = None,
+    dtype: flags.Dtype = None,
+    revision: flags.Revision = None,
+    device: flags.RunDevice = None,
+    threads: flags.Threads = None,
+    trust_remote_code: flags.TrustRemoteCode = False,
+) -> None:
+    """Answer OpenAI's API, at the precision that each request names.
+
+    The model NAME@4 is 4 bits, and NAME@3.5bpw a mix. --bits, --bpw or --size is the most to load.
+    """
+    call(
+        "serve", locals() | {"on_ready": lambda *ready: print(reports.serving(*ready), flush=True)}
+    )

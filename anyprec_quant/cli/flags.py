@@ -8,6 +8,9 @@ Model = Annotated[str, Argument(metavar="MODEL", help="A folder or a Hub id.")]
 Checkpoint = Annotated[
     str, Argument(metavar="CHECKPOINT", help="A folder or a Hub id that `anyprec quantize` wrote.")
 ]
+Runnable = Annotated[
+    str, Argument(metavar="CHECKPOINT", help="A folder or a Hub id, quantized or not.")
+]
 OutputFolder = Annotated[str, Argument(metavar="OUT", help="The folder to write.")]
 
 Method = Annotated[
@@ -16,6 +19,10 @@ Method = Annotated[
         metavar="activation|fisher",
         help="Measure mean squared inputs, or squared gradients.  [default: activation]",
     ),
+]
+Text = Annotated[
+    str | None,
+    Option(metavar="FILE", help="Text, JSON Lines, JSON, CSV or Parquet.  [default: built in]"),
 ]
 TextColumn = Annotated[
     str | None,
@@ -48,9 +55,31 @@ Overwrite = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 
+TopP = Annotated[
+    float | None,
+    Option(metavar="P", help="Sample from the likeliest tokens that add up to this probability."),
+]
+TopK = Annotated[
+    int | None, Option(metavar="N", help="Sample from this many of the likeliest tokens. 0 is all.")
+]
+RepetitionPenalty = Annotated[
+    float | None, Option(metavar="X", help="Above 1, tokens that were seen become less likely.")
+]
+RunDevice = Annotated[
+    str | None, Option("--device", metavar="DEVICE", help="Where to run.  [default: cpu]")
+]
+Threads = Annotated[
+    int | None, Option(metavar="N", help="Threads to use.  [default: the cores that are free]")
+]
+
+# Each is a list, so that a second value is refused where one is taken, and not silently kept.
 _BPW, _SIZE = "Bits a weight, as a mix of widths.", "The size of the weight files, such as 4GB."
-Bpw = Annotated[float | None, Option(metavar="X", help=f"{_BPW} Compact only.")]
-Size = Annotated[str | None, Option("--size", metavar="SIZE", help=f"{_SIZE} Compact only.")]
+Bits = Annotated[
+    list[str] | None,
+    Option(metavar="N", help="The width of every row.  [default: all that is held]"),
+]
+Bpw = Annotated[list[float] | None, Option(metavar="X", help=f"{_BPW} Compact only.")]
+Size = Annotated[list[str] | None, Option("--size", metavar="SIZE", help=f"{_SIZE} Compact only.")]
 Bpws = Annotated[list[float] | None, Option(metavar="X", help=f"{_BPW} Compact only. Repeatable.")]
 Sizes = Annotated[
     list[str] | None, Option("--size", metavar="SIZE", help=f"{_SIZE} Compact only. Repeatable.")

@@ -14,6 +14,8 @@ _LESS_MEMORY = {
     "calibrate": "lower --seq-len",
     "evaluate": "lower --seq-len or --bits",
     "generate": "lower --bits",
+    "chat": "lower --bits",
+    "serve": "lower --bits",
 }
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-import sys
+import shlex
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from anyprec_quant.jobs.calibrate import CalibrationReport
     from anyprec_quant.jobs.evaluate import Estimate, Evaluation
-    from anyprec_quant.jobs.generate import Generation
     from anyprec_quant.jobs.inspect import Summary
     from anyprec_quant.jobs.quantize import QuantizeReport
+    from anyprec_quant.writing.settings import Generation
 
 
 def as_json(result: Any) -> str:
@@ -27,19 +27,16 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
-def quantized(report: QuantizeReport, output: str) -> str:
-    if report.widths[0].error is None:
-        return "\n\n".join(
-            [
-                f"Dry run: {output} was not written.",
-                _plan(report),
-                "\n".join([*_left_out(report), _sizes(report)]),
-            ]
-        )
-    lines = [f"Wrote {output} in {report.seconds:.1f} s."]
+def quantized(report: QuantizeReport, output: str | None) -> str:
+    sizes = [*_left_out(report), _sizes(report), "", _beside_source(report)]
+    if output is None or report.widths[0].error is None:
+        return "\n".join(["Dry run: nothing was written.", "", _plan(report), "", *sizes])
+    lines = [f"Wrote {printable(output)} in {report.seconds:.1f} s."]
     if report.calibration_tokens:
         lines.append(_calibration(report.calibration_tokens, report.unreached))
-    return "\n".join([*lines, *_left_out(report), _sizes(report)])
+    folder = printable(shlex.quote(f"./{output}" if output.startswith("-") else output))
+    command = "chat" if report.writes_text else "inspect"
+    return "\n".join([*lines, *sizes, "", f"Next: anyprec {command} {folder}"])
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:
@@ -55,6 +52,11 @@ def inspected(summary: Summary) -> str:
     )
     recipe = printable(f"First quantized with: {', '.join(used)}")
     sections = [recipe, _plan(summary), _sizes(summary)]
+    if not summary.mixes and summary.bits_per_weight > 12:
+        sections.append(
+            "On rows this short, the wide widths' codebooks are large. For a smaller file, use\n"
+            "`quantize --compact`, or keep fewer widths: `--parent-bits 4`, or `export --bits 4`."
+        )
     if summary.verified_tensors:
         sections.append(f"All {summary.verified_tensors:,} stored tensors match their checksums.")
     return "\n\n".join(sections)
@@ -92,25 +94,45 @@ def evaluated(evaluation: Evaluation) -> str:
     )
 
 
-def _generation_started(bits: float) -> None:
-    print(
-        f"[{bits} bits{'' if isinstance(bits, int) else ' a weight'}]", file=sys.stderr, flush=True
+def serving(address: str, names: list[str]) -> str:
+    name, *others = map(printable, names)
+    more = f"\nFor another precision, add to that name: {' '.join(o[len(name) :] for o in others)}"
+    return f"Serving the model {name} at {address}. Ctrl-C stops it.{more if others else ''}"
+
+
+def precision(bits: float) -> str:
+    return f"{bits} bits{'' if isinstance(bits, int) else ' a weight'}"
+
+
+def written(generation: Generation) -> str:
+    rate, count = generation.tokens_per_second, generation.new_tokens
+    speed = "" if rate is None else f", {rate:.1f} tokens a second"
+    ending = {"length": ", cut off at the limit", "cancelled": ", stopped"}
+    return (
+        f"{count} token{'' if count == 1 else 's'}{speed}{ending.get(generation.finish_reason, '')}"
     )
 
 
-def _generation_finished(generation: Generation) -> None:
-    rate = generation.tokens_per_second
-    speed = "" if rate is None else f", {rate:.1f} tokens a second"
-    print(flush=True)
-    print(f"[{generation.new_tokens} tokens{speed}]", file=sys.stderr, flush=True)
-
-
-# The callbacks that make `generate` print as it goes. Only the model's text goes to stdout.
-STREAMING = {
-    "on_start": _generation_started,
-    "on_text": lambda text: print(text, end="", flush=True),
-    "on_finish": _generation_finished,
-}
+def _beside_source(report: QuantizeReport) -> str:
+    """Both sizes, in bits for each true parameter too."""
+    ratio = report.source_bytes / report.file_bytes
+    verdict = f"{ratio:.1f} times smaller" if ratio >= 1.05 else "no smaller"
+    sizes = {"source": report.source_bytes, "result": report.file_bytes}
+    lines = (
+        _table(
+            [
+                [name, _bytes(size), f"{8 * size / report.parameters:.1f} bits a parameter"]
+                for name, size in sizes.items()
+            ]
+        )
+        + f", {verdict}"
+    )
+    if report.compact_bytes and report.compact_bytes < report.file_bytes:
+        lines += (
+            f"\nWith --compact, the same widths would take about {_bytes(report.compact_bytes)}, "
+            f"{1 - report.compact_bytes / report.file_bytes:.0%} less. --bpw or --size goes lower."
+        )
+    return lines
 
 
 def _calibration(tokens: int, unreached: int) -> str:
@@ -177,11 +199,7 @@ def _widths(summary: Summary) -> str:
     rows.insert(0, ["bits", "error", "bits/weight", "model size"])
     if summary.widths[0].error is None:
         rows = [[row[0], *row[2:]] for row in rows]
-    hint = (
-        "\n\nOn rows this short, the wide widths' codebooks are large. For a smaller file, use\n"
-        "`quantize --compact`, or keep fewer widths: `--parent-bits 4`, or `export --bits 4`."
-    )
-    return _table(rows) + (hint if summary.bits_per_weight > 12 else "")
+    return _table(rows)
 
 
 def _estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:

@@ -7,6 +7,7 @@ from anyprec_quant.calibration.text import TextInput, find_text
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.checkpoints.staging import staged_file
 from anyprec_quant.errors import AnyprecError, check_choice
+from anyprec_quant.progress import doing
 
 
 def calibrate(
@@ -40,7 +41,7 @@ def calibrate(
     source = open_source(model, revision)
     inputs = [source.folder, *(found.files if found else [])]
     with staged_file(output, inputs=inputs, job="calibrate", overwrite=overwrite) as staging:
-        # This imports torch, which takes seconds that a refusal should not wait for.
-        from anyprec_quant.calibration.importances import write_importance
+        with doing("Importing torch and transformers"):  # A refusal should not wait for them.
+            from anyprec_quant.calibration.importances import write_importance
 
         return write_importance(source, None, staging.path, settings, staging.require_space)

@@ -2,31 +2,41 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass
+from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from anyprec_quant.calibration.text import TextInput, find_text
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.formats import (
-    AnyCheckpoint,
     CompactCheckpoint,
     Precision,
-    open_checkpoint,
+)
+from anyprec_quant.checkpoints.origin import Origin
+from anyprec_quant.checkpoints.runnable import (
+    Runnable,
+    Unquantized,
+    check_whole_bits,
+    open_runnable,
 )
 from anyprec_quant.checkpoints.sources.source import Source, open_source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_integer
-from anyprec_quant.progress import notify, progress_bar
+from anyprec_quant.progress import doing, notify, progress_bar
 from anyprec_quant.quality.plot import check_plot, draw_plot
 
 from .inspect import WidthSummary, sample_mixes, summarize_checkpoint, summarize_mix
+from .sizes import source_parameters
 
 if TYPE_CHECKING:
     import torch
 
     from anyprec_quant.quality.metrics import RunningMean, Scores
+
+Logits = Callable[["torch.Tensor", Precision], "torch.Tensor"]
 
 
 @dataclass(frozen=True)
@@ -66,7 +76,7 @@ class Evaluation:
 def evaluate(
     checkpoint: str | os.PathLike[str],
     *,
-    text: TextInput,
+    text: TextInput | None = None,
     reference: str | os.PathLike[str] | None = None,
     bits: int | Sequence[int] | None = None,
     seq_len: int | None = None,
@@ -82,10 +92,12 @@ def evaluate(
     """Score a checkpoint's widths on non-overlapping windows of a text, in float32.
 
     Args:
-        checkpoint: A folder or a Hub id that `quantize` wrote.
+        checkpoint: A folder or a Hub id that `quantize` wrote or, as a baseline, any other model.
         text: A file of plain text, JSON Lines, JSON, CSV, TSV or Parquet; or a list or data set
-            of strings, chats or records. An endless one needs `samples`.
-        reference: The original model, for KL divergence and top-1 agreement.
+            of strings, chats or records. An endless one needs `samples`. By default, a short
+            built-in text that calibration never sees.
+        reference: The original model, for KL divergence and top-1 agreement. By default the Hub
+            id that the checkpoint was made from, if it was; "none" does without.
         bits: One width or several. By default all, or for a compact checkpoint the mixes at
             whole numbers of bits a weight, and all that it holds.
         seq_len: Tokens in a window. By default 512, or the model's context if that is shorter.
@@ -97,46 +109,49 @@ def evaluate(
         text_column: The column or field of the text's records to read.
         bpw, size: One mix or several, of a compact checkpoint, as `export` takes them.
     """
-    found = find_text(text, text_column, keep=False)
-    opened = open_checkpoint(checkpoint, revision)
-    widths = _describe(opened, Precision.several(bits, bpw, size))
+    if text is None and text_column is not None:
+        raise AnyprecError("--text-column needs a text with columns. Give --text, or drop it.")
+    found = find_text([builtin_text()] if text is None else text, text_column, keep=False)
+    asked = Precision.several(check_whole_bits(bits), bpw, size)
+    opened = open_runnable(checkpoint, revision)
+    widths = _describe(opened, asked)
     for name, count, lowest in (("seq_len", seq_len, 2), ("samples", samples, 1)):
         if count is not None:
             check_integer(name, count, lowest)
     if plot is not None:
         check_plot(user_path(plot))
-    source = open_source(reference) if reference is not None else None
+    source = _open_reference(opened, reference)
 
-    # These import torch, which takes seconds that a refusal should not wait for.
-    from anyprec_quant.calibration.windows import text_windows
-    from anyprec_quant.model.devices import explain_out_of_memory, resolve_device
-    from anyprec_quant.model.runtime.loading import load
-    from anyprec_quant.model.streaming import StreamedModel
+    with doing("Loading the model"):
+        # These import torch, which takes seconds that a refusal should not wait for.
+        from anyprec_quant.calibration.windows import text_windows
+        from anyprec_quant.model.devices import explain_out_of_memory, resolve_device
+        from anyprec_quant.model.streaming import StreamedModel
 
+        target = resolve_device(device)
+        _require_language_heads(opened, source, trust_remote_code)
     trust: dict[str, Any] = {"trust_remote_code": trust_remote_code}
-    target = resolve_device(device)
-    _require_language_heads(opened, source, trust_remote_code)
     amount: dict[str, Any] = {"seq_len": seq_len, "samples": samples, "restart": True}
     # A first pass gives the bar its total, and shows a fault in the text before the long work.
     total = None
     if found.countable:  # A pipe or a generator can be read only once.
-        total = sum(1 for _ in text_windows(opened.folder, found, **amount, **trust))
+        with doing("Reading the text"):
+            total = sum(1 for _ in text_windows(opened.folder, found, **amount, **trust))
     elif samples is None and not found.files:
         notify(
             "The text has no length, and all of it will be read. If it is endless, give samples."
         )
     with explain_out_of_memory():
-        original = StreamedModel(source, device=target, exact=True, **trust) if source else None
-        model = load(
-            opened.folder, dtype="float32", **asdict(opened.covering(list(widths))), **trust
-        )
+        with doing("Loading the model"):
+            original = StreamedModel(source, device=target, exact=True, **trust) if source else None
+            model, logits = _load(opened, list(widths), target, trust_remote_code)
         if original is not None:
             _check_vocabulary(model, original.model)
         with (
             closing(text_windows(opened.folder, found, **amount, **trust)) as windows,
             progress_bar("Evaluating", windows, total=total, unit="window") as progress,
         ):
-            scores, baseline = _score(model.to(target), original, progress, list(widths))
+            scores, baseline = _score(logits, original, progress, list(widths))
 
     loss = next(iter(scores.values())).loss
     evaluation = Evaluation(
@@ -160,9 +175,33 @@ def evaluate(
     return evaluation
 
 
-def _describe(checkpoint: AnyCheckpoint, asked: list[Precision]) -> dict[Precision, WidthSummary]:
+def builtin_text() -> str:
+    return (resources.files("anyprec_quant.quality") / "evaluation.txt").read_text(encoding="utf-8")
+
+
+def _open_reference(opened: Runnable, reference: str | os.PathLike[str] | None) -> Source | None:
+    if reference is not None:
+        return None if reference == "none" else open_source(reference)
+    origin = None if isinstance(opened, Unquantized) else Origin.in_recipe(opened.recipe)
+    if origin is None:
+        return None
+    notify(f"Comparing with {origin.repo}, its source. `--reference none` does without.")
+    try:
+        return open_source(
+            f"hf://{origin.repo}" if "/" in origin.repo else origin.repo, origin.commit
+        )
+    except AnyprecError as error:
+        warnings.warn(f"Going on with no reference. {error}", stacklevel=3)
+        return None
+
+
+def _describe(checkpoint: Runnable, asked: list[Precision]) -> dict[Precision, WidthSummary]:
     """What to score, smallest first."""
-    if isinstance(checkpoint, CompactCheckpoint):
+    if isinstance(checkpoint, Unquantized):
+        whole, specs = checkpoint.covering(asked), source_parameters(checkpoint).values()
+        nbytes, count = sum(s.nbytes for s in specs), sum(math.prod(s.shape) for s in specs)
+        found = {whole: WidthSummary(checkpoint.label(whole), 0, 8 * nbytes / (count or 1), nbytes)}
+    elif isinstance(checkpoint, CompactCheckpoint):
         ladder, recipe = checkpoint.ladder, checkpoint.recipe
         found = {p: summarize_mix(recipe, ladder, p) for p in asked or sample_mixes(ladder, 1.0)}
     else:
@@ -172,28 +211,46 @@ def _describe(checkpoint: AnyCheckpoint, asked: list[Precision]) -> dict[Precisi
     return dict(sorted(found.items(), key=lambda item: item[1].bits_per_weight))
 
 
-def _require_language_heads(
-    checkpoint: AnyCheckpoint, reference: Source | None, trust: bool
-) -> None:
+def _require_language_heads(checkpoint: Runnable, reference: Source | None, trust: bool) -> None:
     """Refuse a classifier or an embedding model before any text or weight is read."""
     from anyprec_quant.model.classes import require_next_token
     from anyprec_quant.model.runtime.placement import source_tensors
     from anyprec_quant.model.skeleton import build_skeleton
 
-    ours = Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
+    tensors = checkpoint.tensors if isinstance(checkpoint, Source) else source_tensors(checkpoint)
+    ours = Source(checkpoint.folder, checkpoint.config, tensors)
     for what, source in (("evaluate", ours), ("--reference", reference)):
         if source is not None:
             with suppress(UnknownArchitecture):  # Loading it gives the better advice.
                 require_next_token(build_skeleton(source, trust).model, what)
 
 
+def _load(
+    opened: Runnable, widths: list[Precision], device: "torch.device", trust: bool
+) -> tuple[Any, Logits]:
+    """The model, and what gives its logits for a window."""
+    from anyprec_quant.model.runtime.loading import load, set_precision
+    from anyprec_quant.model.streaming import StreamedModel
+
+    if isinstance(opened, Unquantized):  # In float32 it would take twice the size of its files.
+        streamed = StreamedModel(opened, device=device, exact=True, trust_remote_code=trust)
+        return streamed.model, lambda window, _: streamed.logits(window)
+    largest = asdict(opened.covering(widths))
+    model = load(opened.folder, dtype="float32", **largest, trust_remote_code=trust).to(device)
+
+    def logits(window: "torch.Tensor", width: Precision) -> "torch.Tensor":
+        set_precision(model, **asdict(width))
+        return model(input_ids=window[None].to(model.device), use_cache=False).logits[0]
+
+    return model, logits
+
+
 def _score(
-    model: Any, original: Any, windows: Iterable["torch.Tensor"], widths: list[Precision]
+    logits: Logits, original: Any, windows: Iterable["torch.Tensor"], widths: list[Precision]
 ) -> tuple[dict[Precision, "Scores"], "Scores"]:
     """Go through the windows once, so that only one window's logits are ever held."""
     import torch
 
-    from anyprec_quant.model.runtime.loading import set_precision
     from anyprec_quant.quality.metrics import Scores, log_probabilities
 
     scores, baseline, expected = {width: Scores() for width in widths}, Scores(), None
@@ -203,9 +260,7 @@ def _score(
                 expected = log_probabilities(original.logits(window))
                 baseline.add(expected, window)
             for width in widths:
-                set_precision(model, **asdict(width))
-                output = model(input_ids=window[None].to(model.device), use_cache=False)
-                scores[width].add(log_probabilities(output.logits[0]), window, expected)
+                scores[width].add(log_probabilities(logits(window, width)), window, expected)
     return scores, baseline
 
 

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from anyprec_quant.checkpoints.card import write_card
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.folder import copy_companions
 from anyprec_quant.checkpoints.formats import (
@@ -14,11 +15,14 @@ from anyprec_quant.checkpoints.formats import (
     describe_mismatches,
     open_checkpoint,
 )
+from anyprec_quant.checkpoints.runnable import check_whole_bits
 from anyprec_quant.checkpoints.staging import staged_folder
 from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES
 from anyprec_quant.errors import AnyprecError, check_choice
 from anyprec_quant.exports import any_precision_llm, anyprec, dense
 from anyprec_quant.exports.request import Request
+
+from .mistakes import refuse_gguf
 
 FORMATS = {
     "anyprec": anyprec.write,
@@ -60,13 +64,14 @@ def export(
     Returns:
         The output's path.
     """
+    refuse_gguf(output)
     check_choice("format", format, FORMATS)
     if dtype is not None:
         dtype = check_choice("dtype", str(dtype).removeprefix("torch."), WEIGHT_DTYPES)
         if format != "dense":
             raise AnyprecError("--dtype is only for --format dense. Add that, or leave it out.")
     opened = open_checkpoint(checkpoint, revision)
-    precision = Precision.of(bits, bpw, size)
+    precision = Precision.of(check_whole_bits(bits), bpw, size)
     opened.choose(precision)
     widest = opened.check_bits(bits)
     opened.check_codebooks([widest] if format == "dense" else range(widest + 1))
@@ -81,4 +86,5 @@ def export(
             )
         copy_companions(opened.folder, staging.path)
         FORMATS[format](Request(opened, staging, precision, dtype, changed))
+        write_card(staging.path, opened, precision, format)
     return user_path(output)

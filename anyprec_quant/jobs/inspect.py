@@ -23,6 +23,8 @@ from anyprec_quant.checkpoints.formats import (
 )
 from anyprec_quant.checkpoints.tensorfile import Spec
 
+from .sizes import parameters_of
+
 
 @dataclass(frozen=True)
 class WidthSummary:
@@ -48,6 +50,7 @@ class Summary:
     tensors: dict[str, dict[str, Any]]
     """Each quantized tensor's record, as in config.json."""
     parameters: int
+    """Without stored masks, or a second copy of a tied table."""
     quantized_parameters: int
     bits_per_weight: float
     """Of the quantized tensors, with the codebooks of all widths."""
@@ -82,16 +85,19 @@ def summarize_checkpoint(checkpoint: Checkpoint) -> Summary:
     if isinstance(checkpoint, CompactCheckpoint):
         return summarize_ladder(checkpoint.recipe, checkpoint.ladder)
     specs = {name: tensor.spec for name, tensor in checkpoint.tensors.items()}
-    return summarize(checkpoint.recipe, checkpoint.records, specs)
+    return summarize(checkpoint.recipe, checkpoint.records, specs, checkpoint.config)
 
 
 def summarize(
-    recipe: dict[str, Any], records: Mapping[str, Record], specs: Mapping[str, Spec]
+    recipe: dict[str, Any],
+    records: Mapping[str, Record],
+    specs: Mapping[str, Spec],
+    config: dict[str, Any],
 ) -> Summary:
     """Describe a checkpoint, written or planned, whose stored tensors are `specs`."""
     ours = stored_specs(records)
-    copied = [spec for name, spec in specs.items() if name not in ours]
-    copied_bytes = sum(spec.nbytes for spec in copied)
+    copied = {name: spec for name, spec in specs.items() if name not in ours}
+    copied_bytes = sum(spec.nbytes for spec in copied.values())
     our_bytes = sum(specs[name].nbytes for name in ours)
     weights = sum(record.matrix.size for record in records.values())
 
@@ -109,7 +115,8 @@ def summarize(
     return Summary(
         recipe=recipe,
         tensors={name: record.to_json() for name, record in records.items()},
-        parameters=weights + sum(math.prod(spec.shape) for spec in copied),
+        parameters=weights
+        + sum(math.prod(s.shape) for s in parameters_of(config, copied).values()),
         quantized_parameters=weights,
         bits_per_weight=8 * our_bytes / weights,
         file_bytes=our_bytes + copied_bytes,

@@ -86,7 +86,7 @@ class Plan:
 
     def summary(self) -> Summary:
         specs = {name: spec for part in self.parts() for name, spec in part.specs.items()}
-        return summarize(self.recipe.to_json(), self.records, specs)
+        return summarize(self.recipe.to_json(), self.records, specs, self.source.config)
 
 
 @dataclass(frozen=True)

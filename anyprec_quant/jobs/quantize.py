@@ -13,20 +13,26 @@ from pathlib import Path
 from typing import Any
 
 from anyprec_quant.calibration.settings import DEFAULT_TOKENS
+from anyprec_quant.checkpoints.card import write_card, writes_text
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.folder import copy_companions
-from anyprec_quant.checkpoints.formats import open_checkpoint, write_config
+from anyprec_quant.checkpoints.formats import Precision, open_checkpoint, write_config
+from anyprec_quant.checkpoints.origin import Origin
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.checkpoints.staging import Staging, check_output, flush, staged_folder
+from anyprec_quant.errors import AnyprecError
 from anyprec_quant.exports import anyprec
 from anyprec_quant.exports.request import Request
 from anyprec_quant.pipeline.pool import open_executor
 from anyprec_quant.pipeline.shards import missing_bytes, write_shards
+from anyprec_quant.progress import doing
 from anyprec_quant.refinement.settings import READ_TOKENS
 
 from .inspect import Summary, summarize_checkpoint
+from .mistakes import refuse_gguf
 from .plan import Plan, fit_widths, make_plan
 from .recipe import is_given, make_recipe
+from .sizes import compact_bytes, source_parameters
 
 _MEASURED = "importance.safetensors"
 _NOT_CALIBRATED: dict[str, Any] = {"calibration_tokens": 0, "unreached": 0}
@@ -42,11 +48,17 @@ class QuantizeReport(Summary):
     """The matrices or experts that calibration never reached, and which got equal importances."""
     left_out: list[str] = field(default_factory=list, kw_only=True)
     """The source's tensors that a compact checkpoint does without, as the model rebuilds them."""
+    source_bytes: int = field(default=0, kw_only=True)
+    """The size of the source's parameters, in its own dtypes."""
+    compact_bytes: int | None = field(default=None, kw_only=True)
+    """After a plain run, about what `compact` would write for the same widths."""
+    writes_text: bool = field(default=True, kw_only=True)
+    """False if config.json names a model with no language head."""
 
 
 def quantize(
     model: str | os.PathLike[str],
-    output: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
     *,
     config: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
@@ -57,8 +69,8 @@ def quantize(
     Args:
         model: A folder or a Hub id, with safetensors weights.
         output: The folder to write. It appears only when complete; after a failure or an
-            interruption, the same call goes on from the last finished shard.
-        config: A TOML recipe that holds options. Those given here win.
+            interruption, the same call goes on from the last finished shard. A dry run needs none.
+        config: A TOML recipe that holds options, or a built-in one's name. Those given here win.
         executor: Runs the tasks in place of a local pool. Its workers need this package, and
             must see the model and the output at the same paths.
         **options: The flags of `anyprec quantize`, with their defaults: seed_bits=3,
@@ -75,13 +87,19 @@ def quantize(
     """
     started = time.perf_counter()
     recipe = make_recipe(config, options)
-    if not recipe.dry_run:
+    if recipe.dry_run:
+        output = None
+    elif output is None:
+        raise AnyprecError("There is no OUT. Name the folder to write, or pass --dry-run.")
+    else:
+        refuse_gguf(output)
         # Before any download. Staging checks again, against the model's real folder.
         check_output(output, [user_path(model), *recipe.files], recipe.overwrite)
     source = open_source(model, recipe.revision, headers_only=recipe.dry_run)
     recipe = fit_widths(source, recipe, is_given("parent_bits", config, options))
-    plan = make_plan(source, recipe)
-    if recipe.dry_run:
+    with doing("Finding the model's weights"):
+        plan = make_plan(source, recipe)
+    if output is None:
         summary, measured = plan.summary(), _NOT_CALIBRATED
     else:
         scratch_bytes = _check_improvement(plan)
@@ -94,15 +112,25 @@ def quantize(
                 with open_executor(recipe.workers, recipe.scheduler, executor) as pool:
                     compiled = pool.submit(*plan.compilation())  # While the model is calibrated.
                     _calibrate(plan, whole)
-                    compiled.result()
+                    with doing("Starting the workers"):
+                        compiled.result()
                     _cluster(plan, whole, pool)
             _improve(plan, whole)
             _cut(plan, whole, staging)
             measured = staging.recall("calibration") or _NOT_CALIBRATED
-            summary = summarize_checkpoint(open_checkpoint(staging.path))
+            written = open_checkpoint(staging.path)
+            write_card(staging.path, written, Precision())
+            summary = summarize_checkpoint(written)
             # Leaving this block publishes the output.
+    left_out, parameters = plan.left_out, source_parameters(source)
     return QuantizeReport(
-        **vars(summary), seconds=time.perf_counter() - started, left_out=plan.left_out, **measured
+        **vars(summary),
+        **measured,
+        seconds=time.perf_counter() - started,
+        left_out=left_out,
+        source_bytes=sum(spec.nbytes for name, spec in parameters.items() if name not in left_out),
+        compact_bytes=None if recipe.compact else compact_bytes(source, plan.records),
+        writes_text=writes_text(source.config),
     )
 
 
@@ -110,7 +138,8 @@ def _calibrate(plan: Plan, staging: Staging) -> None:
     """Measure the importances, unless the recipe brings them or does without."""
     if not plan.recipe.calibrates or staging.recall("calibration") is not None:
         return
-    from anyprec_quant.calibration.importances import write_importance
+    with doing("Importing torch and transformers"):
+        from anyprec_quant.calibration.importances import write_importance
 
     path, settings = staging.scratch / _MEASURED, plan.recipe.calibration_settings
     report = write_importance(plan.source, plan.matrices, path, settings, staging.require_space)
@@ -128,7 +157,9 @@ def _cluster(plan: Plan, staging: Staging, pool: Executor) -> None:
         name: replace(record, errors=dict(zip(record.widths, notes[name], strict=True)))
         for name, record in plan.records.items()
     }
-    write_config(staging.path, source.config, plan.stored_recipe(parts), measured, checksums)
+    origin = Origin.of_snapshot(source.folder)  # For `evaluate` and the model card.
+    recipe = plan.stored_recipe(parts) | (origin.to_recipe() if origin else {})
+    write_config(staging.path, source.config, recipe, measured, checksums)
     staging.remember("quantized", True)
 
 
@@ -157,9 +188,10 @@ def _check_improvement(plan: Plan) -> int:
     """Refuse now what `_improve` would fail on. Returns the scratch disk that it needs."""
     if not plan.recipe.improves:
         return 0
-    from anyprec_quant.refinement.stages import check
+    with doing("Checking the text and the memory"):
+        from anyprec_quant.refinement.stages import check
 
-    return check(plan.source, plan.records, plan.recipe.refinement)
+        return check(plan.source, plan.records, plan.recipe.refinement)
 
 
 def _importance_file(plan: Plan, staging: Staging) -> Path | None:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from difflib import get_close_matches
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
@@ -13,8 +14,10 @@ from anyprec_quant.calibration.settings import METHODS, Calibration
 from anyprec_quant.calibration.text import Records, Text
 from anyprec_quant.checkpoints.documents import read_toml, user_path
 from anyprec_quant.checkpoints.formats import Precision, check_bpw, check_size
-from anyprec_quant.errors import AnyprecError, check_choice, check_integer, nearest
+from anyprec_quant.errors import AnyprecError, check_choice, check_integer
 from anyprec_quant.refinement.settings import Refinement
+
+from .mistakes import INSTEAD
 
 CALIBRATIONS = ("builtin", "none")
 _RANGES = {
@@ -129,7 +132,7 @@ class Recipe:
 
 def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any]) -> Recipe:
     """The defaults, overridden by the recipe file `config`, overridden by `options`."""
-    saved = _read_recipe(user_path(config)) if config is not None else {}
+    saved = _read_recipe(_find_recipe(config)) if config is not None else {}
     recipe = Recipe(**_merge(saved, _parse(options, Path())))
     if recipe.seed_bits > recipe.parent_bits:
         raise AnyprecError(
@@ -154,7 +157,7 @@ def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any
 def is_given(key: str, config: str | os.PathLike[str] | None, options: Mapping[str, Any]) -> bool:
     """Whether `make_recipe` takes an option from the caller or the file, not from the defaults."""
     return options.get(key) is not None or (
-        config is not None and key in _read_recipe(user_path(config))
+        config is not None and key in _read_recipe(_find_recipe(config))
     )
 
 
@@ -173,12 +176,30 @@ def _merge(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     return {"seed_bits": MIN_BITS} | options if options.get("compact") else options
 
 
+def _find_recipe(config: str | os.PathLike[str]) -> Path:
+    """The file of that name, or else the built-in recipe."""
+    if (path := user_path(config)).is_file():
+        return path
+    package = Path(__file__).resolve().parents[1]
+    # In a checkout the first is a link to the second, or without symlinks a text file.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    built_in = {file.stem: file for file in sorted(folder.glob("*.toml"))}
+    if config not in built_in:
+        raise AnyprecError(
+            f"There is no file {path} for --config. Give a TOML recipe's path, or one of "
+            f"{', '.join(built_in)}."
+        )
+    return built_in[str(config)]
+
+
 def _read_recipe(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise AnyprecError(f"There is no file {path} for --config. Give a TOML recipe's path.")
     table = read_toml(path)
     options = {key.replace("-", "_"): value for key, value in table.items()}
     try:
+        if sections := [key for key, value in table.items() if isinstance(value, dict)]:
+            raise AnyprecError(
+                f"a recipe has no sections. Remove [{sections[0]}], and put its keys at the top."
+            )
         if len(options) < len(table):
             raise AnyprecError("a key stands twice, with - and with _. Remove one.")
         if not isinstance(given := options.get("calibration", ""), str):
@@ -198,12 +219,22 @@ def _parse(options: Mapping[str, Any], base: Path) -> dict[str, Any]:
     defaults = {field.name: field.default for field in fields(Recipe)}
     for key in options:
         if key not in defaults:
-            raise AnyprecError(f"Unknown option {key!r}. Did you mean {nearest(key, defaults)}?")
+            raise AnyprecError(f"Unknown option {key!r}. {_advice(key, list(defaults))}")
     return {
         key: _convert(key, value, defaults[key], base)
         for key, value in options.items()
         if value is not None
     }
+
+
+def _advice(key: str, known: list[str]) -> str:
+    if key in ("model", "output", "out"):
+        return "The model and the output are the command's arguments."
+    if key in INSTEAD:
+        return INSTEAD[key]
+    if twins := get_close_matches(key[:200].lower(), known, 1, 0.7):
+        return f"Did you mean {twins[0]}?"
+    return "The options are the flags that `anyprec quantize --help` lists."
 
 
 def _convert(key: str, value: Any, default: Any, base: Path) -> Any:

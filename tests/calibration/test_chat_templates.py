@@ -9,8 +9,8 @@ from transformers import AutoConfig
 
 from anyprec_quant.calibration.windows import text_windows
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.model.runtime.generation import encode_prompt
 from anyprec_quant.model.tokenizer import load_tokenizer
+from anyprec_quant.writing.prompts import encode_chat
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*too few to trust")
 
@@ -121,7 +121,8 @@ def test_the_processors_template_is_used(tmp_path, name, template):
     (save(tmp_path) / name).write_text(json.dumps({"chat_template": template}))
     assert rendered(tmp_path, {"messages": [ASK, SAY]}) == [RENDERED]
     tokenizer = load_tokenizer(tmp_path, AutoConfig.from_pretrained(tmp_path))
-    assert tokenizer.decode(encode_prompt(tokenizer, "Hi", chat=True)) == "<s>user: Hi</s>"
+    prompt = encode_chat(tokenizer, [{"role": "user", "content": "Hi"}], "")
+    assert tokenizer.decode(prompt.tokens) == "<s>user: Hi</s>"
 
 
 def test_the_tokenizers_own_template_wins(tmp_path):

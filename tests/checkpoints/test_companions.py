@@ -9,7 +9,7 @@ from handmade import file_bytes, quantize_plainly, save_source
 
 from anyprec_quant import export
 
-OURS = {"config.json", "model.safetensors", "model.safetensors.index.json"}
+OURS = {"README.md", "config.json", "model.safetensors", "model.safetensors.index.json"}
 
 
 def write(folder, *names):
@@ -38,7 +38,7 @@ def test_links_are_followed_only_inside_the_folder(tmp_path):
         "d": "../model-twin/key",
         "e": ".git/config",
         "docs/deep/f": "../../../blobs",
-        "README.md": "docs/deep/card.md",
+        "NOTES.md": "docs/deep/card.md",
         "docs/up": "..",
         "broken": "nothing",
         "loop": "loop",
@@ -47,7 +47,7 @@ def test_links_are_followed_only_inside_the_folder(tmp_path):
         (model / name).symlink_to(target)
     os.mkfifo(model / "pipe")
     files, (outside, unreadable) = copied(model, tmp_path / "out")
-    assert files == dict.fromkeys(["README.md", "docs/deep/card.md"], b"docs/deep/card.md")
+    assert files == dict.fromkeys(["NOTES.md", "docs/deep/card.md"], b"docs/deep/card.md")
     assert "lead out of the model's folder: a, b, c, d, docs/deep/f, e." in outside
     assert "broken, docs/up, loop, pipe." in unreadable
 

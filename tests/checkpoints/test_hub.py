@@ -15,6 +15,8 @@ import pytest
 from handmade import COMMAND, UP, file_bytes, normal, quantize_plainly, save_source
 
 from anyprec_quant.checkpoints.companions import MAX_COMPANION_BYTES
+from anyprec_quant.checkpoints.sources.hub import parse_address
+from anyprec_quant.errors import AnyprecError
 
 COMMIT = "a" * 40
 
@@ -97,11 +99,16 @@ def run_command(tmp_path, port, *arguments, program=COMMAND, **variables):
 
 
 def test_only_what_the_index_lists_is_downloaded(hub, tmp_path):
-    result = run(tmp_path, hub.server_port, "org/model")
+    address = f"http://127.0.0.1:{hub.server_port}/org/model/tree/main"  # As a browser shows it.
+    result = run(tmp_path, hub.server_port, address)
     assert result.returncode == 0, result.stderr
     assert hub.downloaded == set(file_bytes(tmp_path / "source"))
     local = quantize_plainly(tmp_path / "source", tmp_path / "local")
-    assert file_bytes(tmp_path / "out") == file_bytes(local)
+    written, named = file_bytes(tmp_path / "out"), {"config.json": b"", "README.md": b""}
+    assert written | named == file_bytes(local) | named
+    recipe = json.loads(written["config.json"])["quantization_config"]["recipe"]
+    assert (recipe["source"], recipe["source_revision"]) == ("org/model", COMMIT)
+    assert b"base_model: org/model\n" in written["README.md"]
 
 
 @pytest.mark.parametrize("method", ["fp8", "fbgemm_fp8"])
@@ -145,6 +152,41 @@ def test_refusals_say_which(hub, tmp_path, arguments, cause):
     result = run(tmp_path, hub.server_port, *arguments)
     assert result.returncode == 1
     assert cause in result.stderr.splitlines()[-1]
+
+
+def test_an_id_in_the_outputs_place_is_noticed(hub, tmp_path):
+    result = run_command(tmp_path, hub.server_port, "quantize", "out/new", "org/model")
+    assert "look swapped: put org/model first" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("address", "revision"),
+    [
+        ("https://huggingface.co/a/b", None),
+        ("www.huggingface.co/a/b/?library=transformers#usage", None),
+        ("https://hf.co/a/b/blob/main/config.json ", None),
+        ("https://huggingface.co/a/b/discussions/3", None),
+        ("https://huggingface.co/a/b.git", None),
+        ("https://huggingface.co/a/b/tree/refs%2Fpr%2F3", "refs/pr/3"),
+        ("https://huggingface.co/a/b/commit/abc", "abc"),
+    ],
+)
+def test_an_address_is_its_id(address, revision):
+    assert parse_address(address) == ("a/b", revision)
+
+
+@pytest.mark.parametrize(
+    ("address", "cause"),
+    [
+        ("https://huggingface.co/datasets/a/b", "not the address of a model"),
+        ("https://example.org/a/b", "not the address of a model"),
+        ("https://huggingface.co/a/b/tree/main/step-5", "inside a model's repository"),
+        ("https://huggingface.co/a/b/tree/v1", "another revision"),
+    ],
+)
+def test_an_address_of_something_else(address, cause):
+    with pytest.raises(AnyprecError, match=cause):
+        parse_address(address, "v2")
 
 
 def test_no_network(tmp_path):

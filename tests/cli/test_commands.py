@@ -1,4 +1,6 @@
+import io
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +9,7 @@ import pytest
 from handmade import COMMAND, file_bytes
 
 from anyprec_quant.cli.main import main
+from anyprec_quant.cli.terminal import show
 
 
 @pytest.fixture
@@ -27,17 +30,18 @@ def anyprec(capsys, tmp_path, monkeypatch):
 def test_every_command_in_turn(anyprec, tiny_llama):
     Path("text.txt").write_text("Some words to score, and a few more.")
     assert "14 tensors" in anyprec("calibrate", tiny_llama, "saved", "--text", "text.txt")
-    assert "mlp.up_proj" in anyprec("quantize", tiny_llama, "out", "--dry-run")
+    assert "mlp.up_proj" in anyprec("quantize", tiny_llama, "--dry-run")
     printed = anyprec("quantize", tiny_llama, "out", "--importance", "saved", "--workers", 1)
     for width in json.loads(anyprec("inspect", "out", "--json"))["widths"]:
         row = [str(width["bits"]), f"{width['error']:.2%}", f"{width['bits_per_weight']:.2f}"]
         assert row in [line.split()[:3] for line in printed.splitlines()]
+    assert printed.endswith("Next: anyprec chat out\n") and "With --compact" in printed
     anyprec("export", "out", "narrow", "--bits", 4)
     assert "importance=file" in anyprec("inspect", "narrow")
     evaluate = ["evaluate", "narrow", "--text=text.txt", "--reference", tiny_llama, "--seq-len=9"]
     kl = json.loads(anyprec(*evaluate, "--json"))["widths"][0]["kl"]
     assert f"{kl['value']:.6f} +/- {kl['standard_error']:.6f}" in anyprec(*evaluate, "--plot=a.svg")
-    generate = ["generate", "narrow", "Hello", "--bits=3", "--bits=4", "--max-new-tokens=5"]
+    generate = ["generate", "narrow", "Hello", "--bits=3,4", "--max-new-tokens=5"]
     texts = [generation["text"] for generation in json.loads(anyprec(*generate, "--json"))]
     assert anyprec(*generate) == f"{texts[0]}\n{texts[1]}\n"
 
@@ -109,3 +113,84 @@ def test_the_script_is_the_command(tiny_llama, tiny_checkpoint, tmp_path):
     command = [sys.executable, script, tiny_llama, tmp_path / "out", "--calibration", "none"]
     subprocess.run(command, check=True)
     assert file_bytes(tmp_path / "out") == file_bytes(tiny_checkpoint)
+
+
+def pipe(monkeypatch, data):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(data))))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_prompt_from_stdin(anyprec, tiny_checkpoint, monkeypatch, encoding):
+    pipe(monkeypatch, "Olé\r\ntwo\r\n".encode(encoding))
+    [result] = json.loads(anyprec("generate", tiny_checkpoint, "-", "--max-new-tokens=1", "--json"))
+    assert result["prompt_tokens"] == len("Olé\ntwo".encode())
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"), [(b"", "no text on stdin"), (b"a\nOl\xe9", "Line 2 of stdin is not UTF-8")]
+)
+def test_stdin_that_is_no_prompt(monkeypatch, data, cause):
+    pipe(monkeypatch, data)
+    with pytest.raises(SystemExit, match=cause):
+        main(["generate", "model", "-"])
+
+
+def test_a_chat_through_a_pipe(anyprec, compact_checkpoint, monkeypatch):
+    lines = ["Hi", "", "/bits 4", "/etc/hosts?", "/clear", "/bpw 3.5", "//bits", "/quit", "Unread"]
+    pipe(monkeypatch, "\n".join(lines).encode())
+    flags = ["--bits=3", "--max-new-tokens=2", "--json"]
+    answers = list(map(json.loads, anyprec("chat", compact_checkpoint, *flags).splitlines()))
+    assert [answer["bits"] for answer in answers] == [3, 4, pytest.approx(3.5, abs=0.04)]
+    assert answers[2]["prompt_tokens"] == len("User: /bits\nAssistant:")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"), [("/bit 4", "no command /bit"), ("/bits 3.5", "use /bpw 3.5")]
+)
+def test_a_mistake_in_a_pipe_ends_the_chat(tiny_checkpoint, monkeypatch, capsys, line, cause):
+    pipe(monkeypatch, f"{line}\nHi\n".encode())
+    with pytest.raises(SystemExit, match=cause):
+        main(["chat", str(tiny_checkpoint)])
+    assert capsys.readouterr().out == ""
+
+
+def test_a_model_cannot_steer_the_terminal(monkeypatch):
+    screen, line = os.openpty()
+    with os.fdopen(screen, "rb", 0) as shown, os.fdopen(line, "w", encoding="utf-8") as stdout:
+        monkeypatch.setattr(sys, "stdout", stdout)
+        show("é\t\x1b[2J\x9b\r.")
+        monkeypatch.undo()
+        assert shown.read(100).decode() == "é\t\\x1b[2J\\x9b."
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        ("quantize SOURCE out --bits 4", "no --bits.*--bpw N.*--parent-bits N"),
+        ("quantize SOURCE out --seed=42", "no --seed. Use --random-state"),
+        ("generate PACKED Hi --seed 42", "no --seed. Use --random-state"),
+        ("quantize SOURCE", "no OUT"),
+        ("quantize SOURCE out --bpw 3 --bpw 4", "takes one --bpw"),
+        ("quantize SOURCE out.GGUF", "not be GGUF"),
+        ("generate PACKED Hi --bits 3.5", "--bits must be a whole number.*--bpw 3.5"),
+        ("evaluate PACKED --bits 3,4.5", "--bpw 4.5"),
+        ("evaluate PACKED --bits 3-8", "such as 3,8"),
+        ("export PACKED x.gguf", "not be GGUF"),
+        ("export PACKED out --bits 3 --bits 8", "takes one --bits, and got 3 and 8"),
+        ("export PACKED out --bits 3,8", "takes one --bits"),
+        ("quantize out SOURCE", "swapped"),
+        ("quantize PACKED SOURCE --overwrite", "swapped"),
+        ("calibrate out SOURCE", "swapped"),
+        ("export out PACKED --overwrite", "swapped"),
+        ("generate Hello PACKED", "swapped"),
+        ("quantize SOURCE PACKED", r"Error: \S+ exists"),
+    ],
+)
+def test_common_mistakes_get_their_cure(
+    tiny_llama, tiny_checkpoint, tmp_path, monkeypatch, arguments, advice
+):
+    monkeypatch.chdir(tmp_path)
+    folders = {"SOURCE": str(tiny_llama), "PACKED": str(tiny_checkpoint)}
+    with pytest.raises(SystemExit, match=advice):
+        main([folders.get(word, word) for word in arguments.split()])
+    assert not any(tmp_path.iterdir())

@@ -1,12 +1,17 @@
 import math
+import shutil
 
+import huggingface_hub
 import numpy as np
 import pytest
 import torch
+from runtime_support import edit_config
 from tiny import byte_tokenizer, save_model
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification
 
-from anyprec_quant import AnyprecError, evaluate, export, quantize
+from anyprec_quant import AnyprecError, evaluate, export, inspect, quantize
+from anyprec_quant.calibration.windows import builtin_text as calibration_text
+from anyprec_quant.jobs.evaluate import builtin_text
 from anyprec_quant.quality.metrics import RunningMean
 
 TEXT = "Five boxing wizards jump quickly, and then they rest for a while. " * 2
@@ -90,3 +95,41 @@ def test_a_full_accelerator_is_explained(tiny_checkpoint, text, monkeypatch):
     monkeypatch.setattr(torch.nn.Embedding, "forward", fill)
     with pytest.raises(AnyprecError, match="--device cpu"):
         evaluate(tiny_checkpoint, text=text)
+
+
+def test_the_built_in_text_is_not_calibrations(tiny_checkpoint):
+    def phrases(text):
+        words = text.lower().split()
+        return {tuple(words[i : i + 5]) for i in range(len(words) - 4)}
+
+    assert not phrases(builtin_text()) & phrases(calibration_text())
+    options = {"bits": 3, "samples": 2, "seq_len": 40}
+    given = evaluate(tiny_checkpoint, text=[builtin_text()], **options)
+    assert evaluate(tiny_checkpoint, **options) == given
+    with pytest.raises(AnyprecError, match="--text-column needs"):
+        evaluate(tiny_checkpoint, text_column="body")
+
+
+def test_an_unquantized_model_is_a_baseline(tiny_llama, tiny_checkpoint):
+    expected = evaluate(tiny_checkpoint, reference=tiny_llama, bits=3, samples=1, seq_len=40)
+    [row] = evaluate(tiny_llama, reference=tiny_llama, samples=1, seq_len=40).widths
+    assert (row.bits, row.perplexity, row.kl.value) == (16, expected.reference_perplexity, 0)
+    assert row.model_bytes == 2 * inspect(tiny_checkpoint).parameters
+    with pytest.raises(AnyprecError, match="not quantized"):
+        evaluate(tiny_llama, bits=4)
+
+
+def test_a_source_on_the_hub_is_remembered(tiny_llama, tmp_path, monkeypatch):
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
+    repo = tmp_path / "cache/models--org--tiny"
+    (shutil.copytree(tiny_llama, repo / "snapshots" / ("a" * 40)) / "README.md").touch()
+    quantize("org/tiny", tmp_path / "all", revision="a" * 40, calibration="none", workers=1)
+    narrow, options = export(tmp_path / "all", tmp_path / "3", bits=3), {"samples": 1, "seq_len": 9}
+    assert evaluate(narrow, **options) == evaluate(narrow, reference=tiny_llama, **options)
+    assert evaluate(narrow, reference="none", **options).widths[0].kl is None
+    shutil.rmtree(repo)
+    with pytest.warns(UserWarning, match="Going on with no reference"):
+        assert evaluate(narrow, **options).widths[0].kl is None
+    # A stranger's checkpoint cannot point at a folder.
+    edit_config(narrow, lambda c: c["quantization_config"]["recipe"].update(source=str(tiny_llama)))
+    assert evaluate(narrow, **options).widths[0].kl is None

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 import torch
-from runtime_support import dense_model, quantized
+from runtime_support import dense_model, edit_tensors, quantized
 from transformers import AutoTokenizer
 
 from anyprec_quant import AnyprecError, generate
@@ -63,7 +63,16 @@ def test_short_and_long_prompts(checkpoint):
 
 
 @pytest.mark.parametrize(
-    "option", [{"bits": [3, 9]}, {"max_new_tokens": 0}, {"temperature": -1}, {"device": "abacus"}]
+    "option",
+    [
+        {"bits": [3, 9]},
+        {"max_new_tokens": 0},
+        {"temperature": -1},
+        {"device": "abacus"},
+        {"top_p": 90},
+        {"top_k": -1},
+        {"repetition_penalty": float("nan")},
+    ],
 )
 def test_bad_options_are_named(checkpoint, option):
     with pytest.raises(AnyprecError, match=next(iter(option))):
@@ -107,3 +116,32 @@ def test_a_template_that_fails_is_named(checkpoint, tmp_path):
     (folder / "chat_template.jinja").write_text("{{ raise_exception('No system turn') }}")
     with pytest.raises(AnyprecError, match=r"No system turn.*--no-chat"):
         generate(folder, "Hi")
+
+
+@pytest.mark.parametrize("option", [{"top_p": 0.3}, {"top_k": 3}, {"repetition_penalty": 5.0}])
+def test_sampling_is_transformers_own(checkpoint, option):
+    tokenizer = AutoTokenizer.from_pretrained(checkpoint)
+    prompt, model = tokenizer("Hi", return_tensors="pt").input_ids, dense_model(checkpoint, 8)
+    texts = []
+    for extra in ({}, option):
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            tokens = model.generate(prompt, max_new_tokens=25, do_sample=True, **extra)[0, 2:]
+        texts.append(tokenizer.decode(tokens, skip_special_tokens=True))
+    [result] = generate(checkpoint, "Hi", max_new_tokens=25, temperature=1, **option)
+    assert result.text == texts[1] != texts[0]
+
+
+def test_an_unquantized_model_is_a_baseline(checkpoint, tmp_path):
+    dense_model(checkpoint, 3)
+    folder = shutil.copytree(checkpoint.with_name("packed-dense3"), tmp_path / "dense")
+    [dense], [packed] = generate(folder, "Hello"), generate(checkpoint, "Hello", bits=3)
+    assert (dense.bits, dense.text, dense.finish_reason) == (32, packed.text, packed.finish_reason)
+    with pytest.raises(AnyprecError, match="not quantized"):
+        generate(folder, "Hello", bits=3)
+    edit_tensors(folder, lambda tensors: tensors.pop("model.norm.weight"))
+    with pytest.raises(AnyprecError, match=r"needs model\.norm\.weight"):
+        generate(folder, "Hello")
+    (folder / "adapter_config.json").write_text("{}")
+    with pytest.raises(AnyprecError, match="LoRA adapter"):
+        generate(folder, "Hello")

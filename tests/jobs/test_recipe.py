@@ -16,9 +16,18 @@ CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_shipped_recipes_run(tiny_llama, tmp_path, config):
     short = {"samples": 8, "seq_len": 32}
-    quantize(tiny_llama, tmp_path / "out", config=config, workers=1, **short)
+    quantize(tiny_llama, tmp_path / "out", config=config.stem, workers=1, **short)
     wanted = {key.replace("-", "_"): value for key, value in read_toml(config).items()} | short
     assert wanted.items() <= inspect(tmp_path / "out").recipe.items()
+
+
+def test_a_file_wins_over_a_built_in_recipe(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("small").mkdir()
+    Path("best").write_text("parent-bits = 5")
+    assert (make_recipe("best", {}).parent_bits, make_recipe("small", {}).parent_bits) == (5, 4)
+    with pytest.raises(AnyprecError, match="one of any-precision-llm, best, data-free, small"):
+        make_recipe("bets", {})
 
 
 def test_flags_win_and_paths_start_at_the_recipe(tmp_path):
@@ -47,6 +56,11 @@ def test_flags_win_and_paths_start_at_the_recipe(tmp_path):
         ('text-column = "body"', "needs a --calibration file"),
         ("exclude = [1]", "list of globs"),
         ("trust-remote-code = true", "as a flag"),
+        ("bits = 4", "--bpw N.*--parent-bits N"),
+        ("seed = 42", "Use --random-state"),
+        ("[quantize]\nparent-bits = 4", r"no sections. Remove \[quantize\]"),
+        ('model = "gpt2"', "the command's arguments"),
+        ("group_size = 128", "--help"),
         ("seed-bits: 3", "not valid TOML.*line 1"),
     ],
 )

@@ -75,11 +75,14 @@ def test_another_module_run_with_m_keeps_its_path(tmp_path):
 
 
 def test_a_checkout_without_symlinks(tmp_path):
-    ignore = shutil.ignore_patterns("kernels", "__pycache__")
-    for name in ("anyprec_quant", "kernels"):
+    ignore = shutil.ignore_patterns("configs", "kernels", "__pycache__")
+    for name in ("anyprec_quant", "configs", "kernels"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=ignore)
     (tmp_path / "anyprec_quant/kernels").write_text("../kernels")
+    (tmp_path / "anyprec_quant/configs").write_text("../configs")
     code = (
+        "from anyprec_quant.jobs.recipe import make_recipe\n"
+        "assert make_recipe('best', {}).refine\n"
         "import anyprec_quant.kernels.channel\n"
         "from anyprec_quant.pipeline.pool import open_executor\n"
         "print(anyprec_quant.kernels.channel.__file__)\n"

@@ -2,22 +2,28 @@
 
 import glob
 import logging
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import huggingface_hub as hub
 from huggingface_hub import errors
-from huggingface_hub.utils import tqdm
+from huggingface_hub.utils import parse_hf_uri, tqdm
 
 from anyprec_quant.checkpoints import companions
 from anyprec_quant.checkpoints.folder import CONFIG, INDEX, SINGLE_SHARD, read_index, shard_names
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, place_tensors
 from anyprec_quant.errors import AnyprecError, first_line
+from anyprec_quant.progress import doing
 
-from .source import HubAccess, is_gguf, only_gguf
+from .source import DEFAULT_ACCESS, HubAccess, is_gguf, only_gguf
+
+_ADDRESS = re.compile(r"[a-z]+://|(www\.)?(huggingface|hf)\.co/", re.IGNORECASE)
+# A model's pages that parse_hf_uri does not know.
+_OTHER_PAGES = re.compile(r"(\.co/[^/]+/[^/]+?)(\.git|/(discussions|settings)\b.*)$")
 
 
 class _NoBar(tqdm):
@@ -28,8 +34,42 @@ class _NoBar(tqdm):
         super().__init__(*args, **options)
 
 
-def fetch_companions(repo: str, revision: str | None, access: HubAccess) -> Path:
+def parse_address(name: str, revision: str | None = None) -> tuple[str, str | None]:
+    """The id and the revision, from an id or from the address of one of the model's pages."""
+    if not _ADDRESS.match(name := name.strip()):
+        return name, revision
+    address = _OTHER_PAGES.sub(r"\1", re.sub(r"^(\w+://)?www\.", r"\1", name))
+    try:
+        found = parse_hf_uri(re.sub("/commits?/", "/tree/", address), hub.constants.ENDPOINT)
+    except errors.HfUriError:
+        found = None
+    if found is None or found.type != "model":
+        raise AnyprecError(
+            f"{name} is not the address of a model on the Hub. Give its id, as OWNER/NAME."
+        )
+    if found.path_in_repo and ("/" in found.path_in_repo or "/tree/" in address):
+        raise AnyprecError(
+            f"{name} is inside a model's repository. Give {found.id} for the model at its top, or "
+            "download that folder."
+        )
+    if revision and found.revision not in (None, "main", revision):
+        raise AnyprecError(f"{name} names another revision than --revision {revision}. Drop one.")
+    return found.id, revision or (None if found.revision == "main" else found.revision)
+
+
+def fetch_config(name: str) -> Path | None:
+    """The config.json of an id or an address, if it is to be had."""
+    try:
+        repo, revision = parse_address(name)
+        with _explained(repo, revision, DEFAULT_ACCESS):
+            return _download(repo, revision, [CONFIG], DEFAULT_ACCESS, _NoBar) / CONFIG
+    except (AnyprecError, OSError):
+        return None
+
+
+def fetch_companions(name: str, revision: str | None, access: HubAccess) -> Path:
     """Download all but the weights, and return the snapshot's folder, named after its commit."""
+    repo, revision = parse_address(name, revision)
     with _explained(repo, revision, access):
         folder = _download(repo, revision, [CONFIG], access, _NoBar)  # It lists the files, too.
     sizes = list_snapshot(folder)
@@ -46,8 +86,9 @@ def fetch_companions(repo: str, revision: str | None, access: HubAccess) -> Path
     return folder
 
 
-def fetch_shards(repo: str, folder: Path, access: HubAccess) -> None:
+def fetch_shards(name: str, folder: Path, access: HubAccess) -> None:
     """Download into the snapshot `folder` the shards of the index, and its modules' weights."""
+    repo, _ = parse_address(name)
     if missing := _missing(folder, _shards(folder)):
         with _explained(repo, folder.name, access):
             _download(repo, folder.name, missing, access)
@@ -68,17 +109,18 @@ def list_snapshot(folder: Path) -> dict[str, int] | None:
     return {file.path: file.size for file in files}
 
 
-def fetch_headers(repo: str, folder: Path, access: HubAccess) -> dict[str, StoredTensor] | None:
+def fetch_headers(name: str, folder: Path, access: HubAccess) -> dict[str, StoredTensor] | None:
     """The tensors' names and shapes without their data, or None if the shards are here."""
     if all((folder / shard).exists() for shard in _shards(folder)):
         return None
+    repo, _ = parse_address(name)
     tensors: dict[str, StoredTensor] = {}
     for shard in _shards(folder):
-        with _explained(repo, folder.name, access):
+        with _explained(repo, folder.name, access), doing(f"Fetching the header of {shard}"):
             header = hub.parse_safetensors_file_metadata(
                 repo, shard, revision=folder.name, token=access.token
             )
-        specs = {name: Spec(t.dtype, tuple(t.shape)) for name, t in header.tensors.items()}
+        specs = {key: Spec(t.dtype, tuple(t.shape)) for key, t in header.tensors.items()}
         tensors |= place_tensors(folder / shard, specs, 0)
     return tensors
 
@@ -106,9 +148,10 @@ def _download(
     logger.addFilter(is_news)
     try:
         patterns = [glob.escape(name) for name in names]
-        folder = hub.snapshot_download(
-            repo, revision=revision, allow_patterns=patterns, tqdm_class=bar, **vars(access)
-        )
+        with doing("Asking the Hub") if bar is _NoBar else nullcontext():
+            folder = hub.snapshot_download(
+                repo, revision=revision, allow_patterns=patterns, tqdm_class=bar, **vars(access)
+            )
     finally:
         logger.removeFilter(is_news)
     return Path(str(folder))

@@ -66,7 +66,7 @@ def load(
     chosen = _choose_class(checkpoint, trust_remote_code)
     config = chosen.config
     config.quantization_config = checkpoint.config["quantization_config"] | asdict(precision)
-    with BUILD_LOCK, _without_bar():
+    with BUILD_LOCK, without_bar():
         return chosen.maker.from_pretrained(
             checkpoint.folder,
             config=config,
@@ -98,7 +98,7 @@ def set_precision(
 
 
 @contextmanager
-def _without_bar() -> Iterator[None]:
+def without_bar() -> Iterator[None]:
     """transformers' bar would count only the tensors that are not quantized."""
     hook = transformers.utils.logging.set_tqdm_hook(
         lambda make, args, options: make(*args, **(options | {"disable": True}))

@@ -1,0 +1,38 @@
+"""Which model on the Hub a folder is, or a checkpoint was made from."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_REPO = re.compile(r"(\w[\w.-]{0,95}/)?\w[\w.-]{0,95}", re.ASCII)
+_COMMIT = re.compile(r"[0-9a-f]{40}")
+
+
+class Origin(NamedTuple):
+    repo: str
+    commit: str
+
+    @classmethod
+    def of_snapshot(cls, folder: Path) -> "Origin | None":
+        """For a folder in the Hub's cache, and None for any other."""
+        kind, _, name = folder.parent.parent.name.partition("--")
+        if kind != "models" or folder.parent.name != "snapshots":
+            return None
+        return cls._checked(name.replace("--", "/"), folder.name)
+
+    @classmethod
+    def in_recipe(cls, recipe: Mapping[str, Any]) -> "Origin | None":
+        return cls._checked(recipe.get("source"), recipe.get("source_revision"))
+
+    @classmethod
+    def _checked(cls, repo: object, commit: object) -> "Origin | None":
+        """A stranger's config.json may hold anything, such as a path."""
+        if isinstance(repo, str) and isinstance(commit, str):
+            return (
+                cls(repo, commit) if _REPO.fullmatch(repo) and _COMMIT.fullmatch(commit) else None
+            )
+        return None
+
+    def to_recipe(self) -> dict[str, str]:
+        return {"source": self.repo, "source_revision": self.commit}

@@ -1,0 +1,63 @@
+"""Open a model to run it: a checkpoint or, as a baseline, one that was never quantized."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import TypeVar
+
+from anyprec_quant.errors import AnyprecError
+
+from .formats import QUANT_METHOD, AnyCheckpoint, Precision, open_checkpoint
+from .sources.source import Source, locate, open_source, read_config
+from .tensorfile import DTYPES
+
+_Bits = TypeVar("_Bits")
+
+
+class Unquantized(Source):
+    """An original, or a dense export. Like a checkpoint, but with only the one precision."""
+
+    def covering(self, precisions: list[Precision]) -> Precision:
+        if any(precision != Precision() for precision in precisions):
+            raise AnyprecError(
+                "This model is not quantized, so it has no --bits, --bpw or --size. "
+                "Leave them out, or run `anyprec quantize` first."
+            )
+        return Precision()
+
+    def label(self, precision: Precision) -> float:
+        """The bits of the dtype that most of its values have."""
+        self.covering([precision])
+        sizes = Counter[int]()
+        for tensor in self.tensors.values():
+            sizes[8 * DTYPES[tensor.dtype].itemsize] += tensor.size
+        return max(sizes, key=sizes.__getitem__, default=0)
+
+
+Runnable = AnyCheckpoint | Unquantized
+
+
+def open_runnable(path: str | os.PathLike[str], revision: str | None) -> Runnable:
+    folder, _ = locate(path, revision)
+    if is_quantized(read_config(folder)):
+        return open_checkpoint(path, revision)
+    return Unquantized(**vars(open_source(path, revision)))
+
+
+def is_quantized(config: dict[str, object]) -> bool:
+    """Whether a config.json is that of one of our checkpoints."""
+    settings = config.get("quantization_config")
+    return isinstance(settings, dict) and settings.get("quant_method") == QUANT_METHOD
+
+
+def check_whole_bits(bits: _Bits) -> _Bits:
+    """One width or several, unless one is a fraction, which only a mix can be."""
+    widths: Iterable[object] = bits if isinstance(bits, list | tuple) else [bits]
+    for width in widths:
+        if isinstance(width, Real) and not isinstance(width, Integral) and float(width) % 1 > 0:
+            raise AnyprecError(
+                f"bits must be a whole number, not {width}. For a mix of widths, which a compact "
+                f"checkpoint has, use --bpw {width}."
+            )
+    return bits

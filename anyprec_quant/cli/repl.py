@@ -1,0 +1,108 @@
+"""`anyprec chat`: turns and commands from the keyboard or a pipe, one a line."""
+
+from __future__ import annotations
+
+import json
+import re
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from anyprec_quant.errors import AnyprecError
+
+from . import reports
+from .calls import number
+from .terminal import note, read_lines, show
+
+if TYPE_CHECKING:
+    from anyprec_quant.writing.conversation import Conversation
+
+HELP = """/bits 4      answer at this width; /bits alone, at all that the checkpoint holds
+/bpw 3.5     at this mix of a compact checkpoint
+/size 4GB    at the mix of this size
+/clear       start again
+/quit        leave, as Ctrl-D does. Ctrl-C stops an answer.
+//text       say /text"""
+# Not /etc/hosts, which is more likely the start of a question.
+_COMMAND = re.compile(r"/([A-Za-z]+|\?)(?:[\s=]+(.*)|(\d.*))?")
+
+
+def converse(conversation: Conversation, as_json: bool) -> None:
+    """At the keyboard a mistake is named and passed over. In a pipe it ends the run."""
+    is_typed = sys.stdin is not None and sys.stdin.isatty()
+    if is_typed:
+        note(f"Answering at {reports.precision(conversation.bits)}. /help lists the commands.")
+    for line in _typed_lines() if is_typed else read_lines():
+        if not (text := line.removesuffix("\n")).strip():
+            continue
+        try:
+            if not (command := _COMMAND.fullmatch(text.strip())):
+                text = text[1:] if re.match("//[A-Za-z?]", text) else text
+                _answer(conversation, text, as_json, is_typed)
+            elif command[1].lower() in ("quit", "exit", "bye"):
+                return
+            else:
+                _obey(conversation, command[1].lower(), command[2] or command[3])
+        except AnyprecError as error:
+            error.args = (re.sub(r"--(bits|bpw|size)\b", r"/\1", str(error)),)
+            if not is_typed:
+                raise
+            note(f"Error: {reports.printable(error)}")
+
+
+def _answer(conversation: Conversation, text: str, as_json: bool, is_typed: bool) -> None:
+    with _catching_ctrl_c() if is_typed else nullcontext() as cancelled:
+        answer = conversation.say(text, on_text=None if as_json else show, cancelled=cancelled)
+    show(f"{json.dumps(asdict(answer))}\n" if as_json else "\n")
+    if not as_json:
+        note(f"[{reports.precision(answer.bits)}: {reports.written(answer)}]")
+
+
+def _obey(conversation: Conversation, command: str, value: str | None) -> None:
+    if command in ("bits", "bpw", "size"):
+        asked: dict[str, Any] = {command: value if command == "size" else value and number(value)}
+        conversation.set_precision(**asked)
+        note(f"Answering at {reports.precision(conversation.bits)}.")
+    elif command == "clear":
+        conversation.clear()
+        note("The conversation starts again.")
+    elif command in ("help", "?"):
+        note(HELP)
+    else:
+        raise AnyprecError(
+            f"There is no command /{command}. /help lists them; to say this, begin it with //."
+        )
+
+
+def _typed_lines() -> Iterator[str]:
+    with suppress(ImportError):
+        import readline  # noqa: F401 - It gives input() its editing and history.
+
+    is_shown = sys.stdout.isatty()  # input() would write its prompt into a file of answers.
+    while True:
+        try:
+            if not is_shown:
+                print("> ", end="", file=sys.stderr, flush=True)
+            yield input("> " if is_shown else "")
+        except KeyboardInterrupt:
+            note("\nCtrl-D or /quit leaves.")
+        except UnicodeDecodeError:
+            note("Error: That line is not UTF-8 text. Set the terminal to UTF-8.")
+        except EOFError:
+            note("")
+            return
+
+
+@contextmanager
+def _catching_ctrl_c() -> Iterator[Callable[[], bool]]:
+    """An exception in the midst of a token would cost the cache and the answer so far."""
+    pressed = threading.Event()
+    before = signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    try:
+        yield pressed.is_set
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -1,0 +1,41 @@
+"""Load a model for a conversation."""
+
+import os
+
+from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.checkpoints.runnable import check_whole_bits, open_runnable
+from anyprec_quant.writing.conversation import Conversation
+from anyprec_quant.writing.prompts import check_texts
+from anyprec_quant.writing.settings import Loading, Sampling
+
+
+def chat(
+    checkpoint: str | os.PathLike[str],
+    *,
+    system: str | None = None,
+    bits: int | None = None,
+    bpw: float | None = None,
+    size: int | str | None = None,
+    max_new_tokens: int = 512,
+    temperature: float = 0.7,
+    top_p: float | None = None,
+    top_k: int | None = None,
+    repetition_penalty: float | None = None,
+    random_state: int = 0,
+    dtype: str | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+    revision: str | None = None,
+    trust_remote_code: bool = False,
+) -> Conversation:
+    """Start a conversation, whose `say` takes a turn and whose `set_precision` changes the width.
+
+    `system` is the system prompt, and `bits`, `bpw` or `size` the precision to start at. The other
+    arguments are those of `generate`, and hold for each answer.
+    """
+    sampling = Sampling(max_new_tokens, temperature, random_state, top_p, top_k, repetition_penalty)
+    how = Loading(dtype, device, threads, trust_remote_code)
+    check_texts([system or ""])
+    precision = Precision.of(check_whole_bits(bits), bpw, size)
+    sampling.warn_of_unused()
+    return Conversation(open_runnable(checkpoint, revision), precision, how, sampling, system)

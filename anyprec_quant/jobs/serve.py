@@ -1,0 +1,84 @@
+"""Serve a checkpoint over OpenAI's API, at the precision that each request names."""
+
+import os
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+
+from anyprec_quant.checkpoints.documents import user_path
+from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.checkpoints.origin import Origin
+from anyprec_quant.checkpoints.runnable import Runnable, check_whole_bits, open_runnable
+from anyprec_quant.errors import AnyprecError, check_integer
+from anyprec_quant.progress import doing
+from anyprec_quant.server.access import Access, address_of, listen
+from anyprec_quant.server.menu import Menu
+from anyprec_quant.writing.prompts import warn_if_no_template
+from anyprec_quant.writing.settings import Loading
+
+
+def serve(
+    checkpoint: str | os.PathLike[str],
+    *,
+    host: str = "127.0.0.1",
+    port: int = 8000,
+    api_key: str | None = None,
+    bits: int | None = None,
+    bpw: float | None = None,
+    size: int | str | None = None,
+    max_context: int = 8192,
+    max_queue: int = 16,
+    dtype: str | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+    revision: str | None = None,
+    trust_remote_code: bool = False,
+    on_ready: Callable[[str, list[str]], object] | None = None,
+) -> None:
+    """Answer `/v1/models`, `/v1/chat/completions` and `/v1/completions`, until interrupted.
+
+    Args:
+        checkpoint: A folder or a Hub id. Its last part is the model's name: a request for
+            `NAME@4` gets 4 bits, and one for `NAME@3.5bpw` a mix.
+        host, port: Where to listen. Port 0 takes any that is free.
+        api_key: What clients must send as their bearer token.
+        bits, bpw, size: The most to load, which is what `NAME` alone gets. By default, all.
+        max_context: The most tokens of a prompt and its answer together, within the model's own.
+        max_queue: How many requests may wait while one is answered.
+        on_ready: Gets the base URL and some of the models' names, once requests are answered.
+
+    The other arguments are those of `generate`.
+    """
+    how = Loading(dtype, device, threads, trust_remote_code)
+    max_context = check_integer("max_context", max_context, 2)
+    max_queue = check_integer("max_queue", max_queue, 0, 1024)
+    loaded = Precision.of(check_whole_bits(bits), bpw, size)
+    if not all(map(find_spec, ("fastapi", "uvicorn"))):
+        raise AnyprecError("serve needs FastAPI and uvicorn. Run `pip install fastapi uvicorn`.")
+    with listen(host, port) as listener:  # A taken port is known before the long work.
+        access = Access.of(listener, api_key)
+        opened = open_runnable(checkpoint, revision)
+        menu = Menu(_name(checkpoint, opened), opened, loaded)
+        with doing("Loading the model"):
+            from anyprec_quant.server.app import make_app
+            from anyprec_quant.server.line import Line
+            from anyprec_quant.server.running import running
+            from anyprec_quant.writing.writer import Writer
+
+            writer = Writer(opened, loaded, how)
+            writer.warm_up()
+        warn_if_no_template(writer.tokenizer)
+        line = Line(writer, max_queue, max_context)
+        with running(make_app(menu, line, access), listener, line) as is_up:
+            if on_ready:
+                on_ready(address_of(listener), menu.names)
+            # On this thread, since a second team of OpenMP's threads would slow the first.
+            while is_up():
+                line.answer_next()
+
+
+def _name(checkpoint: str | os.PathLike[str], opened: Runnable) -> str:
+    if origin := Origin.of_snapshot(opened.folder):
+        return origin.repo.rpartition("/")[2]
+    # Not resolved, so that a link's name counts.
+    return Path(os.path.abspath(user_path(checkpoint))).name  # noqa: PTH100

@@ -1,0 +1,44 @@
+"""Sizes to compare a result with, from the headers alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from anyprec_quant.checkpoints.formats import CompactRecord, Record, stored_specs
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.plan import REBUILT_BUFFER
+from anyprec_quant.checkpoints.sources.config import settings
+from anyprec_quant.checkpoints.sources.source import Source
+from anyprec_quant.checkpoints.tensorfile import Spec
+
+_HEAD = "lm_head.weight"
+
+
+def parameters_of(config: dict[str, Any], specs: Mapping[str, Spec]) -> dict[str, Spec]:
+    """The tensors, less what some files hold beside the parameters: masks, and a tied head."""
+
+    def is_spare(name: str, spec: Spec) -> bool:
+        if name.endswith(_HEAD) and config.get("tie_word_embeddings") is True:
+            return any(key != name and other.shape == spec.shape for key, other in specs.items())
+        is_bias = name.endswith(".bias") and len(spec.shape) == 1  # GPT-2 calls its masks so too.
+        return not is_bias and REBUILT_BUFFER.search(name) is not None
+
+    return {name: spec for name, spec in specs.items() if not is_spare(name, spec)}
+
+
+def source_parameters(source: Source) -> dict[str, Spec]:
+    return parameters_of(source.config, {name: t.spec for name, t in source.tensors.items()})
+
+
+def compact_bytes(source: Source, records: Mapping[str, Record]) -> int:
+    """About what `--compact` would write in place of these plain records."""
+    vocabularies = [size for key, size in settings(source.config) if key == "vocab_size"]
+    narrows = all(record.dtype == "F32" for record in records.values())
+    bits, total = max(record.parent_bits for record in records.values()), 0
+    for name, spec in source_parameters(source).items():
+        if name in records or (len(spec.shape) == 2 and spec.shape[0] in vocabularies):
+            matrix = records[name].matrix if name in records else Matrix(spec.shape)
+            record = CompactRecord(matrix, spec.dtype, 2, bits, plane_rows=bits * matrix.rows)
+            total += sum(part.nbytes for part in stored_specs({name: record}).values())
+        else:
+            total += spec.nbytes // 2 if narrows else spec.nbytes
+    return total

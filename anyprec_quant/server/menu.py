@@ -1,0 +1,64 @@
+"""The names that a request may give as its model. None is ever taken for a path or a Hub id."""
+
+import math
+import re
+from typing import NamedTuple
+
+from anyprec_quant.checkpoints.formats import CompactCheckpoint, PlainCheckpoint, Precision
+from anyprec_quant.checkpoints.runnable import Runnable
+from anyprec_quant.errors import AnyprecError
+
+from .refusals import Refusal
+
+_SUFFIX = re.compile(r"@(?:(?P<bits>\d)|(?P<bpw>\d{1,3}(?:\.\d{1,6})?)bpw)", re.ASCII)
+
+
+class Choice(NamedTuple):
+    name: str
+    precision: Precision
+    bits: float
+    """The width, or for a mix its bits a weight."""
+
+
+class Menu:
+    """NAME for all that is loaded, NAME@4 for a width, and NAME@3.5bpw for a mix."""
+
+    def __init__(self, name: str, opened: Runnable, loaded: Precision) -> None:
+        self._whole = Choice(name, loaded, opened.label(loaded))
+        self._ladder, self._widths, mixes = None, range(0), []
+        if isinstance(opened, PlainCheckpoint):
+            self._widths = range(opened.widths[0], opened.choose(loaded) + 1)
+        elif isinstance(opened, CompactCheckpoint):
+            self._ladder = ladder = opened.ladder.up_to(opened.choose(loaded))
+            self._widths = ladder.widths
+            least = ladder.bits_per_weight(ladder.uniform(ladder.widths[0]))
+            mixes = [n / 2 for n in range(int(2 * least) + 1, math.ceil(2 * self._whole.bits))]
+        self.names = [name, *(f"{name}@{bits}" for bits in self._widths)]
+        self.names += [f"{name}@{bpw:g}bpw" for bpw in mixes]
+
+    def choose(self, asked: str) -> Choice:
+        name = self._whole.name
+        if asked == name:
+            return self._whole
+        match = _SUFFIX.fullmatch(asked[len(name) :]) if asked.startswith(name) else None
+        if match and match["bits"] and (bits := int(match["bits"])) in self._widths:
+            return Choice(asked, Precision(bits), bits)
+        reason = f"This server has {self._offer()}."
+        if match and match["bpw"] and self._ladder:
+            try:
+                precision = Precision.of(bpw=float(match["bpw"]))
+                mix = self._ladder.choose(precision, "on this server")
+                return Choice(asked, precision, round(self._ladder.bits_per_weight(mix), 2))
+            except AnyprecError as error:
+                reason = f"Its {error}"
+        message = f"The model {asked[:200]!r} does not exist. {reason}"
+        raise Refusal(404, message, "model_not_found", "model")
+
+    def _offer(self) -> str:
+        name, widths = self._whole.name, self._widths
+        offers = [name]
+        if widths:
+            offers.append(f"{name}@BITS with BITS from {widths[0]} to {widths[-1]}")
+        if self._ladder:
+            offers.append(f"mixes such as {name}@{self._whole.bits - 0.01:.2f}bpw")
+        return "; ".join(offers)

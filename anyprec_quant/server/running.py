@@ -1,0 +1,42 @@
+"""Run the web server on a thread of its own, beside the model's."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import uvicorn
+from fastapi import FastAPI
+
+from anyprec_quant.errors import AnyprecError
+
+from .line import Line
+
+# Beyond the queue's. Each may hold a body that is still arriving.
+SPARE_CONNECTIONS = 128
+_CLOSING_SECONDS = 2
+
+
+@contextmanager
+def running(app: FastAPI, listener: socket.socket, line: Line) -> Iterator[Callable[[], bool]]:
+    """Gives a function that says whether it still runs. At the end, those who wait are told."""
+    config = uvicorn.Config(
+        app,
+        log_config=None,  # The caller's logging stays as it is.
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        limit_concurrency=line.places + SPARE_CONNECTIONS,
+        timeout_graceful_shutdown=_CLOSING_SECONDS,
+    )
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    thread.start()
+    try:
+        yield thread.is_alive
+        if not thread.is_alive():
+            raise AnyprecError("The web server stopped, for the reason above. Start it again.")
+    finally:
+        line.close()
+        server.should_exit = True
+        thread.join()

@@ -1,0 +1,186 @@
+"""Go on from a prompt with a loaded model, at any of its precisions."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+from torch import nn
+
+from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.checkpoints.runnable import Runnable, Unquantized
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.model.devices import explain_out_of_memory
+from anyprec_quant.model.runtime.loading import set_precision
+from anyprec_quant.model.runtime.pacing import Clock, paced
+from anyprec_quant.model.tokenizer import context_length, load_tokenizer
+from anyprec_quant.progress import doing
+
+from .decoding import TextStream
+from .loading import load_model
+from .memory import Memory
+from .settings import Generation, Loading, Prompt, Sampling
+
+# From this many tokens on, reading a prompt is announced, and can be given up between blocks.
+LONG_PROMPT = 64
+
+
+class Writer:
+    """One copy of a model's weights, up to the precision `loaded`. One thread at a time."""
+
+    def __init__(self, opened: Runnable, loaded: Precision, how: Loading) -> None:
+        self.opened, self.loaded, self.how = opened, loaded, how
+        self.model = load_model(opened, loaded, how)
+        self.tokenizer = load_tokenizer(opened.folder, self.model.config, how.trust_remote_code)
+        self.context = context_length(self.model.config)
+        self._precision: Precision | None = loaded
+
+    def select(self, precision: Precision) -> None:
+        """After a switch the model works out its tables again, so none is made for nothing."""
+        if precision != self._precision and not isinstance(self.opened, Unquantized):
+            self._precision = None  # Should the switch fail halfway.
+            set_precision(self.model, **asdict(precision))
+            self._precision = precision
+
+    def warm_up(self) -> None:
+        """Compile this width's kernels, which would skew the rate of the next text."""
+        device = self.model.device
+        with explain_out_of_memory(), torch.inference_mode(), paced(self.how.threads, device):
+            self.model(torch.zeros((1, 1), dtype=torch.long, device=device))
+
+    def room(self, prompt: Prompt, wanted: int) -> int:
+        """How many of the `wanted` new tokens fit in the model's context."""
+        if self.context is None:
+            return wanted
+        if len(prompt.tokens) >= self.context:
+            raise AnyprecError(
+                f"The prompt has {len(prompt.tokens):,} tokens, and the model's context holds "
+                f"{self.context:,}. Shorten it."
+            )
+        return min(wanted, self.context - len(prompt.tokens))
+
+    def write(
+        self,
+        prompt: Prompt,
+        sampling: Sampling,
+        bits: float,
+        on_text: Callable[[str], object] | None = None,
+        cancelled: Callable[[], bool] | None = None,
+        memory: Memory | None = None,
+    ) -> Generation:
+        """Write at the selected precision, which the result calls `bits`, until `cancelled()`."""
+        model, tokenizer, ends = self.model, self.tokenizer, self._end_tokens()
+        wanted = self.room(prompt, int(sampling.max_new_tokens))
+        self._check_vocabulary(prompt)
+        known, resumed = memory.take(self._precision, prompt.tokens) if memory else (0, {})
+        inputs = torch.tensor([prompt.tokens], device=model.device)
+        with (
+            explain_out_of_memory(),
+            torch.inference_mode(),
+            _own_randomness(sampling, model.device),
+            paced(self.how.threads, model.device) as clock,
+            ExitStack() as reading,
+        ):
+            text, start = TextStream(tokenizer, prompt, on_text), time.perf_counter()
+            watch = _Watch(text, ends, wanted, clock, cancelled or (lambda: False), reading.close)
+            if (unread := len(prompt.tokens) - known) >= LONG_PROMPT:
+                reading.enter_context(doing(f"Reading {unread:,} tokens"))
+                for block in _blocks(model):
+                    reading.enter_context(block.register_forward_pre_hook(watch.give_up))
+            with suppress(_GivenUp):
+                output = model.generate(
+                    inputs,
+                    attention_mask=torch.ones_like(inputs),
+                    max_new_tokens=wanted,
+                    eos_token_id=ends or None,
+                    pad_token_id=tokenizer.pad_token_id or tokenizer.eos_token_id,
+                    num_beams=1,
+                    num_return_sequences=1,
+                    use_cache=True,  # Fine-tunes often leave it off in their config.
+                    return_dict_in_generate=True,
+                    stopping_criteria=[watch],
+                    **sampling.to_options(),
+                    **resumed,
+                )
+                if memory:
+                    memory.keep(self._precision, output)
+        text.close()
+        times = watch.times
+        rate = (len(times) - 1) / (times[-1] - times[0]) if times[1:] else None
+        seconds = (times or [time.perf_counter()])[0] - start
+        reason = "stop" if text.stopped else watch.reason or "length"
+        return Generation(bits, text.text, len(prompt.tokens), len(times), seconds, rate, reason)
+
+    def _end_tokens(self) -> list[int]:
+        """What any of the model's files says ends a text. Fine-tunes often update only one."""
+        tokens: set[object] = set()
+        config = self.model.config
+        files = self.model.generation_config, config, config.get_text_config(), self.tokenizer
+        for settings in files:
+            named = getattr(settings, "eos_token_id", None)
+            tokens.update(named if isinstance(named, list | tuple) else [named])
+        return sorted(token for token in tokens if isinstance(token, int) and token >= 0)
+
+    def _check_vocabulary(self, prompt: Prompt) -> None:
+        size = getattr(self.model.get_input_embeddings(), "num_embeddings", None)
+        if size and max(prompt.tokens) >= size:
+            raise AnyprecError(
+                f"The tokenizer gives token {max(prompt.tokens)} but the model has only {size}. "
+                "Put the model's own tokenizer in its folder."
+            )
+
+
+class _GivenUp(Exception):
+    """Ends a forward pass that nobody waits for."""
+
+
+@dataclass
+class _Watch:
+    """Takes each token, and notes when it came. As a streamer, it could stop only a step late."""
+
+    text: TextStream
+    ends: list[int]
+    wanted: int
+    clock: Clock
+    cancelled: Callable[[], bool]
+    on_read: Callable[[], object]
+    times: list[float] = field(default_factory=list)
+    reason: str | None = None
+
+    def __call__(self, tokens: torch.Tensor, *_: object, **__: object) -> torch.Tensor:
+        """A stopping criterion. An accelerator may call it once more after it has said so."""
+        self.reason = self.reason or self._take(int(tokens[0, -1]))
+        return torch.full((1,), self.reason is not None, device=tokens.device)
+
+    def _take(self, token: int) -> str | None:
+        self.times.append(time.perf_counter())
+        self.clock()
+        self.on_read()
+        if token in self.ends:
+            return "stop"
+        self.text.add(token)
+        if self.text.stopped:
+            return "stop"
+        if len(self.times) == self.wanted:
+            return "length"
+        return "cancelled" if self.cancelled() else None
+
+    def give_up(self, *_: object) -> None:
+        if self.cancelled():
+            self.reason = "cancelled"
+            raise _GivenUp
+
+
+def _blocks(model: Any) -> list[nn.Module]:
+    return [block for part in model.modules() if isinstance(part, nn.ModuleList) for block in part]
+
+
+@contextmanager
+def _own_randomness(sampling: Sampling, device: torch.device) -> Iterator[None]:
+    devices = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(devices, enabled=sampling.is_random, device_type=device.type):
+        if sampling.is_random:
+            torch.manual_seed(sampling.random_state)
+        yield

@@ -1,0 +1,69 @@
+import pytest
+from handmade import quantize_plainly, save_source
+from huggingface_hub import ModelCard
+
+from anyprec_quant import export
+
+CARD = """---
+license: other
+license_name: Café terms
+language: [no, en]
+tags:
+- small
+model-index:
+- name: original
+---
+
+# Original
+
+Its {own} words.
+
+---
+
+And more.
+"""
+BODY = CARD[CARD.index("# Original") :]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")]
+)
+def test_the_originals_card_and_licence_are_kept(tmp_path, encoding, newline):
+    source = save_source(tmp_path / "source")
+    (source / "README.md").write_text(CARD, encoding, newline=newline)
+    card = ModelCard.load(quantize_plainly(source, tmp_path / "out") / "README.md")
+    assert card.data.to_dict() == {
+        "license": "other",
+        "license_name": "Café terms",
+        "language": ["no", "en"],
+        "tags": ["small", "anyprec"],
+    }
+    head = card.text.removesuffix(BODY)
+    assert head != card.text and "from 3 to 8 bits" in head and "anyprec chat" in head
+
+
+def test_an_export_gets_its_own_head(tmp_path):
+    source = save_source(tmp_path / "source")
+    (source / "README.md").write_text(CARD, "utf-8")
+    whole = quantize_plainly(source, tmp_path / "out")
+    narrow = export(whole, tmp_path / "narrow", bits=4)
+    dense = export(narrow, tmp_path / "dense", format="dense")
+    first, second, third = ((f / "README.md").read_text("utf-8") for f in (whole, narrow, dense))
+    assert second == first.replace("3 to 8", "3 to 4")
+    assert "at 4 bits" in third and "anyprec chat" not in third and third.endswith(BODY)
+
+
+@pytest.mark.parametrize(
+    "metadata", [b"license: [mit\n", b"a: &a [1]\nb: [*a, *a]\n", b"license: caf\xe9\n", b"- 1\n"]
+)
+def test_odd_metadata_stays_as_it_is(tmp_path, metadata):
+    source = save_source(tmp_path / "source")
+    (source / "README.md").write_bytes(b"---\n" + metadata + b"---\nCaf\xe9")
+    card = (quantize_plainly(source, tmp_path / "out") / "README.md").read_bytes()
+    assert card.startswith(b"---\n" + metadata + b"---\n") and card.endswith(b"\nCaf\xe9")
+
+
+def test_a_classifier_with_no_card(tmp_path):
+    source = save_source(tmp_path / "source", architectures=["LlamaForSequenceClassification"])
+    card = (quantize_plainly(source, tmp_path / "out") / "README.md").read_text()
+    assert "load(" in card and "anyprec chat" not in card and "card follows" not in card
