@@ -9,8 +9,9 @@ from typing import TypeVar
 from anyprec_quant.errors import AnyprecError
 
 from .formats import QUANT_METHOD, AnyCheckpoint, Precision, open_checkpoint
+from .sources.scaled import ScaledTensor
 from .sources.source import Source, locate, open_source, read_config
-from .tensorfile import DTYPES
+from .tensorfile import StoredTensor
 
 _Bits = TypeVar("_Bits")
 
@@ -27,11 +28,11 @@ class Unquantized(Source):
         return Precision()
 
     def label(self, precision: Precision) -> float:
-        """The bits of the dtype that most of its values have."""
+        """The bits that most of its values are stored in."""
         self.covering([precision])
         sizes = Counter[int]()
         for tensor in self.tensors.values():
-            sizes[8 * DTYPES[tensor.dtype].itemsize] += tensor.size
+            sizes[8 * stored_bytes(tensor) // (tensor.size or 1)] += tensor.size
         return max(sizes, key=sizes.__getitem__, default=0)
 
 
@@ -43,6 +44,13 @@ def open_runnable(path: str | os.PathLike[str], revision: str | None) -> Runnabl
     if is_quantized(read_config(folder)):
         return open_checkpoint(path, revision)
     return Unquantized(**vars(open_source(path, revision)))
+
+
+def stored_bytes(tensor: StoredTensor) -> int:
+    """What a source's tensor takes in its files: for FP8 and MXFP4, its codes and scales."""
+    if isinstance(tensor, ScaledTensor):
+        return tensor.codes.nbytes + tensor.scales.nbytes
+    return tensor.nbytes
 
 
 def is_quantized(config: dict[str, object]) -> bool:

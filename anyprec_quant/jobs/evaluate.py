@@ -29,7 +29,7 @@ from anyprec_quant.progress import doing, notify, progress_bar
 from anyprec_quant.quality.plot import check_plot, draw_plot
 
 from .inspect import WidthSummary, sample_mixes, summarize_checkpoint, summarize_mix
-from .sizes import source_parameters
+from .sizes import source_bytes, source_parameters
 
 if TYPE_CHECKING:
     import torch
@@ -199,7 +199,7 @@ def _describe(checkpoint: Runnable, asked: list[Precision]) -> dict[Precision, W
     """What to score, smallest first."""
     if isinstance(checkpoint, Unquantized):
         whole, specs = checkpoint.covering(asked), source_parameters(checkpoint).values()
-        nbytes, count = sum(s.nbytes for s in specs), sum(math.prod(s.shape) for s in specs)
+        nbytes, count = source_bytes(checkpoint), sum(math.prod(s.shape) for s in specs)
         found = {whole: WidthSummary(checkpoint.label(whole), 0, 8 * nbytes / (count or 1), nbytes)}
     elif isinstance(checkpoint, CompactCheckpoint):
         ladder, recipe = checkpoint.ladder, checkpoint.recipe

@@ -32,7 +32,7 @@ from .inspect import Summary, summarize_checkpoint
 from .mistakes import refuse_gguf
 from .plan import Plan, fit_widths, make_plan
 from .recipe import is_given, make_recipe
-from .sizes import compact_bytes, source_parameters
+from .sizes import compact_bytes, source_bytes
 
 _MEASURED = "importance.safetensors"
 _NOT_CALIBRATED: dict[str, Any] = {"calibration_tokens": 0, "unreached": 0}
@@ -49,7 +49,7 @@ class QuantizeReport(Summary):
     left_out: list[str] = field(default_factory=list, kw_only=True)
     """The source's tensors that a compact checkpoint does without, as the model rebuilds them."""
     source_bytes: int = field(default=0, kw_only=True)
-    """The size of the source's parameters, in its own dtypes."""
+    """The size of the source's parameters, as it stores them."""
     compact_bytes: int | None = field(default=None, kw_only=True)
     """After a plain run, about what `compact` would write for the same widths."""
     writes_text: bool = field(default=True, kw_only=True)
@@ -122,13 +122,12 @@ def quantize(
             write_card(staging.path, written, Precision())
             summary = summarize_checkpoint(written)
             # Leaving this block publishes the output.
-    left_out, parameters = plan.left_out, source_parameters(source)
     return QuantizeReport(
         **vars(summary),
         **measured,
         seconds=time.perf_counter() - started,
-        left_out=left_out,
-        source_bytes=sum(spec.nbytes for name, spec in parameters.items() if name not in left_out),
+        left_out=plan.left_out,
+        source_bytes=source_bytes(source, plan.left_out),
         compact_bytes=None if recipe.compact else compact_bytes(source, plan.records),
         writes_text=writes_text(source.config),
     )

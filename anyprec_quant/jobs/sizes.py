@@ -1,11 +1,12 @@
 """Sizes to compare a result with, from the headers alone."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from anyprec_quant.checkpoints.formats import CompactRecord, Record, stored_specs
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.plan import REBUILT_BUFFER
+from anyprec_quant.checkpoints.runnable import stored_bytes
 from anyprec_quant.checkpoints.sources.config import settings
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import Spec
@@ -27,6 +28,12 @@ def parameters_of(config: dict[str, Any], specs: Mapping[str, Spec]) -> dict[str
 
 def source_parameters(source: Source) -> dict[str, Spec]:
     return parameters_of(source.config, {name: t.spec for name, t in source.tensors.items()})
+
+
+def source_bytes(source: Source, left_out: Container[str] = ()) -> int:
+    """What the parameters take in the source's files."""
+    names = (name for name in source_parameters(source) if name not in left_out)
+    return sum(stored_bytes(source.tensors[name]) for name in names)
 
 
 def compact_bytes(source: Source, records: Mapping[str, Record]) -> int:

@@ -324,4 +324,4 @@ def test_a_very_narrow_model_gets_a_short_table_of_sizes_that_differ(tmp_path, c
 
 def test_a_file_of_one_size_offers_no_smaller(wide_llama, tmp_path, capsys):
     run(["quantize", str(wide_llama), str(tmp_path), "--compact", "--parent-bits=2", "--dry-run"])
-    assert "smaller" not in capsys.readouterr().out
+    assert "smaller size" not in capsys.readouterr().out

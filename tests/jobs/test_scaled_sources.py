@@ -12,7 +12,7 @@ from support.sweep_inputs import TOKENS, answer_of, distance
 from tiny import byte_tokenizer, save_model
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from anyprec_quant import calibrate, evaluate, export, load, quantize
+from anyprec_quant import calibrate, evaluate, export, generate, load, quantize
 from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.model.streaming import StreamedModel
@@ -189,3 +189,11 @@ def test_a_pass_decodes_one_expert_at_a_time(pair, monkeypatch):
     monkeypatch.setattr(ScaledTensor, "read_group", counted)
     streamed.run(TOKENS)
     assert len(decoded) == len(set(decoded)) == 2 * 3
+
+
+def test_a_source_is_sized_and_run_as_it_is_stored(pair):
+    source, twin = pair("channel")
+    sizes = [quantize(folder, dry_run=True).source_bytes for folder in (source, twin)]
+    assert 0.5 * sizes[1] < sizes[0] < 0.9 * sizes[1]
+    [ours], [plain] = (generate(folder, "Hi", max_new_tokens=8) for folder in (source, twin))
+    assert (ours.text, plain.bits) == (plain.text, 16)
