@@ -169,8 +169,8 @@ def fit_widths(source: Source, recipe: Recipe, parent_given: bool) -> Recipe:
     if not source.is_mxfp4 or recipe.target.is_mix or recipe.parent_bits <= _MXFP4_BITS:
         return recipe
     fact = (
-        f"This model's experts are MXFP4, of 4.25 bits a weight. Widths above {_MXFP4_BITS} gain "
-        "nothing there, and only make the file larger."
+        "This model's experts are MXFP4, of 4.25 bits a weight. Wider widths gain nothing over the "
+        f"source, and {_MXFP4_BITS} bits already hold it closely."
     )
     if parent_given:
         warnings.warn(f"{fact} Consider --parent-bits {_MXFP4_BITS}.", stacklevel=3)

@@ -69,6 +69,7 @@ def find_structure(streamed: StreamedModel) -> Structure:
     prefixes = tuple(f"{block}." for block in blocks)
     for name in sorted(streamed.missing):
         if name.startswith(prefixes) or name in streamed.products.skipped:
+            _refuse_experts_apart(streamed, name)
             raise missing_tensor(name)
 
     parameters, others, routers = {}, {}, trace.routers()
@@ -104,6 +105,20 @@ def find_structure(streamed: StreamedModel) -> Structure:
     _check_coverage(matrices, others, streamed.model.config.model_type)
     parameters = {name: matrix for name, matrix in parameters.items() if name in linked}
     return Structure(blocks, parameters, matrices, links, routers, trace.values - trace.keys)
+
+
+def _refuse_experts_apart(streamed: StreamedModel, missing: str) -> None:
+    """llm-compressor gives each expert layers of its own, as in Llama 4's FP8 checkpoints."""
+    if len(streamed.weights[missing].shape) != 3:
+        return
+    first_expert = ".".join([*missing.split(".")[-3:-1], "0."])
+    apart = [name for name in streamed.source.tensors if first_expert in name]
+    used = {tensor.name for c in set(streamed.conversions.values()) for tensor, _ in c.tensors}
+    if apart and used.isdisjoint(apart):
+        raise AnyprecError(
+            f"The checkpoint holds its experts one by one, as in {apart[0]}, and transformers "
+            f"cannot stack them into {missing}. Start from the full-precision model."
+        )
 
 
 def _link(

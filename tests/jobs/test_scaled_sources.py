@@ -6,16 +6,18 @@ from functools import cache
 
 import pytest
 import torch
-from handmade import file_bytes
+from handmade import file_bytes, quantize_plainly
 from model_edits import edit_config, edit_tensors
 from support.sweep_inputs import TOKENS, answer_of, distance
 from tiny import byte_tokenizer, save_model
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from anyprec_quant import calibrate, evaluate, export, generate, load, quantize
+from anyprec_quant import AnyprecError, calibrate, evaluate, export, generate, load, quantize
+from anyprec_quant.checkpoints import folder as folders
 from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.pipeline import shards as writer
 
 QUICK = {"samples": 2, "seq_len": 48, "workers": 1}
 SMALL = {"num_hidden_layers": 1, "intermediate_size": 96, "head_dim": 16, "num_experts_per_tok": 2}
@@ -146,12 +148,37 @@ def test_the_checkpoint_is_that_of_the_dequantized_model(pair, tmp_path, kind, o
     assert shards(tmp_path / "source") == shards(tmp_path / "twin")
 
 
+def test_an_interrupted_run_goes_on_to_the_same_bytes(pair, tmp_path, monkeypatch, capsys):
+    def seal_only_the_first(name, *arguments, seal=writer._seal):
+        if not name.startswith("model-00001"):
+            raise KeyboardInterrupt
+        seal(name, *arguments)
+
+    source = pair("experts")[0]
+    monkeypatch.setattr(folders, "SHARD_BYTES", 100_000)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(writer, "_seal", seal_only_the_first)
+        quantize_plainly(source, tmp_path / "out")
+    resumed = quantize_plainly(source, tmp_path / "out")
+    assert "resuming: 1 of" in capsys.readouterr().err
+    assert file_bytes(resumed) == file_bytes(quantize_plainly(source, tmp_path / "unbroken"))
+
+
+def test_experts_that_transformers_cannot_stack_are_refused(tmp_path):
+    with edit_tensors(save_model(tmp_path / "m", "gpt_oss", **SMALL, num_local_experts=3)) as held:
+        for name in [name for name in held if name.endswith("_proj")]:
+            for expert, weight in enumerate(held.pop(name)):
+                held[name.replace("experts", f"experts.{expert}") + ".weight"] = weight.T
+    with pytest.raises(AnyprecError, match="experts one by one"):
+        quantize(tmp_path / "m", tmp_path / "out", dry_run=True)
+
+
 def test_mxfp4_from_calibration_to_a_dense_export(pair, tmp_path, capsys):
     source, twin = pair("mxfp4")
     calibrate(source, tmp_path / "importance", samples=2, seq_len=48)
     report = quantize(source, tmp_path / "out", importance=tmp_path / "importance", workers=1)
     assert [width.bits for width in report.widths] == [3, 4, 5]
-    assert "Widths above 5 gain nothing" in capsys.readouterr().err
+    assert "gain nothing over the source" in capsys.readouterr().err
     text = {"text": ["The quick brown fox jumps over the lazy dog."], "bits": [3, 5]}
     ours, expected = (evaluate(tmp_path / "out", reference=m, **text) for m in (source, twin))
     kls = [width.kl.value for width in ours.widths]
@@ -170,7 +197,7 @@ def test_the_range_of_an_mxfp4_source_is_still_the_users(pair, tmp_path):
 
     (tmp_path / "recipe.toml").write_text("parent-bits = 8")
     for options in ({"parent_bits": 8}, {"config": tmp_path / "recipe.toml"}):
-        with pytest.warns(UserWarning, match="Widths above 5 gain nothing"):
+        with pytest.warns(UserWarning, match="gain nothing over the source"):
             assert widths(**options) == (3, 8)
     assert widths(compact=True) == (2, 5)
     assert widths(seed_bits=6) == (6, 6)
