@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from transformers.conversion_mapping import get_model_conversion_mapping
 from transformers.core_model_loading import (
+    Concatenate,
+    MergeModulelist,
     WeightConverter,
     WeightRenaming,
     build_glob_alternation,
@@ -50,6 +52,21 @@ class Conversion:
             converter.add_tensor(self.first_parameter, tensor.name, pattern, read(tensor))
         values = converter.convert(self.first_parameter, model=model, config=model.config)
         return {name: v[0] if isinstance(v, list) else v for name, v in values.items()}
+
+    def experts(self) -> list[tuple[StoredTensor, ...]] | None:
+        """Each expert's matrices, if all that is done is to join their rows and stack them."""
+        if self.converter is None or any(len(tensor.shape) != 2 for tensor, _ in self.tensors):
+            return None
+        steps = [(type(step), getattr(step, "dim", None)) for step in self.converter.operations]
+        stacks = [
+            stack
+            for pattern in self.converter.source_patterns
+            if (stack := [tensor for tensor, own in self.tensors if own == pattern])
+        ]
+        joins = steps == [(MergeModulelist, 0), (Concatenate, 1)]
+        if joins or (steps == [(MergeModulelist, 0)] and len(stacks) == 1):
+            return list(zip(*stacks, strict=True))
+        return None
 
 
 class Link(NamedTuple):

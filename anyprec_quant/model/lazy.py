@@ -6,7 +6,7 @@ dtype, and is reported to an observer. That is how nn.Linear, Conv1D and raw sta
 are all watched without code for any of them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -69,22 +69,30 @@ class Weight:
 
     def matrix(self, geometry: torch.Tensor) -> torch.Tensor:
         """The [columns, channels] view `geometry` of the value."""
-        if isinstance(self.read, ScaledStack) and not self.edits:
+        if isinstance(self.read, Stack) and not self.edits:
             use = _locate(self, geometry)
             if use is not None and geometry.numel() == self.shape[-2:].numel():
-                expert = _as_tensor(self.read.tensor.read_group(use.group))
+                expert = self.read.expert(use.group)
                 return expert if use.transposed else expert.T
         return _view(self.value(), geometry)
 
 
 @dataclass(frozen=True)
-class ScaledStack:
-    """Reads a stack of experts in FP8 or MXFP4, of which a product decodes only its own."""
+class Stack:
+    """A `read` for experts that must be decoded or stacked. A product reads only its own."""
 
-    tensor: ScaledTensor
+    whole: Callable[[], torch.Tensor]
+    stored: ScaledTensor | Sequence[Sequence[StoredTensor]]
+    """One 3D tensor or, for each expert, the matrices whose rows it joins."""
 
     def __call__(self) -> torch.Tensor:
-        return read_tensor(self.tensor)
+        return self.whole()
+
+    def expert(self, number: int) -> torch.Tensor:
+        if isinstance(self.stored, ScaledTensor):
+            return _as_tensor(self.stored.read_group(number))
+        matrices = [read_tensor(matrix) for matrix in self.stored[number]]
+        return torch.cat(matrices) if matrices[1:] else matrices[0]
 
 
 def read_tensor(stored: StoredTensor) -> torch.Tensor:

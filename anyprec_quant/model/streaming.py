@@ -20,7 +20,7 @@ from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 from .classes import predicts_next_token, require_next_token
 from .conversions import Conversion, is_optional
 from .devices import has_fast_bfloat16, resolve_device
-from .lazy import LazyTensor, Observer, Products, ScaledStack, Weight, read_tensor
+from .lazy import LazyTensor, Observer, Products, Stack, Weight, read_tensor
 from .skeleton import BUILD_LOCK, build_skeleton, no_text_model
 
 
@@ -65,8 +65,9 @@ class StreamedModel:
     """An ordinary transformers model, `.model`, whose matrices are read as they are used.
 
     It computes in float32. Tensors that transformers only renames are mapped from the files and
-    take no private memory; those that it converts (experts that it stacks, say) are kept until
-    another block's are needed. Call it under `torch.no_grad`, not `torch.inference_mode`.
+    take no private memory, and experts that it stacks are read one at a time. What it converts
+    otherwise is kept until another block's is needed.
+    Call it under `torch.no_grad`, not `torch.inference_mode`.
 
     With `exact`, 16-bit matrices are multiplied in float32 even where bfloat16 would be
     faster. With `hollow`, the files are never opened and every stored value is one.
@@ -225,12 +226,13 @@ class StreamedModel:
                 self._replace(name, parameter)
 
     def _reader_of(self, parameter: str) -> Callable[[], torch.Tensor]:
-        conversion = self.conversions.get(parameter)
-        if conversion and not conversion.converter and self._read_tensor is read_tensor:
-            stored = conversion.tensors[0][0]
-            if isinstance(stored, ScaledTensor) and len(stored.shape) == 3:
-                return ScaledStack(stored)
-        return partial(self.read, parameter)
+        whole, conversion = partial(self.read, parameter), self.conversions.get(parameter)
+        if conversion is None or self._read_tensor is not read_tensor:
+            return whole
+        stored = conversion.tensors[0][0]
+        if not conversion.converter and isinstance(stored, ScaledTensor) and len(stored.shape) == 3:
+            return Stack(whole, stored)
+        return Stack(whole, experts) if (experts := conversion.experts()) else whole
 
     def _replace(self, name: str, value: torch.Tensor) -> None:
         path, _, leaf = name.rpartition(".")

@@ -41,17 +41,19 @@ def test_either_name_of_a_tied_weight_will_do(tmp_path, stored):
     assert distance(logits, expected) < 1e-5
 
 
-def test_a_pass_holds_one_block_and_never_reads_the_head(tmp_path):
-    streamed = StreamedModel(open_source(save_model(tmp_path, "mixtral")))
+# The first stacks its experts, which a product can do without. The second transposes them.
+@pytest.mark.parametrize(("model_type", "blocks"), [("mixtral", 0), ("qwen3_vl_moe", 1)])
+def test_a_pass_holds_at_most_one_block_and_never_reads_the_head(tmp_path, model_type, blocks):
+    streamed = StreamedModel(open_source(save_tiny_model(tmp_path, model_type)))
     used, held = set(), set()
 
     def observe(use, inputs):
         used.add(use.parameter)
-        held.add(frozenset(name.split(".")[2] for name in streamed._converted))
+        held.add(frozenset(name.split("layers.")[1][0] for name in streamed._converted))
 
     streamed.run(TOKENS, observe)
-    assert held == {frozenset(), frozenset("0"), frozenset("1")}
-    assert "model.layers.1.mlp.experts.down_proj" in used
+    assert max(map(len, held)) == blocks
+    assert any(name.endswith("layers.1.mlp.experts.down_proj") for name in used)
     assert "lm_head.weight" not in used
 
 
