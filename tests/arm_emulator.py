@@ -86,9 +86,9 @@ class ArmFunction:
         emulator.hook_add(UC_HOOK_MEM_UNMAPPED, share)
         emulator.hook_add(UC_HOOK_BLOCK, count)
         emulator.mem_map(RETURN, 4096)
-        stack, argument = np.empty(1 << 17, np.uint8), np.frombuffer(job, np.uint8)
+        stack, argument = np.empty(1 << 19, np.uint8), np.frombuffer(job, np.uint8)
         emulator.reg_write(arm.UC_ARM64_REG_CPACR_EL1, 3 << 20)  # Switches the vector unit on.
-        emulator.reg_write(arm.UC_ARM64_REG_SP, address_of(stack) + (1 << 16))
+        emulator.reg_write(arm.UC_ARM64_REG_SP, address_of(stack) + (1 << 18))
         emulator.reg_write(arm.UC_ARM64_REG_X0, argument.ctypes.data)
         emulator.reg_write(arm.UC_ARM64_REG_LR, RETURN)
         emulator.emu_start(self.address, RETURN)
@@ -96,9 +96,16 @@ class ArmFunction:
 
 def emulate(patcher):
     """Make the product's kernels compile for ARM and run here. Use only ARM's targets meanwhile."""
-    from anyprec_quant.kernels.matmul import between, integer_products, products, targets
+    from anyprec_quant.kernels.matmul import (
+        between,
+        dense_products,
+        integer_products,
+        products,
+        programs,
+        targets,
+    )
 
-    for module in (between, integer_products, products):
+    for module in (between, dense_products, integer_products, products, programs):
         patcher.setattr(module, "compile_function", ArmFunction)
         patcher.setattr(module, "features_of", lambda name: targets.TARGETS[name].features)
 

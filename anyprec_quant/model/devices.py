@@ -1,5 +1,6 @@
 """Which device to use, and what it has to offer."""
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,7 +9,8 @@ from pathlib import Path
 import psutil
 import torch
 
-from anyprec_quant.errors import AnyprecError, first_line
+from anyprec_quant.errors import AnyprecError, check_choice, first_line
+from anyprec_quant.kernels.matmul.targets import supported_targets
 from anyprec_quant.progress import notify
 
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
@@ -40,6 +42,12 @@ def check_dtype(dtype: torch.dtype, device: torch.device) -> None:
             f"The device {str(device)!r} has no {str(dtype).removeprefix('torch.')}. "
             "Pass --dtype float32, or --device cpu."
         ) from error
+
+
+def default_target() -> str:
+    """The fastest that this CPU can run, unless ANYPREC_TARGET names another."""
+    runnable = supported_targets()
+    return check_choice("ANYPREC_TARGET", os.environ.get("ANYPREC_TARGET") or runnable[0], runnable)
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:

@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 
 from . import integer_rows as layout
-from .integer_rows import CHUNK_VECTORS, Rows, build_rows, input_peak, table_offset
-from .integer_tiles import build_tiles
-from .ir import F16, F32, I8, I32, I64, POINTER, VOID, Vector, compile_function, define, like
+from . import tiles
+from .integer_rows import CHUNK_VECTORS, Rows, build_rows
+from .integer_tiles import ORDER, build_tiles
+from .ir import F16, F32, I8, I32, I64, POINTER, Vector, compile_function, define, like
+from .octets import bias_of, in_units, input_peak, nearest
 from .targets import TARGETS, Target, features_of
 
-_ROUNDER = 1.5 * 2**23  # Adding it leaves a small float32, rounded, in the lowest bits.
+_BLOCK = tiles.GROUP  # It is also the longest of the rotation.
+_FEW_TOKENS = 8
 
 
 class Job(NamedTuple):
@@ -46,14 +49,14 @@ pack_matrix = struct.Struct(f"{len(_KINDS) - 6}Q").pack
 
 
 def scratch_bytes(rows: int, columns: int, tokens: int) -> int:
-    """For each token: its floats, its bytes, its sums and its product with the mean."""
+    """For each token: its bytes, its sums and its product with the mean."""
     reach = -(-columns // 512) * 512
-    return tokens * (4 * reach + reach // 8 * CHUNK_VECTORS + 4 * rows + 4)
+    return tokens * (reach // 8 * CHUNK_VECTORS + 4 * rows + 4)
 
 
 def tokens_together(tokens: int) -> int:
     """How many of a call's tokens each decoded row serves, or 0 for all of them."""
-    return 1 if tokens == 1 else 4 if tokens <= 8 else 0
+    return 1 if tokens == 1 else 4 if tokens <= _FEW_TOKENS else 0
 
 
 @cache
@@ -92,19 +95,19 @@ class _Emitter:
         self.padded = b.round_up(job.columns, 64)
         self.reach = b.round_up(job.columns, 8 * target.vector_bytes)  # Whole chunks.
         self.token_bytes = b.mul(b.lshr(self.reach, I64(3)), I64(CHUNK_VECTORS))
-        self.digits = b.at(job.scratch, b.mul(self.reach, job.tokens), 4)
+        self.digits = job.scratch
         self.sums = b.at(self.digits, b.mul(self.token_bytes, job.tokens))
         self.shifts = b.at(self.sums, b.mul(job.rows, job.tokens), 4)
 
     def emit_entry(self, prepare: ir.Function, multiply: ir.Function, finish: ir.Function) -> None:
         b, job = self.builder, self.job
-        by_token = b.select(b.icmp_signed(">", job.tokens, I64(1)), job.threads, I64(1))
+        by_token = b.select(b.icmp_signed(">", job.tokens, I64(2)), job.threads, I64(1))
         for phase, threads in ((prepare, by_token), (multiply, job.threads), (finish, by_token)):
             b.run_team(phase, self.argument, len(_KINDS), job.launcher, threads)
         b.ret_void()
 
     def emit_by_token(self, body: Callable[[ir.Value], None]) -> ir.Function:
-        self.builder.claim(self.argument, len(_KINDS), I64(1), self.job.tokens, body)
+        self.builder.claim_runs(self.argument, len(_KINDS), 2, self.job.tokens, 1, body)
         self.builder.ret_void()
         return self.builder.function
 
@@ -121,9 +124,7 @@ class _Emitter:
             )
             for place, value in enumerate([*rows, *self.planes]):
                 b.write(b.at(argument, I64(place), 8), value)
-            b.call(
-                b.inttoptr(function, ir.PointerType(ir.FunctionType(VOID, [POINTER]))), [argument]
-            )
+            b.call_kernel(function, argument)
 
         b.claim(self.argument, len(_KINDS), I64(1), job.task_count, run)
         b.ret_void()
@@ -131,89 +132,97 @@ class _Emitter:
 
     def prepare(self, token: ir.Value) -> None:
         b, job = self.builder, self.job
-        floats = b.at(job.scratch, b.mul(token, self.reach), 4)
-        inputs, zero = b.at(job.inputs, b.mul(token, job.columns), 2), Vector(F32, 16)(None)
-        whole = b.and_(job.columns, I64(-16))
-        b.loop(whole, self.reach, 16, lambda i: b.write(b.at(floats, i, 4), zero))
+        floats, zero = b.allocate(Vector(F32, 16), _BLOCK // 16), Vector(F32, 16)(None)
+        inputs = b.at(job.inputs, b.mul(token, job.columns), 2)
         has_mean = b.icmp_unsigned("!=", b.ptrtoint(job.mean, I64), I64(0))
         mean = b.select(has_mean, job.mean, job.column_scales)
 
-        def scale(column: ir.Value, shift: ir.Value) -> list[ir.Value]:
-            count = shift.type.count
-            values = b.read_floats(b.at(inputs, column, 2), count, self.bfloat16)
-            scales, means = (
-                b.read_floats(b.at(p, column, 2), count) for p in (job.column_scales, mean)
-            )
-            b.write(b.at(floats, column, 4), b.fmul(values, scales))
-            return [b.multiply_add(values, means, shift)]
+        def block(start: ir.Value, most: ir.Value, rest: ir.Value) -> list[ir.Value]:
+            def scale(place: ir.Value, shift: ir.Value) -> list[ir.Value]:
+                count, column = shift.type.count, b.add(start, place)
+                values = b.read_floats(b.at(inputs, column, 2), count, self.bfloat16)
+                scales, means = (
+                    b.read_floats(b.at(p, column, 2), count) for p in (job.column_scales, mean)
+                )
+                b.write(b.at(floats, place, 4), b.fmul(values, scales))
+                return [b.multiply_add(values, means, shift)]
 
-        [most] = b.loop(I64(0), whole, 16, scale, [zero])
-        [rest] = b.loop(whole, job.columns, 1, scale, [Vector(F32, 1)(None)])
-        b.write(
-            b.at(self.shifts, token, 4),
-            b.select(has_mean, b.fadd(b.total(most), b.total(rest)), F32(0)),
-        )
-        self._rotate(floats)
-        digits = b.at(self.digits, b.mul(token, self.token_bytes))
-        b.loop(I64(0), self.reach, 32, lambda column: self._round(floats, column, digits))
+            filled = b.maximum(b.minimum(I64(_BLOCK), b.sub(job.columns, start)), I64(0))
+            whole = b.and_(filled, I64(-16))
+            b.loop(whole, I64(_BLOCK), 16, lambda i: b.write(b.at(floats, i, 4), zero))
+            shifts = b.loop(I64(0), whole, 16, scale, [most])
+            shifts += b.loop(whole, filled, 1, scale, [rest])
+            self._rotate(floats, b.round_up(filled, 64))
+            self._round(floats, start, token)
+            return shifts
 
-    def _rotate(self, scratch: ir.Value) -> None:
+        most, rest = b.loop(I64(0), self.reach, _BLOCK, block, [zero, Vector(F32, 1)(None)])
+        shift = b.select(has_mean, b.fadd(b.total(most), b.total(rest)), F32(0))
+        b.write(b.at(self.shifts, token, 4), shift)
+
+    def _rotate(self, floats: ir.Value, length: ir.Value) -> None:
         """The transform of `encoding.rotation`, in place: on 64 columns, then on 128 and 256."""
         b = self.builder
-        ends = {size: b.and_(self.padded, I64(-size)) for size in (128, 256)}
+        ends = {size: b.and_(length, I64(-size)) for size in (128, 256)}
 
         def within_64(start: ir.Value) -> None:
             unit = F32(64**-0.5)
             for size, end in ends.items():
                 unit = b.select(b.icmp_signed("<", start, end), F32(size**-0.5), unit)
-            values = b.fmul(b.read(b.at(scratch, start, 4), Vector(F32, 64)), b.splat(unit, 64))
+            values = b.fmul(b.read(b.at(floats, start, 4), Vector(F32, 64)), b.splat(unit, 64))
             for span in (1, 2, 4, 8, 16, 32):
                 signs = Vector(F32, 64)([-1.0 if lane & span else 1.0 for lane in range(64)])
                 values = b.multiply_add(
                     values, signs, b.pick(values, (i ^ span for i in range(64)))
                 )
-            b.write(b.at(scratch, start, 4), values)
+            b.write(b.at(floats, start, 4), values)
 
         def across(start: ir.Value, half: int) -> None:
             def pair(column: ir.Value) -> None:
-                places = [b.at(scratch, b.add(column, I64(offset)), 4) for offset in (0, half)]
+                places = [b.at(floats, b.add(column, I64(offset)), 4) for offset in (0, half)]
                 low, high = (b.read(place, Vector(F32, 16)) for place in places)
                 b.write(places[0], b.fadd(low, high))
                 b.write(places[1], b.fsub(low, high))
 
             b.loop(start, b.add(start, I64(half)), 16, pair)
 
-        b.loop(I64(0), self.padded, 64, within_64)
+        b.loop(I64(0), length, 64, within_64)
         for size, end in ends.items():
             b.loop(I64(0), end, size, lambda start, half=size // 2: across(start, half))
 
-    def _round(self, scratch: ir.Value, column: ir.Value, digits: ir.Value) -> None:
-        """Write the coarse and fine bytes of 32 columns, with their scale and biases: one lane."""
+    def _round(self, floats: ir.Value, start: ir.Value, token: ir.Value) -> None:
+        """Write a block's bytes, in the form that the tasks of so many tokens read."""
+        b, job = self.builder, self.job
+        digits = b.at(self.digits, b.mul(token, self.token_bytes))
+
+        def lane(place: ir.Value) -> None:
+            values = b.read(b.at(floats, place, 4), Vector(F32, 32))
+            self._write_lane(values, b.add(start, place), digits)
+
+        with b.if_else(b.icmp_signed(">", job.tokens, I64(_FEW_TOKENS))) as (many, few):
+            with many:
+                record = tiles.record_at(b, self.digits, job.tokens, start, token)
+                values = b.read(floats, Vector(F32, _BLOCK))
+                tiles.write_record(b, self.target, record, values, ORDER)
+            with few:
+                b.loop(I64(0), I64(_BLOCK), 32, lane)
+
+    def _write_lane(self, values: ir.Value, column: ir.Value, digits: ir.Value) -> None:
+        """The coarse and fine bytes of 32 columns, with their scale and biases."""
         b, size, peak = self.builder, self.target.vector_bytes, input_peak(self.target)
-        floats, words = Vector(F32, 32), Vector(I32, 32)
-        values = b.read(b.at(scratch, column, 4), floats)
-        # By their bits, NaN and infinity are the largest, and so reach the outputs.
-        sizes = b.and_(b.bitcast(values, words), words(0x7FFFFFFF))
-        largest = b.bitcast(b.intrinsic("llvm.vector.reduce.smax.v32i32", I32, sizes), F32)
-        scale = b.fadd(b.fmul(largest, F32(1 / peak)), F32(2.0**-120))
         chunk = b.mul(b.udiv(column, I64(8 * size)), I64(CHUNK_VECTORS * size))
         lane = b.at(b.at(digits, chunk), b.and_(b.lshr(column, I64(5)), I64(size // 4 - 1)), 4)
+        scale, exact = in_units(b, values, peak)
         b.write(b.at(lane, I64(layout.SCALES), size), scale)
-        exact = b.fmul(values, b.splat(b.fdiv(F32(1), scale), 32))
         for first, bias in ((0, layout.COARSE_BIAS), (layout.FINE_INPUTS, layout.FINE_BIAS)):
-            raised = b.fadd(exact, floats(_ROUNDER))
-            whole = b.sub(b.bitcast(raised, words), b.bitcast(floats(_ROUNDER), words))
-            total = b.intrinsic("llvm.vector.reduce.add.v32i32", I32, whole)
-            b.write(b.at(lane, I64(bias), size), b.mul(total, I32(-table_offset(self.target))))
-            by_vector = b.pick(
-                b.trunc(whole, Vector(I8, 32)), (8 * i + j for j in range(8) for i in range(4))
+            whole = nearest(b, exact)
+            b.write(b.at(lane, I64(bias), size), bias_of(b, self.target, whole))
+            by_vector = b.bitcast(
+                b.pick(b.trunc(whole, Vector(I8, 32)), ORDER[:32]), Vector(I32, 8)
             )
             for j in range(8):
-                b.write(
-                    b.at(lane, I64(first + j), size),
-                    b.extract_element(b.bitcast(by_vector, Vector(I32, 8)), I32(j)),
-                )
-            exact = b.fmul(b.fsub(exact, b.fsub(raised, floats(_ROUNDER))), floats(2.0 * peak))
+                b.write(b.at(lane, I64(first + j), size), b.extract_element(by_vector, I32(j)))
+            exact = b.fmul(b.fsub(exact, b.sitofp(whole, exact.type)), exact.type(2.0 * peak))
 
     def finish(self, token: ir.Value) -> None:
         b, job = self.builder, self.job

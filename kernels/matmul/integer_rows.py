@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from .ir import F32, I8, I16, I32, I64, POINTER, VOID, Builder, Vector, define
+from .ir import F32, I8, I16, I32, I64, POINTER, Builder, Vector, define
+from .octets import dot, input_peak, table_offset
 from .targets import Target
 
 NARROW_BITS = 4
@@ -36,16 +37,6 @@ class Rows(NamedTuple):
     rows: Any
     row_bytes: Any  # The last chunk may read on past a row, where the inputs are zero.
     tokens: Any
-
-
-def input_peak(target: Target) -> int:
-    """The largest input byte. `pmaddubsw` adds two products in 16 bits, and would saturate."""
-    return 63 if target.dot == "pmaddubsw" else 127
-
-
-def table_offset(target: Target) -> int:
-    """x86 multiplies unsigned bytes by signed ones. The inputs' biases take this off again."""
-    return 0 if target.is_arm else 128
 
 
 def _index_bits(target: Target, bits: int) -> int:
@@ -134,21 +125,20 @@ class RowEmitter:
 
         def chunk(byte: ir.Value, *totals: ir.Value) -> list[ir.Value]:
             pieces = [b.at(token, byte, CHUNK_VECTORS) for token in inputs]
-            return self._chunk(self._decode(row, byte), pieces, totals)
+            return self._chunk(self._decode(row, byte, _PREFETCH), pieces, totals)
 
         zeros = [self.floats(None)] * self.tokens
         totals = b.loop(I64(0), self.job.row_bytes, self.size, chunk, zeros)
         for total, out in zip(totals, sums, strict=True):
             b.write(b.at(out, row, 4), b.fmul(b.total(total), self.unit))
 
-    def _decode(self, row: ir.Value, byte: ir.Value) -> Iterator[list[ir.Value]]:
+    def _decode(self, row: ir.Value, byte: ir.Value, ahead: int) -> Iterator[list[ir.Value]]:
         """A chunk's eight vectors of weights: the coarse bytes and, if it is wide, the fine."""
         b = self.builder
         offset = b.add(b.mul(row, self.job.row_bytes), byte)
         places = [b.at(plane, offset) for plane in self.planes]
         for place in places:
-            ahead = b.at(place, I64(_PREFETCH))
-            b.intrinsic("llvm.prefetch.p0", VOID, ahead, I32(0), I32(3), I32(1))
+            b.prefetch(b.at(place, I64(ahead)))
         planes = [b.read(place, self.octets) for place in places]
         for j, index in enumerate(self._transpose(planes[: self.index_bits])):
             coarse, *fine = (self._look_up(table, index) for table in self.tables)
@@ -171,8 +161,12 @@ class RowEmitter:
         for j, found in enumerate(weights):
             for token, sums in zip(inputs, dots, strict=True):
                 for term, (which, first, _) in enumerate(terms):
-                    sums[term] = self._dot(
-                        sums[term], found[which], vector(token, first + j, self.octets)
+                    sums[term] = dot(
+                        b,
+                        self.target,
+                        sums[term],
+                        found[which],
+                        vector(token, first + j, self.octets),
                     )
         units = [
             b.splat(self.fine_unit, self.size // 4),
@@ -228,29 +222,6 @@ class RowEmitter:
         # AVX2 blends by each byte's top bit.
         raised = b.shl(b.bitcast(plane, self.shorts), self.shorts(7 - bit))
         return b.icmp_signed("<", b.bitcast(raised, self.octets), self.octets(0))
-
-    def _dot(self, sums: ir.Value, weights: ir.Value, inputs: ir.Value) -> ir.Value:
-        """Add the products of each lane's four bytes."""
-        b, width = self.builder, 8 * self.size
-        if self.target.dot == "vpdpbusd":
-            # LLVM took these bytes as 32-bit lanes at first, and still upgrades that form.
-            operands = (b.bitcast(value, self.words) for value in (weights, inputs))
-            return b.intrinsic(f"llvm.x86.avx512.vpdpbusd.{width}", self.words, sums, *operands)
-        if self.target.dot == "sdot":
-            return b.intrinsic(
-                "llvm.aarch64.neon.sdot.v4i32.v16i8", self.words, sums, weights, inputs
-            )
-        if self.target.dot == "pmaddubsw":
-            first, second = (
-                ("avx512.pmaddubs.w.512", "avx512.pmaddw.d.512")
-                if width == 512
-                else ("avx2.pmadd.ub.sw", "avx2.pmadd.wd")
-            )
-            pairs = b.intrinsic(f"llvm.x86.{first}", self.shorts, weights, inputs)
-            return b.add(sums, b.intrinsic(f"llvm.x86.{second}", self.words, pairs, self.shorts(1)))
-        products = b.mul(*(b.sext(value, Vector(I16, 16)) for value in (weights, inputs)))
-        pairs = b.intrinsic("llvm.aarch64.neon.addp.v8i16", self.shorts, *b.split(products, 8))
-        return b.add(sums, b.intrinsic("llvm.aarch64.neon.saddlp.v4i32.v8i16", self.words, pairs))
 
 
 def _merge(b: Builder, mask: ir.Value, inside: ir.Value, outside: ir.Value) -> ir.Value:

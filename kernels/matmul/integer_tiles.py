@@ -1,25 +1,23 @@
-"""The rows of `integer_rows` times many tokens, as in a prompt.
+"""The rows of `integer_rows` times many tokens, as in a prompt: decoded once into `tiles`.
 
-That is bound by arithmetic and not by memory. So four lines of weights are decoded once into the
-first-level cache, and each vector that is loaded after that serves several products. A narrow row
-is one line and a wide row two, coarse and fine. The inputs' fine bytes are left out.
+A wide row goes through twice, for its coarse and its fine bytes. The inputs have one byte each.
 """
 
 from llvmlite import ir
 
-from .integer_rows import CHUNK_VECTORS, COARSE_BIAS, NARROW_BITS, SCALES, RowEmitter
-from .ir import F32, I32, I64
+from .integer_rows import NARROW_BITS, RowEmitter
+from .ir import I64
 from .targets import Target
+from .tiles import GROUP, SLAB, Tile
 
-_LINES = 4
-_SLAB = 512  # The bytes of each plane of a row that are decoded at a time.
+# The column behind each byte of a group, as the planes are transposed.
+ORDER = [start + 8 * i + j for start in range(0, GROUP, 32) for j in range(8) for i in range(4)]
 
 
 def build_tiles(target: Target, bits: int) -> ir.Module:
-    """`run(Rows *)`."""
+    """`run(Rows *)`, whose inputs are the records of `tiles`."""
     module = ir.Module()
-    # AVX2 has 16 registers, and the others 32.
-    _TileEmitter(module, target, bits, 2 if target.vector_bytes == 32 else 4).emit()
+    _TileEmitter(module, target, bits, 0).emit()
     return module
 
 
@@ -29,84 +27,41 @@ class _TileEmitter(RowEmitter):
         return self.bits > min(5, max(NARROW_BITS, self.index_bits))
 
     def emit(self) -> None:
-        b, job, count = self.builder, self.job, _LINES // (1 + self.wide)
-        self.tile = b.allocate(self.octets, _LINES * 8 * _SLAB // self.size)
+        b, job = self.builder, self.job
+        self.tile = tile = Tile(b, self.target, job.inputs, job.tokens)
+        self.lines = b.allocate(self.octets, tile.lanes * SLAB // self.size)
 
         def rows(first: ir.Value) -> None:
-            # A tile that overhangs the rows repeats the last, and one of tokens likewise.
-            own = [b.minimum(b.add(first, I64(i)), b.sub(job.stop, I64(1))) for i in range(count)]
-            b.loop(I64(0), job.row_bytes, _SLAB, lambda start: self._slab(own, start))
+            tile.clear()
+            b.loop(I64(0), job.row_bytes, SLAB // 8, lambda byte: self._slab(first, byte))
+            count = b.minimum(I64(tile.channels), b.sub(job.stop, first))
+            tile.write(b.at(job.sums, first, 4), job.rows, count)
 
-        b.loop(job.first, job.stop, count, rows)
+        b.loop(job.first, job.stop, tile.channels, rows)
         b.ret_void()
 
-    def _slab(self, rows: list[ir.Value], start: ir.Value) -> None:
-        b, job = self.builder, self.job
-        length = b.minimum(I64(_SLAB), b.sub(job.row_bytes, start))
+    def _slab(self, first: ir.Value, start: ir.Value) -> None:
+        b, job, tile = self.builder, self.job, self.tile
+        length = b.minimum(I64(SLAB // 8), b.sub(job.row_bytes, start))
+        columns = b.mul(b.round_up(length, self.size), I64(8))
+        units = [self.unit, b.fmul(self.unit, self.fine_unit)][: 1 + self.wide]
+        for kind, unit in enumerate(units):
 
-        def decode(byte: ir.Value) -> None:
-            lines = b.at(self.tile, byte, 8 * _LINES)
-            for number, row in enumerate(rows):
-                for j, found in enumerate(self._decode(row, b.add(start, byte))):
-                    for line, weights in enumerate(found, number * len(found)):
-                        b.write(b.at(lines, I64(j * _LINES + line), self.size), weights)
+            def decode(lowest: ir.Value, lane: ir.Value, kind: int = kind) -> None:
+                # A tile that overhangs the rows repeats the last.
+                row = b.minimum(b.add(first, b.add(lowest, lane)), b.sub(job.stop, I64(1)))
 
-        b.loop(I64(0), length, self.size, decode)
-        b.loop(
-            I64(0), job.tokens, self.tokens, lambda first: self._tokens(rows, start, length, first)
-        )
+                def chunk(byte: ir.Value) -> None:
+                    line = b.at(b.at(self.lines, lane, SLAB), byte, 8)
+                    for j, found in enumerate(self._decode(row, b.add(start, byte), SLAB // 8)):
+                        b.write(b.at(line, I64(j), self.size), found[kind])
 
-    def _tokens(
-        self, rows: list[ir.Value], start: ir.Value, length: ir.Value, first: ir.Value
-    ) -> None:
-        b, job, vector = self.builder, self.job, self._vector
-        tokens = [
-            b.minimum(b.add(first, I64(i)), b.sub(job.tokens, I64(1))) for i in range(self.tokens)
-        ]
-        stride = b.round_up(job.row_bytes, self.size)
-        inputs = [b.at(job.inputs, b.add(b.mul(t, stride), start), CHUNK_VECTORS) for t in tokens]
+                b.loop(I64(0), length, self.size, chunk)
 
-        def chunk(byte: ir.Value, *totals: ir.Value) -> list[ir.Value]:
-            lines = b.at(self.tile, byte, 8 * _LINES)
-            pieces = [b.at(token, byte, CHUNK_VECTORS) for token in inputs]
-            dots = [vector(x, COARSE_BIAS, self.words) for x in pieces for _ in range(_LINES)]
-            for j in range(8):
-                values = [vector(x, j, self.octets) for x in pieces]
-                for line in range(_LINES):
-                    weights = vector(lines, j * _LINES + line, self.octets)
-                    for slot, value in zip(range(line, len(dots), _LINES), values, strict=True):
-                        dots[slot] = self._dot(dots[slot], weights, value)
-            scales = [vector(x, SCALES, self.floats) for x in pieces]
-            return [
-                b.multiply_add(b.sitofp(dot, self.floats), scales[slot // _LINES], total)
-                for slot, (dot, total) in enumerate(zip(dots, totals, strict=True))
-            ]
+            def vector(lowest: ir.Value) -> None:
+                b.loop(I64(0), I64(tile.lanes), 1, lambda lane: decode(lowest, lane))
+                tile.fill(self.lines, lowest, columns, woven=True)
 
-        totals = b.loop(
-            I64(0), length, self.size, chunk, [self.floats(None)] * _LINES * self.tokens
-        )
-        is_first, results = b.icmp_signed("==", start, I64(0)), []
-        for number, token in enumerate(tokens):
-            lines = totals[number * _LINES :][:_LINES]
-            if self.wide:
-                unit = b.splat(self.fine_unit, self.size // 4)
-                lines = [
-                    b.multiply_add(fine, unit, coarse)
-                    for coarse, fine in zip(lines[::2], lines[1::2], strict=True)
-                ]
-            sums = b.fmul(self._totals(lines), b.splat(self.unit, len(lines)))
-            for lane, row in enumerate(rows):
-                place = b.at(job.sums, b.add(b.mul(token, job.rows), row), 4)
-                earlier = b.select(is_first, F32(0), b.read(place, F32))
-                results.append((place, b.fadd(earlier, b.extract_element(sums, I32(lane)))))
-        for place, value in results:  # Only now, since a repeated row or token has the same place.
-            b.write(place, value)
-
-    def _totals(self, vectors: list[ir.Value]) -> ir.Value:
-        """Each vector's sum, in a lane of the result."""
-        b, count = self.builder, len(vectors)
-        joined = b.join(vectors)
-        while (each := joined.type.count // count) > 1:
-            low = [i for i in range(joined.type.count) if i % each < each // 2]
-            joined = b.fadd(b.pick(joined, low), b.pick(joined, (i + each // 2 for i in low)))
-        return joined
+            b.loop(I64(0), I64(tile.channels), tile.lanes, vector)
+            b.write(tile.units, b.splat(unit, SLAB // GROUP * tile.channels))
+            tile.multiply(b.mul(start, I64(8)), b.mul(length, I64(8)), lambda _: None)

@@ -85,6 +85,11 @@ class Builder(ir.IRBuilder):
         """Read a structure whose fields take eight bytes each."""
         return [self.read(self.at(pointer, I64(i), 8), kind) for i, kind in enumerate(kinds)]
 
+    def call_kernel(self, address: ir.Value, argument: ir.Value) -> None:
+        """Call another kernel, whose address is an integer."""
+        kind = ir.PointerType(ir.FunctionType(VOID, [POINTER]))
+        self.call(self.inttoptr(address, kind), [argument])
+
     def run_team(
         self, worker: ir.Function, job: ir.Value, words: int, launcher: ir.Value, threads: ir.Value
     ) -> None:
@@ -119,6 +124,29 @@ class Builder(ir.IRBuilder):
         self.branch(head)
         self.position_at_end(after)
 
+    def claim_runs(
+        self,
+        job: ir.Value,
+        words: int,
+        run: int,
+        stop: ir.Value,
+        step: int,
+        body: Callable[[ir.Value], None],
+    ) -> None:
+        """The team's `for i in range(0, stop, step)`, claimed `run` at a time."""
+
+        def some(start: ir.Value) -> None:
+            self.loop(start, self.minimum(self.add(start, I64(run)), stop), step, body)
+
+        self.claim(job, words, I64(run), stop, some)
+
+    def prefetch(self, pointer: ir.Value, level: int = 1) -> None:
+        """Ask for a line in the cache of this level. It never faults."""
+        self.intrinsic("llvm.prefetch.p0", VOID, pointer, I32(0), I32(4 - level), I32(1))
+
+    def divide_up(self, value: ir.Value, divisor: ir.Value) -> ir.Value:
+        return self.udiv(self.add(value, self.sub(divisor, I64(1))), divisor)
+
     def round_up(self, value: ir.Value, power_of_two: int) -> ir.Value:
         return self.and_(self.add(value, I64(power_of_two - 1)), I64(-power_of_two))
 
@@ -140,6 +168,22 @@ class Builder(ir.IRBuilder):
 
     def minimum(self, first: ir.Value, second: ir.Value) -> ir.Value:
         return self.select(self.icmp_signed("<", first, second), first, second)
+
+    def maximum(self, first: ir.Value, second: ir.Value) -> ir.Value:
+        return self.select(self.icmp_signed(">", first, second), first, second)
+
+    def reduce(self, operation: str, words: ir.Value) -> ir.Value:
+        """The `add` or the `smax` of all lanes of int32."""
+        return self.intrinsic(f"llvm.vector.reduce.{operation}.v{words.type.count}i32", I32, words)
+
+    def transpose(self, vectors: Sequence[ir.Value]) -> Sequence[ir.Value]:
+        """Of as many vectors as each has lanes."""
+        count, half = len(vectors), len(vectors) // 2
+        zipped = [[side + i // 2 + i % 2 * count for i in range(count)] for side in (0, half)]
+        for _ in range(half.bit_length()):
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [self.pick(a, lanes, other) for a, other in pairs for lanes in zipped]
+        return vectors
 
     def intrinsic(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
         function = self.module.globals.get(name) or ir.Function(

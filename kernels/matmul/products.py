@@ -18,7 +18,6 @@ from .ir import (
     I32,
     I64,
     POINTER,
-    VOID,
     Vector,
     compile_function,
     define,
@@ -203,5 +202,4 @@ class _Emitter:
         start = b.at(self._plane(plane), ahead)
         lines = b.at(start, b.and_(byte, I64(-64)), group)
         for line in range(group):
-            address = b.at(lines, I64(line), 64)
-            b.intrinsic("llvm.prefetch.p0", VOID, address, I32(0), I32(3), I32(1))
+            b.prefetch(b.at(lines, I64(line), 64))

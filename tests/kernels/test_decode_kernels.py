@@ -15,7 +15,8 @@ from anyprec_quant import AnyprecError
 from anyprec_quant.kernels.matmul import products as matvec
 from anyprec_quant.kernels.matmul import targets
 from anyprec_quant.kernels.matmul.targets import TARGETS
-from anyprec_quant.model.runtime import products, threads
+from anyprec_quant.model import threads
+from anyprec_quant.model.runtime import products
 from anyprec_quant.model.runtime.packed import PackedMatrix
 
 RUNNABLE = targets.supported_targets()

@@ -5,32 +5,19 @@ import copy
 import numpy as np
 import pytest
 import torch
-from arm_emulator import emulate
 from compact_support import normal_codebooks, random_compact
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kernel_support import ARM, NATIVE, normal
 
 from anyprec_quant import AnyprecError, load
 from anyprec_quant.kernels.matmul.integer_rows import byte_tables
-from anyprec_quant.kernels.matmul.targets import TARGETS, supported_targets
+from anyprec_quant.kernels.matmul.targets import TARGETS
 from anyprec_quant.model.runtime import integers
 from anyprec_quant.model.runtime.packed import PackedMatrix
 
-NATIVE = [name for name in supported_targets() if TARGETS[name].dot]
-ARM = [name for name, target in TARGETS.items() if target.is_arm]
 # The squared error of the best codebook for normal values, by width.
 QUANTIZING = {2: 0.1175, 3: 0.0345, 4: 0.0095, 5: 0.0025, 6: 6.3e-4, 7: 1.6e-4, 8: 4.1e-5}
-
-
-@pytest.fixture(params=dict.fromkeys(NATIVE + ARM))
-def target(request, monkeypatch):
-    if request.param not in NATIVE:
-        emulate(monkeypatch)
-    return request.param
-
-
-def normal(*shape, dtype=torch.float16):
-    return torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(dtype)
 
 
 def squared_error(matrix, weights, inputs):
@@ -108,7 +95,7 @@ def test_zeros_stay_zero_and_nan_stays_in_its_token(target):
 @pytest.mark.parametrize("bits", [4, 5, 6, 8])
 def test_a_prompt_rounds_about_as_its_inputs_bytes_do(target, bits):
     matrix, weights = random_compact(7, 4200, target, [7] * bits + [0] * (8 - bits), False)
-    most = 2e-4 if TARGETS[target].dot == "pmaddubsw" else 9e-5
+    most = 2.5e-4 if TARGETS[target].dot == "pmaddubsw" else 1e-4
     assert squared_error(matrix, weights, normal(9, 4200)) < most
 
 

@@ -6,7 +6,6 @@ gradient or a graph being recorded, the block runs transformers' own code.
 
 import importlib
 import threading
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -16,6 +15,7 @@ from torch.nn.modules import module as torch_modules
 from transformers.activations import SiLUActivation
 
 from anyprec_quant.kernels.matmul import between
+from anyprec_quant.kernels.matmul.programs import Program, Step
 from anyprec_quant.kernels.matmul.targets import TARGETS
 
 from .compact import CompactMatrix
@@ -30,8 +30,6 @@ _LINEAR = {
     "mlp": ("gate_proj", "up_proj", "down_proj"),
 }
 _NORMS = ("input_layernorm", "post_attention_layernorm", "self_attn.q_norm", "self_attn.k_norm")
-
-Step = tuple[Callable[[bytes], None], bytes]
 
 
 class FastBlock(nn.Module):
@@ -92,7 +90,7 @@ class _ShortCut:
             self._modules.get(f"{part}.{name}") for part, names in _LINEAR.items() for name in names
         ]
         self._norms = [self._modules[path] for path in _NORMS if path in self._modules]
-        self._steps: tuple[list[Step], list[Step]] | None = None
+        self._steps: list[Step] | None = None
         self._products: list[Any] = []
         if self._is_usual(type(block).__name__.removesuffix("DecoderLayer")):
             self._plan()
@@ -123,10 +121,9 @@ class _ShortCut:
         ):
             return None
         try:
-            before, after = self._steps
+            (run, before), (_, after) = self._steps
             self._residual.copy_(hidden)
-            for kernel, job in before:
-                kernel(job)
+            run(before)
             self._turn(
                 between.pack_job(
                     *self._turned, *(table.data_ptr() for table in angles), size, self._heads, 0
@@ -141,8 +138,7 @@ class _ShortCut:
                 self._queries, keys, values, mask, scale=attention.scaling
             )
             self._queries.copy_(mixed)
-            for kernel, job in after:
-                kernel(job)
+            run(after)
             return self._residual.clone()
         finally:
             self._lock.release()
@@ -242,4 +238,5 @@ class _ShortCut:
             step("gate", gates, ups, gates),
         ]
         after += [*linear(down, gates, work), step("add", residual, work, residual)]
-        self._steps = before, after
+        self._programs = [Program(target, steps) for steps in (before, after)]
+        self._steps = [program.step() for program in self._programs]

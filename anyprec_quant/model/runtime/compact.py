@@ -11,9 +11,10 @@ from anyprec_quant.checkpoints.formats import CompactTensor, plane_starts
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels.encoding.rotation import BLOCK
 from anyprec_quant.kernels.matmul.targets import TARGETS
+from anyprec_quant.model.devices import default_target
 
 from .integers import SPARE_ROWS, IntegerProduct
-from .products import PackedRows, check_features, default_target, is_plain, is_traced, misplaced
+from .products import PackedRows, check_features, is_plain, is_traced, misplaced
 
 _FLOAT_FIELDS = {"codebooks": torch.float16} | dict.fromkeys(
     ("row_scales", "column_scales", "mean"), torch.bfloat16

@@ -10,9 +10,10 @@ from torch import Tensor
 from anyprec_quant.kernels.matmul import integer_products as kernels
 from anyprec_quant.kernels.matmul.integer_rows import byte_tables
 from anyprec_quant.kernels.matmul.targets import TARGETS
+from anyprec_quant.kernels.matmul.tiles import MOST_CHANNELS, MOST_TOKENS
+from anyprec_quant.model.threads import team
 
 from .products import is_plain, misplaced, workspace
-from .threads import team
 
 if TYPE_CHECKING:
     from .compact import CompactMatrix
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 SPARE_ROWS = 8  # After the last plane, as a kernel reads whole vectors.
 # A thread streams best through a long task, and short ones at the end let all finish together.
 _TASK_BYTES = 1 << 14, 1 << 19
-_TOKENS_AT_ONCE = 64
+_TOKENS_AT_ONCE = MOST_TOKENS
 _HELD = ("planes", "column_scales", "mean", "row_scales", "positions")
 
 
@@ -88,6 +89,7 @@ class IntegerProduct:
 
     def _plan(self, together: int, threads: int) -> tuple[bytes, np.ndarray]:
         found, (least, most) = [], _TASK_BYTES
+        step = 1 if together else MOST_CHANNELS
         left = sum(bits * (stop - first) for bits, first, stop, _ in self._runs) * self._stride
         for bits, first, stop, tables in self._runs:
             function, each = (
@@ -96,7 +98,7 @@ class IntegerProduct:
             )
             while first < stop:
                 nbytes = min(max(left // (2 * threads), least), most)
-                rows = min(-(-nbytes // (4 * each)) * 4, stop - first)  # Whole tiles of four.
+                rows = min(-(-nbytes // (step * each)) * step, stop - first)
                 found.append((function, tables.ctypes.data, first, first + rows))
                 first, left = first + rows, left - rows * each
         tasks, (origin, *others) = np.array(found, np.uint64), self._addresses

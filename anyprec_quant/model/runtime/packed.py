@@ -5,8 +5,9 @@ import torch
 from torch import Tensor, nn
 
 from anyprec_quant.checkpoints.formats import row_bytes
+from anyprec_quant.model.devices import default_target
 
-from .products import PackedRows, default_target, is_plain, misplaced
+from .products import PackedRows, is_plain, misplaced
 
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
 

@@ -1,6 +1,5 @@
 """How packed rows multiply: from the planes for a few tokens, or by dense tiles for many."""
 
-import os
 import threading
 from collections.abc import Callable
 from typing import TypeGuard
@@ -9,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from anyprec_quant.errors import AnyprecError, check_choice
+from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels.matmul.products import MAX_TOKENS, kernel, pack_job
-from anyprec_quant.kernels.matmul.targets import TARGETS, supported_targets
-
-from .threads import team
+from anyprec_quant.kernels.matmul.targets import TARGETS
+from anyprec_quant.model.threads import team
 
 # Weights dequantized at a time: enough for torch's matmul to run at full speed.
 TILE_WEIGHTS = 1 << 22
@@ -135,12 +133,6 @@ class PackedRows:
             codebook, *addresses, *team(rows * self.columns), stride, rows, self.columns, *planes
         )
         kernel(self.target, self.bits, half, dtype == torch.bfloat16, tokens)(job)
-
-
-def default_target() -> str:
-    """The fastest that this CPU can run, unless ANYPREC_TARGET names another."""
-    runnable = supported_targets()
-    return check_choice("ANYPREC_TARGET", os.environ.get("ANYPREC_TARGET") or runnable[0], runnable)
 
 
 def check_features(inputs: Tensor, columns: int) -> None:

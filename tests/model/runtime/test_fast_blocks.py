@@ -16,10 +16,12 @@ from transformers import DynamicCache, StaticCache
 
 from anyprec_quant import load, set_precision
 from anyprec_quant.kernels.matmul import between
+from anyprec_quant.kernels.matmul.octets import input_peak
 from anyprec_quant.kernels.matmul.targets import TARGETS, supported_targets
 from anyprec_quant.model.runtime import blocks
 
-pytestmark = pytest.mark.skipif(not TARGETS[supported_targets()[0]].dot, reason="no integer kernel")
+BEST = TARGETS[supported_targets()[0]]
+pytestmark = pytest.mark.skipif(not BEST.dot, reason="no integer kernel")
 SETTINGS = {
     "Llama": {"attention_bias": True, "mlp_bias": True},
     "Mistral": {"sliding_window": 4},
@@ -73,7 +75,8 @@ def decode(model, cache=None, mode=torch.no_grad):
 
 
 def assert_close(found, expected):
-    assert (found - expected).norm() < 0.03 * expected.norm()
+    """Each rounds its inputs to bytes, which have a bit less on some targets."""
+    assert (found - expected).norm() < 0.03 * 127 / input_peak(BEST) * expected.norm()
 
 
 @pytest.mark.parametrize("family", blocks.FAMILIES)

@@ -1,0 +1,188 @@
+"""A matrix of floats times many tokens, with both rounded to bytes on the way.
+
+The result is within about 1%, which is enough to measure importances, and it takes half the time
+of bfloat16. Each `GROUP` of a row's columns has a unit of its own, and so has each of a token's,
+so an outlier coarsens only its neighbours. The kernel trusts its `Job`.
+"""
+
+import struct
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+
+from .ir import F32, I8, I32, I64, POINTER, Vector, compile_function, define
+from .octets import in_units, magnitudes, nearest, table_offset, unit_of
+from .targets import TARGETS, Target, features_of
+from .tiles import GROUP, MOST_CHANNELS, SLAB, Tile, record_at, write_record
+
+ITEM_SIZES = {"bfloat16": 2, "float16": 2, "float32": 4}
+_CLAIMED = 2 * MOST_CHANNELS
+
+
+class Job(NamedTuple):
+    """Strides count elements, from one row in memory to the next."""
+
+    inputs: Any  # float32 [tokens, columns]
+    weights: Any  # [channels, columns] or, if transposed, [columns, channels]
+    outputs: Any  # float32 [tokens, channels]
+    scratch: Any  # `tiles.records_bytes`
+    launcher: Any  # a function like OpenMP's `GOMP_parallel`; not called for one thread
+    threads: Any
+    input_stride: Any
+    weight_stride: Any
+    output_stride: Any
+    tokens: Any  # up to `tiles.MOST_TOKENS`
+    channels: Any  # a multiple of `MOST_CHANNELS`
+    columns: Any  # a multiple of `GROUP`
+
+
+_WORDS = len(Job._fields)
+pack_job = struct.Struct(f"{_WORDS}Q").pack
+
+
+@cache
+def dense_kernel(target: str, dtype: str, transposed: bool) -> Callable[[bytes], None]:
+    """The product with weights of one of the `ITEM_SIZES`."""
+    module = ir.Module()
+    prepare, multiply, entry = (
+        _Emitter(module, name, TARGETS[target], dtype, transposed)
+        for name in ("prepare", "multiply", "run")
+    )
+    b, job = entry.builder, entry.job
+    for phase in (prepare.emit_rounding(), multiply.emit_tiles()):
+        b.run_team(phase, entry.argument, _WORDS, job.launcher, job.threads)
+    b.ret_void()
+    return compile_function(module, "run", features_of(target))
+
+
+class _Emitter:
+    def __init__(
+        self, module: ir.Module, name: str, target: Target, dtype: str, transposed: bool
+    ) -> None:
+        self.builder, self.argument = define(module, name)
+        self.target, self.dtype, self.transposed = target, dtype, transposed
+        self.job = Job(*self.builder.fields(self.argument, [POINTER] * 5 + [I64] * 7))
+
+    def emit_rounding(self) -> ir.Function:
+        b, job = self.builder, self.job
+
+        def token(number: ir.Value) -> None:
+            inputs = b.at(job.inputs, b.mul(number, job.input_stride), 4)
+
+            def group(column: ir.Value) -> None:
+                values = b.read(b.at(inputs, column, 4), Vector(F32, GROUP))
+                record = record_at(b, job.scratch, job.tokens, column, number)
+                write_record(b, self.target, record, values, range(GROUP))
+
+            b.loop(I64(0), job.columns, GROUP, group)
+
+        b.claim_runs(self.argument, _WORDS, 16, job.tokens, 1, token)
+        b.ret_void()
+        return b.function
+
+    def emit_tiles(self) -> ir.Function:
+        b, job = self.builder, self.job
+        tile = Tile(b, self.target, job.scratch, job.tokens)
+        fill = self._fill_by_columns if self.transposed else self._fill_by_channels
+
+        def channels(first: ir.Value) -> None:
+            def slab(start: ir.Value) -> None:
+                length = b.minimum(I64(SLAB), b.sub(job.columns, start))
+                fill(tile, first, start, length)
+                tile.multiply(start, length, self._prefetcher(tile, first, b.add(start, length)))
+
+            tile.clear()
+            b.loop(I64(0), job.columns, SLAB, slab)
+            tile.write(b.at(job.outputs, first, 4), job.output_stride, I64(tile.channels))
+
+        b.claim_runs(self.argument, _WORDS, _CLAIMED, job.channels, tile.channels, channels)
+        b.ret_void()
+        return b.function
+
+    def _address(self, channel: ir.Value, column: ir.Value) -> ir.Value:
+        b, job = self.builder, self.job
+        row, place = (column, channel) if self.transposed else (channel, column)
+        index = b.add(b.mul(row, job.weight_stride), place)
+        return b.at(job.weights, index, ITEM_SIZES[self.dtype])
+
+    def _read(self, channel: ir.Value, column: ir.Value, count: int) -> ir.Value:
+        b, address = self.builder, self._address(channel, column)
+        if self.dtype == "float32":
+            return b.read(address, Vector(F32, count))
+        return b.read_floats(address, count, self.dtype == "bfloat16")
+
+    def _fill_by_channels(
+        self, tile: Tile, first: ir.Value, start: ir.Value, length: ir.Value
+    ) -> None:
+        b = self.builder
+        rows = b.allocate(tile.octets, tile.lanes * SLAB // tile.size)
+
+        def vector(lowest: ir.Value) -> None:
+            def group(lane: ir.Value, column: ir.Value) -> None:
+                channel = b.add(lowest, lane)
+                values = self._read(b.add(first, channel), b.add(start, column), GROUP)
+                unit, exact = in_units(b, values, 127)
+                whole = nearest(b, exact, table_offset(self.target))
+                b.write(b.at(b.at(rows, lane, SLAB), column), b.trunc(whole, Vector(I8, GROUP)))
+                units = b.at(tile.units, b.udiv(column, I64(GROUP)), 4 * tile.channels)
+                b.write(b.at(units, channel, 4), unit)
+
+            def row(lane: ir.Value) -> None:
+                b.loop(I64(0), length, GROUP, lambda column: group(lane, column))
+
+            b.loop(I64(0), I64(tile.lanes), 1, row)
+            tile.fill(rows, lowest, length)
+
+        b.loop(I64(0), I64(tile.channels), tile.lanes, vector)
+
+    def _fill_by_columns(
+        self, tile: Tile, first: ir.Value, start: ir.Value, length: ir.Value
+    ) -> None:
+        b, count = self.builder, tile.channels
+        words = Vector(I32, count)
+
+        def read(column: ir.Value) -> ir.Value:
+            return self._read(first, b.add(start, column), count)
+
+        def widen(column: ir.Value, largest: ir.Value) -> list[ir.Value]:
+            return [b.maximum(largest, magnitudes(b, read(column)))]
+
+        def group(lowest: ir.Value) -> None:
+            stop = b.add(lowest, I64(GROUP))
+            units = unit_of(b, b.loop(lowest, stop, 1, widen, [words(0)])[0], 127)
+            b.write(b.at(tile.units, b.udiv(lowest, I64(GROUP)), 4 * count), units)
+            inverse = b.fdiv(units.type(1.0), units)
+
+            def four(column: ir.Value) -> None:
+                line = words(0)
+                for byte in range(4):
+                    exact = b.fmul(read(b.add(column, I64(byte))), inverse)
+                    whole = b.and_(nearest(b, exact, table_offset(self.target)), words(255))
+                    line = b.or_(line, b.shl(whole, words(8 * byte)))
+                b.write(b.at(tile.weights, column, count), line)
+
+            b.loop(lowest, stop, 4, four)
+
+        b.loop(I64(0), length, GROUP, group)
+
+    def _prefetcher(
+        self, tile: Tile, first: ir.Value, stop: ir.Value
+    ) -> Callable[[ir.Value], object]:
+        """Asks for the slab after the one that ends at `stop`, a few cache lines at each turn."""
+        b, size = self.builder, ITEM_SIZES[self.dtype]
+        is_last = b.icmp_signed("==", stop, self.job.columns)
+        following = self._address(
+            b.select(is_last, b.add(first, I64(tile.channels)), first),
+            b.select(is_last, I64(0), stop),
+        )
+        rows, length = (SLAB, tile.channels) if self.transposed else (tile.channels, SLAB)
+        lines = -(-length * size // 64) + 1  # A file's tensors need not start on one.
+        share = b.divide_up(I64(rows * lines), tile.turns())
+
+        def ask(line: ir.Value) -> None:
+            row = b.at(following, b.mul(b.udiv(line, I64(lines)), self.job.weight_stride), size)
+            b.prefetch(b.at(row, b.urem(line, I64(lines)), 64), level=2)
+
+        return lambda turn: b.loop(b.mul(turn, share), b.mul(b.add(turn, I64(1)), share), 1, ask)

@@ -1,0 +1,72 @@
+"""What all products in integers share: rounding to bytes, and dot products of bytes."""
+
+from llvmlite import ir
+
+from .ir import F32, I16, I32, Builder, Vector, like
+from .targets import Target
+
+_ROUNDER = 1.5 * 2**23  # Adding it leaves a small float32, rounded, in the lowest bits.
+
+
+def input_peak(target: Target) -> int:
+    """The largest input byte. `pmaddubsw` adds two products in 16 bits, and would saturate."""
+    return 63 if target.dot == "pmaddubsw" else 127
+
+
+def table_offset(target: Target) -> int:
+    """x86 multiplies unsigned bytes by signed ones. The inputs' biases take this off again."""
+    return 0 if target.is_arm else 128
+
+
+def magnitudes(b: Builder, values: ir.Value) -> ir.Value:
+    """The bits of each size. By those, NaN and infinity are the largest, and reach the outputs."""
+    words = like(values, I32)
+    return b.and_(b.bitcast(values, words), words(0x7FFFFFFF))
+
+
+def unit_of(b: Builder, largest: ir.Value, peak: int) -> ir.Value:
+    """The float32 that one stands for, when the largest of the `magnitudes` becomes `peak`."""
+    floats = like(largest, F32)
+    return b.fadd(b.fmul(b.bitcast(largest, floats), floats(1 / peak)), floats(2.0**-120))
+
+
+def in_units(b: Builder, values: ir.Value, peak: int) -> tuple[ir.Value, ir.Value]:
+    """One unit for a whole vector, and the vector divided by it."""
+    unit = unit_of(b, b.reduce("smax", magnitudes(b, values)), peak)
+    return unit, b.fmul(values, b.splat(b.fdiv(F32(1), unit), values.type.count))
+
+
+def nearest(b: Builder, values: ir.Value, offset: int = 0) -> ir.Value:
+    """The nearest int32 to each small float, plus `offset`."""
+    words, rounder = like(values, I32), values.type(_ROUNDER)
+    raised = b.bitcast(b.fadd(values, rounder), words)
+    return b.sub(raised, b.sub(b.bitcast(rounder, words), words(offset)))
+
+
+def bias_of(b: Builder, target: Target, inputs: ir.Value) -> ir.Value:
+    """What a dot product with these whole numbers starts from."""
+    return b.mul(b.reduce("add", inputs), I32(-table_offset(target)))
+
+
+def dot(
+    b: Builder, target: Target, sums: ir.Value, weights: ir.Value, inputs: ir.Value
+) -> ir.Value:
+    """Add the products of each lane's four bytes."""
+    words, shorts, width = sums.type, Vector(I16, 2 * sums.type.count), 8 * target.vector_bytes
+    if target.dot == "vpdpbusd":
+        # LLVM took these bytes as 32-bit lanes at first, and still upgrades that form.
+        operands = (b.bitcast(value, words) for value in (weights, inputs))
+        return b.intrinsic(f"llvm.x86.avx512.vpdpbusd.{width}", words, sums, *operands)
+    if target.dot == "sdot":
+        return b.intrinsic("llvm.aarch64.neon.sdot.v4i32.v16i8", words, sums, weights, inputs)
+    if target.dot == "pmaddubsw":
+        first, second = (
+            ("avx512.pmaddubs.w.512", "avx512.pmaddw.d.512")
+            if width == 512
+            else ("avx2.pmadd.ub.sw", "avx2.pmadd.wd")
+        )
+        pairs = b.intrinsic(f"llvm.x86.{first}", shorts, weights, inputs)
+        return b.add(sums, b.intrinsic(f"llvm.x86.{second}", words, pairs, shorts(1)))
+    products = b.mul(*(b.sext(value, Vector(I16, 16)) for value in (weights, inputs)))
+    pairs = b.intrinsic("llvm.aarch64.neon.addp.v8i16", shorts, *b.split(products, 8))
+    return b.add(sums, b.intrinsic("llvm.aarch64.neon.saddlp.v4i32.v8i16", words, pairs))

@@ -1,0 +1,161 @@
+"""Bytes times bytes for many tokens, which is bound by arithmetic and not by memory.
+
+A slab of a few channels' weights is laid out in the first-level cache, with a channel in each
+32-bit lane. Every token's inputs then pass over it, four bytes at a time in all lanes. So the sums
+stay in registers for a whole group of columns, and are never added across lanes.
+"""
+
+from collections.abc import Callable, Sequence
+
+from llvmlite import ir
+
+from .ir import F32, I8, I32, I64, Builder, Vector
+from .octets import bias_of, dot, in_units, input_peak, nearest
+from .targets import Target
+
+GROUP = 256  # columns that share a unit
+SLAB = 512
+MOST_TOKENS = 288
+MOST_CHANNELS = 64  # Each target's tile divides it.
+# Inputs are [groups, tokens] of records: a group's bytes, their float32 unit and their int32 bias.
+RECORD = GROUP + 8
+_OVERHANG = 6
+
+
+def records_bytes(columns: int, tokens: int) -> int:
+    """The last tile of tokens reads on past them."""
+    return (-(-columns // GROUP) * tokens + _OVERHANG) * RECORD
+
+
+def record_at(
+    b: Builder, records: ir.Value, tokens: ir.Value, column: ir.Value, token: ir.Value
+) -> ir.Value:
+    return b.at(records, b.add(b.mul(b.udiv(column, I64(GROUP)), tokens), token), RECORD)
+
+
+def write_record(
+    b: Builder, target: Target, record: ir.Value, values: ir.Value, order: Sequence[int]
+) -> None:
+    """Round a group of one token's inputs, and store them in this order."""
+    unit, exact = in_units(b, values, input_peak(target))
+    whole = nearest(b, exact)
+    b.write(record, b.pick(b.trunc(whole, Vector(I8, GROUP)), order))
+    b.write(b.at(record, I64(GROUP)), unit)
+    b.write(b.at(record, I64(GROUP + 4)), bias_of(b, target, whole))
+
+
+class Tile:
+    """Emits the work on `channels` channels. Its owner fills `weights` and `units` for each slab.
+
+    weights: [SLAB / 4, channels] of four bytes
+    units: float32 [SLAB / GROUP, channels]
+    """
+
+    def __init__(self, b: Builder, target: Target, records: ir.Value, tokens: ir.Value) -> None:
+        self.builder, self.target, self.records, self.tokens = b, target, records, tokens
+        self.size, self.lanes = target.vector_bytes, target.vector_bytes // 4
+        self.octets, self.words = Vector(I8, self.size), Vector(I32, self.lanes)
+        self.floats = Vector(F32, self.lanes)
+        # As many sums as leave registers for the operands: AVX2 has 16, and the others 32.
+        self.vectors = 2 if self.size == 32 else 4
+        self.together = _OVERHANG if target.dot in ("vpdpbusd", "sdot") else 4
+        self.channels = self.vectors * self.lanes
+        self.weights = b.allocate(self.octets, SLAB // 4 * self.vectors)
+        self.units = b.allocate(self.floats, SLAB // GROUP * self.vectors)
+        self.totals = b.allocate(self.floats, (MOST_TOKENS + _OVERHANG) * self.vectors)
+
+    def clear(self) -> None:
+        b, zero = self.builder, self.floats(None)
+        count = b.mul(b.add(self.tokens, I64(_OVERHANG)), I64(self.vectors))
+        b.loop(I64(0), count, 1, lambda i: b.write(b.at(self.totals, i, self.size), zero))
+
+    def fill(
+        self, rows: ir.Value, channel: ir.Value, length: ir.Value, woven: bool = False
+    ) -> None:
+        """Take the bytes [lanes, SLAB] of the channels from `channel` on, as far as `length`.
+
+        With `woven`, each eight vectors of a row are to be taken lane by lane.
+        """
+        b, lanes = self.builder, self.lanes
+
+        def turn(byte: ir.Value) -> None:
+            step = b.lshr(byte, I64(2))
+            if woven:
+                vector = b.and_(b.udiv(byte, I64(self.size)), I64(7))
+                step = b.add(b.and_(step, I64(-8 * lanes)), vector)
+            first = b.at(b.at(self.weights, channel, 4), step, 4 * self.channels)
+            pieces = [
+                b.read(b.at(b.at(rows, byte), I64(i), SLAB), self.words) for i in range(lanes)
+            ]
+            for i, piece in enumerate(b.transpose(pieces)):
+                b.write(b.at(first, I64(8 * i if woven else i), 4 * self.channels), piece)
+
+        b.loop(I64(0), length, self.size, turn)
+
+    def multiply(
+        self, start: ir.Value, length: ir.Value, meanwhile: Callable[[ir.Value], object]
+    ) -> None:
+        """Add the slab's products with `length` columns from `start`.
+
+        `meanwhile` gets a count from 0 to `turns`, with which to prefetch a little at a time.
+        """
+        b = self.builder
+
+        def some_tokens(first: ir.Value, turn: ir.Value) -> list[ir.Value]:
+            def group(column: ir.Value, turn: ir.Value) -> list[ir.Value]:
+                meanwhile(turn)
+                records = record_at(b, self.records, self.tokens, b.add(start, column), first)
+                self._group(records, column, b.at(self.totals, first, 4 * self.channels))
+                return [b.add(turn, I64(1))]
+
+            return b.loop(I64(0), length, GROUP, group, [turn])
+
+        b.loop(I64(0), self.tokens, self.together, some_tokens, [I64(0)])
+
+    def turns(self) -> ir.Value:
+        """How often `multiply` calls `meanwhile` for a whole slab."""
+        b = self.builder
+        return b.mul(b.divide_up(self.tokens, I64(self.together)), I64(SLAB // GROUP))
+
+    def _group(self, records: ir.Value, column: ir.Value, totals: ir.Value) -> None:
+        b, vectors = self.builder, range(self.vectors)
+        inputs = [b.at(records, I64(token), RECORD) for token in range(self.together)]
+        weights = b.at(self.weights, column, self.channels)
+
+        def spread(record: ir.Value, byte: ir.Value, kind: ir.Type) -> ir.Value:
+            return b.splat(b.read(b.at(record, byte), kind), self.lanes)
+
+        def step(byte: ir.Value, *sums: ir.Value) -> list[ir.Value]:
+            line = b.at(weights, byte, self.channels)
+            loaded = [b.read(b.at(line, I64(v), self.size), self.octets) for v in vectors]
+            values = [b.bitcast(spread(record, byte, I32), self.octets) for record in inputs]
+            pairs = ((w, x) for x in values for w in loaded)
+            return [dot(b, self.target, s, w, x) for s, (w, x) in zip(sums, pairs, strict=True)]
+
+        biases = [spread(record, I64(GROUP + 4), I32) for record in inputs]
+        sums = iter(b.loop(I64(0), I64(GROUP), 4, step, [x for x in biases for _ in vectors]))
+        units = b.at(self.units, b.udiv(column, I64(GROUP)), 4 * self.channels)
+        for token, record in enumerate(inputs):
+            own = spread(record, I64(GROUP), F32)
+            for v in vectors:
+                place = b.at(totals, I64(token * self.vectors + v), self.size)
+                unit = b.fmul(own, b.read(b.at(units, I64(v), self.size), self.floats))
+                value = b.sitofp(next(sums), self.floats)
+                b.write(place, b.multiply_add(value, unit, b.read(place, self.floats)))
+
+    def write(self, outputs: ir.Value, stride: ir.Value, count: ir.Value) -> None:
+        """Copy out the first `count` channels, as float32 with `stride` from token to token."""
+        b = self.builder
+        whole = b.and_(count, I64(-self.lanes))
+
+        def token(number: ir.Value) -> None:
+            source = b.at(self.totals, number, 4 * self.channels)
+            out = b.at(outputs, b.mul(number, stride), 4)
+
+            def copy(kind: ir.Type) -> Callable[[ir.Value], None]:
+                return lambda i: b.write(b.at(out, i, 4), b.read(b.at(source, i, 4), kind))
+
+            b.loop(I64(0), whole, self.lanes, copy(self.floats))
+            b.loop(whole, count, 1, copy(F32))
+
+        b.loop(I64(0), self.tokens, 1, token)

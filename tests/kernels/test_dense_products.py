@@ -1,0 +1,51 @@
+"""Products of float matrices in bytes, against torch. ARM's run under an emulator."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from kernel_support import NATIVE, normal
+
+from anyprec_quant.model.rough_products import multiply_roughly
+
+
+def error(inputs, matrix, name):
+    exact = inputs.double() @ matrix.double()
+    return float((multiply_roughly(inputs, matrix, name) - exact).norm() / exact.norm())
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_each_target_is_within_two_percent(target, transposed):
+    weights = normal(70, 770, dtype=torch.bfloat16).T
+    matrix = weights.contiguous() if transposed else weights
+    assert 0.003 < error(normal(7, 770, dtype=torch.float32).flip(1), matrix, target) < 0.02
+
+
+@pytest.mark.skipif(not NATIVE, reason="this CPU has no integer kernel")
+@settings(max_examples=20)
+@given(
+    dtype=st.sampled_from([torch.bfloat16, torch.float16, torch.float32]),
+    tokens=st.sampled_from([1, 5, 6, 288, 289]),
+    channels=st.integers(64, 300),
+    columns=st.integers(256, 1100),
+    size=st.sampled_from([1e-12, 1.0, 1e12]),
+)
+def test_any_shape_dtype_and_size(dtype, tokens, channels, columns, size):
+    matrix = normal(channels, columns + 3, dtype=dtype)[:, 3:].T
+    inputs = size * normal(columns, tokens, dtype=torch.float32).T.flip(1)
+    assert error(inputs, matrix, NATIVE[0]) < 0.02
+
+
+@pytest.mark.skipif(not NATIVE, reason="this CPU has no integer kernel")
+def test_an_outlier_coarsens_only_its_group_and_nan_stays_in_its_token():
+    inputs, matrix = normal(3, 512, dtype=torch.float32).flip(1), normal(512, 64)
+    inputs[:, 0], matrix[:256] = 1e4, 0
+    assert error(inputs, matrix, NATIVE[0]) < 0.02
+    inputs[1, 300] = torch.nan
+    outputs = multiply_roughly(inputs, matrix, NATIVE[0])
+    assert outputs.isfinite().tolist() == [[finite] * 64 for finite in (True, False, True)]
+
+
+def test_what_is_too_small_for_a_tile_is_left_to_torch():
+    assert multiply_roughly(torch.ones(2, 255), torch.ones(255, 64), "avx2") is None
+    assert multiply_roughly(torch.ones(2, 256), torch.ones(256, 63), "avx2") is None
