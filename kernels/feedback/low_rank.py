@@ -4,7 +4,6 @@ With so few directions, a row need not remember its errors: RANK numbers for eac
 sums along U, say how the next column should lean. Rows are independent, and fill the vector lanes.
 """
 
-import itertools
 import struct
 from collections.abc import Callable
 from functools import cache, partial
@@ -18,8 +17,10 @@ from ..matmul.targets import TARGETS, supported_targets
 from ..support.compiler import jit
 
 RANK = 16
-LANES = 16
+LANES = 32  # Two vectors of AVX-512: one alone would wait on its own chain of choices.
+_SQUARE = 16  # Rows and columns that are transposed at a time.
 _WIDTHS = 9  # Arrays by width are indexed by the width itself.
+_LEAN, _SQUARES, _STATE = range(RANK, RANK + 3)
 _FLOATS, _WORDS, _OCTETS = (Vector(kind, LANES) for kind in (F32, I32, I8))
 
 
@@ -105,49 +106,56 @@ class _Emitter:
         fields = b.fields(job, [POINTER] * 9 + [I64] * 2)
         self.values, self.centroids, self.thresholds, self.gaps, self.directions = fields[:5]
         self.gains, self.emphasis, self.codes, self.errors, self.rows, self.columns = fields[5:]
-        self.sums = {bits: b.allocate(_FLOATS, RANK) for bits in widths}
-        self.tile = b.allocate(_FLOATS, LANES)  # By column: first the values, then the codes.
+        # For each width: its sums along U, how it leans in this column, and its squared errors.
+        self.state = b.allocate(_FLOATS, _WIDTHS * _STATE)
+        self.tile = b.allocate(_FLOATS, _SQUARE)  # By column: first the values, then the codes.
 
     def emit(self) -> None:
         self.builder.loop(I64(0), self.rows, LANES, self._rows)
         self.builder.ret_void()
 
     def _rows(self, first: ir.Value) -> None:
-        b, count = self.builder, len(self.widths)
-        slots = {
-            bits: [self._slot(self.sums[bits], I64(a)) for a in range(RANK)] for bits in self.widths
-        }
-        for slot in itertools.chain(*slots.values()):
-            b.write(slot, _FLOATS(None))
-        # Lanes that overhang the matrix repeat its last row.
-        rows = [b.minimum(b.add(first, I64(i)), b.sub(self.rows, I64(1))) for i in range(LANES)]
+        b, zero = self.builder, _FLOATS(None)
+        b.loop(I64(0), I64(_WIDTHS * _STATE), 1, lambda i: b.write(self._slot(self.state, i), zero))
 
-        def tile(start: ir.Value, *carried: ir.Value) -> list[ir.Value]:
-            places = [b.add(b.mul(row, self.columns), start) for row in rows]
-            pieces = [b.read(b.at(self.values, place, 4), _FLOATS) for place in places]
-            for i, column in enumerate(self._transpose(pieces)):
-                b.write(self._slot(self.tile, I64(i)), column)
-            result = b.loop(I64(0), I64(LANES), 1, partial(self._column, start), carried)
-            chosen = [b.read(self._slot(self.tile, I64(i)), _OCTETS) for i in range(LANES)]
-            for place, piece in zip(places, self._transpose(chosen), strict=True):
-                b.write(b.at(self.codes, place), piece)
-            return result
+        def places(lane: ir.Value, start: ir.Value) -> list[ir.Value]:
+            # Lanes that overhang the matrix repeat its last row.
+            last, lowest = b.sub(self.rows, I64(1)), b.add(first, lane)
+            rows = (b.minimum(b.add(lowest, I64(i)), last) for i in range(_SQUARE))
+            return [b.add(b.mul(row, self.columns), start) for row in rows]
 
-        squares = b.loop(I64(0), self.columns, LANES, tile, [_FLOATS(None)] * 2 * count)[count:]
+        def tile(start: ir.Value) -> None:
+            slots = [self._slot(self.tile, I64(i)) for i in range(_SQUARE)]
+
+            def take(lane: ir.Value) -> None:
+                sources = (b.at(self.values, place, 4) for place in places(lane, start))
+                pieces = [b.read(source, Vector(F32, _SQUARE)) for source in sources]
+                for slot, column in zip(slots, b.transpose(pieces), strict=True):
+                    b.write(b.at(slot, lane, 4), column)
+
+            def give(lane: ir.Value) -> None:
+                chosen = [b.read(b.at(slot, lane), Vector(I8, _SQUARE)) for slot in slots]
+                for place, piece in zip(places(lane, start), b.transpose(chosen), strict=True):
+                    b.write(b.at(self.codes, place), piece)
+
+            b.loop(I64(0), I64(LANES), _SQUARE, take)
+            b.loop(I64(0), I64(_SQUARE), 1, partial(self._column, start))
+            b.loop(I64(0), I64(LANES), _SQUARE, give)
+
+        b.loop(I64(0), self.columns, _SQUARE, tile)
         stride = b.round_up(self.rows, LANES)
-        for bits, square in zip(self.widths, squares, strict=True):
-            length = _FLOATS(None)
-            for total in (b.read(slot, _FLOATS) for slot in slots[bits]):
+        for bits in self.widths:
+            length = zero
+            for total in (self._read(I64(bits), a) for a in range(RANK)):
                 length = b.multiply_add(total, total, length)
-            for line, result in ((bits, square), (_WIDTHS + bits, length)):
+            for line, result in ((bits, self._read(I64(bits), _SQUARES)), (_WIDTHS + bits, length)):
                 b.write(b.at(self.errors, b.add(b.mul(stride, I64(line)), first), 4), result)
 
-    def _column(self, start: ir.Value, offset: ir.Value, *carried: ir.Value) -> list[ir.Value]:
-        """`carried` is how each width leans in this column, and then its sum of squared errors."""
+    def _column(self, start: ir.Value, offset: ir.Value) -> None:
         b, widths = self.builder, self.widths
         value = b.read(self._slot(self.tile, offset), _FLOATS)
-        aims = {bits: b.fadd(value, lean) for bits, lean in zip(widths, carried, strict=False)}
-        code, leans, squares = _WORDS(0), [], list[ir.Value]()
+        aims = {bits: b.fadd(value, self._read(I64(bits), _LEAN)) for bits in widths}
+        code = _WORDS(0)
         for bits in range(1, widths[-1] + 1):
             threshold, vote = self._look_up(self.thresholds, bits - 1, code), _FLOATS(None)
             for voter in range(max(bits, widths[0]), widths[-1] + 1):
@@ -162,23 +170,30 @@ class _Emitter:
             )
             if bits in widths:
                 error = b.fsub(value, self._look_up(self.centroids, bits, code))
-                leans.append(self._carry(bits, b.add(start, offset), error))
-                squares.append(b.multiply_add(error, error, carried[len(widths) + len(squares)]))
+                b.write(self._place(I64(bits), _LEAN), error)  # Until `_carry`.
         b.write(self._slot(self.tile, offset), b.trunc(code, _OCTETS))
-        return leans + squares
+        b.loop(I64(widths.start), I64(widths.stop), 1, partial(self._carry, b.add(start, offset)))
 
-    def _carry(self, bits: int, column: ir.Value, error: ir.Value) -> ir.Value:
-        """Add a column's errors to one width's sums, and return how its next column leans."""
-        b = self.builder
+    def _carry(self, column: ir.Value, bits: ir.Value) -> None:
+        """Add a column's errors to one width's sums, and work out how its next column leans."""
+        b, error = self.builder, self._read(bits, _LEAN)
         direction = b.at(self.directions, column, 4 * RANK)
-        following = b.add(b.mul(self.columns, I64(bits)), b.add(column, I64(bits + 1)))
+        following = b.add(b.mul(b.add(self.columns, I64(1)), bits), b.add(column, I64(1)))
         gain, halves = b.at(self.gains, following, 4 * RANK), [_FLOATS(None)] * 2
         for a in range(RANK):
-            slot = self._slot(self.sums[bits], I64(a))
-            total = b.multiply_add(self._splat(direction, I64(a)), error, b.read(slot, _FLOATS))
-            b.write(slot, total)
+            total = b.multiply_add(self._splat(direction, I64(a)), error, self._read(bits, a))
+            b.write(self._place(bits, a), total)
             halves[a % 2] = b.multiply_add(self._splat(gain, I64(a)), total, halves[a % 2])
-        return b.fadd(*halves)
+        b.write(self._place(bits, _LEAN), b.fadd(*halves))
+        squares = b.multiply_add(error, error, self._read(bits, _SQUARES))
+        b.write(self._place(bits, _SQUARES), squares)
+
+    def _place(self, bits: ir.Value, entry: int) -> ir.Value:
+        b = self.builder
+        return self._slot(self.state, b.add(b.mul(bits, I64(_STATE)), I64(entry)))
+
+    def _read(self, bits: ir.Value, entry: int) -> ir.Value:
+        return self.builder.read(self._place(bits, entry), _FLOATS)
 
     def _look_up(self, heap: ir.Value, bits: int, code: ir.Value) -> ir.Value:
         """Each lane's entry among the nodes of one width."""
@@ -201,16 +216,6 @@ class _Emitter:
             pairs = zip(options[::2], options[1::2], strict=True)
             options = [b.select(upper, high, low) for low, high in pairs]
         return options[0]
-
-    def _transpose(self, vectors: list[ir.Value]) -> list[ir.Value]:
-        half = LANES // 2
-        zipped = [
-            [side + lane // 2 + lane % 2 * LANES for lane in range(LANES)] for side in (0, half)
-        ]
-        for _ in range(half.bit_length()):
-            pairs = zip(vectors[:half], vectors[half:], strict=True)
-            vectors = [self.builder.pick(a, lanes, other) for a, other in pairs for lanes in zipped]
-        return vectors
 
     def _slot(self, vectors: ir.Value, index: ir.Value) -> ir.Value:
         return self.builder.at(vectors, index, 4 * LANES)
