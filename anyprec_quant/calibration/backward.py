@@ -15,6 +15,7 @@ import torch
 
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.lazy import LazyTensor, Use
+from anyprec_quant.model.rough_products import rough_target
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
@@ -76,6 +77,17 @@ def fast_products(
     return replacing(streamed, {name: partial(read, name) for name in names})
 
 
+@contextlib.contextmanager
+def rough_products(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
+    """Multiply in bytes where that is faster still. It adds about 1% of noise."""
+    target = streamed.products.rough = rough_target(streamed.device)
+    try:
+        with contextlib.nullcontext() if target else fast_products(streamed, structure):
+            yield
+    finally:
+        streamed.products.rough = None
+
+
 def backpropagate(
     streamed: StreamedModel,
     structure: Structure,
@@ -89,11 +101,15 @@ def backpropagate(
     model with no language head gives its own outputs instead.
     """
     waiting: dict[Layer, list[torch.Tensor]] = defaultdict(list)
+    latest: list[torch.Tensor] = []
 
     def on_forward(use: Use, inputs: torch.Tensor) -> None:
         matrix = structure.parameters.get(use.parameter)
         if matrix and use.transposed == matrix.transposed and inputs.shape[1] == matrix.columns:
-            waiting[use.parameter, use.group].append(inputs.to(product_dtype(streamed), copy=True))
+            copy = inputs.to(product_dtype(streamed), copy=True)
+            if not (latest and torch.equal(copy, latest[0])):  # Projections often share an input.
+                latest[:] = [copy]
+            waiting[use.parameter, use.group].append(latest[0])
 
     # Autograd multiplies an output's gradient by the same weight the other way round, and it
     # visits a weight's products in reverse order.

@@ -6,8 +6,8 @@ outputs give `arrays.compact.Importances`.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -17,21 +17,20 @@ import torch
 from anyprec_quant.checkpoints.importance import DIRECTIONS, SENSITIVITY
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.model.classes import predicts_next_token
-from anyprec_quant.model.lazy import LazyTensor
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 from anyprec_quant.model.vocabulary import Table
 from anyprec_quant.progress import progress_bar
 
 from .activation import refuse_non_finite
-from .backward import Layer, backpropagate, draw_tokens, fast_products, product_dtype
+from .backward import Layer, backpropagate, draw_tokens, product_dtype, rough_products
 from .moments import Estimate, Moments
+from .saved import saving_little
 
 # Other text uses other tokens, so this share of the vocabulary's sensitivity goes to all alike.
 EVEN_SHARE = 0.2
 ROW_POWER = 0.8  # Flattens a block's rows, whose few tokens exaggerate their differences.
 LEAST_EXPERT_SHARE = 0.25  # of the mean of its stack
-_HALVED_FROM = 1 << 19  # Activations of this many values wait for the backward pass in bfloat16.
 
 
 def measure_sensitivities(
@@ -46,7 +45,7 @@ def measure_sensitivities(
     Returns the number of matrices and experts that no token reached.
     """
     run = _Run(streamed, structure, tables)
-    with fast_products(streamed, structure), _halved_activations():
+    with rough_products(streamed, structure):
         for number, window in enumerate(progress_bar("Calibrating", windows, unit="window")):
             run.add(window, np.random.default_rng(number))
     tokens = sum(map(len, windows))
@@ -101,12 +100,12 @@ class _Run:
                 noise = torch.from_numpy(random.standard_normal(outputs.shape, np.float32))
                 return noise.to(outputs) * len(window) ** 0.5 / outputs.norm().clamp(min=1e-30)
             probabilities = outputs.softmax(dim=1)
-            self._variances = (1 - probabilities).mul_(probabilities)
             drawn = draw_tokens(probabilities, random)
+            self._variances = (1 - probabilities).mul_(probabilities)
             return probabilities.scatter_(1, drawn, probabilities.gather(1, drawn) - 1)
 
         look_ups: list[tuple[Table, torch.Tensor, torch.Tensor]] = []
-        with ExitStack() as hooks:
+        with saving_little(), ExitStack() as hooks:
             for table in self.tables:
                 if not table.is_head:
                     hooks.enter_context(table.module.register_forward_hook(_probe(table, look_ups)))
@@ -120,12 +119,15 @@ class _Run:
                 self._add((table.tensor, 0), probe.grad.flatten(0, -2), chosen)
 
     def _consume(self, layer: Layer, inputs: torch.Tensor, gradient: torch.Tensor) -> None:
-        squares = gradient.square()
+        variances = None
         if head := self.heads.get(layer[0]):
             layer, variances, self._variances = (head.tensor, 0), self._variances, None
-            if variances is not None and variances.shape == squares.shape:
-                # The mean over all labels is known here, and reaches the tokens not drawn.
-                squares = variances.mul_(squares.sum() / variances.sum().clamp(min=1e-30))
+        if variances is not None and variances.shape == gradient.shape:
+            # The mean over all labels is known here, and reaches the tokens not drawn.
+            total = gradient.norm(dim=1).square().sum()
+            squares = variances.mul_(total / variances.sum().clamp(min=1e-30))
+        else:
+            squares = gradient.square()
         self._add(layer, inputs, squares)
 
     def _add(self, layer: Layer, inputs: torch.Tensor, squares: torch.Tensor) -> None:
@@ -150,20 +152,6 @@ def _probe(table: Table, look_ups: list[Any]) -> Callable[..., torch.Tensor | No
         return output + scale * probe
 
     return hook
-
-
-@contextmanager
-def _halved_activations() -> Iterator[None]:
-    def pack(tensor: torch.Tensor) -> tuple[torch.Tensor, torch.dtype]:
-        large = tensor.dtype == torch.float32 and tensor.numel() >= _HALVED_FROM
-        halved = large and not isinstance(tensor, LazyTensor)
-        return tensor.detach().bfloat16() if halved else tensor.detach(), tensor.dtype
-
-    def unpack(saved: tuple[torch.Tensor, torch.dtype]) -> torch.Tensor:
-        return saved[0] if saved[0].dtype == saved[1] else saved[0].to(saved[1])
-
-    with torch.autograd.graph.saved_tensors_hooks(pack, unpack):
-        yield
 
 
 def _levels(structure: Structure, found: Mapping[Layer, float]) -> dict[Layer, float]:

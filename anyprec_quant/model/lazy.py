@@ -17,6 +17,8 @@ from torch.utils._pytree import tree_map_only
 from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
 
+from .rough_products import multiply_roughly
+
 aten = torch.ops.aten
 
 # Weights converted at a time: enough for a fast product, and within malloc's own heap.
@@ -43,6 +45,7 @@ class Products:
 
     device: torch.device
     bfloat16: bool = False  # multiply 16-bit weights in bfloat16 rather than float32
+    rough: str | None = None  # multiply in bytes where possible, with this target's kernels
     skip: bool = False  # read no matrix and return constants, to trace the model's structure
     skipped: set[str] = field(default_factory=set)  # the weights that would have been read
     observer: Observer | None = None
@@ -199,6 +202,8 @@ def _multiply_matrix(inputs: torch.Tensor, weight: Weight, geometry: torch.Tenso
         products.skipped.add(weight.name)
         return inputs.new_full((len(inputs), channels), SKIPPED_VALUE)
     matrix = weight.matrix(geometry)
+    if products.rough and (rough := multiply_roughly(inputs, matrix, products.rough)) is not None:
+        return rough
     dtype = torch.bfloat16 if products.bfloat16 and matrix.itemsize == 2 else torch.float32
     operand = inputs.to(dtype)
     if matrix.dtype == dtype:
