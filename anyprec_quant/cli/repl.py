@@ -52,6 +52,11 @@ def converse(conversation: Conversation, as_json: bool) -> None:
             if not is_typed:
                 raise
             note(f"Error: {reports.printable(error)}")
+        except (KeyboardInterrupt, MemoryError) as error:  # As while more planes are loaded.
+            if not is_typed:
+                raise
+            cause = "Error: Out of memory" if isinstance(error, MemoryError) else "\nStopped"
+            note(f"{cause}. The conversation is as it was.")
 
 
 def _answer(conversation: Conversation, text: str, as_json: bool, is_typed: bool) -> None:

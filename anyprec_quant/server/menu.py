@@ -59,6 +59,6 @@ class Menu:
         offers = [name]
         if widths:
             offers.append(f"{name}@BITS with BITS from {widths[0]} to {widths[-1]}")
-        if self._ladder:
-            offers.append(f"mixes such as {name}@{self._whole.bits - 0.01:.2f}bpw")
+        if self.names[-1].endswith("bpw") and self._ladder:
+            offers.append(f"mixes such as {self.names[-1]}")
         return "; ".join(offers)

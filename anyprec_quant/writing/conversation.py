@@ -27,7 +27,7 @@ class Conversation:
         sampling: Sampling,
         system: str | None,
     ) -> None:
-        self.bits, self._sampling = opened.label(precision), sampling
+        self.bits, self._precision, self._sampling = opened.label(precision), precision, sampling
         self._opening = [{"role": "system", "content": system}] if system else []
         self._load(opened, precision, how)
         self.clear()
@@ -51,6 +51,7 @@ class Conversation:
         # Each answer draws other numbers, and a whole conversation repeats.
         state = (int(self._sampling.random_state) + len(self.messages) // 2) % RANDOM_STATES
         sampling = replace(self._sampling, random_state=state)
+        self._writer.select(self._precision)
         answer = self._writer.write(prompt, sampling, self.bits, on_text, cancelled, self._memory)
         self.messages += [turn, {"role": "assistant", "content": answer.text}]
         self._forgotten = forgotten
@@ -68,8 +69,7 @@ class Conversation:
         label, covering = writer.opened.label(precision), writer.opened.covering
         if (needed := covering([writer.loaded, precision])) != writer.loaded:
             self._load(writer.opened, needed, writer.how)
-        self._writer.select(precision)
-        self.bits = label
+        self.bits, self._precision = label, precision
 
     def clear(self) -> None:
         """Start again, with the same system prompt."""

@@ -47,14 +47,14 @@ class TextStream:
 
     def _release(self, piece: str, last: bool) -> None:
         text, stops = self._held + piece, self._prompt.stops
+        if not self.text:
+            text = text.lstrip(self._prompt.blanks)
         if found := [text.index(stop) for stop in stops if stop in text]:
             end, self.stopped = min(found), True
         else:
             starts = (i for i in range(len(text)) if any(s.startswith(text[i:]) for s in stops))
             end = len(text) if last else next(starts, len(text))
         ready, self._held = text[:end], text[end:]
-        if self._prompt.is_chat and not self.text:
-            ready = ready.removeprefix(" ")  # It only parts the answer from its heading.
         self.text += ready
         if ready and self._on_text:
             self._on_text(ready)

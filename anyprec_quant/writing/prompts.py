@@ -9,13 +9,12 @@ from anyprec_quant.errors import AnyprecError, first_line
 
 from .settings import Prompt
 
-# For a model with no chat template. It would go on to write the user's next turn, too.
+# For a model with no chat template. It would never stop, so its answer is one line.
 _TRANSCRIPT = (
     "{% for turn in messages %}{% if turn.role == 'system' %}{{ turn.content + '\n\n' }}"
     "{% else %}{{ turn.role.title() + ': ' + turn.content + '\n' }}{% endif %}"
     "{% endfor %}Assistant:"
 )
-_TRANSCRIPT_STOPS = ("\nUser:", "\nAssistant:")
 
 
 def encode_text(tokenizer: Any, text: str) -> Prompt:
@@ -47,11 +46,11 @@ def encode_chat(tokenizer: Any, messages: Sequence[Mapping[str, str]], cure: str
         raise AnyprecError(
             f"The model's chat template rejects the prompt ({first_line(error)}). {cure}."
         ) from error
-    prompt = Prompt(tokens, is_chat=True)
+    prompt = Prompt(tokens, is_chat=True, blanks=" ")
     if tokenizer.chat_template:
         return prompt
     start = [token for token in tokenizer("a")["input_ids"][:1] if token == tokenizer.bos_token_id]
-    return replace(prompt, tokens=start + tokens, stops=_TRANSCRIPT_STOPS)
+    return replace(prompt, tokens=start + tokens, stops=("\n",), blanks=" \n")
 
 
 def warn_if_no_template(tokenizer: Any) -> None:

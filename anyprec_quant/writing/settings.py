@@ -78,6 +78,8 @@ class Prompt:
     """Whether the new text is a turn of its own, and not the rest of the last sentence."""
     stops: tuple[str, ...] = ()
     """Texts that end the answer, and are left out of it."""
+    blanks: str = ""
+    """Characters that only part an answer from its heading, and are left out at its start."""
 
 
 @dataclass(frozen=True)

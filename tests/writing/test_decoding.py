@@ -5,6 +5,7 @@ from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
 from anyprec_quant.writing.decoding import TextStream
+from anyprec_quant.writing.prompts import encode_chat
 from anyprec_quant.writing.settings import Prompt
 
 BYTES = byte_tokenizer()
@@ -38,3 +39,8 @@ def test_a_continuation_keeps_sentencepieces_space():
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=backend)
     assert streamed(tokenizer, Prompt([0]), [1, 2]) == [" upon", " a"]
     assert streamed(tokenizer, Prompt([0], is_chat=True), [1, 2]) == ["upon", " a"]
+
+
+def test_a_transcripts_answer_is_its_first_line():
+    prompt = encode_chat(BYTES, [{"role": "user", "content": "Hi"}], "")
+    assert "".join(streamed(BYTES, prompt, BYTES.encode(" \n\nHello.\nUser: Bye"))) == "Hello."
