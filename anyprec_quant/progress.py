@@ -30,7 +30,7 @@ class _Log:
 
 def progress_bar(label: str, items: Iterable[Any] | None = None, **options: Any) -> tqdm:
     """A tqdm bar. Where it cannot be redrawn, a line at each end and one every half minute."""
-    if not _can_redraw():
+    if not can_redraw():
         options |= {
             "file": _Log(),
             "ncols": 0,
@@ -70,7 +70,8 @@ def notify(message: str) -> None:
     tqdm.write(erase + message, file=sys.stderr, nolock=True)
 
 
-def _can_redraw() -> bool:
+def can_redraw() -> bool:
+    """Whether stderr is a terminal or a notebook, and not a log."""
     return _is_terminal() or "ipykernel" in sys.modules
 
 

@@ -10,6 +10,7 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.jobs.mistakes import INSTEAD
 
 _TAKE_SEVERAL = ("evaluate", "generate")
+_FOR_SEVERAL = {"export": "Run it once for each", "chat": "Start with one, and switch in the chat"}
 
 
 class Command(TyperCommand):
@@ -63,7 +64,7 @@ def _widths(text: str) -> list[int | float | str]:
 
 def _one(command: str, key: str, values: list[Any]) -> Any:
     if len(set(values)) > 1:
-        cure = "Run it once for each" if command == "export" else "Give the largest"
+        cure = _FOR_SEVERAL.get(command, "Give the largest")
         given = " and ".join(map(str, values))
         raise AnyprecError(f"{command} takes one --{key}, and got {given}. {cure}.")
     return values[0]

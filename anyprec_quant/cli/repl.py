@@ -37,7 +37,7 @@ def converse(conversation: Conversation, as_json: bool) -> None:
     if is_typed:
         note(f"Answering at {reports.precision(conversation.bits)}. /help lists the commands.")
     for line in _typed_lines() if is_typed else read_lines():
-        if not (text := line.removesuffix("\n")).strip():
+        if not (text := line.rstrip()):  # Spaces that nobody sees would change the tokens.
             continue
         try:
             if not (command := _COMMAND.fullmatch(text.strip())):

@@ -6,7 +6,7 @@ from anyprec_quant.errors import AnyprecError
 
 INSTEAD = {
     "bits": "For a file of N bits a weight, use --bpw N. For every width up to N, --parent-bits N.",
-    "seed": "Use --random-state for the random choices. (--seed-bits is the narrowest width.)",
+    "seed": "Use --random-state for the random choices: here the seed is the narrowest width.",
 }
 
 

@@ -44,6 +44,8 @@ class Menu:
         if match and match["bits"] and (bits := int(match["bits"])) in self._widths:
             return Choice(asked, Precision(bits), bits)
         reason = f"This server has {self._offer()}."
+        if f"{asked}bpw" in self.names:  # A fraction, or a width that only some rows have.
+            reason = f"For the mix of that size, ask for {asked}bpw."
         if match and match["bpw"] and self._ladder:
             try:
                 precision = Precision.of(bpw=float(match["bpw"]))
@@ -57,8 +59,10 @@ class Menu:
     def _offer(self) -> str:
         name, widths = self._whole.name, self._widths
         offers = [name]
-        if widths:
+        if len(widths) > 1:
             offers.append(f"{name}@BITS with BITS from {widths[0]} to {widths[-1]}")
-        if self.names[-1].endswith("bpw") and self._ladder:
-            offers.append(f"mixes such as {self.names[-1]}")
+        elif widths:
+            offers.append(f"{name}@{widths[0]}")
+        if mixes := self.names[1 + len(widths) :]:
+            offers.append(f"mixes such as {mixes[len(mixes) // 2]}")
         return "; ".join(offers)

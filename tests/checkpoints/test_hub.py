@@ -18,6 +18,7 @@ from anyprec_quant.checkpoints.companions import MAX_COMPANION_BYTES
 from anyprec_quant.checkpoints.sources.hub import parse_address
 from anyprec_quant.errors import AnyprecError
 
+NAME_THE_HUB = {"config.json": b"", "README.md": b""}  # So these differ from a folder's.
 COMMIT = "a" * 40
 
 
@@ -104,8 +105,8 @@ def test_only_what_the_index_lists_is_downloaded(hub, tmp_path):
     assert result.returncode == 0, result.stderr
     assert hub.downloaded == set(file_bytes(tmp_path / "source"))
     local = quantize_plainly(tmp_path / "source", tmp_path / "local")
-    written, named = file_bytes(tmp_path / "out"), {"config.json": b"", "README.md": b""}
-    assert written | named == file_bytes(local) | named
+    written = file_bytes(tmp_path / "out")
+    assert written | NAME_THE_HUB == file_bytes(local) | NAME_THE_HUB
     recipe = json.loads(written["config.json"])["quantization_config"]["recipe"]
     assert (recipe["source"], recipe["source_revision"]) == ("org/model", COMMIT)
     assert b"base_model: org/model\n" in written["README.md"]
@@ -119,7 +120,8 @@ def test_the_headers_say_whether_a_quantized_model_is_downloaded(hub, tmp_path, 
     result = run(tmp_path, hub.server_port, "org/model")
     if method == "fp8":
         local = quantize_plainly(source, tmp_path / "local")
-        assert file_bytes(tmp_path / "out") == file_bytes(local)
+        assert file_bytes(tmp_path / "out") | NAME_THE_HUB == file_bytes(local) | NAME_THE_HUB
+        assert "Fetching" not in result.stderr  # A log gets lines, and no bar of the Hub's.
     else:
         assert "already quantized (fbgemm_fp8)" in result.stderr
         assert not any(name.endswith(".safetensors") for name in hub.downloaded)

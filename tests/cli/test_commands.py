@@ -136,7 +136,7 @@ def test_stdin_that_is_no_prompt(monkeypatch, data, cause):
 
 
 def test_a_chat_through_a_pipe(anyprec, compact_checkpoint, monkeypatch):
-    lines = ["Hi", "", "/bits 4", "/etc/hosts?", "/clear", "/bpw 3.5", "//bits", "/quit", "Unread"]
+    lines = ["Hi", "", "/bits 4", "/etc/hosts?", "/clear", "/bpw 3.5", "//bits ", "/quit", "Unread"]
     pipe(monkeypatch, "\n".join(lines).encode())
     flags = ["--bits=3", "--max-new-tokens=2", "--json"]
     answers = list(map(json.loads, anyprec("chat", compact_checkpoint, *flags).splitlines()))

@@ -23,6 +23,7 @@ from tiny import save_model
 from anyprec_quant import (
     AnyprecError,
     calibrate,
+    chat,
     evaluate,
     export,
     generate,
@@ -311,6 +312,8 @@ def test_a_width_that_a_mix_lacks_points_to_bpw(compact_checkpoint, tmp_path):
     sized = export(compact_checkpoint, tmp_path / "sized", bpw=4)
     with pytest.raises(AnyprecError, match=r"not 4\. Only some rows are wider.*--bpw"):
         export(sized, tmp_path / "out", bits=4)
+    with pytest.raises(AnyprecError, match=r"not 4\. Only some rows are wider, so use --bpw 4"):
+        chat(sized, bits=4)
     with pytest.raises(AnyprecError, match="bpw must be from"):
         export(sized, tmp_path / "out", bpw=1e308)
 

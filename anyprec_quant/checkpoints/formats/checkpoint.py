@@ -90,5 +90,6 @@ def describe_mismatches(names: list[str]) -> str:
 
 def check_width(bits: object, widths: range, scope: str = "for this checkpoint") -> int:
     if not isinstance(bits, int | np.integer) or bits not in widths:
-        raise AnyprecError(f"bits must be from {widths[0]} to {widths[-1]} {scope}, not {bits!r}.")
+        span = f"from {widths[0]} to {widths[-1]}" if len(widths) > 1 else widths[0]
+        raise AnyprecError(f"bits must be {span} {scope}, not {bits!r}.")
     return int(bits)

@@ -43,9 +43,10 @@ class CompactCheckpoint(Checkpoint):
         return Precision()
 
     def label(self, precision: Precision) -> float:
+        mix = self.choose(precision)
         if precision.bits is not None:
-            return self.check_bits(precision.bits)
-        return round(self.ladder.bits_per_weight(self.choose(precision)), 2)
+            return int(precision.bits)
+        return round(self.ladder.bits_per_weight(mix), 2)
 
     def stored(self, name: str) -> dict[str, StoredTensor]:
         return {part: self.tensors[part] for part in self.records[name].specs(name)}

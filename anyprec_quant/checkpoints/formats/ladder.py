@@ -144,7 +144,8 @@ class Ladder:
             widest = max(ranking.record.parent_bits for ranking in self.rankings.values())
             if precision.bits not in range(self.widths.stop, widest + 1):
                 raise
-            raise AnyprecError(f"{error} Only some rows are wider, so use --bpw.") from None
+            cure = f"Only some rows are wider, so use --bpw {precision.bits}."
+            raise AnyprecError(f"{error} {cure}") from None
 
     def within(self, bpw: float) -> Mix:
         """The best mix of at most `bpw`, or else the smallest."""

@@ -17,7 +17,7 @@ from anyprec_quant.checkpoints import companions
 from anyprec_quant.checkpoints.folder import CONFIG, INDEX, SINGLE_SHARD, read_index, shard_names
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, place_tensors
 from anyprec_quant.errors import AnyprecError, first_line
-from anyprec_quant.progress import doing
+from anyprec_quant.progress import can_redraw, doing
 
 from .source import DEFAULT_ACCESS, HubAccess, is_gguf, only_gguf
 
@@ -148,7 +148,9 @@ def _download(
     logger.addFilter(is_news)
     try:
         patterns = [glob.escape(name) for name in names]
-        with doing("Asking the Hub") if bar is _NoBar else nullcontext():
+        what = "Asking the Hub" if bar is _NoBar else f"Downloading {repo}"
+        bar = bar if can_redraw() else _NoBar  # In a log, the Hub's bar is silent within a file.
+        with doing(what) if bar is _NoBar else nullcontext():
             folder = hub.snapshot_download(
                 repo, revision=revision, allow_patterns=patterns, tqdm_class=bar, **vars(access)
             )
