@@ -92,17 +92,17 @@ def encode_rows(
 
 @cache
 def _kernel(target: str, seed_bits: int, parent_bits: int) -> Callable[[bytes], None]:
-    module, features = ir.Module(), TARGETS[target].features
-    _Emitter(module, range(seed_bits, parent_bits + 1), "avx512f" in features).emit()
-    return compile_function(module, "run", features)
+    module, kind = ir.Module(), TARGETS[target]
+    _Emitter(module, range(seed_bits, parent_bits + 1), kind.float_entries).emit()
+    return compile_function(module, "run", kind.features)
 
 
 class _Emitter:
     """Writes the kernel in LLVM's IR. Left to vectorize it by itself, Numba's is far slower."""
 
-    def __init__(self, module: ir.Module, widths: range, permutes: bool) -> None:
+    def __init__(self, module: ir.Module, widths: range, entries: int) -> None:
         self.builder, job = define(module, "run")
-        self.widths, self.permutes, b = widths, permutes, self.builder
+        self.widths, self.entries, b = widths, entries, self.builder
         fields = b.fields(job, [POINTER] * 9 + [I64] * 2)
         self.values, self.centroids, self.thresholds, self.gaps, self.directions = fields[:5]
         self.gains, self.emphasis, self.codes, self.errors, self.rows, self.columns = fields[5:]
@@ -199,19 +199,15 @@ class _Emitter:
         """Each lane's entry among the nodes of one width."""
         b = self.builder
         table = b.at(heap, I64(1 << bits), 4)
-        if not self.permutes:
+        if 1 << bits > 8 * self.entries:  # Past eight permutes, a load for each lane is faster.
             found = _FLOATS(None)
             for lane in map(I32, range(LANES)):
                 entry = b.at(table, b.zext(b.extract_element(code, lane), I64), 4)
                 found = b.insert_element(found, b.read(entry, F32), lane)
             return found
-        entries = b.repeat(b.read(table, Vector(F32, 1 << bits)), max(32, 1 << bits))
-        parts, name = b.split(entries, 16), "llvm.x86.avx512.vpermi2var.ps.512"
-        options = [
-            b.join([b.intrinsic(name, low.type, low, index, high) for index in b.split(code, 16)])
-            for low, high in zip(parts[::2], parts[1::2], strict=True)
-        ]
-        for bit in range(5, bits):
+        entries = b.repeat(b.read(table, Vector(F32, 1 << bits)), max(self.entries, 1 << bits))
+        options = [b.look_up_floats(part, code) for part in b.split(entries, self.entries)]
+        for bit in range(self.entries.bit_length() - 1, bits):
             upper = b.icmp_unsigned("!=", b.and_(code, _WORDS(1 << bit)), _WORDS(0))
             pairs = zip(options[::2], options[1::2], strict=True)
             options = [b.select(upper, high, low) for low, high in pairs]

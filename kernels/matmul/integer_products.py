@@ -16,7 +16,7 @@ from . import tiles
 from .integer_rows import CHUNK_VECTORS, Rows, build_rows
 from .integer_tiles import ORDER, build_tiles
 from .ir import F16, F32, I8, I32, I64, POINTER, Vector, compile_function, define, like
-from .octets import bias_of, in_units, input_peak, nearest
+from .octets import bias_of, fine_steps, in_units, input_peak, nearest
 from .targets import TARGETS, Target, features_of
 
 _BLOCK = tiles.GROUP  # It is also the longest of the rotation.
@@ -222,7 +222,7 @@ class _Emitter:
             )
             for j in range(8):
                 b.write(b.at(lane, I64(first + j), size), b.extract_element(by_vector, I32(j)))
-            exact = b.fmul(b.fsub(exact, b.sitofp(whole, exact.type)), exact.type(2.0 * peak))
+            exact = b.fmul(b.fsub(exact, b.sitofp(whole, exact.type)), exact.type(float(fine_steps(self.target))))
 
     def finish(self, token: ir.Value) -> None:
         b, job = self.builder, self.job

@@ -5,7 +5,8 @@ vector j has column ``8 * i + j`` in byte i. So each 32-bit lane of a dot produc
 neighbouring columns, and those have an input scale of their own.
 
 Up to `NARROW_BITS`, a byte for each weight and each input rounds far less than quantizing did.
-Wider rows add a second, finer byte to each, and all but the product of those two.
+Wider rows add a second, finer byte to each, and all but the product of those two. Where an input
+has only seven bits, it needs its fine byte one width sooner.
 """
 
 from collections.abc import Iterator
@@ -15,10 +16,10 @@ import numpy as np
 from llvmlite import ir
 
 from .ir import F32, I8, I16, I32, I64, POINTER, Builder, Vector, define
-from .octets import dot, input_peak, table_offset
+from .octets import dot, fine_steps, input_peak, small_dot, table_offset, widen
 from .targets import Target
 
-NARROW_BITS = 4
+NARROW_BITS = 5
 # One token's chunk of inputs, in vectors: 8 of coarse bytes, 8 of fine ones, and then these.
 FINE_INPUTS, SCALES, COARSE_BIAS, FINE_BIAS, CHUNK_VECTORS = 8, 16, 17, 18, 19
 _TABLE = 64  # bytes. The two units take the place of a first table.
@@ -91,19 +92,16 @@ class RowEmitter:
         self.size, self.index_bits = target.vector_bytes, _index_bits(target, bits)
         self.octets, self.shorts = Vector(I8, self.size), Vector(I16, self.size // 2)
         self.words, self.floats = Vector(I32, self.size // 4), Vector(F32, self.size // 4)
-        self.wide, b = self._needs_fine_table(), self.builder
+        self.wide, b = bits > NARROW_BITS, self.builder
         fields = b.fields(argument, [POINTER] * 3 + [I64] * 5 + [POINTER] * bits)
         self.job, self.planes = Rows(*fields[:8]), fields[8:]
-        count = 1 + self.wide * (1 << (bits - self.index_bits))
+        count = self.wide + (1 << (bits - self.index_bits))
         self.tables = [
             self._load_table(b.at(self.job.tables, I64(1 + i), _TABLE)) for i in range(count)
         ]
         self.unit, self.fine_unit = (
             b.read(b.at(self.job.tables, I64(i), 4), F32) for i in range(2)
         )
-
-    def _needs_fine_table(self) -> bool:
-        return self.bits > NARROW_BITS
 
     def emit(self) -> None:
         b, job = self.builder, self.job
@@ -141,11 +139,12 @@ class RowEmitter:
             b.prefetch(b.at(place, I64(ahead)))
         planes = [b.read(place, self.octets) for place in places]
         for j, index in enumerate(self._transpose(planes[: self.index_bits])):
-            coarse, *fine = (self._look_up(table, index) for table in self.tables)
+            found = [self._look_up(table, index) for table in self.tables]
+            coarse, fine = found[: self.wide], found[self.wide :]
             for plane in reversed(planes[self.index_bits :]):
                 is_set, pairs = self._test_bit(plane, j), zip(fine[::2], fine[1::2], strict=True)
                 fine = [b.select(is_set, one, zero) for zero, one in pairs]
-            yield [coarse, *fine]
+            yield coarse + fine
 
     def _vector(self, start: ir.Value, number: int, kind: ir.Type) -> ir.Value:
         return self.builder.read(self.builder.at(start, I64(number), self.size), kind)
@@ -153,30 +152,27 @@ class RowEmitter:
     def _chunk(
         self, weights: Iterator[list[ir.Value]], inputs: list[ir.Value], totals: Any
     ) -> list[ir.Value]:
-        b, vector = self.builder, self._vector
-        # Each term: which weights, the first of which inputs, and their bias.
-        terms = [(0, 0, COARSE_BIAS), (1, 0, COARSE_BIAS), (0, FINE_INPUTS, FINE_BIAS)]
-        terms = terms if self.wide else terms[:1]
-        dots = [[vector(token, bias, self.words) for *_, bias in terms] for token in inputs]
+        b, target, vector = self.builder, self.target, self._vector
+        has_fine_inputs = self.bits > NARROW_BITS - (input_peak(target) < 127)
+        # For each token: the coarse weights' sums, the fine weights', and the fine inputs'.
+        dots = [[vector(token, COARSE_BIAS, self.words)] * 2 + [None] for token in inputs]
         for j, found in enumerate(weights):
             for token, sums in zip(inputs, dots, strict=True):
-                for term, (which, first, _) in enumerate(terms):
-                    sums[term] = dot(
-                        b,
-                        self.target,
-                        sums[term],
-                        found[which],
-                        vector(token, first + j, self.octets),
-                    )
-        units = [
-            b.splat(self.fine_unit, self.size // 4),
-            self.floats(1 / (2 * input_peak(self.target))),
-        ]
+                for which, each in enumerate(found):
+                    sums[which] = dot(b, target, sums[which], each, vector(token, j, self.octets))
+                if has_fine_inputs:
+                    fine = vector(token, FINE_INPUTS + j, self.octets)
+                    sums[2] = small_dot(b, target, sums[2], found[0], fine)
         results = []
-        for token, sums, total in zip(inputs, dots, totals, strict=True):
-            value, *finer = (b.sitofp(each, self.floats) for each in sums)
-            for each, unit in zip(finer, units, strict=False):
-                value = b.multiply_add(each, unit, value)
+        for token, (coarse, finer, rest), total in zip(inputs, dots, totals, strict=True):
+            value = b.sitofp(coarse, self.floats)
+            if self.wide:
+                unit = b.splat(self.fine_unit, self.size // 4)
+                value = b.multiply_add(b.sitofp(finer, self.floats), unit, value)
+            if has_fine_inputs:
+                rest = b.add(widen(b, target, rest), vector(token, FINE_BIAS, self.words))
+                unit = self.floats(1 / fine_steps(target))
+                value = b.multiply_add(b.sitofp(rest, self.floats), unit, value)
             results.append(b.multiply_add(value, vector(token, SCALES, self.floats), total))
         return results
 

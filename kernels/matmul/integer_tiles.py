@@ -5,7 +5,7 @@ A wide row goes through twice, for its coarse and its fine bytes. The inputs hav
 
 from llvmlite import ir
 
-from .integer_rows import NARROW_BITS, RowEmitter
+from .integer_rows import RowEmitter
 from .ir import I64
 from .targets import Target
 from .tiles import GROUP, SLAB, Tile
@@ -22,10 +22,6 @@ def build_tiles(target: Target, bits: int) -> ir.Module:
 
 
 class _TileEmitter(RowEmitter):
-    def _needs_fine_table(self) -> bool:
-        # At 5 bits a byte is just enough, where the coarse table has an entry for each code.
-        return self.bits > min(5, max(NARROW_BITS, self.index_bits))
-
     def emit(self) -> None:
         b, job = self.builder, self.job
         self.tile = tile = Tile(b, self.target, job.inputs, job.tokens)

@@ -166,6 +166,16 @@ class Builder(ir.IRBuilder):
             [self.intrinsic(name, some.type, *parts, some) for some in self.split(indices, 16)]
         )
 
+    def look_up_floats(self, table: ir.Value, indices: ir.Value) -> ir.Value:
+        """x86's permutes, in a table of 8, 16 or 32 float32. They read only an index's low bits."""
+        name = {8: "avx2.permps", 16: "avx512.permvar.sf.512", 32: "avx512.vpermi2var.ps.512"}
+        first, *rest = self.split(table, min(16, table.type.count))
+        found = [
+            self.intrinsic(f"llvm.x86.{name[table.type.count]}", first.type, first, some, *rest)
+            for some in self.split(indices, first.type.count)
+        ]
+        return self.join(found)
+
     def minimum(self, first: ir.Value, second: ir.Value) -> ir.Value:
         return self.select(self.icmp_signed("<", first, second), first, second)
 

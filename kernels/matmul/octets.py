@@ -13,6 +13,11 @@ def input_peak(target: Target) -> int:
     return 63 if target.dot == "pmaddubsw" else 127
 
 
+def fine_steps(target: Target) -> int:
+    """Into how many parts an input's second byte divides its first. See `small_dot`."""
+    return 16 if target.dot == "pmaddubsw" else 254
+
+
 def table_offset(target: Target) -> int:
     """x86 multiplies unsigned bytes by signed ones. The inputs' biases take this off again."""
     return 0 if target.is_arm else 128
@@ -60,13 +65,30 @@ def dot(
     if target.dot == "sdot":
         return b.intrinsic("llvm.aarch64.neon.sdot.v4i32.v16i8", words, sums, weights, inputs)
     if target.dot == "pmaddubsw":
-        first, second = (
-            ("avx512.pmaddubs.w.512", "avx512.pmaddw.d.512")
-            if width == 512
-            else ("avx2.pmadd.ub.sw", "avx2.pmadd.wd")
-        )
-        pairs = b.intrinsic(f"llvm.x86.{first}", shorts, weights, inputs)
-        return b.add(sums, b.intrinsic(f"llvm.x86.{second}", words, pairs, shorts(1)))
+        return b.add(sums, widen(b, target, small_dot(b, target, None, weights, inputs)))
     products = b.mul(*(b.sext(value, Vector(I16, 16)) for value in (weights, inputs)))
     pairs = b.intrinsic("llvm.aarch64.neon.addp.v8i16", shorts, *b.split(products, 8))
     return b.add(sums, b.intrinsic("llvm.aarch64.neon.saddlp.v4i32.v8i16", words, pairs))
+
+
+def small_dot(
+    b: Builder, target: Target, sums: ir.Value | None, weights: ir.Value, inputs: ir.Value
+) -> ir.Value:
+    """As `dot`, but the sums must go through `widen`. Eight with `fine_steps` fit in 16 bits."""
+    size = target.vector_bytes
+    if target.dot != "pmaddubsw":
+        return dot(b, target, sums or Vector(I32, size // 4)(0), weights, inputs)
+    name = "avx512.pmaddubs.w.512" if size == 64 else "avx2.pmadd.ub.sw"
+    pairs = b.intrinsic(f"llvm.x86.{name}", Vector(I16, size // 2), weights, inputs)
+    return b.add(sums, pairs) if sums else pairs
+
+
+def widen(b: Builder, target: Target, sums: ir.Value) -> ir.Value:
+    """The 32-bit lanes of a `small_dot`."""
+    return pair_products(b, target, sums, sums.type(1)) if sums.type.element == I16 else sums
+
+
+def pair_products(b: Builder, target: Target, left: ir.Value, right: ir.Value) -> ir.Value:
+    """Multiply int16, and add each two neighbours in 32 bits."""
+    name = "avx512.pmaddw.d.512" if target.vector_bytes == 64 else "avx2.pmadd.wd"
+    return b.intrinsic(f"llvm.x86.{name}", Vector(I32, left.type.count // 2), left, right)
