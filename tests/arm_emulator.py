@@ -94,7 +94,7 @@ class ArmFunction:
         emulator.emu_start(self.address, RETURN)
 
 
-def emulate(patcher):
+def emulate(patcher, compile_function=ArmFunction):
     """Make the product's kernels compile for ARM and run here. Use only ARM's targets meanwhile."""
     from anyprec_quant.kernels.matmul import (
         between,
@@ -103,10 +103,11 @@ def emulate(patcher):
         products,
         programs,
         targets,
+        word_products,
     )
 
-    for module in (between, dense_products, integer_products, products, programs):
-        patcher.setattr(module, "compile_function", ArmFunction)
+    for module in (between, dense_products, integer_products, products, programs, word_products):
+        patcher.setattr(module, "compile_function", compile_function)
         patcher.setattr(module, "features_of", lambda name: targets.TARGETS[name].features)
 
 

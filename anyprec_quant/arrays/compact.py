@@ -164,20 +164,25 @@ def _column_scales(sample: np.ndarray, diagonal: np.ndarray, random_state: int) 
 
 
 def _shared_tree(standard: np.ndarray, widths: range, solver: Solver, random_state: int) -> Tree:
-    """One seed and upscale, on the prefix sums of all the sampled rows together."""
+    """One seed and upscale, on the prefix sums of all the sampled rows together.
+
+    Rotated rows are symmetric. So only their sizes are clustered, with one bit less, and the
+    codebooks are mirrored: the kernels then need half the look-ups.
+    """
     seed, parent = widths[0], widths[-1]
     # float16 needs no sort, and is far finer than the gaps of 256 centroids.
-    channel = prepare(
-        to_float16(standard).reshape(-1) if standard.size else np.zeros(1, np.float16)
+    sizes = to_float16(np.abs(standard)).reshape(-1) if standard.size else np.zeros(1, np.float16)
+    channel, clustered = prepare(sizes), max(seed, min(CLUSTERED_BITS, parent))
+    base = kmeans_1d(
+        channel, 1 << (clustered - 1), None, solver, random_state, max_iter=LLOYD_STEPS
     )
-    clustered = max(seed, min(CLUSTERED_BITS, parent))
-    base = kmeans_1d(channel, 1 << clustered, None, solver, random_state, max_iter=LLOYD_STEPS)
-    borders = upscale(channel, base, parent, solver).borders
+    borders = upscale(channel, base, parent - 1, solver).borders
     centroids = np.zeros(2 << parent, np.float32)
     gaps = np.zeros(MAX_BITS + 1, np.float32)
     for bits in widths:
         edges = for_kernel(borders[:: 1 << (parent - bits)])
-        codebook = split(channel.sums, edges, 0, False)[0].astype(np.float16)
+        upper = split(channel.sums, edges, 0, False)[0].astype(np.float16)
+        codebook = np.concatenate([-upper[::-1], upper])
         centroids[1 << bits : 2 << bits] = codebook
         gaps[bits] = np.median(np.diff(codebook.astype(np.float32)))
     # Two children part where their nearest leaves do.

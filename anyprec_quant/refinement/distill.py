@@ -24,6 +24,7 @@ from anyprec_quant.checkpoints.formats import (
 )
 from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
 from anyprec_quant.kernels.feedback.sweep import sum_by_code
+from anyprec_quant.kernels.matmul.integer_rows import MIRRORED_BITS
 from anyprec_quant.model.conversions import Link, as_channels
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
@@ -209,7 +210,12 @@ class CompactStudent(Student):
         (tensor, rows), group = self._place(link), link.tensor_group
         rotated = rotate(gradient, tensor.row_scales[group, rows], tensor.column_scales[group])
         entries = tensor.entries(group, rows, self.mix[link.tensor])
-        sum_by_code(rotated.reshape(1, -1), entries.reshape(1, -1), sums[group : group + 1])
+        found = np.zeros_like(sums[group])
+        sum_by_code(rotated.reshape(1, -1), entries.reshape(1, -1), found[None])
+        for bits in (bits for bits in tensor.record.widths if bits >= MIRRORED_BITS):
+            span = tensor.record.codebook_span(bits)  # It must stay symmetric, for the kernels.
+            found[span] = (found[span] - found[span][::-1]) / 2
+        sums[group] += found
 
     def _place(self, link: Link) -> tuple[CompactTensor, np.ndarray]:
         tensor = self.checkpoint.tensor(link.tensor)

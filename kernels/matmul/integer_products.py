@@ -222,7 +222,10 @@ class _Emitter:
             )
             for j in range(8):
                 b.write(b.at(lane, I64(first + j), size), b.extract_element(by_vector, I32(j)))
-            exact = b.fmul(b.fsub(exact, b.sitofp(whole, exact.type)), exact.type(float(fine_steps(self.target))))
+            exact = b.fmul(
+                b.fsub(exact, b.sitofp(whole, exact.type)),
+                exact.type(float(fine_steps(self.target))),
+            )
 
     def finish(self, token: ir.Value) -> None:
         b, job = self.builder, self.job

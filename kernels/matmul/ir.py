@@ -210,6 +210,10 @@ class Builder(ir.IRBuilder):
         starts = range(0, vector.type.count, size)
         return [self.pick(vector, range(start, start + size)) for start in starts]
 
+    def unzip(self, vector: ir.Value) -> list[ir.Value]:
+        """The even lanes, and the odd."""
+        return [self.pick(vector, range(first, vector.type.count, 2)) for first in (0, 1)]
+
     def join(self, vectors: Sequence[ir.Value]) -> ir.Value:
         """Concatenate a power of two of equal vectors."""
         if len(vectors) == 1:
@@ -251,6 +255,7 @@ def define(module: ir.Module, name: str) -> tuple[Builder, ir.Value]:
     """Start a function `void name(void *)`. Returns its builder and its argument."""
     function = ir.Function(module, ir.FunctionType(VOID, [POINTER]), name)
     function.attributes.add("nounwind")
+    function.attributes.alignstack = 64  # Or spilled vectors would straddle cache lines.
     return Builder(function.append_basic_block()), function.args[0]
 
 

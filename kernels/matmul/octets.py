@@ -89,6 +89,6 @@ def widen(b: Builder, target: Target, sums: ir.Value) -> ir.Value:
 
 
 def pair_products(b: Builder, target: Target, left: ir.Value, right: ir.Value) -> ir.Value:
-    """Multiply int16, and add each two neighbours in 32 bits."""
+    """Multiply int16, and add each two neighbours in 32 bits. It is x86's alone."""
     name = "avx512.pmaddw.d.512" if target.vector_bytes == 64 else "avx2.pmadd.wd"
     return b.intrinsic(f"llvm.x86.{name}", Vector(I32, left.type.count // 2), left, right)

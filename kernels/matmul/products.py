@@ -66,19 +66,51 @@ def build_module(target: str, bits: int, half: bool, bfloat16: bool, tokens: int
     """The IR of `kernel`: `run`, for the calling thread, and `work`, for all of the team."""
     decoder = choose_decoder(TARGETS[target], bits, half, bfloat16)
     module = ir.Module()
-    worker = _Emitter(module, "work", decoder, bfloat16, tokens)
-    worker.emit_worker()
-    _Emitter(module, "run", decoder, bfloat16, tokens).emit_entry(worker.builder.function)
+    worker, entry = (_Emitter(module, n, decoder, bfloat16, tokens) for n in ("work", "run"))
+    if tokens:
+        worker.emit_team(worker.multiply_rows, worker.group)
+        entry.arrange_inputs()
+    else:
+        worker.emit_team(worker.write_row, 1)
+    entry.emit_launch(worker.builder.function)
     return module
 
 
-class _Emitter:
+class JobEmitter:
     """Writes one function. The team shares a copy of the job, followed by the next free row."""
 
+    def __init__(self, module: ir.Module, name: str) -> None:
+        self.builder, self.argument = define(module, name)
+        b = self.builder
+        self.job = Job(*b.fields(self.argument, [POINTER] * _ADDRESSES + [I64] * 4))
+        self.padded = b.round_up(self.job.columns, 64)
+        self.row_bytes = b.lshr(self.padded, I64(3))
+
+    def emit_launch(self, worker: ir.Function) -> None:
+        self.builder.run_team(worker, self.argument, _WORDS, self.job.launcher, self.job.threads)
+        self.builder.ret_void()
+
+    def emit_team(self, body: Callable[[ir.Value], None], step: int) -> None:
+        """Share out `for row in range(0, rows, step)`."""
+        b, job = self.builder, self.job
+        run = b.and_(b.add(b.udiv(job.rows, b.mul(job.threads, I64(8))), I64(16)), I64(-16))
+
+        def work(start: ir.Value) -> None:
+            b.loop(start, b.minimum(b.add(start, run), job.rows), step, body)
+
+        b.claim(self.argument, _WORDS, run, job.rows, work)
+        b.ret_void()
+
+    def plane(self, index: ir.Value) -> ir.Value:
+        b = self.builder
+        return b.read(b.at(self.argument, b.add(index, I64(len(Job._fields))), 8), POINTER)
+
+
+class _Emitter(JobEmitter):
     def __init__(
         self, module: ir.Module, name: str, decoder: Decoder, bfloat16: bool, tokens: int
     ) -> None:
-        self.builder, self.argument = define(module, name)
+        super().__init__(module, name)
         self.decoder, self.bfloat16, self.tokens = decoder, bfloat16, tokens
         self.item_size = 2 if bfloat16 else 4
         self.scratch_size = 2 if decoder.paired else 4
@@ -86,19 +118,7 @@ class _Emitter:
         roomy = decoder.step == 64 or (isinstance(decoder, FloatPermute) and tokens <= 4)
         self.group = 2 if roomy else 1
 
-        b = self.builder
-        self.job = Job(*b.fields(self.argument, [POINTER] * _ADDRESSES + [I64] * 4))
-        self.padded = b.round_up(self.job.columns, 64)
-        self.row_bytes = b.lshr(self.padded, I64(3))
-
-    def emit_entry(self, worker: ir.Function) -> None:
-        b, job = self.builder, self.job
-        if self.tokens:
-            self._arrange_inputs()
-        b.run_team(worker, self.argument, _WORDS, job.launcher, job.threads)
-        b.ret_void()
-
-    def _arrange_inputs(self) -> None:
+    def arrange_inputs(self) -> None:
         """Fill the scratch as [steps, tokens, step], in the decoder's order, padded with zeros."""
         b, job, step = self.builder, self.job, self.decoder.step
         last = b.sub(job.columns, I64(1))
@@ -121,33 +141,15 @@ class _Emitter:
 
         b.loop(I64(0), self.padded, 1, place)
 
-    def emit_worker(self) -> None:
-        b, job = self.builder, self.job
-        run = b.and_(b.add(b.udiv(job.rows, b.mul(job.threads, I64(8))), I64(16)), I64(-16))
-
-        def work(start: ir.Value) -> None:
-            stop = b.minimum(b.add(start, run), job.rows)
-            if self.tokens:
-                b.loop(start, stop, self.group, self._multiply_rows)
-            else:
-                b.loop(start, stop, 1, self._write_row)
-
-        b.claim(self.argument, _WORDS, run, job.rows, work)
-        b.ret_void()
-
-    def _plane(self, index: ir.Value) -> ir.Value:
-        b = self.builder
-        return b.read(b.at(self.argument, b.add(index, I64(len(Job._fields))), 8), POINTER)
-
     def _open_row(self, row: ir.Value) -> Callable[[ir.Value], list[ir.Value]]:
         """Load a row's codebook. The result emits its weights for the step at a given byte."""
         b, job, decoder = self.builder, self.job, self.decoder
         tables = decoder.tables(b, b.at(job.codebook, b.mul(row, job.codebook_stride)))
         start = b.mul(row, self.row_bytes)
-        planes = [b.at(self._plane(I64(plane)), start) for plane in range(decoder.bits)]
+        planes = [b.at(self.plane(I64(plane)), start) for plane in range(decoder.bits)]
         return lambda byte: decoder.weights(b, tables, [b.at(plane, byte) for plane in planes])
 
-    def _write_row(self, row: ir.Value) -> None:
+    def write_row(self, row: ir.Value) -> None:
         b, step = self.builder, self.decoder.step
         weights = self._open_row(row)
         start = b.at(self.job.outputs, b.mul(row, self.padded), self.item_size)
@@ -160,7 +162,7 @@ class _Emitter:
 
         b.loop(I64(0), self.row_bytes, step // 8, write_step)
 
-    def _multiply_rows(self, first: ir.Value) -> None:
+    def multiply_rows(self, first: ir.Value) -> None:
         b, job, decoder, tokens = self.builder, self.job, self.decoder, self.tokens
         # A group that overhangs the matrix repeats the last row.
         last = b.sub(job.rows, I64(1))
@@ -199,7 +201,7 @@ class _Emitter:
         b = self.builder
         plane = b.minimum(b.and_(b.lshr(byte, I64(3)), I64(7)), I64(self.decoder.bits - 1))
         ahead = b.mul(b.add(first, I64(2 * group)), self.row_bytes)
-        start = b.at(self._plane(plane), ahead)
+        start = b.at(self.plane(plane), ahead)
         lines = b.at(start, b.and_(byte, I64(-64)), group)
         for line in range(group):
             b.prefetch(b.at(lines, I64(line), 64))

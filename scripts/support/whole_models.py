@@ -26,7 +26,7 @@ from .random_model import LLAMA_3_8B, QWEN3_0_6B, RandomModel
 
 # Each shape's config and blocks. The first is an eighth of its model, in blocks and in vocabulary.
 SHAPES = {"llama": (LLAMA_3_8B | {"vocab_size": 16032}, 4), "small": (QWEN3_0_6B, 28)}
-TYPES = ("Q3_K_M", "IQ4_XS", "Q4_K_M", "Q6_K", "Q8_0")
+TYPES = ("Q3_K_M", "IQ4_XS", "Q4_K_S", "Q4_K_M", "Q6_K", "Q8_0")
 SHORT_PROMPT = 8
 # Random weights are all alike. This spread of the sensitivities' logarithm mixes the widths about
 # as much as GPT-2's are mixed.

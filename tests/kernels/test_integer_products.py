@@ -12,7 +12,7 @@ from kernel_support import ARM, NATIVE, normal
 
 from anyprec_quant import AnyprecError, load
 from anyprec_quant.kernels.matmul.integer_rows import byte_tables
-from anyprec_quant.kernels.matmul.targets import TARGETS
+from anyprec_quant.kernels.matmul.targets import TARGETS, supported_targets
 from anyprec_quant.model.runtime import integers
 from anyprec_quant.model.runtime.packed import PackedMatrix
 
@@ -97,6 +97,14 @@ def test_a_prompt_rounds_about_as_its_inputs_bytes_do(target, bits):
     matrix, weights = random_compact(7, 4200, target, [7] * bits + [0] * (8 - bits), False)
     most = 2.5e-4 if TARGETS[target].dot == "pmaddubsw" else 1e-4
     assert squared_error(matrix, weights, normal(9, 4200)) < most
+
+
+def test_a_codebook_that_is_not_mirrored_is_multiplied_in_floats():
+    matrix, _ = random_compact(9, 70, supported_targets()[0], centred=False)
+    state = copy.deepcopy(matrix.state_dict())
+    state["codebooks"].view(torch.float16)[0, -128:] += 1
+    matrix.load_state_dict(state)
+    assert squared_error(matrix, matrix.dequantize(torch.float64), normal(1, 70)) < 1e-5
 
 
 def test_tables_of_equal_or_zero_centroids():

@@ -16,7 +16,6 @@ from transformers.activations import SiLUActivation
 
 from anyprec_quant.kernels.matmul import between
 from anyprec_quant.kernels.matmul.programs import Program, Step
-from anyprec_quant.kernels.matmul.targets import TARGETS
 
 from .compact import CompactMatrix
 from .layers import PackedLinear
@@ -179,7 +178,7 @@ class _ShortCut:
                 for m in self._modules.values()
             )
             and all(
-                x.gain == 1 and TARGETS[x.packed.target].dot and x.packed.planes.is_cpu
+                x.gain == 1 and x.packed.takes_integers() and x.packed.planes.is_cpu
                 for x in linears
             )
             and all(x.bias is None or _is_bfloat16(x.bias, (x.out_features,)) for x in linears)

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from anyprec_quant.checkpoints.formats import CompactTensor, plane_starts
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels.encoding.rotation import BLOCK
+from anyprec_quant.kernels.matmul.integer_rows import has_tables
 from anyprec_quant.kernels.matmul.targets import TARGETS
 from anyprec_quant.model.devices import default_target
 
 from .integers import SPARE_ROWS, IntegerProduct
-from .products import PackedRows, check_features, is_plain, is_traced, misplaced
+from .products import PackedRows, aligned, check_features, is_plain, is_traced, misplaced
 
 _FLOAT_FIELDS = {"codebooks": torch.float16} | dict.fromkeys(
     ("row_scales", "column_scales", "mean"), torch.bfloat16
@@ -41,9 +42,9 @@ class CompactMatrix(nn.Module):
         self.padded, self.target = 8 * tensor.planes.shape[1], default_target()
         spare = np.zeros((SPARE_ROWS, self.padded // 8), np.uint8)
         self.starts = plane_starts(counts).tolist()
-        self.register_buffer(
-            "planes", torch.from_numpy(np.concatenate([*tensor.plane_pieces(counts), spare]))
-        )
+        pieces = [*tensor.plane_pieces(counts), spare]
+        planes = aligned(sum(piece.size for piece in pieces)).reshape(-1, self.padded // 8)
+        self.register_buffer("planes", torch.from_numpy(np.concatenate(pieces, out=planes)))
         beside = tensor.beside_planes(counts)
         self._unused = {key: np.array(beside[key]) for key in ("levels", "costs")}
         for key in _FLOAT_FIELDS:
@@ -52,6 +53,7 @@ class CompactMatrix(nn.Module):
             self.register_buffer(key, held)
         self.register_buffer("positions", torch.from_numpy(tensor.positions.astype(np.int32)))
         self.select(counts)
+        self._check_codebooks()
 
     def select(self, counts: np.ndarray) -> None:
         """Use another mix, of the planes that are here."""
@@ -66,6 +68,12 @@ class CompactMatrix(nn.Module):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self._integers = None  # Its tables are made of the codebooks.
         super()._load_from_state_dict(*args, **kwargs)
+        self._check_codebooks()
+
+    def _check_codebooks(self) -> None:
+        centroids = self.codebooks.cpu().view(torch.float16).numpy()
+        books = (centroids[:, self.record.codebook_span(bits)] for bits in self.record.widths)
+        self._has_tables = all(map(has_tables, books))
 
     @property
     def precision(self) -> object:
@@ -96,9 +104,9 @@ class CompactMatrix(nn.Module):
             inputs.dtype in _SHORT_DTYPES
             and not is_traced()
             and tokens
-            and TARGETS[self.target].dot
             and type(inputs) is Tensor
             and inputs.is_cpu
+            and self.takes_integers()
         ):
             return self.integer_product()(inputs.contiguous(), tokens)
         flat = inputs.reshape(-1, self.columns)
@@ -111,6 +119,9 @@ class CompactMatrix(nn.Module):
         if self.mean is not None:
             outputs = outputs + (flat * self._floats("mean")[0]).sum(dim=1, keepdim=True)
         return outputs.to(inputs.dtype).reshape(*inputs.shape[:-1], self.rows)
+
+    def takes_integers(self) -> bool:
+        return bool(TARGETS[self.target].dot) and self._has_tables
 
     def integer_product(self) -> IntegerProduct:
         product = self._integers

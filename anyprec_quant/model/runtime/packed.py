@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from anyprec_quant.checkpoints.formats import row_bytes
 from anyprec_quant.model.devices import default_target
 
-from .products import PackedRows, is_plain, misplaced
+from .products import PackedRows, aligned, is_plain, misplaced
 
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
 
@@ -36,9 +36,11 @@ class PackedMatrix(PackedRows, nn.Module):
     def from_arrays(
         cls, planes: np.ndarray, codebooks: dict[int, np.ndarray], columns: int
     ) -> "PackedMatrix":
-        """From copies of the arrays. NumPy makes them, since it asks the system for huge pages."""
+        """From copies of the arrays."""
+        own = aligned(planes.size).reshape(planes.shape)
+        own[:] = planes
         copies = {bits: torch.from_numpy(array.copy()) for bits, array in codebooks.items()}
-        return cls(torch.from_numpy(planes.copy()), copies, columns)
+        return cls(torch.from_numpy(own), copies, columns)
 
     def extra_repr(self) -> str:
         return f"bits={self.bits}, widths={self.widths[0]}..{self.widths[-1]}"

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels.matmul.products import MAX_TOKENS, kernel, pack_job
 from anyprec_quant.kernels.matmul.targets import TARGETS
+from anyprec_quant.kernels.matmul.word_products import takes_words, word_kernel
+from anyprec_quant.model.devices import has_fast_bfloat16
 from anyprec_quant.model.threads import team
 
 # Weights dequantized at a time: enough for torch's matmul to run at full speed.
@@ -19,8 +21,16 @@ TILE_WEIGHTS = 1 << 22
 # Up to this many tokens, multiplying from the planes beats dequantizing for torch's matmul.
 _FEW_TOKENS = {name: MAX_TOKENS * (4 if "avx512" in name else 1) for name in TARGETS}
 _KERNEL_DTYPES = (torch.float32, torch.bfloat16)
+# Emulated products of 16-bit floats are several times slower than those of float32.
+_SLOW_HALVES = not has_fast_bfloat16(torch.device("cpu"))
 _is_jit_tracing = getattr(torch._C, "_is_tracing", bool)  # torch is removing TorchScript.
 _dispatch_modes = torch._C._len_torch_dispatch_stack
+
+
+def aligned(size: int) -> np.ndarray:
+    """Bytes that start on a cache line. NumPy makes them, since it asks for huge pages."""
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size]
 
 
 class _Workspace(threading.local):
@@ -32,8 +42,7 @@ class _Workspace(threading.local):
     def reserve(self, size: int) -> tuple[np.ndarray, int]:
         """At least `size` bytes that start on a cache line, and their address."""
         if size > len(self.memory):
-            memory = np.empty(size + 64, np.uint8)
-            self.memory = memory[-memory.ctypes.data % 64 :]
+            self.memory = aligned(size)
             self.address = self.memory.ctypes.data
         return self.memory, self.address
 
@@ -95,6 +104,8 @@ class PackedRows:
                 return self._multiply_from_planes(inputs.contiguous(), tokens)
             if dtype == torch.float16:
                 return self.multiply(inputs.float()).half()
+        if inputs.is_cpu and inputs.itemsize == 2 and _SLOW_HALVES:
+            return self._multiply_by_tiles(inputs.float()).to(dtype)
         return self._multiply_by_tiles(inputs)
 
     def _multiply_from_planes(self, inputs: Tensor, tokens: int) -> Tensor:
@@ -132,7 +143,12 @@ class PackedRows:
         job = pack_job(
             codebook, *addresses, *team(rows * self.columns), stride, rows, self.columns, *planes
         )
-        kernel(self.target, self.bits, half, dtype == torch.bfloat16, tokens)(job)
+        self._kernel(half, dtype == torch.bfloat16, tokens)(job)
+
+    def _kernel(self, half: bool, bfloat16: bool, tokens: int) -> Callable[[bytes], None]:
+        if half and bfloat16 and tokens and takes_words(TARGETS[self.target], self.padded):
+            return word_kernel(self.target, self.bits, tokens)
+        return kernel(self.target, self.bits, half, bfloat16, tokens)
 
 
 def check_features(inputs: Tensor, columns: int) -> None:

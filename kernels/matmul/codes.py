@@ -1,0 +1,98 @@
+"""From planes to bytes, inside vector registers: transpose the bits, and look the codes up.
+
+A chunk is one vector of each plane. Transposing its bits gives eight vectors of codes, of which
+vector j has column ``8 * i + j`` in byte i. A code's first bits index a table as long as one
+instruction takes, and each further plane chooses between two such tables.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+
+from .ir import I8, I16, I64, Builder, Vector
+from .targets import Target
+
+TABLE = 64  # bytes, at most
+
+
+def index_bits(target: Target, bits: int) -> int:
+    return min(bits, min(target.byte_entries, TABLE).bit_length() - 1)
+
+
+class Codes:
+    """Emits the steps of decoding, for one target."""
+
+    def __init__(self, builder: Builder, target: Target) -> None:
+        self.builder, self.target, self.size = builder, target, target.vector_bytes
+        self.octets, self.shorts = Vector(I8, self.size), Vector(I16, self.size // 2)
+
+    def read(self, planes: Sequence[ir.Value], offset: ir.Value, ahead: int) -> list[ir.Value]:
+        """A chunk, and a request for the bytes so far `ahead`."""
+        b = self.builder
+        places = [b.at(plane, offset) for plane in planes]
+        for place in places:
+            b.prefetch(b.at(place, I64(ahead)))
+        return [b.read(place, self.octets) for place in places]
+
+    def indices(self, planes: list[ir.Value]) -> list[ir.Value]:
+        """From planes, most significant first, to eight vectors of indices."""
+        b, shorts = self.builder, self.shorts
+        rows: list[Any] = [b.bitcast(plane, shorts) for plane in reversed(planes)]
+        rows += [None] * (8 - len(rows))
+        for span, pattern in ((1, 0x5555), (2, 0x3333), (4, 0x0F0F)):
+            mask, shift = shorts(pattern), shorts(span)
+            for k in (k for k in range(8) if not k & span and rows[k] is not None):
+                low, high = rows[k], rows[k + span]
+                if high is None:  # No table looks at the bits that it would have filled.
+                    rows[k + span] = b.lshr(low, shift)
+                elif self.size == 32:  # AVX2 alone has no instruction that merges by a mask.
+                    moved = b.and_(b.xor(b.lshr(low, shift), high), mask)
+                    rows[k], rows[k + span] = b.xor(low, b.shl(moved, shift)), b.xor(high, moved)
+                else:
+                    rows[k] = _merge(b, mask, low, b.shl(high, shift))
+                    rows[k + span] = _merge(b, mask, b.lshr(low, shift), high)
+        indices = [b.bitcast(row, self.octets) for row in rows]
+        if self.target.byte_entries > TABLE:  # `vpermb` ignores the bits above its index.
+            return indices
+        return [b.and_(index, self.octets((1 << len(planes)) - 1)) for index in indices]
+
+    def choose(
+        self, tables: Sequence[ir.Value], index: ir.Value, planes: Sequence[ir.Value], j: int
+    ) -> ir.Value:
+        """Look vector `j` up in the table that its further `planes` choose."""
+        if not planes:
+            return self.look_up(tables[0], index)
+        half = len(tables) // 2
+        zero, one = (self.choose(t, index, planes[1:], j) for t in (tables[:half], tables[half:]))
+        return self.builder.select(self.test_bit(planes[0], j), one, zero)
+
+    def negate(self, values: ir.Value, plane: ir.Value, j: int) -> ir.Value:
+        """The bytes of vector `j`, negated where the plane has a one."""
+        b = self.builder
+        if self.size != 32:
+            return b.select(self.test_bit(plane, j), b.neg(values), values)
+        # `psignb` goes by the top bit too, but would clear a byte where all bits are zero.
+        signs = b.bitcast(b.or_(plane, self.octets(1)) if j else plane, self.shorts)
+        signs = b.bitcast(b.shl(signs, self.shorts(7 - j)), self.octets)
+        signs = signs if j else b.or_(signs, self.octets(1))
+        return b.intrinsic("llvm.x86.avx2.psign.b", self.octets, values, signs)
+
+    def look_up(self, table: ir.Value, index: ir.Value) -> ir.Value:
+        if self.target.is_arm:
+            return self.builder.look_up_on_arm(table, index)
+        name = "avx512.permvar.qi.512" if self.target.byte_entries > 16 else "avx512.pshuf.b.512"
+        name = name if self.size == 64 else "avx2.pshuf.b"
+        return self.builder.intrinsic(f"llvm.x86.{name}", self.octets, table, index)
+
+    def test_bit(self, plane: ir.Value, bit: int) -> ir.Value:
+        b = self.builder
+        if self.size != 32:
+            return b.icmp_unsigned("!=", b.and_(plane, self.octets(1 << bit)), self.octets(0))
+        # AVX2 blends by each byte's top bit.
+        raised = b.shl(b.bitcast(plane, self.shorts), self.shorts(7 - bit))
+        return b.icmp_signed("<", b.bitcast(raised, self.octets), self.octets(0))
+
+
+def _merge(b: Builder, mask: ir.Value, inside: ir.Value, outside: ir.Value) -> ir.Value:
+    return b.or_(b.and_(inside, mask), b.and_(outside, b.not_(mask)))
