@@ -79,7 +79,7 @@ def fast_products(
 
 @contextlib.contextmanager
 def rough_products(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
-    """Multiply in bytes where that is faster still. It adds about 1% of noise."""
+    """Multiply in bytes where that is faster still. It adds 1 to 3% of noise."""
     target = streamed.products.rough = rough_target(streamed.device)
     try:
         with contextlib.nullcontext() if target else fast_products(streamed, structure):

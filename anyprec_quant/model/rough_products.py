@@ -1,4 +1,4 @@
-"""Products of dense matrices in bytes, for calibration, where 1% of noise does not matter."""
+"""Products of dense matrices in bytes, for calibration, where a few percent of noise do no harm."""
 
 import numpy as np
 import torch

@@ -71,7 +71,7 @@ def _norm(b: Builder, job: Job) -> None:
 
     [sums] = b.loop(I64(0), job.length, LANES, square, [_FLOATS(None)])
     mean = b.fadd(b.fdiv(b.total(sums), b.sitofp(job.length, F32)), job.epsilon)
-    factor = b.splat(b.fdiv(F32(1), b.intrinsic("llvm.sqrt.f32", F32, mean)), LANES)
+    factor = b.splat(b.fdiv(F32(1), b.root(mean)), LANES)
     _combine(b, job, lambda values, weights: b.fmul(b.fmul(values, factor), weights))
 
 

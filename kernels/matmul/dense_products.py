@@ -1,8 +1,8 @@
 """A matrix of floats times many tokens, with both rounded to bytes on the way.
 
-The result is within about 1%, which is enough to measure importances, and it takes half the time
-of bfloat16. Each `GROUP` of a row's columns has a unit of its own, and so has each of a token's,
-so an outlier coarsens only its neighbours. The kernel trusts its `Job`.
+The result is within about 1%, or 3% in short tiles, which is enough to measure importances. Each
+`GROUP` of a row's columns has a unit of its own, and so has each of a token's, so an outlier
+coarsens only its neighbours. The kernel trusts its `Job`.
 """
 
 import struct
@@ -13,9 +13,18 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 
 from .ir import F32, I8, I32, I64, POINTER, Vector, compile_function, define
-from .octets import in_units, magnitudes, nearest, table_offset, unit_of
+from .octets import magnitudes, nearest, table_offset, unit_of
 from .targets import TARGETS, Target, features_of
-from .tiles import GROUP, MOST_CHANNELS, SLAB, Tile, record_at, write_record
+from .tiles import (
+    GROUP,
+    MOST_CHANNELS,
+    SLAB,
+    Tile,
+    group_in_units,
+    length_unit,
+    record_at,
+    write_record,
+)
 
 ITEM_SIZES = {"bfloat16": 2, "float16": 2, "float32": 4}
 _CLAIMED = 2 * MOST_CHANNELS
@@ -63,6 +72,7 @@ class _Emitter:
     ) -> None:
         self.builder, self.argument = define(module, name)
         self.target, self.dtype, self.transposed = target, dtype, transposed
+        self.short = target.dot == "pmaddubsw"
         self.job = Job(*self.builder.fields(self.argument, [POINTER] * 5 + [I64] * 7))
 
     def emit_rounding(self) -> ir.Function:
@@ -74,7 +84,7 @@ class _Emitter:
             def group(column: ir.Value) -> None:
                 values = b.read(b.at(inputs, column, 4), Vector(F32, GROUP))
                 record = record_at(b, job.scratch, job.tokens, column, number)
-                write_record(b, self.target, record, values, range(GROUP))
+                write_record(b, self.target, record, values, self.short)
 
             b.loop(I64(0), job.columns, GROUP, group)
 
@@ -84,7 +94,7 @@ class _Emitter:
 
     def emit_tiles(self) -> ir.Function:
         b, job = self.builder, self.job
-        tile = Tile(b, self.target, job.scratch, job.tokens)
+        tile = Tile(b, self.target, job.scratch, job.tokens, self.short)
         fill = self._fill_by_columns if self.transposed else self._fill_by_channels
 
         def channels(first: ir.Value) -> None:
@@ -123,7 +133,7 @@ class _Emitter:
             def group(lane: ir.Value, column: ir.Value) -> None:
                 channel = b.add(lowest, lane)
                 values = self._read(b.add(first, channel), b.add(start, column), GROUP)
-                unit, exact = in_units(b, values, 127)
+                unit, exact = group_in_units(b, values, 127, self.short)
                 whole = nearest(b, exact, table_offset(self.target))
                 b.write(b.at(b.at(rows, lane, SLAB), column), b.trunc(whole, Vector(I8, GROUP)))
                 units = b.at(tile.units, b.udiv(column, I64(GROUP)), 4 * tile.channels)
@@ -143,22 +153,37 @@ class _Emitter:
         b, count = self.builder, tile.channels
         words = Vector(I32, count)
 
-        def read(column: ir.Value) -> ir.Value:
-            return self._read(first, b.add(start, column), count)
+        floats = Vector(F32, count)
+        copies = b.allocate(floats, GROUP)  # The weights' own lines would evict each other.
 
-        def widen(column: ir.Value, largest: ir.Value) -> list[ir.Value]:
-            return [b.maximum(largest, magnitudes(b, read(column)))]
+        def copy(column: ir.Value) -> ir.Value:
+            return b.at(copies, b.and_(column, I64(GROUP - 1)), 4 * count)
+
+        def measure(column: ir.Value, largest: ir.Value, *squares: ir.Value) -> list[ir.Value]:
+            sums = list(squares)
+            for byte in range(4):
+                own = b.add(column, I64(byte))
+                values = self._read(first, b.add(start, own), count)
+                b.write(copy(own), values)
+                largest = b.maximum(largest, magnitudes(b, values))
+                if sums:
+                    sums[byte // 2] = b.multiply_add(values, values, sums[byte // 2])
+            return [largest, *sums]
 
         def group(lowest: ir.Value) -> None:
             stop = b.add(lowest, I64(GROUP))
-            units = unit_of(b, b.loop(lowest, stop, 1, widen, [words(0)])[0], 127)
+            zeros = [words(0), *[floats(None)] * (2 * self.short)]
+            largest, *squares = b.loop(lowest, stop, 4, measure, zeros)
+            units = unit_of(b, largest, 127)
+            if squares:
+                units = b.maximum_float(length_unit(b, *squares), units)
             b.write(b.at(tile.units, b.udiv(lowest, I64(GROUP)), 4 * count), units)
             inverse = b.fdiv(units.type(1.0), units)
 
             def four(column: ir.Value) -> None:
                 line = words(0)
                 for byte in range(4):
-                    exact = b.fmul(read(b.add(column, I64(byte))), inverse)
+                    exact = b.fmul(b.read(copy(b.add(column, I64(byte))), floats), inverse)
                     whole = b.and_(nearest(b, exact, table_offset(self.target)), words(255))
                     line = b.or_(line, b.shl(whole, words(8 * byte)))
                 b.write(b.at(tile.weights, column, count), line)

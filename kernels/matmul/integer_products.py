@@ -203,7 +203,7 @@ class _Emitter:
             with many:
                 record = tiles.record_at(b, self.digits, job.tokens, start, token)
                 values = b.read(floats, Vector(F32, _BLOCK))
-                tiles.write_record(b, self.target, record, values, ORDER)
+                tiles.write_record(b, self.target, record, b.pick(values, ORDER))
             with few:
                 b.loop(I64(0), I64(_BLOCK), 32, lane)
 

@@ -182,6 +182,14 @@ class Builder(ir.IRBuilder):
     def maximum(self, first: ir.Value, second: ir.Value) -> ir.Value:
         return self.select(self.icmp_signed(">", first, second), first, second)
 
+    def maximum_float(self, first: ir.Value, second: ir.Value) -> ir.Value:
+        """`second`, if either is NaN."""
+        return self.select(self.fcmp_ordered(">", first, second), first, second)
+
+    def root(self, value: ir.Value) -> ir.Value:
+        lanes = f"v{value.type.count}" if isinstance(value.type, Vector) else ""
+        return self.intrinsic(f"llvm.sqrt.{lanes}f32", value.type, value)
+
     def reduce(self, operation: str, words: ir.Value) -> ir.Value:
         """The `add` or the `smax` of all lanes of int32."""
         return self.intrinsic(f"llvm.vector.reduce.{operation}.v{words.type.count}i32", I32, words)

@@ -3,14 +3,18 @@
 A slab of a few channels' weights is laid out in the first-level cache, with a channel in each
 32-bit lane. Every token's inputs then pass over it, four bytes at a time in all lanes. So the sums
 stay in registers for a whole group of columns, and are never added across lanes.
+
+Where `pmaddubsw` multiplies, a *short* tile keeps even those sums in 16 bits, which halves the
+multiplications. Each half of a lane sums every other pair of columns, and cannot overflow if those
+weights and those inputs each have a length of at most `SHORT_LENGTH`. That costs 1.5 bits of each.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from llvmlite import ir
 
-from .ir import F32, I8, I32, I64, Builder, Vector
-from .octets import bias_of, dot, in_units, input_peak, nearest
+from .ir import F32, I8, I16, I32, I64, Builder, Vector
+from .octets import bias_of, dot, in_units, input_peak, nearest, small_dot, table_offset, widen
 from .targets import Target
 
 GROUP = 256  # columns that share a unit
@@ -19,6 +23,7 @@ MOST_TOKENS = 288
 MOST_CHANNELS = 64  # Each target's tile divides it.
 # Inputs are [groups, tokens] of records: a group's bytes, their float32 unit and their int32 bias.
 RECORD = GROUP + 8
+SHORT_LENGTH = 175  # Rounding adds less than 6, and 181 squared fits.
 _OVERHANG = 6
 
 
@@ -33,15 +38,42 @@ def record_at(
     return b.at(records, b.add(b.mul(b.udiv(column, I64(GROUP)), tokens), token), RECORD)
 
 
+def group_in_units(
+    b: Builder, values: ir.Value, peak: int, short: bool
+) -> tuple[ir.Value, ir.Value]:
+    """`in_units`, for a group of a tile that may be short."""
+    unit, exact = in_units(b, values, peak)
+    if not short:
+        return unit, exact
+    first, second = _by_halves(b, b.fmul(exact, exact), b.fadd)
+    excess = b.maximum_float(length_unit(b, first, second), F32(1))
+    return b.fmul(unit, excess), b.fmul(exact, b.splat(b.fdiv(F32(1), excess), GROUP))
+
+
+def length_unit(b: Builder, first: ir.Value, second: ir.Value) -> ir.Value:
+    """The least unit for a short tile, given each half's sum of squares."""
+    return b.fmul(b.root(b.maximum_float(first, second)), first.type(1 / SHORT_LENGTH))
+
+
+def _by_halves(b: Builder, values: ir.Value, add: Callable[..., ir.Value]) -> list[ir.Value]:
+    while values.type.count > 4:
+        values = add(*b.split(values, values.type.count // 2))
+    return [b.extract_element(add(*b.unzip(values)), I32(half)) for half in range(2)]
+
+
 def write_record(
-    b: Builder, target: Target, record: ir.Value, values: ir.Value, order: Sequence[int]
+    b: Builder, target: Target, record: ir.Value, values: ir.Value, short: bool = False
 ) -> None:
-    """Round a group of one token's inputs, and store them in this order."""
-    unit, exact = in_units(b, values, input_peak(target))
+    """Round a group of one token's inputs, and store them."""
+    unit, exact = group_in_units(b, values, input_peak(target), short)
     whole = nearest(b, exact)
-    b.write(record, b.pick(b.trunc(whole, Vector(I8, GROUP)), order))
+    b.write(record, b.trunc(whole, Vector(I8, GROUP)))
     b.write(b.at(record, I64(GROUP)), unit)
-    b.write(b.at(record, I64(GROUP + 4)), bias_of(b, target, whole))
+    if not short:
+        return b.write(b.at(record, I64(GROUP + 4)), bias_of(b, target, whole))
+    for half, total in enumerate(_by_halves(b, whole, b.add)):  # The sums may wrap on their way.
+        bias = b.trunc(b.mul(total, I32(-table_offset(target))), I16)
+        b.write(b.at(record, I64(GROUP + 4 + 2 * half)), bias)
 
 
 class Tile:
@@ -51,14 +83,17 @@ class Tile:
     units: float32 [SLAB / GROUP, channels]
     """
 
-    def __init__(self, b: Builder, target: Target, records: ir.Value, tokens: ir.Value) -> None:
+    def __init__(
+        self, b: Builder, target: Target, records: ir.Value, tokens: ir.Value, short: bool = False
+    ) -> None:
+        self.short = short
         self.builder, self.target, self.records, self.tokens = b, target, records, tokens
         self.size, self.lanes = target.vector_bytes, target.vector_bytes // 4
         self.octets, self.words = Vector(I8, self.size), Vector(I32, self.lanes)
         self.floats = Vector(F32, self.lanes)
         # As many sums as leave registers for the operands: AVX2 has 16, and the others 32.
         self.vectors = 2 if self.size == 32 else 4
-        self.together = _OVERHANG if target.dot in ("vpdpbusd", "sdot") else 4
+        self.together = _OVERHANG if short or target.dot in ("vpdpbusd", "sdot") else 4
         self.channels = self.vectors * self.lanes
         self.weights = b.allocate(self.octets, SLAB // 4 * self.vectors)
         self.units = b.allocate(self.floats, SLAB // GROUP * self.vectors)
@@ -130,9 +165,10 @@ class Tile:
             loaded = [b.read(b.at(line, I64(v), self.size), self.octets) for v in vectors]
             values = [b.bitcast(spread(record, byte, I32), self.octets) for record in inputs]
             pairs = ((w, x) for x in values for w in loaded)
-            return [dot(b, self.target, s, w, x) for s, (w, x) in zip(sums, pairs, strict=True)]
+            return [add(b, self.target, s, w, x) for s, (w, x) in zip(sums, pairs, strict=True)]
 
-        biases = [spread(record, I64(GROUP + 4), I32) for record in inputs]
+        add, kind = (small_dot, Vector(I16, 2 * self.lanes)) if self.short else (dot, self.words)
+        biases = [b.bitcast(spread(record, I64(GROUP + 4), I32), kind) for record in inputs]
         sums = iter(b.loop(I64(0), I64(GROUP), 4, step, [x for x in biases for _ in vectors]))
         units = b.at(self.units, b.udiv(column, I64(GROUP)), 4 * self.channels)
         for token, record in enumerate(inputs):
@@ -140,7 +176,7 @@ class Tile:
             for v in vectors:
                 place = b.at(totals, I64(token * self.vectors + v), self.size)
                 unit = b.fmul(own, b.read(b.at(units, I64(v), self.size), self.floats))
-                value = b.sitofp(next(sums), self.floats)
+                value = b.sitofp(widen(b, self.target, next(sums)), self.floats)
                 b.write(place, b.multiply_add(value, unit, b.read(place, self.floats)))
 
     def write(self, outputs: ir.Value, stride: ir.Value, count: ir.Value) -> None:

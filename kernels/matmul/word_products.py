@@ -150,7 +150,7 @@ class _Emitter(JobEmitter):
         least, most = values[0], values[0]
         for each in values[1:]:
             least = b.select(b.fcmp_ordered("<", least, each), least, each)
-            most = b.select(b.fcmp_ordered(">", most, each), most, each)
+            most = b.maximum_float(most, each)
         largest = b.reduce("smax", b.maximum(magnitudes(b, least), magnitudes(b, most)))
         unit = unit_of(b, largest, _WEIGHT_PEAK // (1 + self.by_cells))
         inverse = b.splat(b.fdiv(F32(1), unit), entries)

@@ -6,7 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from kernel_support import NATIVE, normal
 
+from anyprec_quant.kernels.matmul.targets import TARGETS
 from anyprec_quant.model.rough_products import multiply_roughly
+
+
+def most(name):
+    return 0.032 if TARGETS[name].dot == "pmaddubsw" else 0.012
 
 
 def error(inputs, matrix, name):
@@ -15,10 +20,10 @@ def error(inputs, matrix, name):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_each_target_is_within_two_percent(target, transposed):
+def test_each_target_is_close(target, transposed):
     weights = normal(70, 770, dtype=torch.bfloat16).T
     matrix = weights.contiguous() if transposed else weights
-    assert 0.003 < error(normal(7, 770, dtype=torch.float32).flip(1), matrix, target) < 0.02
+    assert 0.003 < error(normal(7, 770, dtype=torch.float32).flip(1), matrix, target) < most(target)
 
 
 @pytest.mark.skipif(not NATIVE, reason="this CPU has no integer kernel")
@@ -33,14 +38,14 @@ def test_each_target_is_within_two_percent(target, transposed):
 def test_any_shape_dtype_and_size(dtype, tokens, channels, columns, size):
     matrix = normal(channels, columns + 3, dtype=dtype)[:, 3:].T
     inputs = size * normal(columns, tokens, dtype=torch.float32).T.flip(1)
-    assert error(inputs, matrix, NATIVE[0]) < 0.02
+    assert error(inputs, matrix, NATIVE[0]) < most(NATIVE[0])
 
 
 @pytest.mark.skipif(not NATIVE, reason="this CPU has no integer kernel")
 def test_an_outlier_coarsens_only_its_group_and_nan_stays_in_its_token():
     inputs, matrix = normal(3, 512, dtype=torch.float32).flip(1), normal(512, 64)
     inputs[:, 0], matrix[:256] = 1e4, 0
-    assert error(inputs, matrix, NATIVE[0]) < 0.02
+    assert error(inputs, matrix, NATIVE[0]) < most(NATIVE[0])
     inputs[1, 300] = torch.nan
     outputs = multiply_roughly(inputs, matrix, NATIVE[0])
     assert outputs.isfinite().tolist() == [[finite] * 64 for finite in (True, False, True)]
@@ -49,3 +54,9 @@ def test_an_outlier_coarsens_only_its_group_and_nan_stays_in_its_token():
 def test_what_is_too_small_for_a_tile_is_left_to_torch():
     assert multiply_roughly(torch.ones(2, 255), torch.ones(255, 64), "avx2") is None
     assert multiply_roughly(torch.ones(2, 256), torch.ones(256, 63), "avx2") is None
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_equal_values_do_not_overflow(target, transposed):
+    matrix = torch.ones(256, 64) if transposed else torch.ones(64, 256).T
+    assert error(-torch.ones(1, 256), matrix, target) < 0.07
