@@ -16,7 +16,7 @@ from . import tiles
 from .integer_rows import CHUNK_VECTORS, Rows, build_rows
 from .integer_tiles import ORDER, build_tiles
 from .ir import F16, F32, I8, I32, I64, POINTER, Vector, compile_function, define, like
-from .octets import bias_of, fine_steps, in_units, input_peak, nearest
+from .octets import fine_steps, in_units, input_peak, nearest, table_offset
 from .targets import TARGETS, Target, features_of
 
 _BLOCK = tiles.GROUP  # It is also the longest of the rotation.
@@ -214,18 +214,22 @@ class _Emitter:
         lane = b.at(b.at(digits, chunk), b.and_(b.lshr(column, I64(5)), I64(size // 4 - 1)), 4)
         scale, exact = in_units(b, values, peak)
         b.write(b.at(lane, I64(layout.SCALES), size), scale)
-        for first, bias in ((0, layout.COARSE_BIAS), (layout.FINE_INPUTS, layout.FINE_BIAS)):
-            whole = nearest(b, exact)
-            b.write(b.at(lane, I64(bias), size), bias_of(b, self.target, whole))
-            by_vector = b.bitcast(
-                b.pick(b.trunc(whole, Vector(I8, 32)), ORDER[:32]), Vector(I32, 8)
-            )
+
+        def store(first: int, whole: ir.Value) -> None:
+            octets = b.pick(b.trunc(whole, Vector(I8, 32)), ORDER[:32])
+            by_vector = b.bitcast(octets, Vector(I32, 8))
             for j in range(8):
                 b.write(b.at(lane, I64(first + j), size), b.extract_element(by_vector, I32(j)))
-            exact = b.fmul(
-                b.fsub(exact, b.sitofp(whole, exact.type)),
-                exact.type(float(fine_steps(self.target))),
-            )
+
+        if peak < 127:
+            store(layout.FULL_INPUTS, nearest(b, b.fadd(exact, exact)))
+        for first, bias in ((0, layout.COARSE_BIAS), (layout.FINE_INPUTS, layout.FINE_BIAS)):
+            whole = nearest(b, exact)
+            total = b.mul(b.reduce("add", whole), I32(-table_offset(self.target)))
+            b.write(b.at(lane, I64(bias), size), total)
+            store(first, whole)
+            rest = b.fsub(exact, b.sitofp(whole, exact.type))
+            exact = b.fmul(rest, exact.type(float(fine_steps(self.target))))
 
     def finish(self, token: ir.Value) -> None:
         b, job = self.builder, self.job

@@ -3,12 +3,12 @@
 Each 32-bit lane of a dot product covers 32 neighbouring columns of a chunk (see `codes`), and those
 have an input scale of their own.
 
-Up to `NARROW_BITS`, a byte for each weight and each input rounds far less than quantizing did.
-Wider rows add a second, finer byte to each, and all but the product of those two. Where an input
-has only seven bits, it needs its fine byte one width sooner.
+A byte for each weight and each input rounds far less than quantizing to a few bits did. Wider rows
+add a second, finer byte to each, and all but the product of those two. `Scheme` has the details.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +19,9 @@ from .ir import F32, I8, I32, I64, POINTER, Vector, define
 from .octets import dot, fine_steps, input_peak, small_dot, table_offset, widen
 from .targets import Target
 
-NARROW_BITS = 5
-MIRRORED_BITS = 5  # From here on, some target `is_folded`.
+MIRRORED_BITS = 5  # From here on, some target's scheme is `folded`.
 # One token's chunk of inputs, in vectors: 8 of coarse bytes, 8 of fine ones, and then these.
-FINE_INPUTS, SCALES, COARSE_BIAS, FINE_BIAS, CHUNK_VECTORS = 8, 16, 17, 18, 19
+FINE_INPUTS, SCALES, COARSE_BIAS, FINE_BIAS, FULL_INPUTS, CHUNK_VECTORS = 8, 16, 17, 18, 19, 27
 _PREFETCH = 1024
 _REACHES = np.linspace(1, 1.25, 64)
 
@@ -40,45 +39,83 @@ class Rows(NamedTuple):
     tokens: Any
 
 
-def is_folded(target: Target, bits: int) -> bool:
-    """Whether only a codebook's lower half is looked up, and negated for the upper."""
-    return bits > index_bits(target, bits)
+class Scheme(NamedTuple):
+    """How rows of one width are multiplied on one target."""
+
+    folded: bool
+    """Only the codebook's lower half is looked up. A code's first bit negates the result."""
+    sizes: bool
+    """That bit negates the input instead, and the table holds sizes, which gains a bit."""
+    fine_weights: bool
+    fine_inputs: bool
+    peak: int
+    """The largest weight in a table, which holds it plus `offset`."""
+    offset: int
+
+    @property
+    def full_inputs(self) -> bool:
+        """Whether that bit goes to the inputs: `FULL_INPUTS` have eight, and half the unit."""
+        return self.sizes and not self.fine_inputs
+
+    @classmethod
+    def of(cls, target: Target, bits: int, tiled: bool) -> "Scheme":
+        folded, wide = bits > index_bits(target, bits), bits > 5
+        if tiled:  # Here the weights give up the bit, if one side must.
+            return cls(folded, False, wide, False, input_peak(target), 0)
+        if input_peak(target) < 127 and bits in (5, 6):
+            return cls(folded, True, False, wide, 255 if wide else 127, 0)
+        return cls(folded, False, wide, wide, 127, table_offset(target))
+
+
+class Decoded(NamedTuple):
+    """One vector of a chunk."""
+
+    found: list[ir.Value]  # The coarse bytes, and any fine ones.
+    sign: Callable[[ir.Value], ir.Value]  # Still to be applied, to those or to their inputs.
+
+
+def _same(values: ir.Value) -> ir.Value:
+    return values
 
 
 def has_tables(centroids: np.ndarray) -> bool:
     """Whether the kernels take codebooks [..., 2**bits]. `quantize` writes no other kind."""
     is_narrow = centroids.shape[-1] < 1 << MIRRORED_BITS
-    return is_narrow or np.array_equal(centroids, -centroids[..., ::-1])
+    lower = centroids[..., : centroids.shape[-1] // 2]
+    return is_narrow or (np.array_equal(centroids, -centroids[..., ::-1]) and (lower <= 0).all())
 
 
-def byte_tables(target: Target, centroids: np.ndarray) -> np.ndarray:
+def byte_tables(target: Target, centroids: np.ndarray, tiled: bool = False) -> np.ndarray:
     """One codebook as uint8 [tables, 64]: two float32 units, the coarse table, the fine."""
     bits = len(centroids).bit_length() - 1
-    centroids = centroids[: len(centroids) >> is_folded(target, bits)]
+    scheme = Scheme.of(target, bits, tiled)
+    to_bytes = partial(_round_to_bytes, peak=scheme.peak)
+    centroids = centroids[: len(centroids) >> scheme.folded]
     cells = centroids.astype(np.float64).reshape(1 << index_bits(target, bits), -1)
     # The share of normal values that each centroid of their k-means stands for.
     masses = np.exp(-(cells**2) / 3) + 1e-9
-    if bits <= NARROW_BITS:
-        unit, coarse = _round_to_bytes(cells, masses, _REACHES)
-        units, tables = (unit, 0.0), coarse
+    if not scheme.fine_weights:
+        sign = -1 if scheme.sizes else 1
+        unit, tables = to_bytes(sign * cells, masses, _REACHES)
+        units = sign * unit, 0.0
     else:
         middles = (cells.min(axis=1, keepdims=True) + cells.max(axis=1, keepdims=True)) / 2
-        unit, coarse = _round_to_bytes(middles, masses.sum(axis=1, keepdims=True), _REACHES)
-        fine_unit, fine = _round_to_bytes(cells - unit * coarse, masses, np.linspace(0.3, 1, 15))
+        unit, coarse = to_bytes(middles, masses.sum(axis=1, keepdims=True), _REACHES)
+        fine_unit, fine = to_bytes(cells - unit * coarse, masses, np.linspace(0.3, 1, 15))
         units, tables = (unit, fine_unit / unit), np.hstack([coarse, fine])
     # Repeated, since the transposition leaves other columns' bits above a short index.
-    entries = np.tile(tables.T.astype(int) + table_offset(target), TABLE // len(cells))
+    entries = np.tile(tables.T.astype(int) + scheme.offset, TABLE // len(cells))
     packed = np.empty((1 + len(entries), TABLE), np.uint8)
     packed[0], packed[1:] = np.resize(np.array(units, np.float32).view(np.uint8), TABLE), entries
     return packed
 
 
 def _round_to_bytes(
-    values: np.ndarray, masses: np.ndarray, reaches: np.ndarray
+    values: np.ndarray, masses: np.ndarray, reaches: np.ndarray, peak: int
 ) -> tuple[float, np.ndarray]:
-    """The unit that rounds best, of those at which 127 is each share of the largest value."""
-    units = (reaches * (np.abs(values).max() or 1) / 127)[:, None, None]
-    rounded = (values / units).round().clip(-127, 127)
+    """The unit that rounds best, of those at which `peak` is each share of the largest value."""
+    units = (reaches * (np.abs(values).max() or 1) / peak)[:, None, None]
+    rounded = (values / units).round().clip(-peak, peak)
     best = (masses * (rounded * units - values) ** 2).sum(axis=(1, 2)).argmin()
     return float(units[best, 0, 0]), rounded[best]
 
@@ -99,10 +136,11 @@ class RowEmitter:
         self.size, self.index_bits = target.vector_bytes, index_bits(target, bits)
         self.codes, self.octets = Codes(self.builder, target), Vector(I8, self.size)
         self.words, self.floats = Vector(I32, self.size // 4), Vector(F32, self.size // 4)
-        self.wide, b = bits > NARROW_BITS, self.builder
+        self.scheme, b = Scheme.of(target, bits, not tokens), self.builder
+        self.wide = self.scheme.fine_weights
         fields = b.fields(argument, [POINTER] * 3 + [I64] * 5 + [POINTER] * bits)
         self.job, self.planes = Rows(*fields[:8]), fields[8:]
-        count = self.wide + (1 << (bits - is_folded(target, bits) - self.index_bits))
+        count = self.wide + (1 << (bits - self.scheme.folded - self.index_bits))
         self.tables = [
             self._load_table(b.at(self.job.tables, I64(1 + i), TABLE)) for i in range(count)
         ]
@@ -134,21 +172,22 @@ class RowEmitter:
 
         zeros = [self.floats(None)] * self.tokens
         totals = b.loop(I64(0), self.job.row_bytes, self.size, chunk, zeros)
+        unit = b.fmul(self.unit, F32(0.5 if self.scheme.full_inputs else 1))
         for total, out in zip(totals, sums, strict=True):
-            b.write(b.at(out, row, 4), b.fmul(b.total(total), self.unit))
+            b.write(b.at(out, row, 4), b.fmul(b.total(total), unit))
 
-    def _decode(self, row: ir.Value, byte: ir.Value, ahead: int) -> Iterator[list[ir.Value]]:
-        """A chunk's eight vectors of weights: the coarse bytes and, if it is wide, the fine."""
+    def _decode(self, row: ir.Value, byte: ir.Value, ahead: int) -> Iterator[Decoded]:
+        """A chunk's eight vectors of weights."""
         b = self.builder
         codes, offset = self.codes, b.add(b.mul(row, self.job.row_bytes), byte)
         planes, signs = codes.read(self.planes, offset, ahead), None
-        if is_folded(self.target, self.bits):
+        if self.scheme.folded:
             signs, planes = planes[0], [b.xor(planes[0], plane) for plane in planes[1:]]
         first, further = planes[: self.index_bits], planes[self.index_bits :]
         for j, index in enumerate(codes.indices(first)):
             found = [codes.look_up(self.tables[0], index)] if self.wide else []
             found.append(codes.choose(self.tables[self.wide :], index, further, j))
-            yield [codes.negate(each, signs, j) for each in found] if signs else found
+            yield Decoded(found, partial(codes.negate, plane=signs, j=j) if signs else _same)
 
     def _load_table(self, address: ir.Value) -> ir.Value:
         b = self.builder
@@ -160,27 +199,33 @@ class RowEmitter:
         return self.builder.read(self.builder.at(start, I64(number), self.size), kind)
 
     def _chunk(
-        self, weights: Iterator[list[ir.Value]], inputs: list[ir.Value], totals: Any
+        self, weights: Iterator[Decoded], inputs: list[ir.Value], totals: Any
     ) -> list[ir.Value]:
-        b, target, vector = self.builder, self.target, self._vector
-        has_fine_inputs = self.bits > NARROW_BITS - (input_peak(target) < 127)
+        b, target, scheme, vector = self.builder, self.target, self.scheme, self._vector
+
+        def bias(token: ir.Value, number: int) -> ir.Value:
+            return self.words(0) if scheme.sizes else vector(token, number, self.words)
+
         # For each token: the coarse weights' sums, the fine weights', and the fine inputs'.
-        dots = [[vector(token, COARSE_BIAS, self.words)] * 2 + [None] for token in inputs]
-        for j, found in enumerate(weights):
+        dots = [[bias(token, COARSE_BIAS)] * 2 + [None] for token in inputs]
+        for j, (found, sign) in enumerate(weights):
+            if not scheme.sizes:
+                found, sign = [sign(each) for each in found], _same
             for token, sums in zip(inputs, dots, strict=True):
+                coarse = sign(vector(token, FULL_INPUTS * scheme.full_inputs + j, self.octets))
                 for which, each in enumerate(found):
-                    sums[which] = dot(b, target, sums[which], each, vector(token, j, self.octets))
-                if has_fine_inputs:
-                    fine = vector(token, FINE_INPUTS + j, self.octets)
+                    sums[which] = dot(b, target, sums[which], each, coarse)
+                if scheme.fine_inputs:
+                    fine = sign(vector(token, FINE_INPUTS + j, self.octets))
                     sums[2] = small_dot(b, target, sums[2], found[0], fine)
         results = []
         for token, (coarse, finer, rest), total in zip(inputs, dots, totals, strict=True):
             value = b.sitofp(coarse, self.floats)
-            if self.wide:
+            if scheme.fine_weights:
                 unit = b.splat(self.fine_unit, self.size // 4)
                 value = b.multiply_add(b.sitofp(finer, self.floats), unit, value)
-            if has_fine_inputs:
-                rest = b.add(widen(b, target, rest), vector(token, FINE_BIAS, self.words))
+            if scheme.fine_inputs:
+                rest = b.add(widen(b, target, rest), bias(token, FINE_BIAS))
                 unit = self.floats(1 / fine_steps(target))
                 value = b.multiply_add(b.sitofp(rest, self.floats), unit, value)
             results.append(b.multiply_add(value, vector(token, SCALES, self.floats), total))

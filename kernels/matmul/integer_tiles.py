@@ -8,7 +8,7 @@ from llvmlite import ir
 from .integer_rows import RowEmitter
 from .ir import I64
 from .targets import Target
-from .tiles import GROUP, SLAB, Tile
+from .tiles import GROUP, SLAB, Tile, weight_offset
 
 # The column behind each byte of a group, as the planes are transposed.
 ORDER = [start + 8 * i + j for start in range(0, GROUP, 32) for j in range(8) for i in range(4)]
@@ -41,6 +41,7 @@ class _TileEmitter(RowEmitter):
         length = b.minimum(I64(SLAB // 8), b.sub(job.row_bytes, start))
         columns = b.mul(b.round_up(length, self.size), I64(8))
         units = [self.unit, b.fmul(self.unit, self.fine_unit)][: 1 + self.wide]
+        offset = weight_offset(self.target)
         for kind, unit in enumerate(units):
 
             def decode(lowest: ir.Value, lane: ir.Value, kind: int = kind) -> None:
@@ -49,8 +50,9 @@ class _TileEmitter(RowEmitter):
 
                 def chunk(byte: ir.Value) -> None:
                     line = b.at(b.at(self.lines, lane, SLAB), byte, 8)
-                    for j, found in enumerate(self._decode(row, b.add(start, byte), SLAB // 8)):
-                        b.write(b.at(line, I64(j), self.size), found[kind])
+                    for j, each in enumerate(self._decode(row, b.add(start, byte), SLAB // 8)):
+                        weights = b.add(each.sign(each.found[kind]), self.octets(offset))
+                        b.write(b.at(line, I64(j), self.size), weights)
 
                 b.loop(I64(0), length, self.size, chunk)
 

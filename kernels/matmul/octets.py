@@ -48,11 +48,6 @@ def nearest(b: Builder, values: ir.Value, offset: int = 0) -> ir.Value:
     return b.sub(raised, b.sub(b.bitcast(rounder, words), words(offset)))
 
 
-def bias_of(b: Builder, target: Target, inputs: ir.Value) -> ir.Value:
-    """What a dot product with these whole numbers starts from."""
-    return b.mul(b.reduce("add", inputs), I32(-table_offset(target)))
-
-
 def dot(
     b: Builder, target: Target, sums: ir.Value, weights: ir.Value, inputs: ir.Value
 ) -> ir.Value:

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from llvmlite import ir
 
 from .ir import F32, I8, I16, I32, I64, Builder, Vector
-from .octets import bias_of, dot, in_units, input_peak, nearest, small_dot, table_offset, widen
+from .octets import dot, in_units, input_peak, nearest, small_dot, table_offset, widen
 from .targets import Target
 
 GROUP = 256  # columns that share a unit
@@ -36,6 +36,11 @@ def record_at(
     b: Builder, records: ir.Value, tokens: ir.Value, column: ir.Value, token: ir.Value
 ) -> ir.Value:
     return b.at(records, b.add(b.mul(b.udiv(column, I64(GROUP)), tokens), token), RECORD)
+
+
+def weight_offset(target: Target, short: bool = False) -> int:
+    """What is added to a tile's weights. Unless it is short, `pmaddubsw` gets only seven bits."""
+    return 64 if input_peak(target) < 127 and not short else table_offset(target)
 
 
 def group_in_units(
@@ -65,15 +70,15 @@ def write_record(
     b: Builder, target: Target, record: ir.Value, values: ir.Value, short: bool = False
 ) -> None:
     """Round a group of one token's inputs, and store them."""
-    unit, exact = group_in_units(b, values, input_peak(target), short)
+    unit, exact = group_in_units(b, values, input_peak(target) if short else 127, short)
     whole = nearest(b, exact)
     b.write(record, b.trunc(whole, Vector(I8, GROUP)))
     b.write(b.at(record, I64(GROUP)), unit)
-    if not short:
-        return b.write(b.at(record, I64(GROUP + 4)), bias_of(b, target, whole))
-    for half, total in enumerate(_by_halves(b, whole, b.add)):  # The sums may wrap on their way.
-        bias = b.trunc(b.mul(total, I32(-table_offset(target))), I16)
-        b.write(b.at(record, I64(GROUP + 4 + 2 * half)), bias)
+    # A short tile has a bias for each half, whose sums may wrap on their way.
+    totals = _by_halves(b, whole, b.add) if short else [b.reduce("add", whole)]
+    for half, total in enumerate(totals):
+        bias = b.mul(total, I32(-weight_offset(target, short)))
+        b.write(b.at(record, I64(GROUP + 4 + 2 * half)), b.trunc(bias, I16) if short else bias)
 
 
 class Tile:

@@ -95,7 +95,7 @@ def test_zeros_stay_zero_and_nan_stays_in_its_token(target):
 @pytest.mark.parametrize("bits", [4, 5, 6, 8])
 def test_a_prompt_rounds_about_as_its_inputs_bytes_do(target, bits):
     matrix, weights = random_compact(7, 4200, target, [7] * bits + [0] * (8 - bits), False)
-    most = 2.5e-4 if TARGETS[target].dot == "pmaddubsw" else 1e-4
+    most = 2e-4 if TARGETS[target].dot == "pmaddubsw" else 9e-5
     assert squared_error(matrix, weights, normal(9, 4200)) < most
 
 

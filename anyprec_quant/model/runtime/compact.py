@@ -142,7 +142,13 @@ class CompactMatrix(nn.Module):
         """The rows that `tokens` number, [..., columns], and no work on the others."""
         pieces = []
         for rows in tokens.reshape(-1).split(max(1, _LOOKED_UP_AT_ONCE // self.padded)):
-            standard = self.standard_rows(0, self.positions[0].index_select(0, rows))
+            positions = self.positions[0].index_select(0, rows)
+            if len(rows) == 1 and type(rows) is Tensor and rows.is_cpu and not is_traced():
+                place = int(positions)  # One row costs a kernel far less than it costs torch.
+                bits = sum(place < count for count in self.counts[0])
+                standard = _Run(self, 0, bits, place, place + 1).dequantize(torch.float32)
+            else:
+                standard = self.standard_rows(0, positions)
             pieces.append(self._restore(standard, 0, rows).to(dtype))
         return torch.cat(pieces).reshape(*tokens.shape, self.columns)
 

@@ -1,7 +1,7 @@
 """A compact matrix's products in integers: everything that a call needs, worked out once."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -29,12 +29,16 @@ class IntegerProduct:
     """Holds the addresses of one matrix's buffers, and so is good only while it `serves` them."""
 
     def __init__(self, matrix: "CompactMatrix") -> None:
-        self.target, self.rows, self.columns = matrix.target, matrix.rows, matrix.columns
-        self._stride, self._starts = matrix.padded // 8, matrix.starts[0]
+        self.target, self.columns, groups = matrix.target, matrix.columns, len(matrix.starts)
+        self.rows, self._stride, self._starts = (
+            matrix.rows // groups,
+            matrix.padded // 8,
+            matrix.starts,
+        )
         shapes = [
             (matrix.record.plane_rows + SPARE_ROWS, self._stride),
-            *[(1, self.columns)] * 2,
-            *[(1, self.rows)] * 2,
+            *[(groups, self.columns)] * 2,
+            *[(groups, self.rows)] * 2,
         ]
         for key, shape, size in zip(_HELD, shapes, (1, 2, 2, 2, 4), strict=True):
             held = matrix._buffers[key]
@@ -42,17 +46,12 @@ class IntegerProduct:
                 raise misplaced()
         self._held = [(key, matrix._buffers[key]) for key in _HELD]
         self._addresses = [0 if held is None else held.data_ptr() for _, held in self._held]
-        centroids = matrix.codebooks[0].view(torch.float16).numpy()
-        self._runs = [
-            (
-                run.bits,
-                run.first,
-                run.first + run.rows,
-                byte_tables(TARGETS[self.target], centroids[matrix.record.codebook_span(run.bits)]),
-            )
-            for run in matrix.runs(0)
+        centroids, span = matrix.codebooks.view(torch.float16).numpy(), matrix.record.codebook_span
+        self._runs: list[list[Any]] = [
+            [(r.bits, r.first, r.first + r.rows, own[span(r.bits)]) for r in matrix.runs(group)]
+            for group, own in enumerate(centroids)
         ]
-        self._jobs: dict[tuple[int, int], tuple[bytes, np.ndarray]] = {}
+        self._jobs: dict[tuple[int, int, int], tuple[bytes, object]] = {}
 
     def serves(self, matrix: "CompactMatrix") -> bool:
         buffers = matrix._buffers
@@ -61,7 +60,7 @@ class IntegerProduct:
                 return False
         return matrix.target == self.target
 
-    def __call__(self, inputs: Tensor, tokens: int) -> Tensor:
+    def __call__(self, inputs: Tensor, tokens: int, group: int = 0) -> Tensor:
         """From contiguous bfloat16 or float16 [..., columns] to [..., rows]."""
         rows, columns = self.rows, self.columns
         outputs = inputs.new_empty((*inputs.shape[:-1], rows))
@@ -70,7 +69,7 @@ class IntegerProduct:
         for first in range(0, tokens, _TOKENS_AT_ONCE):
             places = source + 2 * first * columns, target + 2 * first * rows, scratch
             count = min(_TOKENS_AT_ONCE, tokens - first)
-            kernel, job = self.bind(*places, count, inputs.dtype is torch.bfloat16)
+            kernel, job = self.bind(*places, count, inputs.dtype is torch.bfloat16, group)
             kernel(job)
         return outputs
 
@@ -78,20 +77,32 @@ class IntegerProduct:
         return kernels.scratch_bytes(self.rows, self.columns, tokens)
 
     def bind(
-        self, inputs: int, outputs: int, scratch: int, tokens: int, bfloat16: bool
+        self,
+        inputs: int,
+        outputs: int,
+        scratch: int,
+        tokens: int,
+        bfloat16: bool,
+        group: int = 0,
+        crew: tuple[int, int] | None = None,
     ) -> tuple[Callable[[bytes], None], bytes]:
-        """The kernel and its argument, for these addresses and torch's threads as they are now."""
-        launcher, threads = team(self.rows * self.columns)
-        kind = kernels.tokens_together(tokens), threads
+        """The kernel and its argument, for these addresses and `crew`, or else torch's threads."""
+        launcher, threads = crew or team(self.rows * self.columns)
+        kind = group, kernels.tokens_together(tokens), threads
         job, _ = self._jobs.get(kind) or self._jobs.setdefault(kind, self._plan(*kind))
         call = kernels.pack_call(inputs, outputs, scratch, launcher, threads, tokens)
         return kernels.product_kernel(self.target, bfloat16), call + job
 
-    def _plan(self, together: int, threads: int) -> tuple[bytes, np.ndarray]:
+    def _plan(self, group: int, together: int, threads: int) -> tuple[bytes, object]:
+        """A job, and the arrays that it points to."""
+        runs = [
+            (*run, byte_tables(TARGETS[self.target], codebook, tiled=not together))
+            for *run, codebook in self._runs[group]
+        ]
         found, (least, most) = [], _TASK_BYTES
         step = 1 if together else MOST_CHANNELS
-        left = sum(bits * (stop - first) for bits, first, stop, _ in self._runs) * self._stride
-        for bits, first, stop, tables in self._runs:
+        left = sum(bits * (stop - first) for bits, first, stop, _ in runs) * self._stride
+        for bits, first, stop, tables in runs:
             function, each = (
                 kernels.row_kernel(self.target, bits, together).address,
                 bits * self._stride,
@@ -101,9 +112,11 @@ class IntegerProduct:
                 rows = min(-(-nbytes // (step * each)) * step, stop - first)
                 found.append((function, tables.ctypes.data, first, first + rows))
                 first, left = first + rows, left - rows * each
-        tasks, (origin, *others) = np.array(found, np.uint64), self._addresses
-        planes = (origin + row * self._stride for row in self._starts)
+        tasks, (origin, *firsts) = np.array(found, np.uint64), self._addresses
+        planes = (origin + row * self._stride for row in self._starts[group])
+        sizes = 2 * self.columns, 2 * self.columns, 2 * self.rows, 4 * self.rows
+        others = (at and at + group * size for at, size in zip(firsts, sizes, strict=True))
         job = kernels.pack_matrix(
             *others, tasks.ctypes.data, len(tasks), self.rows, self.columns, *planes
         )
-        return job, tasks
+        return job, (tasks, runs)
