@@ -29,6 +29,8 @@ def first_line(error: BaseException) -> str:
 
 def check_integer(name: str, value: object, lowest: int, highest: int = 2**31) -> int:
     """`value` as an int, if it is a whole number in the range."""
+    if type(value) is int and lowest <= value <= highest:  # Asking `Integral` is far slower.
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise AnyprecError(f"{name} must be a whole number, not {value!r}.")
     if not lowest <= int(value) <= highest:

@@ -5,12 +5,11 @@ Wherever they take `PrefixSums`, a `MomentTree` serves too.
 
 import numpy as np
 
-from .exact import new_programme
-from .k_cluster import Search, new_scratch
-from .nesting import find_clusters, split_and_describe
-from .solvers import Exact, Lloyd
-from .sums import PrefixSums, accumulate, describe
+from .k_cluster import Search
+from .nesting import find_and_describe, split_and_describe
+from .sums import ENTRY, PrefixSums, accumulate
 from .support.compiler import jit
+from .tally import Ranks
 
 
 @jit
@@ -18,9 +17,9 @@ def prefix_sums(values: np.ndarray, masses: np.ndarray) -> PrefixSums:
     """Prepare ascending `values` and `masses` >= 0, both finite and contiguous float64 [n]."""
     if not 0 < len(values) == len(masses):
         raise ValueError("values and masses must have the same length, and not be empty")
-    out = np.empty((3, len(values) + 1))
+    out = np.empty((len(values) + 1, ENTRY))
     origin = accumulate(values, masses, len(values), out)
-    return PrefixSums(values, out[0], out[1], out[2], origin)
+    return PrefixSums(values, out, origin)
 
 
 @jit
@@ -33,17 +32,12 @@ def k_means(
     """
     if not (0 <= start < stop <= len(sums.values) and k >= 1):
         raise ValueError("k must be at least 1, and start:stop a range of the values, not empty")
-    centroids, borders = np.empty(k), np.empty(k + 1, np.int64)
-    borders[0], borders[k] = start, stop
+    ranks = Ranks(0, np.empty((0, 2), np.uint64))
     if search is None:
-        programme = new_programme(k if k < stop - start else 0, stop - start)
-        steps = find_clusters(sums, borders, k, Search(0, 0, 0, 0), Exact(programme))
-    else:
-        if search.max_iter < 1 or search.trials < 1:
-            raise ValueError("max_iter and trials must be at least 1")
-        scratch = new_scratch(k + search.trials)
-        steps = find_clusters(sums, borders, k, search, Lloyd(scratch))
-    return centroids, borders, describe(sums, borders, 1, k, centroids), steps
+        return find_and_describe(sums, start, stop, k, Search(0, 0, 0, 0), True, ranks)
+    if search.max_iter < 1 or search.trials < 1:
+        raise ValueError("max_iter and trials must be at least 1")
+    return find_and_describe(sums, start, stop, k, search, False, ranks)
 
 
 @jit

@@ -4,13 +4,15 @@ Independent searches advance together, a step at a time and without branches, so
 overlaps their loads.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .sums import PrefixSums, centroid, error_about, totals
-from .support.compiler import allocator, core, inline
+from .support.compiler import allocator, core, inline, splice
 from .support.intrinsics import raw, select
+from .support.lanes import LANES, convert, lanes_of, store, take
+from .tally import Ranks, guess_rank
 
 MAX_ITER = 300  # The default limit on Lloyd's steps, as in scikit-learn.
 
@@ -30,57 +32,71 @@ class Search(NamedTuple):
 class Scratch(NamedTuple):
     """Rows of working space, which each function names as it needs."""
 
-    indices: np.ndarray  # int64 [5, length]
+    indices: np.ndarray  # int64 [3, length]
     reals: np.ndarray  # float64 [5, length]
 
 
 @allocator
 def new_scratch(size: int) -> Scratch:
-    """Return working space for up to `size` clusters and `size` trials."""
-    return Scratch(np.empty((5, 2 * size + 2), np.int64), np.empty((5, 2 * size + 2)))
+    """Return working space for up to `size` clusters."""
+    return Scratch(np.empty((3, 2 * (size + LANES)), np.int64), np.empty((5, 2 * (size + LANES))))
 
 
 @core
 def k_cluster(
-    sums: PrefixSums, borders: np.ndarray, k: int, search: Search, scratch: Scratch
+    sums: PrefixSums,
+    borders: np.ndarray,
+    k: int,
+    search: Search,
+    scratch: Scratch,
+    ranks: Ranks,
 ) -> int:
     """Divide the range `borders[0]:borders[k]`, which has over k values, into k clusters.
 
     Fills in the borders between, and returns the number of Lloyd's steps taken. That is below
-    `max_iter` only if the result is a fixed point.
+    `max_iter` only if the result is a fixed point. `ranks` may spare most of the searches.
     """
     # k-means++ leaves the last row of reals alone, and the others are free once it is done.
     centroids, midpoints, places = scratch.reals[4], scratch.reals[0], scratch.indices[0]
-    _choose_centroids(sums, borders[0], borders[k], centroids[:k], search, scratch)
+    _choose_centroids(sums, borders[0], borders[k], centroids[:k], search, scratch, ranks)
     border, mean = raw(borders), raw(centroids)
     midpoint, found = raw(midpoints), raw(places)
     start, stop = border[0], border[k]
     for cluster in range(1, k):
         border[cluster] = start
+        midpoint[cluster - 1] = 0.5 * (mean[cluster - 1] + mean[cluster])
     moved = stop - start  # At least the longest move of the last step, and under twice that.
     for step in range(search.max_iter):
-        for cluster in range(k - 1):
-            midpoint[cluster] = 0.5 * (mean[cluster] + mean[cluster + 1])
         # Borders seldom move much further than they last did, so look that near them first.
-        if not _find_near(sums.values, borders, k, 2 * moved + 4, midpoints, places):
+        if not (
+            _look_up(ranks, sums.values, start, stop, midpoints, k - 1, places)
+            or _find_near(sums.values, borders, k, 2 * moved + 4, midpoints, places)
+        ):
             _find_all(sums.values, start, stop, midpoints, k - 1, places)
-        left, moved = start, 0
+        # A cluster that would be empty takes the next value, which can only lower the error.
+        found[k - 1] = stop
+        left = _clamp(found[0], start + 1, stop - (k - 1))
+        before, moved = centroid(sums, start, left), 0
         for cluster in range(1, k):
-            # A cluster that would be empty takes the next value, which can only lower the error.
-            right = _clamp(found[cluster - 1], left + 1, stop - (k - cluster))
-            moved |= abs(right - border[cluster])
-            border[cluster] = right
-            mean[cluster - 1] = centroid(sums, left, right)
-            left = right
-        mean[k - 1] = centroid(sums, left, stop)
+            right = _clamp(found[cluster], left + 1, stop - (k - 1 - cluster))
+            after = centroid(sums, left, right)
+            moved |= abs(left - border[cluster])
+            border[cluster], midpoint[cluster - 1] = left, 0.5 * (before + after)
+            left, before = right, after
         if not moved:
             return step
     return search.max_iter
 
 
-@inline
+@splice
 def _choose_centroids(
-    sums: PrefixSums, start: int, stop: int, centroids: np.ndarray, search: Search, scratch: Scratch
+    sums: PrefixSums,
+    start: int,
+    stop: int,
+    centroids: np.ndarray,
+    search: Search,
+    scratch: Scratch,
+    ranks: Ranks,
 ) -> None:
     """Fill `centroids`, in ascending order, by greedy k-means++.
 
@@ -88,11 +104,9 @@ def _choose_centroids(
     2g + 1, each a range with one nearest centroid. A candidate changes only its own gap, so
     trying it costs three binary searches whatever k is.
     """
-    values, chosen = raw(sums.values), raw(centroids)
-    indices, reals, trials = scratch.indices, scratch.reals, search.trials
-    begin, end, found = raw(indices[0]), raw(indices[1]), raw(indices[2])
-    segment_of, candidate = raw(indices[3]), raw(indices[4])
-    nearest, cost, running, target = raw(reals[0]), raw(reals[1]), raw(reals[2]), raw(reals[3])
+    values, chosen, trials = raw(sums.values), raw(centroids), search.trials
+    begin, end = raw(scratch.indices[0]), raw(scratch.indices[1])
+    nearest, cost, running = raw(scratch.reals[0]), raw(scratch.reals[1]), raw(scratch.reals[2])
     stream = _mix(_mix(np.uint64(search.random_state)) + np.uint64(search.row))
 
     begin[0], end[1], nearest[0], nearest[1] = start, stop, -np.inf, np.inf
@@ -104,8 +118,15 @@ def _choose_centroids(
         begin[new], end[new], nearest[new] = pick + 1, after, value
         begin[new + 1], end[new + 1], nearest[new + 1] = after, end[old + 1], nearest[old + 1]
         end[old], begin[old + 1], end[old + 1], nearest[old + 1] = before, before, pick, value
-        for s in (old, old + 1, new, new + 1):
-            cost[s] = _segment_error(sums, begin[s], end[s], nearest[s])
+        segments, changed = new + 2, lanes_of((old, old + 1, new, new + 1))
+        low, high = take(begin, changed, segments), take(end, changed, segments)
+        errors = _segment_error(sums, low, high, take(nearest, changed, segments))
+        cost[old], cost[old + 1], cost[new], cost[new + 1] = (
+            errors[0],
+            errors[1],
+            errors[2],
+            errors[3],
+        )
         for place in range(count - 1):
             other = chosen[place]
             chosen[place] = select(other < value, other, value)
@@ -114,56 +135,74 @@ def _choose_centroids(
         if count == len(centroids):
             return
 
-        # Draw the candidates, each in proportion to its error: first a segment, then a value.
-        segments, total = 2 * count + 2, 0.0
-        running[0] = 0.0
+        total = running[0] = 0.0
         for s in range(segments):
             total += cost[s]
             running[s + 1] = total
-        for trial in range(trials):
-            target[trial] = total * _uniform(stream, count * trials + trial)
-        _find_all(reals[2], 1, segments, reals[3], trials, indices[3])
-        reach = 0
-        for trial in range(trials):
-            s = segment_of[trial] = segment_of[trial] - 1
-            target[trial] -= running[s]
-            candidate[trial] = begin[s]
-            reach |= end[s] - begin[s]
-        while reach > 1:
-            step = reach >> 1
-            reach -= step
-            for trial in range(trials):
-                s, here = segment_of[trial], candidate[trial]
-                probe = select(here + step < end[s], here + step, end[s] - 1)
-                short = error_about(sums, begin[s], probe, nearest[s]) < target[trial]
-                candidate[trial] = select(short, probe, here)
-
-        # Keep the candidate that lowers the error most.
-        for trial in range(trials):
-            s, value = segment_of[trial] & ~1, values[candidate[trial]]
-            target[2 * trial] = 0.5 * (nearest[s] + value)
-            target[2 * trial + 1] = 0.5 * (value + nearest[s + 1])
-        _find_all(sums.values, start, stop, reals[3], 2 * trials, indices[2])
         best = -np.inf
-        for trial in range(trials):
-            s, here = segment_of[trial] & ~1, candidate[trial]
-            left = _clamp(found[2 * trial], begin[s], here)
-            right = _clamp(found[2 * trial + 1], here + 1, end[s + 1])
-            gain = cost[s] + cost[s + 1]
-            gain -= _segment_error(sums, begin[s], left, nearest[s])
-            gain -= _segment_error(sums, left, right, values[here])
-            gain -= _segment_error(sums, right, end[s + 1], nearest[s + 1])
-            better = (gain > best) | (trial == 0)
-            best = select(better, gain, best)
-            gap, pick = select(better, s >> 1, gap), select(better, here, pick)
-            before, after = select(better, left, before), select(better, right, after)
+        for first in range(0, trials, LANES):
+            # Draw candidates, each in proportion to its error: first a segment, then a value.
+            target = total * _uniforms(stream, count * trials + first, (count + 1) * trials - 1)
+            segment = lanes_of((0, 0, 0, 0))
+            for s in range(1, segments):
+                segment = select(target > running[s], segment + 1, segment)
+            low, high = take(begin, segment, segments), take(end, segment, segments)
+            target -= take(running, segment, segments)
+            candidate = _draw_by_error(sums, low, high, take(nearest, segment, segments), target)
+
+            # A candidate takes what is nearer to it than to the centroids on either side.
+            lower, upper = segment & ~1, segment | 1
+            low, high = take(begin, lower, segments), take(end, upper, segments)
+            below, above = take(nearest, lower, segments), take(nearest, upper, segments)
+            point = take(values, candidate, stop)
+            left, right = _find_both(
+                sums.values,
+                start,
+                stop,
+                0.5 * (below + point),
+                0.5 * (point + above),
+                scratch,
+                ranks,
+            )
+            left, right = _clamp(left, low, candidate), _clamp(right, candidate + 1, high)
+
+            # Keep the one that lowers the error most.
+            gain = take(cost, lower, segments) + take(cost, upper, segments)
+            gain -= _segment_error(sums, low, left, below)
+            gain -= _segment_error(sums, left, right, point)
+            gain -= _segment_error(sums, right, high, above)
+            for lane in range(LANES):
+                better = (gain[lane] > best) | (first + lane == 0)
+                best = select(better, gain[lane], best)
+                gap = select(better, segment[lane] >> 1, gap)
+                pick = select(better, candidate[lane], pick)
+                before, after = (
+                    select(better, left[lane], before),
+                    select(better, right[lane], after),
+                )
 
 
 @inline
-def _segment_error(sums: PrefixSums, start: int, stop: int, point: float) -> float:
+def _segment_error(sums: PrefixSums, start: Any, stop: Any, point: Any) -> Any:
     """Return `error_about`, but exactly zero for an empty range and above zero for any other."""
-    own, least = error_about(sums, start, stop, point), (stop - start) * _LEAST_ERROR
+    size = convert(convert(stop - start, np.int32), np.float64)
+    own, least = error_about(sums, start, stop, point), size * _LEAST_ERROR
     return select(own > least, own, least)
+
+
+@inline
+def _draw_by_error(sums: PrefixSums, start: Any, stop: Any, point: Any, target: Any) -> Any:
+    """Return the first index at which each range's running error about `point` reaches `target`."""
+    here, last, size = start, stop - 1, stop - start
+    reach = size[0] | size[1] | size[2] | size[3]
+    while reach > 1:
+        # Three probes at once take hardly longer than one, and quarter the scope.
+        base, reach = here, (reach + 3) >> 2
+        for quarter in range(1, 4):
+            probe = base + quarter * reach
+            probe = select(probe < stop, probe, last)
+            here = select(error_about(sums, start, probe, point) < target, probe, here)
+    return here
 
 
 @inline
@@ -179,6 +218,26 @@ def _draw_by_mass(sums: PrefixSums, start: int, stop: int, fraction: float) -> i
 
 
 @inline
+def _find_both(
+    ascending: np.ndarray,
+    start: int,
+    stop: int,
+    first: Any,
+    second: Any,
+    scratch: Scratch,
+    ranks: Ranks,
+) -> tuple[Any, Any]:
+    """Do as `_find_all` for two lanes of targets."""
+    targets, out = scratch.reals[3], scratch.indices[2]
+    store(raw(targets), 0, first)
+    store(raw(targets), LANES, second)
+    if not _look_up(ranks, ascending, start, stop, targets, 2 * LANES, out):
+        _find_all(ascending, start, stop, targets, 2 * LANES, out)
+    at = raw(out)
+    return lanes_of((at[0], at[1], at[2], at[3])), lanes_of((at[4], at[5], at[6], at[7]))
+
+
+@inline
 def _find_all(
     ascending: np.ndarray, start: int, stop: int, targets: np.ndarray, count: int, out: np.ndarray
 ) -> None:
@@ -187,6 +246,30 @@ def _find_all(
     for i in range(count):
         found[i] = start
     _bisect(ascending, stop - start, targets, count, out)
+
+
+@inline
+def _look_up(
+    ranks: Ranks,
+    ascending: np.ndarray,
+    start: int,
+    stop: int,
+    targets: np.ndarray,
+    count: int,
+    out: np.ndarray,
+) -> bool:
+    """Do as `_find_all` by `guess_rank`; tell whether all of them were right."""
+    if not len(ranks.words):
+        return False
+    values, target, found = raw(ascending), raw(targets), raw(out)
+    for i in range(count):
+        here = guess_rank(ranks, target[i])
+        if not (start < here < stop and values[here - 1] < target[i] <= values[here]):
+            if values[start] < target[i] <= values[stop - 1]:
+                return False
+            here = select(target[i] > values[start], stop, start)
+        found[i] = here
+    return True
 
 
 @inline
@@ -231,6 +314,14 @@ def _bisect(
 def _clamp(index: int, low: int, high: int) -> int:
     index = select(index > low, index, low)
     return select(index < high, index, high)
+
+
+@inline
+def _uniforms(stream: np.uint64, first: int, last: int) -> Any:
+    """Return lanes of `_uniform` from the draw `first` on, repeating the draw `last` if need be."""
+    a, b = _uniform(stream, first), _uniform(stream, min(first + 1, last))
+    c, d = _uniform(stream, min(first + 2, last)), _uniform(stream, min(first + 3, last))
+    return lanes_of((a, b, c, d))
 
 
 @inline

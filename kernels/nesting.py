@@ -6,19 +6,21 @@ from .exact import new_programme
 from .k_cluster import Search, new_scratch
 from .solvers import Exact, Lloyd, Solver, divide, halve
 from .sums import PrefixSums, describe
-from .support.compiler import inline, jit
+from .support.compiler import splice
 from .support.intrinsics import raw, select
+from .tally import Ranks
 
 MAX_CODES = 256  # Of the widest parent.
 
 
-@inline
+@splice
 def find_clusters(
     sums: PrefixSums,
     borders: np.ndarray,
     k: int,
     search: Search,
     solver: Solver,
+    ranks: Ranks,
 ) -> int:
     """Divide the range `borders[0]:borders[k]` into k clusters; return Lloyd's steps taken.
 
@@ -29,10 +31,10 @@ def find_clusters(
         for cluster in range(1, k):
             borders[cluster] = select(start + cluster < stop, start + cluster, stop)
         return 0
-    return divide(solver, sums, borders, k, search)
+    return divide(solver, sums, borders, k, search, ranks)
 
 
-@inline
+@splice
 def split_clusters(
     sums: PrefixSums,
     borders: np.ndarray,
@@ -66,7 +68,22 @@ def split_clusters(
                 border[place] = select(cut < high, cut, high)
 
 
-@jit
+@splice
+def find_and_describe(
+    sums: PrefixSums, start: int, stop: int, k: int, search: Search, exact: bool, ranks: Ranks
+) -> tuple[np.ndarray, np.ndarray, float, int]:
+    """Run `find_clusters` in working space of its own, and return what `channel.k_means` does."""
+    centroids, borders = np.empty(k), np.empty(k + 1, np.int64)
+    borders[0], borders[k] = start, stop
+    if exact:
+        programme = new_programme(k if k < stop - start else 0, stop - start)
+        steps = find_clusters(sums, borders, k, search, Exact(programme), ranks)
+    else:
+        steps = find_clusters(sums, borders, k, search, Lloyd(new_scratch(k)), ranks)
+    return centroids, borders, describe(sums, borders, 1, k, centroids), steps
+
+
+@splice
 def split_and_describe(
     sums: PrefixSums, borders: np.ndarray, rounds: int, exact: bool, codes: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -75,7 +92,7 @@ def split_and_describe(
     finer = np.empty((k << rounds) + 1, np.int64)
     for cluster in range(k + 1):
         finer[cluster] = borders[cluster]
-    if exact:  # One channel's callers name the solver by the flag of `channel.split`.
+    if exact:
         split_clusters(sums, finer, k, rounds, codes, Exact(new_programme(0, 0)))
     else:
         split_clusters(sums, finer, k, rounds, codes, Lloyd(new_scratch(k << rounds)))

@@ -1,24 +1,32 @@
-"""The steps around the clustering of one channel, for Python to call.
+"""The steps for one channel, as Python calls them.
 
-They trust their arguments, and fill the caller's arrays: NumPy asks for huge pages where Numba
-does not, and handing a new array back to Python costs about a microsecond.
+They trust their arguments. A call costs about a microsecond, and so does each named tuple in it. So
+a step is one call, and `sums`, `ranks` and `search` are plain tuples of their fields. The arrays of
+a sort are the caller's, since NumPy asks for huge pages where Numba does not.
 """
 
 import numpy as np
 
+from .k_cluster import Search
+from .nesting import find_and_describe, split_and_describe
 from .sorting import new_counts, sort_float64
-from .sums import PrefixSums, accumulate
-from .support.compiler import jit
+from .sums import ENTRY, PrefixSums, accumulate, totals
+from .support.compiler import core, jit
+from .support.intrinsics import raw
 from .tally import (
-    TABLE_SIZE,
+    SPARE,
+    Ranks,
     Tally,
     assign_codes,
-    check_importance,
-    narrow_to_bfloat16,
+    narrow,
+    new_table,
+    new_tally,
     tally_by_table,
     tally_in_order,
 )
+from .tree import MomentTree
 
+TOO_WIDE = -2  # In place of a count: the values need all their 32 bits.
 # The least share of a prefix sum that a difference may be, and still have six good digits.
 _TRUSTED_SHARE = 1e-9
 # The same for a rounded mass at the furthest value, which is seldom where it counts.
@@ -26,23 +34,20 @@ _WORST_CASE_SHARE = 1e-13
 
 
 @jit
-def check(importance: np.ndarray) -> tuple[bool, bool]:
-    """Run `check_importance`."""
-    return check_importance(importance)
+def prepare_narrow(patterns: np.ndarray, mantissa_bits: int, importance: np.ndarray) -> tuple:
+    """Run `tally_by_table` and `accumulate` on uint16 [n], or on uint32 [n] that is bfloat16.
 
-
-@jit
-def narrow(patterns: np.ndarray, out: np.ndarray) -> bool:
-    """Run `narrow_to_bfloat16`."""
-    return narrow_to_bfloat16(patterns, out)
-
-
-@jit
-def tally_narrow(
-    patterns: np.ndarray, mantissa_bits: int, importance: np.ndarray, tally: Tally
-) -> int:
-    """Run `tally_by_table`."""
-    return tally_by_table(patterns, mantissa_bits, importance, np.empty(TABLE_SIZE), tally)
+    Returns the count or TOO_WIDE, the sums, the ranks, and the tally but for its values.
+    """
+    tally, table = new_tally(len(patterns), np.uint16), new_table(mantissa_bits)
+    count, halves = TOO_WIDE, np.empty(len(patterns), np.uint16)
+    if narrow(patterns, halves):
+        count = tally_by_table(halves, importance, table, tally)
+    size = max(count, 0)
+    entries = np.empty((size + 1, ENTRY))
+    origin = accumulate(tally.values, tally.masses, size, entries) if size else 0.0
+    sums, ranks = (tally.values[:size], entries, origin), (mantissa_bits, table.ranks.words)
+    return count, sums, ranks, tally.masses[:size], tally.value_slots[:size], tally.slots
 
 
 @jit
@@ -59,25 +64,56 @@ def fill_sums(values: np.ndarray, masses: np.ndarray, out: np.ndarray) -> float:
 
 
 @jit
-def is_accurate(sums: PrefixSums, borders: np.ndarray, error: float) -> bool:
-    """Tell whether clusters found on these prefix sums, and their error, are clear of rounding."""
-    mass, lossless = sums.mass, True
-    for cluster in range(len(borders) - 1):
-        start, stop = borders[cluster], borders[cluster + 1]
-        if stop - start > 1:
-            lossless = False
-            if mass[stop] - mass[start] <= _TRUSTED_SHARE * (abs(mass[start]) + abs(mass[stop])):
-                return False
-    # Rounding anywhere in the channel may have misled the search, not only in these clusters.
-    reach = (sums.values[-1] - sums.values[0]) ** 2
-    return lossless or (
-        error >= _TRUSTED_SHARE * (sums.square[-1] - sums.square[0])
-        and error >= _WORST_CASE_SHARE * (mass[-1] - mass[0]) * reach
-    )
+def fit(sums: tuple, ranks: tuple, k: int, search: tuple, exact: bool) -> tuple:
+    """Return what `find_and_describe` does for all the values, and whether it `_is_accurate`."""
+    whole, stop = PrefixSums(*sums), len(sums[0])
+    result = find_and_describe(whole, 0, stop, k, Search(*search), exact, Ranks(*ranks))
+    return result, _is_accurate(whole, result[1], result[2])
 
 
 @jit
-def label(tally: Tally, borders: np.ndarray, out: np.ndarray) -> None:
-    """Run `assign_codes` on a tally with no room to spare, into `out` [n] of any integer dtype."""
-    marks = np.empty(len(tally.values) + 1, out.dtype)
-    assign_codes(tally, borders, marks, np.empty(tally.value_slots[-1] + 1, out.dtype), out)
+def fit_on_tree(tree: MomentTree, ranks: tuple, k: int, search: tuple, exact: bool) -> tuple:
+    """Run `find_and_describe` on all the values."""
+    return find_and_describe(tree, 0, len(tree.values), k, Search(*search), exact, Ranks(*ranks))
+
+
+@jit
+def nest(sums: tuple, borders: np.ndarray, rounds: int, exact: bool, codes: int) -> tuple:
+    """Return what `split_and_describe` does, and whether it `_is_accurate`."""
+    whole = PrefixSums(*sums)
+    result = split_and_describe(whole, borders, rounds, exact, codes)
+    return result, _is_accurate(whole, result[1], result[2])
+
+
+@jit
+def nest_on_tree(
+    tree: MomentTree, borders: np.ndarray, rounds: int, exact: bool, codes: int
+) -> tuple:
+    """Run `split_and_describe`."""
+    return split_and_describe(tree, borders, rounds, exact, codes)
+
+
+@core
+def _is_accurate(sums: PrefixSums, borders: np.ndarray, error: float) -> bool:
+    """Tell whether clusters found on these prefix sums, and their error, are clear of rounding."""
+    entries, border = raw(sums.entries), raw(borders)
+    lossless, clear = True, True
+    for cluster in range(len(borders) - 1):
+        start, stop = border[cluster], border[cluster + 1]
+        before, after = entries[ENTRY * start], entries[ENTRY * stop]
+        lossless &= stop - start <= 1
+        clear &= (stop - start <= 1) | (
+            after - before > _TRUSTED_SHARE * (abs(before) + abs(after))
+        )
+    # Rounding anywhere in the channel may have misled the search, not only in these clusters.
+    reach = (sums.values[-1] - sums.values[0]) ** 2
+    _, mass, _, square = totals(sums, 0, len(sums.values))
+    clear &= error >= _TRUSTED_SHARE * square and error >= _WORST_CASE_SHARE * mass * reach
+    return lossless or clear
+
+
+@jit
+def label(value_slots: np.ndarray, slots: np.ndarray, borders: np.ndarray, out: np.ndarray) -> None:
+    """Run `assign_codes` on slots with no room to spare, into `out` [n] of any integer dtype."""
+    slot_codes = np.empty(value_slots[-1] + 1 + SPARE, out.dtype)
+    assign_codes(value_slots, slots, borders, slot_codes, out, slots)

@@ -9,33 +9,35 @@ from .k_cluster import Search
 from .nesting import MAX_CODES, find_clusters, split_clusters
 from .solvers import Solver
 from .sorting import new_counts, sort_float32
-from .sums import PrefixSums, accumulate, describe, error_about
-from .support.compiler import jit
+from .sums import ENTRY, PrefixSums, accumulate, describe, error_about, totals
+from .support.compiler import jit, splice
 from .tally import (
+    NEGATIVE,
+    NOT_FINITE,
+    SPARE,
     TABLE_SIZE,
+    Table,
     Tally,
     assign_codes,
-    check_importance,
-    narrow_to_bfloat16,
+    narrow,
+    new_table,
     new_tally,
     tally_by_table,
     tally_in_order,
 )
 
 DONE, BAD_WEIGHT, BAD_IMPORTANCE = range(3)
-_BFLOAT16_MANTISSA = 7
 
 
 class Workspace(NamedTuple):
     """Everything that one row needs, used again by the next."""
 
     tally: Tally
-    table: np.ndarray  # float64 [TABLE_SIZE]
-    sums: np.ndarray  # float64 [3, columns + 1]
+    table: Table
+    sums: np.ndarray  # float64 [columns + 1, ENTRY]
     borders: np.ndarray  # int64 [2**parent_bits + 1]
     ones: np.ndarray  # float32 [columns], read-only
-    marks: np.ndarray  # uint8 [columns + 1]
-    slot_codes: np.ndarray  # uint8 [max(TABLE_SIZE, columns)]
+    slot_codes: np.ndarray  # uint8 [max(TABLE_SIZE, columns) + SPARE]
 
 
 class Sorting(NamedTuple):
@@ -59,20 +61,26 @@ class Output(NamedTuple):
     energy: np.ndarray  # float64 [rows]
 
 
-def new_workspace(patterns: np.ndarray, parent_bits: int) -> Workspace:
+def new_workspace(patterns: np.ndarray, mantissa_bits: int, parent_bits: int) -> Workspace:
     """Return working space for the rows of `patterns`."""
     columns = patterns.shape[1]
     ones = np.ones(columns, np.float32)
     ones.setflags(write=False)  # To have the type of the importance that it stands in for.
+    table = new_table(mantissa_bits)
     return Workspace(
         new_tally(columns, patterns.dtype),
-        table=np.empty(TABLE_SIZE),
-        sums=np.empty((3, columns + 1)),
+        table._replace(masses=_aligned(TABLE_SIZE)),
+        sums=_aligned((columns + 1) * ENTRY).reshape(-1, ENTRY),
         borders=np.empty((1 << parent_bits) + 1, np.int64),
         ones=ones,
-        marks=np.empty(columns + 1, np.uint8),
-        slot_codes=np.empty(max(TABLE_SIZE, columns), np.uint8),
+        slot_codes=np.empty(max(TABLE_SIZE, columns) + SPARE, np.uint8),
     )
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Return float64 [size] that starts on a cache line, so that no vector lies across two."""
+    room = np.empty(size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:size]
 
 
 def new_sorting(patterns: np.ndarray) -> Sorting:
@@ -85,7 +93,6 @@ def new_sorting(patterns: np.ndarray) -> Sorting:
 @jit(_nrt=False)
 def cluster_rows(
     patterns: np.ndarray,
-    mantissa_bits: int,
     importance: np.ndarray,
     search: Search,
     work: Workspace,
@@ -101,32 +108,24 @@ def cluster_rows(
     rows = len(patterns)
     tally, borders = work.tally, work.borders
     seeds, rounds = 1 << out.seed_bits, out.parent_bits - out.seed_bits
-    row_importance = work.ones
     for row in range(rows):
-        if row < len(importance):
-            valid, positive = check_importance(importance[row])
-            if not valid:
+        each = importance[min(row, len(importance) - 1)] if len(importance) else work.ones
+        while True:
+            count = _tally_row(patterns, row, each, work, sorting)
+            if count in (NOT_FINITE, NEGATIVE):
+                return (BAD_IMPORTANCE if count == NEGATIVE else BAD_WEIGHT), row
+            origin = accumulate(tally.values, tally.masses, count, work.sums)
+            sums = PrefixSums(tally.values, work.sums, origin)
+            mass = totals(sums, 0, count)[1]
+            if not mass < np.inf:
                 return BAD_IMPORTANCE, row
-            row_importance = importance[row] if positive else work.ones
-
-        bits = patterns[row]
-        if sorting is None:
-            count = tally_by_table(bits, mantissa_bits, row_importance, work.table, tally)
-        elif narrow_to_bfloat16(bits, sorting.halves):
-            count = tally_by_table(
-                sorting.halves, _BFLOAT16_MANTISSA, row_importance, work.table, tally
-            )
-        else:
-            sort_float32(bits, sorting.pairs, sorting.counts)
-            count = tally_in_order(sorting.weight[row], row_importance, sorting.pairs[1], tally)
-        if count == 0:
-            return BAD_WEIGHT, row
-        origin = accumulate(tally.values, tally.masses, count, work.sums)
-        sums = PrefixSums(tally.values, work.sums[0], work.sums[1], work.sums[2], origin)
+            if mass > 0:
+                break
+            each = work.ones
 
         borders[0], borders[seeds] = 0, count
         row_search = Search(search.max_iter, search.trials, search.random_state, search.row + row)
-        find_clusters(sums, borders, seeds, row_search, solver)
+        find_clusters(sums, borders, seeds, row_search, solver, work.table.ranks)
         split_clusters(sums, borders, seeds, rounds, MAX_CODES, solver)
 
         out.energy[row] = error_about(sums, 0, count, 0.0)
@@ -136,6 +135,19 @@ def cluster_rows(
             stride = 1 << (rounds - width)
             out.squared_error[row, width] = describe(sums, borders, stride, size, codebook)
         codes = out.codes[0 if len(out.planes) else row]
-        assign_codes(tally, borders, work.marks, work.slot_codes, codes)
+        ahead = patterns[min(row + 1, rows - 1)]
+        assign_codes(tally.value_slots, tally.slots, borders, work.slot_codes, codes, ahead)
         pack_row(codes, out.planes, row)
     return DONE, rows
+
+
+@splice
+def _tally_row(
+    patterns: np.ndarray, row: int, importance: np.ndarray, work: Workspace, sorting: Sorting | None
+) -> int:
+    if sorting is None:
+        return tally_by_table(patterns[row], importance, work.table, work.tally)
+    if narrow(patterns[row], sorting.halves):
+        return tally_by_table(sorting.halves, importance, work.table, work.tally)
+    sort_float32(patterns[row], sorting.pairs, sorting.counts)
+    return tally_in_order(sorting.weight[row], importance, sorting.pairs[1], work.tally)

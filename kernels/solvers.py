@@ -8,6 +8,7 @@ from .exact import Programme, best_clusters, best_splits, new_programme
 from .k_cluster import Scratch, Search, k_cluster, new_scratch
 from .sums import PrefixSums
 from .support.compiler import inline_by_class
+from .tally import Ranks
 from .two_cluster import two_cluster
 
 
@@ -31,7 +32,14 @@ def new_solver(name: str, seeds: int, codes: int, size: int) -> Solver:
     return Exact(new_programme(seeds, size)) if name == "exact" else Lloyd(new_scratch(codes))
 
 
-def divide(solver: Solver, sums: PrefixSums, borders: np.ndarray, k: int, search: Search) -> int:
+def divide(
+    solver: Solver,
+    sums: PrefixSums,
+    borders: np.ndarray,
+    k: int,
+    search: Search,
+    ranks: Ranks,
+) -> int:
     """Divide a range of over k values into k clusters; return Lloyd's steps taken."""
     raise NotImplementedError("Only compiled code can call this.")
 
@@ -42,13 +50,23 @@ def halve(solver: Solver, sums: PrefixSums, borders: np.ndarray, stride: int, co
 
 
 def _divide_lloyd(
-    solver: Lloyd, sums: PrefixSums, borders: np.ndarray, k: int, search: Search
+    solver: Lloyd,
+    sums: PrefixSums,
+    borders: np.ndarray,
+    k: int,
+    search: Search,
+    ranks: Ranks,
 ) -> int:
-    return k_cluster(sums, borders, k, search, solver.scratch)
+    return k_cluster(sums, borders, k, search, solver.scratch, ranks)
 
 
 def _divide_exact(
-    solver: Exact, sums: PrefixSums, borders: np.ndarray, k: int, search: Search
+    solver: Exact,
+    sums: PrefixSums,
+    borders: np.ndarray,
+    k: int,
+    search: Search,
+    ranks: Ranks,
 ) -> int:
     best_clusters(sums, borders, k, solver.programme)
     return 0

@@ -1,53 +1,99 @@
 """Prefix sums over a channel's distinct values, and what they tell about any range in O(1).
 
 Unweighted data is weighted data whose masses are the counts of its values, so nothing that is
-built on these sums needs a second version. A range is `start, stop`, as in a slice.
+built on these sums needs a second version. A range is `start, stop`, as in a slice. Given
+lanes of starts and stops, the functions of a range answer for each lane.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import overload_attribute
 
-from .support.compiler import core, inline, inline_by_class
+from .support.compiler import core, inline, inline_by_type
 from .support.intrinsics import raw, select
-from .tree import MomentTree, tree_totals
+from .support.lanes import LANES, Lanes, lanes_of, load, store, take, take_pair
+from .tree import MomentTree, tree_totals, tree_totals_by_lane
+
+ENTRY = 4  # The numbers in an entry of the sums: three, and one more to make them a vector.
 
 
 class PrefixSums(NamedTuple):
     """A prepared channel. Only differences between two entries of a sum have a meaning."""
 
     values: np.ndarray  # float64 [distinct], ascending
-    mass: np.ndarray  # float64 [distinct + 1], sums of importance
-    moment: np.ndarray  # float64 [distinct + 1], sums of importance * (value - origin)
-    square: np.ndarray  # float64 [distinct + 1], sums of importance * (value - origin)**2
+    entries: np.ndarray  # float64 [distinct + 1, ENTRY]: the three sums below, side by side
     origin: float
+
+    @property
+    def mass(self) -> np.ndarray:
+        """Sums of importance."""
+        return self.entries[:, 0]
+
+    @property
+    def moment(self) -> np.ndarray:
+        """Sums of importance * (value - origin)."""
+        return self.entries[:, 1]
+
+    @property
+    def square(self) -> np.ndarray:
+        """Sums of importance * (value - origin)**2."""
+        return self.entries[:, 2]
+
+
+def _show_to_numba(name: str) -> None:
+    getter = getattr(PrefixSums, name).fget
+    overload_attribute(types.NamedTuple, name, strict=False)(
+        lambda self: getter if self.instance_class is PrefixSums else None
+    )
+
+
+for _name in ("mass", "moment", "square"):
+    _show_to_numba(_name)
 
 
 @core
 def accumulate(values: np.ndarray, masses: np.ndarray, count: int, out: np.ndarray) -> float:
-    """Fill `out` [3, > count] with the sums of the first `count` values; return their origin.
+    """Fill `out` [> count, ENTRY] with the sums of the first `count` values; return their origin.
 
     Both the values and the sums are measured from the middle value outwards. So a large offset
     cancels nothing, and a far outlier spoils no entry but its own.
     """
-    x, w = raw(values), raw(masses)
-    mass, moment, square = raw(out[0]), raw(out[1]), raw(out[2])
+    x, w, entries = raw(values), raw(masses), raw(out)
     middle = count // 2
     origin = x[middle]
-    mass[middle] = moment[middle] = square[middle] = 0.0
-    m0 = m1 = m2 = 0.0
-    for i in range(middle, count):
-        offset = x[i] - origin
-        pull = w[i] * offset
-        m0, m1, m2 = m0 + w[i], m1 + pull, m2 + pull * offset
-        mass[i + 1], moment[i + 1], square[i + 1] = m0, m1, m2
-    m0 = m1 = m2 = 0.0
-    for i in range(middle - 1, -1, -1):
-        offset = x[i] - origin
-        pull = w[i] * offset
-        m0, m1, m2 = m0 - w[i], m1 - pull, m2 - pull * offset
-        mass[i], moment[i], square[i] = m0, m1, m2
+    upwards = downwards = lanes_of((0.0, 0.0, 0.0, 0.0))
+    store(entries, ENTRY * middle, upwards)
+    whole = middle & -LANES
+    for done in range(0, whole, LANES):
+        above, below = middle + done, middle - done - LANES
+        up = _terms(load(w, above, LANES), load(x, above, LANES) - origin)
+        down = _terms(load(w, below, LANES), load(x, below, LANES) - origin)
+        for lane in range(LANES):
+            back = LANES - 1 - lane
+            upwards += _entry((up[0][lane], up[1][lane], up[2][lane]))
+            downwards -= _entry((down[0][back], down[1][back], down[2][back]))
+            store(entries, ENTRY * (above + lane + 1), upwards)
+            store(entries, ENTRY * (below + back), downwards)
+    for i in range(middle + whole, count):
+        upwards += _entry(_terms(w[i], x[i] - origin))
+        store(entries, ENTRY * (i + 1), upwards)
+    for i in range(middle - whole - 1, -1, -1):
+        downwards -= _entry(_terms(w[i], x[i] - origin))
+        store(entries, ENTRY * i, downwards)
     return origin
+
+
+@inline
+def _terms(mass: Any, offset: Any) -> tuple[Any, Any, Any]:
+    pull = mass * offset
+    return mass, pull, pull * offset
+
+
+@inline
+def _entry(terms: tuple[float, float, float]) -> Any:
+    return lanes_of((terms[0], terms[1], terms[2], terms[2]))
 
 
 def totals(sums: PrefixSums, start: int, stop: int) -> tuple[float, float, float, float]:
@@ -55,16 +101,40 @@ def totals(sums: PrefixSums, start: int, stop: int) -> tuple[float, float, float
 
     The algorithms see the data's masses only through this, so a `MomentTree` can answer instead.
     """
-    mass, moment, square = raw(sums.mass), raw(sums.moment), raw(sums.square)
-    return (
-        sums.origin,
-        mass[stop] - mass[start],
-        moment[stop] - moment[start],
-        square[stop] - square[start],
-    )
+    entries = raw(sums.entries)
+    mass_before, moment_before = take_pair(entries, start, ENTRY, 0)
+    mass, moment = take_pair(entries, stop, ENTRY, 0)
+    square = take_pair(entries, stop, ENTRY, 2)[0] - take_pair(entries, start, ENTRY, 2)[0]
+    return sums.origin, mass - mass_before, moment - moment_before, square
 
 
-inline_by_class(totals, {PrefixSums: totals, MomentTree: tree_totals})
+@inline_by_type(totals)
+def _choose_totals(sums: Any, start: Any, stop: Any) -> Any:
+    if sums.instance_class is not MomentTree:
+        return totals
+    return tree_totals_by_lane if isinstance(start, Lanes) else tree_totals
+
+
+@inline
+def ranges(borders: np.ndarray, stride: int, first: int, clusters: int) -> tuple[Any, Any]:
+    """Return the starts and stops of `LANES` clusters, which lie between every `stride`-th border.
+
+    Those past the last cluster are empty.
+    """
+    border, place = raw(borders), first * stride
+    a, b = border[place], border[place + stride]
+    if first + LANES <= clusters:
+        c, d, e = border[place + 2 * stride], border[place + 3 * stride], border[place + 4 * stride]
+    else:
+        d = e = border[clusters * stride]
+        c = border[min(first + 2, clusters) * stride]
+    return lanes_of((a, b, c, d)), lanes_of((b, c, d, e))
+
+
+@inline
+def _ends(sums: PrefixSums, start: int, stop: int) -> tuple[float, float]:
+    """Return a range's first value and its last, or twice the value before an empty one."""
+    return take(raw(sums.values), start, stop), take(raw(sums.values), stop, stop)
 
 
 @inline
@@ -74,8 +144,7 @@ def centroid(sums: PrefixSums, start: int, stop: int) -> float:
     A range with no mass gets its midpoint, and an empty one the value before it.
     """
     origin, mass, moment, _ = totals(sums, start, stop)
-    values = raw(sums.values)
-    low, high = values[select(start < stop, start, stop - 1)], values[stop - 1]
+    low, high = _ends(sums, start, stop)
     mean = select(mass > 0, origin + moment / mass, 0.5 * (low + high))
     mean = select(mean > low, mean, low)
     return select(mean < high, mean, high)
@@ -101,10 +170,16 @@ def describe(
     sums: PrefixSums, borders: np.ndarray, stride: int, clusters: int, centroids: np.ndarray
 ) -> float:
     """Write the centroids of the clusters between every `stride`-th border; return their error."""
-    border, out = raw(borders), raw(centroids)
-    total = 0.0
-    for cluster in range(clusters):
-        start, stop = border[cluster * stride], border[(cluster + 1) * stride]
-        out[cluster], own = centroid(sums, start, stop), error(sums, start, stop)
-        total += select((own > 0.0) & (stop - start > 1), own, 0.0)  # The rest is rounding.
-    return total
+    out, total = raw(centroids), lanes_of((0.0, 0.0, 0.0, 0.0))
+    for first in range(0, clusters, LANES):
+        start, stop = ranges(borders, stride, first, clusters)
+        means, own = centroid(sums, start, stop), error(sums, start, stop)
+        low, high = _ends(sums, start, stop)
+        total += select((own > 0.0) & (low < high), own, 0.0)  # The rest is rounding.
+        if first + LANES <= clusters:
+            store(out, first, means)
+        else:
+            for lane in range(LANES - 1):
+                if first + lane < clusters:
+                    out[first + lane] = means[lane]
+    return (total[0] + total[1]) + (total[2] + total[3])

@@ -12,10 +12,28 @@ from numpy.typing import DTypeLike
 
 from .sorting import LOW_HALF
 from .support.compiler import allocator, core, inline
-from .support.intrinsics import WORD, collect_bits, lowest_bit, raw, select
+from .support.intrinsics import WORD, collect_bits, count_bits, prefetch, raw, select
+from .support.lanes import (
+    any_lane,
+    convert,
+    fill,
+    has_sign,
+    load,
+    store,
+    take_pair,
+    take_through,
+    view,
+)
 
 TABLE_SIZE = 1 << 16
 ZERO_SLOT = 1 << 15  # A pattern's slot is this, plus or minus its magnitude: the order of values.
+SPARE = 32  # Vectors may be read or written this far past the distinct values, or their slots.
+NOT_FINITE, NEGATIVE = 0, -1  # In place of a count: a bad value, and a bad importance.
+
+# Row b starts with the positions of the set bits of the byte b.
+_SET_BITS = np.argsort(
+    1 - np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1, bitorder="little"), kind="stable"
+).astype(np.uint16)
 
 
 class Tally(NamedTuple):
@@ -27,45 +45,51 @@ class Tally(NamedTuple):
     slots: np.ndarray  # [n], the slot of each of the channel's values
 
 
+class Ranks(NamedTuple):
+    """What finds a number among 16-bit values without a search. With no words, it finds nothing."""
+
+    mantissa_bits: int
+    words: np.ndarray  # uint64 [TABLE_SIZE / WORD, 2]: which slots are in use, and how many before
+
+
+class Table(NamedTuple):
+    """Working space to tally 16-bit values. Only the exponents in use are touched."""
+
+    masses: np.ndarray  # float64 [TABLE_SIZE]
+    marks: np.ndarray  # uint8 [TABLE_SIZE]
+    ranks: Ranks
+
+
 @allocator
 def new_tally(size: int, dtype: DTypeLike) -> Tally:
     """Return room to tally `size` values. Slots are uint32, or uint16 if only for the table."""
-    return Tally(np.empty(size), np.empty(size), np.empty(size, dtype), np.empty(size, dtype))
+    room = size + SPARE
+    return Tally(np.empty(room), np.empty(room), np.empty(room, dtype), np.empty(size, dtype))
+
+
+@allocator
+def new_table(mantissa_bits: int) -> Table:
+    """Return a table for floats with that many bits of mantissa."""
+    words = np.empty((TABLE_SIZE // WORD, 2), np.uint64)
+    return Table(np.empty(TABLE_SIZE), np.empty(TABLE_SIZE, np.uint8), Ranks(mantissa_bits, words))
 
 
 @core
-def check_importance(importance: np.ndarray) -> tuple[bool, bool]:
-    """Tell whether every importance is finite and not negative, and whether one is above zero."""
-    each = raw(importance)
-    valid, positive = True, False
-    for i in range(len(importance)):
-        valid &= (each[i] >= 0) & (each[i] < np.inf)
-        positive |= each[i] > 0
-    return valid, positive
-
-
-@core
-def narrow_to_bfloat16(patterns: np.ndarray, out: np.ndarray) -> bool:
-    """Write the high halves of float32 bit patterns into `out`; tell whether nothing was lost."""
+def narrow(patterns: np.ndarray, out: np.ndarray) -> bool:
+    """Write the highest 16 bits of each pattern into `out`; tell whether nothing was lost."""
     pattern, half = raw(patterns), raw(out)
-    seen = np.uint32(0)
+    seen, dropped = np.uint32(0), np.iinfo(patterns.dtype).bits - 16
     for i in range(len(patterns)):
-        half[i] = pattern[i] >> 16
+        half[i] = pattern[i] >> dropped
         seen = np.uint32(seen | pattern[i])
-    return seen & 0xFFFF == 0
+    return seen & ((1 << dropped) - 1) == 0
 
 
 @core
-def tally_by_table(
-    patterns: np.ndarray,
-    mantissa_bits: int,
-    importance: np.ndarray,
-    table: np.ndarray,
-    tally: Tally,
-) -> int:
-    """Tally floats by their bits, uint16 [n]; return how many differ, or 0 if one is not finite.
+def tally_by_table(patterns: np.ndarray, importance: np.ndarray, table: Table, tally: Tally) -> int:
+    """Tally floats by their bits, uint16 [n]; return how many differ, NOT_FINITE or NEGATIVE.
 
-    `table` is float64 [TABLE_SIZE] scratch, of which only the exponents in use are touched.
+    An importance that is not finite is left to show in the masses.
     """
     pattern, slots = raw(patterns), raw(tally.slots)
     largest, below_smallest = np.uint16(0), np.uint16(0xFFFF)
@@ -76,8 +100,8 @@ def tally_by_table(
         below = np.uint16(magnitude - 1)  # Zero wraps round, and so is never the smallest.
         largest = select(magnitude > largest, magnitude, largest)
         below_smallest = select(below < below_smallest, below, below_smallest)
-    if largest >= ZERO_SLOT - (1 << mantissa_bits):
-        return 0
+    if largest >= ZERO_SLOT - (1 << table.ranks.mantissa_bits):
+        return NOT_FINITE
 
     # The slots in use, in whole words: the negative values, zero, and the positive values.
     smallest = select(largest > 0, below_smallest + 1, 1)
@@ -88,84 +112,173 @@ def tally_by_table(
         (ZERO_SLOT, above_zero),
         (select(positive > above_zero, positive, above_zero), (above_zero + largest) & -WORD),
     )
-    # Adding to -0.0 clears its sign, even if zero is added. So the sign marks the empty slots.
-    mass, each = raw(table), raw(importance)
-    for first, last in spans:
-        for slot in range(first, last):
-            mass[slot] = -0.0
-    for i in range(len(patterns)):
-        mass[slots[i]] += abs(each[i])
-
-    masses, value_slots = raw(tally.masses), raw(tally.value_slots)
-    count = 0
+    # Adding to -0.0 clears its sign, even if zero is added. So the sign marks the empty slots,
+    # unless they are most of the table, and bytes do that in less memory.
+    mass, mark = raw(table.masses), raw(table.marks)
+    is_sparse = 2 * (largest - smallest) > 3 * len(patterns)
     for first, last in spans:
         for word in range(first, last, WORD):
-            occupied = ~collect_bits(table, word, 63)
-            while occupied:
-                slot = word + lowest_bit(occupied)
-                occupied &= occupied - np.uint64(1)
-                masses[count], value_slots[count] = mass[slot], slot
-                count += 1
-    _decode(tally, count, mantissa_bits)
+            if is_sparse:
+                fill(mark, word, WORD, 0x80)
+            else:
+                fill(mass, word, WORD, -0.0)
+    if is_sparse:
+        for i in range(len(patterns)):
+            slot = slots[i]
+            mark[slot], mass[slot] = 0, 0.0
+    if not _add_up(tally.slots, importance, table.masses):
+        return NEGATIVE
+
+    count = below_zero = 0
+    for first, last in spans:
+        below_zero = select(first == ZERO_SLOT, count, below_zero)
+        count = _list_slots(table, is_sparse, first, last, tally.value_slots, count)
+    _read_out(table, tally, count, below_zero)
     return count
 
 
 @inline
-def _decode(tally: Tally, count: int, mantissa_bits: int) -> None:
-    """Turn the first `count` slots into values. Numba has no 16-bit floats to cast from."""
-    values, value_slots = raw(tally.values), raw(tally.value_slots)
-    rebias = 1024 - (1 << (14 - mantissa_bits))  # float64's exponent bias, less this format's.
-    subnormal_step = np.int64((rebias + 1 - mantissa_bits) << 52).view(np.float64)
-    for i in range(count):
-        signed = np.int64(value_slots[i]) - ZERO_SLOT
-        bits = (abs(signed) << (52 - mantissa_bits)) + (rebias << 52)
-        normal = np.int64(bits).view(np.float64)
-        normal = select(signed < 0, -normal, normal)
-        subnormal = np.int32(signed) * subnormal_step
-        values[i] = select(abs(signed) >> mantissa_bits > 0, normal, subnormal)
+def _add_up(slots: np.ndarray, importance: np.ndarray, masses: np.ndarray) -> bool:
+    """Add each importance to its slot's mass; tell whether none was negative."""
+    slot, each, mass = raw(slots), raw(importance), raw(masses)
+    whole, has_signs = len(slots) & -8, False
+    for i in range(0, whole, 8):
+        eight = load(each, i, 8)
+        has_signs |= any_lane(has_sign(eight))
+        wide = convert(eight, np.float64)
+        for lane in range(8):
+            mass[slot[i + lane]] += wide[lane]
+    for i in range(whole, len(slots)):
+        mass[slot[i]] += each[i]
+    for i in range(0 if has_signs else whole, len(slots)):
+        if not each[i] >= 0:
+            return False
+        mass[slot[i]] += 0.0  # In case it was given only -0.0.
+    return True
+
+
+@inline
+def _list_slots(
+    table: Table, is_sparse: bool, first: int, last: int, value_slots: np.ndarray, count: int
+) -> int:
+    """Append the slots in use from `first` to `last` to the `count` so far; return how many now."""
+    out, words, set_bits = raw(value_slots), raw(table.ranks.words), raw(_SET_BITS)
+    for word in range(first, last, WORD):
+        used = ~(
+            collect_bits(table.marks, word, 7)
+            if is_sparse
+            else collect_bits(table.masses, word, 63)
+        )
+        words[word >> 5], words[(word >> 5) + 1] = used, count
+        for bit in range(0, WORD, 8):
+            byte = (used >> np.uint64(bit)) & np.uint64(255)
+            store(out, count, load(set_bits, 8 * np.int64(byte), 8) + word + bit)
+            count += count_bits(byte)
+    return count
+
+
+@inline
+def _read_out(table: Table, tally: Tally, count: int, below_zero: int) -> None:
+    """Fill in the masses and values of the listed slots. Numba has no 16-bit floats to cast."""
+    values, masses, value_slots = raw(tally.values), raw(tally.masses), raw(tally.value_slots)
+    bits, rebias = table.ranks.mantissa_bits, _rebias(table.ranks)
+    fill(value_slots, count, 8, ZERO_SLOT)
+    for i in range(0, count, 8):
+        store(masses, i, take_through(raw(table.masses), value_slots, i, 8))
+        signed = convert(load(value_slots, i, 8), np.int32) - ZERO_SLOT
+        high = (select(signed < 0, 0 - signed, signed) << (20 - bits)) + (rebias << 20)
+        high |= signed & -(1 << 31)
+        store(values, i, view(convert(view(high, np.uint32), np.uint64) << 32, np.float64))
+
+    # Zero and the subnormal values beside it have no leading one.
+    step = np.int64((rebias + 1 - bits) << 52).view(np.float64)
+    for i, direction in ((below_zero, 1), (below_zero - 1, -1)):
+        while 0 <= i < count and abs(np.int64(value_slots[i]) - ZERO_SLOT) < 1 << bits:
+            values[i] = (np.int64(value_slots[i]) - ZERO_SLOT) * step
+            i += direction
+
+
+@inline
+def guess_rank(ranks: Ranks, number: float) -> int:
+    """Return how many of the tallied values lie below a number, in O(1).
+
+    It may be any integer at all for a number beyond the values, among the smallest, or on one.
+    """
+    bits = np.float64(number).view(np.int64)
+    magnitude = (bits >> (52 - ranks.mantissa_bits)) - (_rebias(ranks) << ranks.mantissa_bits)
+    magnitude &= (2048 << ranks.mantissa_bits) - 1
+    slot = (ZERO_SLOT + 1 + (magnitude ^ (bits >> 63))) & (TABLE_SIZE - 1)
+    used, before = take_pair(raw(ranks.words), slot >> 6, 2, 0)
+    lower = (np.uint64(1) << np.uint64(slot & 63)) - np.uint64(1)
+    return np.int64(before) + count_bits(used & lower)
+
+
+@inline
+def _rebias(ranks: Ranks) -> int:
+    """Return float64's exponent bias, less that of the 16-bit floats."""
+    return 1024 - (1 << (14 - ranks.mantissa_bits))
 
 
 @core
 def tally_in_order(
     channel: np.ndarray, importance: np.ndarray, order: np.ndarray, tally: Tally
 ) -> int:
-    """Tally floats, given their order; return how many differ, or 0 if one is not finite.
+    """Do what `tally_by_table` does for any floats, given their order.
 
     `order` is the sorted pairs that the module `sorting` gives.
     """
     value, each, index = raw(channel), raw(importance), raw(order)
     values, masses = raw(tally.values), raw(tally.masses)
     slots, value_slots = raw(tally.slots), raw(tally.value_slots)
-    rank, previous, mass = -1, np.nan, 0.0
+    rank, previous, mass, negative = -1, np.nan, 0.0, False
     for i in range(len(channel)):
         source = index[i] & LOW_HALF
         current = value[source] + 0.0  # Makes -0.0 and 0.0 one value.
         if current != previous:
             rank, previous, mass = rank + 1, current, 0.0
         mass += each[source]
+        negative |= each[source] < 0
         values[rank], masses[rank], value_slots[rank], slots[source] = current, mass, rank, rank
-    return rank + 1 if values[0] > -np.inf and values[rank] < np.inf else 0
+    if not (values[0] > -np.inf and values[rank] < np.inf):
+        return NOT_FINITE
+    return NEGATIVE if negative else rank + 1
 
 
 @core
 def assign_codes(
-    tally: Tally, borders: np.ndarray, marks: np.ndarray, slot_codes: np.ndarray, out: np.ndarray
+    value_slots: np.ndarray,
+    slots: np.ndarray,
+    borders: np.ndarray,
+    slot_codes: np.ndarray,
+    out: np.ndarray,
+    ahead: np.ndarray,
 ) -> None:
     """Write into `out` [>= n] the cluster of each of the channel's values, in their own order.
 
-    `marks` [> distinct] and `slot_codes` [slots] are scratch, of the dtype of `out`.
+    The slots are a `Tally`'s, and `slot_codes` [slots + SPARE] is scratch. Meanwhile the n entries
+    of `ahead` are fetched from memory, for the next row.
     """
-    border, mark, code_of, codes = raw(borders), raw(marks), raw(slot_codes), raw(out)
-    slots, value_slots = raw(tally.slots), raw(tally.value_slots)
-    clusters = len(borders) - 1
-    # A loop over each cluster's values would mispredict its end. Count those that start instead.
-    for i in range(border[clusters]):
-        mark[i] = 0
-    for cluster in range(1, clusters):
-        mark[border[cluster]] += 1
-    code = 0
-    for i in range(border[clusters]):
-        code += mark[i]
-        code_of[value_slots[i]] = code
-    for i in range(len(tally.slots)):
+    border, code_of, codes = raw(borders), raw(slot_codes), raw(out)
+    slot_of = raw(value_slots)
+    for cluster in range(len(borders) - 1):
+        start, stop = border[cluster], border[cluster + 1]
+        if start == stop:
+            continue
+        # One store covers most clusters. What it spills over, the later ones write again.
+        first, last = np.int64(slot_of[start]), np.int64(slot_of[stop - 1])
+        fill(code_of, first, SPARE, cluster)
+        if last - first < SPARE:
+            continue
+        if last - first < SPARE * (stop - start):
+            for slot in range(first + SPARE, last + 1, SPARE):
+                fill(code_of, slot, SPARE, cluster)
+        else:
+            for i in range(start, stop):
+                code_of[slot_of[i]] = cluster
+
+    whole = len(slots) & -16
+    for i in range(0, whole, 16):
+        prefetch(ahead, i)
+        store(codes, i, take_through(code_of, raw(slots), i, 16))
+    for i in range(whole, len(slots)):
         codes[i] = code_of[slots[i]]

@@ -5,11 +5,12 @@ light cluster beside a heavy one, and a tight cluster far from the others. The t
 adds, so it loses nothing; a range costs O(log n) rather than O(1).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .support.compiler import inline, jit
+from .support.compiler import core, inline, jit
+from .support.lanes import lanes_of
 
 
 class MomentTree(NamedTuple):
@@ -32,6 +33,7 @@ def moment_tree(values: np.ndarray, masses: np.ndarray) -> MomentTree:
     return MomentTree(values, nodes)
 
 
+@core
 def tree_totals(sums: MomentTree, start: int, stop: int) -> tuple[float, float, float, float]:
     """Return what `sums.totals` does, with the range's own mean as the origin."""
     joined = (0.0, 0.0, 0.0)
@@ -43,6 +45,18 @@ def tree_totals(sums: MomentTree, start: int, stop: int) -> tuple[float, float, 
             joined = _join(joined, sums.nodes, stop - 1)
         start, stop = (start + 1) >> 1, stop >> 1
     return joined[1], joined[0], 0.0, joined[2]
+
+
+def tree_totals_by_lane(sums: MomentTree, start: Any, stop: Any) -> tuple[Any, Any, Any, Any]:
+    """Do what `tree_totals` does, for lanes of ranges."""
+    a, b = tree_totals(sums, start[0], stop[0]), tree_totals(sums, start[1], stop[1])
+    c, d = tree_totals(sums, start[2], stop[2]), tree_totals(sums, start[3], stop[3])
+    return (
+        lanes_of((a[0], b[0], c[0], d[0])),
+        lanes_of((a[1], b[1], c[1], d[1])),
+        lanes_of((a[2], b[2], c[2], d[2])),
+        lanes_of((a[3], b[3], c[3], d[3])),
+    )
 
 
 @inline

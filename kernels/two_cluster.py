@@ -1,10 +1,13 @@
 """The 2-cluster algorithm: a binary search for a border at which Lloyd's algorithm would stop."""
 
+from typing import Any
+
 import numpy as np
 
-from .sums import PrefixSums, totals
-from .support.compiler import core
+from .sums import PrefixSums, ranges, totals
+from .support.compiler import core, inline
 from .support.intrinsics import raw, select
+from .support.lanes import LANES, any_lane, load, store, take_pair
 
 
 @core
@@ -13,41 +16,64 @@ def two_cluster(
 ) -> None:
     """Split each cluster between every `stride`-th border, and write the border half-way between.
 
-    A cluster with under two values stays whole on the left. `scratch` is int64 [2, >= clusters].
-    The searches take one step each in turn, so that none waits for its own loads. Until one
-    ends, its border holds the low end of its scope.
+    A cluster with under two values stays whole on the left. Neighbouring clusters are searched
+    side by side in lanes, and those groups take one step each in turn, so that none waits for its
+    own loads. `scratch` is int64 [3, >= 2 * (clusters + LANES)].
     """
     values, border = raw(sums.values), raw(borders)
-    places, highs = raw(scratch[0]), raw(scratch[1])
-    half = stride >> 1
+    groups, scopes, cuts = raw(scratch[0]), raw(scratch[1]), raw(scratch[2])
     searching = 0
-    for cluster in range(clusters):
-        place = cluster * stride + half
-        start, stop = border[place - half], border[place + half]
-        border[place] = select(start < stop, start + 1, stop)
-        places[searching], highs[searching] = place, stop - 1
-        searching += stop - start > 2
+    for first in range(0, clusters, LANES):
+        start, stop = ranges(borders, stride, first, clusters)
+        low, high = select(start < stop, start + 1, stop), stop - 1
+        searching = _keep(first, low, high, searching, groups, scopes, cuts)
 
     while searching:
         unfinished = 0
         for i in range(searching):
-            place, high = places[i], highs[i]
-            low = border[place]
-            cut = (low + high) >> 1
-            left_origin, left_mass, left_moment, _ = totals(sums, border[place - half], cut)
-            right_origin, right_mass, right_moment, _ = totals(sums, cut, border[place + half])
-            scale = 2.0 * left_mass * right_mass
-            if scale > 0.0:
-                # Where is the centroids' midpoint? All is times `scale`, to spare divisions.
-                midpoint = left_moment * right_mass + right_moment * left_mass
-                origin = 0.5 * (left_origin + right_origin)
-                points_right = midpoint > (values[cut] - origin) * scale
-                points_left = midpoint < (values[cut - 1] - origin) * scale
-            else:  # A side with no mass would waste a code, so it must grow.
-                points_right, points_left = left_mass < right_mass, left_mass > right_mass
+            first = groups[i]
+            start, stop = ranges(borders, stride, first, clusters)
+            low, high = (
+                load(scopes, 2 * LANES * i, LANES),
+                load(scopes, 2 * LANES * i + LANES, LANES),
+            )
+            is_open = low < high
+            cut = select(is_open, (low + high) >> 1, 1)  # A finished lane looks anywhere.
+            left_origin, left_mass, left_moment, _ = totals(sums, start, cut)
+            right_origin, right_mass, right_moment, _ = totals(sums, cut, stop)
+            before, after = take_pair(values, cut, 1, -1)
+
+            # Where is the centroids' midpoint? All is times `scale`, to spare divisions.
+            scale, origin = 2.0 * left_mass * right_mass, 0.5 * (left_origin + right_origin)
+            midpoint = left_moment * right_mass + right_moment * left_mass
+            # A side with no mass would waste a code, so it must grow.
+            lead = select(scale > 0.0, midpoint, right_mass - left_mass)
+            points_right = lead > select(scale > 0.0, (after - origin) * scale, 0.0)
+            points_left = lead < select(scale > 0.0, (before - origin) * scale, 0.0)
+
             # At a convergent interval, which points neither way, both ends close on the cut.
-            low = select(points_left, low, cut + points_right)
-            high = select(points_right, high, cut - points_left)
-            border[place], places[unfinished], highs[unfinished] = low, place, high
-            unfinished += low < high
+            new_low = select(points_left, low, select(points_right, cut + 1, cut))
+            new_high = select(points_right, high, select(points_left, cut - 1, cut))
+            unfinished = _keep(
+                first,
+                select(is_open, new_low, low),
+                select(is_open, new_high, high),
+                unfinished,
+                groups,
+                scopes,
+                cuts,
+            )
         searching = unfinished
+
+    for cluster in range(clusters):
+        border[cluster * stride + (stride >> 1)] = cuts[cluster]
+
+
+@inline
+def _keep(first: int, low: Any, high: Any, kept: int, groups: Any, scopes: Any, cuts: Any) -> int:
+    """Note a group's borders so far, and keep it for another step unless all its lanes are done."""
+    groups[kept] = first
+    store(scopes, 2 * LANES * kept, low)
+    store(scopes, 2 * LANES * kept + LANES, high)
+    store(cuts, first, low)
+    return kept + any_lane(low < high)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels import preparation as kernel
-from anyprec_quant.kernels.sums import PrefixSums
-from anyprec_quant.kernels.tally import Tally, new_tally
+from anyprec_quant.kernels.sums import ENTRY, PrefixSums
+from anyprec_quant.kernels.tally import NEGATIVE, NOT_FINITE, new_tally
 from anyprec_quant.kernels.tree import MomentTree, moment_tree
 
 from . import inputs
@@ -20,44 +20,60 @@ from .inputs import for_kernel
 MAX_VALUES = 2**31 - 1
 # Values or importances beyond 2**±200 are scaled, so that products of three or four stay finite.
 _SAFE_RANGE = 2.0**200
+_NO_RANKS = 0, np.empty((0, 2), np.uint64)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, repr=False)
 class Channel:
-    """What `prepare` returns. It keeps nothing of the caller's, and may be shared by threads.
+    """What `prepare` returns. It keeps nothing of the caller's, and may be shared by threads."""
 
-    Attributes:
-        values: float64 [distinct], the distinct values in ascending order. Borders index these.
-        sums: Their prefix sums, for `anyprec_quant.kernels.channel`. They are scaled by a power
-            of two if beyond 2**±200, and integers beyond 2**53 are counted from the smallest.
-    """
+    _sums: tuple[np.ndarray, np.ndarray, float]
+    _ranks: tuple[int, np.ndarray]
+    _masses: np.ndarray
+    _value_slots: np.ndarray
+    _slots: np.ndarray
+    _distinct: np.ndarray
+    _scale: float = 1.0
+    _offset: float = 0.0
+    _importance_scale: float = 1.0
 
-    values: np.ndarray
-    sums: PrefixSums = field(repr=False)
-    _tally: Tally = field(repr=False)
-    _offset: float = field(repr=False)
-    _scale: float = field(repr=False)
-    _importance_scale: float = field(repr=False)
+    @cached_property
+    def values(self) -> np.ndarray:
+        """float64 [distinct], the distinct values in ascending order. Borders index these."""
+        return for_kernel(self._distinct + self._offset if self._offset else self._distinct)
 
-    def _solve(self, solver: Callable[..., tuple], *arguments: Any) -> tuple:
-        """Run `k_means` or `split_and_describe`, and return the result in the caller's units."""
-        result = solver(self.sums, *arguments)
-        if not kernel.is_accurate(self.sums, result[1], result[2]):
-            result = solver(self._tree, *arguments)
+    @cached_property
+    def sums(self) -> PrefixSums:
+        """The values' prefix sums, for `anyprec_quant.kernels.channel`.
+
+        They are scaled by a power of two if beyond 2**±200, and integers beyond 2**53 are counted
+        from the smallest.
+        """
+        return PrefixSums(*self._sums)
+
+    def __repr__(self) -> str:
+        return f"Channel(values={self.values!r})"
+
+    def _solve(self, on_sums: Callable, on_tree: Callable, *arguments: Any) -> tuple:
+        """Run the kernel `fit` or `nest`, and return the result in the caller's units."""
+        result, is_accurate = on_sums(self._sums, *arguments)
+        if not is_accurate:
+            result = on_tree(self._tree, *arguments)
+        if self._importance_scale == self._scale == 1 and not self._offset:
+            return result
         centroids, borders, error, *rest = result
-        if self._offset or self._scale != 1:
-            centroids = self._offset + self._scale * centroids
-        return centroids, borders, error * self._scale * self._importance_scale * self._scale, *rest
+        error = error * self._scale * self._importance_scale * self._scale
+        return self._offset + self._scale * centroids, borders, error, *rest
 
     def _label(self, borders: np.ndarray, dtype: type) -> np.ndarray:
         """Return the cluster of each value, in the caller's order."""
-        labels: np.ndarray = np.empty(len(self._tally.slots), dtype)
-        kernel.label(self._tally, borders, labels)
+        labels: np.ndarray = np.empty(len(self._slots), dtype)
+        kernel.label(self._value_slots, self._slots, borders, labels)
         return labels
 
     @cached_property
     def _tree(self) -> MomentTree:
-        return moment_tree(self.sums.values, self._tally.masses)
+        return moment_tree(self.sums.values, self._masses)
 
 
 def prepare(values: Any, importance: Any = None) -> Channel:
@@ -82,39 +98,43 @@ def build_channel(values: Any, importance: Any, importance_name: str) -> Channel
             f"values must have one dimension, or one column, and 1 to {MAX_VALUES:,} entries, "
             f"not the shape {list(values.shape)}."
         )
-    importance, importance_scale = _as_importance(importance, len(values), importance_name)
+    importance = _as_importance(importance, len(values), importance_name)
     offset = 0.0
     if values.dtype.kind in "iu" and max(-int(values.min()), int(values.max())) > 2**53:
         # float64 would round neighbours together. The difference wraps into the unsigned range.
         offset, values = float(values.min()), (values - values.min()).view(np.uint64)
 
-    tally = _tally(values, importance)
-    largest = max(-tally.values[0], tally.values[-1])
-    scale = 1.0 if largest == 0 or _is_safe(largest) else _power_of_two(largest)
-    sums = _prefix_sums(tally, scale)
-    if not _is_safe(float(sums.mass[-1]) - float(sums.mass[0])):  # Too rare to check beforehand.
-        importance_scale = _power_of_two(importance.max())
-        tally = _tally(values, for_kernel(importance / importance_scale))
-        sums = _prefix_sums(tally, scale)
-    distinct = for_kernel(tally.values + offset if offset else tally.values)
-    return Channel(distinct, sums, tally, offset, scale, importance_scale)
+    channel = _tally(values, importance, importance_name)
+    entries = channel._sums[1]
+    if not _is_safe(entries.item(-1, 0) - entries.item(0, 0)):  # Too rare to check beforehand.
+        importance, importance_scale = _rescale(importance, importance_name)
+        channel = _tally(values, for_kernel(importance), importance_name)
+        channel._importance_scale = importance_scale
+    channel._offset = offset
+    return channel
 
 
-def _as_importance(importance: Any, size: int, name: str) -> tuple[np.ndarray, float]:
-    """Return float64 [size], and the factor for errors: 0 if ones stand in for all zeros."""
+def _as_importance(importance: Any, size: int, name: str) -> np.ndarray:
+    """Return float64 [size]. The tally checks the values."""
     if importance is None:
-        return for_kernel(np.ones(size)), 1.0
+        return for_kernel(np.ones(size))
     importance = inputs.as_vector(importance, name)
     if importance.shape != (size,):
         raise AnyprecError(
             f"{name} must have the same length as values, {size}, "
             f"not the shape {list(importance.shape)}."
         )
-    importance = for_kernel(importance.astype(np.float64, copy=False))
-    valid, positive = kernel.check(importance)
-    if not valid:
+    return for_kernel(importance.astype(np.float64, copy=False))
+
+
+def _rescale(importance: np.ndarray, name: str) -> tuple[np.ndarray, float]:
+    """Return importances near 1, and the factor for errors: 0 if ones stand in for all zeros."""
+    largest = importance.max()
+    if not largest < np.inf:
         raise inputs.bad_importance(name)
-    return (importance, 1.0) if positive else (for_kernel(np.ones(size)), 0.0)
+    if largest == 0:
+        return np.ones(len(importance)), 0.0
+    return importance / _power_of_two(largest), _power_of_two(largest)
 
 
 def _is_safe(magnitude: float) -> bool:
@@ -126,25 +146,30 @@ def _power_of_two(magnitude: float) -> float:
     return 2.0 ** (math.frexp(magnitude)[1] - 1)
 
 
-def _prefix_sums(tally: Tally, scale: float) -> PrefixSums:
-    values = tally.values if scale == 1 else tally.values / scale
-    out = np.empty((3, len(values) + 1))
-    origin = kernel.fill_sums(values, tally.masses, out)
-    return PrefixSums(values, out[0], out[1], out[2], origin)
+def _tally(values: np.ndarray, importance: np.ndarray, name: str) -> Channel:
+    if mantissa_bits := inputs.TABLE_BITS.get(values.dtype):
+        patterns = inputs.bit_patterns(values)
+        count, sums, ranks, masses, value_slots, slots = kernel.prepare_narrow(
+            patterns, mantissa_bits, importance
+        )
+        if count != kernel.TOO_WIDE:
+            _check_count(count, name)
+            return Channel(sums, ranks, masses, value_slots, slots, sums[0])
+
+    tally = new_tally(len(values), np.uint32)
+    wide = for_kernel(values.astype(np.float64, copy=False))
+    count = kernel.tally_wide(wide, importance, np.empty((2, len(wide)), np.int64), tally)
+    _check_count(count, name)
+    distinct, masses, value_slots = (array[:count] for array in tally[:3])
+    largest = max(-distinct[0], distinct[-1])
+    scale = 1.0 if largest == 0 or _is_safe(largest) else _power_of_two(largest)
+    scaled, entries = distinct if scale == 1 else distinct / scale, np.empty((count + 1, ENTRY))
+    sums = scaled, entries, kernel.fill_sums(scaled, masses, entries)
+    return Channel(sums, _NO_RANKS, masses, value_slots, tally.slots, distinct, scale)
 
 
-def _tally(values: np.ndarray, importance: np.ndarray) -> Tally:
-    if values.dtype == np.float32:
-        halves = np.empty(len(values), np.uint16)
-        if kernel.narrow(inputs.bit_patterns(values), halves):
-            values = halves.view(inputs.BFLOAT16)
-    if values.itemsize == 2 and values.dtype in inputs.MANTISSA_BITS:
-        tally, mantissa_bits = new_tally(len(values), np.uint16), inputs.MANTISSA_BITS[values.dtype]
-        count = kernel.tally_narrow(inputs.bit_patterns(values), mantissa_bits, importance, tally)
-    else:
-        tally = new_tally(len(values), np.uint32)
-        wide = for_kernel(values.astype(np.float64, copy=False))
-        count = kernel.tally_wide(wide, importance, np.empty((2, len(wide)), np.int64), tally)
-    if count == 0:
+def _check_count(count: int, importance_name: str) -> None:
+    if count == NEGATIVE:
+        raise inputs.bad_importance(importance_name)
+    if count == NOT_FINITE:
         raise AnyprecError("values holds NaN or infinity. Only finite numbers can be clustered.")
-    return Tally(tally.values[:count], tally.masses[:count], tally.value_slots[:count], tally.slots)

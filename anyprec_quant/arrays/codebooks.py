@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from anyprec_quant.errors import AnyprecError, check_integer
-from anyprec_quant.kernels.nesting import MAX_CODES, split_and_describe
+from anyprec_quant.kernels import preparation as kernel
+from anyprec_quant.kernels.nesting import MAX_CODES
 
 from .channel import Channel
 from .inputs import MAX_BITS, MIN_BITS, RandomState, Solver, is_exact
@@ -74,7 +75,7 @@ def upscale(
     bits = check_integer("bits", bits, seed_bits, MAX_BITS)
     rounds, exact = bits - seed_bits, is_exact(solver)
     centroids, borders, _ = channel._solve(
-        split_and_describe, base.borders, rounds, exact, MAX_CODES
+        kernel.nest, kernel.nest_on_tree, base.borders, rounds, exact, MAX_CODES
     )
     return NestedCodebooks(split_codebooks(centroids, 1, seed_bits, bits), borders, channel)
 

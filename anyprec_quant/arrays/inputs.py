@@ -2,6 +2,7 @@
 
 import math
 import sys
+from functools import lru_cache
 from typing import Any, Literal, get_args
 
 import ml_dtypes
@@ -15,12 +16,17 @@ SOLVERS = get_args(Solver)
 
 BFLOAT16 = np.dtype(ml_dtypes.bfloat16)
 MANTISSA_BITS = {BFLOAT16: 7, np.dtype(np.float16): 10, np.dtype(np.float32): 23}
+# The mantissa of the tally's table, which takes float32 if that holds only bfloat16 values.
+TABLE_BITS = MANTISSA_BITS | {np.dtype(np.float32): MANTISSA_BITS[BFLOAT16]}
+_READY = {*MANTISSA_BITS, np.dtype(np.float64)}
 MIN_BITS, MAX_BITS = 2, 8
 LEVELS_PER_OCTAVE = 8  # In a compact checkpoint, this many levels halve the cost of a row's error.
 
 
 def as_numbers(data: Any, name: str) -> np.ndarray:
     """Return a list, array or CPU tensor as a real array, without a copy where that is possible."""
+    if type(data) is np.ndarray and data.dtype in _READY:
+        return data
     torch = sys.modules.get("torch")  # Whoever holds a tensor has imported it.
     if torch is not None and isinstance(data, torch.Tensor):
         if data.device.type != "cpu":
@@ -43,8 +49,9 @@ def as_numbers(data: Any, name: str) -> np.ndarray:
 
 def for_kernel(array: np.ndarray, view: Any = None) -> np.ndarray:
     """Return a contiguous, aligned, read-only array, so that one compilation serves all."""
-    array = array.view(view or array.dtype)
-    if not (array.flags.c_contiguous and array.flags.aligned):
+    array = array.view(view) if view else array.view()
+    flags = array.flags
+    if not (flags.c_contiguous and flags.aligned):
         array = array.copy()
     array.setflags(write=False)
     return array
@@ -58,7 +65,7 @@ def bit_patterns(array: np.ndarray) -> np.ndarray:
 def as_vector(data: Any, name: str) -> np.ndarray:
     """Do what `as_numbers` does, and flatten a column [n, 1], scikit-learn's form of a feature."""
     array = as_numbers(data, name)
-    return array[:, 0] if array.shape[1:] == (1,) else array
+    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
 
 
 def check_random_state(random_state: RandomState) -> int:
@@ -66,6 +73,8 @@ def check_random_state(random_state: RandomState) -> int:
 
     None stands for NumPy's global generator, as in scikit-learn.
     """
+    if type(random_state) is int and 0 <= random_state < 2**63:
+        return random_state
     source: Any = np.random if random_state is None else random_state
     if source is np.random or isinstance(source, np.random.RandomState | np.random.Generator):
         return int.from_bytes(source.bytes(8), "little") >> 1
@@ -82,6 +91,7 @@ def bad_importance(name: str) -> AnyprecError:
     return AnyprecError(f"{name} holds a negative value, NaN or infinity. Use finite values >= 0.")
 
 
+@lru_cache
 def default_trials(k: int) -> int:
     """Return the usual number of candidates for each centroid of greedy k-means++."""
     return 2 + int(math.log(k))

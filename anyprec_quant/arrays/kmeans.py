@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from anyprec_quant.errors import AnyprecError, check_integer
-from anyprec_quant.kernels import channel as kernel
-from anyprec_quant.kernels.k_cluster import MAX_ITER, Search
-from anyprec_quant.kernels.nesting import split_and_describe
+from anyprec_quant.kernels import preparation as kernel
+from anyprec_quant.kernels.k_cluster import MAX_ITER
 
 from . import inputs
 from .channel import Channel, build_channel
@@ -78,15 +77,15 @@ def kmeans_1d(
         AnyprecError: For NaN, infinity, negative weights, unequal lengths or a bad setting.
     """
     channel = _as_channel(values, sample_weight)
-    distinct = len(channel.values)
-    k = check_integer("k", k, 1, max(len(channel._tally.slots), _MAX_SPARE_K))
+    distinct = len(channel._distinct)
+    k = check_integer("k", k, 1, max(len(channel._slots), _MAX_SPARE_K))
     if n_local_trials is None:
         n_local_trials = inputs.default_trials(k)
-    search = Search(
+    search = (
         check_integer("max_iter", max_iter, 1),
         check_integer("n_local_trials", n_local_trials, 1, _MAX_TRIALS),
         inputs.check_random_state(random_state),
-        row=0,
+        0,
     )
     exact = inputs.is_exact(solver)
     if exact and k < distinct and 4 * k * distinct > _MAX_PROGRAMME_BYTES:
@@ -95,7 +94,7 @@ def kmeans_1d(
             f'{distinct:,} distinct values. Round the values, or use solver="lloyd".'
         )
     centroids, borders, inertia, steps = channel._solve(
-        kernel.k_means, 0, distinct, k, None if exact else search
+        kernel.fit, kernel.fit_on_tree, channel._ranks, k, search, exact
     )
     return Clustering(centroids, borders, inertia, steps, channel)
 
@@ -109,7 +108,9 @@ def two_means_1d(values: Any, sample_weight: Any = None, solver: Solver = "lloyd
     channel = _as_channel(values, sample_weight)
     whole = inputs.for_kernel(np.array([0, len(channel.values)], np.int64))
     exact = inputs.is_exact(solver)
-    centroids, borders, inertia = channel._solve(split_and_describe, whole, 1, exact, 0)
+    centroids, borders, inertia = channel._solve(
+        kernel.nest, kernel.nest_on_tree, whole, 1, exact, 0
+    )
     return Clustering(centroids[1:], borders, inertia, 0, channel)
 
 

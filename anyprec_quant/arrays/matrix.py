@@ -1,6 +1,7 @@
 """Nested codebooks for every row of a matrix, in one call of a kernel."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -105,11 +106,16 @@ def split_codebooks(
     centroids: np.ndarray, rows: int, seed_bits: int, parent_bits: int
 ) -> dict[int, np.ndarray]:
     """Cut the kernels' run of centroids into one flat piece for each width."""
+    return {bits: centroids[piece] for bits, piece in _pieces(rows, seed_bits, parent_bits)}
+
+
+@lru_cache
+def _pieces(rows: int, seed_bits: int, parent_bits: int) -> list[tuple[int, slice]]:
     seeds = 1 << seed_bits
-    return {
-        bits: centroids[rows * ((1 << bits) - seeds) : rows * ((2 << bits) - seeds)]
+    return [
+        (bits, slice(rows * ((1 << bits) - seeds), rows * ((2 << bits) - seeds)))
         for bits in range(seed_bits, parent_bits + 1)
-    }
+    ]
 
 
 def _cluster(
@@ -134,10 +140,9 @@ def _cluster(
     out = _new_output(rows, columns, seed_bits, parent_bits, packed)
     status, row = kernel.cluster_rows(
         patterns,
-        inputs.MANTISSA_BITS[weight.dtype],
         importance,
         Search(MAX_ITER, inputs.default_trials(seeds), random_state, int(first_row)),
-        kernel.new_workspace(patterns, parent_bits),
+        kernel.new_workspace(patterns, inputs.TABLE_BITS[weight.dtype], parent_bits),
         kernel.new_sorting(patterns) if weight.itemsize == 4 else None,
         new_solver(solver, seeds, 1 << parent_bits, columns),
         out,

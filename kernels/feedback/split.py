@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..exact import best_splits
-from ..sums import PrefixSums, accumulate, describe
+from ..sums import ENTRY, PrefixSums, accumulate, describe
 from ..support.compiler import jit
 
 
@@ -28,7 +28,7 @@ def split_cells(
     cells = leaves >> rounds
     # Place 0 is a blank, because an empty cluster takes its centroid from the place before it.
     values, masses = np.zeros(columns + 1), np.zeros(columns + 1)
-    table, borders = np.empty((3, columns + 2)), np.empty(leaves + 1, np.int64)
+    table, borders = np.empty((columns + 2, ENTRY)), np.empty(leaves + 1, np.int64)
     for row in range(rows):
         borders[:] = 1
         for place in range(columns):
@@ -38,7 +38,7 @@ def split_cells(
         for leaf in range(leaves):
             borders[leaf + 1] = max(borders[leaf], borders[leaf + 1])
         origin = accumulate(values, masses, columns + 1, table)
-        sums = PrefixSums(values, table[0], table[1], table[2], origin)
+        sums = PrefixSums(values, table, origin)
         for done in range(rounds):
             stride, clusters = 1 << (rounds - done), cells << done
             best_splits(sums, borders, stride, clusters)

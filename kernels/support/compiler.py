@@ -39,7 +39,7 @@ def jit(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 
 def core(function: Callable[..., Any]) -> Any:
     """Mark a function that only compiled code calls, and that allocates nothing."""
-    return register_jitable(**_BARE)(function)
+    return register_jitable(forceinline=False, **_BARE)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -47,12 +47,22 @@ def inline(function: Callable[..., Any]) -> Any:
     return register_jitable(forceinline=True, **_BARE)(function)
 
 
+def splice(function: Callable[..., Any]) -> Any:
+    """Mark a short function that calls long ones, to be compiled only as part of each caller.
+
+    LLVM goes over a function again for every level of callers above it.
+    """
+    return numba.njit(inline="always")(function)
+
+
+def inline_by_type(function: Callable[..., Any]) -> Any:
+    """Mark what chooses the body of the `inline` function `function`, from its arguments' types."""
+    return overload(function, jit_options={"forceinline": True, **_BARE}, strict=False)
+
+
 def inline_by_class(function: Callable[..., Any], versions: dict[type, Any]) -> None:
     """Make `function` an `inline` one, whose body depends on its first argument's NamedTuple."""
-
-    @overload(function, jit_options={"forceinline": True, **_BARE}, strict=False)
-    def choose(*arguments: Any) -> Callable[..., Any]:
-        return versions[arguments[0].instance_class]
+    inline_by_type(function)(lambda *arguments: versions[arguments[0].instance_class])
 
 
 def allocator(function: Callable[..., Any]) -> Any:

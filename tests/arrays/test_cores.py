@@ -48,6 +48,13 @@ def test_compiled_code_can_call_them():
     np.testing.assert_array_equal(halves_of_clusters(VALUES, MASSES), expected)
 
 
+def test_compiled_code_can_read_the_sums():
+    sums = prefix_sums(VALUES, MASSES)
+    read = numba.njit(lambda sums: (sums.mass[7], sums.moment[7], sums.square[7]))
+    assert read(sums) == (sums.mass[7], sums.moment[7], sums.square[7])
+    assert sums.mass[-1] - sums.mass[0] == pytest.approx(MASSES.sum())
+
+
 def test_ranges_outside_the_values_are_refused():
     sums = prefix_sums(VALUES, MASSES)
     for start, stop, k in [(-1, 9, 2), (0, 501, 2), (9, 9, 2), (0, 9, 0)]:

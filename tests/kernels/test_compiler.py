@@ -21,11 +21,15 @@ with on_compilation(lambda: print("compiled")):
 """
 INTRINSICS = """
 import numba, numpy as np
-from anyprec_quant.kernels.support.intrinsics import collect_bits, lowest_bit, raw, select
+from anyprec_quant.kernels.support.intrinsics import collect_bits, count_bits, raw, select
+from anyprec_quant.kernels.support.lanes import convert, load, take
+STEPS = np.arange(4, dtype=np.uint8)
 @numba.njit
 def first_negative(array):
     word = collect_bits(array, 0, 63)
-    return int(select(word > 0, raw(array)[lowest_bit(word | np.uint64(1 << 63))], -1.0))
+    place = count_bits(~word & (word - np.uint64(1)))
+    places = convert(load(raw(STEPS), 0, 4), np.int64) + place
+    return int(select(word > 0, take(raw(array), places, 64)[0], -1.0))
 array = np.arange(64.0)
 print(first_negative(array))
 array[[40, 50]] = -81, -82
