@@ -2,8 +2,9 @@
 
     python scripts/benchmark_kernel.py [--rows 512] [--repeats 10] [--solver exact] [--json]
 
-Both get the same random matrix and one uniform random importance for each weight. The peer's
-input is converted to float32 beforehand, outside its time. Times are the best of the repeats.
+Both get the same random matrix and one uniform random importance for each weight, and then one for
+each column. The peer's input is converted to float32 beforehand, outside its time. Times are the
+best of the repeats.
 """
 
 import argparse
@@ -48,8 +49,10 @@ def measure(dtype: str, columns: int, tails: str, options: argparse.Namespace) -
     our_errors = weighted_errors(ours(), widened, importance)
     peer_errors = weighted_errors(QuantizedMatrix(*peer()), widened, importance)
     packed()
-    seconds = take_turns([ours, peer, packed], options.repeats)
-    our_time, peer_time, packed_time = seconds.min(axis=0)
+    by_column = partial(quantize_matrix, weight, importance[0], solver=options.solver)
+    peer_by_column = partial(quantize_with_peer, widened, importance[0])
+    seconds = take_turns([ours, peer, by_column, peer_by_column, packed], options.repeats)
+    our_time, peer_time, column_time, peer_column_time, packed_time = seconds.min(axis=0)
     return {
         "dtype": dtype,
         "columns": columns,
@@ -58,6 +61,8 @@ def measure(dtype: str, columns: int, tails: str, options: argparse.Namespace) -
         "peer_microseconds_per_row": 1e6 * peer_time / options.rows,
         "speedup": peer_time / our_time,
         "median_speedup": np.median(seconds[:, 1] / seconds[:, 0]),
+        "column_microseconds_per_row": 1e6 * column_time / options.rows,
+        "column_speedup": peer_column_time / column_time,
         "error_ratios": np.divide(our_errors, peer_errors).tolist(),
         "packed_nanoseconds_per_weight": 1e9 * packed_time / weight.size,
     }
@@ -80,7 +85,7 @@ def main(arguments: list[str] | None = None) -> None:
         return
     print(
         "dtype     columns  tails   µs/row  peer µs/row  speedup  median  "
-        "error / peer's, 3 to 8 bits          packed ns/weight"
+        "error / peer's, 3 to 8 bits          by column: µs/row  speedup  packed ns/weight"
     )
     for line in lines:
         ratios = " ".join(f"{ratio:.3f}" for ratio in line["error_ratios"])
@@ -88,7 +93,8 @@ def main(arguments: list[str] | None = None) -> None:
             f"{line['dtype']:9} {line['columns']:7}  {line['tails']:6}"
             f"{line['microseconds_per_row']:8.1f} {line['peer_microseconds_per_row']:12.0f}"
             f"{line['speedup']:8.1f}x {line['median_speedup']:6.1f}x  {ratios} "
-            f"{line['packed_nanoseconds_per_weight']:17.2f}"
+            f"{line['column_microseconds_per_row']:18.1f} {line['column_speedup']:7.1f}x"
+            f"{line['packed_nanoseconds_per_weight']:18.2f}"
         )
     print("speedup: best time against best time. median: of the ratios, repeat by repeat.")
     print("heavy: Student's t, 3 degrees of freedom.")

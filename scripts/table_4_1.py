@@ -166,6 +166,7 @@ def measure(values: np.ndarray, runs: int) -> dict[str, Any]:
         "methods": {name: time_method(m, values, importances, name) for name, m in methods.items()},
         "whole_ms": {
             "compiled peer": time_whole(peer_whole, values, importances),
+            "flash1dkmeans at its best": time_whole(peer.quantize_at_best, values, importances),
             "anyprec-quant": time_whole(our_whole, values, importances),
         },
         "exact": compare_exact(values, importances[0]),
@@ -209,8 +210,11 @@ def report(results: dict[str, Any]) -> None:
             pairs = ([line[key][0], line[key][column]] for key in ("seed_ms", "upscale_ms"))
             print(times(f"{name}, {line['processor']}", *pairs))
     print("\nErrors are weighted and squared, as shares of the channel's variance.")
-    theirs, ours = results["whole_ms"].values()
-    print(f"Whole channel: {ours:.1f} ms; the compiled peer {theirs:.1f} ms; {theirs / ours:.1f}x.")
+    theirs, best, ours = results["whole_ms"].values()
+    print(
+        f"Whole channel: {ours:.1f} ms; the compiled peer {theirs:.1f} ms, {theirs / ours:.1f}x; "
+        f"flash1dkmeans at its best {best:.1f} ms, {best / ours:.1f}x."
+    )
     ours, theirs = results["exact"].values()
     print(
         f"Exact solver, k = {SEEDS}, one run: {ours['ms']:.2f} ms; ckwrap {theirs['ms']:.2f} ms; "

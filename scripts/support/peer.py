@@ -6,6 +6,7 @@ splits, and a second argsort to put the codes back in order.
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 try:
     from flash1dkmeans import numba_kmeans_1d_k_cluster, numba_kmeans_1d_two_cluster
@@ -45,7 +46,12 @@ def squared_error(values: np.ndarray, importance: np.ndarray, labels: np.ndarray
 
 def prefix_sums(values: np.ndarray, importance: np.ndarray) -> tuple:
     """Return the order of a channel, its sorted values, and their three prefix sums."""
-    order = np.argsort(values)
+    return sums_in_order(values, importance, np.argsort(values))
+
+
+@register_jitable
+def sums_in_order(values: np.ndarray, importance: np.ndarray, order: np.ndarray) -> tuple:
+    """Do what `prefix_sums` does, with the order known."""
     ascending = values[order]
     x, w = ascending.astype(np.float64), importance[order].astype(np.float64)
     if w.sum() == 0:
@@ -93,6 +99,29 @@ compiled_prefix_sums = _compile(prefix_sums)
 compiled_seed_clusters = _compile(seed_clusters)
 compiled_split_clusters = _compile(split_clusters)
 compiled_restore_order = _compile(restore_order)
+
+
+def quantize_at_best(values: np.ndarray, importance: np.ndarray, random_state: int) -> np.ndarray:
+    """Return one channel's 8-bit codes, as quickly as flash1dkmeans can give them.
+
+    NumPy's sort, which beats Numba's, runs once. All the rest is one compiled function.
+    """
+    return _quantize_in_order(values, importance, np.argsort(values), random_state)
+
+
+@_compile
+def _quantize_in_order(
+    values: np.ndarray, importance: np.ndarray, order: np.ndarray, random_state: int
+) -> np.ndarray:
+    channel = sums_in_order(values, importance, order)
+    centroids, borders = compiled_seed_clusters(channel, 8, random_state, MAX_ITER)
+    while len(centroids) < 256:
+        centroids, borders = compiled_split_clusters(channel, centroids, borders)
+    codes = np.empty(len(order), np.uint8)
+    for cluster in range(256):
+        for place in range(borders[cluster], borders[cluster + 1]):
+            codes[order[place]] = cluster
+    return codes
 
 
 @_compile
