@@ -8,6 +8,7 @@ import copy
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -150,6 +151,13 @@ def link_channels(
         name, whole = conversion.first_parameter, slice(0, target.group_rows)
         links = [Link(tensors[0].name, g, whole, name, g, whole) for g in range(target.groups)]
         return {tensors[0].name: target}, links
+    if not target.transposed and (experts := conversion.experts()):  # Far quicker than a probe.
+        links = []
+        for group, own in enumerate(experts):
+            for tensor, stop in zip(own, accumulate(t.shape[0] for t in own), strict=True):
+                whole, rows = slice(0, tensor.shape[0]), slice(stop - tensor.shape[0], stop)
+                links.append(Link(tensor.name, 0, whole, conversion.first_parameter, group, rows))
+        return {tensor.name: Matrix(tuple(tensor.shape)) for tensor in tensors}, links
     if all(len(tensor.shape) in (2, 3) for tensor in tensors):
         for transposed in (target.transposed, not target.transposed):
             matrices = {tensor.name: Matrix(tuple(tensor.shape), transposed) for tensor in tensors}

@@ -1,13 +1,16 @@
 """PEFT takes embeddings and the head to be dense: it stores them in an adapter, and trains copies.
 
 Neither may involve the planes, or the adapter would fit only the size that it was trained at.
+It also adapts a stack of experts by adding to the whole of it, so that must be a parameter.
 """
 
+import warnings
 from typing import Any
 
 from torch import nn
 
-from .layers import PackedModule
+from .layers import Packed, PackedModule
+from .stacks import PackedStacks
 
 
 def keep_out_of_adapters(layer: PackedModule) -> None:
@@ -40,13 +43,21 @@ def _unpack_copies(parent: nn.Module, name: str, child: nn.Module | None) -> Non
         copies = child.get_submodule("modules_to_save")
     else:
         return
-    for layer in [each for each in copies.modules() if isinstance(each, PackedModule)]:
+    for layer in [each for each in copies.modules() if isinstance(each, Packed)]:
         vars(copies)["_anyprec_copies"] = True
-        weight, kind = layer.weight.dense(), type(layer).__bases__[-1]
-        del layer.packed, layer.like
-        layer.__class__ = kind
-        layer.register_parameter("weight", nn.Parameter(weight))
+        layer.unpack()
 
 
-# A layer is not told that it was copied, or where the copy goes. Only this hook sees it.
+def _unpack_wrapped(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    if name == "base_layer" and isinstance(child, PackedStacks):
+        warnings.warn(
+            "An adapter on experts dequantizes them, so they take more memory than in the original "
+            "model. To keep them packed, adapt only linear layers, such as the attention's.",
+            stacklevel=1,
+        )
+        child.unpack()
+
+
+# A layer is not told that it was copied or wrapped. Only these hooks see it.
 nn.modules.module.register_module_module_registration_hook(_unpack_copies)
+nn.modules.module.register_module_module_registration_hook(_unpack_wrapped)

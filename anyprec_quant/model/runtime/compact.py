@@ -95,30 +95,32 @@ class CompactMatrix(nn.Module):
             f"{name}_{key}": value for key, value in small.items()
         }
 
-    def multiply(self, inputs: Tensor) -> Tensor:
-        """`inputs @ matrix.T`, from [..., columns] to [..., rows], outside autograd."""
+    def multiply(self, inputs: Tensor, group: int = 0) -> Tensor:
+        """`inputs @ matrix.T`, from [..., columns] to one group's [..., rows], outside autograd."""
         check_features(inputs, self.columns)
         tokens = inputs.numel() // self.columns
         # A subclass of Tensor may have no memory to read.
         if (
-            inputs.dtype in _SHORT_DTYPES
+            self.multiplies_in_integers(inputs.dtype)
             and not is_traced()
             and tokens
             and type(inputs) is Tensor
             and inputs.is_cpu
-            and self.takes_integers()
         ):
-            return self.integer_product()(inputs.contiguous(), tokens)
+            return self.integer_product()(inputs.contiguous(), tokens, group)
         flat = inputs.reshape(-1, self.columns)
         flat = flat if flat.dtype == torch.float64 else flat.float()
-        rotated = self._rotate(flat * self._floats("column_scales")[0])
+        rotated = self._rotate(flat * self._floats("column_scales", group))
         if inputs.dtype == torch.bfloat16:  # Not float16, in which unscaled sums could overflow.
             rotated = rotated.bfloat16()
-        sums = torch.cat([run.multiply(rotated) for run in self.runs(0)], dim=1)
-        outputs = sums.index_select(1, self.positions[0]) * self._floats("row_scales")[0]
+        sums = torch.cat([run.multiply(rotated) for run in self.runs(group)], dim=1)
+        outputs = sums.index_select(1, self.positions[group]) * self._floats("row_scales", group)
         if self.mean is not None:
-            outputs = outputs + (flat * self._floats("mean")[0]).sum(dim=1, keepdim=True)
-        return outputs.to(inputs.dtype).reshape(*inputs.shape[:-1], self.rows)
+            outputs = outputs + (flat * self._floats("mean", group)).sum(dim=1, keepdim=True)
+        return outputs.to(inputs.dtype).reshape(*inputs.shape[:-1], outputs.shape[1])
+
+    def multiplies_in_integers(self, dtype: torch.dtype) -> bool:
+        return dtype in _SHORT_DTYPES and self.takes_integers()
 
     def takes_integers(self) -> bool:
         return bool(TARGETS[self.target].dot) and self._has_tables
@@ -131,12 +133,12 @@ class CompactMatrix(nn.Module):
 
     def dequantize(self, dtype: torch.dtype) -> Tensor:
         """The matrix at the mix in use: [rows, columns]."""
-        groups = []
-        for group in range(len(self.counts)):
-            standard = torch.cat([run.dequantize(torch.float32) for run in self.runs(group)])
-            rows = standard.index_select(0, self.positions[group])
-            groups.append(self._restore(rows, group, slice(None)).to(dtype))
-        return torch.cat(groups)
+        return torch.cat([self.dequantize_group(dtype, group) for group in range(len(self.counts))])
+
+    def dequantize_group(self, dtype: torch.dtype, group: int) -> Tensor:
+        standard = torch.cat([run.dequantize(torch.float32) for run in self.runs(group)])
+        rows = standard.index_select(0, self.positions[group])
+        return self._restore(rows, group, slice(None)).to(dtype)
 
     def look_up(self, tokens: Tensor, dtype: torch.dtype) -> Tensor:
         """The rows that `tokens` number, [..., columns], and no work on the others."""
@@ -162,12 +164,12 @@ class CompactMatrix(nn.Module):
         widths, places = present.sum(dim=0), present.flip(0).cumsum(dim=0).flip(0)
         codes = (ones * ((1 << places) >> 1).byte()[..., None]).sum(dim=0, dtype=torch.uint8)
         entries = codes + ((1 << widths) - (1 << self.record.seed_bits))[:, None]
-        return self._floats("codebooks")[group][entries]
+        return self._floats("codebooks", group)[entries]
 
     def _restore(self, standard: Tensor, group: int, rows: Tensor | slice) -> Tensor:
-        weights = self._rotate(standard)[:, : self.columns] * self._floats("column_scales")[group]
+        weights = self._rotate(standard)[:, : self.columns] * self._floats("column_scales", group)
         weights *= self.row_scales[group, rows, None].view(torch.bfloat16)
-        return weights if self.mean is None else weights + self._floats("mean")[group]
+        return weights if self.mean is None else weights + self._floats("mean", group)
 
     def runs(self, group: int) -> Iterator["_Run"]:
         """Widest first, as the rows are stored."""
@@ -176,8 +178,8 @@ class CompactMatrix(nn.Module):
             if counts[bits - 1] > counts[bits]:
                 yield _Run(self, group, bits, counts[bits], counts[bits - 1])
 
-    def _floats(self, key: str) -> Tensor:
-        return getattr(self, key).view(_FLOAT_FIELDS[key]).float()
+    def _floats(self, key: str, group: int) -> Tensor:
+        return getattr(self, key)[group].view(_FLOAT_FIELDS[key]).float()
 
     def _rotate(self, rows: Tensor) -> Tensor:
         """[n, columns or padded] to [n, padded]."""

@@ -14,7 +14,7 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.conversions import Conversion
 
 from .adapters import keep_out_of_adapters
-from .layers import PackedModule
+from .layers import Packed, PackedModule
 from .placement import Placement
 from .read_only import USE_DENSE
 
@@ -26,22 +26,28 @@ class GuardedPlacement(Placement):
     """Both `select` and `file_tensors` go back to the planes, which know of no edit."""
 
     def __init__(
-        self, model: PreTrainedModel, checkpoint: AnyCheckpoint, precision: Precision
+        self,
+        model: PreTrainedModel,
+        checkpoint: AnyCheckpoint,
+        precision: Precision,
+        dense_experts: bool = False,
     ) -> None:
-        super().__init__(model, checkpoint, precision)
+        super().__init__(model, checkpoint, precision, dense_experts)
         self._layers = _packed_layers(model)
         tables = [self.matrices[n] for n, r in self.records.items() if getattr(r, "centred", False)]
         for layer in self._layers.values():
-            if layer.packed in tables:
+            if isinstance(layer, PackedModule) and any(m in tables for m in layer.packed.modules()):
                 keep_out_of_adapters(layer)
 
     def select(self, model: PreTrainedModel, precision: Precision) -> None:
+        self._adopt_unpacked()
         plain = _WithoutAdapters(model)
         if key := self._edited_tensor(plain):
             raise _would_lose(key, "a change of width")
         super().select(plain, precision)
 
     def file_tensors(self, model: PreTrainedModel) -> dict[str, Tensor]:
+        self._adopt_unpacked()
         if moved := self.filled - model.state_dict().keys():
             raise AnyprecError(
                 f"{min(moved).rpartition('.')[0].removesuffix('.packed')} was replaced, wrapped or "
@@ -49,14 +55,23 @@ class GuardedPlacement(Placement):
                 f"{USE_DENSE}."
             )
         with _as_trained(model):
-            if key := self._edited_layer(model) or self._edited_tensor(model):
+            if key := self._edited_layer(model) or self._edited_tensor(_WithoutAdapters(model)):
                 raise _would_lose(key, "saving")
         return super().file_tensors(model)
+
+    def _adopt_unpacked(self) -> None:
+        """Stacks that an adapter has made dense are from now on like those that loading did."""
+        for key, (module, conversion) in list(self.stacks.items()):
+            if not isinstance(module, Packed):
+                prefix = f"{key.rpartition('.')[0]}.packed."
+                self.filled = {key, *(each for each in self.filled if not each.startswith(prefix))}
+                self.dense += [] if conversion in self.dense else [conversion]
+                del self.stacks[key]
 
     def _edited_layer(self, model: PreTrainedModel) -> str | None:
         for path, layer in _packed_layers(model).items():
             if layer is not self._layers.get(path) or not math.isclose(layer.gain, 1):
-                return f"{path}.weight"
+                return f"{path}.{layer.packed_names[0]}"
         return None
 
     def _edited_tensor(self, model: Any) -> str | None:
@@ -73,7 +88,7 @@ class GuardedPlacement(Placement):
     def _is_intact(self, model: Any, conversion: Conversion, dtype: torch.dtype) -> bool:
         for key, expected in self._convert(model, conversion, dtype).items():
             found = model.get_parameter_or_buffer(key).cpu()
-            if not torch.equal(found, expected.to(found.dtype)):
+            if not torch.equal(found, expected.to("cpu", found.dtype)):
                 return False
         return True
 
@@ -97,8 +112,8 @@ class _WithoutAdapters:
         return found
 
 
-def _packed_layers(model: PreTrainedModel) -> dict[str, PackedModule]:
-    return {path: each for path, each in model.named_modules() if isinstance(each, PackedModule)}
+def _packed_layers(model: PreTrainedModel) -> dict[str, Packed]:
+    return {path: each for path, each in model.named_modules() if isinstance(each, Packed)}
 
 
 @contextmanager

@@ -96,8 +96,8 @@ class IntegerProduct:
     def _plan(self, group: int, together: int, threads: int) -> tuple[bytes, object]:
         """A job, and the arrays that it points to."""
         runs = [
-            (*run, byte_tables(TARGETS[self.target], codebook, tiled=not together))
-            for *run, codebook in self._runs[group]
+            (bits, first, stop, byte_tables(TARGETS[self.target], codebook, tiled=not together))
+            for bits, first, stop, codebook in self._runs[group]
         ]
         found, (least, most) = [], _TASK_BYTES
         step = 1 if together else MOST_CHANNELS

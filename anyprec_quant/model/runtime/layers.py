@@ -1,5 +1,7 @@
 """Linear layers and embeddings whose weight stays packed."""
 
+import copy
+import itertools
 from functools import cache
 from typing import Any, Self, cast
 
@@ -7,38 +9,28 @@ import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-from anyprec_quant.errors import AnyprecError
-
+from .assembly import Assembly
 from .compact import CompactMatrix
 from .holdings import AnyMatrix
+from .products import width_changed
 from .read_only import ReadOnlyTensor, cannot_change, cannot_train
 
 _aten = torch.ops.aten
 
 
-class PackedModule(nn.Module):
-    """A module whose weight is packed. It keeps its other tensors, its attributes and its hooks."""
+class Packed(nn.Module):
+    """A module with packed parameters. It keeps its other tensors, its attributes and its hooks."""
 
-    transposed: bool
-    packed: AnyMatrix
+    packed_names: tuple[str, ...]
     like: Tensor
-    """Empty. It follows `.to()`, and so knows the dtype that the weight would have."""
+    """Empty. It follows `.to()`, and so knows the dtype that those parameters would have."""
     gain: float = 1.0
     """What the model's code has multiplied the weight by, as RWKV does before inference."""
 
-    @property
-    def weight(self) -> "PackedWeight":
-        return PackedWeight(self)
-
-    def look_up(self, tokens: Tensor) -> Tensor:
-        """The weight's rows, for a compact matrix."""
-        rows = cast(CompactMatrix, self.packed).look_up(tokens, self.like.dtype)
-        return rows if self.gain == 1.0 else rows * self.gain
-
     def __setattr__(self, name: str, value: Any) -> None:
-        if name != "weight":
+        if name not in getattr(self, "packed_names", ()):
             super().__setattr__(name, value)
-        elif not self.weight.is_same(value):  # PEFT hands a layer its own weight as it unloads.
+        elif not getattr(self, name).is_same(value):  # PEFT hands a layer its own as it unloads.
             raise cannot_change()
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
@@ -49,9 +41,37 @@ class PackedModule(nn.Module):
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        if f"{prefix}weight" in state_dict:  # Without `strict`, torch would pass over it.
+        # Without `strict`, torch would pass over them.
+        if any(prefix + name in state_dict for name in self.packed_names):
             raise cannot_change()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def unpack(self) -> None:
+        """Become the ordinary module again."""
+        raise NotImplementedError
+
+
+class PackedModule(Packed):
+    """One whose `weight` is a packed matrix."""
+
+    packed_names = ("weight",)
+    transposed = False
+    packed: AnyMatrix | Assembly
+
+    @property
+    def weight(self) -> "PackedWeight":
+        return PackedWeight(self)
+
+    def look_up(self, tokens: Tensor) -> Tensor:
+        """The weight's rows, for a compact matrix."""
+        rows = cast(CompactMatrix, self.packed).look_up(tokens, self.like.dtype)
+        return rows if self.gain == 1.0 else rows * self.gain
+
+    def unpack(self) -> None:
+        weight = self.weight.dense()
+        del self.packed, self.like
+        self.__class__ = type(self).__bases__[-1]
+        self.register_parameter("weight", nn.Parameter(weight))
 
 
 class PackedLayer(PackedModule):
@@ -72,7 +92,7 @@ class PackedLayer(PackedModule):
 
 
 class PackedLinear(PackedLayer, nn.Linear):  # type: ignore[misc]
-    transposed = False
+    pass
 
 
 class PackedConv1D(PackedLayer, Conv1D):
@@ -80,13 +100,10 @@ class PackedConv1D(PackedLayer, Conv1D):
 
 
 class PackedEmbedding(PackedModule, nn.Embedding):  # type: ignore[misc]
-    transposed = False
-
     def forward(self, tokens: Tensor) -> Tensor:
         return self.look_up(tokens)
 
 
-# Exact classes: a subclass may do anything with its weight.
 _PACKED_CLASSES: dict[type, Any] = {
     nn.Linear: PackedLinear,
     Conv1D: PackedConv1D,
@@ -95,31 +112,65 @@ _PACKED_CLASSES: dict[type, Any] = {
 
 
 @cache
-def _packed_embedding(kind: type) -> type:
-    """One that scales its rows keeps its own `forward`: a look-up in `.weight` is cheap."""
-    return type(f"Packed{kind.__name__}", (PackedModule, kind), {"transposed": False})
+def derive(packed: type, kind: type) -> Any:
+    """The packed form of a model's own class. It has no name in a module, so pickle is told how."""
+
+    def reduce(module: nn.Module, protocol: int) -> tuple[Any, ...]:
+        return _blank, (packed, kind), module.__getstate__()
+
+    return type(f"Packed{kind.__name__}", (packed, kind), {"__reduce_ex__": reduce})
 
 
-def can_pack(layer: nn.Module, packed: AnyMatrix, transposed: bool) -> bool:
+def _blank(packed: type, kind: type) -> nn.Module:
+    return object.__new__(derive(packed, kind))
+
+
+def can_pack(layer: nn.Module, packed: AnyMatrix | Assembly, transposed: bool) -> bool:
     if isinstance(layer, nn.Embedding):
         return isinstance(packed, CompactMatrix) and layer.max_norm is None
-    return type(layer) in _PACKED_CLASSES and isinstance(layer, Conv1D) == transposed
+    if type(layer) in _PACKED_CLASSES:
+        return isinstance(layer, Conv1D) == transposed
+    return isinstance(layer, nn.Linear) and not transposed and _only_multiplies(layer)
 
 
-def pack_layer(layer: nn.Module, packed: AnyMatrix, dtype: torch.dtype) -> None:
+def _only_multiplies(layer: nn.Linear) -> bool:
+    """Whether a subclass does just what `Linear` does, as tried on small whole numbers."""
+    if layer._modules or layer._buffers or layer._parameters.keys() != {"weight", "bias"}:
+        return False
+    twin, numbers = copy.copy(layer), torch.arange(46, device="cpu") * 5 % 11 - 5
+    for dtype, twin.training in itertools.product((torch.bfloat16, torch.float32), (False, True)):
+        weight, bias, inputs = numbers.to(dtype).split([24, 4, 18])
+        weight, bias = weight.view(4, 6), None if layer.bias is None else bias
+        # Far larger and smaller ones too, which would show a cap or a threshold.
+        inputs = inputs.view(1, 3, 6) * inputs.new_tensor([[1], [2**20], [2**-20]])
+        twin._parameters = {"weight": weight, "bias": bias}
+        try:
+            found = type(layer).forward(twin, inputs)
+            torch.testing.assert_close(
+                found, nn.functional.linear(inputs, weight, bias), atol=0, rtol=0
+            )
+        except Exception:  # a model class can raise anything
+            return False
+    return True
+
+
+def pack_layer(layer: nn.Module, packed: AnyMatrix | Assembly, dtype: torch.dtype) -> None:
     """Give a layer a packed matrix of the same shape, in place of its weight."""
     del layer.weight
     kind: Any = type(layer)
-    layer.__class__ = _PACKED_CLASSES.get(kind) or _packed_embedding(kind)
+    # An embedding that scales its rows keeps its own `forward`: a look-up in `.weight` is cheap.
+    base = PackedModule if isinstance(layer, nn.Embedding) else PackedLayer
+    layer.__class__ = _PACKED_CLASSES.get(kind) or derive(base, kind)
     layer.packed = packed
-    layer.register_buffer("like", packed.planes.new_empty(0, dtype=dtype), persistent=False)
+    like = next(packed.buffers()).new_empty(0, dtype=dtype)
+    layer.register_buffer("like", like, persistent=False)
 
 
 class _Product(torch.autograd.Function):
     """Lets gradients reach the inputs, without keeping a dense weight for the way back."""
 
     @staticmethod
-    def forward(context: Any, inputs: Tensor, packed: AnyMatrix) -> Tensor:
+    def forward(context: Any, inputs: Tensor, packed: AnyMatrix | Assembly) -> Tensor:
         context.packed, context.precision = packed, packed.precision
         # Autograd forbids changing a view made in here, and models do change outputs in place.
         return packed.multiply(inputs).detach()
@@ -127,7 +178,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         if context.packed.precision != context.precision:
-            raise AnyprecError("The width changed since the forward pass. Run that again.")
+            raise width_changed()
         return gradient @ context.packed.dequantize(gradient.dtype), None
 
 

@@ -86,8 +86,8 @@ def set_precision(
 ) -> None:
     """Run `model` at another width or mix, as `load` takes them; with none, at all that was loaded.
 
-    Packed layers switch at once, with nothing read or copied. Tensors that had to be dequantized
-    on loading, such as fused experts, are rewritten in place.
+    Packed layers and experts switch at once, with nothing read or copied. Tensors that had to be
+    dequantized on loading are rewritten in place.
     """
     # The model may be inside a wrapper, such as PEFT's or torch.compile's.
     for module in model.modules() if isinstance(model, torch.nn.Module) else ():

@@ -1,11 +1,12 @@
 """Put a checkpoint's quantized tensors into a model, wherever transformers would have put them.
 
-transformers renames tensors as it loads, and fuses, splits or transposes some. A tensor that
-arrives unchanged in a plain linear layer stays packed. Any other is dequantized and converted by
-transformers' own rules, at loading and again at each change of width.
+transformers renames tensors as it loads, and stacks, fuses, splits or transposes some. Rows that
+arrive whole in a linear layer or in a stack of experts stay packed. Any other tensor is dequantized
+and converted by transformers' own rules, at loading and again at each change of width.
 """
 
 import itertools
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,8 +24,13 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.conversions import Conversion, is_named, plan_conversions
 from anyprec_quant.model.lazy import read_tensor
 
+from .assembly import Assembly, assemble
+from .experts import IMPLEMENTATION, uses_interface
 from .holdings import AnyMatrix, hold
-from .layers import PackedModule, can_pack, pack_layer
+from .layers import Packed, PackedModule, can_pack, pack_layer
+from .stacks import pack_stack
+
+_DENSE_SHARE_TO_WARN = 0.1
 
 
 def source_tensors(checkpoint: AnyCheckpoint) -> dict[str, StoredTensor]:
@@ -45,14 +51,21 @@ def misfit(problem: str) -> AnyprecError:
 class Placement:
     """The quantized tensors of one model. Creating it fills them in, at `precision`.
 
-    Tensors that the model has no place for are not read.
+    Tensors that the model has no place for are not read. `dense_experts` dequantizes the experts
+    that use transformers' interface, for one of its own implementations.
     """
 
     def __init__(
-        self, model: PreTrainedModel, checkpoint: AnyCheckpoint, precision: Precision
+        self,
+        model: PreTrainedModel,
+        checkpoint: AnyCheckpoint,
+        precision: Precision,
+        dense_experts: bool = False,
     ) -> None:
         self.holding = hold(checkpoint, precision)
         self.dense: list[Conversion] = []
+        self.stacks: dict[str, tuple[nn.Module, Conversion]] = {}  # The packed ones, by key.
+        self._dense_experts = dense_experts
         self.partners: dict[str, Tensor] = {}  # Not quantized, but fused with a tensor that is.
         self.filled: set[str] = set()  # The keys of the state dict that come from here.
         self.file_names: dict[str, str] = {}  # By key, for the tensors that are only renamed.
@@ -60,7 +73,11 @@ class Placement:
         named = dict(model.named_parameters(remove_duplicate=False))
         ties = _ties(model, named)
         planned = plan_conversions(model, source_tensors(checkpoint))
-        for conversion in dict.fromkeys(planned.values()):
+        # A tied weight is one packed matrix in each layer that the file has no other for.
+        uses: dict[Conversion, dict[str, list[str]]] = defaultdict(dict)
+        for key, conversion in planned.items():
+            uses[conversion][key] = [key, *sorted(ties[key] - planned.keys())]
+        for conversion, keys in uses.items():
             key, names = conversion.first_parameter, [t.name for t, _ in conversion.tensors]
             only_renamed = conversion.converter is None and len(names) == 1
             if checkpoint.records.keys().isdisjoint(names):
@@ -72,15 +89,13 @@ class Placement:
                     self.holding.read(cast(Any, checkpoint), name)
                 else:
                     self.partners[name] = read_tensor(checkpoint.tensors[name]).clone()
-            # A tied table is one packed matrix in each layer that the file has no other for.
-            keys = [key, *sorted(ties[key] - planned.keys())]
-            alone = not ties[key] or getattr(checkpoint.records.get(names[0]), "centred", False)
-            if not (only_renamed and alone and self._pack(model, keys, names[0])):
+            if not self._pack(model, conversion, keys):
                 self._fill(model, conversion)
         if not self.records:
             raise misfit(f"the model has no place for {next(iter(checkpoint.records))}")
         if next(model.parameters(), None) is None:
             self._keep_a_parameter(model)
+        self._warn_if_dense()
 
     @property
     def records(self) -> Mapping[str, Record]:
@@ -90,28 +105,70 @@ class Placement:
     def matrices(self) -> Mapping[str, AnyMatrix]:
         return self.holding.matrices
 
-    def _pack(self, model: PreTrainedModel, keys: list[str], name: str) -> bool:
-        """Hand the matrix to the layers that use it, if all of them can stay packed."""
-        matrix, transposed = self.matrices[name], self.records[name].matrix.transposed
-        paths = [key.removesuffix(".weight") for key in keys if key.endswith(".weight")]
-        layers = {path: model.get_submodule(path) for path in paths}
-        if len(paths) < len(keys) or not all(
-            can_pack(x, matrix, transposed) for x in layers.values()
-        ):
+    def _pack(
+        self, model: PreTrainedModel, conversion: Conversion, uses: Mapping[str, list[str]]
+    ) -> bool:
+        """Hand a conversion's rows to the modules that use them, if all of those can take them."""
+        names = [tensor.name for tensor, _ in conversion.tensors]
+        if not self.partners.keys().isdisjoint(names):
             return False
-        dtype = _planned_dtype(model, keys[0])
-        for path, layer in layers.items():
-            if not isinstance(layer, PackedModule):  # One module may go by two names.
-                # Buffers, such as an embedding's scale, are left for transformers to compute.
-                layer._is_hf_initialized = not layer._buffers
-                pack_layer(layer, matrix, dtype)
-            self.filled.update(matrix.state_dict(prefix=f"{path}.packed."))
-        _untie(model, set(keys))
+        places = {}
+        for key in itertools.chain(*uses.values()):
+            path, _, leaf = key.rpartition(".")
+            places[key] = path, model.get_submodule(path), leaf
+        shapes = {key: getattr(*places[key][1:]).shape for key in uses}
+        stored = self.records[names[0]].matrix
+        packed: Mapping[str, AnyMatrix | Assembly]
+        if conversion.converter is None and len(stored.shape) == 2:
+            packed = {conversion.first_parameter: self.matrices[names[0]]}
+        else:
+            packed = assemble(conversion, shapes, self.records, self.matrices, model.config)
+
+        def fits(key: str, module: nn.Module, leaf: str) -> bool:
+            matrix = packed[key]
+            transposed = matrix.transposed if isinstance(matrix, Assembly) else stored.transposed
+            if len(shapes[key]) == 2:
+                return leaf == "weight" and can_pack(module, matrix, transposed)
+            if uses_interface(module):
+                return not self._dense_experts and bool(module.is_transposed) == transposed
+            return leaf not in module._buffers
+
+        if not (packed and all(fits(key, *places[use][1:]) for key in uses for use in uses[key])):
+            return False
+        for key, own in uses.items():
+            dtype = _planned_dtype(model, key)
+            for path, module, leaf in map(places.__getitem__, own):
+                if not isinstance(module, Packed):
+                    # Buffers, such as an embedding's scale, are left for transformers to compute.
+                    module._is_hf_initialized = not module._buffers
+                if len(shapes[key]) == 3:
+                    pack_stack(module, leaf, cast(Assembly, packed[key]), dtype)
+                    self.stacks[f"{path}.{leaf}"] = module, conversion
+                    if uses_interface(module):
+                        module.config._experts_implementation = IMPLEMENTATION
+                elif not isinstance(module, PackedModule):  # One module may go by two names.
+                    pack_layer(module, packed[key], dtype)
+                self.filled.update(module.packed.state_dict(prefix=f"{path}.packed."))
+        _untie(model, set(places))
         return True
+
+    def _warn_if_dense(self) -> None:
+        sizes = {name: record.matrix.size for name, record in self.records.items()}
+        dense = [t.name for each in self.dense for t, _ in each.tensors if t.name in sizes]
+        share = sum(map(sizes.__getitem__, dense)) / sum(sizes.values())
+        if share > _DENSE_SHARE_TO_WARN:
+            cure = " Leave out experts_implementation to keep experts packed."
+            largest = max(dense, key=sizes.__getitem__)
+            warnings.warn(
+                f"{share:.0%} of the quantized weights, such as {largest}, are dequantized on "
+                "loading. They take more memory than in the original model, and run no faster."
+                + (cure if self._dense_experts else ""),
+                stacklevel=1,
+            )
 
     def _keep_a_parameter(self, model: PreTrainedModel) -> None:
         """transformers asks one for the dtype and the device, and OLMo's norms have none."""
-        path, layer = next(x for x in model.named_modules() if isinstance(x[1], PackedModule))
+        path, layer = next(x for x in model.named_modules() if isinstance(x[1], Packed))
         layer.like = nn.Parameter(layer.like, requires_grad=False)
         vars(layer.like)["_is_hf_initialized"] = True
         self.filled.add(f"{path}.like")
@@ -140,7 +197,8 @@ class Placement:
             stack = self.matrices[stored.name].dequantize(dtype).unflatten(0, (matrix.groups, -1))
             return (stack.mT if matrix.transposed else stack).reshape(matrix.shape)
 
-        return conversion.apply(read, model)
+        values = conversion.apply(read, model)
+        return {key: value for key, value in values.items() if key not in self.stacks}
 
     def select(self, model: PreTrainedModel, precision: Precision) -> None:
         self.holding.select(precision)
@@ -194,4 +252,5 @@ def _planned_dtype(model: PreTrainedModel, key: str) -> torch.dtype:
     """The dtype that transformers would load this parameter in: some stay in float32."""
     if is_named(key, model._get_dtype_plan(model.config.dtype)):
         return torch.float32
-    return model.get_parameter_or_buffer(key).dtype
+    path, _, leaf = key.rpartition(".")
+    return getattr(model.get_submodule(path), leaf).dtype

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.kernels.matmul.products import MAX_TOKENS, kernel, pack_job
+from anyprec_quant.kernels.matmul.programs import Step
 from anyprec_quant.kernels.matmul.targets import TARGETS
 from anyprec_quant.kernels.matmul.word_products import takes_words, word_kernel
 from anyprec_quant.model.devices import has_fast_bfloat16
@@ -20,7 +21,7 @@ TILE_WEIGHTS = 1 << 22
 
 # Up to this many tokens, multiplying from the planes beats dequantizing for torch's matmul.
 _FEW_TOKENS = {name: MAX_TOKENS * (4 if "avx512" in name else 1) for name in TARGETS}
-_KERNEL_DTYPES = (torch.float32, torch.bfloat16)
+KERNEL_DTYPES = (torch.float32, torch.bfloat16)
 # Emulated products of 16-bit floats are several times slower than those of float32.
 _SLOW_HALVES = not has_fast_bfloat16(torch.device("cpu"))
 _is_jit_tracing = getattr(torch._C, "_is_tracing", bool)  # torch is removing TorchScript.
@@ -89,7 +90,7 @@ class PackedRows:
     ) -> Tensor:
         if not self.planes.is_cpu or is_traced():
             return self.dequantize_with_torch(dtype, start, start + rows)
-        weights = allocate(rows * self.padded, dtype if dtype in _KERNEL_DTYPES else torch.float32)
+        weights = allocate(rows * self.padded, dtype if dtype in KERNEL_DTYPES else torch.float32)
         self._run((0, 0, weights.data_ptr()), weights.dtype, start, rows, 0)
         return weights.view(rows, self.padded)[:, : self.columns].to(dtype)
 
@@ -100,7 +101,7 @@ class PackedRows:
         few = 0 < tokens <= _FEW_TOKENS[self.target]
         # A subclass of Tensor may have no memory to read.
         if few and type(inputs) is Tensor and inputs.is_cpu and not is_traced():
-            if dtype in _KERNEL_DTYPES:
+            if dtype in KERNEL_DTYPES:
                 return self._multiply_from_planes(inputs.contiguous(), tokens)
             if dtype == torch.float16:
                 return self.multiply(inputs.float()).half()
@@ -139,11 +140,21 @@ class PackedRows:
         tokens: int,
     ) -> None:
         """Call a kernel on `rows` rows from `start`, given its inputs, scratch and outputs."""
+        run, job = self._bind(addresses, dtype, start, rows, tokens, team(rows * self.columns))
+        run(job)
+
+    def _bind(
+        self,
+        addresses: tuple[int, int, int],
+        dtype: torch.dtype,
+        start: int,
+        rows: int,
+        tokens: int,
+        crew: tuple[int, int],
+    ) -> Step:
         planes, codebook, stride, half = self._locate(start)
-        job = pack_job(
-            codebook, *addresses, *team(rows * self.columns), stride, rows, self.columns, *planes
-        )
-        self._kernel(half, dtype == torch.bfloat16, tokens)(job)
+        job = pack_job(codebook, *addresses, *crew, stride, rows, self.columns, *planes)
+        return self._kernel(half, dtype == torch.bfloat16, tokens), job
 
     def _kernel(self, half: bool, bfloat16: bool, tokens: int) -> Callable[[bytes], None]:
         if half and bfloat16 and tokens and takes_words(TARGETS[self.target], self.padded):
@@ -167,6 +178,10 @@ def misplaced() -> AnyprecError:
         "A packed layer's planes or codebook have the wrong shape or are not on its input's "
         "device. Move the whole model with .to(), or load it again."
     )
+
+
+def width_changed() -> AnyprecError:
+    return AnyprecError("The width changed since the forward pass. Run that again.")
 
 
 def is_traced() -> bool:

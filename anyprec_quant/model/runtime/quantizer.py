@@ -25,6 +25,7 @@ from anyprec_quant.errors import AnyprecError
 
 from .blocks import speed_up_blocks
 from .edits import GuardedPlacement
+from .experts import asks_for_dense_experts
 from .holdings import CompactHolding
 from .placement import Placement, misfit
 
@@ -72,7 +73,7 @@ class AnyprecQuantizer(HfQuantizer):
     quantization_config: AnyprecConfig
     _checkpoint: AnyCheckpoint | None = None
     _device: Any = "cpu"
-    _checked = False
+    _checked = _dense_experts = False
 
     def validate_environment(self, *args: Any, device_map: Any = None, **kwargs: Any) -> None:
         # A name such as "auto" comes here again, once it has been worked out.
@@ -85,6 +86,7 @@ class AnyprecQuantizer(HfQuantizer):
                 )
 
     def update_attn_implementation(self, config: PreTrainedConfig) -> PreTrainedConfig:
+        self._dense_experts = asks_for_dense_experts(config)  # The model will fill in a default.
         # The only hook before the dtype is guessed from the first tensor, maybe a codebook.
         if config.dtype is None:
             records = read_records(vars(self.quantization_config), "This model")
@@ -113,7 +115,7 @@ class AnyprecQuantizer(HfQuantizer):
         if checkpoint is None:  # Asked again later, to load an adapter.
             return weight_conversions
         precision = Precision.of(*map(vars(self.quantization_config).get, _HOW_MUCH))
-        self.placement = GuardedPlacement(model, checkpoint, precision)
+        self.placement = GuardedPlacement(model, checkpoint, precision, self._dense_experts)
         self.quantization_config = AnyprecConfig(
             **quantization_config(checkpoint.recipe, self.placement.records)
         )

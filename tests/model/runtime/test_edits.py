@@ -106,7 +106,8 @@ def test_a_replaced_layer_is_not_saved_as_the_old_one(model, tmp_path):
 
 
 def test_an_edit_of_a_dequantized_tensor_is_never_undone(mixture, tmp_path):
-    model = load(mixture, dtype="float32")
+    with pytest.warns(UserWarning, match="dequantized on loading.*experts_implementation"):
+        model = load(mixture, dtype="float32", experts_implementation="eager")
     model.get_parameter(EXPERTS).data[1, 2, 3] += 1e-6
     edited = logits(model)
     for undo in (lambda: set_precision(model, 3), lambda: model.save_pretrained(tmp_path)):
@@ -115,8 +116,9 @@ def test_an_edit_of_a_dequantized_tensor_is_never_undone(mixture, tmp_path):
     assert torch.equal(logits(model), edited)
 
 
+@pytest.mark.filterwarnings("ignore:.*dequantized on loading")
 def test_a_cast_is_no_edit(mixture):
-    model = load(mixture)
+    model = load(mixture, experts_implementation="eager")
     for bits, dtypes in enumerate([["float32"], ["bfloat16", "float16"], ["float64"]], 3):
         for dtype in dtypes:
             model.to(getattr(torch, dtype))
@@ -183,8 +185,28 @@ def test_an_adapter_on_experts_follows_the_width(mixture, tmp_path):
     config = LoraConfig(
         target_modules=["q_proj"], target_parameters=["experts.down_proj"], init_lora_weights=False
     )
-    model = get_peft_model(load(mixture, dtype="float32"), config)
+    with pytest.warns(UserWarning, match="adapter on experts dequantizes"):
+        model = get_peft_model(load(mixture, dtype="float32"), config)
     model.save_pretrained(tmp_path)
     logits(model)
     set_precision(model, 3)
     assert_same_model(model, PeftModel.from_pretrained(dense_model(mixture, 3), tmp_path))
+    model.unload().save_pretrained(tmp_path / "saved")
+    assert_same_model(load(tmp_path / "saved", 3, "float32"), dense_model(mixture, 3))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        "experts.down_proj = torch.nn.Parameter(new)",
+        "experts.down_proj.data = new",
+        "experts.down_proj.data[1].t()[2, 3] += 1",
+        "experts.down_proj.mul_(2)",
+        "experts.requires_grad_()",
+        "experts.load_state_dict({'down_proj': new}, strict=False)",
+    ],
+)
+def test_a_write_to_packed_experts_is_refused(mixture, write):
+    experts = load(mixture).model.layers[0].mlp.experts
+    with pytest.raises(AnyprecError, match="A packed weight cannot"):
+        exec(write, {"experts": experts, "new": torch.ones(2, 64, 112), "torch": torch})

@@ -55,7 +55,7 @@ CASES = {
     "3d-experts": ("gpt_oss", {**EXPERTS, "head_dim": 16}, 8),
     "reads-weight": ("mamba", {}, 8),
     "rescales-weight": ("rwkv", {"rescale_every": 1, "attention_hidden_size": 64}, 14),
-    "linear-subclass": ("falcon", {}, 0),
+    "linear-subclass": ("falcon", {}, 8),
 }
 
 
