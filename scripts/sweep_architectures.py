@@ -26,7 +26,7 @@ import numpy as np
 import torch
 import transformers
 from support.sweep_inputs import TEXT, Inputs, NoImage, answer_of, distance, image_inputs
-from support.sweep_models import KINDS, save_tiny_model
+from support.sweep_models import KINDS, auto_class_for, save_tiny_model, tiny_config
 from tqdm import tqdm
 
 import anyprec_quant
@@ -129,6 +129,21 @@ def noisy_answer(source: Path, inputs: Inputs, noise: float, random_state: int) 
     return answer_of(model, inputs)
 
 
+def check_packed(model: Any, checkpoint: Any) -> float:
+    """The share of the quantized weights that was dequantized on load. No expert may be."""
+    for name, module in model.named_modules():
+        # Only transformers' interface for experts gives a module this attribute.
+        if hasattr(module, "has_gate") and not TOWER.search(name):
+            for key, value in module._parameters.items():
+                if value is not None and value.ndim == 3:
+                    raise Wrong(f"{name}.{key} is not packed")
+    sizes = {name: record.matrix.size for name, record in checkpoint.records.items()}
+    dense = model.hf_quantizer.placement.dense
+    return sum(sizes.get(t.name, 0) for each in dense for t, _ in each.tensors) / sum(
+        sizes.values()
+    )
+
+
 def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
     source, quantized = folder / "original", folder / "quantized"
     expected = answer_of(original, inputs)
@@ -142,6 +157,7 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
     if type(model) is not type(original):
         raise Wrong(f"load gave a {type(model).__name__}, not a {type(original).__name__}")
     checkpoint = open_checkpoint(quantized)
+    unpacked = check_packed(model, checkpoint)
     narrowest, widest = checkpoint.widths[0], checkpoint.widths[-1]
     errors = {}
     for bits in dict.fromkeys([widest, narrowest]):
@@ -167,7 +183,8 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
     model.save_pretrained(folder / "saved")
     if lost := checkpoint.tensors.keys() - open_checkpoint(folder / "saved").tensors.keys():
         raise Wrong(f"save_pretrained lost {min(lost)}")
-    return Outcome("works", f"error {error:.1e}, {share:.1%} quantized", error, share)
+    detail = f"error {error:.1e}, {share:.1%} quantized, {1 - unpacked:.1%} of that packed"
+    return Outcome("works", detail, error, share)
 
 
 def try_architecture(
@@ -206,6 +223,15 @@ def cases(kinds: list[str], model_types: list[str]) -> list[tuple[str, str]]:
     return [(kind, name) for kind in kinds for name in model_types if name in known[kind]]
 
 
+def has_experts(model_type: str) -> bool:
+    """Whether a tiny model of this type has experts that use transformers' interface."""
+    with suppress(Exception), torch.device("meta"):
+        config = tiny_config(model_type)
+        model = auto_class_for(config).from_config(config)
+        return any(hasattr(module, "has_gate") for module in model.modules())
+    return False
+
+
 def parse_option(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
     try:
@@ -226,6 +252,9 @@ def main() -> int:
         metavar="NAME=VALUE",
         help="for quantize, such as refine=true or solver=exact",
     )
+    parser.add_argument(
+        "--mixtures", action="store_true", help="only those with transformers' kind of experts"
+    )
     parser.add_argument("--keep", type=Path, help="leave the checkpoints in this folder")
     arguments = parser.parse_args()
     if unknown := set(arguments.model_types) - set(transformers.CONFIG_MAPPING):
@@ -235,7 +264,11 @@ def main() -> int:
     warnings.simplefilter("ignore")
 
     kinds, outcomes = arguments.kind or list(KINDS), {}
-    for kind, model_type in tqdm(cases(kinds, arguments.model_types), disable=None):
+    chosen = cases(kinds, arguments.model_types)
+    if arguments.mixtures:
+        mixtures = set(filter(has_experts, {model_type for _, model_type in chosen}))
+        chosen = [case for case in chosen if case[1] in mixtures]
+    for kind, model_type in tqdm(chosen, disable=None):
         with ExitStack() as stack, redirect_stderr(io.StringIO()):  # the jobs' progress bars
             root = arguments.keep or Path(stack.enter_context(tempfile.TemporaryDirectory()))
             shutil.rmtree(folder := root / f"{model_type}-{kind}", ignore_errors=True)

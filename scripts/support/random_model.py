@@ -34,6 +34,17 @@ QWEN3_0_6B = LLAMA_3_8B | {
     "num_attention_heads": 16,
     "tie_word_embeddings": True,
 }
+QWEN3_30B_A3B = LLAMA_3_8B | {
+    "architectures": ["Qwen3MoeForCausalLM"],
+    "model_type": "qwen3_moe",
+    "hidden_size": 2048,
+    "vocab_size": 151936,
+    "num_key_value_heads": 4,
+    "num_experts": 128,
+    "num_experts_per_tok": 8,
+    "moe_intermediate_size": 768,
+    "norm_topk_prob": True,
+}
 FP8_BLOCK = 128
 
 
@@ -91,17 +102,20 @@ class RandomModel:
         queries, keys = (
             head * self.config[f"num_{kind}_heads"] for kind in ("attention", "key_value")
         )
-        norms = (
-            ("self_attn.q_norm", "self_attn.k_norm") if self.config["model_type"] == "qwen3" else ()
-        )
+        is_qwen = self.config["model_type"].startswith("qwen3")
+        norms = ("self_attn.q_norm", "self_attn.k_norm") if is_qwen else ()
+        mlps, router = ["mlp"], {}
+        if experts := self.config.get("num_experts"):
+            mlps = [f"mlp.experts.{number}" for number in range(experts)]
+            inner, router = self.config["moe_intermediate_size"], {"mlp.gate": (experts, hidden)}
+        gated = {"gate": (inner, hidden), "up": (inner, hidden), "down": (hidden, inner)}
         return dict.fromkeys(norms, (head,)) | {
             "self_attn.q_proj": (queries, hidden),
             "self_attn.k_proj": (keys, hidden),
             "self_attn.v_proj": (keys, hidden),
             "self_attn.o_proj": (hidden, queries),
-            "mlp.gate_proj": (inner, hidden),
-            "mlp.up_proj": (inner, hidden),
-            "mlp.down_proj": (hidden, inner),
+            **router,
+            **{f"{mlp}.{name}_proj": shape for mlp in mlps for name, shape in gated.items()},
             "input_layernorm": (hidden,),
             "post_attention_layernorm": (hidden,),
         }
