@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -91,7 +92,9 @@ def _parse(path: Path, text: str, loads: Callable[[str], Any], language: str, ki
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        raise AnyprecError(f"{path} is not valid {language}: {error}.") from None
+        raise AnyprecError(
+            f"{path} is not valid {language}: {error}.{_quote_line(text, error)}"
+        ) from None
     if not isinstance(document, kind):
         form = "object" if kind is dict else "array"
         raise AnyprecError(f"{path} must hold a {language} {form}.")
@@ -106,3 +109,12 @@ def _parse(path: Path, text: str, loads: Callable[[str], Any], language: str, ki
     if level:
         raise too_deep
     return document
+
+
+def _quote_line(text: str, error: ValueError) -> str:
+    """The line that tomllib names, escaped: a pasted no-break space looks like any other."""
+    if not (place := re.search(r"\(at line (\d+), column \d+\)$", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    cure = " Write a path with / or in single quotes." if "\\" in line else ""
+    return f" That line is {line[:100]!a}.{cure}"

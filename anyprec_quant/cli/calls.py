@@ -31,10 +31,10 @@ def call(name: str, parameters: dict[str, Any]) -> Any:
     """Call a job with the flags that were given, so that defaults live in the job alone."""
     given = {key: value for key, value in parameters.items() if value is not None and key != "json"}
     try:
-        if "bits" in given:
-            given["bits"] = [width for text in given["bits"] for width in _widths(text)]
-        if name not in _TAKE_SEVERAL:
-            given |= {k: _one(name, k, given[k]) for k in ("bits", "bpw", "size") if k in given}
+        for key, split in (("bits", _widths), ("bpw", _mixes), ("size", _sizes)):
+            if key in given:
+                values = [value for text in given[key] for value in split(text)]
+                given[key] = values if name in _TAKE_SEVERAL else _one(name, key, values)
         return getattr(anyprec_quant, name)(**given)
     except AnyprecError as error:
         # A job names a bad argument as Python does. Here the user typed it as a flag.
@@ -60,6 +60,24 @@ def _widths(text: str) -> list[int | float | str]:
     if any(isinstance(width, str) for width in widths):
         raise AnyprecError(f"bits must be a width such as 4, or several such as 3,8, not {text!r}.")
     return widths
+
+
+def _mixes(text: str) -> list[float | str]:
+    if pair := re.fullmatch(r"\s*(\d+),(\d+)\s*", text):  # It may be a decimal comma.
+        whole, rest = pair.groups()
+        raise AnyprecError(
+            f"bpw must have a decimal point, since {whole},{rest} could be one number or two. "
+            f"Write {whole}.{rest}, or {whole}.0,{rest}.0."
+        )
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        return [text]  # For the job to refuse.
+
+
+def _sizes(text: str) -> list[str]:
+    """Only a comma after a unit parts two sizes. The job refuses 1,5GB and 1,500MB."""
+    return re.split(r"(?<=[A-Za-z])\s*,\s*", text)
 
 
 def _one(command: str, key: str, values: list[Any]) -> Any:

@@ -45,7 +45,7 @@ def quantize(
         bool | None, Option(help="Write a smaller, better file that can be cut to any size.")
     ] = None,
     bpw: Annotated[
-        list[float] | None, Option(metavar="X", help="Write just this many bits a weight, compact.")
+        list[str] | None, Option(metavar="X", help="Write just this many bits a weight, compact.")
     ] = None,
     size: Annotated[
         list[str] | None,

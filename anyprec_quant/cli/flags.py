@@ -78,9 +78,11 @@ Bits = Annotated[
     list[str] | None,
     Option(metavar="N", help="The width of every row.  [default: all that is held]"),
 ]
-Bpw = Annotated[list[float] | None, Option(metavar="X", help=f"{_BPW} Compact only.")]
+Bpw = Annotated[list[str] | None, Option(metavar="X", help=f"{_BPW} Compact only.")]
 Size = Annotated[list[str] | None, Option("--size", metavar="SIZE", help=f"{_SIZE} Compact only.")]
-Bpws = Annotated[list[float] | None, Option(metavar="X", help=f"{_BPW} Compact only. Repeatable.")]
+Bpws = Annotated[
+    list[str] | None, Option(metavar="X", help=f"{_BPW} Compact only. Or several: 3.5,5.")
+]
 Sizes = Annotated[
-    list[str] | None, Option("--size", metavar="SIZE", help=f"{_SIZE} Compact only. Repeatable.")
+    list[str] | None, Option("--size", metavar="SIZE", help=f"{_SIZE} Compact only. Or several.")
 ]

@@ -28,7 +28,7 @@ HELP = """/bits 4      answer at this width; /bits alone, at all that the checkp
 /quit        leave, as Ctrl-D does. Ctrl-C stops an answer.
 //text       say /text"""
 # Not /etc/hosts, which is more likely the start of a question.
-_COMMAND = re.compile(r"/([A-Za-z]+|\?)(?:[\s=]+(.*)|(\d.*))?")
+_COMMAND = re.compile(r"/([A-Za-z]+|\?)(?:[\s=:]+(.*)|(\d.*))?")
 
 
 def converse(conversation: Conversation, as_json: bool) -> None:
@@ -36,7 +36,7 @@ def converse(conversation: Conversation, as_json: bool) -> None:
     is_typed = sys.stdin is not None and sys.stdin.isatty()
     if is_typed:
         note(f"Answering at {reports.precision(conversation.bits)}. /help lists the commands.")
-    for line in _typed_lines() if is_typed else read_lines():
+    for line in _typed_lines() if is_typed else _piped_lines():
         if not (text := line.rstrip()):  # Spaces that nobody sees would change the tokens.
             continue
         try:
@@ -81,6 +81,15 @@ def _obey(conversation: Conversation, command: str, value: str | None) -> None:
         raise AnyprecError(
             f"There is no command /{command}. /help lists them; to say this, begin it with //."
         )
+
+
+def _piped_lines() -> Iterator[str]:
+    """With none at all, as under `docker run` without -i, a chat would end without a word."""
+    lines = read_lines()
+    if (first := next(lines, None)) is None:
+        raise AnyprecError("There is no text on stdin. Chat in a terminal, or pipe the turns in.")
+    yield first
+    yield from lines
 
 
 def _typed_lines() -> Iterator[str]:

@@ -5,9 +5,12 @@ from __future__ import annotations
 import json
 import re
 import shlex
+import shutil
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -36,7 +39,7 @@ def quantized(report: QuantizeReport, output: str | None) -> str:
         lines.append(_calibration(report.calibration_tokens, report.unreached))
     folder = printable(shlex.quote(f"./{output}" if output.startswith("-") else output))
     command = "chat" if report.writes_text else "inspect"
-    return "\n".join([*lines, *sizes, "", f"Next: anyprec {command} {folder}"])
+    return "\n".join([*lines, *sizes, "", f"Next: {_program()} {command} {folder}"])
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:
@@ -113,10 +116,19 @@ def written(generation: Generation) -> str:
     )
 
 
+def _program() -> str:
+    """What to type: in an environment that is not activated, `anyprec` alone is not found."""
+    is_hidden = Path(sys.argv[0]).stem == "anyprec" and not shutil.which("anyprec")
+    return printable(shlex.quote(sys.argv[0])) if is_hidden else "anyprec"
+
+
 def _beside_source(report: QuantizeReport) -> str:
     """Both sizes, in bits for each true parameter too."""
     ratio = report.source_bytes / report.file_bytes
-    verdict = f"{ratio:.1f} times smaller" if ratio >= 1.05 else "no smaller"
+    factor = max(ratio, 1 / ratio)
+    verdict = f"{factor:.1f} times {'smaller' if ratio > 1 else 'larger'}"
+    if factor < 1.05:
+        verdict = "about the same"
     sizes = {"source": report.source_bytes, "result": report.file_bytes}
     lines = (
         _table(

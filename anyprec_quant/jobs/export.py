@@ -64,7 +64,7 @@ def export(
     Returns:
         The output's path.
     """
-    refuse_gguf(output)
+    refuse_gguf(output, format)
     check_choice("format", format, FORMATS)
     if dtype is not None:
         dtype = check_choice("dtype", str(dtype).removeprefix("torch."), WEIGHT_DTYPES)

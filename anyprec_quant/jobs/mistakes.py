@@ -10,9 +10,9 @@ INSTEAD = {
 }
 
 
-def refuse_gguf(output: str | os.PathLike[str]) -> None:
+def refuse_gguf(output: str | os.PathLike[str], format: object = None) -> None:
     """An output of that name would be taken for what llama.cpp reads."""
-    if os.fspath(output).lower().rstrip("/\\").endswith(".gguf"):
+    if str(format).lower() == "gguf" or os.fspath(output).lower().rstrip("/\\").endswith(".gguf"):
         raise AnyprecError(
             f"{output} would not be GGUF: anyprec writes a folder of safetensors, which llama.cpp "
             "does not read. Name a folder, and run it with `anyprec chat` or `anyprec serve`."

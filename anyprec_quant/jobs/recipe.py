@@ -1,6 +1,7 @@
 """The options of `quantize`: their defaults, their checks, and TOML files that hold them."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
@@ -204,6 +205,12 @@ def _read_recipe(path: Path) -> dict[str, Any]:
             raise AnyprecError("a key stands twice, with - and with _. Remove one.")
         if not isinstance(given := options.get("calibration", ""), str):
             raise AnyprecError(f"calibration must be builtin, none or one file, not {given!r}.")
+        for key in ("calibration", "importance"):
+            if isinstance(name := options.get(key), str) and re.search("[\b\t\n\f\r]", name):
+                raise AnyprecError(
+                    f"TOML took a backslash in {key} for an escape. "
+                    "Write a path with / or in single quotes."
+                )
         recipe = _parse(options, path.parent)
         # Recipes get passed around, so none may run code or send work elsewhere unasked.
         for key in ("trust_remote_code", "scheduler"):

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 from anyprec_quant.checkpoints.formats import CompactCheckpoint, PlainCheckpoint, Precision
@@ -10,7 +11,7 @@ from anyprec_quant.errors import AnyprecError
 
 from .refusals import Refusal
 
-_SUFFIX = re.compile(r"@(?:(?P<bits>\d)|(?P<bpw>\d{1,3}(?:\.\d{1,6})?)bpw)", re.ASCII)
+_MIX = re.compile(r"(\d{1,3}(?:\.\d{1,6})?)bpw", re.ASCII)
 
 
 class Choice(NamedTuple):
@@ -40,21 +41,29 @@ class Menu:
         name = self._whole.name
         if asked == name:
             return self._whole
-        match = _SUFFIX.fullmatch(asked[len(name) :]) if asked.startswith(name) else None
-        if match and match["bits"] and (bits := int(match["bits"])) in self._widths:
-            return Choice(asked, Precision(bits), bits)
+        for bits in self._widths:
+            if asked == f"{name}@{bits}":
+                return Choice(asked, Precision(bits), bits)
         reason = f"This server has {self._offer()}."
-        if f"{asked}bpw" in self.names:  # A fraction, or a width that only some rows have.
-            reason = f"For the mix of that size, ask for {asked}bpw."
-        if match and match["bpw"] and self._ladder:
-            try:
-                precision = Precision.of(bpw=float(match["bpw"]))
-                mix = self._ladder.choose(precision, "on this server")
-                return Choice(asked, precision, round(self._ladder.bits_per_weight(mix), 2))
-            except AnyprecError as error:
-                reason = f"Its {error}"
+        try:
+            if choice := self._mix(asked):
+                return choice
+        except AnyprecError as error:
+            reason = f"Its {error}"
+        with suppress(AnyprecError):
+            if self._mix(f"{asked}bpw"):  # A fraction, or a width that only some rows have.
+                reason = f"For the mix of that size, ask for {asked}bpw."
         message = f"The model {asked[:200]!r} does not exist. {reason}"
         raise Refusal(404, message, "model_not_found", "model")
+
+    def _mix(self, asked: str) -> Choice | None:
+        """None for a name of another form, and an error for a size out of range."""
+        name, _, suffix = asked.rpartition("@")
+        if not (self._ladder and name == self._whole.name and (match := _MIX.fullmatch(suffix))):
+            return None
+        precision = Precision.of(bpw=float(match[1]))
+        mix = self._ladder.choose(precision, "on this server")
+        return Choice(asked, precision, round(self._ladder.bits_per_weight(mix), 2))
 
     def _offer(self) -> str:
         name, widths = self._whole.name, self._widths

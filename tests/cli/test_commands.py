@@ -136,7 +136,17 @@ def test_stdin_that_is_no_prompt(monkeypatch, data, cause):
 
 
 def test_a_chat_through_a_pipe(anyprec, compact_checkpoint, monkeypatch):
-    lines = ["Hi", "", "/bits 4", "/etc/hosts?", "/clear", "/bpw 3.5", "//bits ", "/quit", "Unread"]
+    lines = [
+        "Hi",
+        "",
+        "/bits: 4",
+        "/etc/hosts?",
+        "/clear",
+        "/bpw 3.5",
+        "//bits ",
+        "/quit",
+        "Unread",
+    ]
     pipe(monkeypatch, "\n".join(lines).encode())
     flags = ["--bits=3", "--max-new-tokens=2", "--json"]
     answers = list(map(json.loads, anyprec("chat", compact_checkpoint, *flags).splitlines()))
@@ -152,6 +162,26 @@ def test_a_mistake_in_a_pipe_ends_the_chat(tiny_checkpoint, monkeypatch, capsys,
     with pytest.raises(SystemExit, match=cause):
         main(["chat", str(tiny_checkpoint)])
     assert capsys.readouterr().out == ""
+
+
+def test_a_chat_with_nothing_on_stdin_says_so(tiny_checkpoint, monkeypatch):
+    pipe(monkeypatch, b"")
+    with pytest.raises(SystemExit, match="no text on stdin"):
+        main(["chat", str(tiny_checkpoint)])
+
+
+def test_several_mixes_in_one_flag(anyprec, compact_checkpoint):
+    flags = ["--bpw=3.5,5", "--max-new-tokens=1", "--json"]
+    results = json.loads(anyprec("generate", compact_checkpoint, "Hi", *flags))
+    assert [result["bits"] for result in results] == pytest.approx([3.5, 5], abs=0.04)
+
+
+def test_the_next_command_is_one_that_the_shell_finds(anyprec, tiny_llama, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [".venv/bin/anyprec"])
+    monkeypatch.setenv("PATH", "")
+    printed = anyprec("quantize", tiny_llama, "my out", "--config=data-free", "--workers=1")
+    assert printed.endswith("Next: .venv/bin/anyprec chat 'my out'\n")
+    assert "times larger" in printed  # Its rows are short, so its codebooks are large.
 
 
 def test_a_model_cannot_steer_the_terminal(monkeypatch):
@@ -175,7 +205,12 @@ def test_a_model_cannot_steer_the_terminal(monkeypatch):
         ("generate PACKED Hi --bits 3.5", "--bits must be a whole number.*--bpw 3.5"),
         ("evaluate PACKED --bits 3,4.5", "--bpw 4.5"),
         ("evaluate PACKED --bits 3-8", "such as 3,8"),
+        ("evaluate PACKED --bpw 3,5", r"--bpw must have.*Write 3\.5, or 3\.0,5\.0"),
+        ("quantize SOURCE out --bpw 4bit", "--bpw must be a number.*'4bit'"),
+        ("export PACKED out --size 1,5GB", "--size must be like.*'1,5GB'"),
+        ("export PACKED out --size 1GB,2GB", "takes one --size, and got 1GB and 2GB"),
         ("export PACKED x.gguf", "not be GGUF"),
+        ("export PACKED out --format GGUF", "not be GGUF"),
         ("export PACKED out --bits 3 --bits 8", "takes one --bits, and got 3 and 8"),
         ("export PACKED out --bits 3,8", "takes one --bits"),
         ("quantize out SOURCE", "swapped"),

@@ -310,10 +310,10 @@ def test_refining_the_tables_alone_is_refused(wide_llama, tmp_path):
 
 def test_a_width_that_a_mix_lacks_points_to_bpw(compact_checkpoint, tmp_path):
     sized = export(compact_checkpoint, tmp_path / "sized", bpw=4)
-    with pytest.raises(AnyprecError, match=r"not 4\. Only some rows are wider.*--bpw"):
-        export(sized, tmp_path / "out", bits=4)
-    with pytest.raises(AnyprecError, match=r"not 4\. Only some rows are wider, so use --bpw 4"):
-        chat(sized, bits=4)
+    with pytest.raises(AnyprecError, match=r"Only some rows have 5 bits.*--bpw (4|3\.9\d)\.$"):
+        export(sized, tmp_path / "out", bits=5)
+    with pytest.raises(AnyprecError, match=r"Only some rows have 3 bits.*--bpw 3\.$"):
+        chat(sized, bits=3)
     with pytest.raises(AnyprecError, match="bpw must be from"):
         export(sized, tmp_path / "out", bpw=1e308)
 

@@ -62,10 +62,13 @@ def test_flags_win_and_paths_start_at_the_recipe(tmp_path):
         ('model = "gpt2"', "the command's arguments"),
         ("group_size = 128", "--help"),
         ("seed-bits: 3", "not valid TOML.*line 1"),
+        ("refine = true\nseed-bits =\xa03\n", r"line is 'seed-bits =\\xa03'"),
+        (r'calibration = "C:\Users\me.txt"', "in single quotes"),
+        (r'calibration = "data\text.txt"', "backslash in calibration"),
     ],
 )
 def test_mistakes_are_named(tmp_path, text, message):
-    (tmp_path / "recipe.toml").write_text(text)
+    (tmp_path / "recipe.toml").write_text(text, encoding="utf-8")
     with pytest.raises(AnyprecError, match=message):
         make_recipe(tmp_path / "recipe.toml", {})
 

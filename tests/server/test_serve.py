@@ -254,8 +254,9 @@ def test_a_mix_with_no_key_until_ctrl_c(compact_checkpoint, monkeypatch, request
                 reply = client.completions.create(model="compact@3.3bpw", prompt="Hi", **GREEDY)
                 with pytest.raises(openai.NotFoundError, match="bpw must be from"):
                     client.models.retrieve("compact@7bpw")
-                with pytest.raises(openai.NotFoundError, match="ask for compact@4bpw"):
-                    client.models.retrieve("compact@4")
+                for name in ("compact@4", "compact@3.3"):
+                    with pytest.raises(openai.NotFoundError, match=f"ask for {name}bpw"):
+                        client.models.retrieve(name)
             for header in ({"Origin": "https://example.org"}, {"Host": "example.org"}):
                 assert error_of(address, b"{}", **header) == (403, "host_not_allowed")
             return reply.choices[0].text

@@ -140,12 +140,14 @@ class Ladder:
             return self.whole
         try:
             return self.uniform(check_width(precision.bits, self.widths, scope))
-        except AnyprecError as error:
+        except AnyprecError:
             widest = max(ranking.record.parent_bits for ranking in self.rankings.values())
             if precision.bits not in range(self.widths.stop, widest + 1):
                 raise
-            cure = f"Only some rows are wider, so use --bpw {precision.bits}."
-            raise AnyprecError(f"{error} {cure}") from None
+            nearest = min(precision.bits, round(self.bits_per_weight(self.whole), 2))
+            raise AnyprecError(
+                f"Only some rows have {precision.bits} bits in this mix. Use --bpw {nearest:g}."
+            ) from None
 
     def within(self, bpw: float) -> Mix:
         """The best mix of at most `bpw`, or else the smallest."""
