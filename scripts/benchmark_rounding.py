@@ -1,4 +1,4 @@
-"""What the integer kernels cost in quality: token by token, beside the dense export.
+"""What the integer kernels cost in quality, token by token and at once, beside the dense export.
 
     python scripts/benchmark_rounding.py CHECKPOINT --reference MODEL --text FILE --bpw 3.5 5.5
 
@@ -71,10 +71,12 @@ def main(arguments: list[str] | None = None) -> None:
             for module in model.modules():
                 if isinstance(module, CompactMatrix):
                     module.target = target
-            ours = kl(partial(token_by_token, model))
-            cells.append(f"{ours:.3g} ({ours / dense:.3f})")
+            for predict in (token_by_token, at_once):
+                ours = kl(partial(predict, model))
+                cells.append(f"{ours:.3g} ({ours / dense:.3f})")
         rows.append([f"{bpw:g}", f"{dense:.3g}", *cells])
-    print_table(["bits a weight", "the dense export", *options.targets], rows)
+    heads = (f"{target}, {how}" for target in options.targets for how in ("by token", "at once"))
+    print_table(["bits a weight", "the dense export", *heads], rows)
 
 
 if __name__ == "__main__":

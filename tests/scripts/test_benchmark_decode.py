@@ -60,4 +60,4 @@ def test_token_by_token_is_as_good_as_the_dense_export(
     ]
     benchmark_rounding.main([*paths, "--bpw", "3.5", "5.5", "--seq-len=64"])
     ratios = [float(ratio) for ratio in re.findall(r"\((.*?)\)", capsys.readouterr().out)]
-    assert len(ratios) == 2 and all(0.9 < ratio < 1.05 for ratio in ratios)
+    assert len(ratios) == 4 and all(0.9 < ratio < 1.05 for ratio in ratios)
