@@ -6,6 +6,7 @@ gradient or a graph being recorded, the block runs transformers' own code.
 
 import importlib
 import threading
+from collections.abc import Collection
 from functools import cache
 from typing import Any
 
@@ -16,14 +17,19 @@ from transformers.activations import SiLUActivation
 
 from anyprec_quant.kernels.matmul import between
 from anyprec_quant.kernels.matmul.programs import Program, Step
+from anyprec_quant.model.threads import team
 
-from .compact import CompactMatrix
+from .holdings import AnyMatrix
 from .layers import PackedLinear
 from .products import is_plain, is_traced
+from .slabs import Slab, whole_slab
 
 # Families whose blocks are: norm, attention with rotary positions, add, norm, gated SiLU, add.
 # A test holds each to its own forward pass.
 FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
+# The same up to the second norm. Their `mlp` then runs as it is.
+MIXTURES = ("Mixtral", "Qwen2Moe", "Qwen3Moe")
+_MODEL_TYPES = {name: name.replace("Moe", "_moe").lower() for name in (*FAMILIES, *MIXTURES)}
 _LINEAR = {
     "self_attn": ("q_proj", "k_proj", "v_proj", "o_proj"),
     "mlp": ("gate_proj", "up_proj", "down_proj"),
@@ -49,25 +55,25 @@ class FastBlock(nn.Module):
         return super().forward(hidden_states, *args, **kwargs)
 
 
-def speed_up_blocks(model: nn.Module) -> None:
+def speed_up_blocks(model: nn.Module, families: Collection[str]) -> None:
     for module in model.modules():
         name = type(module).__name__
-        if name.removesuffix("DecoderLayer") in FAMILIES and type(module) is _own_class(name):
+        if name.removesuffix("DecoderLayer") in families and type(module) is _own_class(name):
             module.__class__ = __getattr__(name)
 
 
 @cache
 def __getattr__(name: str) -> Any:
     """Each family's fast block, under its own class's name, where pickle can find it too."""
-    if not name.endswith("DecoderLayer") or name.removesuffix("DecoderLayer") not in FAMILIES:
+    if not name.endswith("DecoderLayer") or name.removesuffix("DecoderLayer") not in _MODEL_TYPES:
         raise AttributeError(name)
     return type(name, (FastBlock, _own_class(name)), {"__module__": __name__})
 
 
 def _own_class(name: str) -> Any:
-    family = next(family for family in FAMILIES if name.startswith(family)).lower()
+    kind = _MODEL_TYPES[max(filter(name.startswith, _MODEL_TYPES), key=len)]
     return getattr(
-        importlib.import_module(f"transformers.models.{family}.modeling_{family}"), name, None
+        importlib.import_module(f"transformers.models.{kind}.modeling_{kind}"), name, None
     )
 
 
@@ -83,15 +89,23 @@ class _ShortCut:
     """One block's calls, with their addresses filled in. It has none if the block is unusual."""
 
     def __init__(self, block: Any) -> None:
-        self._modules = {path: module for path, module in block.named_modules() if path}
+        family = type(block).__name__.removesuffix("DecoderLayer")
+        self._mixture = block.mlp if family in MIXTURES else None
+        parts = ["self_attn"] if family in MIXTURES else list(_LINEAR)
+        self._modules = {
+            path: module
+            for path, module in block.named_modules()
+            if path and not (family in MIXTURES and path.partition(".")[0] == "mlp")
+        }
         self._attention, self._lock = block.self_attn, threading.Lock()
         self._linears = [
-            self._modules.get(f"{part}.{name}") for part, names in _LINEAR.items() for name in names
+            self._modules.get(f"{part}.{name}") for part in parts for name in _LINEAR[part]
         ]
         self._norms = [self._modules[path] for path in _NORMS if path in self._modules]
         self._steps: list[Step] | None = None
-        self._products: list[Any] = []
-        if self._is_usual(type(block).__name__.removesuffix("DecoderLayer")):
+        self._slabs: dict[Any, Slab] = {}  # By layer.
+        self._kept: list[object] = []
+        if self._is_usual(family):
             self._plan()
         self._seen = self._observe(block)
 
@@ -138,6 +152,8 @@ class _ShortCut:
             )
             self._queries.copy_(mixed)
             run(after)
+            if self._mixture is not None:
+                return self._residual + self._mixture(self._normed.clone())
             return self._residual.clone()
         finally:
             self._lock.release()
@@ -152,14 +168,12 @@ class _ShortCut:
             seen += state["_modules"].values()
             for value in state["_parameters"].values():
                 seen.append(value is not None and (value.data_ptr(), value.dtype))
-        for matrix, product in self._products:
-            seen.append(matrix._integers is product and product.serves(matrix))
-        return seen
+        return seen + [slab.state() for slab in self._slabs.values()]
 
     def _is_usual(self, family: str) -> bool:
         kinds = {"self_attn": "Attention", "mlp": "MLP"} | dict.fromkeys(_NORMS, "RMSNorm")
         if not all(
-            type(layer) is PackedLinear and isinstance(layer.packed, CompactMatrix)
+            type(layer) is PackedLinear and isinstance(layer.packed, AnyMatrix)
             for layer in self._linears
         ):
             return False
@@ -172,13 +186,17 @@ class _ShortCut:
                 for path, m in self._modules.items()
                 if path in kinds
             )
-            and type(self._modules["mlp.act_fn"]) in (nn.SiLU, SiLUActivation)
+            and (
+                family in MIXTURES or type(self._modules["mlp.act_fn"]) in (nn.SiLU, SiLUActivation)
+            )
             and not any(
                 m._forward_hooks or m._forward_pre_hooks or m.training or "forward" in vars(m)
                 for m in self._modules.values()
             )
             and all(
-                x.gain == 1 and x.packed.takes_integers() and x.packed.planes.is_cpu
+                x.gain == 1
+                and whole_slab(x.packed).can_bind(torch.bfloat16)
+                and x.packed.planes.is_cpu
                 for x in linears
             )
             and all(x.bias is None or _is_bfloat16(x.bias, (x.out_features,)) for x in linears)
@@ -190,18 +208,20 @@ class _ShortCut:
 
     def _plan(self) -> None:
         linears: list[Any] = self._linears
-        query, key, value, out, gate, up, down = linears
-        self._products = [(layer.packed, layer.packed.integer_product()) for layer in linears]
+        query, key, value, out, *mlp = linears
+        self._slabs = {layer: whole_slab(layer.packed) for layer in linears}
         size, target, self._width = self._attention.head_dim, query.packed.target, query.in_features
         with torch.inference_mode(False):  # Calls outside that mode write to them too.
-            lengths = [layer.out_features for layer in (query, key, value, gate, up, out, out)]
+            lengths = [layer.out_features for layer in (query, key, value, out, out, *mlp[:2])]
             self._memory = torch.zeros(sum(lengths), dtype=torch.bfloat16, device="cpu")
-            queries, keys, values, gates, ups, work, residual = self._memory.split(lengths)
+            queries, keys, values, work, residual, *inner = self._memory.split(lengths)
             self._keys, self._values = keys.view(1, -1, 1, size), values.view(1, -1, 1, size)
             self._queries = queries.view(1, self._keys.shape[1], -1, size)
-            self._residual = residual.view(1, 1, -1)
+            self._residual, self._normed = residual.view(1, 1, -1), work.view(1, 1, -1)
         self._scratch = torch.empty(
-            max(p.scratch_bytes(1) for _, p in self._products), dtype=torch.uint8, device="cpu"
+            max(slab.scratch_bytes() for slab in self._slabs.values()),
+            dtype=torch.uint8,
+            device="cpu",
         )
         # The keys lie right after the queries, and both are turned in place.
         self._turn, self._turned = between.step_kernel(target, "turn"), [queries.data_ptr()] * 2
@@ -216,8 +236,10 @@ class _ShortCut:
             return step("norm", values, module.weight, out, module.variance_epsilon)
 
         def linear(layer: Any, inputs: Tensor, out: Tensor) -> list[Step]:
-            addresses = inputs.data_ptr(), out.data_ptr(), self._scratch.data_ptr()
-            product = layer.packed.integer_product().bind(*addresses, 1, True)
+            addresses = inputs.data_ptr(), self._scratch.data_ptr(), out.data_ptr()
+            crew = team(layer.in_features * layer.out_features)
+            product, owner = self._slabs[layer].bind(addresses, torch.bfloat16, crew)
+            self._kept.append(owner)
             return [product] if layer.bias is None else [product, step("add", out, layer.bias, out)]
 
         first, second, *of_heads = self._norms
@@ -231,11 +253,10 @@ class _ShortCut:
             step("add", residual, work, residual),
             norm(second, residual, work),
         ]
-        after += [
-            *linear(gate, work, gates),
-            *linear(up, work, ups),
-            step("gate", gates, ups, gates),
-        ]
-        after += [*linear(down, gates, work), step("add", residual, work, residual)]
+        if mlp:
+            (gate, up, down), (gates, ups) = mlp, inner
+            after += [*linear(gate, work, gates), *linear(up, work, ups)]
+            after += [step("gate", gates, ups, gates), *linear(down, gates, work)]
+            after += [step("add", residual, work, residual)]
         self._programs = [Program(target, steps) for steps in (before, after)]
         self._steps = [program.step() for program in self._programs]

@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from transformers.activations import SiLUActivation
 from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS, _default_apply_gate
 
-from .routed import by_expert, gated_in_one_call
+from .gated import gated_in_one_call
+from .routed import by_expert
 from .stacks import PackedStacks
 
 IMPLEMENTATION = "anyprec"

@@ -2,19 +2,19 @@
 
 import itertools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.kernels.matmul import between
-from anyprec_quant.kernels.matmul.programs import Program, Step
+from anyprec_quant.kernels.matmul.programs import Program
 from anyprec_quant.model.threads import team
 
 from .assembly import Assembly
 from .products import check_features, is_traced, width_changed, workspace
+from .slabs import Bound, Crew
 
 # A call has one step for each row. With more rows, or more for each expert, it is faster to
 # gather an expert's rows and decode its weights once.
@@ -61,102 +61,64 @@ def by_expert(
     return torch.cat(parts).index_select(0, places.argsort())
 
 
-def gated_in_one_call(
-    up: Assembly, down: Assembly, inputs: Tensor, experts: Tensor
-) -> Tensor | None:
-    """Both products of SiLU-gated experts, [tokens * k, rows], for `experts` of [tokens, k].
+def is_direct(stack: Assembly, inputs: Tensor, experts: Tensor) -> bool:
+    """Whether to give each row a step of its own, in one call."""
+    # A subclass of Tensor may have no memory to read.
+    if not (0 < experts.numel() <= _MOST_ROWS and type(inputs) is Tensor and inputs.is_cpu):
+        return False
+    chosen = set(experts.flatten().tolist())
+    is_sparse = experts.numel() <= _MOST_ROWS_AN_EXPERT * len(chosen)
+    return is_sparse and min(chosen) >= 0 and max(chosen) < len(stack.slabs)
 
-    None for a call that the kernels cannot take.
-    """
-    inner = down.columns
-    if (
-        inputs.dtype is not torch.bfloat16
-        or is_traced()
-        or (inputs.requires_grad and torch.is_grad_enabled())
-        or experts.numel() > _MOST_ROWS
-        or experts.shape[:1] != inputs.shape[:-1]
-        or up.order is not None
-        or up.rows != 2 * inner
-        or inner % between.LANES
-    ):
-        return None
-    chosen = experts.flatten().tolist()
-    if not (_is_direct(up, inputs, chosen) and _is_direct(down, inputs, chosen)):
-        return None
-    check_features(inputs, up.columns)
-    inputs = inputs.contiguous()
-    middle, outputs = (inputs.new_empty(len(chosen), stack.slab_rows) for stack in (up, down))
-    call, gates = _Call(up, down, count=len(chosen), dtype=inputs.dtype), _addresses(middle)
-    call.multiply(up, chosen, [a for a in _addresses(inputs) for _ in experts[0].tolist()], gates)
-    gate = between.step_kernel(call.target, "gate")
-    call.steps += [(gate, between.pack_job(a, a, a + 2 * inner, 0, inner, 1, 0)) for a in gates]
-    call.multiply(down, chosen, gates, _addresses(outputs))
-    call.run()
-    return down.pick(outputs, 1)
+
+def share_out(count: int, weights: int) -> tuple[Crew, Crew]:
+    """Who divides `count` steps of so many weights among them, and who works within each."""
+    launcher, threads = team(count * weights)
+    # Threads that take whole steps meet only once, but must not be left waiting for the last.
+    if count % threads == 0 or count >= 4 * threads:
+        return (launcher, threads), _ALONE
+    return _ALONE, team(weights)
+
+
+def scratch_room(stack: Assembly) -> int:
+    """Whole cache lines, enough for any one slab. A stack's experts have the same shapes."""
+    return -(-max(slab.scratch_bytes() for slab in stack.slabs[0]) // 64) * 64
+
+
+def bind_expert(
+    stack: Assembly, expert: int, addresses: tuple[int, int, int], dtype: torch.dtype, crew: Crew
+) -> Iterator[Bound]:
+    """One row's steps, to run in order, given the addresses of its inputs, scratch and outputs."""
+    inputs, scratch, outputs = addresses
+    for slab in stack.slabs[expert]:
+        yield slab.bind((inputs, scratch, outputs), dtype, crew)
+        outputs += slab.rows * dtype.itemsize
 
 
 def _multiply(stack: Assembly, inputs: Tensor, experts: Tensor) -> Tensor:
     check_features(inputs, stack.columns)
-    chosen = experts.tolist() if len(experts) <= _MOST_ROWS else []
-    if inputs.shape[:-1] != (len(chosen),) or not _is_direct(stack, inputs, chosen):
+    direct = inputs.shape[:-1] == experts.shape and is_direct(stack, inputs, experts)
+    chosen, dtype = experts.tolist() if direct else [], inputs.dtype
+    if not (direct and all(slab.can_bind(dtype) for n in chosen for slab in stack.slabs[n])):
         return by_expert(stack.multiply, inputs, experts, (len(stack.slabs), stack.rows))
     inputs, outputs = inputs.contiguous(), inputs.new_empty(len(chosen), stack.slab_rows)
-    call = _Call(stack, count=len(chosen), dtype=inputs.dtype)
-    call.multiply(stack, chosen, _addresses(inputs), _addresses(outputs))
-    call.run()
+    room, target = scratch_room(stack), stack.slabs[0][0].matrix.target
+    _, scratch = workspace.reserve(room * len(chosen))
+    places = zip(_addresses(inputs), itertools.count(scratch, room), _addresses(outputs))
+    outer, crew = share_out(len(chosen), stack.slab_rows * stack.columns)
+    bound = [
+        [*bind_expert(stack, n, at, dtype, crew)] for n, at in zip(chosen, places, strict=True)
+    ]
+    rows = [Program(target, [step for step, _ in own]) for own in bound]
+    program = Program(target, [row.step() for row in rows])
+    kernel, job = program.step(*outer)
+    kernel(job)
     return stack.pick(outputs, 1)
 
 
-def _is_direct(stack: Assembly, inputs: Tensor, chosen: list[int]) -> bool:
-    return (
-        0 < len(chosen) <= _MOST_ROWS_AN_EXPERT * len(set(chosen))
-        and 0 <= min(chosen) <= max(chosen) < len(stack.slabs)
-        and type(inputs) is Tensor  # A subclass may have no memory to read.
-        and inputs.is_cpu
-        and all(slab.can_bind(inputs.dtype) for n in chosen for slab in stack.slabs[n])
-    )
-
-
-def _addresses(rows: Tensor) -> list[int]:
+def _addresses(rows: Tensor) -> range:
     start, step = rows.data_ptr(), rows.shape[1] * rows.itemsize
-    return [*range(start, start + rows.shape[0] * step, step)]
-
-
-class _Call:
-    """Collects the steps of `count` rows' products with each of the stacks, and runs them."""
-
-    def __init__(self, *stacks: Assembly, count: int, dtype: torch.dtype) -> None:
-        firsts = [stack.slabs[0] for stack in stacks]  # A stack's experts have the same shapes.
-        self.target, self._dtype = firsts[0][0].matrix.target, dtype
-        self._room = -(-max(slab.scratch_bytes() for own in firsts for slab in own) // 64) * 64
-        _, self._scratch = workspace.reserve(self._room * count * max(map(len, firsts)))
-        self.steps: list[Step] = []
-        self._kept: list[object] = []
-
-    def multiply(
-        self, stack: Assembly, chosen: list[int], inputs: list[int], outputs: list[int]
-    ) -> None:
-        count, weights = len(chosen) * len(stack.slabs[0]), stack.slab_rows * stack.columns
-        launcher, threads = team(len(chosen) * weights)
-        # Threads that take whole steps meet only once, but must not be left waiting for the last.
-        shared = count % threads == 0 or count >= 4 * threads
-        each = _ALONE if shared else team(weights // len(stack.slabs[0]))
-        steps, scratch, dtype = [], self._scratch, self._dtype
-        for expert, source, place in zip(chosen, inputs, outputs, strict=True):
-            for slab in stack.slabs[expert]:
-                step, owner = slab.bind((source, scratch, place), dtype, each)
-                steps.append(step)
-                self._kept.append(owner)
-                scratch, place = scratch + self._room, place + slab.rows * dtype.itemsize
-        if shared:
-            self._kept.append(program := Program(self.target, steps))
-            steps = [program.step(launcher, threads)]
-        self.steps += steps
-
-    def run(self) -> None:
-        program = Program(self.target, self.steps)
-        kernel, job = program.step()
-        kernel(job)
+    return range(start, start + rows.shape[0] * step, step)
 
 
 @torch.library.custom_op("anyprec::multiply_routed", mutates_args=())

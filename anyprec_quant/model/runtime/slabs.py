@@ -43,6 +43,14 @@ class PlainSlab(PackedRows):
     def can_bind(self, dtype: torch.dtype) -> bool:
         return dtype in KERNEL_DTYPES
 
+    def state(self) -> object:
+        """What `bind` gave is good for as long as this stays equal to what it was right after."""
+        matrix = self.matrix
+        planes, codebook = matrix._buffers["planes"], matrix._buffers[f"codebook{matrix.bits}"]
+        if planes is None or codebook is None:
+            return None
+        return matrix.target, planes.data_ptr(), planes.nbytes, codebook.data_ptr(), codebook.nbytes
+
     def scratch_bytes(self) -> int:
         return 4 * self.padded
 
@@ -64,6 +72,10 @@ class CompactSlab:
     def can_bind(self, dtype: torch.dtype) -> bool:
         return self.matrix.multiplies_in_integers(dtype)
 
+    def state(self) -> object:
+        product = self.matrix._integers
+        return product if product is not None and product.serves(self.matrix) else None
+
     def scratch_bytes(self) -> int:
         return scratch_bytes(self.rows, self.matrix.columns, 1)
 
@@ -82,3 +94,7 @@ def cut_slab(matrix: AnyMatrix, group: int, group_rows: int, rows: range) -> tup
     if isinstance(matrix, CompactMatrix):  # Its rows are stored in another order.
         return CompactSlab(matrix, group, group_rows), 0
     return PlainSlab(matrix, group * group_rows + rows.start, len(rows)), rows.start
+
+
+def whole_slab(matrix: AnyMatrix) -> Slab:
+    return cut_slab(matrix, 0, matrix.rows, range(matrix.rows))[0]

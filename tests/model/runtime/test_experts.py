@@ -1,12 +1,15 @@
 """Experts, and matrices that transformers splits, stay packed and give the dense answer."""
 
 import copy
+import itertools
 import pickle
+from functools import partial
 
 import pytest
 import torch
-from runtime_support import TOKENS, assert_same_model, dense_model, logits, quantized
+from runtime_support import TOKENS, assert_same_model, dense_model, edit_tensors, logits, quantized
 from support.sweep_models import save_tiny_model
+from tiny import save_model
 from torch import nn
 from transformers import AutoModelForCausalLM
 
@@ -86,6 +89,9 @@ def test_only_the_routed_experts_are_touched(checkpoint, tokens):
     assert torch.equal(experts(hidden, chosen, weights), expected)
     with pytest.raises(AnyprecError, match="wrong shape"):
         experts(hidden, chosen + 1, weights)
+    routed_to = experts.packed[0].slabs[4][0].matrix
+    routed_to.planes = ~routed_to.planes  # The addresses of the last call are now stale.
+    assert error(experts(hidden, chosen, weights), expected.float()) > 0.3
     for shift in (-2, 2):
         with pytest.raises(AnyprecError, match="from 0 to 5"):
             experts(hidden, chosen + shift, weights)
@@ -139,11 +145,42 @@ def test_copies_and_other_ways_of_running(checkpoint, tmp_path):
     assert "_implementation" not in (tmp_path / "config.json").read_text()
 
 
-def test_at_four_bits_it_holds_under_two_fifths(tmp_path):
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory):
+    """Large enough for several threads."""
     sizes = {"hidden_size": 512, "moe_intermediate_size": 512, "num_experts": 2}
-    checkpoint = quantized(tmp_path, "qwen3_moe", {"parent_bits": 4}, **SMALL, **sizes)
-    original = AutoModelForCausalLM.from_pretrained(tmp_path / "source")
-    assert load(checkpoint).get_memory_footprint() < 0.4 * original.get_memory_footprint()
+    folder = tmp_path_factory.mktemp("wide")
+    return quantized(folder, "qwen3_moe", {"parent_bits": 4}, **SMALL, **sizes)
+
+
+def test_at_four_bits_it_holds_under_two_fifths(wide):
+    original = AutoModelForCausalLM.from_pretrained(wide.with_name("source"))
+    assert load(wide).get_memory_footprint() < 0.4 * original.get_memory_footprint()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@torch.no_grad()
+def test_threads_share_the_experts_or_their_rows(wide, dtype, request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    experts, dense = experts_of(load(wide, dtype=dtype)), experts_of(dense_model(wide, 4))
+    hidden = torch.randn(1, 512, generator=torch.Generator().manual_seed(0)).to(dtype)
+    weights = torch.tensor([[0.75, 0.25]])
+    for threads, chosen in itertools.product((1, 2, 3), ([1, 0], [0, 1, 1])):
+        torch.set_num_threads(threads)
+        routing = torch.tensor([chosen]), weights[:, chosen]
+        assert error(experts(hidden, *routing), dense(hidden.float(), *routing)) < 0.01
+
+
+def test_rare_experts_get_fewer_bits_and_an_unreached_one_is_not_starved(tmp_path):
+    source = save_model(tmp_path / "source", "gpt_oss", num_local_experts=4, **SMALL)
+    biases = {"model.layers.0.mlp.router.bias": torch.tensor([0, 0, -0.3, -100]).bfloat16()}
+    edit_tensors(source, lambda tensors: tensors.update(biases))
+    options = {"bpw": 6, "embeddings": False, "samples": 2, "seq_len": 128, "workers": 1}
+    assert quantize(source, tmp_path / "mix", **options).unreached == 2
+    for stack in experts_of(load(tmp_path / "mix")).packed:
+        [matrix] = stack.matrices
+        *usual, rare, unreached = (sum(counts) / stack.rows for counts in matrix.counts)
+        assert rare + 0.5 < unreached and rare + 0.5 < min(usual) and unreached > min(usual) - 0.5
 
 
 # Experts that transformers' interface does not run, and then matrices that it splits.

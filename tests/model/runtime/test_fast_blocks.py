@@ -22,23 +22,29 @@ from anyprec_quant.model.runtime import blocks
 
 BEST = TARGETS[supported_targets()[0]]
 pytestmark = pytest.mark.skipif(not BEST.dot, reason="no integer kernel")
+ROUTED = {"num_experts_per_tok": 2, "moe_intermediate_size": 64}
 SETTINGS = {
     "Llama": {"attention_bias": True, "mlp_bias": True},
     "Mistral": {"sliding_window": 4},
     "Qwen2": {},
     "Qwen3": {"head_dim": 32},
+    # Every token takes both experts, so that rounding cannot change the routing.
+    "Mixtral": {"num_local_experts": 2, "sliding_window": 4},
+    "Qwen2Moe": {"num_experts": 2, "shared_expert_intermediate_size": 64, **ROUTED},
+    "Qwen3Moe": {"num_experts": 2, "head_dim": 32, "mlp_only_layers": [1], **ROUTED},
 }
 
 
 def make(folder, family):
-    source = save_model(
-        folder / "source", family.lower(), initializer_range=0.1, **SETTINGS[family]
-    )
+    kind = family.replace("Moe", "_moe").lower()
+    source = save_model(folder / "source", kind, initializer_range=0.1, **SETTINGS[family])
     with edit_tensors(source) as tensors:
         for tensor in tensors.values():
             if tensor.ndim == 1:  # Norms start as ones, and biases as zeros.
                 tensor += torch.linspace(-0.5, 0.5, len(tensor))
-    return compact(source, folder / "compact", calibration="none")
+    # A mixture takes the short cut in either format.
+    is_plain = family in ("Mixtral", "Qwen2Moe")
+    return compact(source, folder / "compact", calibration="none", compact=not is_plain)
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +85,7 @@ def assert_close(found, expected):
     assert (found - expected).norm() < 0.03 * 127 / input_peak(BEST) * expected.norm()
 
 
-@pytest.mark.parametrize("family", blocks.FAMILIES)
+@pytest.mark.parametrize("family", [*blocks.FAMILIES, *blocks.MIXTURES])
 def test_it_is_the_blocks_own_forward_pass(family, tmp_path, short_cuts):
     model = load(make(tmp_path, family))
     for mode, precision in ((torch.inference_mode, {}), (torch.no_grad, {"bits": 3})):
