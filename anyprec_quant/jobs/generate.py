@@ -63,9 +63,7 @@ def generate(
     writer.room(encoded, 1)
     results = []
     for precision in widths:
-        with doing("Preparing the kernels"):
-            writer.select(precision)
-            writer.warm_up()
+        writer.warm_up(precision)
         width = opened.label(precision)
         if on_start:
             on_start(width)

@@ -66,7 +66,7 @@ def serve(
             from anyprec_quant.writing.writer import Writer
 
             writer = Writer(opened, loaded, how)
-            writer.warm_up()
+        writer.warm_up(loaded)
         warn_if_no_template(writer.tokenizer)
         line = Line(writer, max_queue, max_context)
         with running(make_app(menu, line, access), listener, line) as is_up:

@@ -51,7 +51,7 @@ class Conversation:
         # Each answer draws other numbers, and a whole conversation repeats.
         state = (int(self._sampling.random_state) + len(self.messages) // 2) % RANDOM_STATES
         sampling = replace(self._sampling, random_state=state)
-        self._writer.select(self._precision)
+        self._writer.warm_up(self._precision)
         answer = self._writer.write(prompt, sampling, self.bits, on_text, cancelled, self._memory)
         self.messages += [turn, {"role": "assistant", "content": answer.text}]
         self._forgotten = forgotten

@@ -23,7 +23,7 @@ from .loading import load_model
 from .memory import Memory
 from .settings import Generation, Loading, Prompt, Sampling
 
-# From this many tokens on, reading a prompt is announced, and can be given up between blocks.
+# From this many tokens on, reading a prompt can be given up between blocks.
 LONG_PROMPT = 64
 
 
@@ -36,6 +36,7 @@ class Writer:
         self.tokenizer = load_tokenizer(opened.folder, self.model.config, how.trust_remote_code)
         self.context = context_length(self.model.config)
         self._precision: Precision | None = loaded
+        self._warm: list[Precision] = []
 
     def select(self, precision: Precision) -> None:
         """After a switch the model works out its tables again, so none is made for nothing."""
@@ -44,11 +45,16 @@ class Writer:
             set_precision(self.model, **asdict(precision))
             self._precision = precision
 
-    def warm_up(self) -> None:
-        """Compile this width's kernels, which would skew the rate of the next text."""
+    def warm_up(self, precision: Precision) -> None:
+        """Select it and compile its kernels, which would else stall a text and skew its rate."""
         device = self.model.device
-        with explain_out_of_memory(), torch.inference_mode(), paced(self.how.threads, device):
-            self.model(torch.zeros((1, 1), dtype=torch.long, device=device))
+        with doing("Preparing the kernels"):
+            self.select(precision)
+            if precision in self._warm:
+                return
+            with explain_out_of_memory(), torch.inference_mode(), paced(self.how.threads, device):
+                self.model(torch.zeros((1, 1), dtype=torch.long, device=device))
+        self._warm.append(precision)
 
     def room(self, prompt: Prompt, wanted: int) -> int:
         """How many of the `wanted` new tokens fit in the model's context."""
@@ -85,8 +91,9 @@ class Writer:
         ):
             text, start = TextStream(tokenizer, prompt, on_text), time.perf_counter()
             watch = _Watch(text, ends, wanted, clock, cancelled or (lambda: False), reading.close)
-            if (unread := len(prompt.tokens) - known) >= LONG_PROMPT:
-                reading.enter_context(doing(f"Reading {unread:,} tokens"))
+            unread = len(prompt.tokens) - known
+            reading.enter_context(doing(f"Reading {unread:,} tokens"))  # Even a few may compile.
+            if unread >= LONG_PROMPT:
                 for block in _blocks(model):
                     reading.enter_context(block.register_forward_pre_hook(watch.give_up))
             with suppress(_GivenUp):

@@ -276,7 +276,7 @@ def test_a_mix_with_no_key_until_ctrl_c(compact_checkpoint, monkeypatch, request
         )
     text, mixes = visits[0].result(), list(selected)
     [result] = generate(compact_checkpoint, "Hi", bpw=3.3, max_new_tokens=12)
-    assert (text, mixes) == (result.text, [3.3])
+    assert (text, mixes) == (result.text, [5, 3.3])
 
 
 def test_bad_settings_are_refused_before_the_model_is_opened():

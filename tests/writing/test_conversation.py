@@ -1,10 +1,12 @@
+import itertools
 import shutil
+import time
 
 import pytest
 from talking_support import talker
 from tiny import byte_tokenizer
 
-from anyprec_quant import AnyprecError, chat
+from anyprec_quant import AnyprecError, chat, progress
 from anyprec_quant.writing.prompts import encode_chat
 
 GREEDY = {"temperature": 0, "max_new_tokens": 6}
@@ -89,6 +91,23 @@ def test_an_answer_can_be_stopped_even_before_its_first_token(checkpoint):
     conversation.clear()
     assert conversation.say("x" * 70, cancelled=lambda: True).new_tokens == 0
     assert conversation.say("Hi").text == afresh(checkpoint, conversation)
+
+
+@pytest.mark.parametrize(("slow_pass", "step"), [(0, "Preparing the kernels"), (1, "Reading")])
+def test_a_slow_start_of_an_answer_is_named(checkpoint, monkeypatch, capsys, slow_pass, step):
+    """On a first run, both of these passes compile for many seconds."""
+    conversation, passes, log = chat(checkpoint, **GREEDY), itertools.count(), []
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0.01)
+
+    def stall(*_):
+        if next(passes) == slow_pass:
+            while len(log) < 3000 and step not in "".join(log):
+                time.sleep(0.01)
+                log.append(capsys.readouterr().err)
+
+    conversation._writer.model.register_forward_pre_hook(stall)
+    conversation.say("Hi")
+    assert step in "".join(log)
 
 
 def test_a_turn_stays_text(checkpoint):
