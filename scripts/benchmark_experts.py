@@ -7,7 +7,7 @@
 `decode` takes turns with transformers in bfloat16, through whole blocks with no head. Each figure
 is a median. `quantize` takes turns with a dense model of Llama-3-8B's shape and about as many
 weights, and runs on Linux. The vocabulary is small, so that the blocks are what is timed. The
-models stay in --work: about 2 GB a block for `decode`, and 2.6 GB for `quantize`.
+models stay in --work: about 2.3 GB a block for `decode`, and 2.6 GB for `quantize`.
 """
 
 import argparse
@@ -28,7 +28,7 @@ from anyprec_quant.checkpoints.folder import read_tensors
 
 VOCABULARY = 4096
 DENSE_BLOCKS_FOR_ONE = 2.86  # 623 million weights, over 218 million
-RECIPES = {"plain": [], "compact": ["--compact"]}
+RECIPES = {"plain": [], "uncalibrated": ["--calibration=none"], "compact": ["--compact"]}
 
 
 def random_model(work: Path, config: dict[str, Any], blocks: int) -> Path:
@@ -57,7 +57,7 @@ def time_quantizing(options: argparse.Namespace) -> None:
         "dense": random_model(options.work, LLAMA_3_8B, round(DENSE_BLOCKS_FOR_ONE * blocks)),
         "mixture": random_model(options.work, QWEN3_30B_A3B, blocks),
     }
-    print(f"{'':18}{'M weights':>10}{'seconds':>9}{'CPU':>7}{'GB':>6}{'time a weight':>15}")
+    print(f"{'':22}{'M weights':>10}{'seconds':>9}{'CPU':>7}{'GB':>6}{'time a weight':>15}")
     for recipe in options.recipes * (options.rounds or 3):
         paces = []
         for name, source in sources.items():
@@ -65,7 +65,7 @@ def time_quantizing(options: argparse.Namespace) -> None:
             row = time_command(source, *RECIPES[recipe], f"--workers={options.threads}")
             paces.append(row["seconds"] / weights)
             print(
-                f"{f'{recipe}, {name}':18}{weights / 1e6:10.0f}{row['seconds']:9.1f}"
+                f"{f'{recipe}, {name}':22}{weights / 1e6:10.0f}{row['seconds']:9.1f}"
                 f"{row['cpu_seconds']:7.1f}{row['private_gb']:6.2f}{paces[-1] / paces[0]:14.2f}x",
                 flush=True,
             )
@@ -73,16 +73,17 @@ def time_quantizing(options: argparse.Namespace) -> None:
 
 def contenders(options: argparse.Namespace) -> dict[str, Any]:
     source = random_model(options.work, QWEN3_30B_A3B, options.blocks or 2)
-    settings: dict[str, Any] = {
-        "plain": {"calibration": "none", "parent_bits": 4},
-        "compact": {"bpw": 4, "embeddings": False},
+    plain, compact = (source.with_name(f"{source.name}-{name}") for name in ("plain", "compact"))
+    if not plain.exists():
+        anyprec_quant.quantize(source, plain, calibration="none", parent_bits=4)
+    if not compact.exists():
+        anyprec_quant.quantize(source, compact, compact=True, embeddings=False)
+    return {
+        "bfloat16": AutoModelForCausalLM.from_pretrained(source),
+        "plain, bits=4": anyprec_quant.load(plain),
+        "compact, bits=4": anyprec_quant.load(compact, 4),
+        "compact, bpw=4": anyprec_quant.load(compact, bpw=4),
     }
-    outputs = {name: source.with_name(f"{source.name}-{name}") for name in options.recipes}
-    for name, output in outputs.items():
-        if not output.exists():
-            anyprec_quant.quantize(source, output, **settings[name])
-    found = {"bfloat16": AutoModelForCausalLM.from_pretrained(source)}
-    return found | {f"{name}, 4 bits": anyprec_quant.load(path) for name, path in outputs.items()}
 
 
 @torch.inference_mode()
@@ -123,7 +124,7 @@ def main() -> None:
     option("--work", type=Path, default=Path("out/experts"))
     option("--blocks", type=int, help="default: 2 to decode, 1 to quantize")
     option("--rounds", type=int, help="default: 7 to decode, 3 to quantize")
-    option("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES))
+    option("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES), help="to quantize")
     option("--threads", type=int, default=torch.get_num_threads(), help="or workers")
     options = parser.parse_args()
     torch.set_num_threads(options.threads)

@@ -15,14 +15,19 @@ from .sources.config import stray_texts
 from .sources.source import Source
 from .tensorfile import DTYPES, WEIGHT_DTYPES, StoredTensor
 
-# Every matrix in these families' blocks is a plain Linear, so the headers tell all and the
-# seconds that transformers takes to import are saved. A test holds them to the model's own answer.
+# Every matrix in these families' blocks is a plain Linear, an expert's or a router, so the headers
+# tell all and the seconds that transformers takes to import are saved. A test holds them to the
+# model's own answer.
 PLAIN_FAMILIES = frozenset(
     {"gemma", "gemma2", "gemma3_text", "llama", "mistral", "phi", "phi3", "qwen2", "qwen3"}
+    | {"qwen3_moe"}
 )
 
 _IN_BLOCK = re.compile(r"(.*\.)?\d+\..*\bweight")
-_PLAIN = re.compile(r"(model\.)?layers\.(\d+)\.(self_attn|mlp)\.(\w+_proj|dense|fc[12])\.weight")
+_PLAIN = re.compile(
+    r"(model\.)?layers\.(\d+)\.(self_attn|mlp|mlp\.experts\.\d+)\.(\w+_proj|dense|fc[12])\.weight"
+)
+_ROUTER = ".mlp.gate.weight"
 _SIZE_KEY = re.compile(r"num_.*|.*_(size|dim|embeddings|window|id)")
 _NOT_LINEAR = re.compile(r"embed|norm|router|\bgate\.|expert_gate|vision|visual|audio|mtp|_head\b")
 _EMBEDDINGS = re.compile(r"(.*\.)?(embed_tokens|wte|word_embeddings|tok_embeddings)\.weight")
@@ -103,10 +108,26 @@ def plain_matrices(source: Source) -> dict[str, Matrix] | None:
     if _has_odd_values(source.config):
         return None
     matrices = _block_matrices(source)
+    if family == "qwen3_moe":
+        if not _experts_are_whole(source):
+            return None
+        matrices = {name: m for name, m in matrices.items() if not name.endswith(_ROUTER)}
     matches = [_PLAIN.fullmatch(name) for name in matrices]
     if matches and all(match and int(match[2]) < layers for match in matches):
         return matrices
     return None
+
+
+def _experts_are_whole(source: Source) -> bool:
+    """Whether they are three matrices for each output of a router, and nothing else."""
+    found = {name for name in source.tensors if ".experts." in name}
+    routers = {n: t for n, t in source.tensors.items() if n.endswith(_ROUTER) and len(t.shape) == 2}
+    return 3 * sum(router.shape[0] for router in routers.values()) == len(found) and all(
+        f"{name.removesuffix(_ROUTER)}.mlp.experts.{expert}.{part}_proj.weight" in found
+        for name, router in routers.items()
+        for expert in range(router.shape[0])
+        for part in ("gate", "up", "down")
+    )
 
 
 def _has_odd_values(config: dict[str, Any]) -> bool:

@@ -33,6 +33,15 @@ def test_the_plan_from_headers_is_the_models_own(tmp_path, model_type):
     assert plain_matrices(source) == find_matrices(source)
 
 
+@pytest.mark.parametrize("stacked", [False, True])
+def test_experts_that_are_stacked_or_missing_are_left_to_the_model(tmp_path, stacked):
+    with edit_tensors(save_tiny_model(tmp_path, "qwen3_moe")) as tensors:
+        last = tensors.pop("model.layers.0.mlp.experts.1.down_proj.weight")
+        if stacked:
+            tensors["model.layers.0.mlp.experts.down_proj"] = last[None]
+    assert plain_matrices(open_source(tmp_path)) is None
+
+
 def test_conv1d_without_the_model_prefix_is_transposed(tmp_path):
     with edit_tensors(save_model(tmp_path, "gpt2", num_hidden_layers=1)) as tensors:
         for name in list(tensors):
