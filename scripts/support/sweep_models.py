@@ -51,6 +51,12 @@ _HYBRID = {
     "attention_head_dim": 32,
 }
 _GEMMA3N = {"num_kv_shared_layers": 0, "intermediate_size": 96}
+_GEMMA4 = {
+    "enable_moe_block": True,
+    "num_experts": 6,
+    "top_k_experts": 2,
+    "moe_intermediate_size": 96,
+}
 _DOTS3 = {"per_layer_config": {}, "head_dim": 32}
 _INDEXED = {
     "indexer_n_heads": 4,
@@ -103,6 +109,8 @@ SETTINGS: dict[str, dict[str, Any]] = TOWERS | {
     },
     "gemma3n": {"text_config": _GEMMA3N},
     "gemma3n_text": _GEMMA3N,
+    "gemma4": TOWERS["gemma4"] | {"text_config": _GEMMA4},
+    "gemma4_text": _GEMMA4,
     "gpt_neo": {"attention_types": [[["global", "local"], 2]]},
     "granitemoehybrid": _MAMBA | {"layer_types": ["mamba", "attention"] * 2},
     "hunyuan_v1_dense": {"head_dim": 16},
