@@ -10,6 +10,7 @@ import numpy as np
 
 from anyprec_quant.errors import AnyprecError, nearest
 
+from .documents import MAX_MATRICES
 from .matrix import MAX_COLUMNS, Matrix
 from .sources.config import stray_texts
 from .sources.source import Source
@@ -174,6 +175,11 @@ def select_matrices(
     }
     if not selected:
         raise AnyprecError("--include and --exclude leave nothing to quantize. Loosen them.")
+    if len(selected) > MAX_MATRICES:  # Now, and not when the finished output is read back.
+        raise AnyprecError(
+            f"{source.folder} is past the limit of {MAX_MATRICES:,} matrices to quantize. Use a "
+            "copy whose experts are stacked in 3D tensors, or --exclude some."
+        )
     for name, matrix in selected.items():
         if (dtype := source.tensors[name].dtype) not in WEIGHT_DTYPES.values():
             raise AnyprecError(

@@ -8,6 +8,9 @@ import subprocess
 import pytest
 from handmade import COMMAND, save_source
 
+from anyprec_quant import AnyprecError, quantize
+from anyprec_quant.checkpoints import documents, plan
+
 
 def header(text):
     return len(text).to_bytes(8, "little") + text
@@ -58,3 +61,17 @@ def test_the_limit_is_named(tmp_path, case):
     assert result.returncode == 1
     assert result.stderr.startswith("Error: ") and result.stderr.count("\n") == 1
     assert name in result.stderr and "past the limit of" in result.stderr
+
+
+def test_a_config_of_the_most_matrices_can_be_read_back(compact_checkpoint):
+    settings = json.loads((compact_checkpoint / "config.json").read_text())["quantization_config"]
+    text, count = json.dumps({"": settings}, indent=2), len(settings["tensors"])
+    text = text.replace("model.layers.", "model.language_model.layers.experts.100.")
+    assert len(text) / count < documents.MAX_JSON_BYTES / documents.MAX_MATRICES
+    assert sum(map(text.count, ",[{")) / count < documents.MAX_JSON_ITEMS / documents.MAX_MATRICES
+
+
+def test_more_matrices_are_refused_before_any_work(tiny_llama, monkeypatch):
+    monkeypatch.setattr(plan, "MAX_MATRICES", 13)
+    with pytest.raises(AnyprecError, match="past the limit of 13 matrices"):
+        quantize(tiny_llama, dry_run=True)
