@@ -9,7 +9,7 @@ from .k_cluster import Search
 from .nesting import MAX_CODES, find_clusters, split_clusters
 from .solvers import Solver
 from .sorting import new_counts, sort_float32
-from .sums import ENTRY, PrefixSums, accumulate, describe, error_about, totals
+from .sums import ENTRY, PrefixSums, accumulate, describe, error, error_about, totals
 from .support.compiler import jit, splice
 from .tally import (
     NEGATIVE,
@@ -27,6 +27,7 @@ from .tally import (
 )
 
 DONE, BAD_WEIGHT, BAD_IMPORTANCE = range(3)
+_START_STEP = 1 << 46  # Further starts draw as if from random states that nobody picks.
 
 
 class Workspace(NamedTuple):
@@ -36,6 +37,7 @@ class Workspace(NamedTuple):
     table: Table
     sums: np.ndarray  # float64 [columns + 1, ENTRY]
     borders: np.ndarray  # int64 [2**parent_bits + 1]
+    trial: np.ndarray  # the same, for one start of the seed
     ones: np.ndarray  # float32 [columns], read-only
     slot_codes: np.ndarray  # uint8 [max(TABLE_SIZE, columns) + SPARE]
 
@@ -72,6 +74,7 @@ def new_workspace(patterns: np.ndarray, mantissa_bits: int, parent_bits: int) ->
         table._replace(masses=_aligned(TABLE_SIZE)),
         sums=_aligned((columns + 1) * ENTRY).reshape(-1, ENTRY),
         borders=np.empty((1 << parent_bits) + 1, np.int64),
+        trial=np.empty((1 << parent_bits) + 1, np.int64),
         ones=ones,
         slot_codes=np.empty(max(TABLE_SIZE, columns) + SPARE, np.uint8),
     )
@@ -95,6 +98,7 @@ def cluster_rows(
     patterns: np.ndarray,
     importance: np.ndarray,
     search: Search,
+    starts: int,
     work: Workspace,
     sorting: Sorting | None,
     solver: Solver,
@@ -103,7 +107,8 @@ def cluster_rows(
     """Quantize each row; return DONE, or what was wrong, and the row that was reached.
 
     `patterns` is the weight's bits: uint16 [rows, columns], or uint32 with `sorting`.
-    `importance` is float32 [rows or 1, columns]. `search.row` is the first row's position.
+    `importance` is float32 [rows or 1, columns]. `search.row` is the first row's position. Each
+    row keeps the best of `starts` seeds.
     """
     rows = len(patterns)
     tally, borders = work.tally, work.borders
@@ -123,9 +128,19 @@ def cluster_rows(
                 break
             each = work.ones
 
-        borders[0], borders[seeds] = 0, count
-        row_search = Search(search.max_iter, search.trials, search.random_state, search.row + row)
-        find_clusters(sums, borders, seeds, row_search, solver, work.table.ranks)
+        trial, least = work.trial, np.inf
+        trial[0], trial[seeds] = 0, count
+        for start in range(starts):
+            state = search.random_state ^ (start * _START_STEP)
+            row_search = Search(search.max_iter, search.trials, state, search.row + row)
+            find_clusters(sums, trial, seeds, row_search, solver, work.table.ranks)
+            total = 0.0
+            for cluster in range(seeds if starts > 1 else 0):
+                total += error(sums, trial[cluster], trial[cluster + 1])
+            if total < least or not start:
+                least = total
+                for cluster in range(seeds + 1):
+                    borders[cluster] = trial[cluster]
         split_clusters(sums, borders, seeds, rounds, MAX_CODES, solver)
 
         out.energy[row] = error_about(sums, 0, count, 0.0)

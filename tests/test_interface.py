@@ -36,7 +36,7 @@ SIGNATURES = {
     "prepare": "values, importance=None",
     "quantize": "model, output=None, *, config=None, executor=None, **options",
     "quantize_matrix": "weight, importance=None, seed_bits=3, parent_bits=8, solver='lloyd', "
-    "random_state=0",
+    "random_state=0, *, n_init=1",
     "seed": "channel, bits=3, random_state=0, solver='lloyd'",
     "serve": "checkpoint, *, host='127.0.0.1', port=8000, api_key=None, bits=None, bpw=None, "
     "size=None, max_context=8192, max_queue=16, dtype=None, device=None, threads=None, "

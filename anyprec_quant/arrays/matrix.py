@@ -16,6 +16,8 @@ from . import inputs
 from .inputs import MAX_BITS, MIN_BITS, RandomState, Solver, for_kernel
 from .planes import empty_planes
 
+_MOST_STARTS = 2**16
+
 
 @dataclass(frozen=True, eq=False)
 class QuantizedMatrix:
@@ -58,6 +60,8 @@ def quantize_matrix(
     parent_bits: int = 8,
     solver: Solver = "lloyd",
     random_state: RandomState = 0,
+    *,
+    n_init: int = 1,
 ) -> QuantizedMatrix:
     """Give each row a seed codebook, and upscale it to the parent width.
 
@@ -71,11 +75,13 @@ def quantize_matrix(
         solver: "lloyd", or "exact" for the best seed and the best split of each cluster.
         random_state: With a row's position, decides its seed. As for `kmeans_1d`, it may be a
             NumPy generator or None. The exact solver ignores it.
+        n_init: The seeds to try for each row, which keeps the one with the least error.
 
     Raises:
         AnyprecError: For NaN, infinity, negative importance, or a wrong shape or setting.
     """
-    out = _cluster(weight, importance, (seed_bits, parent_bits), solver, random_state, 0, False)
+    widths = (seed_bits, parent_bits)
+    out = _cluster(weight, importance, widths, solver, random_state, n_init, 0, False)
     return QuantizedMatrix(out.codes, _codebooks(out))
 
 
@@ -88,10 +94,11 @@ def quantize_rows(
     solver: str,
     random_state: int,
     first_row: int,
+    n_init: int = 1,
 ) -> PackedRows:
     """Do what `quantize_matrix` does for the rows from `first_row` on, straight into planes."""
     widths = (seed_bits, parent_bits)
-    out = _cluster(weight, importance, widths, solver, random_state, first_row, True)
+    out = _cluster(weight, importance, widths, solver, random_state, n_init, first_row, True)
     return PackedRows(out.planes.view(np.uint8), _codebooks(out), out.squared_error, out.energy)
 
 
@@ -124,6 +131,7 @@ def _cluster(
     widths: tuple[int, int],
     solver: str,
     random_state: RandomState,
+    n_init: int,
     first_row: int,
     packed: bool,
 ) -> kernel.Output:
@@ -131,6 +139,7 @@ def _cluster(
     seed_bits = check_integer("seed_bits", widths[0], MIN_BITS, parent_bits)
     random_state = inputs.check_random_state(random_state)
     check_choice("solver", solver, inputs.SOLVERS)
+    n_init = check_integer("n_init", n_init, 1, _MOST_STARTS)
     weight = _as_weight(weight)
     importance = _as_importance(importance, weight.shape)
     rows, columns = weight.shape
@@ -142,6 +151,7 @@ def _cluster(
         patterns,
         importance,
         Search(MAX_ITER, inputs.default_trials(seeds), random_state, int(first_row)),
+        1 if solver == "exact" else n_init,
         kernel.new_workspace(patterns, inputs.TABLE_BITS[weight.dtype], parent_bits),
         kernel.new_sorting(patterns) if weight.itemsize == 4 else None,
         new_solver(solver, seeds, 1 << parent_bits, columns),

@@ -20,6 +20,9 @@ from .tasks import Rows, Task, Write, announcing_compilation, cast_for, non_fini
 
 # Below this, float16's fixed step of 2**-24 is no longer small beside the gaps of 256 centroids.
 _FAINT = 2.0**-12
+# Where a few columns hold most of the importance, k-means has many poor optima, and more starts
+# lower the error by about 5%. Among thousands of equal columns they gain a tenth of that.
+_FEW_COLUMNS, _MORE_STARTS = 256, 3
 
 
 class Outcome(NamedTuple):
@@ -133,6 +136,7 @@ class QuantizeTask(Task):
                     solver=self.solver,
                     random_state=self.random_state,
                     first_row=rows.first,
+                    n_init=_starts(importance),
                 )
             except NonFiniteWeights:
                 raise non_finite(self.values.tensor.name) from None
@@ -179,6 +183,13 @@ class DequantizeTask(Task):
         weight = cast_for(weight, self.target)
         write(self.target, weight.T if matrix.transposed else weight, rows.first * matrix.columns)
         release(self.target.path)
+
+
+def _starts(importance: np.ndarray | None) -> int:
+    if importance is None or importance.ndim != 1:
+        return 1
+    each = importance.astype(np.float64)
+    return _MORE_STARTS if each.sum() ** 2 < _FEW_COLUMNS * np.square(each).sum() else 1
 
 
 def compile_kernels(dtypes: Iterable[str], solver: str) -> None:

@@ -162,3 +162,17 @@ def test_the_row_that_is_not_finite_is_named(dtype, bad):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         quantize_matrix(**{"weight": np.ones((2, 3), np.float16), **arguments})
+
+
+def test_more_starts_keep_each_rows_best_seed():
+    random = np.random.default_rng(0)
+    weight = random.standard_t(3, (40, 300)).astype(np.float32).astype("bfloat16")
+    importance = random.random(300, np.float32) ** 8
+    singles = [quantize_matrix(weight, importance, random_state=5 ^ (n << 46)) for n in range(3)]
+    errors = [(one.dequantize(3) - weight.astype(float)) ** 2 @ importance for one in singles]
+    winners = np.argmin(errors, axis=0)
+    assert set(winners) == {0, 1, 2}
+    best = quantize_matrix(weight, importance, random_state=5, n_init=3)
+    np.testing.assert_array_equal(best.codes, [singles[n].codes[r] for r, n in enumerate(winners)])
+    with pytest.raises(ValueError, match="n_init"):
+        quantize_matrix(weight, n_init=0)

@@ -29,18 +29,21 @@ def test_bytes_do_not_depend_on_who_does_the_work(tiny_llama, tiny_checkpoint, t
     assert file_bytes(tmp_path / "threads") == file_bytes(tiny_checkpoint)
 
 
-@pytest.mark.parametrize("shape", [(600,), (7, 600)])
+@pytest.mark.parametrize(
+    ("shape", "power", "n_init"), [((600,), 1, 1), ((600,), 2, 3), ((7, 600), 2, 1)]
+)
 @pytest.mark.parametrize("solver", ["lloyd", "exact"])
-def test_ranges_of_rows_add_up_to_the_matrix(tmp_path, monkeypatch, shape, solver):
+def test_ranges_of_rows_add_up_to_the_matrix(tmp_path, monkeypatch, shape, power, n_init, solver):
     monkeypatch.setattr(parts, "TASK_VALUES", 1200)
-    weight, importance = normal(7, 600), normal(*shape, dtype=np.float32, scale=1) ** 2
+    weight, importance = normal(7, 600), abs(normal(*shape, dtype=np.float32, scale=1)) ** power
     save_file({UP: importance}, tmp_path / "importance.safetensors")
     options = {"solver": solver, "random_state": 5}
     source = save_source(tmp_path / "model", {UP: weight})
     quantize_plainly(
         source, tmp_path / "out", importance=tmp_path / "importance.safetensors", **options
     )
-    expected, exact = quantize_matrix(weight, importance, **options), weight.astype(np.float64)
+    expected = quantize_matrix(weight, importance, n_init=n_init, **options)
+    exact = weight.astype(np.float64)
     for width in inspect(tmp_path / "out").widths:
         values = expected.dequantize(width.bits)
         stored = decode(load_tensors(tmp_path / "out"), UP, width.bits, 600)
