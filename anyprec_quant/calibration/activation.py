@@ -1,25 +1,45 @@
 """Activation importances: each input column's mean square, from forward passes alone."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections import deque
+from collections.abc import Collection, Generator, Mapping, Sequence
 from typing import NoReturn
 
 import torch
 
 from anyprec_quant.checkpoints.importance import CHECKED_AT_ONCE
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.page_cache import PageLoans
+from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES, StoredTensor
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.model.configs import WITHOUT_MODEL
+from anyprec_quant.model.conversions import Link
+from anyprec_quant.model.devices import free_memory
 from anyprec_quant.model.lazy import Use, read_tensor
-from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.lockstep import run_in_step
+from anyprec_quant.model.rough_products import rough_target
+from anyprec_quant.model.streaming import Enough, StreamedModel
 from anyprec_quant.model.structure import Structure
 from anyprec_quant.progress import progress_bar
+
+from .settings import DEFAULT_TOKENS
 
 # The least importance, as a share of the matrix's mean: a column that this text leaves silent
 # may still fire on another.
 FLOOR = 1e-4
+# For the same reason, every column gains this share of the median column's mean square.
+DOUBT = 0.15
 # The first token's share, beside 1 for all the others: in a value projection, and elsewhere.
 FIRST_SHARE_IN_VALUES = 3.0
 FIRST_SHARE = 1 / 512
+# The tokens whose states are held between blocks. A longer text reads the model again.
+ROUND_TOKENS = DEFAULT_TOKENS
+ROUGH_WEIGHTS = 1 << 24  # From here, products in bytes repay the time to generate their kernel.
+
+_GLANCE = 16  # The columns that settle most questions about a row.
+_CACHED_VALUES = 1 << 19
+_CPU = torch.device("cpu")
 
 
 class FirstToken:
@@ -40,7 +60,9 @@ class FirstToken:
         rows, columns = inputs.shape
         key = (use.group, rows)
         if columns in self._values:
-            is_first = (inputs == self._values[columns]).all(dim=1)
+            known = self._values[columns]
+            is_first = (inputs[:, :_GLANCE] == known[:_GLANCE]).all(dim=1)
+            is_first[is_first.clone()] = (inputs[is_first] == known).all(dim=1)
             if is_first.any():
                 self._places[key] = is_first
                 return is_first
@@ -52,62 +74,155 @@ class FirstToken:
         return self._places.get(key, is_first)
 
 
+class _Sums:
+    """What one parameter's inputs add up to, each float64 [groups, columns]."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        shape = (3, matrix.groups, matrix.columns)
+        self.squares, self.counts, self.firsts = torch.zeros(shape, dtype=torch.float64)
+
+
+class _Watcher:
+    """The observer of one window. It ends the pass once `closing` have all been seen, if any."""
+
+    def __init__(self, run: "ActivationRun", tokens: int, closing: Collection[str]) -> None:
+        self._run, self._first_token, self._awaited = run, FirstToken(tokens), set(closing)
+
+    def __call__(self, use: Use, inputs: torch.Tensor) -> None:
+        self._run.add(use, inputs, self._first_token.find(use, inputs))
+        if use.parameter in self._awaited:
+            self._awaited.remove(use.parameter)
+            if not self._awaited:
+                raise Enough
+
+
+class ActivationRun:
+    """Writes the importances of each tensor in `outputs`, float32 [groups, columns]."""
+
+    def __init__(
+        self,
+        streamed: StreamedModel,
+        structure: Structure,
+        windows: Sequence[torch.Tensor],
+        outputs: Mapping[str, StoredTensor],
+    ) -> None:
+        self._streamed, self._structure = streamed, structure
+        self._windows, self._outputs = windows, outputs
+        self._links: dict[str, list[Link]] = {name: [] for name in structure.matrices}
+        for link in structure.links:
+            self._links[link.tensor].append(link)
+        self._sums = {
+            link.parameter: _Sums(structure.parameters[link.parameter])
+            for name in outputs
+            for link in self._links[name]
+        }
+        self.unreached = 0
+        """The number of matrices and experts, of those written, that no token reached."""
+
+    def by_block(self, pages: PageLoans) -> Generator[list[str], None, None]:
+        """Measure, and yield the names of the tensors as soon as they are written."""
+        streamed, structure = self._streamed, self._structure
+        if sum(matrix.size for matrix in structure.matrices.values()) >= ROUGH_WEIGHTS:
+            streamed.products.rough = rough_target(streamed.device)
+        last = max((structure.last_steps[name] for name in self._sums), default=0)
+        tensors: list[list[str]] = [[] for _ in range(max(len(structure.steps), 1) + 1)]
+        for name, links in self._links.items():
+            tensors[max(structure.last_steps[link.parameter] for link in links)].append(name)
+        # The last product's inputs are wanted, but not its result.
+        closing = {name for name in self._sums if structure.last_steps[name] == last}
+        closing = closing if closing <= structure.used_once else set()
+
+        rounds, total = _rounds(self._windows), (last + 1) * len(self._windows)
+        with progress_bar("Calibrating", total=total, unit="pass") as bar:
+            for windows in rounds:
+                watchers = [_Watcher(self, len(window), closing) for window in windows]
+                self._read_ahead(pages, tensors[0])
+                with contextlib.closing(
+                    run_in_step(streamed, structure.steps, windows, watchers)
+                ) as passes:
+                    for step in range(last + 1):
+                        self._read_ahead(pages, tensors[step + 1] if step < last else [])
+                        for _ in windows:
+                            next(passes)
+                            bar.update()
+                        if windows is rounds[-1]:
+                            yield [self._write(n) for n in tensors[step] if n in self._outputs]
+
+    def add(self, use: Use, inputs: torch.Tensor, is_first: torch.Tensor) -> None:
+        sums = self._sums.get(use.parameter)
+        if sums is None or self._structure.parameters[use.parameter].transposed != use.transposed:
+            return
+        total, count = _sum_squares(inputs, is_first)
+        first = inputs[is_first].square().sum(dim=0).cpu()
+        if not (total + first).isfinite().all():
+            refuse_non_finite(self._streamed, f"The input of {use.parameter}")
+        part = (use.group, slice(use.first_column, use.first_column + len(total)))
+        sums.squares[part] += total
+        sums.firsts[part] += first
+        sums.counts[part] += count
+
+    def _read_ahead(self, pages: PageLoans, names: list[str]) -> None:
+        stored = (self._streamed.source.tensors[name] for name in names)
+        tensors = [t.codes if isinstance(t, ScaledTensor) else t for t in stored]
+        # A block that is a large part of the memory would push out the one in use.
+        if 4 * sum(tensor.nbytes for tensor in tensors) <= (free_memory(_CPU) or 0):
+            pages.fetch(dict(zip(names, tensors, strict=True)))
+
+    def _write(self, name: str) -> str:
+        matrix = self._structure.matrices[name]
+        means = torch.zeros(matrix.groups, matrix.columns, dtype=torch.float64)
+        # A fused tensor that the model splits gives several parameters, all with the same input.
+        for link in self._links[name]:
+            sums, group = self._sums[link.parameter], link.parameter_group
+            mean = sums.squares[group] / sums.counts[group].clamp(min=1)
+            first = sums.firsts[group] / len(self._windows)
+            extra = _first_token_importance(mean, first, link.parameter in self._structure.values)
+            means[link.tensor_group].clamp_(min=mean + extra + DOUBT * mean.median())
+        levels = means.mean(dim=1)
+        self.unreached += int((levels == 0).sum())
+        floors = torch.where(levels > 0, FLOOR * levels, uniform_level(levels))
+        self._outputs[name].write(means.clamp(min=floors[:, None]).numpy())
+        return name
+
+
 def measure_activations(
     streamed: StreamedModel,
     structure: Structure,
     windows: Sequence[torch.Tensor],
     outputs: Mapping[str, StoredTensor],
 ) -> int:
-    """Write the importances of each tensor in `outputs`, float32 [groups, columns].
+    """Write all of an `ActivationRun`'s importances, and return its `unreached`."""
+    run = ActivationRun(streamed, structure, windows, outputs)
+    with PageLoans() as pages:
+        deque(run.by_block(pages), maxlen=0)
+    return run.unreached
 
-    Returns the number of matrices and experts that no token reached.
-    """
-    sums = {
-        name: torch.zeros(matrix.groups, matrix.columns, dtype=torch.float64)
-        for name, matrix in structure.parameters.items()
-    }
-    counts = {name: torch.zeros_like(total) for name, total in sums.items()}
-    firsts = {name: torch.zeros_like(total) for name, total in sums.items()}
 
-    def observe(use: Use, inputs: torch.Tensor) -> None:
-        is_first = first_token.find(use, inputs)
-        matrix = structure.parameters.get(use.parameter)
-        if matrix is None or matrix.transposed != use.transposed:
-            return
-        squares = inputs.square()
-        first = squares[is_first].sum(dim=0).cpu()
-        squares[is_first] = 0
-        total = squares.sum(dim=0).cpu()
-        if not (total + first).isfinite().all():
-            refuse_non_finite(streamed, f"The input of {use.parameter}")
-        part = (use.group, slice(use.first_column, use.first_column + len(total)))
-        sums[use.parameter][part] += total
-        firsts[use.parameter][part] += first
-        # Some models show every token to every expert, as zeros where it was not chosen.
-        counts[use.parameter][part] += int(squares.sum(dim=1).count_nonzero())
+def _rounds(windows: Sequence[torch.Tensor]) -> list[list[torch.Tensor]]:
+    """The windows that go through the model together."""
+    rounds: list[list[torch.Tensor]] = []
+    tokens = ROUND_TOKENS
+    for window in windows:
+        if tokens >= ROUND_TOKENS:
+            rounds.append([])
+            tokens = 0
+        rounds[-1].append(window)
+        tokens += len(window)
+    return rounds
 
-    for window in progress_bar("Calibrating", windows, unit="window"):
-        first_token = FirstToken(len(window))
-        streamed.run(window, observe)
 
-    # A fused tensor that the model splits gives several parameters, all with the same input.
-    means = {
-        name: torch.zeros(matrix.groups, matrix.columns, dtype=torch.float64)
-        for name, matrix in structure.matrices.items()
-    }
-    for link in structure.links:
-        group = link.parameter_group
-        mean = sums[link.parameter][group] / counts[link.parameter][group].clamp(min=1)
-        first = firsts[link.parameter][group] / len(windows)
-        extra = _first_token_importance(mean, first, link.parameter in structure.values)
-        means[link.tensor][link.tensor_group].clamp_(min=mean + extra)
-    unreached = 0
-    for name, output in outputs.items():
-        levels = means[name].mean(dim=1)
-        unreached += int((levels == 0).sum())
-        floors = torch.where(levels > 0, FLOOR * levels, uniform_level(levels))
-        output.write(means[name].clamp(min=floors[:, None]).numpy())
-    return unreached
+def _sum_squares(inputs: torch.Tensor, is_first: torch.Tensor) -> tuple[torch.Tensor, int]:
+    """Each column's sum of squares over the later tokens, and how many of those are not zero."""
+    total = inputs.new_zeros(inputs.shape[1])
+    # Some models show every token to every expert, as zeros where it was not chosen.
+    shown = inputs[:, :_GLANCE].any(dim=1)
+    shown = shown if shown.all() else inputs.any(dim=1)
+    step = max(1, _CACHED_VALUES // inputs.shape[1])
+    for rows, later in zip(
+        inputs.split(step), (~is_first).to(inputs.dtype).split(step), strict=True
+    ):
+        total.addmv_(rows.square().T, later)
+    return total.cpu(), int((shown & ~is_first).sum())
 
 
 def _first_token_importance(mean: torch.Tensor, first: torch.Tensor, values: bool) -> torch.Tensor:

@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -11,15 +11,17 @@ import torch
 
 from anyprec_quant.checkpoints.importance import column_shape, compact_specs
 from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.page_cache import PageLoans
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.devices import explain_out_of_memory
 from anyprec_quant.model.streaming import StreamedModel
-from anyprec_quant.model.structure import find_structure
+from anyprec_quant.model.structure import Structure, find_structure
+from anyprec_quant.model.threads import without_spinning
 from anyprec_quant.model.vocabulary import find_tables
 
-from .activation import measure_activations
+from .activation import ActivationRun, measure_activations
 from .backward import NoBackwardPass
 from .fisher import measure_fisher
 from .sensitivities import measure_sensitivities
@@ -38,20 +40,11 @@ def write_importance(
     require_space: Callable[[int], None],
 ) -> CalibrationReport:
     """Write the importances of `matrices`, or of all that can be quantized, straight to `path`."""
-    streamed = stream_model(source, settings)
-    windows = calibration_windows(
-        source, settings, streamed.usable_positions(), backward=settings.compact
-    )
-    windows += safeguard_windows(source, settings, streamed.usable_positions())
-    structure = find_structure(streamed)
+    streamed, structure, windows = _set_up(source, settings)
     tables = find_tables(streamed) if settings.compact else []
     known = {table.tensor: table.matrix for table in tables} | structure.matrices
     matrices = known if matrices is None else matrices
-    for name, matrix in matrices.items():
-        if known.get(name) != matrix:
-            raise AnyprecError(
-                f"The model does not use {name} as a matrix. Leave it out with --exclude."
-            )
+    _require_known(matrices, known)
 
     def create(specs: dict[str, Spec]) -> dict[str, StoredTensor]:
         require_space(sum(spec.nbytes for spec in specs.values()))
@@ -84,6 +77,45 @@ def write_importance(
     return report("fisher" if fisher else "activation", len(blocks), unreached)
 
 
+@torch.inference_mode(False)
+def write_by_block(
+    source: Source,
+    matrices: Mapping[str, Matrix],
+    outputs: Mapping[str, StoredTensor],
+    settings: Calibration,
+    pages: PageLoans,
+) -> Generator[list[str], None, CalibrationReport]:
+    """Write activation importances into `outputs`, and yield their names block by block."""
+    with explain_out_of_memory(), without_spinning():  # The pool's workers need the cores.
+        streamed, structure, windows = _set_up(source, settings)
+        _require_known(matrices, structure.matrices)
+        run = ActivationRun(streamed, structure, windows, outputs)
+        yield from run.by_block(pages)
+    tokens = sum(map(len, windows))
+    return CalibrationReport("activation", len(outputs), len(windows), tokens, run.unreached)
+
+
+def _set_up(
+    source: Source, settings: Calibration
+) -> tuple[StreamedModel, Structure, list[torch.Tensor]]:
+    streamed = stream_model(source, settings)
+    structure, context = find_structure(streamed), streamed.usable_positions()
+    # A column's mean square is soon known. Gradients need more tokens, and experts share theirs.
+    is_plain = settings.method == "activation" and not settings.compact
+    has_experts = structure.routers or any(m.groups > 1 for m in structure.parameters.values())
+    brief = is_plain and not has_experts and settings.samples is None
+    windows = calibration_windows(source, settings, context, backward=settings.compact, brief=brief)
+    return streamed, structure, windows + safeguard_windows(source, settings, context)
+
+
+def _require_known(matrices: Mapping[str, Matrix], known: Mapping[str, Matrix]) -> None:
+    for name, matrix in matrices.items():
+        if known.get(name) != matrix:
+            raise AnyprecError(
+                f"The model does not use {name} as a matrix. Leave it out with --exclude."
+            )
+
+
 def stream_model(source: Source, settings: Calibration) -> StreamedModel:
     trust = settings.trust_remote_code
     return StreamedModel(source, device=settings.device, trust_remote_code=trust)
@@ -95,6 +127,7 @@ def calibration_windows(
     context: int | None = None,
     tokens: int = DEFAULT_TOKENS,
     backward: bool = False,
+    brief: bool = False,
 ) -> list[torch.Tensor]:
     """All the windows to calibrate on, so that a fault in the text shows before any long work.
 
@@ -109,6 +142,7 @@ def calibration_windows(
         trust_remote_code=settings.trust_remote_code,
         restart=True,
         context=context,
+        brief=brief,
     )
     windows, taken = [], 0
     with closing(stream):

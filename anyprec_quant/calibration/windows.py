@@ -38,8 +38,9 @@ LEAST_HELD_TOKENS = 16
 LONGEST_WORD = 1 << 19
 
 
-def builtin_text() -> str:
-    return (resources.files(__package__) / "calibration.txt").read_text(encoding="utf-8")
+def builtin_text(brief: bool = False) -> str:
+    name = "brief.txt" if brief else "calibration.txt"
+    return (resources.files(__package__) / name).read_text(encoding="utf-8")
 
 
 def text_windows(
@@ -52,6 +53,7 @@ def text_windows(
     restart: bool = False,
     context: int | None = None,
     default_seq_len: int = DEFAULT_SEQ_LEN,
+    brief: bool = False,
 ) -> Generator[torch.Tensor, None, None]:
     """Consecutive windows of token ids, int64 [2 to seq_len], from a text or the built-in one.
 
@@ -60,7 +62,7 @@ def text_windows(
 
     `samples` is the most windows to give. With `restart`, every window of a document opens with
     the tokenizer's start token, without which some models produce nonsense. `context` replaces
-    the config's limit on a window's length.
+    the config's limit on a window's length. With `brief`, the built-in text is the shorter one.
     """
     if seq_len is not None:
         seq_len = check_integer("seq_len", seq_len, 2)
@@ -77,7 +79,7 @@ def text_windows(
         # A reader that stops early is still told what was left out of its part.
         with (
             contextlib.suppress(GeneratorExit),
-            contextlib.closing(_open_samples(found, omissions)) as documents,
+            contextlib.closing(_open_samples(found, omissions, brief)) as documents,
         ):
             windows = _cut_samples(documents, tokenizer, length, restart, omissions)
             for window in itertools.islice(windows, samples):
@@ -112,9 +114,11 @@ def _fit_context(seq_len: int | None, default: int, context: int | None) -> int:
     return min(seq_len or default, context)
 
 
-def _open_samples(text: Text | None, omissions: Omissions) -> Generator[Sample, None, None]:
+def _open_samples(
+    text: Text | None, omissions: Omissions, brief: bool
+) -> Generator[Sample, None, None]:
     if text is None:
-        yield iter([builtin_text()])
+        yield iter([builtin_text(brief)])
     else:
         yield from read_samples(text, omissions)
 

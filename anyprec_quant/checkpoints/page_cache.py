@@ -7,9 +7,9 @@ These are all hints: where the system lacks one, the same bytes are read and wri
 
 import mmap
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -23,17 +23,38 @@ _TOUCH_BYTES = 2**14
 def read_once(tensor: StoredTensor, start: int, stop: int) -> Iterator[np.ndarray]:
     """Map the flat elements `start:stop`. They stay in the cache only if they were there before."""
     span = tensor.span(start, stop)
-    # Not either end, which the readers of the neighbouring spans may have brought in.
-    was_cached = _is_cached(span.path, span.offset + span.nbytes * 3 // 4)
+    was_cached = _is_cached(span)
     mapping, values = span.map()
     _advise_mapping(mapping, "MADV_HUGEPAGE")  # Reads ahead by megabytes, with few page faults.
-    # A thread waits for the disk ahead of the caller, by touching pages. NumPy lets go of the GIL.
-    with ThreadPoolExecutor(1) as reader:
-        reader.submit(np.frombuffer(mapping, np.uint8)[::_TOUCH_BYTES].max)
+    with ThreadPoolExecutor(1) as reader:  # It waits for the disk ahead of the caller.
+        reader.submit(_touch, mapping)
         yield values
     if not was_cached:
         _advise_mapping(mapping, "MADV_DONTNEED")  # A mapped page would stay.
         release(span.path, span.offset, span.nbytes)
+
+
+class PageLoans(AbstractContextManager["PageLoans"]):
+    """Brings tensors into the cache on a thread, for several readers, and gives them back."""
+
+    def __init__(self) -> None:
+        self._reader = ThreadPoolExecutor(1)
+        self._brought: dict[str, StoredTensor] = {}
+
+    def fetch(self, tensors: Mapping[str, StoredTensor]) -> None:
+        for name, tensor in tensors.items():
+            if tensor.size:
+                if not _is_cached(tensor):
+                    self._brought[name] = tensor
+                self._reader.submit(_bring_in, tensor)
+
+    def give_back(self, name: str) -> None:
+        """Drop a tensor's pages, unless they were in the cache before `fetch`."""
+        if tensor := self._brought.pop(name, None):
+            release(tensor.path, tensor.offset, tensor.nbytes)
+
+    def __exit__(self, *_: object) -> None:
+        self._reader.shutdown(cancel_futures=True)
 
 
 def release(path: Path, offset: int = 0, nbytes: int = 0) -> None:
@@ -47,8 +68,20 @@ def release(path: Path, offset: int = 0, nbytes: int = 0) -> None:
             os.posix_fadvise(file.fileno(), offset, nbytes, os.POSIX_FADV_DONTNEED)
 
 
-def _is_cached(path: Path, offset: int) -> bool:
-    """Whether a byte can be read without waiting for the disk. True if that cannot be told."""
+def _bring_in(tensor: StoredTensor) -> None:
+    mapping, _ = tensor.map()
+    _advise_mapping(mapping, "MADV_HUGEPAGE")
+    _touch(mapping)
+
+
+def _touch(mapping: mmap.mmap) -> None:
+    np.frombuffer(mapping, np.uint8)[::_TOUCH_BYTES].max()  # NumPy lets go of the GIL.
+
+
+def _is_cached(tensor: StoredTensor) -> bool:
+    """Whether it can be read without waiting for the disk. True if that cannot be told."""
+    # Not either end, which the readers of its neighbours may have brought in.
+    path, offset = tensor.path, tensor.offset + tensor.nbytes * 3 // 4
     if hasattr(os, "RWF_NOWAIT"):
         with path.open("rb", buffering=0) as file:
             try:

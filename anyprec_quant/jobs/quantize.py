@@ -9,7 +9,6 @@ import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from anyprec_quant.calibration.settings import DEFAULT_TOKENS
@@ -19,22 +18,23 @@ from anyprec_quant.checkpoints.folder import copy_companions
 from anyprec_quant.checkpoints.formats import Precision, open_checkpoint, write_config
 from anyprec_quant.checkpoints.origin import Origin
 from anyprec_quant.checkpoints.sources.source import open_source
-from anyprec_quant.checkpoints.staging import Staging, check_output, flush, staged_folder
+from anyprec_quant.checkpoints.staging import Staging, check_output, staged_folder
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.exports import anyprec
 from anyprec_quant.exports.request import Request
+from anyprec_quant.pipeline.handoff import Handoff
 from anyprec_quant.pipeline.pool import open_executor
 from anyprec_quant.pipeline.shards import missing_bytes, write_shards
 from anyprec_quant.progress import doing
 from anyprec_quant.refinement.settings import READ_TOKENS
 
+from .calibrating import calibrating, importance_file
 from .inspect import Summary, summarize_checkpoint
 from .mistakes import refuse_gguf
 from .plan import Plan, fit_widths, make_plan
 from .recipe import is_given, make_recipe
 from .sizes import compact_bytes, source_bytes
 
-_MEASURED = "importance.safetensors"
 _NOT_CALIBRATED: dict[str, Any] = {"calibration_tokens": 0, "unreached": 0}
 
 
@@ -109,12 +109,11 @@ def quantize(
             whole = staging.aside("all-widths") if recipe.target.is_mix else staging
             if whole.recall("quantized") is None:
                 staging.require_space(missing_bytes(plan.parts(), whole) + scratch_bytes)
-                with open_executor(recipe.workers, recipe.scheduler, executor) as pool:
-                    compiled = pool.submit(*plan.compilation())  # While the model is calibrated.
-                    _calibrate(plan, whole)
-                    with doing("Starting the workers"):
-                        compiled.result()
-                    _cluster(plan, whole, pool)
+                with (
+                    open_executor(recipe.workers, recipe.scheduler, executor) as pool,
+                    calibrating(plan, whole, pool, is_local=executor is None) as handoff,
+                ):
+                    _cluster(plan, whole, handoff)
             _improve(plan, whole)
             _cut(plan, whole, staging)
             measured = staging.recall("calibration") or _NOT_CALIBRATED
@@ -133,24 +132,11 @@ def quantize(
     )
 
 
-def _calibrate(plan: Plan, staging: Staging) -> None:
-    """Measure the importances, unless the recipe brings them or does without."""
-    if not plan.recipe.calibrates or staging.recall("calibration") is not None:
-        return
-    with doing("Importing torch and transformers"):
-        from anyprec_quant.calibration.importances import write_importance
-
-    path, settings = staging.scratch / _MEASURED, plan.recipe.calibration_settings
-    report = write_importance(plan.source, plan.matrices, path, settings, staging.require_space)
-    flush(path)
-    note = {"calibration_tokens": report.tokens, "unreached": report.unreached}
-    staging.remember("calibration", note)
-
-
-def _cluster(plan: Plan, staging: Staging, pool: Executor) -> None:
+def _cluster(plan: Plan, staging: Staging, handoff: Handoff) -> None:
     """Write a whole checkpoint. Each shard has a mark of its own."""
-    source, parts = plan.source, plan.parts(_importance_file(plan, staging))
-    notes, checksums = write_shards(parts, staging, pool, "Quantizing")
+    source, parts = plan.source, plan.parts(importance_file(plan, staging))
+    notes, checksums = write_shards(parts, staging, handoff, "Quantizing")
+    handoff.finish()
     copy_companions(source.folder, staging.path)
     measured = {
         name: replace(record, errors=dict(zip(record.widths, notes[name], strict=True)))
@@ -168,7 +154,7 @@ def _improve(plan: Plan, staging: Staging) -> None:
         return
     from anyprec_quant.refinement.stages import improve
 
-    improve(plan.source, staging, plan.recipe.refinement, _importance_file(plan, staging))
+    improve(plan.source, staging, plan.recipe.refinement, importance_file(plan, staging))
     staging.remember("improved", True)
 
 
@@ -191,10 +177,6 @@ def _check_improvement(plan: Plan) -> int:
         from anyprec_quant.refinement.stages import check
 
         return check(plan.source, plan.records, plan.recipe.refinement)
-
-
-def _importance_file(plan: Plan, staging: Staging) -> Path | None:
-    return staging.scratch / _MEASURED if plan.recipe.calibrates else plan.recipe.importance
 
 
 def _identity(plan: Plan) -> list[Any]:

@@ -52,13 +52,16 @@ def _call(model: Any, tokens: torch.Tensor) -> Any:
     accepted = inspect.signature(model.forward).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     options = {"use_cache": False, "return_dict": True}
+    # A config may ask for every block's output, which would all stay in memory.
+    kept = ("output_hidden_states", "output_attentions")
+    options |= {name: False for name in kept if getattr(model.config, name, False)}
     return model(
         input_ids=tokens, **{k: v for k, v in options.items() if takes_any or k in accepted}
     )
 
 
-class _HeadReached(Exception):
-    """Ends a forward pass whose logits nobody wants."""
+class Enough(Exception):
+    """Ends a forward pass whose remainder nobody wants."""
 
 
 class StreamedModel:
@@ -148,7 +151,7 @@ class StreamedModel:
         """The model's own output for one window of token ids, whatever its class."""
         try:
             return _call(self._reader, window[None].to(self.device))
-        except (AnyprecError, _HeadReached, MemoryError, OSError):
+        except (AnyprecError, Enough, MemoryError, OSError):
             raise
         except Exception as error:  # a model class can raise anything
             # A wrapper that insists on an image, as BLIP's does, holds a model that does not.
@@ -164,15 +167,23 @@ class StreamedModel:
 
     def run(self, window: torch.Tensor, observer: Observer | None = None) -> None:
         """Pass one window through the blocks, stopping short of the head and its large logits."""
+        with (
+            self.stopping_at_head(),
+            torch.no_grad(),
+            self.watching(observer),
+            contextlib.suppress(Enough),
+        ):
+            self.forward(window)
+
+    def stopping_at_head(self) -> contextlib.AbstractContextManager[object]:
+        """In the block, a forward pass raises `Enough` where it would compute logits."""
 
         def stop(*_: object) -> None:
-            raise _HeadReached
+            raise Enough
 
-        with contextlib.ExitStack() as stack:
-            if isinstance(head := self.model.get_output_embeddings(), torch.nn.Module):
-                stack.enter_context(head.register_forward_pre_hook(stop))
-            with torch.no_grad(), self.watching(observer), contextlib.suppress(_HeadReached):
-                self.forward(window)
+        if isinstance(head := self.model.get_output_embeddings(), torch.nn.Module):
+            return head.register_forward_pre_hook(stop)
+        return contextlib.nullcontext()
 
     def usable_positions(self) -> int | None:
         """The longest window, if positions are counted on from a padding index, as in RoBERTa."""

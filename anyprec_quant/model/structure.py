@@ -5,9 +5,11 @@ That shows which stacks of blocks text passes through (towers stay idle), which 
 weight is multiplied, and which outputs go on to choose experts or to be attention's values.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -45,6 +47,9 @@ class Structure:
     links: list[Link]  # between the two
     routers: set[str]  # parameter names
     values: set[str]  # parameters that give attention its values, and not its keys too
+    steps: list[str]  # the blocks as text enters them: one may come twice, or never
+    last_steps: dict[str, int]  # for each parameter, the step after which it is used no more
+    used_once: set[str]  # the 2D parameters that a pass multiplies by just once
 
 
 def find_matrices(source: Source, trust_remote_code: bool = False) -> dict[str, Matrix]:
@@ -104,7 +109,27 @@ def find_structure(streamed: StreamedModel) -> Structure:
     others |= {name: m.size for name, m in parameters.items() if name not in linked}
     _check_coverage(matrices, others, streamed.model.config.model_type)
     parameters = {name: matrix for name, matrix in parameters.items() if name in linked}
-    return Structure(blocks, parameters, matrices, links, routers, trace.values - trace.keys)
+    values, order = trace.values - trace.keys, _order(trace.events, blocks, parameters)
+    return Structure(blocks, parameters, matrices, links, routers, values, *order)
+
+
+def _order(
+    events: list[str], blocks: list[str], parameters: dict[str, Matrix]
+) -> tuple[list[str], dict[str, int], set[str]]:
+    """The last three fields of a `Structure`."""
+    steps: list[str] = []
+    latest, uses, is_block = {}, Counter(events), set(blocks)
+    for name in events:
+        if name in is_block:
+            steps.append(name)
+        latest[name] = max(len(steps) - 1, 0)
+    last_steps = {}
+    for name in parameters:
+        # An expert that the trace passed over may still be used whenever its block is.
+        block = next(block for block in blocks if name.startswith(f"{block}."))
+        last_steps[name] = max(latest.get(name, 0), latest.get(block, max(len(steps) - 1, 0)))
+    once = {name for name, m in parameters.items() if uses[name] == 1 and len(m.shape) == 2}
+    return steps, last_steps, once
 
 
 def _refuse_experts_apart(streamed: StreamedModel, missing: str) -> None:
@@ -167,6 +192,7 @@ class _Trace(TorchDispatchMode):
         super().__init__()
         self.weights = streamed.weights
         self.transposed: dict[str, bool] = {}  # of every parameter that was multiplied
+        self.events: list[str] = []  # each member of a list entered, and each parameter multiplied
         self.keys: set[str] = set()
         self.values: set[str] = set()
         self._stack_sizes = {w.shape[0] for w in self.weights.values() if len(w.shape) == 3}
@@ -174,9 +200,13 @@ class _Trace(TorchDispatchMode):
         self._readers: defaultdict[str, set[str]] = defaultdict(set)  # of each weight's outputs
         self._just_used: set[str] = set()
 
+    def enter(self, module: str, *_: object) -> None:
+        self.events.append(module)
+
     def observe(self, use: Use, inputs: torch.Tensor) -> None:
         self.transposed.setdefault(use.parameter, use.transposed)
         self._just_used.add(use.parameter)
+        self.events.append(use.parameter)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self._just_used = set()
@@ -230,8 +260,14 @@ def _origins(value: object) -> set[str]:
 
 def _trace(streamed: StreamedModel) -> _Trace:
     trace = _Trace(streamed)
-    with torch.no_grad(), streamed.skipping(), streamed.watching(trace.observe), trace:
-        streamed.forward(torch.full((TRACED_TOKENS,), _plain_token(streamed.model.config)))
+    with ExitStack() as hooks:
+        for path, members in streamed.model.named_modules():
+            for index, member in members.named_children():
+                if isinstance(members, nn.ModuleList):
+                    note = partial(trace.enter, f"{path}.{index}")
+                    hooks.enter_context(member.register_forward_pre_hook(note))
+        with torch.no_grad(), streamed.skipping(), streamed.watching(trace.observe), trace:
+            streamed.forward(torch.full((TRACED_TOKENS,), _plain_token(streamed.model.config)))
     return trace
 
 

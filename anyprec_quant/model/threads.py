@@ -5,8 +5,10 @@ with them for the cores 200 times a token. The kernels join the same team instea
 """
 
 import ctypes
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -54,3 +56,18 @@ def team(weights: int) -> tuple[int, int]:
     address, share = _launcher()
     # All or one: libgomp ends and restarts threads whenever a team changes size.
     return address, torch.get_num_threads() if weights >= 2 * share else 1
+
+
+@contextmanager
+def without_spinning() -> Iterator[None]:
+    """In the block, torch's threads sleep while they wait, and leave the cores to other processes.
+
+    libgomp reads its settings only when it is loaded, but it hardly spins while it has more threads
+    than there are cores. So a thread of ours keeps an idle team of that size.
+    """
+    with ThreadPoolExecutor(1) as owner:
+        if (openmp := _find_openmp()) is not None:
+            owner.submit(
+                openmp, _Worker(lambda _: None), None, (os.cpu_count() or 1) + 1, 0
+            ).result()
+        yield

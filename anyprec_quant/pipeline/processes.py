@@ -1,5 +1,6 @@
 """The local pool: workers that import nothing from the current folder, and end with the parent."""
 
+import gc
 import importlib
 import multiprocessing
 import os
@@ -44,6 +45,18 @@ def local_pool(workers: int) -> Iterator[Executor]:
             # Workers hold nothing that needs saving, and Numba takes a second to unload. Cancel
             # nothing first: loky's own thread fails on a cancelled future when it kills them.
             pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def without_collections() -> Iterator[None]:
+    """For a large import, a quarter of whose time goes on searches for garbage that find none."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Worker(LokyProcess):
@@ -108,8 +121,9 @@ def _start_worker(parent: int, lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent, lifeline), daemon=True).start()
     # While the first worker loads or compiles the kernels, the others have nothing else to do.
-    with suppress(Exception):  # A task will meet it again, and can report it.
+    with suppress(Exception), without_collections():  # A task will meet an error again.
         importlib.import_module("anyprec_quant.arrays.matrix")
+        gc.freeze()  # Nor need later collections go over all of Numba.
 
 
 def _exit_with(parent: int, lifeline: Connection) -> None:

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from anyprec_quant.checkpoints.staging import Staging, flush
 from anyprec_quant.checkpoints.tensorfile import create_file, read_header
 from anyprec_quant.progress import progress_bar
 
+from .handoff import Handoff, Ticket
 from .parts import Part
 
 # Shards are opened ahead until this many tasks wait, so that no worker idles between shards.
@@ -32,8 +33,8 @@ class Written(NamedTuple):
 class _OpenShard:
     name: str
     parts: list[Part]
-    tasks: list[list[tuple[Future[Any], int]]]
-    """For each part, its tasks' futures and sizes."""
+    tasks: list[list[Ticket]]
+    """For each part."""
 
 
 def missing_bytes(parts: Sequence[Part], staging: Staging) -> int:
@@ -42,9 +43,10 @@ def missing_bytes(parts: Sequence[Part], staging: Staging) -> int:
 
 
 def write_shards(
-    parts: Sequence[Part], staging: Staging, executor: Executor, label: str
+    parts: Sequence[Part], staging: Staging, executor: Executor | Handoff, label: str
 ) -> Written:
     """Write the shards and their index."""
+    handoff = executor if isinstance(executor, Handoff) else Handoff(executor)
     waiting = deque(_unfinished(parts, staging).items())
     names = list(_split(parts))
     if len(waiting) < len(names):
@@ -59,10 +61,10 @@ def write_shards(
     ):
         while waiting or opened:
             while waiting and (len(opened) < 2 or _queued(opened) < _TASKS_AHEAD):
-                opened.append(_open(*waiting.popleft(), staging, executor))
+                opened.append(_open(*waiting.popleft(), staging, handoff))
             shard = opened[0]
             pieces: list[Piece] = []
-            results = list(zip(shard.parts, _collect(shard, pieces, bar), strict=True))
+            results = list(zip(shard.parts, _collect(shard, handoff, pieces, bar), strict=True))
             opened.popleft()
             revised = [part.revised(outcomes) for part, outcomes in results]
             if revised != shard.parts:
@@ -100,22 +102,23 @@ def _queued(opened: Sequence[_OpenShard]) -> int:
     return sum(len(tasks) for shard in opened for tasks in shard.tasks)
 
 
-def _open(name: str, parts: list[Part], staging: Staging, executor: Executor) -> _OpenShard:
+def _open(name: str, parts: list[Part], staging: Staging, handoff: Handoff) -> _OpenShard:
     specs = {tensor: spec for part in parts for tensor, spec in part.specs.items()}
     targets = create_file(staging.path / name, specs)
-    tasks = [[(executor.submit(task), task.size) for task in part.tasks(targets)] for part in parts]
+    tasks = [handoff.submit(part, part.tasks(targets)) for part in parts]
     return _OpenShard(name, parts, tasks)
 
 
-def _collect(shard: _OpenShard, pieces: list[Piece], bar: tqdm) -> Iterator[list[Any]]:
+def _collect(
+    shard: _OpenShard, handoff: Handoff, pieces: list[Piece], bar: tqdm
+) -> Iterator[list[Any]]:
     """Each part's outcomes in task order, so that their sums do not depend on the workers."""
-    for tasks in shard.tasks:
+    for part, tickets in zip(shard.parts, shard.tasks, strict=True):
         outcomes = []
-        for future, size in tasks:
-            outcome, written = future.result()
+        for (outcome, written), ticket in zip(handoff.results(part, tickets), tickets, strict=True):
             outcomes.append(outcome)
             pieces += written
-            bar.update(size)
+            bar.update(ticket.task.size)
         yield outcomes
 
 

@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM
 from transformers.core_model_loading import revert_weight_conversion
 
 from anyprec_quant import AnyprecError, calibrate, quantize
-from anyprec_quant.calibration.activation import FLOOR
+from anyprec_quant.calibration.activation import DOUBT, FLOOR
 from anyprec_quant.calibration.windows import builtin_text
 from anyprec_quant.model import devices
 
@@ -39,11 +39,12 @@ def whole_model(tmp_path, model_type, **settings):
 def mean_square(inputs, firsts, values=False):
     """From the inputs of the later tokens and of the first ones, [tokens, columns] each."""
     mean, first = inputs.square().mean(dim=0), firsts.square().sum(dim=0) / len(WINDOWS)
+    doubt = DOUBT * mean.median()
     if values:
         mean = mean + 3 * first * min(1, mean.sum() / first.sum())
     else:
         mean = mean + torch.minimum(first / 512, mean.sum())
-    return mean.clamp(min=FLOOR * mean.mean())
+    return (mean + doubt).clamp(min=FLOOR * (mean + doubt).mean())
 
 
 def linear_inputs(model):
@@ -97,6 +98,7 @@ def test_a_column_that_is_massive_only_on_the_first_token_counts_as_much_as_all(
         tensors["transformer.h.0.mlp.c_fc.weight"][0, 7] = 1000
         tensors["transformer.h.0.mlp.c_fc.bias"][7] = -6000
     importance = measure(tmp_path)[1]["transformer.h.0.mlp.c_proj.weight"]
+    importance -= importance.median() * DOUBT / (1 + DOUBT)
     assert importance[7] / importance.sum() == pytest.approx(0.5, abs=1e-3)
 
 
@@ -147,9 +149,15 @@ def test_fisher_refuses_beforehand_what_will_not_fit(tmp_path, monkeypatch):
 
 def test_all_of_the_builtin_text_is_used_and_of_a_file_a_default_amount(tmp_path):
     save_model(tmp_path / "model", num_hidden_layers=1)
-    assert measure(tmp_path, text=None)[0].tokens == len(builtin_text().encode())
+    assert measure(tmp_path, text=None)[0].tokens == len(builtin_text(brief=True).encode())
+    assert measure(tmp_path, text=None, samples=99)[0].tokens == len(builtin_text().encode())
     assert measure(tmp_path, ["a" * 400] * 50)[0].windows == 41
     assert measure(tmp_path, ["a" * 400] * 50, samples=3, seq_len=300)[0].tokens == 700
+
+
+def test_experts_get_the_longer_builtin_text(tmp_path):
+    save_model(tmp_path / "model", "mixtral", num_hidden_layers=1, num_local_experts=3)
+    assert measure(tmp_path, text=None)[0].tokens == len(builtin_text().encode())
 
 
 def test_windows_fit_positions_that_start_after_the_padding_index(tmp_path):
@@ -243,5 +251,6 @@ def test_a_checkpoints_own_code_runs_only_when_trusted(tmp_path, monkeypatch):
     assert not marker.exists()
 
     _, importances = measure(tmp_path, trust_remote_code=True)
-    assert importances["stack.0.0.weight"].tolist() == pytest.approx([1, 4, 9, 16], rel=0.01)
+    squares = importances["stack.0.0.weight"] - 4 * DOUBT
+    assert squares.tolist() == pytest.approx([1, 4, 9, 16], rel=0.01)
     assert marker.exists()

@@ -102,7 +102,7 @@ def test_the_built_in_text_is_not_calibrations(tiny_checkpoint):
         words = text.lower().split()
         return {tuple(words[i : i + 5]) for i in range(len(words) - 4)}
 
-    assert not phrases(builtin_text()) & phrases(calibration_text())
+    assert not phrases(builtin_text()) & phrases(calibration_text() + calibration_text(True))
     options = {"bits": 3, "samples": 2, "seq_len": 40}
     given = evaluate(tiny_checkpoint, text=[builtin_text()], **options)
     assert evaluate(tiny_checkpoint, **options) == given

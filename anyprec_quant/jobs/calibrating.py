@@ -1,0 +1,77 @@
+"""The second stage of `quantize`: measure the importances, where possible beside the clustering."""
+
+import math
+from collections.abc import Generator, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import closing, contextmanager
+from pathlib import Path
+from types import ModuleType
+
+import loky
+
+from anyprec_quant.calibration.settings import CalibrationReport
+from anyprec_quant.checkpoints.importance import column_shape
+from anyprec_quant.checkpoints.page_cache import PageLoans
+from anyprec_quant.checkpoints.staging import Staging, flush
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
+from anyprec_quant.pipeline.handoff import Handoff, MeasuredHandoff
+from anyprec_quant.pipeline.parts import TASK_VALUES
+from anyprec_quant.pipeline.processes import without_collections
+from anyprec_quant.progress import doing
+
+from .plan import Plan
+
+_MEASURED = "importance.safetensors"
+# The tasks that are kept ready for each local worker, while the next block is measured.
+_LEAD_TASKS = 8
+
+
+def importance_file(plan: Plan, staging: Staging) -> Path | None:
+    return staging.scratch / _MEASURED if plan.recipe.calibrates else plan.recipe.importance
+
+
+@contextmanager
+def calibrating(plan: Plan, staging: Staging, pool: Executor, is_local: bool) -> Iterator[Handoff]:
+    """The way into the pool for the plan's tasks, which start once their importances are known.
+
+    Activation importances are measured as the tasks' results are taken. Those that need a backward
+    pass are all measured first.
+    """
+    recipe, path = plan.recipe, staging.scratch / _MEASURED
+    compiled = pool.submit(*plan.compilation())
+    is_due = recipe.calibrates and staging.recall("calibration") is None
+    if is_due and recipe.method == "activation" and not recipe.compact:
+        specs = {name: Spec("F32", column_shape(m)) for name, m in plan.matrices.items()}
+        outputs = create_file(path, specs)
+        # Other machines have page caches of their own, and may be any number.
+        lead = math.inf
+        if is_local and recipe.scheduler is None:
+            lead = _LEAD_TASKS * TASK_VALUES * (recipe.workers or loky.cpu_count())
+        with PageLoans() as pages, closing(_by_block(plan, staging, outputs, pages)) as measuring:
+            yield MeasuredHandoff(pool, outputs, measuring, lead, compiled, pages.give_back)
+        return
+    if is_due:
+        arguments = plan.source, plan.matrices, path, recipe.calibration_settings
+        _note(_import().write_importance(*arguments, staging.require_space), staging)
+    with doing("Starting the workers"):
+        compiled.result()
+    yield Handoff(pool)
+
+
+def _by_block(
+    plan: Plan, staging: Staging, outputs: Mapping[str, StoredTensor], pages: PageLoans
+) -> Generator[list[str], None, None]:
+    arguments = plan.source, plan.matrices, outputs, plan.recipe.calibration_settings
+    _note((yield from _import().write_by_block(*arguments, pages)), staging)
+
+
+def _import() -> ModuleType:
+    with doing("Importing torch and transformers"), without_collections():
+        from anyprec_quant.calibration import importances
+    return importances
+
+
+def _note(report: CalibrationReport, staging: Staging) -> None:
+    flush(staging.scratch / _MEASURED)
+    note = {"calibration_tokens": report.tokens, "unreached": report.unreached}
+    staging.remember("calibration", note)

@@ -1,0 +1,111 @@
+"""Give tasks to an executor: at once, or each part's as soon as calibration has measured it."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from typing import Any
+
+from .parts import Part
+from .tasks import Task
+
+
+@dataclass(eq=False)
+class Ticket:
+    """A task that was handed in. It has a future once the executor has it."""
+
+    task: Task
+    future: Future[Any] | None = None
+
+
+class Handoff:
+    """Holds nothing back."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+
+    def submit(self, part: Part, tasks: Iterator[Task]) -> list[Ticket]:
+        return [Ticket(task, self._executor.submit(task)) for task in tasks]
+
+    def results(self, part: Part, tickets: list[Ticket]) -> Iterator[Any]:
+        """Wait for each of a part's tasks in turn."""
+        for ticket in tickets:
+            assert ticket.future is not None
+            yield ticket.future.result()
+
+    def finish(self) -> None:
+        """Do whatever no task had to wait for."""
+
+
+class MeasuredHandoff(Handoff):
+    """Runs a calibration in the time that its caller would spend waiting for results.
+
+    `measuring` yields the names in `awaited`, as their importances are written. It is kept `lead`
+    values ahead of the results, and no further, so that the workers find a block still in the page
+    cache. `finished` hears of each part that they are done with. None of those parts starts before
+    `compiled` is done.
+    """
+
+    def __init__(
+        self,
+        executor: Executor,
+        awaited: Collection[str],
+        measuring: Iterator[list[str]],
+        lead: float,
+        compiled: Future[Any],
+        finished: Callable[[str], object],
+    ) -> None:
+        super().__init__(executor)
+        self._measuring, self._lead = measuring, lead
+        self._compiled, self._finished = compiled, finished
+        self._is_measured = dict.fromkeys(awaited, False)
+        self._held: defaultdict[str, list[Ticket]] = defaultdict(list)
+        self._due: list[Ticket] = []
+        self._ahead = 0  # The values of measured tasks whose results are yet to be taken.
+
+    def submit(self, part: Part, tasks: Iterator[Task]) -> list[Ticket]:
+        name = part.source.name
+        if name not in self._is_measured:
+            return super().submit(part, tasks)
+        tickets = [Ticket(task) for task in tasks]
+        self._held[name] += tickets
+        if self._is_measured[name]:
+            self._release(name)
+        return tickets
+
+    def results(self, part: Part, tickets: list[Ticket]) -> Iterator[Any]:
+        name = part.source.name
+        is_awaited = name in self._is_measured
+        for ticket in tickets:
+            while (self._ahead < self._lead or name in self._held) and self._measure_more():
+                pass
+            self._compiled.result()
+            self._start_due()
+            yield from super().results(part, [ticket])
+            self._ahead -= ticket.task.size * is_awaited
+        self._finished(name)
+
+    def finish(self) -> None:
+        while self._measure_more():
+            pass
+
+    def _measure_more(self) -> bool:
+        names = next(self._measuring, None)
+        for name in names or ():
+            self._is_measured[name] = True
+            if name not in self._held:  # Its shard is finished, or is far ahead.
+                self._finished(name)
+            self._release(name)
+        return names is not None
+
+    def _release(self, name: str) -> None:
+        tickets = self._held.pop(name, [])
+        self._ahead += sum(ticket.task.size for ticket in tickets)
+        self._due += tickets
+        if self._compiled.done():
+            self._start_due()
+
+    def _start_due(self) -> None:
+        for ticket in self._due:
+            ticket.future = self._executor.submit(ticket.task)
+        self._due.clear()
