@@ -82,7 +82,8 @@ def has_tables(centroids: np.ndarray) -> bool:
     """Whether the kernels take codebooks [..., 2**bits]. `quantize` writes no other kind."""
     is_narrow = centroids.shape[-1] < 1 << MIRRORED_BITS
     lower = centroids[..., : centroids.shape[-1] // 2]
-    return is_narrow or (np.array_equal(centroids, -centroids[..., ::-1]) and (lower <= 0).all())
+    is_mirrored = np.array_equal(centroids, -centroids[..., ::-1])
+    return is_narrow or (is_mirrored and bool((lower <= 0).all()))
 
 
 def byte_tables(target: Target, centroids: np.ndarray, tiled: bool = False) -> np.ndarray:
