@@ -146,7 +146,7 @@ class Ladder:
                 raise
             nearest = min(precision.bits, round(self.bits_per_weight(self.whole), 2))
             raise AnyprecError(
-                f"Only some rows have {precision.bits} bits in this mix. Use --bpw {nearest:g}."
+                f"Only some rows have {precision.bits} bits {scope}. Use --bpw {nearest:g}."
             ) from None
 
     def within(self, bpw: float) -> Mix:
