@@ -16,6 +16,7 @@ from .support.intrinsics import WORD, collect_bits, count_bits, prefetch, raw, s
 from .support.lanes import (
     any_lane,
     convert,
+    eight_indices,
     fill,
     has_sign,
     load,
@@ -29,6 +30,7 @@ TABLE_SIZE = 1 << 16
 ZERO_SLOT = 1 << 15  # A pattern's slot is this, plus or minus its magnitude: the order of values.
 SPARE = 32  # Vectors may be read or written this far past the distinct values, or their slots.
 NOT_FINITE, NEGATIVE = 0, -1  # In place of a count: a bad value, and a bad importance.
+_FETCHED_AHEAD = 512  # Importances. They come from memory faster than the CPU guesses by itself.
 
 # Row b starts with the positions of the set bits of the byte b.
 _SET_BITS = np.argsort(
@@ -145,9 +147,10 @@ def _add_up(slots: np.ndarray, importance: np.ndarray, masses: np.ndarray) -> bo
     for i in range(0, whole, 8):
         eight = load(each, i, 8)
         has_signs |= any_lane(has_sign(eight))
-        wide = convert(eight, np.float64)
+        wide, places = convert(eight, np.float64), eight_indices(slot, i)
+        prefetch(importance, i + _FETCHED_AHEAD)
         for lane in range(8):
-            mass[slot[i + lane]] += wide[lane]
+            mass[places[lane]] += wide[lane]
     for i in range(whole, len(slots)):
         mass[slot[i]] += each[i]
     for i in range(0 if has_signs else whole, len(slots)):

@@ -253,22 +253,43 @@ def take(typing: Any, memory: Any, index: Any, stop: Any) -> Any:
     return result(memory, index, stop), generate
 
 
-@intrinsic(prefer_literal=True)
-def take_through(typing: Any, memory: Any, indices: Any, first: Any, count: Any) -> Any:
-    """Return `memory[indices[first : first + count]]`, for a constant `count`."""
-    if not isinstance(count, types.IntegerLiteral):
-        return None
+def _read_indices(
+    context: Any, builder: Any, kind: Any, memory: Any, first: Any, count: int
+) -> Any:
+    """Emit unsigned `memory[first : first + count]` as int64, with one load for each 64 bits."""
+    bits, found = kind.dtype.bitwidth, []
+    for lane in range(0, count, 64 // bits):
+        place = builder.add(first, _I64(lane))
+        address = _address(context, builder, kind, memory, place, 64 // bits)
+        word = builder.load(builder.bitcast(address, _I64.as_pointer()), align=1)
+        for shift in range(0, 64, bits):
+            found.append(builder.and_(builder.lshr(word, _I64(shift)), _I64((1 << bits) - 1)))
+    return found
+
+
+@intrinsic
+def eight_indices(typing: Any, indices: Any, first: Any) -> Any:
+    """Return unsigned `indices[first : first + 8]` as a tuple, in fewer loads than one each."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        found = []
-        for lane in range(count.literal_value):
-            place = builder.add(arguments[2], _I64(lane))
-            index = _read(context, builder, indices, arguments[1], place)
-            index = context.cast(builder, index, indices.dtype, types.int64)
-            found.append(_read(context, builder, memory, arguments[0], index))
-        return _vector(builder, found)
+        found = _read_indices(context, builder, indices, arguments[0], arguments[1], 8)
+        return context.make_tuple(builder, signature.return_type, found)
 
-    return Lanes(memory.dtype, count.literal_value)(memory, indices, types.int64, count), generate
+    return types.UniTuple(types.int64, 8)(indices, types.int64), generate
+
+
+@intrinsic(prefer_literal=True)
+def take_through(typing: Any, memory: Any, indices: Any, first: Any, count: Any) -> Any:
+    """Return `memory[indices[first : first + count]]`, for a constant multiple of 8."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    size = count.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = _read_indices(context, builder, indices, arguments[1], arguments[2], size)
+        return _vector(builder, [_read(context, builder, memory, arguments[0], p) for p in places])
+
+    return Lanes(memory.dtype, size)(memory, indices, types.int64, count), generate
 
 
 @intrinsic
