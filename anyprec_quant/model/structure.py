@@ -49,7 +49,7 @@ class Structure:
     values: set[str]  # parameters that give attention its values, and not its keys too
     steps: list[str]  # the blocks as text enters them: one may come twice, or never
     last_steps: dict[str, int]  # for each parameter, the step after which it is used no more
-    used_once: set[str]  # the 2D parameters that a pass multiplies by just once
+    used_once: set[str]  # the 2D parameters that every pass multiplies by just once
 
 
 def find_matrices(source: Source, trust_remote_code: bool = False) -> dict[str, Matrix]:
@@ -109,16 +109,19 @@ def find_structure(streamed: StreamedModel) -> Structure:
     others |= {name: m.size for name, m in parameters.items() if name not in linked}
     _check_coverage(matrices, others, streamed.model.config.model_type)
     parameters = {name: matrix for name, matrix in parameters.items() if name in linked}
-    values, order = trace.values - trace.keys, _order(trace.events, blocks, parameters)
-    return Structure(blocks, parameters, matrices, links, routers, values, *order)
+    steps, last_steps = _order(trace.events, blocks, parameters)
+    uses = Counter([] if routers else trace.events)  # Other tokens may be routed otherwise.
+    once = {name for name, m in parameters.items() if uses[name] == 1 and len(m.shape) == 2}
+    values = trace.values - trace.keys
+    return Structure(blocks, parameters, matrices, links, routers, values, steps, last_steps, once)
 
 
 def _order(
     events: list[str], blocks: list[str], parameters: dict[str, Matrix]
-) -> tuple[list[str], dict[str, int], set[str]]:
-    """The last three fields of a `Structure`."""
+) -> tuple[list[str], dict[str, int]]:
+    """A `Structure`'s `steps` and `last_steps`."""
     steps: list[str] = []
-    latest, uses, is_block = {}, Counter(events), set(blocks)
+    latest, is_block = {}, set(blocks)
     for name in events:
         if name in is_block:
             steps.append(name)
@@ -128,8 +131,7 @@ def _order(
         # An expert that the trace passed over may still be used whenever its block is.
         block = next(block for block in blocks if name.startswith(f"{block}."))
         last_steps[name] = max(latest.get(name, 0), latest.get(block, max(len(steps) - 1, 0)))
-    once = {name for name, m in parameters.items() if uses[name] == 1 and len(m.shape) == 2}
-    return steps, last_steps, once
+    return steps, last_steps
 
 
 def _refuse_experts_apart(streamed: StreamedModel, missing: str) -> None:
