@@ -1,5 +1,7 @@
 """The entry point: it turns errors and warnings into single lines on stderr."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -23,6 +25,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run `anyprec`, with `arguments` or else the process's own."""
     if arguments is None:  # Our children must not import from a stranger's current folder.
         os.environ["PYTHONSAFEPATH"] = "1"
+        atexit.register(gc.freeze)  # Python's last collections would take a second over torch.
     # transformers' own notes would bury ours. Users can still ask for them.
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     with warnings.catch_warnings():
