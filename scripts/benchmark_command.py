@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
 """Time `anyprec quantize` on a random checkpoint of Llama-3-8B's shape.
 
-Beside it stand the peer's kernel on as many cores, and a plain copy of the files. The command and
-the copy start with none of the model in the page cache. With all 32 blocks it needs 32 GB of disk
-in --folder, and deletes what it wrote. It runs on Linux.
+Beside it stands the peer's kernel on as many cores. The command starts with none of the model in
+the page cache. With all 32 blocks it needs 27 GB of disk in --folder, and deletes what it wrote.
+It runs on Linux. --extras adds one run of each kind that it names: with one worker, with all but
+--free-gb of the memory taken, and a plain copy of the files, which needs 32 GB.
 
 With --compact it times `anyprec quantize --compact` instead, beside llama.cpp writing one Q4_K_M
 from a GGUF file that is already converted, with no importance matrix. That needs 48 GB of disk.
@@ -14,6 +15,7 @@ calibration. That needs 36 GB of disk.
 
 import argparse
 import json
+import mmap
 import os
 import shutil
 import subprocess
@@ -22,7 +24,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import loky
@@ -36,6 +38,7 @@ from anyprec_quant.checkpoints.page_cache import release
 from anyprec_quant.checkpoints.staging import flush
 
 COMMAND = [sys.executable, "-m", "anyprec_quant"]
+EXTRAS = ("one-worker", "small-cache", "copy")
 
 
 def evict(model: Path) -> None:
@@ -51,6 +54,16 @@ def private_bytes(processes: list[psutil.Process]) -> int:
             memory = process.memory_info()
             total += memory.rss - memory.shared
     return total
+
+
+@contextmanager
+def memory_taken(left: float) -> Iterator[None]:
+    """Hold all the available memory but `left` bytes, which then bound the page cache."""
+    size = max(int(psutil.virtual_memory().available - left), mmap.PAGESIZE)
+    with mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE) as ballast:
+        ballast.madvise(mmap.MADV_HUGEPAGE)
+        np.frombuffer(ballast, np.uint8)[:: mmap.PAGESIZE] = 1
+        yield
 
 
 def time_command(model: Path, *flags: str, **environment: str) -> dict[str, float]:
@@ -71,6 +84,7 @@ def time_command(model: Path, *flags: str, **environment: str) -> dict[str, floa
             peak, polls = max(peak, private_bytes(family)), polls + 1
             time.sleep(0.1)
         seconds, cpu = time.perf_counter() - start, process.cpu_times()
+        read = process.io_counters().read_bytes  # Its workers' too, now that they have ended.
         if process.wait():
             log.seek(0)
             sys.exit(log.read())
@@ -81,6 +95,7 @@ def time_command(model: Path, *flags: str, **environment: str) -> dict[str, floa
         "cpu_seconds": own + workers,
         "parent_share": own / (own + workers),
         "private_gb": peak / 1e9,
+        "read_gb": read / 1e9,
     }
 
 
@@ -129,19 +144,25 @@ def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, obj
         model.grow(blocks)
         is_largest = blocks == max(options.blocks)
         for repeat in range(options.repeats if is_largest else 1):
-            runs = {f"no calibration, {cores} workers": plain}
-            if is_largest:
-                runs["no calibration, 1 worker"] = ["--calibration=none", "--workers=1"]
-            if is_largest and repeat == 0:
-                runs[f"default calibration, {cores} workers"] = plain[1:]
+            extras = options.extras if is_largest and repeat == 0 else ()
+            runs = {f"no calibration, {cores} workers": (plain, nullcontext())}
+            runs[f"default calibration, {cores} workers"] = plain[1:], nullcontext()
+            if "one-worker" in extras:
+                runs["no calibration, 1 worker"] = [plain[0], "--workers=1"], nullcontext()
+            if "small-cache" in extras:
+                small = memory_taken(options.free_gb * 1e9)
+                runs[f"default, {options.free_gb:g} GB of memory"] = plain[1:], small
             # Blocks are alike, and the peer would take ten minutes over them all. It is timed
             # anew for each round, since a shared machine's speed drifts.
             peer = blocks * time_peer_block(model.folder, cores)
             yield {"run": "peer's kernel, from one block", "blocks": blocks, "seconds": peer}
-            for name, flags in runs.items():
-                row = time_command(model.folder, *flags, **cache)
+            for name, (flags, conditions) in runs.items():
+                with conditions:
+                    row = time_command(model.folder, *flags, **cache)
                 yield {"run": name, "blocks": blocks, **row, "times_peer": peer / row["seconds"]}
-            yield {"run": "copy of the files", "blocks": blocks, "seconds": time_copy(model.folder)}
+            if "copy" in extras:
+                seconds = time_copy(model.folder)
+                yield {"run": "copy of the files", "blocks": blocks, "seconds": seconds}
 
 
 def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
@@ -191,6 +212,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--blocks", type=int, nargs="+", default=[1, 10, 32], metavar="N")
     parser.add_argument("--repeats", type=int, default=3, help="rounds on the largest model")
+    parser.add_argument("--extras", nargs="*", choices=EXTRAS, default=EXTRAS)
+    parser.add_argument("--free-gb", type=float, default=4, help="for the run with a small cache")
     parser.add_argument("--workers", type=int, default=loky.cpu_count())
     parser.add_argument("--folder", type=Path, default=Path(), help="where to put the files")
     parser.add_argument(

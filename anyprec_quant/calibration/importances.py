@@ -131,7 +131,7 @@ def calibration_windows(
 ) -> list[torch.Tensor]:
     """All the windows to calibrate on, so that a fault in the text shows before any long work.
 
-    Unless `samples` counts the windows, a file gives about `tokens`, and the built-in text all.
+    Unless `samples` counts the windows, a file gives about `tokens`, and a built-in text all.
     """
     stream = text_windows(
         source.folder,
