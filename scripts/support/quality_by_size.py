@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from anyprec_quant import calibrate, quantize
+from anyprec_quant.calibration.windows import builtin_text
 from anyprec_quant.checkpoints.formats import Precision, open_checkpoint
 from anyprec_quant.checkpoints.tensorfile import read_header
 
@@ -36,7 +37,8 @@ def llama_cpp_points(bench: Any, text: Path | None) -> Iterator[Point]:
     origin = "file" if text else "builtin"
     path = bench.work / f"activations-{origin}.safetensors"
     if not path.exists():
-        calibrate(bench.source.folder, path, text=text)
+        # Left to itself, the plain calibration would read a shorter text than `--compact` does.
+        calibrate(bench.source.folder, path, text=text or [builtin_text()])
     importances, records = read_header(path), open_checkpoint(made(bench, "compact")).records
 
     def measure(kind: str) -> dict[str, float]:
