@@ -8,6 +8,7 @@ are all watched without code for any of them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,14 +71,13 @@ class Weight:
                 edit(value)
         return value
 
-    def matrix(self, geometry: torch.Tensor) -> torch.Tensor:
-        """The [columns, channels] view `geometry` of the value."""
+    def pieces(self, geometry: torch.Tensor) -> list[torch.Tensor]:
+        """The [columns, channels] view `geometry` of the value, whole or cut along one axis."""
         if isinstance(self.read, Stack) and not self.edits:
             use = _locate(self, geometry)
             if use is not None and geometry.numel() == self.shape[-2:].numel():
-                expert = self.read.expert(use.group)
-                return expert if use.transposed else expert.T
-        return _view(self.value(), geometry)
+                return [m if use.transposed else m.T for m in self.read.expert(use.group)]
+        return [_view(self.value(), geometry)]
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,11 @@ class Stack:
     def __call__(self) -> torch.Tensor:
         return self.whole()
 
-    def expert(self, number: int) -> torch.Tensor:
+    def expert(self, number: int) -> list[torch.Tensor]:
+        """Its matrices, one under another. Joining them would cost as much as a product."""
         if isinstance(self.stored, ScaledTensor):
-            return _as_tensor(self.stored.read_group(number))
-        matrices = [read_tensor(matrix) for matrix in self.stored[number]]
-        return torch.cat(matrices) if matrices[1:] else matrices[0]
+            return [_as_tensor(self.stored.read_group(number))]
+        return [read_tensor(matrix) for matrix in self.stored[number]]
 
 
 def read_tensor(stored: StoredTensor) -> torch.Tensor:
@@ -201,7 +201,16 @@ def _multiply_matrix(inputs: torch.Tensor, weight: Weight, geometry: torch.Tenso
     if products.skip:
         products.skipped.add(weight.name)
         return inputs.new_full((len(inputs), channels), SKIPPED_VALUE)
-    matrix = weight.matrix(geometry)
+    pieces = weight.pieces(geometry)
+    if len(pieces[0]) < columns:
+        shares = inputs.split([len(piece) for piece in pieces], dim=1)
+        return reduce(torch.add, map(partial(_multiply_read, products), shares, pieces))
+    outputs = [_multiply_read(products, inputs, piece) for piece in pieces]
+    return torch.cat(outputs, dim=1) if outputs[1:] else outputs[0]
+
+
+def _multiply_read(products: Products, inputs: torch.Tensor, matrix: torch.Tensor) -> torch.Tensor:
+    columns, channels = matrix.shape
     if products.rough and (rough := multiply_roughly(inputs, matrix, products.rough)) is not None:
         return rough
     dtype = torch.bfloat16 if products.bfloat16 and matrix.itemsize == 2 else torch.float32
