@@ -43,7 +43,10 @@ def test_the_importance_file(tmp_path):
     output = quantize_plainly(source, tmp_path / "out", importance=V1 / "importance.safetensors")
     for name in NAMES:
         weight = EXPECTED[f"{name}@5"].T
-        expected = quantize_matrix(weight, EXPECTED[f"{name}@importance"]).dequantize(3)
+        starts = 3 if EXPECTED[f"{name}@importance"].ndim == 1 else 1  # The columns are few.
+        expected = quantize_matrix(
+            weight, EXPECTED[f"{name}@importance"], n_init=starts
+        ).dequantize(3)
         stored = decode(load_tensors(output), name, 3, weight.shape[1])
         np.testing.assert_array_equal(stored, expected.astype(np.float16))
 

@@ -30,8 +30,8 @@ def raw(typing: Any, array: Any) -> Any:
         if not checked:
             return whole.data
         result = context.make_array(flat)(context, builder)
-        layout = [whole.nitems], [whole.itemsize], whole.itemsize
-        context.populate_array(result, whole.data, *layout, whole.meminfo)
+        layout = {"shape": [whole.nitems], "strides": [whole.itemsize], "itemsize": whole.itemsize}
+        context.populate_array(result, data=whole.data, meminfo=whole.meminfo, **layout)
         return impl_ret_borrowed(context, builder, flat, result._getvalue())
 
     return (flat if checked else types.CPointer(array.dtype))(array), generate
