@@ -27,17 +27,17 @@ AMOUNT = {"samples": 3, "seq_len": 100, "device": "cpu"}
 @pytest.fixture
 def events(monkeypatch):
     """("read", weight) for each product that is computed, and ("task", weight) for each task."""
-    log, matrix, run = [], lazy.Weight.matrix, QuantizeTask.run
+    log, pieces, run = [], lazy.Weight.pieces, QuantizeTask.run
 
     def read(weight, geometry):
         log.append(("read", weight.name))
-        return matrix(weight, geometry)
+        return pieces(weight, geometry)
 
     def work(task, write):
         log.append(("task", task.values.tensor.name))
         return run(task, write)
 
-    monkeypatch.setattr(lazy.Weight, "matrix", read)
+    monkeypatch.setattr(lazy.Weight, "pieces", read)
     monkeypatch.setattr(QuantizeTask, "run", work)
     return log
 
