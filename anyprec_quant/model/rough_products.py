@@ -12,6 +12,9 @@ from anyprec_quant.kernels.matmul.tiles import GROUP, MOST_CHANNELS, MOST_TOKENS
 from .devices import default_target
 from .threads import team
 
+# A column is an outlier if its inputs are so many times the usual size.
+OUTLIER_SIZE, MOST_OUTLIERS = 3, 32
+
 
 def rough_target(device: torch.device) -> str | None:
     """The kernels' target, if they beat torch's products here. They do not beat Intel's AMX."""
@@ -36,6 +39,9 @@ def multiply_roughly(inputs: Tensor, matrix: Tensor, target: str) -> Tensor | No
         and inputs.shape[1] == len(matrix)
     ):
         return None
+    outliers = _outliers(inputs)
+    large = inputs[:, outliers]
+    inputs = inputs.index_fill(1, outliers, 0) if len(outliers) else inputs
     inputs, outputs = inputs.contiguous(), inputs.new_empty(tokens, matrix.shape[1])
     transposed = matrix.stride(1) == 1
     kernel, step = dense_kernel(target, dtype, transposed), -(-tokens // -(-tokens // MOST_TOKENS))
@@ -51,4 +57,15 @@ def multiply_roughly(inputs: Tensor, matrix: Tensor, target: str) -> Tensor | No
         outputs[:, :channels].addmm_(inputs[:, columns:], matrix[columns:, :channels].float())
     if channels < matrix.shape[1]:
         outputs[:, channels:] = inputs @ matrix[:, channels:].float()
-    return outputs
+    return outputs.addmm_(large, matrix[outliers].float()) if len(outliers) else outputs
+
+
+def _outliers(inputs: Tensor) -> Tensor:
+    """The columns to multiply in floats, as LLM.int8() does (Dettmers et al., 2022).
+
+    Trained models have a few that would set the unit of all their neighbours, and that magnify
+    their own weights' rounding.
+    """
+    energies = inputs.square().sum(dim=0)
+    largest, columns = energies.topk(min(MOST_OUTLIERS, len(energies)))
+    return columns[largest > OUTLIER_SIZE**2 * energies.median()]

@@ -51,6 +51,17 @@ def test_an_outlier_coarsens_only_its_group_and_nan_stays_in_its_token():
     assert outputs.isfinite().tolist() == [[finite] * 64 for finite in (True, False, True)]
 
 
+@pytest.mark.skipif(not NATIVE, reason="this CPU has no integer kernel")
+@pytest.mark.parametrize("column", [5, 513])
+def test_a_column_of_outliers_adds_no_noise(column):
+    inputs, matrix = normal(40, 515, dtype=torch.float32).flip(1), normal(515, 70)
+    usual = (inputs.double() @ matrix.double()).norm()
+    inputs[:, column] = 300
+    outputs = multiply_roughly(inputs, matrix, NATIVE[0])
+    assert (outputs - inputs.double() @ matrix.double()).norm() < most(NATIVE[0]) * usual
+    assert (inputs[:, column] == 300).all()
+
+
 def test_what_is_too_small_for_a_tile_is_left_to_torch():
     assert multiply_roughly(torch.ones(2, 255), torch.ones(255, 64), "avx2") is None
     assert multiply_roughly(torch.ones(2, 256), torch.ones(256, 63), "avx2") is None
