@@ -71,7 +71,8 @@ def test_float16_must_hold_the_values(tmp_path):
     ("options", "message"),
     [
         ({"bits": 2}, "from 3 to 8"),
-        ({"format": "gguf"}, "anyprec, dense"),
+        ({"format": "onnx"}, "anyprec, dense"),
+        ({"format": "gguf"}, "not be GGUF"),
         ({"dtype": "float16"}, "only for --format dense"),
         ({"format": "dense", "dtype": "int8"}, "bfloat16"),
     ],
