@@ -22,6 +22,9 @@ from anyprec_quant.model.structure import Structure
 # A token's share of the Hessian is its squared gradient to this power. One is the theory's, but
 # the gradients come from one drawn token each, and their noise lets a few tokens take over.
 TEMPERING = 0.7
+# Products in bytes raise a compact checkpoint's KL divergence by about 7%. A model with fewer
+# weights than this would save only seconds by them.
+ROUGH_FROM_WEIGHTS = 1 << 29
 
 # One matrix: a parameter's name, and the expert in it.
 Layer = tuple[str, int]
@@ -79,8 +82,9 @@ def fast_products(
 
 @contextlib.contextmanager
 def rough_products(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
-    """Multiply in bytes where that is faster still. It adds 1 to 3% of noise."""
-    target = streamed.products.rough = rough_target(streamed.device)
+    """Multiply a large model in bytes where that is faster still. It adds 1 to 3% of noise."""
+    is_large = sum(matrix.size for matrix in structure.matrices.values()) >= ROUGH_FROM_WEIGHTS
+    target = streamed.products.rough = rough_target(streamed.device) if is_large else None
     try:
         with contextlib.nullcontext() if target else fast_products(streamed, structure):
             yield

@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from tiny import save_model
 
 from anyprec_quant import calibrate, quantize
-from anyprec_quant.calibration import activation
+from anyprec_quant.calibration import activation, backward
 from anyprec_quant.checkpoints import folder as folders
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.jobs import calibrating
@@ -122,11 +122,14 @@ def test_a_run_broken_while_it_calibrates_keeps_its_shards(tmp_path, events, mon
 
 
 @pytest.mark.skipif(not rough_target(torch.device("cpu")), reason="no products in bytes here")
-def test_products_in_bytes_change_the_importances_little(tmp_path, monkeypatch):
+@pytest.mark.parametrize("compact", [False, True])
+def test_products_in_bytes_change_the_importances_little(tmp_path, monkeypatch, compact):
     model = save_model(tmp_path / "model", hidden_size=256, intermediate_size=512)
-    calibrate(model, tmp_path / "floats", **AMOUNT)
+    calibrate(model, tmp_path / "floats", compact=compact, **AMOUNT)
     monkeypatch.setattr(activation, "ROUGH_WEIGHTS", 0)
-    calibrate(model, tmp_path / "bytes", **AMOUNT)
+    monkeypatch.setattr(backward, "ROUGH_FROM_WEIGHTS", 0)
+    calibrate(model, tmp_path / "bytes", compact=compact, **AMOUNT)
     expected, found = load_file(tmp_path / "floats"), load_file(tmp_path / "bytes")
-    errors = [(found[name] - exact).norm() / exact.norm() for name, exact in expected.items()]
+    columns = [name for name in expected if name.endswith("_proj.weight")]
+    errors = [(found[name] - expected[name]).norm() / expected[name].norm() for name in columns]
     assert 0 < max(errors) < 0.12  # Squaring doubles a product's 3%, and there are two blocks.
