@@ -23,7 +23,7 @@ from anyprec_quant.model.structure import Structure
 # the gradients come from one drawn token each, and their noise lets a few tokens take over.
 TEMPERING = 0.7
 # Products in bytes raise a compact checkpoint's KL divergence by about 7%. A model with fewer
-# weights than this would save only seconds by them.
+# weights than this has little time to save by them.
 ROUGH_FROM_WEIGHTS = 1 << 29
 
 # One matrix: a parameter's name, and the expert in it.
