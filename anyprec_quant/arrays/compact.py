@@ -18,7 +18,7 @@ from anyprec_quant.arrays.rotation import Frame, rotate
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.kernels.channel import split
 from anyprec_quant.kernels.feedback import low_rank
-from anyprec_quant.kernels.feedback.low_rank import LANES, RANK, Feedback, Tree
+from anyprec_quant.kernels.feedback.low_rank import BATCH, LANES, RANK, Feedback, Tree
 
 WEIGHTS_AT_ONCE = 1 << 19
 SAMPLED_WEIGHTS = 1 << 20  # For the codebooks, and for the columns' spreads.
@@ -27,8 +27,9 @@ LEAST_SAMPLED_ROWS = 256
 # narrower codebooks join its clusters: that costs them little, and saves the wider ones 5%.
 CLUSTERED_BITS = 4
 LLOYD_STEPS = 3000  # On so smooth a sample, the last steps are small and many.
-# A bit divides the squared error by 4, so a ratio of 4 would count all widths alike.
-EMPHASIS_RATIO = 2.6
+# A bit divides the squared error by 4, so a ratio of 4 would count all widths alike. Beside
+# 2.6, this one gains about 7% of the KL divergence up to 4.5 bits a weight, and loses only past 7.
+EMPHASIS_RATIO = 1.7
 # A narrow width can seldom move a code that the wider ones share, so it plans on cancelling less.
 DAMPING_RATIO = 1.5
 LEAST_IMPORTANCE, LEAST_SPREAD, LEAST_LEVEL = 1e-4, 0.05, 0.02  # Shares of their means.
@@ -212,7 +213,7 @@ def _rotated_hessian(
 
 
 def _feedback(directions: np.ndarray, level: float, widths: range) -> Feedback:
-    gains = np.zeros((MAX_BITS + 1, len(directions) + 1, RANK), np.float32)
+    gains = np.zeros((MAX_BITS + 1, len(directions), RANK + BATCH), np.float32)
     for bits in widths:
         low_rank.feedback_gains(
             directions, level * DAMPING_RATIO ** (widths[-1] - bits), gains[bits]

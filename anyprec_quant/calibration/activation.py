@@ -10,12 +10,10 @@ import torch
 from anyprec_quant.checkpoints.importance import CHECKED_AT_ONCE
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.page_cache import PageLoans
-from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES, StoredTensor
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.model.configs import WITHOUT_MODEL
 from anyprec_quant.model.conversions import Link
-from anyprec_quant.model.devices import free_memory
 from anyprec_quant.model.lazy import Use, read_tensor
 from anyprec_quant.model.lockstep import run_in_step
 from anyprec_quant.model.rough_products import rough_target
@@ -23,6 +21,7 @@ from anyprec_quant.model.streaming import Enough, StreamedModel
 from anyprec_quant.model.structure import Structure
 from anyprec_quant.progress import progress_bar
 
+from .read_ahead import ReadAhead
 from .settings import DEFAULT_TOKENS
 
 # The least importance, as a share of the matrix's mean: a column that this text leaves silent
@@ -39,7 +38,6 @@ ROUGH_WEIGHTS = 1 << 24  # From here, products in bytes repay the time to genera
 
 _GLANCE = 16  # The columns that settle most questions about a row.
 _CACHED_VALUES = 1 << 19
-_CPU = torch.device("cpu")
 
 
 class FirstToken:
@@ -125,9 +123,7 @@ class ActivationRun:
         if sum(matrix.size for matrix in structure.matrices.values()) >= ROUGH_WEIGHTS:
             streamed.products.rough = rough_target(streamed.device)
         last = max((structure.last_steps[name] for name in self._sums), default=0)
-        tensors: list[list[str]] = [[] for _ in range(max(len(structure.steps), 1) + 1)]
-        for name, links in self._links.items():
-            tensors[max(structure.last_steps[link.parameter] for link in links)].append(name)
+        reader = ReadAhead(streamed, structure, pages)
         # The last product's inputs are wanted, but not its result.
         closing = {name for name in self._sums if structure.last_steps[name] == last}
         closing = closing if closing <= structure.used_once else set()
@@ -136,17 +132,19 @@ class ActivationRun:
         with progress_bar("Calibrating", total=total, unit="pass") as bar:
             for windows in rounds:
                 watchers = [_Watcher(self, len(window), closing) for window in windows]
-                self._read_ahead(pages, tensors[0])
+                reader.fetch(0)
                 with contextlib.closing(
                     run_in_step(streamed, structure.steps, windows, watchers)
                 ) as passes:
                     for step in range(last + 1):
-                        self._read_ahead(pages, tensors[step + 1] if step < last else [])
+                        if step < last:
+                            reader.fetch(step + 1)
                         for _ in windows:
                             next(passes)
                             bar.update()
                         if windows is rounds[-1]:
-                            yield [self._write(n) for n in tensors[step] if n in self._outputs]
+                            done = reader.tensors[step]
+                            yield [self._write(name) for name in done if name in self._outputs]
 
     def add(self, use: Use, inputs: torch.Tensor, is_first: torch.Tensor) -> None:
         sums = self._sums.get(use.parameter)
@@ -160,13 +158,6 @@ class ActivationRun:
         sums.squares[part] += total
         sums.firsts[part] += first
         sums.counts[part] += count
-
-    def _read_ahead(self, pages: PageLoans, names: list[str]) -> None:
-        stored = (self._streamed.source.tensors[name] for name in names)
-        tensors = [t.codes if isinstance(t, ScaledTensor) else t for t in stored]
-        # A block that is a large part of the memory would push out the one in use.
-        if 4 * sum(tensor.nbytes for tensor in tensors) <= (free_memory(_CPU) or 0):
-            pages.fetch(dict(zip(names, tensors, strict=True)))
 
     def _write(self, name: str) -> str:
         matrix = self._structure.matrices[name]

@@ -19,6 +19,8 @@ from anyprec_quant.model.rough_products import rough_target
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
+from .read_ahead import ReadAhead
+
 # A token's share of the Hessian is its squared gradient to this power. One is the theory's, but
 # the gradients come from one drawn token each, and their noise lets a few tokens take over.
 TEMPERING = 0.7
@@ -98,6 +100,7 @@ def backpropagate(
     window: torch.Tensor,
     logit_gradient: Callable[[torch.Tensor], torch.Tensor],
     consume: Consumer,
+    reader: ReadAhead | None = None,
 ) -> None:
     """Run a window forward and back, and call `consume` for each product with a whole layer.
 
@@ -108,6 +111,8 @@ def backpropagate(
     latest: list[torch.Tensor] = []
 
     def on_forward(use: Use, inputs: torch.Tensor) -> None:
+        if reader:
+            reader.fetch_beyond(use.parameter, 1)
         matrix = structure.parameters.get(use.parameter)
         if matrix and use.transposed == matrix.transposed and inputs.shape[1] == matrix.columns:
             copy = inputs.to(product_dtype(streamed), copy=True)
@@ -118,6 +123,8 @@ def backpropagate(
     # Autograd multiplies an output's gradient by the same weight the other way round, and it
     # visits a weight's products in reverse order.
     def on_backward(use: Use, gradient: torch.Tensor) -> None:
+        if reader:
+            reader.fetch_beyond(use.parameter, -1)
         layer = use.parameter, use.group
         if waiting.get(layer):
             matrix, inputs = structure.parameters[use.parameter], waiting[layer].pop()

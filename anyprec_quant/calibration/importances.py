@@ -32,6 +32,7 @@ from .windows import DEFAULT_SEQ_LEN, text_windows
 # A caller's inference mode would hide products from the lazy weights, and stop autograd.
 @torch.inference_mode(False)
 @explain_out_of_memory()
+@without_spinning()
 def write_importance(
     source: Source,
     matrices: Mapping[str, Matrix] | None,

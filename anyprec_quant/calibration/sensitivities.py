@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from anyprec_quant.checkpoints.importance import DIRECTIONS, SENSITIVITY
+from anyprec_quant.checkpoints.page_cache import PageLoans
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.model.classes import predicts_next_token
 from anyprec_quant.model.streaming import StreamedModel
@@ -25,6 +26,7 @@ from anyprec_quant.progress import progress_bar
 from .activation import refuse_non_finite
 from .backward import Layer, backpropagate, draw_tokens, product_dtype, rough_products
 from .moments import Estimate, Moments
+from .read_ahead import ReadAhead
 from .saved import saving_little
 
 # Other text uses other tokens, so this share of the vocabulary's sensitivity goes to all alike.
@@ -44,8 +46,8 @@ def measure_sensitivities(
 
     Returns the number of matrices and experts that no token reached.
     """
-    run = _Run(streamed, structure, tables)
-    with rough_products(streamed, structure):
+    with rough_products(streamed, structure), PageLoans() as pages:
+        run = _Run(streamed, structure, tables, ReadAhead(streamed, structure, pages))
         for number, window in enumerate(progress_bar("Calibrating", windows, unit="window")):
             run.add(window, np.random.default_rng(number))
     tokens = sum(map(len, windows))
@@ -84,9 +86,13 @@ class _Run:
     """Sums over windows, by layer. The uses of a tied table all go under its name in the file."""
 
     def __init__(
-        self, streamed: StreamedModel, structure: Structure, tables: Sequence[Table]
+        self,
+        streamed: StreamedModel,
+        structure: Structure,
+        tables: Sequence[Table],
+        reader: ReadAhead,
     ) -> None:
-        self.streamed, self.tables = streamed, tables
+        self.streamed, self.tables, self._reader = streamed, tables, reader
         self.heads = {table.parameter: table for table in tables if table.is_head}
         matrices = {name: table.matrix for name, table in self.heads.items()}
         self.structure = replace(structure, parameters=structure.parameters | matrices)
@@ -109,7 +115,9 @@ class _Run:
             for table in self.tables:
                 if not table.is_head:
                     hooks.enter_context(table.module.register_forward_hook(_probe(table, look_ups)))
-            backpropagate(self.streamed, self.structure, window, gradient, self._consume)
+            backpropagate(
+                self.streamed, self.structure, window, gradient, self._consume, self._reader
+            )
         for table, tokens, probe in look_ups:
             if probe.grad is not None:
                 # To an embedding, the gradient is what the input is to a linear layer.

@@ -20,7 +20,7 @@ from .refine_rows import choose_codes, objective
 
 # What each size counts for, in bits a weight, if its relative gain is the measure. Feedback moves a
 # weight out of its cluster, which the wider widths pay for, so no choice is best for all sizes.
-FAVOURED_SIZES = (3.25, 4.25)
+FAVOURED_SIZES = (3.5, 4.5)
 NARROWER_SHARE, SHARE_A_BIT_WIDER = 0.06, 0.17
 _SIZES = np.arange(2.5, 8, 0.25)
 # A width that a row has at none of those sizes counts for this share of its neighbour.

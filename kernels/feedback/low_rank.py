@@ -2,6 +2,7 @@
 
 With so few directions, a row need not remember its errors: RANK numbers for each width, the errors'
 sums along U, say how the next column should lean. Rows are independent, and fill the vector lanes.
+The sums are brought up to date once in a `BATCH` of columns, as GPTQ does with its weights.
 """
 
 import struct
@@ -18,9 +19,11 @@ from ..support.compiler import jit
 
 RANK = 16
 LANES = 32  # Two vectors of AVX-512: one alone would wait on its own chain of choices.
+BATCH = 8
 _SQUARE = 16  # Rows and columns that are transposed at a time.
 _WIDTHS = 9  # Arrays by width are indexed by the width itself.
-_LEAN, _SQUARES, _STATE = range(RANK, RANK + 3)
+_PENDING, _SQUARES, _STATE = RANK, RANK + BATCH, RANK + BATCH + 1
+_TOGETHER = 2  # Sums that are built at once, to share their loads.
 _FLOATS, _WORDS, _OCTETS = (Vector(kind, LANES) for kind in (F32, I32, I8))
 
 
@@ -38,16 +41,17 @@ class Feedback(NamedTuple):
     """How errors are to cancel."""
 
     directions: np.ndarray  # f32[columns, RANK]: U
-    gains: np.ndarray  # f32[_WIDTHS, columns + 1, RANK]: from `feedback_gains`
+    gains: np.ndarray  # f32[_WIDTHS, columns, RANK + BATCH]: from `feedback_gains`
     emphasis: np.ndarray  # f32[_WIDTHS]
 
 
 @jit(fastmath=True)
 def feedback_gains(directions: np.ndarray, level: float, gains: np.ndarray) -> None:
-    """Column j should aim at its value plus ``gains[j] @ sums``, if later columns do their part.
+    """Column j should aim at its value plus ``gains[j] @ known``, if later columns do their part.
 
-    This is GPTQ's triangular factor, in RANK dimensions: `remaining` is the price of the sums once
-    the later columns have cancelled what they can.
+    `known` is the sums before j's batch, and then that batch's errors so far. This is GPTQ's
+    triangular factor, in RANK dimensions: `remaining` is the price of the sums once the later
+    columns have cancelled what they can.
     """
     remaining, pull = np.eye(RANK), np.empty(RANK)
     for column in range(len(directions) - 1, -1, -1):
@@ -63,6 +67,11 @@ def feedback_gains(directions: np.ndarray, level: float, gains: np.ndarray) -> N
             gains[column, a] = share
             for b in range(RANK):
                 remaining[a, b] -= share * pull[b]
+        for earlier in range(column - column % BATCH, column):
+            total = 0.0
+            for a in range(RANK):
+                total += pull[a] * directions[earlier, a]
+            gains[column, RANK + earlier % BATCH] = total / pivot
 
 
 def encode_rows(
@@ -79,7 +88,7 @@ def encode_rows(
     (rows, columns), leaves = values.shape, 1 << tree.parent_bits
     arrays = [values, *tree[2:], *feedback]
     shapes = [(rows, columns), (2 * leaves,), (leaves,), (_WIDTHS,)]
-    shapes += [(columns, RANK), (_WIDTHS, columns + 1, RANK), (_WIDTHS,)]
+    shapes += [(columns, RANK), (_WIDTHS, columns, RANK + BATCH), (_WIDTHS,)]
     if [array.shape for array in arrays] != shapes or columns % 64:
         raise ValueError("The values, the tree and the feedback do not fit together.")
     arrays = [np.ascontiguousarray(array, np.float32) for array in arrays]
@@ -106,7 +115,8 @@ class _Emitter:
         fields = b.fields(job, [POINTER] * 9 + [I64] * 2)
         self.values, self.centroids, self.thresholds, self.gaps, self.directions = fields[:5]
         self.gains, self.emphasis, self.codes, self.errors, self.rows, self.columns = fields[5:]
-        # For each width: its sums along U, how it leans in this column, and its squared errors.
+        # For each width: its sums along U; for each column of the batch how it leans, and later
+        # its error; and its squared errors.
         self.state = b.allocate(_FLOATS, _WIDTHS * _STATE)
         self.tile = b.allocate(_FLOATS, _SQUARE)  # By column: first the values, then the codes.
 
@@ -139,7 +149,7 @@ class _Emitter:
                     b.write(b.at(self.codes, place), piece)
 
             b.loop(I64(0), I64(LANES), _SQUARE, take)
-            b.loop(I64(0), I64(_SQUARE), 1, partial(self._column, start))
+            b.loop(I64(0), I64(_SQUARE), BATCH, partial(self._batch, start))
             b.loop(I64(0), I64(LANES), _SQUARE, give)
 
         b.loop(I64(0), self.columns, _SQUARE, tile)
@@ -151,11 +161,46 @@ class _Emitter:
             for line, result in ((bits, self._read(I64(bits), _SQUARES)), (_WIDTHS + bits, length)):
                 b.write(b.at(self.errors, b.add(b.mul(stride, I64(line)), first), 4), result)
 
-    def _column(self, start: ir.Value, offset: ir.Value) -> None:
+    def _batch(self, start: ir.Value, offset: ir.Value) -> None:
+        b, first = self.builder, self.builder.add(start, offset)
+        widths = I64(self.widths.start), I64(self.widths.stop), 1
+        b.loop(*widths, partial(self._lean, first))
+        b.loop(I64(0), I64(BATCH), 1, partial(self._column, first, offset))
+        b.loop(*widths, partial(self._carry, first))
+
+    def _lean(self, first: ir.Value, bits: ir.Value) -> None:
+        """Work out what one width's sums ask of each column of the batch."""
+        b = self.builder
+
+        def some(lowest: ir.Value) -> None:
+            steps = [b.add(lowest, I64(i)) for i in range(_TOGETHER)]
+            gains = [self._gains(bits, b.add(first, step)) for step in steps]
+            leans = [_FLOATS(None)] * _TOGETHER
+            for a in range(RANK):
+                total = self._read(bits, a)
+                pairs = zip(gains, leans, strict=True)
+                leans = [b.multiply_add(self._splat(g, I64(a)), total, lean) for g, lean in pairs]
+            for step, lean in zip(steps, leans, strict=True):
+                b.write(self._slot(self._place(bits, _PENDING), step), lean)
+
+        b.loop(I64(0), I64(BATCH), _TOGETHER, some)
+
+    def _aim(self, value: ir.Value, bits: int, first: ir.Value, step: ir.Value) -> ir.Value:
+        b, pending = self.builder, self._place(I64(bits), _PENDING)
+        gains = b.at(self._gains(I64(bits), b.add(first, step)), I64(RANK), 4)
+
+        def add(earlier: ir.Value, lean: ir.Value) -> list[ir.Value]:
+            error = b.read(self._slot(pending, earlier), _FLOATS)
+            return [b.multiply_add(self._splat(gains, earlier), error, lean)]
+
+        lean = b.read(self._slot(pending, step), _FLOATS)
+        return b.fadd(value, *b.loop(I64(0), step, 1, add, [lean]))
+
+    def _column(self, first: ir.Value, offset: ir.Value, step: ir.Value) -> None:
         b, widths = self.builder, self.widths
-        value = b.read(self._slot(self.tile, offset), _FLOATS)
-        aims = {bits: b.fadd(value, self._read(I64(bits), _LEAN)) for bits in widths}
-        code = _WORDS(0)
+        slot = self._slot(self.tile, b.add(offset, step))
+        value, code = b.read(slot, _FLOATS), _WORDS(0)
+        aims = {bits: self._aim(value, bits, first, step) for bits in widths}
         for bits in range(1, widths[-1] + 1):
             threshold, vote = self._look_up(self.thresholds, bits - 1, code), _FLOATS(None)
             for voter in range(max(bits, widths[0]), widths[-1] + 1):
@@ -170,23 +215,34 @@ class _Emitter:
             )
             if bits in widths:
                 error = b.fsub(value, self._look_up(self.centroids, bits, code))
-                b.write(self._place(I64(bits), _LEAN), error)  # Until `_carry`.
-        b.write(self._slot(self.tile, offset), b.trunc(code, _OCTETS))
-        b.loop(I64(widths.start), I64(widths.stop), 1, partial(self._carry, b.add(start, offset)))
+                b.write(self._slot(self._place(I64(bits), _PENDING), step), error)
+        b.write(slot, b.trunc(code, _OCTETS))
 
-    def _carry(self, column: ir.Value, bits: ir.Value) -> None:
-        """Add a column's errors to one width's sums, and work out how its next column leans."""
-        b, error = self.builder, self._read(bits, _LEAN)
-        direction = b.at(self.directions, column, 4 * RANK)
-        following = b.add(b.mul(b.add(self.columns, I64(1)), bits), b.add(column, I64(1)))
-        gain, halves = b.at(self.gains, following, 4 * RANK), [_FLOATS(None)] * 2
-        for a in range(RANK):
-            total = b.multiply_add(self._splat(direction, I64(a)), error, self._read(bits, a))
-            b.write(self._place(bits, a), total)
-            halves[a % 2] = b.multiply_add(self._splat(gain, I64(a)), total, halves[a % 2])
-        b.write(self._place(bits, _LEAN), b.fadd(*halves))
-        squares = b.multiply_add(error, error, self._read(bits, _SQUARES))
+    def _carry(self, first: ir.Value, bits: ir.Value) -> None:
+        """Add a batch's errors to one width's sums."""
+        b = self.builder
+
+        def some(lowest: ir.Value) -> None:
+            ranks = [b.add(lowest, I64(i)) for i in range(_TOGETHER)]
+            places = [self._slot(self._place(bits, 0), a) for a in ranks]
+            totals = [b.read(place, _FLOATS) for place in places]
+            for step in range(BATCH):
+                error = self._read(bits, _PENDING + step)
+                along = b.at(self.directions, b.add(first, I64(step)), 4 * RANK)
+                pairs = zip(ranks, totals, strict=True)
+                totals = [b.multiply_add(self._splat(along, a), error, total) for a, total in pairs]
+            for place, total in zip(places, totals, strict=True):
+                b.write(place, total)
+
+        b.loop(I64(0), I64(RANK), _TOGETHER, some)
+        squares = self._read(bits, _SQUARES)
+        for error in (self._read(bits, _PENDING + step) for step in range(BATCH)):
+            squares = b.multiply_add(error, error, squares)
         b.write(self._place(bits, _SQUARES), squares)
+
+    def _gains(self, bits: ir.Value, column: ir.Value) -> ir.Value:
+        b = self.builder
+        return b.at(self.gains, b.add(b.mul(self.columns, bits), column), 4 * (RANK + BATCH))
 
     def _place(self, bits: ir.Value, entry: int) -> ir.Value:
         b = self.builder

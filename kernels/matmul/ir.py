@@ -195,9 +195,25 @@ class Builder(ir.IRBuilder):
         return self.intrinsic(f"llvm.vector.reduce.{operation}.v{words.type.count}i32", I32, words)
 
     def transpose(self, vectors: Sequence[ir.Value]) -> Sequence[ir.Value]:
-        """Of as many vectors as each has lanes."""
-        count, half = len(vectors), len(vectors) // 2
-        zipped = [[side + i // 2 + i % 2 * count for i in range(count)] for side in (0, half)]
+        """Of as many vectors as each has lanes.
+
+        x86 shuffles cheaply only within 16 bytes. So such squares are turned, and then moved.
+        """
+        count = len(vectors)
+        side = min(count, 128 // getattr(vectors[0].type.element, "width", 32))
+        squares = (vectors[first : first + side] for first in range(0, count, side))
+        turned = [self._zip_all(rows, 1, side) for rows in squares]
+        moved = [self._zip_all(rows, side, count) for rows in zip(*turned, strict=True)]
+        return [vector for rows in zip(*moved, strict=True) for vector in rows]
+
+    def _zip_all(self, vectors: Sequence[ir.Value], unit: int, span: int) -> Sequence[ir.Value]:
+        """Transpose each `span` of the lanes, as a matrix whose entries are `unit` lanes."""
+        count, half = vectors[0].type.count, len(vectors) // 2
+        places = [(i - i % span, *divmod(i % span, unit)) for i in range(count)]
+        zipped = [
+            [start + (side + i // 2) * unit + lane + i % 2 * count for start, i, lane in places]
+            for side in (0, half)
+        ]
         for _ in range(half.bit_length()):
             pairs = zip(vectors[:half], vectors[half:], strict=True)
             vectors = [self.pick(a, lanes, other) for a, other in pairs for lanes in zipped]

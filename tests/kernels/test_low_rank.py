@@ -11,6 +11,7 @@ from anyprec_quant.arrays.compact import Importances, encode, lay_out
 from anyprec_quant.arrays.planes import unpack_codes
 from anyprec_quant.arrays.rotation import Frame, rotate
 from anyprec_quant.kernels.feedback import low_rank
+from anyprec_quant.kernels.feedback.low_rank import BATCH, RANK
 from anyprec_quant.kernels.matmul.targets import supported_targets
 
 
@@ -45,19 +46,19 @@ def test_standard_rows_have_unit_size_and_come_back(columns, scale, centred):
 
 
 def test_the_gains_are_those_of_the_triangular_factor():
-    directions, gains = normal(64, low_rank.RANK), np.zeros((65, low_rank.RANK), np.float32)
+    directions, gains = normal(64, RANK), np.zeros((64, RANK + BATCH), np.float32)
     low_rank.feedback_gains(directions, 0.7, gains)
     hessian = 0.7 * np.eye(64) + directions.astype(float) @ directions.T
     factor = np.linalg.cholesky(hessian[::-1, ::-1])[::-1, ::-1]
     expected = np.tril((factor / factor.diagonal()).T, -1)
-    np.testing.assert_allclose(np.tril(gains[:64] @ directions.T, -1), expected, atol=1e-4)
+    np.testing.assert_allclose(np.tril(gains[:, :RANK] @ directions.T, -1), expected, atol=1e-4)
 
 
 def slow_row(values, tree, feedback):
     widths = range(tree.seed_bits, tree.parent_bits + 1)
-    sums, codes, squares = np.zeros((9, low_rank.RANK)), [], np.zeros(9)
+    sums, codes, squares = np.zeros((9, RANK)), [], np.zeros(9)
     for column, value in enumerate(values):
-        aims, node = value + np.einsum("ba,ba->b", feedback.gains[:, column], sums), 1
+        aims, node = value + np.einsum("ba,ba->b", feedback.gains[:, column, :RANK], sums), 1
         for bits in range(1, tree.parent_bits + 1):
             past = aims - tree.thresholds[node]
             votes = feedback.emphasis * past * (abs(past) + tree.gaps)

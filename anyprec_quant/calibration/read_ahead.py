@@ -1,0 +1,44 @@
+"""Bring a block's weights into the page cache while the one before it is at work."""
+
+import torch
+
+from anyprec_quant.checkpoints.page_cache import PageLoans
+from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
+from anyprec_quant.model.devices import free_memory
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.structure import Structure
+
+
+class ReadAhead:
+    """`tensors` names the files' matrices, by the step of a forward pass that last uses them."""
+
+    def __init__(self, streamed: StreamedModel, structure: Structure, pages: PageLoans) -> None:
+        self._stored, self._steps, self._pages = (
+            streamed.source.tensors,
+            structure.last_steps,
+            pages,
+        )
+        self._latest: int | None = None
+        last = dict.fromkeys(structure.matrices, 0)
+        for link in structure.links:
+            last[link.tensor] = max(last[link.tensor], self._steps[link.parameter])
+        self.tensors: list[list[str]] = [[] for _ in range(max(len(structure.steps), 1) + 1)]
+        for name, step in last.items():
+            self.tensors[step].append(name)
+
+    def fetch(self, step: int) -> None:
+        names = self.tensors[step] if 0 <= step < len(self.tensors) else []
+        stored = (self._stored[name] for name in names)
+        tensors = [t.codes if isinstance(t, ScaledTensor) else t for t in stored]
+        # A block that is a large part of the memory would push out the one in use.
+        if 4 * sum(tensor.nbytes for tensor in tensors) <= (free_memory(torch.device("cpu")) or 0):
+            self._pages.fetch(dict(zip(names, tensors, strict=True)))
+
+    def fetch_beyond(self, parameter: str, direction: int) -> None:
+        """Hear of a product, in a pass that goes forward (1) or backward (-1)."""
+        if (
+            parameter in self._steps
+            and (step := self._steps[parameter] + direction) != self._latest
+        ):
+            self._latest = step
+            self.fetch(step)
