@@ -6,7 +6,6 @@ gradient or a graph being recorded, the block runs transformers' own code.
 
 import importlib
 import threading
-from collections.abc import Collection
 from functools import cache
 from typing import Any
 
@@ -55,10 +54,10 @@ class FastBlock(nn.Module):
         return super().forward(hidden_states, *args, **kwargs)
 
 
-def speed_up_blocks(model: nn.Module, families: Collection[str]) -> None:
+def speed_up_blocks(model: nn.Module) -> None:
     for module in model.modules():
         name = type(module).__name__
-        if name.removesuffix("DecoderLayer") in families and type(module) is _own_class(name):
+        if name.removesuffix("DecoderLayer") in _MODEL_TYPES and type(module) is _own_class(name):
             module.__class__ = __getattr__(name)
 
 

@@ -23,10 +23,9 @@ from anyprec_quant.checkpoints.formats import (
 from anyprec_quant.checkpoints.tensorfile import DTYPES
 from anyprec_quant.errors import AnyprecError
 
-from .blocks import FAMILIES, MIXTURES, speed_up_blocks
+from .blocks import speed_up_blocks
 from .edits import GuardedPlacement
 from .experts import asks_for_dense_experts
-from .holdings import CompactHolding
 from .placement import Placement, misfit
 
 _SKIPPED = "anyprec.skipped"
@@ -150,8 +149,7 @@ class AnyprecQuantizer(HfQuantizer):
                 "and upgrade anyprec-quant if transformers is newer than it."
             )
         model.to(self._device)
-        is_compact = isinstance(self.placement.holding, CompactHolding)
-        speed_up_blocks(model, (*FAMILIES, *MIXTURES) if is_compact else MIXTURES)
+        speed_up_blocks(model)
         self._conversions = model._weight_conversions
 
     def is_serializable(self) -> bool:

@@ -42,8 +42,7 @@ def make(folder, family):
         for tensor in tensors.values():
             if tensor.ndim == 1:  # Norms start as ones, and biases as zeros.
                 tensor += torch.linspace(-0.5, 0.5, len(tensor))
-    # A mixture takes the short cut in either format.
-    is_plain = family in ("Mixtral", "Qwen2Moe")
+    is_plain = family in ("Mistral", "Mixtral", "Qwen2Moe")  # Either format takes it.
     return compact(source, folder / "compact", calibration="none", compact=not is_plain)
 
 
