@@ -27,8 +27,8 @@ LEAST_SAMPLED_ROWS = 256
 # narrower codebooks join its clusters: that costs them little, and saves the wider ones 5%.
 CLUSTERED_BITS = 4
 LLOYD_STEPS = 3000  # On so smooth a sample, the last steps are small and many.
-# A bit divides the squared error by 4, so a ratio of 4 would count all widths alike. Beside
-# 2.6, this one gains about 7% of the KL divergence up to 4.5 bits a weight, and loses only past 7.
+# A bit divides the squared error by 4, so a ratio of 4 would count all widths alike. A lower
+# one helps up to about 5 bits a weight, where the loss is large, and costs a little at the widest.
 EMPHASIS_RATIO = 1.7
 # A narrow width can seldom move a code that the wider ones share, so it plans on cancelling less.
 DAMPING_RATIO = 1.5
