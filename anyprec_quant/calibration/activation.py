@@ -120,7 +120,7 @@ class ActivationRun:
     def by_block(self, pages: PageLoans) -> Generator[list[str], None, None]:
         """Measure, and yield the names of the tensors as soon as they are written."""
         streamed, structure = self._streamed, self._structure
-        if sum(matrix.size for matrix in structure.matrices.values()) >= ROUGH_WEIGHTS:
+        if structure.size >= ROUGH_WEIGHTS:
             streamed.products.rough = rough_target(streamed.device)
         last = max((structure.last_steps[name] for name in self._sums), default=0)
         reader = ReadAhead(streamed, structure, pages)

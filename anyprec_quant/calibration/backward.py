@@ -85,7 +85,7 @@ def fast_products(
 @contextlib.contextmanager
 def rough_products(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
     """Multiply a large model in bytes where that is faster still. It adds 1 to 3% of noise."""
-    is_large = sum(matrix.size for matrix in structure.matrices.values()) >= ROUGH_FROM_WEIGHTS
+    is_large = structure.size >= ROUGH_FROM_WEIGHTS
     target = streamed.products.rough = rough_target(streamed.device) if is_large else None
     try:
         with contextlib.nullcontext() if target else fast_products(streamed, structure):

@@ -13,11 +13,8 @@ class ReadAhead:
     """`tensors` names the files' matrices, by the step of a forward pass that last uses them."""
 
     def __init__(self, streamed: StreamedModel, structure: Structure, pages: PageLoans) -> None:
-        self._stored, self._steps, self._pages = (
-            streamed.source.tensors,
-            structure.last_steps,
-            pages,
-        )
+        self._stored, self._pages = streamed.source.tensors, pages
+        self._steps = structure.last_steps
         self._latest: int | None = None
         last = dict.fromkeys(structure.matrices, 0)
         for link in structure.links:

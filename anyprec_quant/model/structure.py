@@ -51,6 +51,11 @@ class Structure:
     last_steps: dict[str, int]  # for each parameter, the step after which it is used no more
     used_once: set[str]  # the 2D parameters that every pass multiplies by just once
 
+    @property
+    def size(self) -> int:
+        """The number of weights in `matrices`."""
+        return sum(matrix.size for matrix in self.matrices.values())
+
 
 def find_matrices(source: Source, trust_remote_code: bool = False) -> dict[str, Matrix]:
     """The file tensors that are linear weights of the language model's blocks.
