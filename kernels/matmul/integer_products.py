@@ -14,7 +14,7 @@ from llvmlite import ir
 from . import integer_rows as layout
 from . import tiles
 from .integer_rows import CHUNK_VECTORS, Rows, build_rows
-from .integer_tiles import ORDER, build_tiles
+from .integer_tiles import ORDER, build_tiles, fine_column
 from .ir import F16, F32, I8, I32, I64, POINTER, Vector, compile_function, define, like
 from .octets import fine_steps, in_units, input_peak, nearest, table_offset
 from .targets import TARGETS, Target, features_of
@@ -50,7 +50,7 @@ pack_matrix = struct.Struct(f"{len(_KINDS) - 6}Q").pack
 
 def scratch_bytes(rows: int, columns: int, tokens: int) -> int:
     """For each token: its bytes, its sums and its product with the mean."""
-    reach = -(-columns // 512) * 512
+    reach = -(-columns // tiles.SLAB) * tiles.SLAB
     return tokens * (reach // 8 * CHUNK_VECTORS + 4 * rows + 4)
 
 
@@ -96,7 +96,8 @@ class _Emitter:
         self.reach = b.round_up(job.columns, 8 * target.vector_bytes)  # Whole chunks.
         self.token_bytes = b.mul(b.lshr(self.reach, I64(3)), I64(CHUNK_VECTORS))
         self.digits = job.scratch
-        self.sums = b.at(self.digits, b.mul(self.token_bytes, job.tokens))
+        room = b.mul(b.lshr(b.round_up(job.columns, tiles.SLAB), I64(3)), I64(CHUNK_VECTORS))
+        self.sums = b.at(self.digits, b.mul(room, job.tokens))
         self.shifts = b.at(self.sums, b.mul(job.rows, job.tokens), 4)
 
     def emit_entry(self, prepare: ir.Function, multiply: ir.Function, finish: ir.Function) -> None:
@@ -201,9 +202,10 @@ class _Emitter:
 
         with b.if_else(b.icmp_signed(">", job.tokens, I64(_FEW_TOKENS))) as (many, few):
             with many:
-                record = tiles.record_at(b, self.digits, job.tokens, start, token)
-                values = b.read(floats, Vector(F32, _BLOCK))
-                tiles.write_record(b, self.target, record, b.pick(values, ORDER))
+                rest = b.pick(b.read(floats, Vector(F32, _BLOCK)), ORDER)
+                for column in (start, b.add(start, fine_column(b, job.columns))):
+                    record = tiles.record_at(b, self.digits, job.tokens, column, token)
+                    rest = tiles.write_record(b, self.target, record, rest)
             with few:
                 b.loop(I64(0), I64(_BLOCK), 32, lane)
 

@@ -1,17 +1,23 @@
 """The rows of `integer_rows` times many tokens, as in a prompt: decoded once into `tiles`.
 
-A wide row goes through twice, for its coarse and its fine bytes. The inputs have one byte each.
+A wide row goes through three times: its coarse bytes meet the inputs' coarse and fine ones, and its
+fine bytes the coarse ones. The records of the fine inputs follow those of the coarse.
 """
 
 from llvmlite import ir
 
 from .integer_rows import RowEmitter
-from .ir import I64
+from .ir import I64, Builder
 from .targets import Target
 from .tiles import GROUP, SLAB, Tile, weight_offset
 
 # The column behind each byte of a group, as the planes are transposed.
 ORDER = [start + 8 * i + j for start in range(0, GROUP, 32) for j in range(8) for i in range(4)]
+
+
+def fine_column(b: Builder, columns: ir.Value) -> ir.Value:
+    """The column at which the records of the fine inputs start."""
+    return b.round_up(columns, SLAB)
 
 
 def build_tiles(target: Target, bits: int) -> ir.Module:
@@ -62,4 +68,8 @@ class _TileEmitter(RowEmitter):
 
             b.loop(I64(0), I64(tile.channels), tile.lanes, vector)
             b.write(tile.units, b.splat(unit, SLAB // GROUP * tile.channels))
-            tile.multiply(b.mul(start, I64(8)), b.mul(length, I64(8)), lambda _: None)
+            firsts = [b.mul(start, I64(8))]
+            if self.wide and kind == 0:
+                firsts.append(b.add(firsts[0], fine_column(b, b.mul(job.row_bytes, I64(8)))))
+            for column in firsts:
+                tile.multiply(column, b.mul(length, I64(8)), lambda _: None)

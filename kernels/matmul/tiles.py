@@ -68,8 +68,8 @@ def _by_halves(b: Builder, values: ir.Value, add: Callable[..., ir.Value]) -> li
 
 def write_record(
     b: Builder, target: Target, record: ir.Value, values: ir.Value, short: bool = False
-) -> None:
-    """Round a group of one token's inputs, and store them."""
+) -> ir.Value:
+    """Round a group of one token's inputs, and store them. Returns what the rounding left out."""
     unit, exact = group_in_units(b, values, input_peak(target) if short else 127, short)
     whole = nearest(b, exact)
     b.write(record, b.trunc(whole, Vector(I8, GROUP)))
@@ -79,6 +79,7 @@ def write_record(
     for half, total in enumerate(totals):
         bias = b.mul(total, I32(-weight_offset(target, short)))
         b.write(b.at(record, I64(GROUP + 4 + 2 * half)), b.trunc(bias, I16) if short else bias)
+    return b.fsub(values, b.fmul(b.sitofp(whole, values.type), b.splat(unit, GROUP)))
 
 
 class Tile:

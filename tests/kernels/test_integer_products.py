@@ -93,9 +93,10 @@ def test_zeros_stay_zero_and_nan_stays_in_its_token(target):
 
 
 @pytest.mark.parametrize("bits", [4, 5, 6, 8])
-def test_a_prompt_rounds_about_as_its_inputs_bytes_do(target, bits):
+def test_a_prompt_rounds_about_as_its_inputs_bytes_do_and_less_in_wide_rows(target, bits):
     matrix, weights = random_compact(7, 4200, target, [7] * bits + [0] * (8 - bits), False)
-    most = 2e-4 if TARGETS[target].dot == "pmaddubsw" else 9e-5
+    narrow, wide = (2e-4, 2e-5) if TARGETS[target].dot == "pmaddubsw" else (9e-5, 8e-6)
+    most = wide if bits > 5 else narrow
     assert squared_error(matrix, weights, normal(9, 4200)) < most
 
 
