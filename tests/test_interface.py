@@ -50,7 +50,7 @@ RECIPE = (
     "samples=None, seq_len=None, importance=None, refine=False, distill=False, include=(), "
     "exclude=(), random_state=0, revision=None, workers=None, scheduler=None, device=None, "
     "trust_remote_code=False, dry_run=False, overwrite=False, text_column=None, "
-    "compact=False, embeddings=True, bpw=None, size=None"
+    "compact=False, embeddings=True, bpw=None, size=None, check=None"
 )
 # These are also the keys of --json.
 SUMMARY = (
@@ -67,7 +67,8 @@ RESULTS = {
     "kmeans_1d": CLUSTERING,
     "prepare": "values sums",
     "quantize": f"{SUMMARY} seconds calibration_tokens unreached left_out "
-    "source_bytes compact_bytes writes_text",
+    "source_bytes compact_bytes writes_text "
+    "check tokens sizes kl top1_agreement verdict worst_tensors",
     "quantize_matrix": "codes codebooks dequantize",
     "seed": CLUSTERING,
     "two_means_1d": CLUSTERING,

@@ -16,6 +16,9 @@ from handmade import decode, load_tensors, quantize_plainly
 from safetensors.numpy import load_file
 
 from anyprec_quant import export, inspect, load, quantize_matrix
+from anyprec_quant.arrays.compact import DOUBT
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.tensorfile import read_header
 
 V1 = Path(__file__).parent / "stored/v1"
 V2 = V1.with_name("v2")
@@ -69,11 +72,19 @@ def test_the_compact_checkpoint(tmp_path):
 def test_the_compact_importance_file(tmp_path):
     """It made the checkpoint, so on the checkpoint's own weights it ranks the rows as it did."""
     source = export(V2 / "checkpoint", tmp_path / "source", format="dense")
-    output = compact(source, tmp_path / "out", importance=V2 / "importance.safetensors")
+    output = compact(
+        source, tmp_path / "out", importance=V2 / "importance.safetensors", check=False
+    )
     assert settings(output)["recipe"]["sensitivities"]
     found, stored = load_tensors(output), load_tensors(V2 / "checkpoint")
-    for name in settings(output)["tensors"]:
+    records, weights = settings(output)["tensors"], load_tensors(source)
+    importances = {n: t.read() for n, t in read_header(V2 / "importance.safetensors").items()}
+    for name in records:
         levels = [each[f"{name}_levels"].astype(int) for each in (found, stored)]
         assert np.median(abs(levels[0] - levels[1])) <= 1
-        scales = [abs(each[f"{name}_column_scales"].astype(float)) for each in (found, stored)]
-        np.testing.assert_allclose(*scales, rtol=0.1)
+        rows = Matrix(weights[name].shape, records[name]["transposed"]).to_rows(weights[name])
+        rows = rows.astype(float) - (rows.astype(float).mean(axis=0) * records[name]["centred"])
+        columns = importances[name] + DOUBT * np.median(importances[name])
+        expected = (importances[f"{name}_sensitivity"] @ rows**2 / columns) ** 0.25
+        scales = abs(found[f"{name}_column_scales"][0].astype(float))
+        np.testing.assert_allclose(scales, expected / np.exp(np.log(expected).mean()), rtol=0.01)

@@ -1,6 +1,7 @@
 """The compact recipe for one matrix: scale, rotate, share a codebook, and feed errors back.
 
-docs/compact.md gives the reasons. The constants were chosen on GPT-2 and SmolLM2, with C4 and code.
+docs/compact.md gives the reasons. The constants were chosen on SmolLM2-1.7B and GPT-2, with
+C4, code and chats.
 """
 
 from collections.abc import Iterator
@@ -14,14 +15,14 @@ from anyprec_quant.arrays.codebooks import upscale
 from anyprec_quant.arrays.inputs import BFLOAT16, LEVELS_PER_OCTAVE, MAX_BITS, Solver, for_kernel
 from anyprec_quant.arrays.kmeans import kmeans_1d
 from anyprec_quant.arrays.planes import pack_codes, to_float16
-from anyprec_quant.arrays.rotation import Frame, rotate
+from anyprec_quant.arrays.rotation import Frame, column_energies, rotate
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.kernels.channel import split
 from anyprec_quant.kernels.feedback import low_rank
 from anyprec_quant.kernels.feedback.low_rank import BATCH, LANES, RANK, Feedback, Tree
 
 WEIGHTS_AT_ONCE = 1 << 19
-SAMPLED_WEIGHTS = 1 << 20  # For the codebooks, and for the columns' spreads.
+SAMPLED_WEIGHTS = 1 << 20  # For the codebooks, and for the mean row.
 LEAST_SAMPLED_ROWS = 256
 # Splits of a 2-bit seed put too few centroids in the tails. So k-means runs at this width, and the
 # narrower codebooks join its clusters: that costs them little, and saves the wider ones 5%.
@@ -29,10 +30,11 @@ CLUSTERED_BITS = 4
 LLOYD_STEPS = 3000  # On so smooth a sample, the last steps are small and many.
 # A bit divides the squared error by 4, so a ratio of 4 would count all widths alike. A lower
 # one helps up to about 5 bits a weight, where the loss is large, and costs a little at the widest.
-EMPHASIS_RATIO = 1.7
+EMPHASIS_RATIO = 1.8
 # A narrow width can seldom move a code that the wider ones share, so it plans on cancelling less.
-DAMPING_RATIO = 1.5
+DAMPING_RATIO = 1.2
 LEAST_IMPORTANCE, LEAST_SPREAD, LEAST_LEVEL = 1e-4, 0.05, 0.02  # Shares of their means.
+DOUBT = 0.05  # Every column gains this share of the median's importance: other text may use it.
 _SCALES = (1e-36, 1e38)  # Both they and their inverses fit float32.
 
 
@@ -90,17 +92,14 @@ def lay_out(
     """Choose the scales, the rows' order and the codebooks of `weight`, [rows, columns]."""
     rows, columns = weight.shape
     step = max(1, rows // max(LEAST_SAMPLED_ROWS, SAMPLED_WEIGHTS // columns))
-    sample, mean = weight[::step].astype(np.float64), None
-    if not np.isfinite(sample).all():
+    with np.errstate(invalid="ignore"):
+        mean = weight[::step].mean(axis=0, dtype=np.float64).astype(BFLOAT16) if centred else None
+        spreads = _column_spreads(weight, mean, importances.rows)
+    if not np.isfinite(spreads).all():
         raise NonFiniteWeights
-    if centred:
-        mean = sample.mean(axis=0).astype(BFLOAT16)
-        sample -= mean.astype(np.float64)
     diagonal = _floored(importances.columns, columns)
-    frame = Frame(_column_scales(sample, diagonal, random_state), mean)
+    frame = Frame(_column_scales(spreads, diagonal, random_state), mean)
     scales = np.concatenate([frame.row_scales(weight[run]) for run in _runs(rows, columns)])
-    if not np.isfinite(scales).all():
-        raise NonFiniteWeights
     scales = np.where(scales < _SCALES[0], 0, scales.clip(max=_SCALES[1])).astype(BFLOAT16)
 
     live = scales[::step] != 0
@@ -133,7 +132,7 @@ def encode(weight: np.ndarray, layout: Layout) -> Iterator[Encoded]:
             run.start,
             pack_codes(codes, tree.parent_bits),
             (energies * squares).sum(axis=0),
-            float(energies.sum()) * standard.shape[1],
+            float(energies[:, 0] @ np.einsum("ij,ij->i", standard, standard)),
             layout.price / 2 * (layout.level * squares + along).sum(axis=0),
         )
 
@@ -147,19 +146,31 @@ def _floored(importance: np.ndarray | None, columns: int) -> np.ndarray:
     if importance is None or not importance.any():
         return np.ones(columns)
     values = importance.astype(np.float64)
-    return values.clip(min=LEAST_IMPORTANCE * values.mean())
+    return values.clip(min=LEAST_IMPORTANCE * values.mean()) + DOUBT * np.median(values)
 
 
-def _column_scales(sample: np.ndarray, diagonal: np.ndarray, random_state: int) -> np.ndarray:
+def _column_spreads(
+    weight: np.ndarray, mean: np.ndarray | None, sensitivities: np.ndarray | float
+) -> np.ndarray:
+    """[columns]: root mean squares, in which a row counts by its sensitivity.
+
+    Every row is read, since a sample would miss the few that hold super weights.
+    """
+    shares = np.broadcast_to(sensitivities, len(weight))
+    energies = np.zeros(weight.shape[1])
+    for run in _runs(*weight.shape):
+        rows = weight[run] if mean is None else weight[run].astype(np.float32) - mean
+        energies += column_energies(rows, shares[run])
+    return np.sqrt(energies / (energies.mean() or 1))
+
+
+def _column_scales(spreads: np.ndarray, diagonal: np.ndarray, random_state: int) -> np.ndarray:
     """bfloat16 [columns], with random signs.
 
     Rotation spreads the error evenly, so it costs mean(importance * scale**2) times
     mean(spread**2 / scale**2). These scales make that product least.
     """
-    squares = sample**2
-    squares /= squares.mean(axis=1, keepdims=True).clip(min=np.finfo(np.float64).tiny)
-    variances = squares.mean(axis=0).clip(min=LEAST_SPREAD**2)
-    scales = (variances / diagonal) ** 0.25
+    scales = (spreads.clip(min=LEAST_SPREAD) ** 2 / diagonal) ** 0.25
     signs = np.random.default_rng(random_state).choice([-1, 1], len(scales))
     return (signs * scales / np.exp(np.log(scales).mean())).astype(BFLOAT16)
 
@@ -178,16 +189,20 @@ def _shared_tree(standard: np.ndarray, widths: range, solver: Solver, random_sta
         channel, 1 << (clustered - 1), None, solver, random_state, max_iter=LLOYD_STEPS
     )
     borders = upscale(channel, base, parent - 1, solver).borders
+    energy = float(np.square(sizes, dtype=np.float32).sum()) or 1.0
     centroids = np.zeros(2 << parent, np.float32)
     gaps = np.zeros(MAX_BITS + 1, np.float32)
     for bits in widths:
         edges = for_kernel(borders[:: 1 << (parent - bits)])
-        upper = split(channel.sums, edges, 0, False)[0].astype(np.float16)
+        means, _, error = split(channel.sums, edges, 0, False)
+        # Clusters' means make every weight a little too small, which adds up from layer to layer.
+        shrinkage = 1 - error / energy
+        upper = (means / shrinkage).astype(np.float16)
         codebook = np.concatenate([-upper[::-1], upper])
         centroids[1 << bits : 2 << bits] = codebook
         gaps[bits] = np.median(np.diff(codebook.astype(np.float32)))
     # Two children part where their nearest leaves do.
-    leaves = centroids[1 << parent :]
+    leaves = centroids[1 << parent :] * np.float32(shrinkage)
     between = (leaves[:-1] + leaves[1:]) / 2
     steps = [1 << depth for depth in range(parent, 0, -1)]
     thresholds = np.concatenate([between[:1], *(between[step // 2 - 1 :: step] for step in steps)])

@@ -7,7 +7,12 @@ zeros to a multiple of 64 columns.
 import numpy as np
 
 from anyprec_quant.errors import AnyprecError, check_integer
-from anyprec_quant.kernels.encoding.planes import pack_rows, round_to_float16, unpack_rows
+from anyprec_quant.kernels.encoding.planes import (
+    look_up_rows,
+    pack_rows,
+    round_to_float16,
+    unpack_rows,
+)
 from anyprec_quant.kernels.support.intrinsics import WORD
 
 from .inputs import MAX_BITS, for_kernel
@@ -47,6 +52,22 @@ def dequantize(planes: np.ndarray, codebook: np.ndarray, columns: int) -> np.nda
     weight = np.empty((rows, columns), np.float32)
     unpack_rows(for_kernel(planes), for_kernel(codebook.astype(np.float32, copy=False)), weight)
     return weight
+
+
+def look_up_mixed(
+    lines: np.ndarray, places: np.ndarray, widths: np.ndarray, heap: np.ndarray
+) -> np.ndarray:
+    """Return [rows, 8 * bytes], for rows of several widths whose codebooks are all in `heap`.
+
+    Row i has `widths[i]` planes, which are at `places[i]` in `lines`, uint8 [any, bytes]. Code c of
+    width b is at ``heap[2**b + c]``.
+    """
+    used = places[np.arange(places.shape[1]) < widths[:, None]]
+    if used.max(initial=0) >= len(lines) or 2 << int(widths.max(initial=0)) > len(heap):
+        raise AnyprecError("Those rows need planes or codebooks that are not here.")
+    out = np.empty((len(places), 8 * lines.shape[1]), heap.dtype)
+    look_up_rows(*map(for_kernel, (lines, places, widths, heap)), out)
+    return out
 
 
 def to_float16(codebook: np.ndarray) -> np.ndarray:

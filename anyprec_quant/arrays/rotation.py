@@ -1,7 +1,7 @@
 """Rows to and from the form in which a compact checkpoint quantizes them.
 
 ``row = row_scale * rotate(standard)[:columns] * column_scales + mean``, where `standard` has a mean
-square of one, and is padded to a multiple of 64 columns.
+square of at most one, and is padded to a multiple of 64 columns.
 """
 
 from typing import NamedTuple
@@ -9,8 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from anyprec_quant.arrays.inputs import for_kernel
-from anyprec_quant.kernels.encoding.rotation import rotate_rows, row_energies
+from anyprec_quant.kernels.encoding.rotation import add_column_energies, rotate_rows, row_energies
 from anyprec_quant.kernels.support.intrinsics import WORD
+
+# Rotation mixes only within a block. So a block that holds much of a row's energy, as one with a
+# super weight does, would reach past the outermost centroid, where more bits are no help. A row is
+# scaled so that no block's mean square is above this.
+LOUDEST_BLOCK = 1.5
 
 
 def rotate(
@@ -25,6 +30,13 @@ def rotate(
     return out
 
 
+def column_energies(rows: np.ndarray, row_shares: np.ndarray) -> np.ndarray:
+    """float64 [columns]: ``row_shares @ rows**2``."""
+    energies = np.zeros(rows.shape[1])
+    add_column_energies(_floats(rows), for_kernel(row_shares.astype(np.float64)), energies)
+    return energies
+
+
 class Frame(NamedTuple):
     """What all rows of one matrix share, each [columns]. Only embeddings and heads have a mean."""
 
@@ -33,9 +45,9 @@ class Frame(NamedTuple):
 
     def row_scales(self, rows: np.ndarray) -> np.ndarray:
         """float64 [n]: what `standardize` must divide these rows by."""
-        energies, columns = np.empty(len(rows)), len(self.column_scales)
-        row_energies(_floats(self._centred(rows)), _floats(self._inverse()), energies)
-        return np.sqrt(energies / (-(-columns // WORD) * WORD))
+        means, peaks = np.empty((2, len(rows)))
+        row_energies(_floats(self._centred(rows)), _floats(self._inverse()), means, peaks)
+        return np.sqrt(np.maximum(means, peaks / LOUDEST_BLOCK))
 
     def standardize(self, rows: np.ndarray, row_scales: np.ndarray) -> np.ndarray:
         """float32 [n, padded]. A row whose scale is zero becomes zeros."""

@@ -3,6 +3,7 @@
 import contextlib
 from collections import deque
 from collections.abc import Collection, Generator, Mapping, Sequence
+from functools import partial
 from typing import NoReturn
 
 import torch
@@ -15,7 +16,7 @@ from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.model.configs import WITHOUT_MODEL
 from anyprec_quant.model.conversions import Link
 from anyprec_quant.model.lazy import Use, read_tensor
-from anyprec_quant.model.lockstep import run_in_step
+from anyprec_quant.model.lockstep import Pass, in_rounds, run_in_step
 from anyprec_quant.model.rough_products import rough_target
 from anyprec_quant.model.streaming import Enough, StreamedModel
 from anyprec_quant.model.structure import Structure
@@ -128,19 +129,24 @@ class ActivationRun:
         closing = {name for name in self._sums if structure.last_steps[name] == last}
         closing = closing if closing <= structure.used_once else set()
 
-        rounds, total = _rounds(self._windows), (last + 1) * len(self._windows)
+        rounds = in_rounds(self._windows, ROUND_TOKENS)
+        total = (last + 1) * len(self._windows)
         with progress_bar("Calibrating", total=total, unit="pass") as bar:
             for windows in rounds:
-                watchers = [_Watcher(self, len(window), closing) for window in windows]
+                passes = [
+                    Pass(streamed, partial(streamed.forward, w), _Watcher(self, len(w), closing))
+                    for w in windows
+                ]
                 reader.fetch(0)
-                with contextlib.closing(
-                    run_in_step(streamed, structure.steps, windows, watchers)
-                ) as passes:
+                with (
+                    streamed.stopping_at_head(),
+                    contextlib.closing(run_in_step(streamed, structure.steps, passes)) as steps,
+                ):
                     for step in range(last + 1):
                         if step < last:
                             reader.fetch(step + 1)
                         for _ in windows:
-                            next(passes)
+                            next(steps)
                             bar.update()
                         if windows is rounds[-1]:
                             done = reader.tensors[step]
@@ -187,19 +193,6 @@ def measure_activations(
     with PageLoans() as pages:
         deque(run.by_block(pages), maxlen=0)
     return run.unreached
-
-
-def _rounds(windows: Sequence[torch.Tensor]) -> list[list[torch.Tensor]]:
-    """The windows that go through the model together."""
-    rounds: list[list[torch.Tensor]] = []
-    tokens = ROUND_TOKENS
-    for window in windows:
-        if tokens >= ROUND_TOKENS:
-            rounds.append([])
-            tokens = 0
-        rounds[-1].append(window)
-        tokens += len(window)
-    return rounds
 
 
 def _sum_squares(inputs: torch.Tensor, is_first: torch.Tensor) -> tuple[torch.Tensor, int]:

@@ -1,28 +1,31 @@
 """Backward passes that show each product's inputs beside the gradient of its outputs.
 
 That pair is all that refinement and distillation need. The weights themselves take no gradient,
-so they stay in their files, and memory goes to one window's activations.
+so they stay in their files, and memory goes to the windows' activations.
 """
 
 import contextlib
 import weakref
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.lazy import LazyTensor, Use
+from anyprec_quant.model.lockstep import Pass, run_in_step
 from anyprec_quant.model.rough_products import rough_target
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
 from .read_ahead import ReadAhead
+from .saved import Saved, Stash
 
-# A token's share of the Hessian is its squared gradient to this power. One is the theory's, but
-# the gradients come from one drawn token each, and their noise lets a few tokens take over.
+# A token's share of the Hessian is its cost to this power. One is the theory's, but that would let
+# a few tokens of a short text take over.
 TEMPERING = 0.7
 # Products in bytes raise a compact checkpoint's KL divergence by about 7%. A model with fewer
 # weights than this has little time to save by them.
@@ -32,6 +35,9 @@ ROUGH_FROM_WEIGHTS = 1 << 29
 Layer = tuple[str, int]
 # Takes a layer, its inputs [tokens, columns] and its outputs' gradient [tokens, channels].
 Consumer = Callable[[Layer, torch.Tensor, torch.Tensor], None]
+# Maps a window's logits, [tokens, vocabulary], to the loss's gradient by them. A model with no
+# language head gives its own outputs instead.
+LogitGradient = Callable[[torch.Tensor], torch.Tensor]
 
 
 class NoBackwardPass(AnyprecError):
@@ -44,6 +50,28 @@ def draw_tokens(probabilities: torch.Tensor, random: np.random.Generator) -> tor
     shares = torch.from_numpy(random.random((len(totals), 1), np.float32)).to(totals.device)
     drawn = torch.searchsorted(totals, shares * totals[:, -1:], right=True)
     return drawn.clamp_(max=totals.shape[1] - 1)
+
+
+def probe_gradient(logits: torch.Tensor, random: np.random.Generator) -> torch.Tensor:
+    """A random gradient by [tokens, vocabulary], whose covariance is the KL divergence's curvature.
+
+    The loss on a drawn token has one too, but where the model is sure, that is seldom anything but
+    zero. This has a random sign for every token of the vocabulary, and about the same size always.
+    """
+    probabilities = logits.softmax(dim=1)
+    octets = np.frombuffer(random.bytes(-(-logits.numel() // 8)), np.uint8)
+    signs = torch.from_numpy(np.unpackbits(octets, count=logits.numel())).view(torch.int8)
+    gradient = probabilities.sqrt().mul_(signs.mul_(2).sub_(1).view_as(logits).to(logits.device))
+    return gradient.addcmul_(probabilities, gradient.sum(dim=1, keepdim=True), value=-1)
+
+
+def token_shares(sizes: torch.Tensor, gradients: torch.Tensor) -> torch.Tensor:
+    """Each token's weight in a Hessian, from the squared lengths of its input and its gradient.
+
+    It is their product that is tempered. A token with massive activations has a tiny gradient, and
+    tempering that alone would count the token many times over.
+    """
+    return torch.where(sizes == 0, 0, gradients**TEMPERING * sizes ** (TEMPERING - 1))
 
 
 def product_dtype(streamed: StreamedModel) -> torch.dtype:
@@ -84,9 +112,10 @@ def fast_products(
 
 @contextlib.contextmanager
 def rough_products(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
-    """Multiply a large model in bytes where that is faster still. It adds 1 to 3% of noise."""
-    is_large = structure.size >= ROUGH_FROM_WEIGHTS
-    target = streamed.products.rough = rough_target(streamed.device) if is_large else None
+    """Multiply a large model in bytes, if bfloat16 is slow here. It adds 1 to 3% of noise."""
+    # With a trained model's outlier columns, bytes are no faster than native bfloat16.
+    pays = structure.size >= ROUGH_FROM_WEIGHTS and not streamed.products.bfloat16
+    target = streamed.products.rough = rough_target(streamed.device) if pays else None
     try:
         with contextlib.nullcontext() if target else fast_products(streamed, structure):
             yield
@@ -97,18 +126,19 @@ def rough_products(streamed: StreamedModel, structure: Structure) -> Iterator[No
 def backpropagate(
     streamed: StreamedModel,
     structure: Structure,
-    window: torch.Tensor,
-    logit_gradient: Callable[[torch.Tensor], torch.Tensor],
+    windows: Sequence[tuple[torch.Tensor, LogitGradient]],
     consume: Consumer,
     reader: ReadAhead | None = None,
+    stash: Stash | None = None,
 ) -> None:
-    """Run a window forward and back, and call `consume` for each product with a whole layer.
+    """Run windows forward and back, and call `consume` for each product with a whole layer.
 
-    `logit_gradient` maps the logits, [tokens, vocabulary], to the loss's gradient by them. A
-    model with no language head gives its own outputs instead.
+    They go through each block together, so the model is read once each way. A layer is consumed
+    in the order of the windows.
     """
-    waiting: dict[Layer, list[torch.Tensor]] = defaultdict(list)
-    latest: list[torch.Tensor] = []
+    waiting: dict[Layer, list[Saved]] = defaultdict(list)
+    latest: list[tuple[torch.Tensor, Saved]] = []
+    keep = (stash or Stash()).put
 
     def on_forward(use: Use, inputs: torch.Tensor) -> None:
         if reader:
@@ -116,40 +146,59 @@ def backpropagate(
         matrix = structure.parameters.get(use.parameter)
         if matrix and use.transposed == matrix.transposed and inputs.shape[1] == matrix.columns:
             copy = inputs.to(product_dtype(streamed), copy=True)
-            if not (latest and torch.equal(copy, latest[0])):  # Projections often share an input.
-                latest[:] = [copy]
-            waiting[use.parameter, use.group].append(latest[0])
+            # Projections often share an input.
+            if not (latest and torch.equal(copy, latest[0][0])):
+                latest[:] = [(copy, keep(copy))]
+            waiting[use.parameter, use.group].append(latest[0][1])
 
     # Autograd multiplies an output's gradient by the same weight the other way round, and it
-    # visits a weight's products in reverse order.
+    # visits all products in reverse order, whichever window they belong to.
     def on_backward(use: Use, gradient: torch.Tensor) -> None:
         if reader:
             reader.fetch_beyond(use.parameter, -1)
         layer = use.parameter, use.group
         if waiting.get(layer):
-            matrix, inputs = structure.parameters[use.parameter], waiting[layer].pop()
+            matrix, inputs = structure.parameters[use.parameter], waiting[layer].pop()()
             whole = gradient.shape == (len(inputs), matrix.group_rows)
             if whole and use.transposed != matrix.transposed:
                 consume(layer, inputs, gradient)
+
+    losses: list[torch.Tensor] = []
+
+    def forward(window: torch.Tensor, logit_gradient: LogitGradient) -> None:
+        logits = streamed.outputs(window)
+        with torch.no_grad():
+            gradient = logit_gradient(logits.detach())
+        losses.append(_Seeded.apply(logits, keep(gradient)))
 
     start = torch.zeros((), device=streamed.device, requires_grad=True)
     try:
         embeddings = streamed.model.get_input_embeddings()
     except NotImplementedError as error:
         raise _no_backward_pass(streamed, error) from error
-    with torch.enable_grad():
-        hook = embeddings.register_forward_hook(lambda _module, _inputs, output: output + start)
-        with hook, streamed.watching(on_forward):
-            logits = streamed.outputs(window)
-    with torch.no_grad():
-        gradient = logit_gradient(logits.detach())
+    passes = [Pass(streamed, partial(forward, *each), on_forward, True) for each in windows[::-1]]
+    with embeddings.register_forward_hook(lambda _module, _inputs, output: output + start):
+        deque(run_in_step(streamed, structure.steps, passes), maxlen=0)
     try:
         with streamed.watching(on_backward):
-            logits.backward(gradient)
+            torch.autograd.backward(losses)
     except (AnyprecError, MemoryError, OSError):
         raise
     except Exception as error:  # a model class can raise anything
         raise _no_backward_pass(streamed, error) from error
+
+
+class _Seeded(torch.autograd.Function):
+    """Stands for a loss whose gradient by the logits is known, so that they need not be kept."""
+
+    @staticmethod
+    def forward(context: Any, logits: torch.Tensor, gradient: Saved) -> torch.Tensor:
+        context.gradient = gradient
+        return logits.new_zeros(())
+
+    @staticmethod
+    def backward(context: Any, *_: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return vars(context).pop("gradient")(), None
 
 
 def _no_backward_pass(streamed: StreamedModel, error: Exception) -> NoBackwardPass:

@@ -16,6 +16,7 @@ from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.devices import explain_out_of_memory
+from anyprec_quant.model.lockstep import in_rounds
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure, find_structure
 from anyprec_quant.model.threads import without_spinning
@@ -23,9 +24,11 @@ from anyprec_quant.model.vocabulary import find_tables
 
 from .activation import ActivationRun, measure_activations
 from .backward import NoBackwardPass
+from .builtin import LEAST_TOKENS, builtin_samples, token_budget
 from .fisher import measure_fisher
 from .sensitivities import measure_sensitivities
 from .settings import BACKWARD_SEQ_LEN, DEFAULT_TOKENS, Calibration, CalibrationReport
+from .text import find_text
 from .windows import DEFAULT_SEQ_LEN, text_windows
 
 
@@ -59,7 +62,9 @@ def write_importance(
             {k: v for item in matrices.items() for k, v in compact_specs(*item).items()}
         )
         try:
-            unreached = measure_sensitivities(streamed, structure, tables, windows, outputs)
+            unreached = measure_sensitivities(
+                streamed, structure, tables, windows, outputs, path.parent
+            )
             return report("compact", len(matrices), unreached)
         except NoBackwardPass as error:
             warnings.warn(
@@ -101,6 +106,9 @@ def _set_up(
 ) -> tuple[StreamedModel, Structure, list[torch.Tensor]]:
     streamed = stream_model(source, settings)
     structure, context = find_structure(streamed), streamed.usable_positions()
+    if settings.compact and settings.text is None:
+        budget = token_budget(structure.size)
+        return streamed, structure, builtin_windows(source, settings, context, budget)
     # A column's mean square is soon known. Gradients need more tokens, and experts share theirs.
     is_plain = settings.method == "activation" and not settings.compact
     has_experts = structure.routers or any(m.groups > 1 for m in structure.parameters.values())
@@ -158,14 +166,30 @@ def calibration_windows(
 def safeguard_windows(
     source: Source, settings: Calibration, context: int | None
 ) -> list[torch.Tensor]:
-    """The built-in text, to go with the user's in a compact calibration without `samples`.
+    """The built-in text, to go with any other in a compact run without `samples`.
 
-    Mixes and feedback put the error wherever the text does not look. A little code and a few other
-    languages keep those from paying for all of it.
+    Mixes and feedback put the error wherever the text does not look. A little code, a chat and a
+    few other languages keep those from paying for all of it.
     """
-    if not settings.compact or settings.text is None or settings.samples is not None:
+    if not settings.compact or settings.samples is not None:
         return []
-    return calibration_windows(source, replace(settings, text=None), context, backward=True)
+    return builtin_windows(source, settings, context, LEAST_TOKENS)
+
+
+def builtin_windows(
+    source: Source, settings: Calibration, context: int | None, tokens: int
+) -> list[torch.Tensor]:
+    """About `tokens` of a compact calibration's built-in text, or else `samples` windows of it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model's chat template")  # These chats are ours.
+        text = find_text(builtin_samples(source.folder, settings.trust_remote_code))
+        every = calibration_windows(
+            source, replace(settings, text=text, samples=2**31), context, backward=True
+        )
+    # A document's last few tokens would cost a whole pass over the model.
+    longest = max(map(len, every))
+    windows = [window for window in every if 4 * len(window) >= longest]
+    return windows[: settings.samples] if settings.samples else in_rounds(windows, tokens)[0]
 
 
 def fingerprint_text(source: Source, settings: Calibration, tokens: int) -> str:

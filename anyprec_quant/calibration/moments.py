@@ -6,11 +6,13 @@ import torch
 
 from anyprec_quant.checkpoints.importance import DIRECTION_COUNT
 
-from .backward import TEMPERING
+from .backward import token_shares
 
 _POWER_STEPS = 4
 # From n tokens, an estimate counts for n / (n + this). A few tokens would explain themselves fully.
 _DOUBT_IN_COLUMNS, _DOUBT_IN_DIRECTIONS = 4, 64
+# The share of an error along the directions that error feedback is expected to leave.
+_UNCANCELLED = 0.05
 
 
 class Estimate(NamedTuple):
@@ -39,28 +41,39 @@ class Moments:
     @torch.no_grad()
     def add(self, inputs: torch.Tensor, squares: torch.Tensor) -> bool:
         """Take [tokens, columns], and the squared gradients [tokens, rows]. False if not finite."""
-        shares = squares.sum(dim=1) ** TEMPERING
         input_squares = inputs.float().square()
+        shares = token_shares(input_squares.sum(dim=1), squares.sum(dim=1))
         columns = self._columns + (shares @ input_squares).cpu()
         if not columns.isfinite().all():
             return False
         if not columns.any():
             return True
+        self._columns, self._tokens = columns, self._tokens + int(shares.count_nonzero())
         # The columns will be scaled by about the root of this, so sizes are measured that way.
         metric = (columns / columns.mean()).clamp(min=1e-4).rsqrt().to(input_squares)
-        sizes = input_squares @ metric
-        self._columns, self._tokens = columns, self._tokens + int(shares.count_nonzero())
+        weighted = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
+        explained = self._fold(weighted, metric / float(columns.mean())).to(metric)
+        # Rows are priced by the error that feedback cannot cancel.
+        sizes = (input_squares @ metric) * (1 - (1 - _UNCANCELLED) * explained)
         self._rows = self._rows + (sizes @ squares).cpu()
         self._mass += float(sizes @ shares)
+        return bool(self._rows.isfinite().all())
 
-        stack = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
+    def _fold(self, weighted: torch.Tensor, metric: torch.Tensor) -> torch.Tensor:
+        """Update the directions. Returns the share of each token's size that lies along them."""
+        stack = weighted
         if self._directions is not None:
             stack = torch.cat([self._directions.to(stack), stack])
+        explained = torch.zeros(len(stack))
         if len(stack) > DIRECTION_COUNT:
-            scaled = stack * (metric / float(columns.mean())).sqrt().to(stack)
-            stack = _leading((scaled @ scaled.T).float().cpu()).T.to(stack) @ stack
+            scaled = stack * metric.sqrt().to(stack)
+            gram = (scaled @ scaled.T).float().cpu()
+            basis = _leading(gram)
+            along = (basis @ (basis.T @ gram @ basis) * basis).sum(dim=1)
+            explained = (along / gram.diagonal()).nan_to_num().clamp(0, 1)
+            stack = basis.T.to(stack) @ stack
         self._directions = stack.bfloat16().cpu()
-        return bool(self._rows.isfinite().all())
+        return explained[len(explained) - len(weighted) :]
 
     def estimate(self, tokens: int) -> Estimate | None:
         """For a text of this many tokens in all. None if none reached the layer."""

@@ -1,38 +1,76 @@
-"""Keep small the activations that wait for a backward pass."""
+"""Where activations wait for a backward pass: in 16 bits, and in a file if there are too many."""
 
 import ctypes
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from pathlib import Path
 
+import numpy as np
 import torch
 
 from anyprec_quant.model.lazy import LazyTensor
 
+# Gives back a tensor that was put away.
+Saved = Callable[[], torch.Tensor]
+
 _HALVED_FROM = 1 << 19  # values
+_FILED_FROM = 1 << 14  # values
 _TRIMMED_EVERY = 1 << 27  # bytes
 
 
-@contextmanager
-def saving_little() -> Iterator[None]:
-    """Have autograd save large tensors in bfloat16."""
-    untrimmed = 0
+class Stash:
+    """Holds tensors in `file`, or else in memory."""
 
-    def pack(tensor: torch.Tensor) -> tuple[torch.Tensor, torch.dtype]:
-        nonlocal untrimmed
-        large = tensor.dtype == torch.float32 and tensor.numel() >= _HALVED_FROM
-        if not large or isinstance(tensor, LazyTensor):
-            return tensor.detach(), tensor.dtype
-        untrimmed += 2 * tensor.numel()
-        if untrimmed > _TRIMMED_EVERY:
-            untrimmed = 0
+    def __init__(self, file: io.BufferedRandom | None = None) -> None:
+        self._file = file
+        self._untrimmed = 0
+
+    def put(self, tensor: torch.Tensor) -> Saved:
+        self._untrimmed += tensor.nbytes
+        if self._untrimmed > _TRIMMED_EVERY:
+            self._untrimmed = 0
             _give_back_gaps()
-        return tensor.detach().bfloat16(), tensor.dtype
+        if self._file is None or tensor.numel() < _FILED_FROM:
+            return lambda: tensor
+        template = torch.empty_like(tensor, device="meta")
+        offset = self._file.seek(0, io.SEEK_END)
+        self._file.write(_bytes_of(torch.empty_like(template, device="cpu").copy_(tensor)).data)
+        return partial(_read, self._file, offset, template, tensor.device)
 
-    def unpack(saved: tuple[torch.Tensor, torch.dtype]) -> torch.Tensor:
-        return saved[0] if saved[0].dtype == saved[1] else saved[0].to(saved[1])
+    def pack(self, tensor: torch.Tensor) -> Saved:
+        """What autograd saves, with large tensors in bfloat16."""
+        if isinstance(tensor, LazyTensor):
+            return tensor.detach
+        if tensor.dtype != torch.float32 or tensor.numel() < _HALVED_FROM:
+            return self.put(tensor.detach())
+        halved = self.put(tensor.detach().bfloat16())
+        return lambda: halved().float()
 
-    with torch.autograd.graph.saved_tensors_hooks(pack, unpack):
-        yield
+
+@contextmanager
+def saving_little(folder: Path | None = None) -> Iterator[Stash]:
+    """Have autograd save its tensors in a `Stash`, with a nameless file if `folder` is given."""
+    with tempfile.TemporaryFile(dir=folder) if folder else nullcontext() as file:
+        stash = Stash(file)
+        with torch.autograd.graph.saved_tensors_hooks(stash.pack, lambda saved: saved()):
+            yield stash
+
+
+def _read(
+    file: io.BufferedRandom, offset: int, template: torch.Tensor, device: torch.device
+) -> torch.Tensor:
+    tensor = torch.empty_like(template, device="cpu")
+    file.seek(offset)
+    file.readinto(_bytes_of(tensor).data)
+    return tensor.to(device)
+
+
+def _bytes_of(tensor: torch.Tensor) -> np.ndarray:
+    """The memory of a new tensor, in whatever order its axes lie."""
+    return tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy()
 
 
 def _give_back_gaps() -> None:

@@ -1,14 +1,16 @@
 """What a compact checkpoint needs to know: how an error in each row changes the predictions.
 
-Labels are drawn from the model's own predictions, so that a squared gradient is, on average, the
-curvature of the KL divergence. No weight takes a gradient: a layer's inputs and the gradient at its
-outputs give `arrays.compact.Importances`.
+The logits get a random gradient whose square is, on average, the curvature of the KL divergence. No
+weight takes a gradient: a layer's inputs and the gradient at its outputs give
+`arrays.compact.Importances`.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,23 +18,28 @@ import torch
 
 from anyprec_quant.checkpoints.importance import DIRECTIONS, SENSITIVITY
 from anyprec_quant.checkpoints.page_cache import PageLoans
+from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.model.classes import predicts_next_token
+from anyprec_quant.model.devices import free_memory
+from anyprec_quant.model.lockstep import in_rounds
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 from anyprec_quant.model.vocabulary import Table
 from anyprec_quant.progress import progress_bar
 
 from .activation import refuse_non_finite
-from .backward import Layer, backpropagate, draw_tokens, product_dtype, rough_products
+from .backward import Layer, backpropagate, probe_gradient, product_dtype, rough_products
+from .builtin import token_budget
 from .moments import Estimate, Moments
 from .read_ahead import ReadAhead
 from .saved import saving_little
 
 # Other text uses other tokens, so this share of the vocabulary's sensitivity goes to all alike.
 EVEN_SHARE = 0.2
-ROW_POWER = 0.8  # Flattens a block's rows, whose few tokens exaggerate their differences.
+ROW_POWER = 0.85  # Flattens a block's rows, whose few tokens exaggerate their differences.
 LEAST_EXPERT_SHARE = 0.25  # of the mean of its stack
+_MEMORY_TO_SPARE = 1.25  # times a model's files, if they are to stay in the page cache
 
 
 def measure_sensitivities(
@@ -41,16 +48,29 @@ def measure_sensitivities(
     tables: Sequence[Table],
     windows: Sequence[torch.Tensor],
     outputs: Mapping[str, StoredTensor],
+    scratch: Path,
 ) -> int:
     """Write the importances, directions and sensitivities in `outputs`.
 
+    A model that stays in the page cache takes one window at a time. Any other takes a round of them
+    at once, whose activations wait in the folder `scratch`. The result is the same.
+
     Returns the number of matrices and experts that no token reached.
     """
-    with rough_products(streamed, structure), PageLoans() as pages:
-        run = _Run(streamed, structure, tables, ReadAhead(streamed, structure, pages))
-        for number, window in enumerate(progress_bar("Calibrating", windows, unit="window")):
-            run.add(window, np.random.default_rng(number))
     tokens = sum(map(len, windows))
+    with (
+        rough_products(streamed, structure),
+        PageLoans() as pages,
+        progress_bar("Calibrating", total=len(windows), unit="window") as bar,
+    ):
+        run = _Run(streamed, structure, tables, ReadAhead(streamed, structure, pages))
+        is_cached = fits_in_memory(streamed.source)
+        for together in in_rounds(windows, token_budget(structure.size)):
+            for batch in ([window] for window in together) if is_cached else [together]:
+                run.add(batch, scratch if batch[1:] else None)
+                run.reader = None if is_cached else run.reader
+                bar.update(len(batch))
+            run.add_look_ups()
     found = {layer: moments.estimate(tokens) for layer, moments in run.moments.items()}
     levels = _levels(structure, {layer: e.level for layer, e in found.items() if e})
     unreached = set()
@@ -82,6 +102,12 @@ def measure_sensitivities(
     return sum(name in outputs for name, _ in unreached)
 
 
+def fits_in_memory(source: Source) -> bool:
+    files = {tensor.path for tensor in source.tensors.values()}
+    nbytes = sum(path.stat().st_size for path in files)
+    return _MEMORY_TO_SPARE * nbytes <= (free_memory(torch.device("cpu")) or 0)
+
+
 class _Run:
     """Sums over windows, by layer. The uses of a tied table all go under its name in the file."""
 
@@ -92,51 +118,51 @@ class _Run:
         tables: Sequence[Table],
         reader: ReadAhead,
     ) -> None:
-        self.streamed, self.tables, self._reader = streamed, tables, reader
+        self.streamed, self.tables = streamed, tables
+        self.reader: ReadAhead | None = reader
         self.heads = {table.parameter: table for table in tables if table.is_head}
         matrices = {name: table.matrix for name, table in self.heads.items()}
         self.structure = replace(structure, parameters=structure.parameters | matrices)
         self.moments: dict[Layer, Moments] = defaultdict(lambda: Moments(product_dtype(streamed)))
-        self._variances: torch.Tensor | None = None
+        self._windows_added = 0
+        self._look_ups: list[tuple[Table, torch.Tensor, torch.Tensor]] = []
 
-    def add(self, window: torch.Tensor, random: np.random.Generator) -> None:
-        def gradient(outputs: torch.Tensor) -> torch.Tensor:
-            if not predicts_next_token(self.streamed.model):
-                # What counts is then the outputs' squared error, beside their own size.
-                noise = torch.from_numpy(random.standard_normal(outputs.shape, np.float32))
-                return noise.to(outputs) * len(window) ** 0.5 / outputs.norm().clamp(min=1e-30)
-            probabilities = outputs.softmax(dim=1)
-            drawn = draw_tokens(probabilities, random)
-            self._variances = (1 - probabilities).mul_(probabilities)
-            return probabilities.scatter_(1, drawn, probabilities.gather(1, drawn) - 1)
-
-        look_ups: list[tuple[Table, torch.Tensor, torch.Tensor]] = []
-        with saving_little(), ExitStack() as hooks:
+    def add(self, windows: Sequence[torch.Tensor], scratch: Path | None) -> None:
+        seeded = [
+            (window, partial(self._gradient, len(window), np.random.default_rng(number)))
+            for number, window in enumerate(windows, self._windows_added)
+        ]
+        self._windows_added += len(windows)
+        look_ups: list[Any] = []
+        with saving_little(scratch) as stash, ExitStack() as hooks:
             for table in self.tables:
                 if not table.is_head:
                     hooks.enter_context(table.module.register_forward_hook(_probe(table, look_ups)))
-            backpropagate(
-                self.streamed, self.structure, window, gradient, self._consume, self._reader
-            )
-        for table, tokens, probe in look_ups:
+            backpropagate(self.streamed, self.structure, seeded, self._consume, self.reader, stash)
+        self._look_ups += look_ups[::-1]  # The last window goes forward first.
+
+    def add_look_ups(self) -> None:
+        """Add the embeddings' share of the windows so far."""
+        for table, tokens, probe in self._look_ups:
             if probe.grad is not None:
                 # To an embedding, the gradient is what the input is to a linear layer.
-                chosen = probe.new_zeros(len(tokens), table.matrix.rows).scatter_(
-                    1, tokens[:, None], 1
-                )
+                chosen = probe.new_zeros(len(tokens), table.matrix.rows)
+                chosen.scatter_(1, tokens[:, None], 1)
                 self._add((table.tensor, 0), probe.grad.flatten(0, -2), chosen)
+        self._look_ups.clear()
+
+    def _gradient(
+        self, tokens: int, random: np.random.Generator, outputs: torch.Tensor
+    ) -> torch.Tensor:
+        if predicts_next_token(self.streamed.model):
+            return probe_gradient(outputs, random)
+        # What counts is then the outputs' squared error, beside their own size.
+        noise = torch.from_numpy(random.standard_normal(outputs.shape, np.float32))
+        return noise.to(outputs) * tokens**0.5 / outputs.norm().clamp(min=1e-30)
 
     def _consume(self, layer: Layer, inputs: torch.Tensor, gradient: torch.Tensor) -> None:
-        variances = None
-        if head := self.heads.get(layer[0]):
-            layer, variances, self._variances = (head.tensor, 0), self._variances, None
-        if variances is not None and variances.shape == gradient.shape:
-            # The mean over all labels is known here, and reaches the tokens not drawn.
-            total = gradient.norm(dim=1).square().sum()
-            squares = variances.mul_(total / variances.sum().clamp(min=1e-30))
-        else:
-            squares = gradient.square()
-        self._add(layer, inputs, squares)
+        head = self.heads.get(layer[0])
+        self._add((head.tensor, 0) if head else layer, inputs, gradient.square())
 
     def _add(self, layer: Layer, inputs: torch.Tensor, squares: torch.Tensor) -> None:
         if not self.moments[layer].add(inputs, squares):

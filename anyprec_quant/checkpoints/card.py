@@ -36,7 +36,11 @@ model = load("MODEL")  # a transformers model, with its weights still packed
 
 
 def write_card(
-    folder: Path, checkpoint: AnyCheckpoint, precision: Precision, format: str = "anyprec"
+    folder: Path,
+    checkpoint: AnyCheckpoint,
+    precision: Precision,
+    format: str = "anyprec",
+    measured: str | None = None,
 ) -> None:
     """Rewrite the card that was copied to `folder`, which holds this much of the checkpoint."""
     path, origin = folder / CARD, Origin.in_recipe(checkpoint.recipe)
@@ -48,6 +52,7 @@ def write_card(
     holds = _describe(checkpoint, precision, is_one=format == "dense")
     head = [
         f"This is {named} quantized by anyprec-quant, {holds}.",
+        *([measured] if measured else []),
         _USE[format].format(commands=_COMMANDS if writes_text(checkpoint.config) else ""),
         "The original's licence applies."
         + (" Its own card follows, and describes it before quantizing.\n\n---" if body else ""),

@@ -114,6 +114,18 @@ class StoredTensor:
             file.write(data.view(np.uint8).data)
 
 
+@dataclass(frozen=True)
+class DecodedTensor(StoredTensor):
+    """One whose values are worked out from the files whenever it is read."""
+
+    def read_group(self, group: int) -> np.ndarray:
+        """One matrix of a stack, in new memory; not always contiguous."""
+        raise NotImplementedError
+
+    def map(self) -> tuple[mmap.mmap, np.ndarray]:
+        raise TypeError(f"The values of {self.name} are in no file. Read them.")
+
+
 def cast(values: np.ndarray, dtype: str) -> np.ndarray:
     """`values` in another dtype. Raises OverflowError if that is float16, and cannot hold them."""
     if values.dtype == DTYPES[dtype]:

@@ -86,6 +86,10 @@ def quantize(
     distill: Annotated[
         bool | None, Option(help="Train the narrow widths' codebooks. Slower still, better.")
     ] = None,
+    check: Annotated[
+        bool | None,
+        Option(help="Score the result against the original.  [default: if compact and calibrated]"),
+    ] = None,
     include: Annotated[
         list[str] | None,
         Option(metavar="GLOB", help="Quantize only the weights that match. Repeatable."),

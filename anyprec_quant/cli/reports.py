@@ -39,7 +39,8 @@ def quantized(report: QuantizeReport, output: str | None) -> str:
         lines.append(_calibration(report.calibration_tokens, report.unreached))
     folder = printable(shlex.quote(f"./{output}" if output.startswith("-") else output))
     command = "chat" if report.writes_text else "inspect"
-    return "\n".join([*lines, *sizes, "", f"Next: {_program()} {command} {folder}"])
+    scores = ["", report.check.describe()] if report.check else []
+    return "\n".join([*lines, *sizes, *scores, "", f"Next: {_program()} {command} {folder}"])
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:

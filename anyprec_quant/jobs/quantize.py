@@ -1,4 +1,4 @@
-"""The main job: plan, calibrate, cluster, improve, cut to size, publish.
+"""The main job: plan, calibrate, cluster, improve, cut to size, check, publish.
 
 A stage leaves a mark in the staging folder when it is done, and a rerun passes over it. Stages
 import torch only when they need it.
@@ -15,7 +15,12 @@ from anyprec_quant.calibration.settings import DEFAULT_TOKENS
 from anyprec_quant.checkpoints.card import write_card, writes_text
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.folder import copy_companions
-from anyprec_quant.checkpoints.formats import Precision, open_checkpoint, write_config
+from anyprec_quant.checkpoints.formats import (
+    AnyCheckpoint,
+    Precision,
+    open_checkpoint,
+    write_config,
+)
 from anyprec_quant.checkpoints.origin import Origin
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.checkpoints.staging import Staging, check_output, staged_folder
@@ -26,6 +31,7 @@ from anyprec_quant.pipeline.handoff import Handoff
 from anyprec_quant.pipeline.pool import open_executor
 from anyprec_quant.pipeline.shards import missing_bytes, write_shards
 from anyprec_quant.progress import doing
+from anyprec_quant.quality.verdict import Check
 from anyprec_quant.refinement.settings import READ_TOKENS
 
 from .calibrating import calibrating, importance_file
@@ -54,6 +60,8 @@ class QuantizeReport(Summary):
     """After a plain run, about what `compact` would write for the same widths."""
     writes_text: bool = field(default=True, kw_only=True)
     """False if config.json names a model with no language head."""
+    check: Check | None = field(default=None, kw_only=True)
+    """How the output scored against the original, if that was measured."""
 
 
 def quantize(
@@ -78,7 +86,8 @@ def quantize(
             samples=None, seq_len=None, importance=None, refine=False, distill=False, include=(),
             exclude=(), random_state=0, revision=None, workers=None, scheduler=None, device=None,
             trust_remote_code=False, dry_run=False, overwrite=False, text_column=None,
-            compact=False, embeddings=True, bpw=None, size=None. With `compact`, seed_bits is 2.
+            compact=False, embeddings=True, bpw=None, size=None, check=None. With `compact`,
+            seed_bits is 2, and a calibrated run is checked unless `check` is False.
             For an MXFP4 model, parent_bits is 5.
             `calibration` may also be a list or a data set of strings, chats or records.
 
@@ -100,7 +109,7 @@ def quantize(
     with doing("Finding the model's weights"):
         plan = make_plan(source, recipe)
     if output is None:
-        summary, measured = plan.summary(), _NOT_CALIBRATED
+        summary, measured, check = plan.summary(), _NOT_CALIBRATED, None
     else:
         scratch_bytes = _check_improvement(plan)
         inputs, job = [source.folder, *recipe.files], _identity(plan)
@@ -118,7 +127,9 @@ def quantize(
             _cut(plan, whole, staging)
             measured = staging.recall("calibration") or _NOT_CALIBRATED
             written = open_checkpoint(staging.path)
-            write_card(staging.path, written, Precision())
+            check = _check_quality(plan, written)
+            scores = check.describe() if check else None
+            write_card(staging.path, written, Precision(), measured=scores)
             summary = summarize_checkpoint(written)
             # Leaving this block publishes the output.
     return QuantizeReport(
@@ -129,6 +140,7 @@ def quantize(
         source_bytes=source_bytes(source, plan.left_out),
         compact_bytes=None if recipe.compact else compact_bytes(source, plan.records),
         writes_text=writes_text(source.config),
+        check=check,
     )
 
 
@@ -167,6 +179,15 @@ def _cut(plan: Plan, whole: Staging, staging: Staging) -> None:
         anyprec.write(
             Request(open_checkpoint(whole.path), Staging(staging.path, marks), plan.recipe.target)
         )
+
+
+def _check_quality(plan: Plan, written: AnyCheckpoint) -> Check | None:
+    if not plan.recipe.checks:
+        return None
+    with doing("Importing torch and transformers"):
+        from .checking import check_quality
+
+    return check_quality(plan.source, written, plan.recipe)
 
 
 def _check_improvement(plan: Plan) -> int:

@@ -62,6 +62,7 @@ class Recipe:
     embeddings: bool = True
     bpw: float | None = None
     size: int | None = None
+    check: bool | None = None
 
     @property
     def target(self) -> Precision:
@@ -97,6 +98,12 @@ class Recipe:
     def improves(self) -> bool:
         """Whether a stage follows the clustering."""
         return self.refine or self.distill
+
+    @property
+    def checks(self) -> bool:
+        """Whether the output is to be scored. By default, after a calibrated compact run."""
+        is_calibrated = self.calibrates or self.importance is not None
+        return self.compact and is_calibrated if self.check is None else self.check
 
     @property
     def files(self) -> list[Path]:
@@ -251,7 +258,7 @@ def _convert(key: str, value: Any, default: Any, base: Path) -> Any:
         return check_choice(key, value, _CHOICES[key])
     if key in _TARGETS:
         return check_bpw(value) if key == "bpw" else check_size(value)
-    if isinstance(default, bool):
+    if isinstance(default, bool) or key == "check":
         if isinstance(value, Integral) and value in (0, 1):
             return bool(value)
         raise AnyprecError(f"{key} must be true or false, not {value!r}.")

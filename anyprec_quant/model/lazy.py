@@ -15,8 +15,7 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
-from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
-from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
+from anyprec_quant.checkpoints.tensorfile import DTYPES, DecodedTensor, StoredTensor
 
 from .rough_products import multiply_roughly
 
@@ -62,6 +61,7 @@ class Weight:
     products: Products
     # In-place changes that the model made (RWKV rescales its weights), replayed at each read.
     edits: list[Callable[[torch.Tensor], object]] = field(default_factory=list)
+    exact: bool = False  # multiply in float32, whatever `products` says
 
     def value(self) -> torch.Tensor:
         value = self.read().contiguous()
@@ -85,7 +85,7 @@ class Stack:
     """A `read` for experts that must be decoded or stacked. A product reads only its own."""
 
     whole: Callable[[], torch.Tensor]
-    stored: ScaledTensor | Sequence[Sequence[StoredTensor]]
+    stored: DecodedTensor | Sequence[Sequence[StoredTensor]]
     """One 3D tensor or, for each expert, the matrices whose rows it joins."""
 
     def __call__(self) -> torch.Tensor:
@@ -93,7 +93,7 @@ class Stack:
 
     def expert(self, number: int) -> list[torch.Tensor]:
         """Its matrices, one under another. Joining them would cost as much as a product."""
-        if isinstance(self.stored, ScaledTensor):
+        if isinstance(self.stored, DecodedTensor):
             return [_as_tensor(self.stored.read_group(number))]
         return [read_tensor(matrix) for matrix in self.stored[number]]
 
@@ -202,6 +202,7 @@ def _multiply_matrix(inputs: torch.Tensor, weight: Weight, geometry: torch.Tenso
         products.skipped.add(weight.name)
         return inputs.new_full((len(inputs), channels), SKIPPED_VALUE)
     pieces = weight.pieces(geometry)
+    products = Products(products.device) if weight.exact else products
     if len(pieces[0]) < columns:
         shares = inputs.split([len(piece) for piece in pieces], dim=1)
         return reduce(torch.add, map(partial(_multiply_read, products), shares, pieces))

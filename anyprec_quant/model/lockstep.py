@@ -4,7 +4,7 @@ Each window's forward pass is the model's own, in a coroutine that pauses as it 
 whatever an architecture hands from block to block stays where its code expects it.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack, suppress
 
 import torch
@@ -14,21 +14,31 @@ from .lazy import Observer
 from .streaming import Enough, StreamedModel
 
 
-class _Pass(greenlet):
-    """One window on its way."""
+class Pass(greenlet):
+    """One window on its way. `forward` runs the model on it, and may end by raising `Enough`."""
 
-    def __init__(self, streamed: StreamedModel, window: torch.Tensor, observer: Observer) -> None:
+    def __init__(
+        self,
+        streamed: StreamedModel,
+        forward: Callable[[], object],
+        observer: Observer,
+        needs_gradient: bool = False,
+    ) -> None:
         super().__init__()
-        self._streamed, self._window, self._observer = streamed, window, observer
+        self._streamed, self._forward, self._observer = streamed, forward, observer
+        self._needs_gradient = needs_gradient
         self._blocks_entered = 0
 
     def run(self) -> None:
         with suppress(Enough):
-            self._streamed.forward(self._window)
+            self._forward()
 
     def advance(self) -> None:
         if not self.dead:
-            with torch.no_grad(), self._streamed.watching(self._observer):
+            with (
+                torch.set_grad_enabled(self._needs_gradient),
+                self._streamed.watching(self._observer),
+            ):
                 self.switch()
 
     def enter_block(self) -> None:
@@ -38,25 +48,20 @@ class _Pass(greenlet):
 
 
 def run_in_step(
-    streamed: StreamedModel,
-    steps: Sequence[str],
-    windows: Sequence[torch.Tensor],
-    observers: Sequence[Observer],
+    streamed: StreamedModel, steps: Sequence[str], passes: Sequence[Pass]
 ) -> Generator[int, None, None]:
     """Yield a step's number each time that a window has been through it, step after step.
 
-    `steps` are a `Structure`'s, and each window has an observer, which may raise `Enough`. The last
-    step runs to the head, and so does the only one of a model that calls no block. Close the
-    generator to stop sooner.
+    `steps` are a `Structure`'s. The last runs to the end of the pass, and so does the only one of
+    a model that calls no block. Close the generator to stop sooner.
     """
 
     def pause(*_: object) -> None:
-        if isinstance(current := getcurrent(), _Pass):
+        if isinstance(current := getcurrent(), Pass):
             current.enter_block()
 
-    passes = [_Pass(streamed, *pair) for pair in zip(windows, observers, strict=True)]
     last = max(len(steps) - 1, 0)
-    with streamed.stopping_at_head(), ExitStack() as cleanup:
+    with ExitStack() as cleanup:
         for block in {streamed.model.get_submodule(name) for name in steps}:
             cleanup.enter_context(block.register_forward_pre_hook(pause))
         for each in passes:
@@ -67,3 +72,16 @@ def run_in_step(
                 while step == last and not each.dead:
                     each.advance()
                 yield step
+
+
+def in_rounds(windows: Sequence[torch.Tensor], most_tokens: int) -> list[list[torch.Tensor]]:
+    """The windows that go through the model together. A round ends once it has `most_tokens`."""
+    rounds: list[list[torch.Tensor]] = []
+    tokens = most_tokens
+    for window in windows:
+        if tokens >= most_tokens:
+            rounds.append([])
+            tokens = 0
+        rounds[-1].append(window)
+        tokens += len(window)
+    return rounds

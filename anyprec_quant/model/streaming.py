@@ -12,9 +12,8 @@ from torch.utils._pytree import tree_leaves
 from transformers import PreTrainedModel
 
 from anyprec_quant.checkpoints.sources.config import blame_text
-from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.sources.source import Source
-from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.checkpoints.tensorfile import DecodedTensor, StoredTensor
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 
 from .classes import predicts_next_token, require_next_token
@@ -133,6 +132,13 @@ class StreamedModel:
         finally:
             self.products.skip = False
 
+    def keep_logits_exact(self) -> None:
+        """Multiply by the head in float32. Logits in bfloat16 alone give a KL of about 0.001."""
+        if isinstance(head := self.model.get_output_embeddings(), torch.nn.Module):
+            for parameter in head.parameters():
+                if isinstance(parameter, LazyTensor):
+                    parameter.weight.exact = True
+
     def logits(self, window: torch.Tensor) -> torch.Tensor:
         """float32 [tokens, vocabulary] for one window of token ids, [tokens]."""
         require_next_token(self.model, "Scoring a text")
@@ -241,7 +247,11 @@ class StreamedModel:
         if conversion is None or self._read_tensor is not read_tensor:
             return whole
         stored = conversion.tensors[0][0]
-        if not conversion.converter and isinstance(stored, ScaledTensor) and len(stored.shape) == 3:
+        if (
+            not conversion.converter
+            and isinstance(stored, DecodedTensor)
+            and len(stored.shape) == 3
+        ):
             return Stack(whole, stored)
         return Stack(whole, experts) if (experts := conversion.experts()) else whole
 

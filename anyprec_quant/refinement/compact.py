@@ -16,7 +16,7 @@ from anyprec_quant.checkpoints.formats import CompactTensor, Ladder, Mix, Precis
 from anyprec_quant.model.conversions import Link
 
 from .refine import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, InputFiles, link_rows
-from .refine_rows import choose_codes, objective
+from .refine_rows import Curvature, choose_codes, objective
 
 # What each size counts for, in bits a weight, if its relative gain is the measure. Feedback moves a
 # weight out of its cluster, which the wider widths pay for, so no choice is best for all sizes.
@@ -26,7 +26,8 @@ _SIZES = np.arange(2.5, 8, 0.25)
 # A width that a row has at none of those sizes counts for this share of its neighbour.
 _UNUSED_NARROWER, _UNUSED_WIDER = 0.025, 0.5
 # Added to the diagonal before the rotation, as a share of itself: other text fires other columns.
-SHRINKAGE = 0.1
+# The second number is for each column to a token, as few tokens leave correlations to chance.
+SHRINKAGE, SHRINKAGE_BY_CHANCE = 0.1, 1.5
 DESCENTS = 2  # Passes of coordinate descent, after the one of error feedback.
 
 
@@ -34,8 +35,8 @@ class Emphases:
     """How much each width of each row counts."""
 
     def __init__(self, ladder: Ladder, target: Precision) -> None:
-        self._wider = 1e-6 if target.is_mix else _UNUSED_WIDER  # Those planes will be cut off.
-        self._mixes: list[tuple[float, Mix]] = [(1.0, ladder.choose(target))]
+        self._kept = ladder.choose(target)
+        self._mixes: list[tuple[float, Mix]] = [(1.0, self._kept)]
         if not target.is_mix:
             low, high = FAVOURED_SIZES
             shares = np.where(
@@ -43,18 +44,26 @@ class Emphases:
             )
             self._mixes = list(zip(shares * 4**_SIZES, map(ladder.within, _SIZES), strict=True))
 
+    def widest(self, name: str, group: int, positions: np.ndarray) -> np.ndarray:
+        """[rows]: the widths that the output will hold. Further planes are to be cut off."""
+        return _row_widths(self._kept[name][group], positions)
+
     def of_rows(self, name: str, group: int, positions: np.ndarray, widths: range) -> np.ndarray:
         """float32 [rows, widths]."""
         emphases = np.zeros((len(positions), len(widths)))
         for share, mix in self._mixes:
-            bits = (positions[:, None] < mix[name][group]).sum(axis=1)
+            bits = _row_widths(mix[name][group], positions)
             emphases[np.arange(len(positions)), bits - widths[0]] += share
         for wider in range(1, len(widths)):
-            emphases[:, wider] = emphases[:, wider].clip(min=self._wider * emphases[:, wider - 1])
+            emphases[:, wider] = emphases[:, wider].clip(min=_UNUSED_WIDER * emphases[:, wider - 1])
         for narrower in reversed(range(len(widths) - 1)):
             unused = emphases[:, narrower] == 0
             emphases[unused, narrower] = _UNUSED_NARROWER * emphases[unused, narrower + 1]
         return (emphases / emphases.max(axis=1, keepdims=True)).astype(np.float32)
+
+
+def _row_widths(counts: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return (positions[:, None] < counts).sum(axis=1)
 
 
 def refine_compact(
@@ -75,26 +84,38 @@ def refine_compact(
         if curvature is None:
             skipped += 1
             continue
-        linked, order = link_rows(link, group_rows) % group_rows, curvature.order
-        for rows in np.array_split(linked, -(-len(linked) // step)):
-            standard, earlier = (
-                a.take(order, axis=1) for a in _read_rows(weight, tensor, group, rows)
-            )
-            positions = tensor.positions[group, rows]
-            shares = emphases.of_rows(link.tensor, group, positions, record.widths)
-            codebooks = {
-                bits: np.tile(book, (len(rows), 1))
-                for bits, book in _codebooks(tensor, group).items()
-            }
-            codes = choose_codes(standard, codebooks, curvature, None, shares)
-            for _ in range(DESCENTS):
-                codes = choose_codes(standard, codebooks, curvature, codes, shares)
-            new, old = (
-                objective(standard, c, codebooks, curvature, shares) for c in (codes, earlier)
-            )
-            chosen = np.where((new < old)[:, None], codes, earlier).take(np.argsort(order), axis=1)
-            planes[tensor.starts[group, :parent, None] + positions] = pack_codes(chosen, parent)
+        linked = link_rows(link, group_rows) % group_rows
+        widest = emphases.widest(link.tensor, group, tensor.positions[group, linked])
+        for bits in np.unique(widest).tolist():
+            alike, widths = linked[widest == bits], range(record.seed_bits, bits + 1)
+            codebooks = {width: _codebooks(tensor, group)[width] for width in widths}
+            for rows in np.array_split(alike, -(-len(alike) // step)):
+                positions = tensor.positions[group, rows]
+                shares = emphases.of_rows(link.tensor, group, positions, widths)
+                standard, earlier = _read_rows(weight, tensor, group, rows)
+                cut = parent - bits
+                codes = _choose(standard, earlier >> cut, codebooks, curvature, shares) << cut
+                # The planes that will be cut off stay as near to their old codes as they can.
+                codes = earlier.clip(codes, codes | ((1 << cut) - 1))
+                planes[tensor.starts[group, :parent, None] + positions] = pack_codes(codes, parent)
     return planes, skipped
+
+
+def _choose(
+    standard: np.ndarray,
+    earlier: np.ndarray,
+    shared: dict[int, np.ndarray],
+    curvature: Curvature,
+    shares: np.ndarray,
+) -> np.ndarray:
+    """Codes of the widest of the `shared` codebooks. A row that gains nothing keeps `earlier`."""
+    standard, earlier = (array.take(curvature.order, axis=1) for array in (standard, earlier))
+    codebooks = {bits: np.tile(codebook, (len(standard), 1)) for bits, codebook in shared.items()}
+    codes = choose_codes(standard, codebooks, curvature, None, shares)
+    for _ in range(DESCENTS):
+        codes = choose_codes(standard, codebooks, curvature, codes, shares)
+    new, old = (objective(standard, c, codebooks, curvature, shares) for c in (codes, earlier))
+    return np.where((new < old)[:, None], codes, earlier).take(np.argsort(curvature.order), axis=1)
 
 
 def measure_errors(weight: np.ndarray, tensor: CompactTensor) -> dict[int, float]:
@@ -104,7 +125,7 @@ def measure_errors(weight: np.ndarray, tensor: CompactTensor) -> dict[int, float
     for group, start, stop in record.matrix.ranges(WEIGHTS_AT_ONCE):
         standard, codes = _read_rows(weight, tensor, group, np.arange(start, stop))
         energies = tensor.row_scales[group, start:stop].astype(np.float64) ** 2
-        energy += energies.sum() * standard.shape[1]
+        energy += energies @ np.einsum("ij,ij->i", standard, standard)
         for bits, codebook in _codebooks(tensor, group).items():
             error = standard - codebook.take(codes >> (record.parent_bits - bits))
             squares[bits] += energies @ np.einsum("ij,ij->i", error, error)
@@ -125,7 +146,7 @@ def _codebooks(tensor: CompactTensor, group: int) -> dict[int, np.ndarray]:
     return {bits: centroids[record.codebook_span(bits)] for bits in record.widths}
 
 
-def _rotate_hessian(column_scales: np.ndarray, hessian: torch.Tensor) -> torch.Tensor:
-    hessian.diagonal().mul_(1 + SHRINKAGE)
+def _rotate_hessian(column_scales: np.ndarray, hessian: torch.Tensor, tokens: int) -> torch.Tensor:
+    hessian.diagonal().mul_(1 + SHRINKAGE + SHRINKAGE_BY_CHANCE * len(hessian) / tokens)
     once = rotate(hessian.cpu().numpy(), None, column_scales)
     return torch.from_numpy(rotate(once.T, None, column_scales)).to(hessian.device)

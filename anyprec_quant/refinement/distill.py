@@ -95,7 +95,7 @@ class Student:
             return logits.softmax(dim=1).sub_(expected)
 
         with self._quantized({name: state[0] for name, state in self.state.items()}):
-            backpropagate(self.streamed, self.structure, window, logit_gradient, accumulate)
+            backpropagate(self.streamed, self.structure, [(window, logit_gradient)], accumulate)
         return sums
 
     def learn(self, gradients: Mapping[str, np.ndarray], step: int, steps: int) -> None:

@@ -6,6 +6,7 @@ a file of their own, and only one Hessian is in memory at a time.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,11 @@ from anyprec_quant.arrays.inputs import Solver
 from anyprec_quant.arrays.matrix import QuantizedMatrix
 from anyprec_quant.calibration.activation import refuse_non_finite
 from anyprec_quant.calibration.backward import (
-    TEMPERING,
     Layer,
     backpropagate,
-    draw_tokens,
+    probe_gradient,
     product_dtype,
+    token_shares,
 )
 from anyprec_quant.model.conversions import Link
 from anyprec_quant.model.streaming import StreamedModel
@@ -60,20 +61,13 @@ class InputFiles:
                 file.truncate(size)
 
     def add(self, window: torch.Tensor, random: np.random.Generator) -> None:
-        """Append one window, with the loss on tokens drawn from the model's own predictions.
-
-        The squared gradient of that loss is, on average, the curvature of the KL divergence.
-        """
-
-        def logit_gradient(logits: torch.Tensor) -> torch.Tensor:
-            probabilities = logits.softmax(dim=1)
-            drawn = draw_tokens(probabilities, random)
-            return probabilities.scatter_(1, drawn, probabilities.gather(1, drawn) - 1)
+        """Append one window's tokens, each scaled by the root of its share."""
 
         def append(layer: Layer, inputs: torch.Tensor, gradient: torch.Tensor) -> None:
             if layer not in self.paths:
                 return
-            shares = torch.linalg.vector_norm(gradient, dim=1, keepdim=True) ** TEMPERING
+            sizes = inputs.float().square().sum(dim=1)
+            shares = token_shares(sizes, gradient.square().sum(dim=1)).sqrt()[:, None]
             weighted = inputs * shares.to(inputs.dtype)
             if not weighted.sum().isfinite():
                 refuse_non_finite(self.streamed, f"The gradient at {layer[0]}")
@@ -82,12 +76,16 @@ class InputFiles:
             with self.paths[layer].open("ab") as file:
                 file.write(weighted.view(torch.uint8).numpy().data)
 
-        backpropagate(self.streamed, self.structure, window, logit_gradient, append)
+        seeded = window, partial(probe_gradient, random=random)
+        backpropagate(self.streamed, self.structure, [seeded], append)
 
     def curvature(
-        self, layer: Layer, transform: Callable[[torch.Tensor], torch.Tensor] | None = None
+        self, layer: Layer, transform: Callable[[torch.Tensor, int], torch.Tensor] | None = None
     ) -> Curvature | None:
-        """None for a layer that too few tokens reached. `transform` changes the Hessian's basis."""
+        """None for a layer that too few tokens reached.
+
+        `transform` changes the Hessian's basis, given how many tokens it was summed over.
+        """
         columns = self.structure.parameters[layer[0]].columns
         tokens = self.paths[layer].stat().st_size // (2 * columns)
         if tokens < LEAST_TOKENS:
@@ -99,7 +97,7 @@ class InputFiles:
                 patterns = torch.from_numpy(np.fromfile(file, np.int16, TOKENS_AT_ONCE * columns))
                 inputs = patterns.view(torch.bfloat16).view(-1, columns).to(device, dtype)
                 hessian += inputs.T @ inputs
-        return factorize(transform(hessian) if transform else hessian, tokens, dtype)
+        return factorize(transform(hessian, tokens) if transform else hessian, tokens, dtype)
 
 
 def link_rows(link: Link, group_rows: int) -> np.ndarray:

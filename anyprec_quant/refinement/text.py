@@ -60,7 +60,7 @@ class StageText:
         """How many tokens `to_refine` will give, without writing any."""
         tokens = self._tokens_to_refine(records)
         if self.options.text is None:
-            return self._count(tokens) * self.length
+            return self._count(tokens) * self.length + sum(map(len, self._safeguard))
         return sum(map(len, self._first(self.given, tokens) + self._safeguard))
 
     def random(self, purpose: int, number: int = 0) -> np.random.Generator:

@@ -55,6 +55,25 @@ def unpack_rows(planes: np.ndarray, codebook: np.ndarray | None, out: np.ndarray
 
 
 @jit
+def look_up_rows(
+    lines: np.ndarray, places: np.ndarray, widths: np.ndarray, heap: np.ndarray, out: np.ndarray
+) -> None:
+    """As `unpack_rows`, for the arguments of `arrays.planes.look_up_mixed`."""
+    size = lines.shape[1]
+    octets = np.empty(size, np.uint64)
+    words, codes, spread = raw(octets), raw(octets.view(np.uint8)), raw(_SPREAD)
+    for row in range(len(out)):
+        octets[:] = 0
+        for plane in range(widths[row]):
+            line = raw(lines[places[row, plane]])
+            for byte in range(size):
+                words[byte] = (words[byte] << np.uint64(1)) | spread[line[byte]]
+        codebook, values = raw(heap[1 << widths[row] :]), raw(out[row])
+        for column in range(8 * size):
+            values[column] = codebook[codes[column]]
+
+
+@jit
 def round_to_float16(values: np.ndarray, out: np.ndarray) -> None:
     """Write the bits of the nearest float16 to each float32 value [n], ties to even, into `out`.
 

@@ -7,7 +7,7 @@ its own inverse.
 import numpy as np
 
 from ..support.compiler import inline, jit
-from ..support.intrinsics import raw
+from ..support.intrinsics import WORD, raw
 
 BLOCK = 256  # The longest block. What is left of a row takes one of 128, then one of 64.
 
@@ -53,12 +53,37 @@ def rotate_rows(
 
 
 @jit(fastmath={"reassoc"})
-def row_energies(rows: np.ndarray, column_factors: np.ndarray, out: np.ndarray) -> None:
-    """Each row's sum of squares once its columns are scaled. float64 holds any float32's square."""
-    factors = raw(column_factors)
+def row_energies(
+    rows: np.ndarray, column_factors: np.ndarray, means: np.ndarray, peaks: np.ndarray
+) -> None:
+    """Each row's mean square once it is scaled and padded, and the largest of any of its blocks.
+
+    Rotation changes neither. float64 holds any float32's square.
+    """
+    columns = rows.shape[1]
+    padded = -(-columns // WORD) * WORD
     for row in range(len(rows)):
-        values, total = raw(rows[row]), 0.0
+        start, size, total, peak = 0, BLOCK, 0.0, 0.0
+        while start < padded:
+            while start + size > padded:
+                size >>= 1
+            values, factors = raw(rows[row, start:]), raw(column_factors[start:])
+            energy = 0.0
+            for i in range(min(size, columns - start)):
+                value = np.float64(values[i]) * factors[i]
+                energy += value * value
+            total += energy
+            peak = max(peak, energy / size)
+            start += size
+        means[row], peaks[row] = total / padded, peak
+
+
+@jit
+def add_column_energies(rows: np.ndarray, row_shares: np.ndarray, out: np.ndarray) -> None:
+    """Add each row's squares, times its share, to f64[columns]."""
+    sums = raw(out)
+    for row in range(len(rows)):
+        values, share = raw(rows[row]), row_shares[row]
         for i in range(rows.shape[1]):
-            value = np.float64(values[i]) * factors[i]
-            total += value * value
-        out[row] = total
+            value = np.float64(values[i])
+            sums[i] += share * value * value

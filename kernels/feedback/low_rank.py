@@ -20,6 +20,9 @@ from ..support.compiler import jit
 RANK = 16
 LANES = 32  # Two vectors of AVX-512: one alone would wait on its own chain of choices.
 BATCH = 8
+# How far a width may aim from a weight, in gaps between its centroids. Whatever the directions are,
+# feedback can then add only so much to a weight's own error, at this width and at the wider ones.
+MOST_LEAN = 0.2
 _SQUARE = 16  # Rows and columns that are transposed at a time.
 _WIDTHS = 9  # Arrays by width are indexed by the width itself.
 _PENDING, _SQUARES, _STATE = RANK, RANK + BATCH, RANK + BATCH + 1
@@ -194,7 +197,12 @@ class _Emitter:
             return [b.multiply_add(self._splat(gains, earlier), error, lean)]
 
         lean = b.read(self._slot(pending, step), _FLOATS)
-        return b.fadd(value, *b.loop(I64(0), step, 1, add, [lean]))
+        [lean] = b.loop(I64(0), step, 1, add, [lean])
+        most = b.fmul(self._splat(self.gaps, I64(bits)), _FLOATS(MOST_LEAN))
+        least = b.fneg(most)
+        lean = b.select(b.fcmp_ordered(">", lean, most), most, lean)
+        lean = b.select(b.fcmp_ordered("<", lean, least), least, lean)
+        return b.fadd(value, lean)
 
     def _column(self, first: ir.Value, offset: ir.Value, step: ir.Value) -> None:
         b, widths = self.builder, self.widths

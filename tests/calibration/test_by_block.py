@@ -1,6 +1,7 @@
 """Calibration block by block, and the tasks that it hands to the pool on its way."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import groupby
 
 import pytest
@@ -15,8 +16,8 @@ from anyprec_quant.checkpoints import folder as folders
 from anyprec_quant.checkpoints.page_cache import PageLoans
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.jobs import calibrating
-from anyprec_quant.model import lazy
-from anyprec_quant.model.lockstep import run_in_step
+from anyprec_quant.model import lazy, streaming
+from anyprec_quant.model.lockstep import Pass, run_in_step
 from anyprec_quant.model.rough_products import rough_target
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
@@ -58,10 +59,14 @@ def test_windows_in_step_see_what_they_see_alone(tmp_path, model_type):
         return lambda use, inputs: kept.append((use.parameter, inputs.clone()))
 
     for window, kept in zip(windows, alone, strict=True):
-        streamed.run(window, keeper(kept))
+        with torch.no_grad(), streamed.watching(keeper(kept)):
+            streamed.forward(window)
     step, counts = 0, [0] * len(windows)
-    passes = run_in_step(streamed, structure.steps, windows, list(map(keeper, together)))
-    for number, step in enumerate(passes):
+    passes = [
+        Pass(streamed, partial(streamed.forward, window), keeper(kept))
+        for window, kept in zip(windows, together, strict=True)
+    ]
+    for number, step in enumerate(run_in_step(streamed, structure.steps, passes)):
         window = number % len(windows)
         for name, _ in together[window][counts[window] :]:
             assert structure.last_steps.get(name, step) >= step
@@ -126,6 +131,7 @@ def test_a_run_broken_while_it_calibrates_keeps_its_shards(tmp_path, events, mon
 @pytest.mark.parametrize("compact", [False, True])
 def test_products_in_bytes_change_the_importances_little(tmp_path, monkeypatch, compact):
     model = save_model(tmp_path / "model", hidden_size=256, intermediate_size=512)
+    monkeypatch.setattr(streaming, "has_fast_bfloat16", lambda _: False)
     calibrate(model, tmp_path / "floats", compact=compact, **AMOUNT)
     monkeypatch.setattr(activation, "ROUGH_WEIGHTS", 0)
     monkeypatch.setattr(backward, "ROUGH_FROM_WEIGHTS", 0)

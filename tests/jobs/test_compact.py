@@ -31,6 +31,7 @@ from anyprec_quant import (
     load,
     quantize,
 )
+from anyprec_quant.calibration.builtin import LEAST_TOKENS
 from anyprec_quant.calibration.windows import builtin_text
 from anyprec_quant.checkpoints import folder as folders
 from anyprec_quant.cli.main import main
@@ -170,7 +171,7 @@ def test_what_is_rebuilt_is_left_out_and_float32_is_narrowed(tmp_path, capsys):
 def test_the_built_in_text_goes_with_the_users_unless_windows_are_counted(tiny_llama, tmp_path):
     options = {"text": ["ab" * 256], "compact": True, "overwrite": True}
     tokens = [calibrate(tiny_llama, tmp_path / "i", samples=n, **options).tokens for n in (9, None)]
-    assert tokens[0] == 512 and tokens[1] >= 512 + len(builtin_text().encode()) - 1
+    assert tokens[0] == 512 and tokens[1] >= 512 + LEAST_TOKENS
 
 
 def test_no_embeddings_copies_them(wide_llama, tmp_path):

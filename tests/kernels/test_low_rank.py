@@ -9,9 +9,9 @@ from scipy.linalg import block_diag, hadamard
 from anyprec_quant.arrays import compact
 from anyprec_quant.arrays.compact import Importances, encode, lay_out
 from anyprec_quant.arrays.planes import unpack_codes
-from anyprec_quant.arrays.rotation import Frame, rotate
+from anyprec_quant.arrays.rotation import LOUDEST_BLOCK, Frame, column_energies, rotate
 from anyprec_quant.kernels.feedback import low_rank
-from anyprec_quant.kernels.feedback.low_rank import BATCH, RANK
+from anyprec_quant.kernels.feedback.low_rank import BATCH, MOST_LEAN, RANK
 from anyprec_quant.kernels.matmul.targets import supported_targets
 
 
@@ -19,13 +19,23 @@ def normal(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
 
 
+def block_sizes(columns):
+    padded = -(-columns // 64) * 64
+    return [256] * (padded // 256) + [size for size in (128, 64) if padded & size]
+
+
+@settings(max_examples=25)
+@given(rows=st.integers(1, 5), columns=st.integers(1, 99), scale=st.sampled_from([1e-25, 1e25]))
+def test_column_energies_are_weighted_sums_of_squares(rows, columns, scale):
+    values, shares = normal(rows, columns) * np.float32(scale), np.abs(normal(rows, seed=1))
+    np.testing.assert_allclose(column_energies(values, shares), shares @ values.astype(float) ** 2)
+
+
 @settings(max_examples=25)
 @given(rows=st.integers(1, 5), columns=st.integers(1, 800))
 def test_the_rotation_is_hadamards_on_blocks(rows, columns):
     values, by_row, by_column = normal(rows, columns), normal(rows, seed=1), normal(columns, seed=2)
-    padded = -(-columns // 64) * 64
-    sizes = [256] * (padded // 256) + [size for size in (128, 64) if padded & size]
-    matrix = block_diag(*(hadamard(size) / size**0.5 for size in sizes))
+    matrix = block_diag(*(hadamard(size) / size**0.5 for size in block_sizes(columns)))
     expected = (values * by_row[:, None] * by_column) @ matrix[:columns]
     np.testing.assert_allclose(rotate(values, by_row, by_column), expected, atol=2e-5)
 
@@ -34,14 +44,17 @@ def test_the_rotation_is_hadamards_on_blocks(rows, columns):
 @given(
     columns=st.integers(1, 400), scale=st.sampled_from([1e-25, 1.0, 1e25]), centred=st.booleans()
 )
-def test_standard_rows_have_unit_size_and_come_back(columns, scale, centred):
+def test_standard_rows_reach_one_of_their_two_limits_and_come_back(columns, scale, centred):
     values = normal(3, columns) * np.float32(scale)
     frame = Frame(
         np.exp(normal(columns, seed=1)), normal(columns, seed=2) * scale if centred else None
     )
     scales = frame.row_scales(values)
     standard = frame.standardize(values, scales)
-    np.testing.assert_allclose((standard**2).mean(axis=1), 1, rtol=1e-4)
+    blocks = np.split(standard**2, np.cumsum(block_sizes(columns))[:-1], axis=1)
+    loudest = np.max([block.mean(axis=1) for block in blocks], axis=0)
+    sizes = np.maximum((standard**2).mean(axis=1), loudest / LOUDEST_BLOCK)
+    np.testing.assert_allclose(sizes, 1, rtol=1e-4)
     np.testing.assert_allclose(frame.restore(standard, scales) / scale, values / scale, atol=1e-3)
 
 
@@ -58,7 +71,8 @@ def slow_row(values, tree, feedback):
     widths = range(tree.seed_bits, tree.parent_bits + 1)
     sums, codes, squares = np.zeros((9, RANK)), [], np.zeros(9)
     for column, value in enumerate(values):
-        aims, node = value + np.einsum("ba,ba->b", feedback.gains[:, column, :RANK], sums), 1
+        leans = np.einsum("ba,ba->b", feedback.gains[:, column, :RANK], sums)
+        aims, node = value + leans.clip(-MOST_LEAN * tree.gaps, MOST_LEAN * tree.gaps), 1
         for bits in range(1, tree.parent_bits + 1):
             past = aims - tree.thresholds[node]
             votes = feedback.emphasis * past * (abs(past) + tree.gaps)
@@ -97,7 +111,8 @@ def decoded(weight, importances, bits):
     ("bits", "optimum"), [(2, 0.1175), (3, 0.03454), (4, 0.009497), (6, 0.000634)]
 )
 def test_heavy_tails_come_out_near_the_optimum_for_normal_values(bits, optimum, monkeypatch):
-    """The optima are those of Lloyd and Max."""
+    """The optima are those of Lloyd and Max, whose centroids shrink the weights by as much."""
+    optimum /= 1 - optimum
     monkeypatch.setattr(compact, "WEIGHTS_AT_ONCE", 1)  # Several runs.
     weight = np.random.default_rng(0).standard_t(5, (300, 512)).astype(np.float32)
     error = ((decoded(weight, Importances(), bits) - weight) ** 2).sum() / (weight**2).sum()
@@ -114,6 +129,30 @@ def test_feedback_lowers_the_error_along_its_directions(bits):
         for known in (directions, None)
     )
     assert with_it < 0.6 * without
+
+
+def test_a_row_with_all_its_energy_in_one_block_is_not_clipped(monkeypatch):
+    monkeypatch.setattr(compact, "SAMPLED_WEIGHTS", 1)  # Every other row gives the codebooks.
+    weight = normal(512, 4096)
+    weight[1, 256:512] *= 10
+    errors = np.linalg.norm(decoded(weight, Importances(), 8) - weight, axis=1)
+    assert errors[1] < 0.03 * np.linalg.norm(weight[1])
+
+
+@pytest.mark.parametrize("bits", [3, 8])
+def test_feedback_adds_little_to_the_plain_error_whatever_its_directions(bits):
+    weight, directions = normal(64, 512), 0.25 * normal(RANK, 512, seed=1)
+    directions[0, 7] = 1000
+    importances = Importances(np.ones(512), directions), Importances()
+    with_it, without = (((decoded(weight, i, bits) - weight) ** 2).sum() for i in importances)
+    assert with_it < 2 * without
+
+
+@pytest.mark.parametrize("bits", [2, 3, 4])
+def test_weights_are_not_shrunk(bits):
+    weight = normal(300, 512)
+    kept = (decoded(weight, Importances(), bits) * weight).sum() / (weight**2).sum()
+    assert kept == pytest.approx(1, abs=0.003)
 
 
 def test_dead_rows_and_columns_and_constants_survive():

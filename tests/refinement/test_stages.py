@@ -112,7 +112,7 @@ def test_a_weight_used_twice_gets_its_own_gradients_each_time(tiny_llama):
         found[layer[0]] = found.get(layer[0], 0) + gradient.T @ inputs
 
     window = torch.arange(20)
-    backpropagate(streamed, structure, window, lambda logits: 2 * logits, consume)
+    backpropagate(streamed, structure, [(window, lambda logits: 2 * logits)], consume)
     dense(window[None]).logits.square().sum().backward()
     assert len(found) == 11
     for name, gradient in found.items():

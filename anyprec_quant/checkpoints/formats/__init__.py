@@ -1,6 +1,6 @@
 """How quantized tensors are stored: `plain` is format 1, and `compact` format 2."""
 
-from .checkpoint import Checkpoint, describe_mismatches
+from .checkpoint import Checkpoint, RowReader, describe_mismatches
 from .compact import CompactCheckpoint, read_compact
 from .compact_tensor import CompactRecord, CompactTensor, plane_starts
 from .ladder import Ladder, Mix, Ranking
@@ -37,6 +37,7 @@ __all__ = [
     "Precision",
     "Ranking",
     "Record",
+    "RowReader",
     "check_bpw",
     "check_size",
     "codebook_name",

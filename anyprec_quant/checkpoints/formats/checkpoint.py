@@ -1,5 +1,6 @@
 """An opened checkpoint, whatever its format."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,9 @@ from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
 from anyprec_quant.errors import AnyprecError
 
 from .records import Record, common_widths, damaged, stored_specs, stray_codebook
+
+# Gives the rows `start:stop` of one group of a tensor, dequantized: float32 [rows, columns].
+RowReader = Callable[[int, int, int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,11 @@ class Checkpoint:
     def check_bits(self, bits: object) -> int:
         """`bits` if the checkpoint has that width; its widest for None."""
         return self.widths[-1] if bits is None else check_width(bits, self.widths)
+
+    def _whole(self, name: str, read: RowReader) -> np.ndarray:
+        matrix = self.records[name].matrix
+        groups = [read(group, 0, matrix.group_rows) for group in range(matrix.groups)]
+        return matrix.from_rows(np.concatenate(groups))
 
     def _dtypes_for(self, spec: Spec) -> tuple[str, ...]:
         return (spec.dtype,)

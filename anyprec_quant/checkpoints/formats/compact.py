@@ -7,7 +7,7 @@ import numpy as np
 
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, RowReader
 from .compact_tensor import CompactRecord, CompactTensor
 from .ladder import Ladder, Mix, Ranking
 from .precision import Precision
@@ -59,12 +59,15 @@ class CompactCheckpoint(Checkpoint):
         for name in self.ladder.rankings:
             self.tensor(name)
 
+    def row_reader(self, name: str, mix: Mix) -> RowReader:
+        tensor = self.tensor(name)
+        return lambda group, start, stop: tensor.dequantize(
+            group, np.arange(start, stop), mix[name]
+        )
+
     def dequantize(self, name: str, mix: Mix) -> np.ndarray:
         """The tensor at one mix, float32, in its original shape."""
-        tensor, matrix = self.tensor(name), self.records[name].matrix
-        rows = np.arange(matrix.group_rows)
-        groups = [tensor.dequantize(group, rows, mix[name]) for group in range(matrix.groups)]
-        return matrix.from_rows(np.concatenate(groups))
+        return self._whole(name, self.row_reader(name, mix))
 
 
 def read_compact(

@@ -134,24 +134,27 @@ class CompactTensor:
 
     def entries(self, group: int, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """int16 [len(rows), padded]: each weight's place in the group's row of codebooks."""
-        from anyprec_quant.arrays.planes import unpack_codes
-
-        positions, padded = self.positions[group, rows], 8 * self.planes.shape[1]
-        widths = (positions[:, None] < counts[group]).sum(axis=1)
-        entries = np.empty((len(positions), padded), np.int16)
-        for bits in np.unique(widths).tolist():
-            planes = self.planes[self.starts[group, :bits, None] + positions[widths == bits]]
-            first = np.int16(self.record.codebook_span(bits).start)
-            entries[widths == bits] = unpack_codes(planes, padded) + first
-        return entries
+        places = np.arange(self.codebooks.shape[1], dtype=np.int16)
+        return self._look_up(group, rows, counts, places)
 
     def dequantize(
         self, group: int, rows: np.ndarray, counts: np.ndarray, codebooks: np.ndarray | None = None
     ) -> np.ndarray:
         """float32 [len(rows), columns], at the widths that `counts` gives those rows."""
         centroids = (self.codebooks if codebooks is None else codebooks)[group].astype(np.float32)
-        standard = centroids.take(self.entries(group, rows, counts))
+        standard = self._look_up(group, rows, counts, centroids)
         return self.frame(group).restore(standard, self.row_scales[group, rows])
+
+    def _look_up(
+        self, group: int, rows: np.ndarray, counts: np.ndarray, table: np.ndarray
+    ) -> np.ndarray:
+        """[len(rows), padded]: each weight's entry in `table`, which lies as the codebooks do."""
+        from anyprec_quant.arrays.planes import look_up_mixed
+
+        positions = self.positions[group, rows]
+        widths = (positions[:, None] < counts[group]).sum(axis=1)
+        heap = np.concatenate([np.zeros(1 << self.record.seed_bits, table.dtype), table])
+        return look_up_mixed(self.planes, self.starts[group] + positions[:, None], widths, heap)
 
 
 def plane_starts(counts: np.ndarray) -> np.ndarray:

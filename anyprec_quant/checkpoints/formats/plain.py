@@ -8,7 +8,7 @@ from anyprec_quant.arrays.inputs import MAX_BITS
 from anyprec_quant.checkpoints.tensorfile import Spec
 from anyprec_quant.errors import AnyprecError
 
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, RowReader
 from .precision import Precision
 from .records import CODEBOOK_DTYPES, codebook_name, damaged
 
@@ -50,14 +50,22 @@ class PlainCheckpoint(Checkpoint):
                 if bits in widths:
                     self.codebook(name, bits)
 
-    def dequantize(self, name: str, bits: int) -> np.ndarray:
-        """The tensor at one width, float32, in its original shape."""
+    def row_reader(self, name: str, bits: int) -> RowReader:
         # Numba is slow to import, and `inspect` needs none.
         from anyprec_quant.arrays.planes import dequantize
 
         matrix = self.records[name].matrix
-        rows = dequantize(self.planes(name, bits), self.codebook(name, bits), matrix.columns)
-        return matrix.from_rows(rows)
+        planes, codebook = self.planes(name, bits), self.codebook(name, bits)
+
+        def read(group: int, start: int, stop: int) -> np.ndarray:
+            rows = slice(group * matrix.group_rows + start, group * matrix.group_rows + stop)
+            return dequantize(planes[:, rows], codebook[rows], matrix.columns)
+
+        return read
+
+    def dequantize(self, name: str, bits: int) -> np.ndarray:
+        """The tensor at one width, float32, in its original shape."""
+        return self._whole(name, self.row_reader(name, bits))
 
 
 def refuse_mix(precision: Precision) -> None:

@@ -1,6 +1,5 @@
 """Tensors stored as small floats with a scale for each block: FP8 and MXFP4."""
 
-import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,14 +10,14 @@ import numpy as np
 
 from anyprec_quant.arrays.inputs import MANTISSA_BITS, for_kernel
 from anyprec_quant.checkpoints.page_cache import read_once
-from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
+from anyprec_quant.checkpoints.tensorfile import DTYPES, DecodedTensor, StoredTensor
 from anyprec_quant.errors import NonFiniteWeights
 
 from .values import Values
 
 
 @dataclass(frozen=True)
-class ScaledTensor(StoredTensor):
+class ScaledTensor(DecodedTensor):
     """Stands for the tensor that was quantized: it has its name, dtype and shape, and decodes.
 
     `codes` is `[groups, rows, bytes]`: FP8, or U8 with two FP4 values in each, the low one first.
@@ -52,7 +51,6 @@ class ScaledTensor(StoredTensor):
         return stack
 
     def read_group(self, group: int) -> np.ndarray:
-        """One matrix of a stack, in new memory; not always contiguous."""
         values = self._decode(self.codes.read()[group], group, 0)
         return values.T if self.is_mxfp4 else values
 
@@ -66,9 +64,6 @@ class ScaledTensor(StoredTensor):
         if self.is_mxfp4:  # Two such rows share each byte.
             return self.read_group(group)[start:stop]
         return self._decode(self.codes.read()[group].T[start:stop], group, start, turned=True)
-
-    def map(self) -> tuple[mmap.mmap, np.ndarray]:
-        raise TypeError(f"The values of {self.name} are in no file. Read them.")
 
     def _decode(
         self, codes: np.ndarray, group: int, start: int, turned: bool = False

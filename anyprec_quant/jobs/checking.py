@@ -1,0 +1,126 @@
+"""The last stage of `quantize`: score the output against the original.
+
+Both models are streamed from their files, so this needs less memory than calibration did.
+"""
+
+import warnings
+from contextlib import closing
+from importlib import resources
+
+import torch
+
+from anyprec_quant.calibration.windows import text_windows
+from anyprec_quant.checkpoints.formats import AnyCheckpoint, CompactCheckpoint, Precision
+from anyprec_quant.checkpoints.restored import restore
+from anyprec_quant.checkpoints.sources.source import Source
+from anyprec_quant.errors import AnyprecError, first_line
+from anyprec_quant.model.classes import predicts_next_token, require_next_token
+from anyprec_quant.model.devices import explain_out_of_memory
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.progress import progress_bar
+from anyprec_quant.quality.blame import output_errors
+from anyprec_quant.quality.metrics import Scores, log_probabilities
+from anyprec_quant.quality.verdict import Check, CheckedSize, judge
+
+from .recipe import Recipe
+
+CHECKED_TOKENS = 256  # One window, so that each model is read once.
+# So short a text can double a sound model's figure, and rounding adds a little to any.
+ALARM_RATIO, ALARM_MARGIN = 4, 0.002
+TENSORS_NAMED = 3
+# From here on, products are in bfloat16 where that is faster. It adds about 0.0003 to the KL.
+EXACT_BELOW_WEIGHTS = 1 << 31
+
+
+def check_text() -> str:
+    return (resources.files("anyprec_quant.quality") / "check.txt").read_text(encoding="utf-8")
+
+
+@torch.inference_mode(False)
+def check_quality(source: Source, output: AnyCheckpoint, recipe: Recipe) -> Check | None:
+    """None if there is nothing to score. A check that fails does not cost the user the output."""
+    try:
+        with explain_out_of_memory(), torch.no_grad():
+            return _check(source, output, recipe)
+    except (AnyprecError, MemoryError) as error:
+        cause = first_line(error).rsplit(". ", 1)[0].removesuffix(".")  # Without its cure.
+        warnings.warn(f"The output is whole, but was not checked: {cause}.", stacklevel=4)
+        return None
+
+
+def _check(source: Source, output: AnyCheckpoint, recipe: Recipe) -> Check | None:
+    trust = recipe.trust_remote_code
+    exact = sum(record.matrix.size for record in output.records.values()) < EXACT_BELOW_WEIGHTS
+
+    def stream(model: Source) -> StreamedModel:
+        streamed = StreamedModel(model, device=recipe.device, trust_remote_code=trust, exact=exact)
+        if not exact:
+            streamed.keep_logits_exact()
+        return streamed
+
+    original = stream(source)
+    if not (recipe.check or predicts_next_token(original.model)):
+        return None
+    require_next_token(original.model, "--check", "Leave it out")
+    window = _first_window(original, trust)
+    predictions = _predictions(output)
+    sizes, worst = [], {}
+    with progress_bar("Checking", total=1 + len(predictions), unit="pass") as bar:
+        reference = log_probabilities(original.logits(window))
+        bar.update()
+        for precision, expected in predictions.items():
+            quantized = stream(restore(output, precision, torch.get_num_threads()))
+            scores = Scores()
+            scores.add(log_probabilities(quantized.logits(window)), window, reference)
+            kl = max(scores.kl.mean, 0.0)
+            label = output.label(precision)
+            sizes.append(CheckedSize(label, kl, scores.agreement.mean, judge(kl), expected))
+            if expected is not None and not kl <= ALARM_RATIO * expected + ALARM_MARGIN:
+                worst = _blame(original, quantized, window)
+                _raise_alarm(kl, expected, worst)
+            bar.update()
+    return Check(len(window) - 1, sizes, worst)
+
+
+def _first_window(original: StreamedModel, trust_remote_code: bool) -> torch.Tensor:
+    windows = text_windows(
+        original.source.folder,
+        [check_text()],
+        default_seq_len=CHECKED_TOKENS,
+        trust_remote_code=trust_remote_code,
+        context=original.usable_positions(),
+    )
+    with warnings.catch_warnings(), closing(windows):
+        warnings.filterwarnings("ignore", ".*too few to trust")
+        return next(windows)
+
+
+def _predictions(output: AnyCheckpoint) -> dict[Precision, float | None]:
+    """What to score, with its expected KL: all of a compact checkpoint, or each plain width."""
+    if not isinstance(output, CompactCheckpoint):
+        return {Precision(bits): None for bits in output.widths}
+    ladder, predicts = output.ladder, output.recipe.get("sensitivities")
+    return {Precision(): ladder.expected_kl(ladder.whole) if predicts else None}
+
+
+def _blame(
+    original: StreamedModel, quantized: StreamedModel, window: torch.Tensor
+) -> dict[str, float]:
+    """The worst matrices, by their names in the files where those are simple."""
+    worst = {}
+    for parameter, error in list(output_errors(original, quantized, window).items())[
+        :TENSORS_NAMED
+    ]:
+        conversion = original.conversions[parameter]
+        worst[parameter if conversion.converter else conversion.tensors[0][0].name] = error
+    return worst
+
+
+def _raise_alarm(kl: float, expected: float, worst: dict[str, float]) -> None:
+    named = ", ".join(f"{name} ({error:.1%})" for name, error in worst.items())
+    warnings.warn(
+        f"The measured KL divergence, {kl:#.2g}, is far above the {expected:#.2g} that calibration "
+        f"predicted. The largest errors are in the outputs of {named}. Calibrate this model on a "
+        "longer text, or keep those tensors whole with --exclude.",
+        stacklevel=1,
+    )

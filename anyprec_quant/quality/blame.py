@@ -1,0 +1,40 @@
+"""Find the matrices of a quantized model whose outputs are furthest from the original's."""
+
+import torch
+
+from anyprec_quant.model.lazy import Use
+from anyprec_quant.model.streaming import StreamedModel
+
+
+@torch.no_grad()
+def output_errors(
+    original: StreamedModel, quantized: StreamedModel, window: torch.Tensor
+) -> dict[str, float]:
+    """Each parameter's relative error on the original's own inputs, worst first.
+
+    Every token counts alike, so that one with massive activations hides no other.
+    """
+    found: dict[str, list[torch.Tensor]] = {}
+
+    def compare(use: Use, inputs: torch.Tensor) -> None:
+        matrices = [_matrix(model, use) for model in (original, quantized)]
+        if inputs.shape[1] != len(matrices[0]):
+            return
+        with original.watching(None):
+            expected, outputs = (inputs @ matrix for matrix in matrices)
+        sizes = expected.square().sum(dim=1)
+        errors = (outputs - expected).square().sum(dim=1) / sizes
+        found.setdefault(use.parameter, []).append(errors[sizes > 0])
+
+    with original.watching(compare):
+        original.forward(window)
+    joined = {name: torch.cat(parts) for name, parts in found.items()}
+    means = {name: float(errors.mean().sqrt()) for name, errors in joined.items() if len(errors)}
+    return dict(sorted(means.items(), key=lambda item: -item[1]))
+
+
+def _matrix(streamed: StreamedModel, use: Use) -> torch.Tensor:
+    """The [columns, channels] that a product reads."""
+    parameter = streamed.model.get_parameter(use.parameter)
+    matrix = parameter[use.group] if parameter.ndim == 3 else parameter
+    return matrix if use.transposed else matrix.T

@@ -1,0 +1,92 @@
+"""A compact calibration: its text, its gradients, and how often it reads the model."""
+
+from itertools import groupby
+
+import numpy as np
+import pytest
+import torch
+from tiny import byte_tokenizer, save_model
+
+from anyprec_quant import calibrate, quantize
+from anyprec_quant.calibration import sensitivities
+from anyprec_quant.calibration.backward import probe_gradient, token_shares
+from anyprec_quant.calibration.builtin import LEAST_TOKENS, MOST_TOKENS, token_budget
+from anyprec_quant.calibration.importances import builtin_windows
+from anyprec_quant.calibration.saved import saving_little
+from anyprec_quant.calibration.settings import Calibration
+from anyprec_quant.checkpoints.sources.source import open_source
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.jobs.checking import check_text
+
+TEMPLATE = "{% for m in messages %}<s>{{ m.role }}:{{ m.content }}</s>{% endfor %}"
+
+
+def test_the_probes_covariance_is_the_curvature_of_the_kl():
+    logits = torch.tensor([2.0, 0.5, -1.0, 0.0, -torch.inf])
+    probes = probe_gradient(logits.repeat(40_000, 1), np.random.default_rng(0))
+    p = logits.softmax(dim=0)
+    expected = p.diag() - p.outer(p)
+    torch.testing.assert_close(probes.T @ probes / len(probes), expected, atol=4e-3, rtol=0)
+
+
+def test_a_massive_token_with_a_small_gradient_counts_as_any_other():
+    sizes = torch.tensor([3.0, 3e6, 0.0])
+    counted = token_shares(sizes, torch.tensor([2.0, 2e-6, 1.0])) * sizes
+    assert counted.tolist() == pytest.approx([float(counted[0])] * 2 + [0], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("template", "opening"),
+    [(TEMPLATE, "<s>user:hi!"), (None, "User: hi!"), ("{{ raise_exception('no') }}", "User: hi!")],
+)
+def test_the_built_in_chats_are_in_the_models_template(tmp_path, template, opening):
+    tokenizer = byte_tokenizer()
+    tokenizer.chat_template = template
+    tokenizer.save_pretrained(save_model(tmp_path))
+    windows = builtin_windows(open_source(tmp_path), Calibration(compact=True), None, 10**6)
+    text = "".join(map(tokenizer.decode, windows))
+    assert text.startswith(opening) and min(map(len, windows)) >= 64
+    assert not any(line in text for line in check_text().splitlines() if len(line) > 30)
+
+
+def test_a_larger_model_gets_less_of_the_text(tiny_llama, tmp_path):
+    budgets = [token_budget(weights) for weights in (10**8, 2 * 10**9, 4 * 10**9, 7 * 10**9)]
+    assert (
+        budgets[:2] == [MOST_TOKENS] * 2 and MOST_TOKENS > budgets[2] > budgets[3] == LEAST_TOKENS
+    )
+    assert 0 <= calibrate(tiny_llama, tmp_path / "i", compact=True).tokens - MOST_TOKENS < 256
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.bool])
+def test_a_tensor_comes_back_from_the_file_as_it_was(tmp_path, dtype):
+    values = torch.randn(40, 30, 32, generator=torch.Generator().manual_seed(0)).round().to(dtype)
+    views = [values, values.permute(2, 0, 1), values[:, ::2], values[:1].expand(50, -1, -1)]
+    with saving_little(tmp_path) as stash:
+        saved = [stash.put(view) for view in views]
+        for view, give_back in zip(views, saved, strict=True):
+            assert give_back() is not view and torch.equal(give_back(), view)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("model_type", ["llama", "mixtral", "gpt2"])
+def test_a_model_larger_than_memory_gets_the_same_importances(tmp_path, monkeypatch, model_type):
+    source = save_model(tmp_path / "source", model_type, tie_word_embeddings=True)
+    calibrate(source, tmp_path / "cached", compact=True, samples=4)
+    monkeypatch.setattr(sensitivities, "free_memory", lambda _: 0)
+    calibrate(source, tmp_path / "streamed", compact=True, samples=4)
+    assert (tmp_path / "streamed").read_bytes() == (tmp_path / "cached").read_bytes()
+
+
+def test_a_model_larger_than_memory_is_read_four_times(tmp_path, monkeypatch):
+    source, blocks = save_model(tmp_path / "source", num_hidden_layers=3), []
+
+    def noting(tensor, unchanged=StoredTensor.map):
+        if tensor.path.parent == source and tensor.name.endswith("up_proj.weight"):
+            blocks.append(int(tensor.name.split(".")[2]))
+        return unchanged(tensor)
+
+    monkeypatch.setattr(StoredTensor, "map", noting)
+    monkeypatch.setattr(sensitivities, "free_memory", lambda _: 0)
+    monkeypatch.setattr(sensitivities.ReadAhead, "fetch", lambda *_: None)
+    assert quantize(source, tmp_path / "out", compact=True, workers=1).check
+    assert [block for block, _ in groupby(blocks)].count(1) == 4

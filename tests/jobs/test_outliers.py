@@ -1,0 +1,87 @@
+"""Massive activations, super weights and outlier columns leave no floor under the error."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import torch
+from compact_support import compact, settings
+from planted import KINDS, save_planted
+from tiny import byte_tokenizer
+
+from anyprec_quant import evaluate, quantize
+from anyprec_quant.arrays import compact as recipe
+from anyprec_quant.checkpoints.formats import Precision, open_checkpoint
+from anyprec_quant.checkpoints.restored import restore
+from anyprec_quant.checkpoints.sources.source import open_source
+from anyprec_quant.jobs.checking import check_text
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.quality.blame import output_errors
+
+QUICK = {"samples": 3, "seq_len": 128, "check": False}
+UNSEEN = check_text()[380:560]  # It has the trigger.
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def source(request, tmp_path_factory):
+    return save_planted(tmp_path_factory.mktemp("planted") / "source", request.param)
+
+
+@pytest.fixture(scope="module")
+def calibrated(source):
+    return compact(source, source.with_name("calibrated"), **QUICK)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def sampled_as_a_large_matrix_is():
+    """The codebooks come from every eighth row, and none of those has a planted weight."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(recipe, "SAMPLED_WEIGHTS", 1 << 17)
+        patch.setattr(recipe, "LEAST_SAMPLED_ROWS", 32)
+        yield
+
+
+def kls(checkpoint, source, **sizes):
+    widths = evaluate(checkpoint, reference=source, text=[UNSEEN, f"<s>{UNSEEN}"], **sizes).widths
+    return [width.kl.value for width in widths]
+
+
+def errors(checkpoint, source, bits, text):
+    quantized = restore(open_checkpoint(checkpoint), Precision(bits), threads=1)
+    models = (StreamedModel(model, exact=True) for model in (open_source(source), quantized))
+    return output_errors(*models, torch.tensor(byte_tokenizer().encode(text)))
+
+
+def test_every_bit_helps_every_matrix_and_the_model(source, calibrated):
+    for name, record in settings(calibrated)["tensors"].items():
+        by_width = list(record["errors"].values())
+        assert all(wider < 0.7 * narrower for narrower, wider in pairwise(by_width)), name
+    found = kls(calibrated, source, bits=[3, 4, 5, 6, 7, 8])
+    assert all(wider < 0.5 * narrower for narrower, wider in pairwise(found)), found
+
+
+def test_no_matrix_is_worse_for_being_calibrated(source, calibrated):
+    blind = compact(source, source.with_name("blind"), calibration="none")
+    for bits, text in ((4, UNSEEN), (8, UNSEEN), (8, f"<s>user\n{UNSEEN}</s>")):
+        ours, theirs = (errors(each, source, bits, text) for each in (calibrated, blind))
+        ratios = {name: ours[name] / theirs[name] for name in ours if ".layers." in name}
+        assert len(ratios) == 14 and max(ratios.values()) < 1.25, (bits, ratios)
+        assert np.median(list(ratios.values())) < 1
+
+
+@pytest.mark.parametrize("source", ["super_weights"], indirect=True)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "fisher"},
+        {"refine": True, "distill": True},
+        {"refine": True, "distill": True, "compact": True},
+    ],
+    ids=["fisher", "plain stages", "compact stages"],
+)
+def test_the_other_recipes_have_no_floor_either(source, tmp_path, options):
+    text = [f"Is it {word}? It is {word}, and so is the next one." for word in ("red", "far") * 4]
+    only = {"include": "*.0.mlp.down_proj", "calibration": text, "check": False}
+    quantize(source, tmp_path / "out", workers=1, **only, **options)
+    found = kls(tmp_path / "out", source, bits=[4, 6, 8])
+    assert all(wider < 0.25 * narrower for narrower, wider in pairwise(found)), found
