@@ -24,7 +24,7 @@ from anyprec_quant.model.vocabulary import find_tables
 
 from .activation import ActivationRun, measure_activations
 from .backward import NoBackwardPass
-from .builtin import LEAST_TOKENS, builtin_samples, token_budget
+from .builtin import LEAST_TOKENS, MOST_TOKENS, builtin_samples, token_budget
 from .fisher import measure_fisher
 from .sensitivities import measure_sensitivities
 from .settings import BACKWARD_SEQ_LEN, DEFAULT_TOKENS, Calibration, CalibrationReport
@@ -173,7 +173,9 @@ def safeguard_windows(
     """
     if not settings.compact or settings.samples is not None:
         return []
-    return builtin_windows(source, settings, context, LEAST_TOKENS)
+    return builtin_windows(
+        source, settings, context, LEAST_TOKENS if settings.text else MOST_TOKENS
+    )
 
 
 def builtin_windows(
@@ -187,8 +189,8 @@ def builtin_windows(
             source, replace(settings, text=text, samples=2**31), context, backward=True
         )
     # A document's last few tokens would cost a whole pass over the model.
-    longest = max(map(len, every))
-    windows = [window for window in every if 4 * len(window) >= longest]
+    shortest = min(max(map(len, every)), BACKWARD_SEQ_LEN) // 4
+    windows = [window for window in every if len(window) >= shortest]
     return windows[: settings.samples] if settings.samples else in_rounds(windows, tokens)[0]
 
 

@@ -28,7 +28,7 @@ _UNUSED_NARROWER, _UNUSED_WIDER = 0.025, 0.5
 # Added to the diagonal before the rotation, as a share of itself: other text fires other columns.
 # The second number is for each column to a token, as few tokens leave correlations to chance.
 SHRINKAGE, SHRINKAGE_BY_CHANCE = 0.1, 1.5
-DESCENTS = 2  # Passes of coordinate descent, after the one of error feedback.
+DESCENTS = 1  # Passes of coordinate descent, after the one of error feedback. A second gains 1%.
 
 
 class Emphases:

@@ -97,7 +97,9 @@ class StageText:
         return windows
 
     def _tokens_to_refine(self, records: Mapping[str, Record]) -> int:
-        if self.options.compact:  # Codes are all that it changes, so the Hessian is everything.
-            return REFINE_TOKENS[1]
+        # Codes are all that a compact run changes, so the Hessian is everything. But writing a
+        # token takes longer than all the rest of its work, and the built-in text is added anyway.
+        if self.options.compact:
+            return REFINE_TOKENS[1] if self.options.text else REFINE_TOKENS[0]
         columns = max(record.matrix.columns for record in records.values())
         return int(np.clip(REFINE_TOKENS_PER_COLUMN * columns, *REFINE_TOKENS))
