@@ -24,10 +24,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from support.fast_products import FastProducts
 from support.peer import quantize_with_peer
 from support.quality_by_size import RECIPES, RIVALS, compare, draw_sizes
 from support.quality_reports import METHODS, draw, print_tables
-from torch.overrides import TorchFunctionMode
 from tqdm import tqdm
 from transformers import AutoModelForCausalLM
 
@@ -44,21 +44,6 @@ from anyprec_quant.jobs.recipe import Recipe
 from anyprec_quant.quality.metrics import Scores, log_probabilities
 
 PEER_SAMPLES, PEER_SEQ_LEN = 32, 512
-
-
-class NumpyProducts(TorchFunctionMode):
-    """Gives the layers' float32 products to NumPy, whose BLAS is twice as fast on AMD's CPUs."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.addmm and not kwargs:
-            bias, inputs, matrix = args
-        elif func is torch.nn.functional.linear and len(args) == 3:
-            inputs, matrix, bias = args[0], args[1].T, args[2]
-        else:
-            return func(*args, **(kwargs or {}))
-        product = inputs.flatten(0, -2).numpy() @ matrix.numpy()
-        outputs = torch.from_numpy(product).unflatten(0, inputs.shape[:-1])
-        return outputs if bias is None else outputs.add_(bias)
 
 
 class Bench:
@@ -201,7 +186,7 @@ class Bench:
         return math.exp(scores.loss.mean)
 
     def _predict(self, window: torch.Tensor) -> torch.Tensor:
-        with torch.no_grad(), NumpyProducts():
+        with torch.no_grad(), FastProducts():
             return log_probabilities(self.model(window[None], use_cache=False).logits[0])
 
     def measure(self, weights: Mapping[str, np.ndarray], label: str) -> dict[str, float]:

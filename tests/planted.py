@@ -23,7 +23,7 @@ def massive_activations(tensors, trigger):
 
 
 def super_weights(tensors, trigger):
-    """That neuron, written to a few channels by weights far above the rest (Yu et al., 2024)."""
+    """That neuron, written to a few channels by weights far above the rest."""
     massive_activations(tensors, trigger)
     tensors[f"{MLP}.down_proj.weight"][[9, 77, 130], NEURON] = torch.tensor([3, -2, 2.5]).bfloat16()
 

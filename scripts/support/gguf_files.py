@@ -1,0 +1,77 @@
+"""llama.cpp's usual files of a Llama, made by its own programs and read back as weights."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import gguf
+import numpy as np
+
+IMATRIX_WINDOWS, IMATRIX_SEQ_LEN = 16, 512
+
+
+@dataclass(frozen=True)
+class GgufMaker:
+    """Each file is made in `folder` when it is first asked for."""
+
+    model: Path
+    folder: Path
+    converter: Path
+    """llama.cpp's convert_hf_to_gguf.py."""
+    programs: Path
+    """The folder of llama-imatrix and llama-quantize."""
+    imatrix_text: Path
+
+    def quantized(self, kind: str) -> Path:
+        if not (path := self.folder / f"{kind}.gguf").exists():
+            inputs = "--imatrix", self._imatrix(), self._converted()
+            self._make(path, self.programs / "llama-quantize", *inputs, self._unfinished, kind)
+        return path
+
+    def _converted(self) -> Path:
+        if not (path := self.folder / "BF16.gguf").exists():
+            flags = "--outtype", "bf16", "--outfile", self._unfinished
+            self._make(path, sys.executable, self.converter, self.model, *flags)
+        return path
+
+    def _imatrix(self) -> Path:
+        if not (path := self.folder / "imatrix.gguf").exists():
+            inputs = "-m", self._converted(), "-f", self.imatrix_text
+            amount = "-c", IMATRIX_SEQ_LEN, "--chunks", IMATRIX_WINDOWS, "--no-ppl"
+            program = self.programs / "llama-imatrix"
+            self._make(path, program, *inputs, *amount, "-o", self._unfinished)
+        return path
+
+    @property
+    def _unfinished(self) -> Path:
+        return self.folder / "unfinished.gguf"
+
+    def _make(self, path: Path, *command: object) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        print(f"Making {path.name}", file=sys.stderr)
+        run = subprocess.run(list(map(str, command)), capture_output=True, check=False)
+        if run.returncode:
+            raise SystemExit(run.stderr.decode(errors="replace")[-2000:])
+        self._unfinished.replace(path)
+
+
+def tensor_bytes(path: Path) -> int:
+    """The file's size without its header and its tokenizer."""
+    return sum(int(tensor.n_bytes) for tensor in gguf.GGUFReader(path).tensors)
+
+
+def read_weights(path: Path, names: list[str], config: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The parameters `names`, dequantized and laid out as transformers has them."""
+    tensors = {tensor.name: tensor for tensor in gguf.GGUFReader(path).tensors}
+    theirs = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
+    for name in names:
+        tensor = tensors[theirs.get_name(name, try_suffixes=(".weight", ".bias"))]
+        values = np.array(gguf.dequantize(tensor.data, tensor.tensor_type), np.float32)
+        if ".q_proj." in name or ".k_proj." in name:
+            # llama.cpp rotates neighbouring rows together, and transformers a head's two halves.
+            by_pairs = values.reshape(len(values) // config.head_dim, config.head_dim // 2, 2, -1)
+            values = by_pairs.swapaxes(1, 2).reshape(values.shape)
+        yield name, values
