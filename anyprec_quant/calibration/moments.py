@@ -13,6 +13,8 @@ _POWER_STEPS = 4
 _DOUBT_IN_COLUMNS, _DOUBT_IN_DIRECTIONS = 4, 64
 # The share of an error along the directions that error feedback is expected to leave.
 _UNCANCELLED = 0.05
+# Scales and mixes are fitted to the calibration text, so other text loses about this much more.
+_ON_UNSEEN_TEXT = 1.4
 
 
 class Estimate(NamedTuple):
@@ -85,7 +87,7 @@ class Moments:
         directions[: len(self._directions)] = self._directions
         directions *= (seen / (seen + _DOUBT_IN_DIRECTIONS) / unit) ** 0.5
         rows = self._rows.double()
-        level = float(rows.mean()) * unit / self._mass / tokens
+        level = _ON_UNSEEN_TEXT * float(rows.mean()) * unit / self._mass / tokens
         return Estimate(
             trust * self._columns / unit + 1 - trust, directions, rows / rows.mean(), level
         )
