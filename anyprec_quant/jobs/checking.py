@@ -28,7 +28,7 @@ CHECKED_TOKENS = 256  # One window, so that each model is read once.
 # So short a text can double a sound model's figure, and rounding adds a little to any.
 ALARM_RATIO, ALARM_MARGIN = 4, 0.002
 TENSORS_NAMED = 3
-# From here on, products are in bfloat16 where that is faster. It adds about 0.0003 to the KL.
+# From here on, products are in bfloat16 where that is faster. That adds a little to the KL.
 EXACT_BELOW_WEIGHTS = 1 << 31
 
 
@@ -108,9 +108,8 @@ def _blame(
 ) -> dict[str, float]:
     """The worst matrices, by their names in the files where those are simple."""
     worst = {}
-    for parameter, error in list(output_errors(original, quantized, window).items())[
-        :TENSORS_NAMED
-    ]:
+    errors = output_errors(original, quantized, window)
+    for parameter, error in list(errors.items())[:TENSORS_NAMED]:
         conversion = original.conversions[parameter]
         worst[parameter if conversion.converter else conversion.tensors[0][0].name] = error
     return worst
