@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .jobs.inspect import inspect
     from .jobs.quantize import quantize
     from .jobs.serve import serve
-    from .model.runtime.loading import load, set_precision
+    from .runtime.hf.loading import load, set_precision, use_precision
 
 __all__ = [
     "AnyprecError",
@@ -48,6 +48,7 @@ __all__ = [
     "set_precision",
     "two_means_1d",
     "upscale",
+    "use_precision",
 ]
 
 _HOMES = {
@@ -65,8 +66,9 @@ _HOMES = {
     "inspect": "jobs.inspect",
     "quantize": "jobs.quantize",
     "serve": "jobs.serve",
-    "load": "model.runtime.loading",
-    "set_precision": "model.runtime.loading",
+    "load": "runtime.hf.loading",
+    "set_precision": "runtime.hf.loading",
+    "use_precision": "runtime.hf.loading",
 }
 
 

@@ -44,7 +44,9 @@ def progress_bar(label: str, items: Iterable[Any] | None = None, **options: Any)
 @contextmanager
 def doing(what: str) -> Iterator[None]:
     """Name a step that has no bar, and count its seconds. A quick one says nothing."""
-    done, started, redraws = threading.Event(), time.monotonic(), _is_terminal()
+    done = threading.Event()
+    started = time.monotonic()
+    redraws = _is_terminal()
 
     def count() -> None:
         line = ""

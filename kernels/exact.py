@@ -35,13 +35,17 @@ def best_clusters(sums: PrefixSums, borders: np.ndarray, k: int, programme: Prog
     """
     start = borders[0]
     size = borders[k] - start
-    least, cut = raw(programme.errors[0]), raw(programme.cuts[0])
+    least = raw(programme.errors[0])
+    cut = raw(programme.cuts[0])
     for length in range(1, size + 1):
-        least[length], cut[length] = error(sums, start, start + length), 0
+        least[length] = error(sums, start, start + length)
+        cut[length] = 0
 
     for layer in range(1, k):
-        earlier, earlier_cut = least, cut
-        least, cut = raw(programme.errors[layer & 1]), raw(programme.cuts[layer])
+        earlier = least
+        earlier_cut = cut
+        least = raw(programme.errors[layer & 1])
+        cut = raw(programme.cuts[layer])
         longest = size - (k - 1 - layer)  # Each later cluster needs a value.
         count = longest - layer if layer < k - 1 else 1
         step = 1
@@ -56,14 +60,16 @@ def best_clusters(sums: PrefixSums, borders: np.ndarray, k: int, programme: Prog
             high = select(high < length, high, length - 1)
             bound = np.int64(earlier_cut[select(back > 0, length, length - 1)])
             low = select(bound > low, bound, low)
-            best, where = np.inf, high
+            best = np.inf
+            where = high
             for here in range(low, high + 1):
                 total = earlier[here] + error(sums, start + here, start + length)
                 where = select(total < best, here, where)
                 best = select(total < best, total, best)
             if low > high:  # Only rounding can cross the bounds.
                 best = earlier[high] + error(sums, start + high, start + length)
-            least[length], cut[length] = best, where
+            least[length] = best
+            cut[length] = where
             back += 2 * step
             if back >= count:
                 step >>= 1
@@ -80,8 +86,10 @@ def best_splits(sums: PrefixSums, borders: np.ndarray, stride: int, clusters: in
     """Do what `two_cluster` does, but try every border of each cluster and keep the best."""
     border = raw(borders)
     for cluster in range(clusters):
-        start, stop = border[cluster * stride], border[(cluster + 1) * stride]
-        best, where = np.inf, stop
+        start = border[cluster * stride]
+        stop = border[(cluster + 1) * stride]
+        best = np.inf
+        where = stop
         for cut in range(start + 1, stop):
             total = error(sums, start, cut) + error(sums, cut, stop)
             where = select(total < best, cut, where)

@@ -57,11 +57,16 @@ def k_cluster(
     `max_iter` only if the result is a fixed point. `ranks` may spare most of the searches.
     """
     # k-means++ leaves the last row of reals alone, and the others are free once it is done.
-    centroids, midpoints, places = scratch.reals[4], scratch.reals[0], scratch.indices[0]
+    centroids = scratch.reals[4]
+    midpoints = scratch.reals[0]
+    places = scratch.indices[0]
     _choose_centroids(sums, borders[0], borders[k], centroids[:k], search, scratch, ranks)
-    border, mean = raw(borders), raw(centroids)
-    midpoint, found = raw(midpoints), raw(places)
-    start, stop = border[0], border[k]
+    border = raw(borders)
+    mean = raw(centroids)
+    midpoint = raw(midpoints)
+    found = raw(places)
+    start = border[0]
+    stop = border[k]
     for cluster in range(1, k):
         border[cluster] = start
         midpoint[cluster - 1] = 0.5 * (mean[cluster - 1] + mean[cluster])
@@ -76,13 +81,16 @@ def k_cluster(
         # A cluster that would be empty takes the next value, which can only lower the error.
         found[k - 1] = stop
         left = _clamp(found[0], start + 1, stop - (k - 1))
-        before, moved = centroid(sums, start, left), 0
+        before = centroid(sums, start, left)
+        moved = 0
         for cluster in range(1, k):
             right = _clamp(found[cluster], left + 1, stop - (k - 1 - cluster))
             after = centroid(sums, left, right)
             moved |= abs(left - border[cluster])
-            border[cluster], midpoint[cluster - 1] = left, 0.5 * (before + after)
-            left, before = right, after
+            border[cluster] = left
+            midpoint[cluster - 1] = 0.5 * (before + after)
+            left = right
+            before = after
         if not moved:
             return step
     return search.max_iter
@@ -104,29 +112,49 @@ def _choose_centroids(
     2g + 1, each a range with one nearest centroid. A candidate changes only its own gap, so
     trying it costs three binary searches whatever k is.
     """
-    values, chosen, trials = raw(sums.values), raw(centroids), search.trials
-    begin, end = raw(scratch.indices[0]), raw(scratch.indices[1])
-    nearest, cost, running = raw(scratch.reals[0]), raw(scratch.reals[1]), raw(scratch.reals[2])
+    values = raw(sums.values)
+    chosen = raw(centroids)
+    trials = search.trials
+    begin = raw(scratch.indices[0])
+    end = raw(scratch.indices[1])
+    nearest = raw(scratch.reals[0])
+    cost = raw(scratch.reals[1])
+    running = raw(scratch.reals[2])
     stream = _mix(_mix(np.uint64(search.random_state)) + np.uint64(search.row))
 
-    begin[0], end[1], nearest[0], nearest[1] = start, stop, -np.inf, np.inf
-    gap, pick = 0, _draw_by_mass(sums, start, stop, _uniform(stream, 0))
-    before, after = start, stop  # The range that is nearest to the pick.
+    begin[0] = start
+    end[1] = stop
+    nearest[0] = -np.inf
+    nearest[1] = np.inf
+    gap = 0
+    pick = _draw_by_mass(sums, start, stop, _uniform(stream, 0))
+    # The range that is nearest to the pick.
+    before = start
+    after = stop
     for count in range(1, len(centroids) + 1):
         # The pick cuts its gap in two: the left part stays in place, the right part is appended.
-        old, new, value = 2 * gap, 2 * count, values[pick]
-        begin[new], end[new], nearest[new] = pick + 1, after, value
-        begin[new + 1], end[new + 1], nearest[new + 1] = after, end[old + 1], nearest[old + 1]
-        end[old], begin[old + 1], end[old + 1], nearest[old + 1] = before, before, pick, value
-        segments, changed = new + 2, lanes_of((old, old + 1, new, new + 1))
-        low, high = take(begin, changed, segments), take(end, changed, segments)
+        old = 2 * gap
+        new = 2 * count
+        value = values[pick]
+        begin[new] = pick + 1
+        end[new] = after
+        nearest[new] = value
+        begin[new + 1] = after
+        end[new + 1] = end[old + 1]
+        nearest[new + 1] = nearest[old + 1]
+        end[old] = before
+        begin[old + 1] = before
+        end[old + 1] = pick
+        nearest[old + 1] = value
+        segments = new + 2
+        changed = lanes_of((old, old + 1, new, new + 1))
+        low = take(begin, changed, segments)
+        high = take(end, changed, segments)
         errors = _segment_error(sums, low, high, take(nearest, changed, segments))
-        cost[old], cost[old + 1], cost[new], cost[new + 1] = (
-            errors[0],
-            errors[1],
-            errors[2],
-            errors[3],
-        )
+        cost[old] = errors[0]
+        cost[old + 1] = errors[1]
+        cost[new] = errors[2]
+        cost[new + 1] = errors[3]
         for place in range(count - 1):
             other = chosen[place]
             chosen[place] = select(other < value, other, value)
@@ -146,14 +174,18 @@ def _choose_centroids(
             segment = lanes_of((0, 0, 0, 0))
             for s in range(1, segments):
                 segment = select(target > running[s], segment + 1, segment)
-            low, high = take(begin, segment, segments), take(end, segment, segments)
+            low = take(begin, segment, segments)
+            high = take(end, segment, segments)
             target -= take(running, segment, segments)
             candidate = _draw_by_error(sums, low, high, take(nearest, segment, segments), target)
 
             # A candidate takes what is nearer to it than to the centroids on either side.
-            lower, upper = segment & ~1, segment | 1
-            low, high = take(begin, lower, segments), take(end, upper, segments)
-            below, above = take(nearest, lower, segments), take(nearest, upper, segments)
+            lower = segment & ~1
+            upper = segment | 1
+            low = take(begin, lower, segments)
+            high = take(end, upper, segments)
+            below = take(nearest, lower, segments)
+            above = take(nearest, upper, segments)
             point = take(values, candidate, stop)
             left, right = _find_both(
                 sums.values,
@@ -164,7 +196,8 @@ def _choose_centroids(
                 scratch,
                 ranks,
             )
-            left, right = _clamp(left, low, candidate), _clamp(right, candidate + 1, high)
+            left = _clamp(left, low, candidate)
+            right = _clamp(right, candidate + 1, high)
 
             # Keep the one that lowers the error most.
             gain = take(cost, lower, segments) + take(cost, upper, segments)
@@ -176,28 +209,30 @@ def _choose_centroids(
                 best = select(better, gain[lane], best)
                 gap = select(better, segment[lane] >> 1, gap)
                 pick = select(better, candidate[lane], pick)
-                before, after = (
-                    select(better, left[lane], before),
-                    select(better, right[lane], after),
-                )
+                before = select(better, left[lane], before)
+                after = select(better, right[lane], after)
 
 
 @inline
 def _segment_error(sums: PrefixSums, start: Any, stop: Any, point: Any) -> Any:
     """Return `error_about`, but exactly zero for an empty range and above zero for any other."""
     size = convert(convert(stop - start, np.int32), np.float64)
-    own, least = error_about(sums, start, stop, point), size * _LEAST_ERROR
+    own = error_about(sums, start, stop, point)
+    least = size * _LEAST_ERROR
     return select(own > least, own, least)
 
 
 @inline
 def _draw_by_error(sums: PrefixSums, start: Any, stop: Any, point: Any, target: Any) -> Any:
     """Return the first index at which each range's running error about `point` reaches `target`."""
-    here, last, size = start, stop - 1, stop - start
+    here = start
+    last = stop - 1
+    size = stop - start
     reach = size[0] | size[1] | size[2] | size[3]
     while reach > 1:
         # Three probes at once take hardly longer than one, and quarter the scope.
-        base, reach = here, (reach + 3) >> 2
+        base = here
+        reach = (reach + 3) >> 2
         for quarter in range(1, 4):
             probe = base + quarter * reach
             probe = select(probe < stop, probe, last)
@@ -209,7 +244,8 @@ def _draw_by_error(sums: PrefixSums, start: Any, stop: Any, point: Any, target: 
 def _draw_by_mass(sums: PrefixSums, start: int, stop: int, fraction: float) -> int:
     """Return the first index at which the range's running mass reaches `fraction` of the whole."""
     target = fraction * totals(sums, start, stop)[1]
-    here, reach = start, stop - start
+    here = start
+    reach = stop - start
     while reach > 1:
         step = reach >> 1
         reach -= step
@@ -228,7 +264,8 @@ def _find_both(
     ranks: Ranks,
 ) -> tuple[Any, Any]:
     """Do as `_find_all` for two lanes of targets."""
-    targets, out = scratch.reals[3], scratch.indices[2]
+    targets = scratch.reals[3]
+    out = scratch.indices[2]
     store(raw(targets), 0, first)
     store(raw(targets), LANES, second)
     if not _look_up(ranks, ascending, start, stop, targets, 2 * LANES, out):
@@ -261,7 +298,9 @@ def _look_up(
     """Do as `_find_all` by `guess_rank`; tell whether all of them were right."""
     if not len(ranks.words):
         return False
-    values, target, found = raw(ascending), raw(targets), raw(out)
+    values = raw(ascending)
+    target = raw(targets)
+    found = raw(out)
     for i in range(count):
         here = guess_rank(ranks, target[i])
         if not (start < here < stop and values[here - 1] < target[i] <= values[here]):
@@ -282,8 +321,10 @@ def _find_near(
     out: np.ndarray,
 ) -> bool:
     """Do as `_find_all` within `radius` of each inner border; tell whether that was far enough."""
-    border, found = raw(borders), raw(out)
-    start, stop = border[0], border[k]
+    border = raw(borders)
+    found = raw(out)
+    start = border[0]
+    stop = border[k]
     if 2 * radius > stop - start:
         return False
     for i in range(k - 1):
@@ -300,7 +341,9 @@ def _bisect(
     ascending: np.ndarray, length: int, targets: np.ndarray, count: int, indices: np.ndarray
 ) -> None:
     """Advance each of `count` indices, by up to `length`, past the values below its target."""
-    values, target, index = raw(ascending), raw(targets), raw(indices)
+    values = raw(ascending)
+    target = raw(targets)
+    index = raw(indices)
     reach = length + 1
     while reach > 1:
         step = reach >> 1
@@ -319,8 +362,10 @@ def _clamp(index: int, low: int, high: int) -> int:
 @inline
 def _uniforms(stream: np.uint64, first: int, last: int) -> Any:
     """Return lanes of `_uniform` from the draw `first` on, repeating the draw `last` if need be."""
-    a, b = _uniform(stream, first), _uniform(stream, min(first + 1, last))
-    c, d = _uniform(stream, min(first + 2, last)), _uniform(stream, min(first + 3, last))
+    a = _uniform(stream, first)
+    b = _uniform(stream, min(first + 1, last))
+    c = _uniform(stream, min(first + 2, last))
+    d = _uniform(stream, min(first + 3, last))
     return lanes_of((a, b, c, d))
 
 

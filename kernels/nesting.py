@@ -26,7 +26,8 @@ def find_clusters(
 
     With no more values than clusters, each value is a cluster and the last clusters are empty.
     """
-    start, stop = borders[0], borders[k]
+    start = borders[0]
+    stop = borders[k]
     if stop - start <= k:
         for cluster in range(1, k):
             borders[cluster] = select(start + cluster < stop, start + cluster, stop)
@@ -52,7 +53,8 @@ def split_clusters(
     from `rounds` so that a round's result does not depend on how many follow. Zero turns this off.
     """
     border = raw(borders)
-    stride, room = 1 << rounds, codes // clusters
+    stride = 1 << rounds
+    room = codes // clusters
     lossless = True
     for cluster in range(clusters, 0, -1):
         lossless &= border[cluster] - border[cluster - 1] <= room
@@ -60,10 +62,13 @@ def split_clusters(
 
     while stride > 1:
         halve(solver, sums, borders, stride, clusters)
-        clusters, stride, room = 2 * clusters, stride >> 1, room >> 1
+        clusters = 2 * clusters
+        stride = stride >> 1
+        room = room >> 1
         if lossless and room:
             for place in range(stride, clusters * stride, 2 * stride):
-                low, high = border[place + stride] - room, border[place - stride] + room
+                low = border[place + stride] - room
+                high = border[place - stride] + room
                 cut = select(border[place] > low, border[place], low)
                 border[place] = select(cut < high, cut, high)
 
@@ -73,8 +78,10 @@ def find_and_describe(
     sums: PrefixSums, start: int, stop: int, k: int, search: Search, exact: bool, ranks: Ranks
 ) -> tuple[np.ndarray, np.ndarray, float, int]:
     """Run `find_clusters` in working space of its own, and return what `channel.k_means` does."""
-    centroids, borders = np.empty(k), np.empty(k + 1, np.int64)
-    borders[0], borders[k] = start, stop
+    centroids = np.empty(k)
+    borders = np.empty(k + 1, np.int64)
+    borders[0] = start
+    borders[k] = stop
     if exact:
         programme = new_programme(k if k < stop - start else 0, stop - start)
         steps = find_clusters(sums, borders, k, search, Exact(programme), ranks)
@@ -96,7 +103,8 @@ def split_and_describe(
         split_clusters(sums, finer, k, rounds, codes, Exact(new_programme(0, 0)))
     else:
         split_clusters(sums, finer, k, rounds, codes, Lloyd(new_scratch(k << rounds)))
-    centroids, total = np.empty((2 * k << rounds) - k), 0.0
+    centroids = np.empty((2 * k << rounds) - k)
+    total = 0.0
     for done in range(rounds + 1):
         size = k << done
         total = describe(sums, finer, 1 << (rounds - done), size, centroids[size - k :])

@@ -39,14 +39,17 @@ def prepare_narrow(patterns: np.ndarray, mantissa_bits: int, importance: np.ndar
 
     Returns the count or TOO_WIDE, the sums, the ranks, and the tally but for its values.
     """
-    tally, table = new_tally(len(patterns), np.uint16), new_table(mantissa_bits)
-    count, halves = TOO_WIDE, np.empty(len(patterns), np.uint16)
+    tally = new_tally(len(patterns), np.uint16)
+    table = new_table(mantissa_bits)
+    count = TOO_WIDE
+    halves = np.empty(len(patterns), np.uint16)
     if narrow(patterns, halves):
         count = tally_by_table(halves, importance, table, tally)
     size = max(count, 0)
     entries = np.empty((size + 1, ENTRY))
     origin = accumulate(tally.values, tally.masses, size, entries) if size else 0.0
-    sums, ranks = (tally.values[:size], entries, origin), (mantissa_bits, table.ranks.words)
+    sums = (tally.values[:size], entries, origin)
+    ranks = (mantissa_bits, table.ranks.words)
     return count, sums, ranks, tally.masses[:size], tally.value_slots[:size], tally.slots
 
 
@@ -66,7 +69,8 @@ def fill_sums(values: np.ndarray, masses: np.ndarray, out: np.ndarray) -> float:
 @jit
 def fit(sums: tuple, ranks: tuple, k: int, search: tuple, exact: bool) -> tuple:
     """Return what `find_and_describe` does for all the values, and whether it `_is_accurate`."""
-    whole, stop = PrefixSums(*sums), len(sums[0])
+    whole = PrefixSums(*sums)
+    stop = len(sums[0])
     result = find_and_describe(whole, 0, stop, k, Search(*search), exact, Ranks(*ranks))
     return result, _is_accurate(whole, result[1], result[2])
 
@@ -96,11 +100,15 @@ def nest_on_tree(
 @core
 def _is_accurate(sums: PrefixSums, borders: np.ndarray, error: float) -> bool:
     """Tell whether clusters found on these prefix sums, and their error, are clear of rounding."""
-    entries, border = raw(sums.entries), raw(borders)
-    lossless, clear = True, True
+    entries = raw(sums.entries)
+    border = raw(borders)
+    lossless = True
+    clear = True
     for cluster in range(len(borders) - 1):
-        start, stop = border[cluster], border[cluster + 1]
-        before, after = entries[ENTRY * start], entries[ENTRY * stop]
+        start = border[cluster]
+        stop = border[cluster + 1]
+        before = entries[ENTRY * start]
+        after = entries[ENTRY * stop]
         lossless &= stop - start <= 1
         clear &= (stop - start <= 1) | (
             after - before > _TRUSTED_SHARE * (abs(before) + abs(after))

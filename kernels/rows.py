@@ -89,7 +89,8 @@ def _aligned(size: int) -> np.ndarray:
 def new_sorting(patterns: np.ndarray) -> Sorting:
     """Return working space to sort the rows of `patterns`, uint32 [rows, columns]."""
     columns = patterns.shape[1]
-    halves, pairs = np.empty(columns, np.uint16), np.empty((2, columns), np.int64)
+    halves = np.empty(columns, np.uint16)
+    pairs = np.empty((2, columns), np.int64)
     return Sorting(patterns.view(np.float32), halves, pairs, new_counts())
 
 
@@ -111,8 +112,10 @@ def cluster_rows(
     row keeps the best of `starts` seeds.
     """
     rows = len(patterns)
-    tally, borders = work.tally, work.borders
-    seeds, rounds = 1 << out.seed_bits, out.parent_bits - out.seed_bits
+    tally = work.tally
+    borders = work.borders
+    seeds = 1 << out.seed_bits
+    rounds = out.parent_bits - out.seed_bits
     for row in range(rows):
         each = importance[min(row, len(importance) - 1)] if len(importance) else work.ones
         while True:
@@ -128,8 +131,10 @@ def cluster_rows(
                 break
             each = work.ones
 
-        trial, least = work.trial, np.inf
-        trial[0], trial[seeds] = 0, count
+        trial = work.trial
+        least = np.inf
+        trial[0] = 0
+        trial[seeds] = count
         for start in range(starts):
             state = search.random_state ^ (start * _START_STEP)
             row_search = Search(search.max_iter, search.trials, state, search.row + row)

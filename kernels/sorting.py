@@ -26,7 +26,8 @@ def new_counts() -> np.ndarray:
 @core
 def sort_float32(patterns: np.ndarray, pairs: np.ndarray, counts: np.ndarray) -> None:
     """Sort the float32 values whose bits are `patterns`, uint32 [n]."""
-    pattern, pair = raw(patterns), raw(pairs[0])
+    pattern = raw(patterns)
+    pair = raw(pairs[0])
     for i in range(len(patterns)):
         pair[i] = _key(np.int64(pattern[i]) << 32) | i
     _radix_sort(pairs[0], pairs[1], counts)
@@ -38,7 +39,9 @@ def sort_float64(patterns: np.ndarray, pairs: np.ndarray, counts: np.ndarray) ->
 
     The high 32 bits settle nearly everything, so the low ones are sorted only where those tie.
     """
-    pattern, spare, pair = raw(patterns), raw(pairs[0]), raw(pairs[1])
+    pattern = raw(patterns)
+    spare = raw(pairs[0])
+    pair = raw(pairs[1])
     size = len(patterns)
     for i in range(size):
         spare[i] = (_key(pattern[i]) & ~LOW_HALF) | i
@@ -67,7 +70,9 @@ def sort_float64(patterns: np.ndarray, pairs: np.ndarray, counts: np.ndarray) ->
 @core
 def _radix_sort(unsorted: np.ndarray, out: np.ndarray, counts: np.ndarray) -> None:
     """Sort pairs by their keys into `out`, overwriting `unsorted`."""
-    source, target, count = raw(unsorted), raw(out), raw(counts)
+    source = raw(unsorted)
+    target = raw(out)
+    count = raw(counts)
     for digit in range(_PASSES * _DIGITS):
         count[digit] = 0
     for i in range(len(out)):
@@ -81,7 +86,8 @@ def _radix_sort(unsorted: np.ndarray, out: np.ndarray, counts: np.ndarray) -> No
             pair = source[i]
             digit = _digit(pair, turn)
             place = count[digit]
-            target[place], count[digit] = pair, place + 1
+            target[place] = pair
+            count[digit] = place + 1
         source, target = target, source
 
 

@@ -60,14 +60,17 @@ def accumulate(values: np.ndarray, masses: np.ndarray, count: int, out: np.ndarr
     Both the values and the sums are measured from the middle value outwards. So a large offset
     cancels nothing, and a far outlier spoils no entry but its own.
     """
-    x, w, entries = raw(values), raw(masses), raw(out)
+    x = raw(values)
+    w = raw(masses)
+    entries = raw(out)
     middle = count // 2
     origin = x[middle]
     upwards = downwards = lanes_of((0.0, 0.0, 0.0, 0.0))
     store(entries, ENTRY * middle, upwards)
     whole = middle & -LANES
     for done in range(0, whole, LANES):
-        above, below = middle + done, middle - done - LANES
+        above = middle + done
+        below = middle - done - LANES
         up = _terms(load(w, above, LANES), load(x, above, LANES) - origin)
         down = _terms(load(w, below, LANES), load(x, below, LANES) - origin)
         for lane in range(LANES):
@@ -121,10 +124,14 @@ def ranges(borders: np.ndarray, stride: int, first: int, clusters: int) -> tuple
 
     Those past the last cluster are empty.
     """
-    border, place = raw(borders), first * stride
-    a, b = border[place], border[place + stride]
+    border = raw(borders)
+    place = first * stride
+    a = border[place]
+    b = border[place + stride]
     if first + LANES <= clusters:
-        c, d, e = border[place + 2 * stride], border[place + 3 * stride], border[place + 4 * stride]
+        c = border[place + 2 * stride]
+        d = border[place + 3 * stride]
+        e = border[place + 4 * stride]
     else:
         d = e = border[clusters * stride]
         c = border[min(first + 2, clusters) * stride]
@@ -170,10 +177,12 @@ def describe(
     sums: PrefixSums, borders: np.ndarray, stride: int, clusters: int, centroids: np.ndarray
 ) -> float:
     """Write the centroids of the clusters between every `stride`-th border; return their error."""
-    out, total = raw(centroids), lanes_of((0.0, 0.0, 0.0, 0.0))
+    out = raw(centroids)
+    total = lanes_of((0.0, 0.0, 0.0, 0.0))
     for first in range(0, clusters, LANES):
         start, stop = ranges(borders, stride, first, clusters)
-        means, own = centroid(sums, start, stop), error(sums, start, stop)
+        means = centroid(sums, start, stop)
+        own = error(sums, start, stop)
         low, high = _ends(sums, start, stop)
         total += select((own > 0.0) & (low < high), own, 0.0)  # The rest is rounding.
         if first + LANES <= clusters:

@@ -29,7 +29,9 @@ from .support.lanes import (
 TABLE_SIZE = 1 << 16
 ZERO_SLOT = 1 << 15  # A pattern's slot is this, plus or minus its magnitude: the order of values.
 SPARE = 32  # Vectors may be read or written this far past the distinct values, or their slots.
-NOT_FINITE, NEGATIVE = 0, -1  # In place of a count: a bad value, and a bad importance.
+# In place of a count: a bad value, and a bad importance.
+NOT_FINITE = 0
+NEGATIVE = -1
 _FETCHED_AHEAD = 512  # Importances. They come from memory faster than the CPU guesses by itself.
 
 # Row b starts with the positions of the set bits of the byte b.
@@ -79,8 +81,10 @@ def new_table(mantissa_bits: int) -> Table:
 @core
 def narrow(patterns: np.ndarray, out: np.ndarray) -> bool:
     """Write the highest 16 bits of each pattern into `out`; tell whether nothing was lost."""
-    pattern, half = raw(patterns), raw(out)
-    seen, dropped = np.uint32(0), np.iinfo(patterns.dtype).bits - 16
+    pattern = raw(patterns)
+    half = raw(out)
+    seen = np.uint32(0)
+    dropped = np.iinfo(patterns.dtype).bits - 16
     for i in range(len(patterns)):
         half[i] = pattern[i] >> dropped
         seen = np.uint32(seen | pattern[i])
@@ -93,8 +97,10 @@ def tally_by_table(patterns: np.ndarray, importance: np.ndarray, table: Table, t
 
     An importance that is not finite is left to show in the masses.
     """
-    pattern, slots = raw(patterns), raw(tally.slots)
-    largest, below_smallest = np.uint16(0), np.uint16(0xFFFF)
+    pattern = raw(patterns)
+    slots = raw(tally.slots)
+    largest = np.uint16(0)
+    below_smallest = np.uint16(0xFFFF)
     for i in range(len(patterns)):
         bits = pattern[i]
         magnitude = np.uint16(bits & 0x7FFF)
@@ -116,7 +122,8 @@ def tally_by_table(patterns: np.ndarray, importance: np.ndarray, table: Table, t
     )
     # Adding to -0.0 clears its sign, even if zero is added. So the sign marks the empty slots,
     # unless they are most of the table, and bytes do that in less memory.
-    mass, mark = raw(table.masses), raw(table.marks)
+    mass = raw(table.masses)
+    mark = raw(table.marks)
     is_sparse = 2 * (largest - smallest) > 3 * len(patterns)
     for first, last in spans:
         for word in range(first, last, WORD):
@@ -127,7 +134,8 @@ def tally_by_table(patterns: np.ndarray, importance: np.ndarray, table: Table, t
     if is_sparse:
         for i in range(len(patterns)):
             slot = slots[i]
-            mark[slot], mass[slot] = 0, 0.0
+            mark[slot] = 0
+            mass[slot] = 0.0
     if not _add_up(tally.slots, importance, table.masses):
         return NEGATIVE
 
@@ -142,12 +150,16 @@ def tally_by_table(patterns: np.ndarray, importance: np.ndarray, table: Table, t
 @inline
 def _add_up(slots: np.ndarray, importance: np.ndarray, masses: np.ndarray) -> bool:
     """Add each importance to its slot's mass; tell whether none was negative."""
-    slot, each, mass = raw(slots), raw(importance), raw(masses)
-    whole, has_signs = len(slots) & -8, False
+    slot = raw(slots)
+    each = raw(importance)
+    mass = raw(masses)
+    whole = len(slots) & -8
+    has_signs = False
     for i in range(0, whole, 8):
         eight = load(each, i, 8)
         has_signs |= any_lane(has_sign(eight))
-        wide, places = convert(eight, np.float64), eight_indices(slot, i)
+        wide = convert(eight, np.float64)
+        places = eight_indices(slot, i)
         prefetch(importance, i + _FETCHED_AHEAD)
         for lane in range(8):
             mass[places[lane]] += wide[lane]
@@ -165,14 +177,17 @@ def _list_slots(
     table: Table, is_sparse: bool, first: int, last: int, value_slots: np.ndarray, count: int
 ) -> int:
     """Append the slots in use from `first` to `last` to the `count` so far; return how many now."""
-    out, words, set_bits = raw(value_slots), raw(table.ranks.words), raw(_SET_BITS)
+    out = raw(value_slots)
+    words = raw(table.ranks.words)
+    set_bits = raw(_SET_BITS)
     for word in range(first, last, WORD):
         used = ~(
             collect_bits(table.marks, word, 7)
             if is_sparse
             else collect_bits(table.masses, word, 63)
         )
-        words[word >> 5], words[(word >> 5) + 1] = used, count
+        words[word >> 5] = used
+        words[(word >> 5) + 1] = count
         for bit in range(0, WORD, 8):
             byte = (used >> np.uint64(bit)) & np.uint64(255)
             store(out, count, load(set_bits, 8 * np.int64(byte), 8) + word + bit)
@@ -183,8 +198,11 @@ def _list_slots(
 @inline
 def _read_out(table: Table, tally: Tally, count: int, below_zero: int) -> None:
     """Fill in the masses and values of the listed slots. Numba has no 16-bit floats to cast."""
-    values, masses, value_slots = raw(tally.values), raw(tally.masses), raw(tally.value_slots)
-    bits, rebias = table.ranks.mantissa_bits, _rebias(table.ranks)
+    values = raw(tally.values)
+    masses = raw(tally.masses)
+    value_slots = raw(tally.value_slots)
+    bits = table.ranks.mantissa_bits
+    rebias = _rebias(table.ranks)
     fill(value_slots, count, 8, ZERO_SLOT)
     for i in range(0, count, 8):
         store(masses, i, take_through(raw(table.masses), value_slots, i, 8))
@@ -230,18 +248,30 @@ def tally_in_order(
 
     `order` is the sorted pairs that the module `sorting` gives.
     """
-    value, each, index = raw(channel), raw(importance), raw(order)
-    values, masses = raw(tally.values), raw(tally.masses)
-    slots, value_slots = raw(tally.slots), raw(tally.value_slots)
-    rank, previous, mass, negative = -1, np.nan, 0.0, False
+    value = raw(channel)
+    each = raw(importance)
+    index = raw(order)
+    values = raw(tally.values)
+    masses = raw(tally.masses)
+    slots = raw(tally.slots)
+    value_slots = raw(tally.value_slots)
+    rank = -1
+    previous = np.nan
+    mass = 0.0
+    negative = False
     for i in range(len(channel)):
         source = index[i] & LOW_HALF
         current = value[source] + 0.0  # Makes -0.0 and 0.0 one value.
         if current != previous:
-            rank, previous, mass = rank + 1, current, 0.0
+            rank = rank + 1
+            previous = current
+            mass = 0.0
         mass += each[source]
         negative |= each[source] < 0
-        values[rank], masses[rank], value_slots[rank], slots[source] = current, mass, rank, rank
+        values[rank] = current
+        masses[rank] = mass
+        value_slots[rank] = rank
+        slots[source] = rank
     if not (values[0] > -np.inf and values[rank] < np.inf):
         return NOT_FINITE
     return NEGATIVE if negative else rank + 1
@@ -261,14 +291,18 @@ def assign_codes(
     The slots are a `Tally`'s, and `slot_codes` [slots + SPARE] is scratch. Meanwhile the n entries
     of `ahead` are fetched from memory, for the next row.
     """
-    border, code_of, codes = raw(borders), raw(slot_codes), raw(out)
+    border = raw(borders)
+    code_of = raw(slot_codes)
+    codes = raw(out)
     slot_of = raw(value_slots)
     for cluster in range(len(borders) - 1):
-        start, stop = border[cluster], border[cluster + 1]
+        start = border[cluster]
+        stop = border[cluster + 1]
         if start == stop:
             continue
         # One store covers most clusters. What it spills over, the later ones write again.
-        first, last = np.int64(slot_of[start]), np.int64(slot_of[stop - 1])
+        first = np.int64(slot_of[start])
+        last = np.int64(slot_of[stop - 1])
         fill(code_of, first, SPARE, cluster)
         if last - first < SPARE:
             continue

@@ -26,7 +26,8 @@ def moment_tree(values: np.ndarray, masses: np.ndarray) -> MomentTree:
     count = len(values)
     nodes = np.zeros((2 * count, 3))
     for i in range(count):
-        nodes[count + i, 0], nodes[count + i, 1] = masses[i], values[i]
+        nodes[count + i, 0] = masses[i]
+        nodes[count + i, 1] = values[i]
     for i in range(count - 1, 0, -1):
         left = (nodes[2 * i, 0], nodes[2 * i, 1], nodes[2 * i, 2])
         nodes[i, 0], nodes[i, 1], nodes[i, 2] = _join(left, nodes, 2 * i + 1)
@@ -37,20 +38,24 @@ def moment_tree(values: np.ndarray, masses: np.ndarray) -> MomentTree:
 def tree_totals(sums: MomentTree, start: int, stop: int) -> tuple[float, float, float, float]:
     """Return what `sums.totals` does, with the range's own mean as the origin."""
     joined = (0.0, 0.0, 0.0)
-    start, stop = start + len(sums.values), stop + len(sums.values)
+    start = start + len(sums.values)
+    stop = stop + len(sums.values)
     while start < stop:
         if start & 1:
             joined = _join(joined, sums.nodes, start)
         if stop & 1:
             joined = _join(joined, sums.nodes, stop - 1)
-        start, stop = (start + 1) >> 1, stop >> 1
+        start = (start + 1) >> 1
+        stop = stop >> 1
     return joined[1], joined[0], 0.0, joined[2]
 
 
 def tree_totals_by_lane(sums: MomentTree, start: Any, stop: Any) -> tuple[Any, Any, Any, Any]:
     """Do what `tree_totals` does, for lanes of ranges."""
-    a, b = tree_totals(sums, start[0], stop[0]), tree_totals(sums, start[1], stop[1])
-    c, d = tree_totals(sums, start[2], stop[2]), tree_totals(sums, start[3], stop[3])
+    a = tree_totals(sums, start[0], stop[0])
+    b = tree_totals(sums, start[1], stop[1])
+    c = tree_totals(sums, start[2], stop[2])
+    d = tree_totals(sums, start[3], stop[3])
     return (
         lanes_of((a[0], b[0], c[0], d[0])),
         lanes_of((a[1], b[1], c[1], d[1])),
@@ -68,6 +73,7 @@ def _join(
     heavy, light = (first, second) if first[0] > second[0] else (second, first)
     if light[0] == 0.0:
         return heavy
-    mass, apart = heavy[0] + light[0], light[1] - heavy[1]
+    mass = heavy[0] + light[0]
+    apart = light[1] - heavy[1]
     shift = apart * (light[0] / mass)
     return mass, heavy[1] + shift, heavy[2] + light[2] + heavy[0] * shift * apart

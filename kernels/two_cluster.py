@@ -20,12 +20,16 @@ def two_cluster(
     side by side in lanes, and those groups take one step each in turn, so that none waits for its
     own loads. `scratch` is int64 [3, >= 2 * (clusters + LANES)].
     """
-    values, border = raw(sums.values), raw(borders)
-    groups, scopes, cuts = raw(scratch[0]), raw(scratch[1]), raw(scratch[2])
+    values = raw(sums.values)
+    border = raw(borders)
+    groups = raw(scratch[0])
+    scopes = raw(scratch[1])
+    cuts = raw(scratch[2])
     searching = 0
     for first in range(0, clusters, LANES):
         start, stop = ranges(borders, stride, first, clusters)
-        low, high = select(start < stop, start + 1, stop), stop - 1
+        low = select(start < stop, start + 1, stop)
+        high = stop - 1
         searching = _keep(first, low, high, searching, groups, scopes, cuts)
 
     while searching:
@@ -33,10 +37,8 @@ def two_cluster(
         for i in range(searching):
             first = groups[i]
             start, stop = ranges(borders, stride, first, clusters)
-            low, high = (
-                load(scopes, 2 * LANES * i, LANES),
-                load(scopes, 2 * LANES * i + LANES, LANES),
-            )
+            low = load(scopes, 2 * LANES * i, LANES)
+            high = load(scopes, 2 * LANES * i + LANES, LANES)
             is_open = low < high
             cut = select(is_open, (low + high) >> 1, 1)  # A finished lane looks anywhere.
             left_origin, left_mass, left_moment, _ = totals(sums, start, cut)
@@ -44,7 +46,8 @@ def two_cluster(
             before, after = take_pair(values, cut, 1, -1)
 
             # Where is the centroids' midpoint? All is times `scale`, to spare divisions.
-            scale, origin = 2.0 * left_mass * right_mass, 0.5 * (left_origin + right_origin)
+            scale = 2.0 * left_mass * right_mass
+            origin = 0.5 * (left_origin + right_origin)
             midpoint = left_moment * right_mass + right_moment * left_mass
             # A side with no mass would waste a code, so it must grow.
             lead = select(scale > 0.0, midpoint, right_mass - left_mass)

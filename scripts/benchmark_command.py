@@ -70,7 +70,9 @@ def time_command(model: Path, *flags: str, **environment: str) -> dict[str, floa
     output = model.with_name("output")
     evict(model)
     with tempfile.TemporaryFile("w+") as log:
-        start, peak, polls = time.perf_counter(), 0, 0
+        start = time.perf_counter()
+        peak = 0
+        polls = 0
         process = psutil.Popen(
             [*COMMAND, "quantize", model, output, *flags],
             env=os.environ | environment,
@@ -81,15 +83,18 @@ def time_command(model: Path, *flags: str, **environment: str) -> dict[str, floa
         while os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT | os.WNOHANG) is None:
             if polls % 10 == 0:  # It reads the whole process table, on the cores being timed.
                 family = [process, *process.children(recursive=True)]
-            peak, polls = max(peak, private_bytes(family)), polls + 1
+            peak = max(peak, private_bytes(family))
+            polls = polls + 1
             time.sleep(0.1)
-        seconds, cpu = time.perf_counter() - start, process.cpu_times()
+        seconds = time.perf_counter() - start
+        cpu = process.cpu_times()
         read = process.io_counters().read_bytes  # Its workers' too, now that they have ended.
         if process.wait():
             log.seek(0)
             sys.exit(log.read())
     shutil.rmtree(output)
-    own, workers = cpu.user + cpu.system, cpu.children_user + cpu.children_system
+    own = cpu.user + cpu.system
+    workers = cpu.children_user + cpu.children_system
     return {
         "seconds": seconds,
         "cpu_seconds": own + workers,
@@ -134,7 +139,8 @@ def time_help() -> float:
 
 
 def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
-    model, cores = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer), options.workers
+    model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
+    cores = options.workers
     model.grow(1)
     plain = ["--calibration=none", f"--workers={cores}"]
     yield {"run": "--help", "seconds": float(np.median([time_help() for _ in range(5)]))}
@@ -168,15 +174,14 @@ def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, obj
 def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
     from support.llama_cpp_peer import quantize_gguf, write_gguf
 
-    model, blocks = (
-        RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer),
-        max(options.blocks),
-    )
+    model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
+    blocks = max(options.blocks)
     flags = "--compact", f"--workers={options.workers}"
     model.grow(1)
     yield {"run": "--compact, first run", "blocks": 1} | time_command(model.folder, *flags)
     model.grow(blocks)
-    source, target = folder / "model.gguf", folder / "quantized.gguf"
+    source = folder / "model.gguf"
+    target = folder / "quantized.gguf"
     write_gguf(source, model.config, model.tensors)
     flush(source)
     for _ in range(options.repeats):
@@ -192,7 +197,8 @@ def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[
 
 
 def measure_fp8(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
-    model, workers = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer), options.workers
+    model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
+    workers = options.workers
     model.grow(1)
     first = model.save_fp8(folder / "fp8")
     yield {"run": "FP8, first run", "blocks": 1} | time_command(first, "--calibration=none")

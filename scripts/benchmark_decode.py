@@ -31,9 +31,10 @@ from transformers import AutoModel, AutoModelForCausalLM, DynamicCache, LlamaCon
 
 from anyprec_quant import export, load
 from anyprec_quant.checkpoints.formats import row_bytes
-from anyprec_quant.kernels.matmul.targets import supported_targets
-from anyprec_quant.model.runtime.layers import pack_layer
-from anyprec_quant.model.runtime.packed import PackedMatrix
+from anyprec_quant.kernels.codegen.targets import supported_targets
+from anyprec_quant.runtime.hf.layers import Packed, pack_layer
+from anyprec_quant.runtime.matrices.plain_matrix import PlainMatrix
+from anyprec_quant.runtime.matrices.precision_view import PrecisionSelector, PrecisionView
 
 DENSE = "dense"
 # Each gives a model that is ready to be timed.
@@ -48,7 +49,8 @@ class Int4Linear(nn.Module):
     def __init__(self, weight: torch.Tensor) -> None:
         super().__init__()
         groups = weight.float().unflatten(1, (-1, self.GROUP))
-        low, high = groups.amin(-1, keepdim=True), groups.amax(-1, keepdim=True)
+        low = groups.amin(-1, keepdim=True)
+        high = groups.amax(-1, keepdim=True)
         scale = (high - low) / 15
         codes = groups.sub_(low).div_(scale).round_().int().flatten(1)
         self.codes = torch.ops.aten._convert_weight_to_int4pack_for_cpu(codes, 1)
@@ -63,19 +65,21 @@ class Int4Linear(nn.Module):
         return outputs.unflatten(0, inputs.shape[:-1])
 
 
-def random_matrix(rows: int, columns: int, random: np.random.Generator) -> PackedMatrix:
+def random_matrix(name: str, rows: int, columns: int, random: np.random.Generator) -> PlainMatrix:
     planes = random.integers(0, 256, (8, rows, row_bytes(columns)), np.uint8)
     codebooks = {
         bits: (0.02 * random.standard_normal((rows, 2**bits), np.float32)).astype(np.float16)
         for bits in range(3, 9)
     }
-    return PackedMatrix.from_arrays(planes, codebooks, columns)
+    return PlainMatrix(name, planes, codebooks, columns)
 
 
 def select(model: nn.Module, target: str, bits: int) -> nn.Module:
-    for module in model.modules():
-        if isinstance(module, PackedMatrix):
-            module.target, module.bits = target, bits
+    matrices = [module for module in model.modules() if isinstance(module, PlainMatrix)]
+    for matrix in matrices:
+        matrix.target = target
+    layer = next(module for module in model.modules() if isinstance(module, Packed))
+    layer.selector.select(PrecisionView({matrix.name: bits for matrix in matrices}))
     return model
 
 
@@ -91,14 +95,15 @@ def llama_contenders(config: LlamaConfig, targets: list[str], widths: list[int])
     """Dense, int4 and packed models of the same matrices: the packed ones, at 4 bits."""
     with torch.device("meta"):
         dense = AutoModel.from_config(config, dtype=torch.bfloat16).eval()
-    packed, int4 = copy.deepcopy(dense), copy.deepcopy(dense)
+    packed = copy.deepcopy(dense)
+    int4 = copy.deepcopy(dense)
     random = np.random.default_rng(0)
+    selector = PrecisionSelector(PrecisionView({}))  # `select` gives it a view.
     for name, layer in dense.named_modules():
         if isinstance(layer, nn.Linear):
-            matrix = random_matrix(layer.out_features, layer.in_features, random)
-            matrix.bits = 4
-            pack_layer(packed.get_submodule(name), matrix, torch.bfloat16)
-            layer.weight = nn.Parameter(matrix.dequantize(torch.bfloat16))
+            matrix = random_matrix(name, layer.out_features, layer.in_features, random)
+            pack_layer(packed.get_submodule(name), matrix, selector, torch.bfloat16)
+            layer.weight = nn.Parameter(matrix.view(4).dequantize(torch.bfloat16))
             int4.set_submodule(name, Int4Linear(layer.weight.detach()))
     rest = {
         name: torch.ones(value.shape, dtype=value.dtype)
@@ -124,7 +129,8 @@ def checkpoint_contenders(
 @torch.inference_mode()
 def seconds(model: nn.Module, length: int, steps: int) -> list[float]:
     """The time of each of `steps` calls with `length` new tokens, which share a cache."""
-    cache, times = DynamicCache(config=model.config), []
+    cache = DynamicCache(config=model.config)
+    times = []
     for step in range(steps):
         tokens = torch.arange(step, step + length)[None] % model.config.vocab_size
         start = time.perf_counter()

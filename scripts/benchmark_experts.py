@@ -40,10 +40,8 @@ def random_model(work: Path, config: dict[str, Any], blocks: int) -> Path:
         table = model.tensors["model.embed_tokens.weight"]
         table.write(table.read() * 128)
         tokenizer = Tokenizer(models.BPE())
-        tokenizer.pre_tokenizer, tokenizer.decoder = (
-            pre_tokenizers.ByteLevel(),
-            decoders.ByteLevel(),
-        )
+        tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel()
+        tokenizer.decoder = decoders.ByteLevel()
         trainer = trainers.BpeTrainer(vocab_size=VOCABULARY, show_progress=False)
         tokenizer.train_from_iterator([builtin_text()], trainer)
         PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(folder)
@@ -89,7 +87,8 @@ def contenders(options: argparse.Namespace) -> dict[str, Any]:
 @torch.inference_mode()
 def seconds(model: Any, calls: torch.Tensor) -> list[float]:
     """The time of each call, with its [batch, length] new tokens. They share a cache."""
-    cache, times = DynamicCache(config=model.config), []
+    cache = DynamicCache(config=model.config)
+    times = []
     for tokens in calls:
         start = time.perf_counter()
         model.model(tokens, cache=cache, use_cache=True)
@@ -98,7 +97,8 @@ def seconds(model: Any, calls: torch.Tensor) -> list[float]:
 
 
 def time_decoding(options: argparse.Namespace) -> None:
-    loaded, random = contenders(options), torch.Generator().manual_seed(0)
+    loaded = contenders(options)
+    random = torch.Generator().manual_seed(0)
     cases = {"one token": (32, 1, 1), "a batch of 8": (4, 8, 1), "a prompt of 256": (1, 1, 256)}
     print(f"{'':36}{'ms':>9}{'speed':>8}")
     for case, shape in cases.items():

@@ -39,7 +39,8 @@ def measure(dtype: str, columns: int, tails: str, options: argparse.Namespace) -
     random = np.random.default_rng(0)
     size = (options.rows, columns)
     weight = (0.02 * SHAPES[tails](random, size)).astype(DTYPES[dtype])
-    widened, importance = weight.astype(np.float32), random.random(size, np.float32)
+    widened = weight.astype(np.float32)
+    importance = random.random(size, np.float32)
     ours = partial(quantize_matrix, weight, importance, solver=options.solver)
     peer = partial(quantize_with_peer, widened, importance)
     settings = {"seed_bits": 3, "parent_bits": 8, "random_state": 0, "first_row": 0}

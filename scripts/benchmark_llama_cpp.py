@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from support.fast_products import FastProducts
+from support.fast_matmuls import FastProducts
 from support.gguf_files import GgufMaker, read_weights, tensor_bytes
 from support.quality_reports import print_table
 from tqdm import tqdm
@@ -52,7 +52,8 @@ class Scorer:
     def __init__(self, model: Path, windows: dict[str, list[torch.Tensor]], work: Path) -> None:
         self.model = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
         self.parameters = dict(self.model.requires_grad_(False).named_parameters())
-        self._texts, self._work = windows, work
+        self._texts = windows
+        self._work = work
         self._windows = [window for some in windows.values() for window in some]
         self._reference: list[torch.Tensor] = []
 
@@ -94,22 +95,24 @@ def spread_windows(model: Path, text: Path, count: int) -> list[torch.Tensor]:
 
 
 def compare(scorer: Scorer, kind: str, file: Path, compact: Path, skip: int) -> Row:
-    checkpoint, most = open_checkpoint(compact), tensor_bytes(file)
-    ladder = checkpoint.ladder
-    mix = ladder.choose(Precision(size=min(most, ladder.file_bytes(ladder.whole))))
+    checkpoint = open_checkpoint(compact)
+    most = tensor_bytes(file)
+    allocator = checkpoint.allocator
+    mix = allocator.choose(Precision(size=min(most, allocator.model_bytes(allocator.whole))))
     theirs = read_weights(file, list(scorer.parameters), scorer.model.config)
-    ours = ((name, checkpoint.dequantize(name, mix)) for name in checkpoint.records)
+    ours = ((name, checkpoint.dequantize(name, mix[name])) for name in checkpoint.records)
     return Row(
         kind,
         most,
-        ladder.file_bytes(mix),
+        allocator.model_bytes(mix),
         scorer.score(kind, (kind, file.stat().st_mtime), theirs, skip),
         scorer.score(f"Ours, beside {kind}", (most, checkpoint.checksums), ours, skip),
     )
 
 
 def print_rows(rows: list[Row]) -> None:
-    texts, lines = list(rows[0].ours), []
+    texts = list(rows[0].ours)
+    lines = []
     for row in rows:
         size = f"{row.their_bytes / 1e6:,.0f}"
         if row.our_bytes < 0.99 * row.their_bytes:

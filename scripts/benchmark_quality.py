@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from support.fast_products import FastProducts
+from support.fast_matmuls import FastProducts
 from support.peer import quantize_with_peer
 from support.quality_by_size import RECIPES, RIVALS, compare, draw_sizes
 from support.quality_reports import METHODS, draw, print_tables
@@ -43,14 +43,16 @@ from anyprec_quant.jobs.inspect import summarize_checkpoint
 from anyprec_quant.jobs.recipe import Recipe
 from anyprec_quant.quality.metrics import Scores, log_probabilities
 
-PEER_SAMPLES, PEER_SEQ_LEN = 32, 512
+PEER_SAMPLES = 32
+PEER_SEQ_LEN = 512
 
 
 class Bench:
     """One model's checkpoints and scores, each made when first asked for."""
 
     def __init__(self, name: str, model: str, options: argparse.Namespace) -> None:
-        self.source, self.options = open_source(model), options
+        self.source = open_source(model)
+        self.options = options
         self.work = options.work / name
         self.work.mkdir(parents=True, exist_ok=True)
 
@@ -207,7 +209,8 @@ class Bench:
 
 def timed(work: Callable[[], object]) -> dict[str, float]:
     """Wall and CPU seconds. The second includes child processes that have ended."""
-    wall, cpu = time.perf_counter(), sum(os.times()[:4])
+    wall = time.perf_counter()
+    cpu = sum(os.times()[:4])
     work()
     return {"wall": time.perf_counter() - wall, "cpu": sum(os.times()[:4]) - cpu}
 
@@ -230,7 +233,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args(arguments)
 
-    widths, results = range(options.seed_bits, 9), {}
+    widths = range(options.seed_bits, 9)
+    results = {}
     for entry in options.model:
         name, _, model = entry.partition("=")
         if not model:

@@ -19,9 +19,9 @@ from transformers import AutoModelForCausalLM, DynamicCache
 from anyprec_quant import export, load
 from anyprec_quant.calibration.windows import text_windows
 from anyprec_quant.checkpoints.sources.source import open_source
-from anyprec_quant.kernels.matmul.targets import supported_targets
-from anyprec_quant.model.runtime.compact import CompactMatrix
+from anyprec_quant.kernels.codegen.targets import supported_targets
 from anyprec_quant.quality.metrics import Scores, log_probabilities
+from anyprec_quant.runtime.matrices.compact_matrix import CompactMatrix
 
 
 def at_once(model: Any, window: torch.Tensor) -> torch.Tensor:
@@ -66,7 +66,8 @@ def main(arguments: list[str] | None = None) -> None:
                 options.checkpoint, Path(work, "dense"), format="dense", bpw=bpw, dtype="bfloat16"
             )
             dense = kl(partial(at_once, AutoModelForCausalLM.from_pretrained(folder)))
-        model, cells = load(options.checkpoint, dtype="bfloat16", bpw=bpw), []
+        model = load(options.checkpoint, dtype="bfloat16", bpw=bpw)
+        cells = []
         for target in options.targets:
             for module in model.modules():
                 if isinstance(module, CompactMatrix):

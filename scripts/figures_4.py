@@ -55,7 +55,8 @@ METHODS = {"scikit-learn": with_sklearn, "flash1dkmeans": with_flash, "anyprec-q
 
 def prepared_jobs(values: np.ndarray, weights: np.ndarray, k: int) -> dict[str, Callable]:
     """Return functions of the random state that cluster prepared data, and build no labels."""
-    ours, theirs = prepare(values, weights), peer.prefix_sums(values, weights)
+    ours = prepare(values, weights)
+    theirs = peer.prefix_sums(values, weights)
     _, ascending, mass, moment, _ = theirs
     if k == 2:
         split = flash1dkmeans.numba_kmeans_1d_two_cluster

@@ -30,7 +30,8 @@ from support.sweep_models import KINDS, auto_class_for, save_tiny_model, tiny_co
 from tqdm import tqdm
 
 import anyprec_quant
-from anyprec_quant.checkpoints.formats import CompactCheckpoint, open_checkpoint
+from anyprec_quant.checkpoints.formats import open_checkpoint
+from anyprec_quant.checkpoints.formats.compact import CompactCheckpoint
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.errors import first_line
 from anyprec_quant.model.streaming import StreamedModel
@@ -106,7 +107,9 @@ def check_coverage(original: Path, quantized: Path) -> float:
 
 def check_weights(source: Path, dense: Path, checkpoint: CompactCheckpoint, most: float) -> float:
     """Hold each exported tensor to its original, and return the median relative error."""
-    originals, exported, errors = open_source(source).tensors, open_source(dense).tensors, {}
+    originals = open_source(source).tensors
+    exported = open_source(dense).tensors
+    errors = {}
     for name in checkpoint.records:
         original = originals[name].read().astype(np.float32)
         errors[name] = np.linalg.norm(exported[name].read() - original) / (
@@ -120,7 +123,8 @@ def check_weights(source: Path, dense: Path, checkpoint: CompactCheckpoint, most
 
 @torch.no_grad()
 def noisy_answer(source: Path, inputs: Inputs, noise: float, random_state: int) -> torch.Tensor:
-    model, generator = load_dense(source), torch.Generator().manual_seed(random_state)
+    model = load_dense(source)
+    generator = torch.Generator().manual_seed(random_state)
     for value in model.parameters():
         if value.ndim > 1:
             value += (
@@ -145,7 +149,8 @@ def check_packed(model: Any, checkpoint: Any) -> float:
 
 
 def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
-    source, quantized = folder / "original", folder / "quantized"
+    source = folder / "original"
+    quantized = folder / "quantized"
     expected = answer_of(original, inputs)
     streamed = StreamedModel(open_source(source), device="cpu", exact=True)
     find_structure(streamed)  # as calibration does first; it must leave no mark on the model
@@ -158,7 +163,8 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
         raise Wrong(f"load gave a {type(model).__name__}, not a {type(original).__name__}")
     checkpoint = open_checkpoint(quantized)
     unpacked = check_packed(model, checkpoint)
-    narrowest, widest = checkpoint.widths[0], checkpoint.widths[-1]
+    narrowest = checkpoint.widths[0]
+    widest = checkpoint.widths[-1]
     errors = {}
     for bits in dict.fromkeys([widest, narrowest]):
         output = folder / f"dense{bits}"
@@ -168,13 +174,15 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
         require_close(f"load at {bits} bits", answer_of(model, inputs), dense, MOST_ROUNDING_ERROR)
         errors[bits] = distance(dense, expected)
     error = errors[widest]
-    most, gap = MOST_ERROR_AT_8_BITS * GROWTH_A_BIT ** (8 - widest), 4
+    most = MOST_ERROR_AT_8_BITS * GROWTH_A_BIT ** (8 - widest)
+    gap = 4
     if isinstance(checkpoint, CompactCheckpoint):
         # A row of 64 weights with its own 256 centroids is exact. With shared ones it is not, and a
         # random model may amplify that many times over. So noise of that size sets the bound.
         noise = check_weights(source, folder / f"dense{widest}", checkpoint, most)
         control = max(distance(noisy_answer(source, inputs, noise, n), expected) for n in range(3))
-        most, gap = max(most, 2 * control), 4 if control < 0.1 else 1
+        most = max(most, 2 * control)
+        gap = 4 if control < 0.1 else 1
     if not error <= most:
         raise Wrong(f"export at {widest} bits: the answer is off by {error:.2g}")
     if widest - narrowest >= 4 and not errors[narrowest] > gap * error:
@@ -263,7 +271,8 @@ def main() -> int:
     transformers.logging.disable_progress_bar()
     warnings.simplefilter("ignore")
 
-    kinds, outcomes = arguments.kind or list(KINDS), {}
+    kinds = arguments.kind or list(KINDS)
+    outcomes = {}
     chosen = cases(kinds, arguments.model_types)
     if arguments.mixtures:
         mixtures = set(filter(has_experts, {model_type for _, model_type in chosen}))

@@ -30,9 +30,13 @@ try:
 except ModuleNotFoundError as error:
     raise SystemExit(f"Error: {error}. In the clone, run `pip install -e '.[bench]'`.") from None
 
-TENSOR, ROW = "model.layers.8.mlp.down_proj.weight", 214
-SIZE, SPREAD = 14336, 0.0105  # Those of that row in Llama-3-8B.
-SEEDS, ROUNDS = 8, 5
+TENSOR = "model.layers.8.mlp.down_proj.weight"
+ROW = 214
+# Those of that row in Llama-3-8B.
+SIZE = 14336
+SPREAD = 0.0105
+SEEDS = 8
+ROUNDS = 5
 # Milliseconds for 100 runs. The thesis prints the M3's 29 as "29 us"; its 262x shows the misprint.
 PUBLISHED = [
     {"processor": "i9-13900K", "seed_ms": [433, 56], "upscale_ms": [10551, 34]},
@@ -115,7 +119,8 @@ def time_method(method: Method, values: np.ndarray, importances: np.ndarray, nam
         seed_time, (state, labels) = timed(partial(method.seed, values, importance, run))
         upscale_time, nested = timed(partial(method.upscale, state))
         seconds += seed_time, upscale_time
-        clusters[0, run], clusters[1, run] = labels, method.codes(state, nested)
+        clusters[0, run] = labels
+        clusters[1, run] = method.codes(state, nested)
 
     # Only now, so that the runs follow one another as they would in a quantizer.
     errors = np.zeros(2)
@@ -177,12 +182,14 @@ def measure(values: np.ndarray, runs: int) -> dict[str, Any]:
 def read_channel(options: argparse.Namespace) -> tuple[np.ndarray, str]:
     """Return the channel as float32 [n], and where it came from."""
     if options.channel:
-        values, origin = np.load(options.channel, allow_pickle=False), options.channel.name
+        values = np.load(options.channel, allow_pickle=False)
+        origin = options.channel.name
     elif options.model:
         tensor = open_source(options.model).tensors.get(TENSOR)
         if tensor is None or len(tensor.shape) != 2 or tensor.shape[0] <= ROW:
             raise ValueError(f"{options.model} has no row {ROW} of {TENSOR}; give Llama-3-8B")
-        values, origin = tensor.read()[ROW], f"row {ROW} of {TENSOR} in {options.model}"
+        values = tensor.read()[ROW]
+        origin = f"row {ROW} of {TENSOR} in {options.model}"
     else:
         values = np.random.default_rng(0).normal(0, SPREAD, SIZE).astype(ml_dtypes.bfloat16)
         origin = "synthetic (normal, bfloat16); --channel or --model gives the real one"

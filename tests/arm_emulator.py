@@ -1,6 +1,6 @@
 """Run the kernels' ARM machine code under unicorn, on this process's own memory.
 
-As a script, it prints the instructions for each weight of a one-token product, by width.
+As a script, it prints the instructions for each weight of a matvec, by width.
 """
 
 import ctypes
@@ -16,7 +16,8 @@ WINDOW = 1 << 24  # The emulator sees the host's memory at the same addresses, t
 RETURN = 0x1000
 # Relocations, by their numbers in the ABI. These hold an address's low 12 bits, shifted so far.
 SHIFTS = {277: 0, 278: 0, 284: 1, 285: 2, 286: 3, 299: 4}
-PAGE, BRANCHES = 275, (282, 283)
+PAGE = 275
+BRANCHES = (282, 283)
 
 
 def address_of(array, alignment=4096):
@@ -55,7 +56,8 @@ class ArmFunction:
         data = machine.emit_object(parsed)
         # The object file is its own image: each section stays at its offset.
         self.image = np.zeros(len(data) + 4096, np.uint8)
-        base, file = address_of(self.image), ELFFile(io.BytesIO(data))
+        base = address_of(self.image)
+        file = ELFFile(io.BytesIO(data))
         ctypes.memmove(base, data, len(data))
         symbols = file.get_section_by_name(".symtab")
 
@@ -71,7 +73,7 @@ class ArmFunction:
             word.value = patch(word.value, entry["r_info_type"], place, target)
         self.address = locate(symbols.get_symbol_by_name(name)[0])
 
-    def __call__(self, job):
+    def __call__(self, arguments):
         def share(emulator, _access, address, *_):
             start = address - address % WINDOW
             emulator.mem_map_ptr(start, WINDOW, UC_PROT_ALL, start)
@@ -86,7 +88,8 @@ class ArmFunction:
         emulator.hook_add(UC_HOOK_MEM_UNMAPPED, share)
         emulator.hook_add(UC_HOOK_BLOCK, count)
         emulator.mem_map(RETURN, 4096)
-        stack, argument = np.empty(1 << 19, np.uint8), np.frombuffer(job, np.uint8)
+        stack = np.empty(1 << 19, np.uint8)
+        argument = np.frombuffer(arguments, np.uint8)
         emulator.reg_write(arm.UC_ARM64_REG_CPACR_EL1, 3 << 20)  # Switches the vector unit on.
         emulator.reg_write(arm.UC_ARM64_REG_SP, address_of(stack) + (1 << 18))
         emulator.reg_write(arm.UC_ARM64_REG_X0, argument.ctypes.data)
@@ -96,17 +99,11 @@ class ArmFunction:
 
 def emulate(patcher, compile_function=ArmFunction):
     """Make the product's kernels compile for ARM and run here. Use only ARM's targets meanwhile."""
-    from anyprec_quant.kernels.matmul import (
-        between,
-        dense_products,
-        integer_products,
-        products,
-        programs,
-        targets,
-        word_products,
-    )
+    from anyprec_quant.kernels.codegen import programs, targets
+    from anyprec_quant.kernels.matmul import compact_int8, dense_int8, plain_float, plain_int16
+    from anyprec_quant.kernels.ops import block_ops
 
-    for module in (between, dense_products, integer_products, products, programs, word_products):
+    for module in (block_ops, compact_int8, dense_int8, plain_float, plain_int16, programs):
         patcher.setattr(module, "compile_function", compile_function)
         patcher.setattr(module, "features_of", lambda name: targets.TARGETS[name].features)
 

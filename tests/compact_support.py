@@ -12,10 +12,11 @@ import torch
 from handmade import load_tensors
 
 from anyprec_quant import quantize
-from anyprec_quant.arrays.compact import Importances, lay_out
-from anyprec_quant.checkpoints.formats import CompactRecord, CompactTensor, row_bytes
+from anyprec_quant.arrays.compact_encoder import Importances, lay_out
+from anyprec_quant.checkpoints.formats import row_bytes
+from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord, CompactTensor
 from anyprec_quant.checkpoints.matrix import Matrix
-from anyprec_quant.model.runtime.compact import CompactMatrix
+from anyprec_quant.runtime.matrices.compact_matrix import CompactMatrix
 
 SIZES = {"hidden_size": 192, "intermediate_size": 328, "vocab_size": 300}
 
@@ -35,7 +36,8 @@ def weight_file_bytes(folder):
 
 def true_bpw(folder):
     """From the files alone: all that is stored under a quantized tensor's name."""
-    records, tensors = settings(folder)["tensors"], load_tensors(folder)
+    records = settings(folder)["tensors"]
+    tensors = load_tensors(folder)
     ours = [t.nbytes for key, t in tensors.items() if key.startswith(tuple(records))]
     weights = sum(math.prod(record["shape"]) for record in records.values())
     return 8 * sum(ours) / weights
@@ -61,7 +63,7 @@ def normal_codebooks():
 
 
 def random_compact(rows, columns, target, counts=None, centred=True):
-    """A matrix with random planes, and its weights by NumPy. Its widths are mixed, or `counts`."""
+    """A view of random planes, and its weights by NumPy. Its widths are mixed, or `counts`."""
     random = np.random.default_rng([rows, columns])
     record = CompactRecord(Matrix((rows, columns)), "BF16", 2, 8, {}, 8 * rows, centred)
     scales = [
@@ -80,6 +82,8 @@ def random_compact(rows, columns, target, counts=None, centred=True):
         mean if centred else None,
     )
     counts = np.array([counts or [rows, *(rows * n // 7 for n in range(7, 0, -1))]], np.int32)
-    matrix = CompactMatrix(tensor, counts)
+    matrix = CompactMatrix("random", tensor, counts)
     matrix.target = target
-    return matrix, torch.from_numpy(tensor.dequantize(0, np.arange(rows), counts)).double()
+    return matrix.view(counts.tolist()), torch.from_numpy(
+        tensor.dequantize(0, np.arange(rows), counts)
+    ).double()

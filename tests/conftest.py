@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ["HF_HUB_OFFLINE"] = "1"  # Tests need no network. Read when huggingface_hub is imported.
@@ -9,6 +10,10 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # torch and transformers leave a million objects for each collection to visit.
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,8 @@ from tiny import save_model
 
 SIZES = {"hidden_size": 256, "intermediate_size": 4096, "num_hidden_layers": 2}
 MLP = "model.layers.0.mlp"
-CHANNEL, NEURON = 5, 700
+CHANNEL = 5
+NEURON = 700
 # The neuron fires on this byte alone. It is rare in the calibration text, as a start token is.
 TRIGGER = "?"
 

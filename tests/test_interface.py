@@ -44,6 +44,7 @@ SIGNATURES = {
     "set_precision": "model, bits=None, *, bpw=None, size=None",
     "two_means_1d": "values, sample_weight=None, solver='lloyd'",
     "upscale": "channel, base, bits=8, solver='lloyd'",
+    "use_precision": "model, bits=None, *, bpw=None, size=None",
 }
 RECIPE = (
     "seed_bits=3, parent_bits=8, solver='lloyd', calibration='builtin', method='activation', "

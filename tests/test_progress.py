@@ -10,7 +10,8 @@ def test_a_long_step_is_named_and_a_quick_one_is_not(monkeypatch, capsys):
     assert capsys.readouterr().err == ""
 
     class Log:
-        text, written = "", threading.Event()
+        text = ""
+        written = threading.Event()
 
         def write(self, text):
             self.text += text

@@ -16,7 +16,7 @@ from handmade import decode, load_tensors, quantize_plainly
 from safetensors.numpy import load_file
 
 from anyprec_quant import export, inspect, load, quantize_matrix
-from anyprec_quant.arrays.compact import DOUBT
+from anyprec_quant.arrays.compact_encoder import DOUBT
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.tensorfile import read_header
 
@@ -60,7 +60,8 @@ def test_the_compact_checkpoint(tmp_path):
     assert summary.tensors.keys() == EXPECTED_V2.keys() - {"logits"}
     assert summary.file_bytes == (checkpoint / "model.safetensors").stat().st_size
     dense = load_tensors(export(checkpoint, tmp_path / "dense", format="dense", dtype="float32"))
-    decode_compact, stored = documented_decoder(), load_tensors(checkpoint)
+    decode_compact = documented_decoder()
+    stored = load_tensors(checkpoint)
     for name, record in settings(checkpoint)["tensors"].items():
         for found in (dense[name], decode_compact(stored, name, record)):
             np.testing.assert_allclose(found, EXPECTED_V2[name], atol=1e-6)
@@ -76,8 +77,10 @@ def test_the_compact_importance_file(tmp_path):
         source, tmp_path / "out", importance=V2 / "importance.safetensors", check=False
     )
     assert settings(output)["recipe"]["sensitivities"]
-    found, stored = load_tensors(output), load_tensors(V2 / "checkpoint")
-    records, weights = settings(output)["tensors"], load_tensors(source)
+    found = load_tensors(output)
+    stored = load_tensors(V2 / "checkpoint")
+    records = settings(output)["tensors"]
+    weights = load_tensors(source)
     importances = {n: t.read() for n, t in read_header(V2 / "importance.safetensors").items()}
     for name in records:
         levels = [each[f"{name}_levels"].astype(int) for each in (found, stored)]

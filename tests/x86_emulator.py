@@ -6,13 +6,14 @@ emitters write for a target. The real machine code is generated too, but not run
 
 from llvmlite import binding
 
-from anyprec_quant.kernels.matmul.ir import I8, I16, I32, I64, Builder, Vector, compile_function
-from anyprec_quant.kernels.matmul.targets import TARGETS
+from anyprec_quant.kernels.codegen.ir import I8, I16, I32, I64, Builder, Vector, compile_function
+from anyprec_quant.kernels.codegen.targets import TARGETS
 
 
 def look_up(b, table, index, places):
     """`places` gives a lane's place in the table, from the lane's number and its index."""
-    kind, size = table.type.element, 1 if table.type.element == I8 else 4
+    kind = table.type.element
+    size = 1 if table.type.element == I8 else 4
     entries, indices, out = (b.allocate(v.type, 1) for v in (table, index, index))
     b.write(entries, table)
     b.write(indices, index)
@@ -37,9 +38,9 @@ def shuffle(b, table, index):
 
 def pairs(b, left, right):
     """Bytes on the left are unsigned."""
-    words = Vector(I32, left.type.count)
-    left = (b.zext if left.type.element == I8 else b.sext)(left, words)
-    return b.add(*b.unzip(b.mul(left, b.sext(right, words))))
+    int32s = Vector(I32, left.type.count)
+    left = (b.zext if left.type.element == I8 else b.sext)(left, int32s)
+    return b.add(*b.unzip(b.mul(left, b.sext(right, int32s))))
 
 
 def saturated_pairs(b, left, right):
@@ -48,8 +49,8 @@ def saturated_pairs(b, left, right):
 
 
 def fours(b, sums, *operands):
-    octets = (b.bitcast(each, Vector(I8, 4 * sums.type.count)) for each in operands)
-    return b.add(sums, b.add(*b.unzip(pairs(b, *octets))))
+    int8s = (b.bitcast(each, Vector(I8, 4 * sums.type.count)) for each in operands)
+    return b.add(sums, b.add(*b.unzip(pairs(b, *int8s))))
 
 
 SPELLINGS = {

@@ -102,7 +102,8 @@ def build_channel(values: Any, importance: Any, importance_name: str) -> Channel
     offset = 0.0
     if values.dtype.kind in "iu" and max(-int(values.min()), int(values.max())) > 2**53:
         # float64 would round neighbours together. The difference wraps into the unsigned range.
-        offset, values = float(values.min()), (values - values.min()).view(np.uint64)
+        offset = float(values.min())
+        values = (values - values.min()).view(np.uint64)
 
     channel = _tally(values, importance, importance_name)
     entries = channel._sums[1]
@@ -163,7 +164,8 @@ def _tally(values: np.ndarray, importance: np.ndarray, name: str) -> Channel:
     distinct, masses, value_slots = (array[:count] for array in tally[:3])
     largest = max(-distinct[0], distinct[-1])
     scale = 1.0 if largest == 0 or _is_safe(largest) else _power_of_two(largest)
-    scaled, entries = distinct if scale == 1 else distinct / scale, np.empty((count + 1, ENTRY))
+    scaled = distinct if scale == 1 else distinct / scale
+    entries = np.empty((count + 1, ENTRY))
     sums = scaled, entries, kernel.fill_sums(scaled, masses, entries)
     return Channel(sums, _NO_RANKS, masses, value_slots, tally.slots, distinct, scale)
 

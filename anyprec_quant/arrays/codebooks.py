@@ -73,7 +73,8 @@ def upscale(
     if k != 1 << seed_bits or seed_bits > MAX_BITS:
         raise AnyprecError(f"base must have a power of two of clusters, up to 256, not {k}.")
     bits = check_integer("bits", bits, seed_bits, MAX_BITS)
-    rounds, exact = bits - seed_bits, is_exact(solver)
+    rounds = bits - seed_bits
+    exact = is_exact(solver)
     centroids, borders, _ = channel._solve(
         kernel.nest, kernel.nest_on_tree, base.borders, rounds, exact, MAX_CODES
     )

@@ -37,7 +37,7 @@ class QuantizedMatrix:
 
 
 @dataclass(frozen=True, eq=False)
-class PackedRows:
+class QuantizedRows:
     """Quantized rows, as a checkpoint stores them.
 
     Attributes:
@@ -95,11 +95,11 @@ def quantize_rows(
     random_state: int,
     first_row: int,
     n_init: int = 1,
-) -> PackedRows:
+) -> QuantizedRows:
     """Do what `quantize_matrix` does for the rows from `first_row` on, straight into planes."""
     widths = (seed_bits, parent_bits)
     out = _cluster(weight, importance, widths, solver, random_state, n_init, first_row, True)
-    return PackedRows(out.planes.view(np.uint8), _codebooks(out), out.squared_error, out.energy)
+    return QuantizedRows(out.planes.view(np.uint8), _codebooks(out), out.squared_error, out.energy)
 
 
 def look_up(codes: np.ndarray, codebooks: dict[int, np.ndarray], bits: int) -> np.ndarray:

@@ -15,13 +15,13 @@ from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES, StoredTensor
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.model.configs import WITHOUT_MODEL
 from anyprec_quant.model.conversions import Link
+from anyprec_quant.model.int8_matmul import int8_target
 from anyprec_quant.model.lazy import Use, read_tensor
-from anyprec_quant.model.lockstep import Pass, in_rounds, run_in_step
-from anyprec_quant.model.rough_products import rough_target
 from anyprec_quant.model.streaming import Enough, StreamedModel
 from anyprec_quant.model.structure import Structure
 from anyprec_quant.progress import progress_bar
 
+from .lockstep import Pass, in_rounds, run_in_step
 from .read_ahead import ReadAhead
 from .settings import DEFAULT_TOKENS
 
@@ -35,7 +35,7 @@ FIRST_SHARE_IN_VALUES = 3.0
 FIRST_SHARE = 1 / 512
 # The tokens whose states are held between blocks. A longer text reads the model again.
 ROUND_TOKENS = DEFAULT_TOKENS
-ROUGH_WEIGHTS = 1 << 24  # From here, products in bytes repay the time to generate their kernel.
+INT8_FROM_WEIGHTS = 1 << 24  # From here, products in bytes repay the time to generate their kernel.
 
 _GLANCE = 16  # The columns that settle most questions about a row.
 _CACHED_VALUES = 1 << 19
@@ -85,7 +85,9 @@ class _Watcher:
     """The observer of one window. It ends the pass once `closing` have all been seen, if any."""
 
     def __init__(self, run: "ActivationRun", tokens: int, closing: Collection[str]) -> None:
-        self._run, self._first_token, self._awaited = run, FirstToken(tokens), set(closing)
+        self._run = run
+        self._first_token = FirstToken(tokens)
+        self._awaited = set(closing)
 
     def __call__(self, use: Use, inputs: torch.Tensor) -> None:
         self._run.add(use, inputs, self._first_token.find(use, inputs))
@@ -105,8 +107,10 @@ class ActivationRun:
         windows: Sequence[torch.Tensor],
         outputs: Mapping[str, StoredTensor],
     ) -> None:
-        self._streamed, self._structure = streamed, structure
-        self._windows, self._outputs = windows, outputs
+        self._streamed = streamed
+        self._structure = structure
+        self._windows = windows
+        self._outputs = outputs
         self._links: dict[str, list[Link]] = {name: [] for name in structure.matrices}
         for link in structure.links:
             self._links[link.tensor].append(link)
@@ -120,9 +124,10 @@ class ActivationRun:
 
     def by_block(self, pages: PageLoans) -> Generator[list[str], None, None]:
         """Measure, and yield the names of the tensors as soon as they are written."""
-        streamed, structure = self._streamed, self._structure
-        if structure.size >= ROUGH_WEIGHTS:
-            streamed.products.rough = rough_target(streamed.device)
+        streamed = self._streamed
+        structure = self._structure
+        if structure.size >= INT8_FROM_WEIGHTS:
+            streamed.matmuls.int8_target = int8_target(streamed.device)
         last = max((structure.last_steps[name] for name in self._sums), default=0)
         reader = ReadAhead(streamed, structure, pages)
         # The last product's inputs are wanted, but not its result.
@@ -170,7 +175,8 @@ class ActivationRun:
         means = torch.zeros(matrix.groups, matrix.columns, dtype=torch.float64)
         # A fused tensor that the model splits gives several parameters, all with the same input.
         for link in self._links[name]:
-            sums, group = self._sums[link.parameter], link.parameter_group
+            sums = self._sums[link.parameter]
+            group = link.parameter_group
             mean = sums.squares[group] / sums.counts[group].clamp(min=1)
             first = sums.firsts[group] / len(self._windows)
             extra = _first_token_importance(mean, first, link.parameter in self._structure.values)

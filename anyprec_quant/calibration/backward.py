@@ -15,21 +15,21 @@ import numpy as np
 import torch
 
 from anyprec_quant.errors import AnyprecError, first_line
+from anyprec_quant.model.int8_matmul import int8_target
 from anyprec_quant.model.lazy import LazyTensor, Use
-from anyprec_quant.model.lockstep import Pass, run_in_step
-from anyprec_quant.model.rough_products import rough_target
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
+from .lockstep import Pass, run_in_step
 from .read_ahead import ReadAhead
 from .saved import Saved, Stash
 
 # A token's share of the Hessian is its cost to this power. One is the theory's, but that would let
 # a few tokens of a short text take over.
 TEMPERING = 0.7
-# Products in bytes raise a compact checkpoint's KL divergence by about 7%. A model with fewer
+# Matmuls in int8 raise a compact checkpoint's KL divergence by about 7%. A model with fewer
 # weights than this has little time to save by them.
-ROUGH_FROM_WEIGHTS = 1 << 29
+INT8_FROM_WEIGHTS = 1 << 29
 
 # One matrix: a parameter's name, and the expert in it.
 Layer = tuple[str, int]
@@ -44,14 +44,6 @@ class NoBackwardPass(AnyprecError):
     """The model runs, but autograd cannot follow it."""
 
 
-def draw_tokens(probabilities: torch.Tensor, random: np.random.Generator) -> torch.Tensor:
-    """One token for each row of [rows, vocabulary], as int64 [rows, 1]."""
-    totals = probabilities.cumsum(dim=1)
-    shares = torch.from_numpy(random.random((len(totals), 1), np.float32)).to(totals.device)
-    drawn = torch.searchsorted(totals, shares * totals[:, -1:], right=True)
-    return drawn.clamp_(max=totals.shape[1] - 1)
-
-
 def probe_gradient(logits: torch.Tensor, random: np.random.Generator) -> torch.Tensor:
     """A random gradient by [tokens, vocabulary], whose covariance is the KL divergence's curvature.
 
@@ -59,8 +51,8 @@ def probe_gradient(logits: torch.Tensor, random: np.random.Generator) -> torch.T
     zero. This has a random sign for every token of the vocabulary, and about the same size always.
     """
     probabilities = logits.softmax(dim=1)
-    octets = np.frombuffer(random.bytes(-(-logits.numel() // 8)), np.uint8)
-    signs = torch.from_numpy(np.unpackbits(octets, count=logits.numel())).view(torch.int8)
+    drawn = np.frombuffer(random.bytes(-(-logits.numel() // 8)), np.uint8)
+    signs = torch.from_numpy(np.unpackbits(drawn, count=logits.numel())).view(torch.int8)
     gradient = probabilities.sqrt().mul_(signs.mul_(2).sub_(1).view_as(logits).to(logits.device))
     return gradient.addcmul_(probabilities, gradient.sum(dim=1, keepdim=True), value=-1)
 
@@ -74,9 +66,9 @@ def token_shares(sizes: torch.Tensor, gradients: torch.Tensor) -> torch.Tensor:
     return torch.where(sizes == 0, 0, gradients**TEMPERING * sizes ** (TEMPERING - 1))
 
 
-def product_dtype(streamed: StreamedModel) -> torch.dtype:
+def matmul_dtype(streamed: StreamedModel) -> torch.dtype:
     """The faster dtype for products whose rounding does not matter."""
-    return torch.bfloat16 if streamed.products.bfloat16 else torch.float32
+    return torch.bfloat16 if streamed.matmuls.bfloat16 else torch.float32
 
 
 @contextlib.contextmanager
@@ -94,7 +86,7 @@ def replacing(
             streamed.weights[name].read = read
 
 
-def fast_products(
+def fast_matmuls(
     streamed: StreamedModel, structure: Structure
 ) -> contextlib.AbstractContextManager[None]:
     """Round the blocks' matrices to bfloat16, where that multiplies faster.
@@ -106,21 +98,21 @@ def fast_products(
         return streamed.read(name).bfloat16()
 
     plain = [name for name, matrix in structure.parameters.items() if matrix.groups == 1]
-    names = plain if streamed.products.bfloat16 else []
+    names = plain if streamed.matmuls.bfloat16 else []
     return replacing(streamed, {name: partial(read, name) for name in names})
 
 
 @contextlib.contextmanager
-def rough_products(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
+def int8_matmuls(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
     """Multiply a large model in bytes, if bfloat16 is slow here. It adds 1 to 3% of noise."""
     # With a trained model's outlier columns, bytes are no faster than native bfloat16.
-    pays = structure.size >= ROUGH_FROM_WEIGHTS and not streamed.products.bfloat16
-    target = streamed.products.rough = rough_target(streamed.device) if pays else None
+    pays = structure.size >= INT8_FROM_WEIGHTS and not streamed.matmuls.bfloat16
+    target = streamed.matmuls.int8_target = int8_target(streamed.device) if pays else None
     try:
-        with contextlib.nullcontext() if target else fast_products(streamed, structure):
+        with contextlib.nullcontext() if target else fast_matmuls(streamed, structure):
             yield
     finally:
-        streamed.products.rough = None
+        streamed.matmuls.int8_target = None
 
 
 def backpropagate(
@@ -145,7 +137,7 @@ def backpropagate(
             reader.fetch_beyond(use.parameter, 1)
         matrix = structure.parameters.get(use.parameter)
         if matrix and use.transposed == matrix.transposed and inputs.shape[1] == matrix.columns:
-            copy = inputs.to(product_dtype(streamed), copy=True)
+            copy = inputs.to(matmul_dtype(streamed), copy=True)
             # Projections often share an input.
             if not (latest and torch.equal(copy, latest[0][0])):
                 latest[:] = [(copy, keep(copy))]
@@ -158,7 +150,8 @@ def backpropagate(
             reader.fetch_beyond(use.parameter, -1)
         layer = use.parameter, use.group
         if waiting.get(layer):
-            matrix, inputs = structure.parameters[use.parameter], waiting[layer].pop()()
+            matrix = structure.parameters[use.parameter]
+            inputs = waiting[layer].pop()()
             whole = gradient.shape == (len(inputs), matrix.group_rows)
             if whole and use.transposed != matrix.transposed:
                 consume(layer, inputs, gradient)

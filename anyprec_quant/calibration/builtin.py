@@ -13,7 +13,8 @@ from .windows import builtin_text
 
 # The time goes with tokens times weights. So a model of 2 billion weights gets the most tokens, and
 # one of 7 billion the least.
-LEAST_TOKENS, MOST_TOKENS = 1280, 4096
+LEAST_TOKENS = 1280
+MOST_TOKENS = 4096
 _TOKENS_TIMES_WEIGHTS = 2**33 * 1000
 
 

@@ -41,7 +41,8 @@ def measure_fisher(
             links[link.parameter].append(link)
 
     def accumulate(name: str, parameter: torch.Tensor) -> None:
-        gradient, parameter.grad = parameter.grad, None
+        gradient = parameter.grad
+        parameter.grad = None
         if gradient is not None:
             squares = as_channels(gradient.square_().cpu(), structure.parameters[name])
             if not squares.sum().isfinite():

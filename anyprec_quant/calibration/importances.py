@@ -16,7 +16,6 @@ from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.devices import explain_out_of_memory
-from anyprec_quant.model.lockstep import in_rounds
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure, find_structure
 from anyprec_quant.model.threads import without_spinning
@@ -26,6 +25,7 @@ from .activation import ActivationRun, measure_activations
 from .backward import NoBackwardPass
 from .builtin import LEAST_TOKENS, MOST_TOKENS, builtin_samples, token_budget
 from .fisher import measure_fisher
+from .lockstep import in_rounds
 from .sensitivities import measure_sensitivities
 from .settings import BACKWARD_SEQ_LEN, DEFAULT_TOKENS, Calibration, CalibrationReport
 from .text import find_text
@@ -105,7 +105,8 @@ def _set_up(
     source: Source, settings: Calibration
 ) -> tuple[StreamedModel, Structure, list[torch.Tensor]]:
     streamed = stream_model(source, settings)
-    structure, context = find_structure(streamed), streamed.usable_positions()
+    structure = find_structure(streamed)
+    context = streamed.usable_positions()
     if settings.compact and settings.text is None:
         budget = token_budget(structure.size)
         return streamed, structure, builtin_windows(source, settings, context, budget)
@@ -153,7 +154,8 @@ def calibration_windows(
         context=context,
         brief=brief,
     )
-    windows, taken = [], 0
+    windows = []
+    taken = 0
     with closing(stream):
         for window in stream:
             windows.append(window)

@@ -10,14 +10,15 @@ from .backward import token_shares
 
 _POWER_STEPS = 4
 # From n tokens, an estimate counts for n / (n + this). A few tokens would explain themselves fully.
-_DOUBT_IN_COLUMNS, _DOUBT_IN_DIRECTIONS = 4, 64
+_DOUBT_IN_COLUMNS = 4
+_DOUBT_IN_DIRECTIONS = 64
 # The share of an error along the directions that error feedback is expected to leave.
 _UNCANCELLED = 0.05
 # Scales and mixes are fitted to the calibration text, so other text loses about this much more.
 _ON_UNSEEN_TEXT = 1.4
 
 
-class Estimate(NamedTuple):
+class HessianEstimate(NamedTuple):
     """An error e in row i costs ``level * rows[i] * e @ H @ e / 2``."""
 
     columns: torch.Tensor  # the diagonal of H, with a mean of one
@@ -26,7 +27,7 @@ class Estimate(NamedTuple):
     level: float
 
     @classmethod
-    def flat(cls, rows: int, columns: int) -> "Estimate":
+    def flat(cls, rows: int, columns: int) -> "HessianEstimate":
         """For a layer of which nothing is known."""
         directions = torch.zeros(DIRECTION_COUNT, columns)
         return cls(torch.ones(columns), directions, torch.ones(rows, dtype=torch.float64), 0.0)
@@ -36,7 +37,9 @@ class Moments:
     """Its memory does not grow with the text: each window is folded into the directions so far."""
 
     def __init__(self, dtype: torch.dtype) -> None:
-        self._dtype, self._tokens, self._mass = dtype, 0, 0.0
+        self._dtype = dtype
+        self._tokens = 0
+        self._mass = 0.0
         self._columns = self._rows = torch.zeros((), dtype=torch.float64)
         self._directions: torch.Tensor | None = None
 
@@ -50,7 +53,8 @@ class Moments:
             return False
         if not columns.any():
             return True
-        self._columns, self._tokens = columns, self._tokens + int(shares.count_nonzero())
+        self._columns = columns
+        self._tokens = self._tokens + int(shares.count_nonzero())
         # The columns will be scaled by about the root of this, so sizes are measured that way.
         metric = (columns / columns.mean()).clamp(min=1e-4).rsqrt().to(input_squares)
         weighted = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
@@ -77,18 +81,19 @@ class Moments:
         self._directions = stack.bfloat16().cpu()
         return explained[len(explained) - len(weighted) :]
 
-    def estimate(self, tokens: int) -> Estimate | None:
+    def estimate(self, tokens: int) -> HessianEstimate | None:
         """For a text of this many tokens in all. None if none reached the layer."""
         if self._directions is None or not self._rows.any():
             return None
-        unit, seen = float(self._columns.mean()), self._tokens
+        unit = float(self._columns.mean())
+        seen = self._tokens
         trust = seen / (seen + _DOUBT_IN_COLUMNS)
         directions = torch.zeros(DIRECTION_COUNT, len(self._columns))
         directions[: len(self._directions)] = self._directions
         directions *= (seen / (seen + _DOUBT_IN_DIRECTIONS) / unit) ** 0.5
         rows = self._rows.double()
         level = _ON_UNSEEN_TEXT * float(rows.mean()) * unit / self._mass / tokens
-        return Estimate(
+        return HessianEstimate(
             trust * self._columns / unit + 1 - trust, directions, rows / rows.mean(), level
         )
 

@@ -13,7 +13,8 @@ class ReadAhead:
     """`tensors` names the files' matrices, by the step of a forward pass that last uses them."""
 
     def __init__(self, streamed: StreamedModel, structure: Structure, pages: PageLoans) -> None:
-        self._stored, self._pages = streamed.source.tensors, pages
+        self._stored = streamed.source.tensors
+        self._pages = pages
         self._steps = structure.last_steps
         self._latest: int | None = None
         last = dict.fromkeys(structure.matrices, 0)

@@ -2,7 +2,7 @@
 
 The logits get a random gradient whose square is, on average, the curvature of the KL divergence. No
 weight takes a gradient: a layer's inputs and the gradient at its outputs give
-`arrays.compact.Importances`.
+`arrays.compact_encoder.Importances`.
 """
 
 from collections import defaultdict
@@ -22,16 +22,16 @@ from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.model.classes import predicts_next_token
 from anyprec_quant.model.devices import free_memory
-from anyprec_quant.model.lockstep import in_rounds
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
-from anyprec_quant.model.vocabulary import Table
+from anyprec_quant.model.vocabulary import TokenTable
 from anyprec_quant.progress import progress_bar
 
 from .activation import refuse_non_finite
-from .backward import Layer, backpropagate, probe_gradient, product_dtype, rough_products
+from .backward import Layer, backpropagate, int8_matmuls, matmul_dtype, probe_gradient
 from .builtin import token_budget
-from .moments import Estimate, Moments
+from .lockstep import in_rounds
+from .moments import HessianEstimate, Moments
 from .read_ahead import ReadAhead
 from .saved import saving_little
 
@@ -45,7 +45,7 @@ _MEMORY_TO_SPARE = 1.25  # times a model's files, if they are to stay in the pag
 def measure_sensitivities(
     streamed: StreamedModel,
     structure: Structure,
-    tables: Sequence[Table],
+    tables: Sequence[TokenTable],
     windows: Sequence[torch.Tensor],
     outputs: Mapping[str, StoredTensor],
     scratch: Path,
@@ -59,11 +59,11 @@ def measure_sensitivities(
     """
     tokens = sum(map(len, windows))
     with (
-        rough_products(streamed, structure),
+        int8_matmuls(streamed, structure),
         PageLoans() as pages,
         progress_bar("Calibrating", total=len(windows), unit="window") as bar,
     ):
-        run = _Run(streamed, structure, tables, ReadAhead(streamed, structure, pages))
+        run = _Measurement(streamed, structure, tables, ReadAhead(streamed, structure, pages))
         is_cached = fits_in_memory(streamed.source)
         for together in in_rounds(windows, token_budget(structure.size)):
             for batch in ([window] for window in together) if is_cached else [together]:
@@ -77,9 +77,10 @@ def measure_sensitivities(
 
     pieces = defaultdict(list)
     for link in structure.links:
-        layer, matrix = (link.parameter, link.parameter_group), structure.parameters[link.parameter]
+        layer = (link.parameter, link.parameter_group)
+        matrix = structure.parameters[link.parameter]
         if not (estimate := found.get(layer)):
-            estimate = Estimate.flat(matrix.group_rows, matrix.columns)
+            estimate = HessianEstimate.flat(matrix.group_rows, matrix.columns)
             unreached.add((link.tensor, link.tensor_group))
         rows = _evened(estimate.rows, ROW_POWER, 0) * levels[layer]
         pieces[link.tensor, link.tensor_group].append((link, estimate, rows))
@@ -93,7 +94,7 @@ def measure_sensitivities(
     predicted = (found.get((table.tensor, 0)) for table in tables if table.is_head)
     frequencies = next((estimate.rows for estimate in predicted if estimate), None)
     for table in tables:
-        estimate = found.get((table.tensor, 0)) or Estimate.flat(*table.matrix.shape)
+        estimate = found.get((table.tensor, 0)) or HessianEstimate.flat(*table.matrix.shape)
         rows = estimate.rows
         if frequencies is not None and len(frequencies) == len(rows):
             rows = rows + frequencies  # What the model predicts, it will soon read.
@@ -108,24 +109,25 @@ def fits_in_memory(source: Source) -> bool:
     return _MEMORY_TO_SPARE * nbytes <= (free_memory(torch.device("cpu")) or 0)
 
 
-class _Run:
+class _Measurement:
     """Sums over windows, by layer. The uses of a tied table all go under its name in the file."""
 
     def __init__(
         self,
         streamed: StreamedModel,
         structure: Structure,
-        tables: Sequence[Table],
+        tables: Sequence[TokenTable],
         reader: ReadAhead,
     ) -> None:
-        self.streamed, self.tables = streamed, tables
+        self.streamed = streamed
+        self.tables = tables
         self.reader: ReadAhead | None = reader
         self.heads = {table.parameter: table for table in tables if table.is_head}
         matrices = {name: table.matrix for name, table in self.heads.items()}
         self.structure = replace(structure, parameters=structure.parameters | matrices)
-        self.moments: dict[Layer, Moments] = defaultdict(lambda: Moments(product_dtype(streamed)))
+        self.moments: dict[Layer, Moments] = defaultdict(lambda: Moments(matmul_dtype(streamed)))
         self._windows_added = 0
-        self._look_ups: list[tuple[Table, torch.Tensor, torch.Tensor]] = []
+        self._look_ups: list[tuple[TokenTable, torch.Tensor, torch.Tensor]] = []
 
     def add(self, windows: Sequence[torch.Tensor], scratch: Path | None) -> None:
         seeded = [
@@ -169,7 +171,7 @@ class _Run:
             refuse_non_finite(self.streamed, f"The gradient at {layer[0]}")
 
 
-def _probe(table: Table, look_ups: list[Any]) -> Callable[..., torch.Tensor | None]:
+def _probe(table: TokenTable, look_ups: list[Any]) -> Callable[..., torch.Tensor | None]:
     """A hook that adds zeros to an embedding's output, whose gradient is that of the rows."""
 
     def hook(module: Any, arguments: Any, output: Any) -> torch.Tensor | None:
@@ -211,7 +213,7 @@ def _write(
     outputs: Mapping[str, StoredTensor],
     name: str,
     group: int,
-    estimate: Estimate,
+    estimate: HessianEstimate,
     rows: torch.Tensor,
 ) -> None:
     if name in outputs:

@@ -75,7 +75,9 @@ def text_windows(
     vocabulary = getattr(config.get_text_config(), "vocab_size", None)
 
     def generate() -> Generator[torch.Tensor, None, None]:
-        tokens, count, omissions = 0, 0, Omissions(found.told if found else None)
+        tokens = 0
+        count = 0
+        omissions = Omissions(found.told if found else None)
         # A reader that stops early is still told what was left out of its part.
         with (
             contextlib.suppress(GeneratorExit),
@@ -89,7 +91,8 @@ def text_windows(
                         f"{vocabulary}. Put the model's own tokenizer in its folder, or "
                         f"{WITHOUT_MODEL}."
                     )
-                tokens, count = tokens + len(window), count + 1
+                tokens = tokens + len(window)
+                count = count + 1
                 yield torch.tensor(window)
             if found and 0 < tokens < min(FEW_TOKENS, (samples or FEW_TOKENS) * length):
                 cure = "Give a longer text" + (", or raise --samples" if count == samples else "")
@@ -129,9 +132,11 @@ def _cut_samples(
     def encode(text: str, special: bool = False) -> list[int]:
         return tokenizer.encode(text, add_special_tokens=special, verbose=False)
 
-    bare, framed = encode("a"), encode("a", special=True)
+    bare = encode("a")
+    framed = encode("a", special=True)
     at = next((i for i in range(len(framed)) if framed[i : i + len(bare)] == bare), 0)
-    opening, closing = framed[:at], framed[at + len(bare) :]
+    opening = framed[:at]
+    closing = framed[at + len(bare) :]
     repeated = opening if restart and len(opening) < length else []
     useless = 0
     for number, sample in enumerate(samples, 1):
@@ -139,7 +144,8 @@ def _cut_samples(
             text, is_framed = render_chat(sample, tokenizer, omissions)
             body = iter(encode(text))
         else:
-            body, is_framed = _encode_pieces(sample, encode), False
+            body = _encode_pieces(sample, encode)
+            is_framed = False
         tokens = body if is_framed else _frame(body, opening, closing, tokenizer)
         start: list[int] = []
         useless += 1
@@ -184,13 +190,16 @@ def _encode_pieces(pieces: Iterator[str], encode: Callable[[str], list[int]]) ->
     A cut changes the tokens near it. So the end of the text in hand is tokenized again alone, and
     where the two agree, far from both cuts, the next round takes over.
     """
-    buffer, given, enough = "", 0, 4 * OVERLAP_CHARACTERS
+    buffer = ""
+    given = 0
+    enough = 4 * OVERLAP_CHARACTERS
     for piece in pieces:
         buffer += piece
         if len(buffer) < enough:
             continue
         overlap = buffer[-OVERLAP_CHARACTERS:]
-        tokens, tail = encode(buffer), encode(overlap)
+        tokens = encode(buffer)
+        tail = encode(overlap)
         held = len(tail) // 2
         checked = held + held // 2
         # A cut changes the whole of its word, so both words must end well short of the seam.
@@ -204,6 +213,7 @@ def _encode_pieces(pieces: Iterator[str], encode: Callable[[str], list[int]]) ->
             enough = 2 * len(buffer)
             continue
         yield from tokens[given:-held]
-        buffer, given = overlap, len(tail) - held
+        buffer = overlap
+        given = len(tail) - held
         enough = 4 * OVERLAP_CHARACTERS
     yield from encode(buffer)[given:]

@@ -7,12 +7,13 @@ from typing import Any
 
 import yaml
 
-from .formats import AnyCheckpoint, CompactCheckpoint, Precision
+from .formats import Checkpoint, Precision
 from .origin import Origin
 
 CARD = "README.md"
 _MOST_METADATA = 2**18  # Past this many characters it is not parsed, which is slow.
-_START, _END = "<!-- anyprec -->", "<!-- /anyprec -->"
+_START = "<!-- anyprec -->"
+_END = "<!-- /anyprec -->"
 _OUR_HEAD = re.compile(rf"\A\s*{_START}\n.*?{_END}\n*", re.DOTALL)
 _METADATA = re.compile(r"\A\s*---[ \t]*\n(.*?)^---[ \t]*(?:\n|\Z)", re.DOTALL | re.MULTILINE)
 # These were measured on the original.
@@ -37,19 +38,20 @@ model = load("MODEL")  # a transformers model, with its weights still packed
 
 def write_card(
     folder: Path,
-    checkpoint: AnyCheckpoint,
+    checkpoint: Checkpoint,
     precision: Precision,
     format: str = "anyprec",
     measured: str | None = None,
 ) -> None:
     """Rewrite the card that was copied to `folder`, which holds this much of the checkpoint."""
-    path, origin = folder / CARD, Origin.in_recipe(checkpoint.recipe)
+    path = folder / CARD
+    origin = Origin.in_recipe(checkpoint.recipe)
     text = _read(path) if path.is_file() else ""
     found = _METADATA.match(text)
     metadata, body = (found[1], text[found.end() :]) if found else ("", text)
     body = _OUR_HEAD.sub("", body).lstrip("\n")
     named = f"[{origin.repo}](https://huggingface.co/{origin.repo})" if origin else "a model"
-    holds = _describe(checkpoint, precision, is_one=format == "dense")
+    holds = checkpoint.allocator.describe(precision, with_smaller=format != "dense")
     head = [
         f"This is {named} quantized by anyprec-quant, {holds}.",
         *([measured] if measured else []),
@@ -64,16 +66,6 @@ def write_card(
 def writes_text(config: dict[str, Any]) -> bool:
     """Whether to suggest a chat: not if config.json names a classifier or an embedding model."""
     return bool(_WRITERS.search(str(config.get("architectures") or "CausalLM")))
-
-
-def _describe(checkpoint: AnyCheckpoint, precision: Precision, is_one: bool) -> str:
-    if isinstance(checkpoint, CompactCheckpoint):
-        bpw = checkpoint.ladder.bits_per_weight(checkpoint.choose(precision))
-        return f"at {bpw:.2f} bits a weight{'' if is_one else ' or any smaller size'}"
-    seed, parent = checkpoint.widths[0], checkpoint.choose(precision)
-    if is_one or seed == parent:
-        return f"at {parent} bits"
-    return f"at every width from {seed} to {parent} bits"
 
 
 def _read(path: Path) -> str:

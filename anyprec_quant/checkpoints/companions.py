@@ -42,7 +42,8 @@ def list_folder(folder: Path) -> Listing:
     listing = Listing({}, [], [])
 
     def visit(path: Path, linked: bool) -> None:
-        name, real = path.relative_to(root).as_posix(), path.resolve()
+        name = path.relative_to(root).as_posix()
+        real = path.resolve()
         # A hidden file is no more the model's than one outside: .git/config may hold a token.
         within = (real.relative_to(store) for store in stores if real.is_relative_to(store))
         if all(is_hidden(place.as_posix()) for place in within):

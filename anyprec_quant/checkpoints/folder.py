@@ -1,15 +1,12 @@
-"""The Hugging Face folder: shards, their index, and the companion files beside them."""
+"""The Hugging Face folder: shards, and their index."""
 
 import re
-import shutil
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from anyprec_quant.errors import AnyprecError
 
-from . import companions
 from .documents import read_json, write_json
 from .tensorfile import Spec, StoredTensor, file_length, read_header
 
@@ -69,7 +66,8 @@ def natural_order(name: str) -> tuple[str, str]:
 
 def split_shards(sizes: Sequence[int]) -> dict[str, range]:
     """Group consecutive items of these sizes in bytes: {file name: positions of its items}."""
-    starts, filled = [0], 0
+    starts = [0]
+    filled = 0
     for position, size in enumerate(sizes):
         if filled and filled + size > SHARD_BYTES:
             starts.append(position)
@@ -101,35 +99,3 @@ def with_dtype(config: dict[str, Any], dtype: str) -> dict[str, Any]:
     """A config with every dtype that it states changed, those of its parts too."""
     changed = {k: with_dtype(v, dtype) if isinstance(v, dict) else v for k, v in config.items()}
     return changed | {key: dtype for key in ("dtype", "torch_dtype") if key in config}
-
-
-def copy_companions(source: Path, target: Path) -> None:
-    """Copy the tokenizer, licence and the like byte for byte, and name what is left out.
-
-    Their modes follow the umask.
-    """
-    here, outside, unreadable = companions.list_folder(source)
-    sizes = here
-    if source.parent.name == "snapshots":
-        from .sources import hub
-
-        sizes = (hub.list_snapshot(source) or {}) | here  # Also what was never downloaded.
-    kept = companions.choose(sizes, companions.module_folders(source))
-    own = {CONFIG, INDEX, *shard_names(read_index(source))}
-    for name in kept:
-        if name in here and name not in own:
-            (target / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source / name, target / name)
-    others = {name for name in sizes if not companions.is_hidden(name)} - {*kept, *outside}
-    reasons = {
-        "links that lead out of the model's folder": set(outside) - own,
-        "other weights or large files": others - own,
-        "not readable as files": set(unreadable),
-    }
-    for reason, names in reasons.items():
-        if names:
-            named = companions.name_briefly(names, kept)
-            warnings.warn(
-                f"Left out of the output, as {reason}: {named}. Copy in any that you need.",
-                stacklevel=2,
-            )

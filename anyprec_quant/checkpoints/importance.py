@@ -16,7 +16,8 @@ from .documents import user_path
 from .matrix import Matrix
 from .tensorfile import Spec, StoredTensor, read_header
 
-DIRECTIONS, SENSITIVITY = "_directions", "_sensitivity"
+DIRECTIONS = "_directions"
+SENSITIVITY = "_sensitivity"
 DIRECTION_COUNT = 16
 # Plain importances count a silent column for next to nothing, and rotation would take them at their
 # word. So each gets this share of the mean, much as a compact calibration's do.
@@ -42,7 +43,7 @@ def compact_specs(name: str, matrix: Matrix) -> dict[str, Spec]:
 
 
 class Measured(NamedTuple):
-    """Where the fields of one weight's `arrays.compact.Importances` are."""
+    """Where the fields of one weight's `arrays.compact_encoder.Importances` are."""
 
     columns: StoredTensor | None = None
     directions: StoredTensor | None = None
@@ -142,7 +143,8 @@ def _check_values(tensor: StoredTensor, signed: bool = False) -> None:
     for start in range(0, values.size, CHECKED_AT_ONCE):
         with np.errstate(over="ignore"):
             part = values[start : start + CHECKED_AT_ONCE].astype(np.float32, copy=False)
-        lowest, highest = part.min(), part.max()
+        lowest = part.min()
+        highest = part.max()
         if not (np.isfinite(lowest) and np.isfinite(highest)):
             raise AnyprecError(f"{where} is not finite in float32. Compute it again in float32.")
         if lowest < 0 and not signed:

@@ -81,7 +81,8 @@ def _touch(mapping: mmap.mmap) -> None:
 def _is_cached(tensor: StoredTensor) -> bool:
     """Whether it can be read without waiting for the disk. True if that cannot be told."""
     # Not either end, which the readers of its neighbours may have brought in.
-    path, offset = tensor.path, tensor.offset + tensor.nbytes * 3 // 4
+    path = tensor.path
+    offset = tensor.offset + tensor.nbytes * 3 // 4
     if hasattr(os, "RWF_NOWAIT"):
         with path.open("rb", buffering=0) as file:
             try:

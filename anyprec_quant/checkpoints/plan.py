@@ -87,7 +87,9 @@ def narrowest_dtype(tensor: StoredTensor) -> str:
     """For a float32 tensor, the 16-bit dtype that holds it well, if there is one."""
     if tensor.dtype != "F32" or not tensor.path.exists():
         return "F16" if tensor.dtype == "F32" else tensor.dtype
-    exact, squared_error, energy = True, 0.0, 0.0
+    exact = True
+    squared_error = 0.0
+    energy = 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         for piece in _pieces(tensor):
             exact = exact and np.array_equal(piece.astype(DTYPES["BF16"]), piece)
@@ -103,7 +105,8 @@ def _pieces(tensor: StoredTensor) -> Iterator[np.ndarray]:
 
 def plain_matrices(source: Source) -> dict[str, Matrix] | None:
     """The block weights of a plain family, or None if the model itself must be asked."""
-    family, layers = source.config.get("model_type"), source.config.get("num_hidden_layers")
+    family = source.config.get("model_type")
+    layers = source.config.get("num_hidden_layers")
     if not (isinstance(family, str) and family in PLAIN_FAMILIES and isinstance(layers, int)):
         return None
     if _has_odd_values(source.config):

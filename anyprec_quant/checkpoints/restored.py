@@ -4,11 +4,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .formats import AnyCheckpoint, Precision, RowReader
+from .formats import Checkpoint, Precision, RowReader
 from .matrix import Matrix
 from .sources.source import Source
 from .tensorfile import DTYPES, DecodedTensor
@@ -29,7 +28,8 @@ class RestoredTensor(DecodedTensor):
         return groups[0] if len(self.shape) == 2 else np.stack(groups)
 
     def read_group(self, group: int) -> np.ndarray:
-        matrix, read_rows = self.matrix, self.open_rows()
+        matrix = self.matrix
+        read_rows = self.open_rows()
         rows = np.empty((matrix.group_rows, matrix.columns), DTYPES[self.dtype])
         step = max(1, _WEIGHTS_AT_ONCE // matrix.columns)
 
@@ -42,13 +42,14 @@ class RestoredTensor(DecodedTensor):
         return rows.T if matrix.transposed else rows
 
 
-def restore(checkpoint: AnyCheckpoint, precision: Precision, threads: int) -> Source:
+def restore(checkpoint: Checkpoint, precision: Precision, threads: int) -> Source:
     """What the dense export of one precision would hold, with no file written."""
-    chosen: Any = checkpoint.choose(precision)
+    allocation = checkpoint.choose(precision)
     tensors = checkpoint.copied
     for name, record in checkpoint.records.items():
-        planes, matrix = checkpoint.tensors[name], record.matrix
-        open_rows = partial(checkpoint.row_reader, name, chosen)
+        planes = checkpoint.tensors[name]
+        matrix = record.matrix
+        open_rows = partial(checkpoint.row_reader, name, allocation[name])
         tensors[name] = RestoredTensor(
             planes.path, name, record.dtype, matrix.shape, planes.offset, matrix, open_rows, threads
         )

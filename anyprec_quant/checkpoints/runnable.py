@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from anyprec_quant.errors import AnyprecError
 
-from .formats import QUANT_METHOD, AnyCheckpoint, Precision, open_checkpoint
+from .formats import QUANT_METHOD, Checkpoint, Precision, open_checkpoint
 from .sources.scaled import ScaledTensor
 from .sources.source import Source, locate, open_source, read_config
 from .tensorfile import StoredTensor
@@ -36,7 +36,7 @@ class Unquantized(Source):
         return max(sizes, key=sizes.__getitem__, default=0)
 
 
-Runnable = AnyCheckpoint | Unquantized
+Runnable = Checkpoint | Unquantized
 
 
 def open_runnable(path: str | os.PathLike[str], revision: str | None) -> Runnable:

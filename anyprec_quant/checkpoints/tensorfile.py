@@ -202,7 +202,8 @@ def _lay_out(specs: Mapping[str, Spec]) -> tuple[dict[str, Spec], bytes]:
     header: dict[str, object] = {"__metadata__": METADATA}
     end = 0
     for name, spec in ordered.items():
-        start, end = end, end + spec.nbytes
+        start = end
+        end = end + spec.nbytes
         header[name] = {"dtype": spec.dtype, "shape": spec.shape, "data_offsets": (start, end)}
     text = json.dumps(header, separators=(",", ":")).encode()
     return ordered, text + b" " * (-(8 + len(text)) % 64)

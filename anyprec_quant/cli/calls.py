@@ -20,7 +20,8 @@ class Command(TyperCommand):
         try:
             return super().parse_args(ctx, args)
         except Exception as error:  # Its class is click's, or that of typer's own copy of click.
-            flag, known = getattr(error, "option_name", ""), {p.name for p in self.params}
+            flag = getattr(error, "option_name", "")
+            known = {p.name for p in self.params}
             meant = {"--bits": "parent_bits", "--seed": "random_state"}.get(flag)
             if meant not in known:
                 raise

@@ -73,7 +73,8 @@ Threads = Annotated[
 ]
 
 # Each is a list, so that a second value is refused where one is taken, and not silently kept.
-_BPW, _SIZE = "Bits a weight, as a mix of widths.", "The size of the weight files, such as 4GB."
+_BPW = "Bits a weight, as a mix of widths."
+_SIZE = "The size of the weight files, such as 4GB."
 Bits = Annotated[
     list[str] | None,
     Option(metavar="N", help="The width of every row.  [default: all that is held]"),

@@ -19,7 +19,7 @@ from .calls import number
 from .terminal import note, read_lines, show
 
 if TYPE_CHECKING:
-    from anyprec_quant.writing.conversation import Conversation
+    from anyprec_quant.engine.conversation import Conversation
 
 HELP = """/bits 4      answer at this width; /bits alone, at all that the checkpoint holds
 /bpw 3.5     at this mix of a compact checkpoint

@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from anyprec_quant.engine.options import Generation
     from anyprec_quant.jobs.calibrate import CalibrationReport
     from anyprec_quant.jobs.evaluate import Estimate, Evaluation
     from anyprec_quant.jobs.inspect import Summary
     from anyprec_quant.jobs.quantize import QuantizeReport
-    from anyprec_quant.writing.settings import Generation
 
 
 def as_json(result: Any) -> str:
@@ -87,7 +87,8 @@ def evaluated(evaluation: Evaluation) -> str:
         for width in evaluation.widths
     ]
     if evaluation.reference_perplexity is None:
-        header, rows = header[:4], [row[:4] for row in rows]
+        header = header[:4]
+        rows = [row[:4] for row in rows]
     else:
         rows.append(
             ["reference", "", "", _estimate(evaluation.reference_perplexity, ".2f"), "", ""]
@@ -109,7 +110,8 @@ def precision(bits: float) -> str:
 
 
 def written(generation: Generation) -> str:
-    rate, count = generation.tokens_per_second, generation.new_tokens
+    rate = generation.tokens_per_second
+    count = generation.new_tokens
     speed = "" if rate is None else f", {rate:.1f} tokens a second"
     ending = {"length": ", cut off at the limit", "cancelled": ", stopped"}
     return (

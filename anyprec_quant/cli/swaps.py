@@ -22,7 +22,8 @@ def explain_swap(command: str, given: dict[str, Any], message: str) -> str:
     if command not in _ORDERS:
         return message
     first_key, second_key, wanted = _ORDERS[command]
-    first, second = given[first_key], given.get(second_key, "")
+    first = given[first_key]
+    second = given.get(second_key, "")
     if not second or len(second) > 255 or not (first in message or second in message):
         return message
     if _kind(second) not in wanted or _kind(first) in wanted:

@@ -14,7 +14,7 @@ from anyprec_quant.errors import AnyprecError
 from . import reports
 
 if TYPE_CHECKING:
-    from anyprec_quant.writing.settings import Generation
+    from anyprec_quant.engine.options import Generation
 
 MAX_CHARACTERS = 2**22
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

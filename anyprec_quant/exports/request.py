@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from anyprec_quant.checkpoints.formats import AnyCheckpoint, Precision
+from anyprec_quant.checkpoints.formats import Checkpoint, Precision
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.pipeline.parts import Part
 from anyprec_quant.pipeline.pool import open_executor
@@ -14,7 +14,7 @@ from anyprec_quant.pipeline.shards import missing_bytes, write_shards
 class Request:
     """An export whose options have been checked. Its companion files are already staged."""
 
-    checkpoint: AnyCheckpoint
+    checkpoint: Checkpoint
     staging: Staging
     precision: Precision
     dtype: str | None = None

@@ -37,7 +37,8 @@ def calibrating(plan: Plan, staging: Staging, pool: Executor, is_local: bool) ->
     Activation importances are measured as the tasks' results are taken. Those that need a backward
     pass are all measured first.
     """
-    recipe, path = plan.recipe, staging.scratch / _MEASURED
+    recipe = plan.recipe
+    path = staging.scratch / _MEASURED
     compiled = pool.submit(*plan.compilation())
     is_due = recipe.calibrates and staging.recall("calibration") is None
     if is_due and recipe.method == "activation" and not recipe.compact:

@@ -2,11 +2,11 @@
 
 import os
 
+from anyprec_quant.chats.prompts import check_texts
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import check_whole_bits, open_runnable
-from anyprec_quant.writing.conversation import Conversation
-from anyprec_quant.writing.prompts import check_texts
-from anyprec_quant.writing.settings import Loading, Sampling
+from anyprec_quant.engine.conversation import Conversation
+from anyprec_quant.engine.options import LoadOptions, Sampling
 
 
 def chat(
@@ -34,7 +34,7 @@ def chat(
     arguments are those of `generate`, and hold for each answer.
     """
     sampling = Sampling(max_new_tokens, temperature, random_state, top_p, top_k, repetition_penalty)
-    how = Loading(dtype, device, threads, trust_remote_code)
+    how = LoadOptions(dtype, device, threads, trust_remote_code)
     check_texts([system or ""])
     precision = Precision.of(check_whole_bits(bits), bpw, size)
     sampling.warn_of_unused()

@@ -10,7 +10,7 @@ from importlib import resources
 import torch
 
 from anyprec_quant.calibration.windows import text_windows
-from anyprec_quant.checkpoints.formats import AnyCheckpoint, CompactCheckpoint, Precision
+from anyprec_quant.checkpoints.formats import Checkpoint, Precision
 from anyprec_quant.checkpoints.restored import restore
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.errors import AnyprecError, first_line
@@ -26,7 +26,8 @@ from .recipe import Recipe
 
 CHECKED_TOKENS = 256  # One window, so that each model is read once.
 # So short a text can double a sound model's figure, and rounding adds a little to any.
-ALARM_RATIO, ALARM_MARGIN = 4, 0.002
+ALARM_RATIO = 4
+ALARM_MARGIN = 0.002
 TENSORS_NAMED = 3
 # From here on, products are in bfloat16 where that is faster. That adds a little to the KL.
 EXACT_BELOW_WEIGHTS = 1 << 31
@@ -37,7 +38,7 @@ def check_text() -> str:
 
 
 @torch.inference_mode(False)
-def check_quality(source: Source, output: AnyCheckpoint, recipe: Recipe) -> Check | None:
+def check_quality(source: Source, output: Checkpoint, recipe: Recipe) -> Check | None:
     """None if there is nothing to score. A check that fails does not cost the user the output."""
     try:
         with explain_out_of_memory(), torch.no_grad():
@@ -48,7 +49,7 @@ def check_quality(source: Source, output: AnyCheckpoint, recipe: Recipe) -> Chec
         return None
 
 
-def _check(source: Source, output: AnyCheckpoint, recipe: Recipe) -> Check | None:
+def _check(source: Source, output: Checkpoint, recipe: Recipe) -> Check | None:
     trust = recipe.trust_remote_code
     exact = sum(record.matrix.size for record in output.records.values()) < EXACT_BELOW_WEIGHTS
 
@@ -64,7 +65,8 @@ def _check(source: Source, output: AnyCheckpoint, recipe: Recipe) -> Check | Non
     require_next_token(original.model, "--check", "Leave it out")
     window = _first_window(original, trust)
     predictions = _predictions(output)
-    sizes, worst = [], {}
+    sizes = []
+    worst = {}
     with progress_bar("Checking", total=1 + len(predictions), unit="pass") as bar:
         reference = log_probabilities(original.logits(window))
         bar.update()
@@ -95,12 +97,14 @@ def _first_window(original: StreamedModel, trust_remote_code: bool) -> torch.Ten
         return next(windows)
 
 
-def _predictions(output: AnyCheckpoint) -> dict[Precision, float | None]:
-    """What to score, with its expected KL: all of a compact checkpoint, or each plain width."""
-    if not isinstance(output, CompactCheckpoint):
-        return {Precision(bits): None for bits in output.widths}
-    ladder, predicts = output.ladder, output.recipe.get("sensitivities")
-    return {Precision(): ladder.expected_kl(ladder.whole) if predicts else None}
+def _predictions(output: Checkpoint) -> dict[Precision, float | None]:
+    """What to score, with its expected KL: the largest mix or, with no mixes, each width."""
+    allocator = output.allocator
+    sizes = [Precision()] if allocator.can_mix else map(Precision, allocator.widths)
+    predicts = output.recipe.get("sensitivities")
+    return {
+        size: allocator.expected_kl(allocator.choose(size)) if predicts else None for size in sizes
+    }
 
 
 def _blame(

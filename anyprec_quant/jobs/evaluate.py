@@ -12,10 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from anyprec_quant.calibration.text import TextInput, find_text
 from anyprec_quant.checkpoints.documents import user_path
-from anyprec_quant.checkpoints.formats import (
-    CompactCheckpoint,
-    Precision,
-)
+from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.origin import Origin
 from anyprec_quant.checkpoints.runnable import (
     Runnable,
@@ -28,7 +25,7 @@ from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_intege
 from anyprec_quant.progress import doing, notify, progress_bar
 from anyprec_quant.quality.plot import check_plot, draw_plot
 
-from .inspect import WidthSummary, sample_mixes, summarize_checkpoint, summarize_mix
+from .inspect import WidthSummary, summarize_size
 from .sizes import source_bytes, source_parameters
 
 if TYPE_CHECKING:
@@ -198,24 +195,23 @@ def _open_reference(opened: Runnable, reference: str | os.PathLike[str] | None) 
 def _describe(checkpoint: Runnable, asked: list[Precision]) -> dict[Precision, WidthSummary]:
     """What to score, smallest first."""
     if isinstance(checkpoint, Unquantized):
-        whole, specs = checkpoint.covering(asked), source_parameters(checkpoint).values()
-        nbytes, count = source_bytes(checkpoint), sum(math.prod(s.shape) for s in specs)
+        whole = checkpoint.covering(asked)
+        specs = source_parameters(checkpoint).values()
+        nbytes = source_bytes(checkpoint)
+        count = sum(math.prod(s.shape) for s in specs)
         found = {whole: WidthSummary(checkpoint.label(whole), 0, 8 * nbytes / (count or 1), nbytes)}
-    elif isinstance(checkpoint, CompactCheckpoint):
-        ladder, recipe = checkpoint.ladder, checkpoint.recipe
-        found = {p: summarize_mix(recipe, ladder, p) for p in asked or sample_mixes(ladder, 1.0)}
     else:
-        sizes = {width.bits: width for width in summarize_checkpoint(checkpoint).widths}
-        widths = [checkpoint.choose(precision) for precision in asked] or checkpoint.widths
-        found = {Precision(bits): sizes[bits] for bits in widths}
+        allocator = checkpoint.allocator
+        sizes = asked or allocator.sample_mixes(1.0) or map(Precision, allocator.widths)
+        found = {size: summarize_size(checkpoint.recipe, allocator, size) for size in sizes}
     return dict(sorted(found.items(), key=lambda item: item[1].bits_per_weight))
 
 
 def _require_language_heads(checkpoint: Runnable, reference: Source | None, trust: bool) -> None:
     """Refuse a classifier or an embedding model before any text or weight is read."""
     from anyprec_quant.model.classes import require_next_token
-    from anyprec_quant.model.runtime.placement import source_tensors
     from anyprec_quant.model.skeleton import build_skeleton
+    from anyprec_quant.runtime.hf.placement import source_tensors
 
     tensors = checkpoint.tensors if isinstance(checkpoint, Source) else source_tensors(checkpoint)
     ours = Source(checkpoint.folder, checkpoint.config, tensors)
@@ -229,8 +225,8 @@ def _load(
     opened: Runnable, widths: list[Precision], device: "torch.device", trust: bool
 ) -> tuple[Any, Logits]:
     """The model, and what gives its logits for a window."""
-    from anyprec_quant.model.runtime.loading import load, set_precision
     from anyprec_quant.model.streaming import StreamedModel
+    from anyprec_quant.runtime.hf.loading import load, set_precision
 
     if isinstance(opened, Unquantized):  # In float32 it would take twice the size of its files.
         streamed = StreamedModel(opened, device=device, exact=True, trust_remote_code=trust)
@@ -253,7 +249,9 @@ def _score(
 
     from anyprec_quant.quality.metrics import Scores, log_probabilities
 
-    scores, baseline, expected = {width: Scores() for width in widths}, Scores(), None
+    scores = {width: Scores() for width in widths}
+    baseline = Scores()
+    expected = None
     with torch.no_grad():
         for window in windows:
             if original is not None:
@@ -278,7 +276,8 @@ def _mean(running: "RunningMean") -> Estimate | None:
 
 
 def _perplexity(loss: "RunningMean") -> Estimate:
-    value, error = math.exp(min(loss.mean, 700)), loss.standard_error
+    value = math.exp(min(loss.mean, 700))
+    error = loss.standard_error
     return Estimate(value, None if error is None else value * error)
 
 

@@ -8,13 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from anyprec_quant.checkpoints.card import write_card
+from anyprec_quant.checkpoints.copying import copy_companions
 from anyprec_quant.checkpoints.documents import user_path
-from anyprec_quant.checkpoints.folder import copy_companions
-from anyprec_quant.checkpoints.formats import (
-    Precision,
-    describe_mismatches,
-    open_checkpoint,
-)
+from anyprec_quant.checkpoints.formats import Precision, describe_mismatches, open_checkpoint
 from anyprec_quant.checkpoints.runnable import check_whole_bits
 from anyprec_quant.checkpoints.staging import staged_folder
 from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES
@@ -73,7 +69,7 @@ def export(
     opened = open_checkpoint(checkpoint, revision)
     precision = Precision.of(check_whole_bits(bits), bpw, size)
     opened.choose(precision)
-    widest = opened.check_bits(bits)
+    widest = opened.widths[-1] if bits is None else bits
     opened.check_codebooks([widest] if format == "dense" else range(widest + 1))
     job = ["export", version("anyprec-quant"), format, astuple(precision), dtype]
     with staged_folder(output, inputs=[opened.folder], job=job, overwrite=overwrite) as staging:

@@ -3,11 +3,11 @@
 import os
 from collections.abc import Callable, Sequence
 
+from anyprec_quant.chats.prompts import check_texts, encode_chat, encode_text
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import check_whole_bits, open_runnable
+from anyprec_quant.engine.options import Generation, LoadOptions, Sampling
 from anyprec_quant.progress import doing
-from anyprec_quant.writing.prompts import check_texts, encode_chat, encode_text
-from anyprec_quant.writing.settings import Generation, Loading, Sampling
 
 
 def generate(
@@ -44,7 +44,7 @@ def generate(
     context ends. By default it uses torch's threads, or fewer if their cores are busy.
     """
     sampling = Sampling(max_new_tokens, temperature, random_state, top_p, top_k, repetition_penalty)
-    how = Loading(dtype, device, threads, trust_remote_code)
+    how = LoadOptions(dtype, device, threads, trust_remote_code)
     check_texts([prompt])
     widths = Precision.several(check_whole_bits(bits), bpw, size) or [Precision()]
     opened = open_runnable(checkpoint, revision)
@@ -52,22 +52,22 @@ def generate(
     sampling.warn_of_unused()
     with doing("Loading the model"):
         # This imports torch, which takes seconds that a refusal should not wait for.
-        from anyprec_quant.writing.writer import Writer
+        from anyprec_quant.engine.generator import TextGenerator
 
-        writer = Writer(opened, largest, how)
-    if chat and writer.tokenizer.chat_template:
+        generator = TextGenerator(opened, largest, how)
+    if chat and generator.tokenizer.chat_template:
         turn = {"role": "user", "content": prompt}
-        encoded = encode_chat(writer.tokenizer, [turn], "Pass --no-chat")
+        encoded = encode_chat(generator.tokenizer, [turn], "Pass --no-chat")
     else:
-        encoded = encode_text(writer.tokenizer, prompt)
-    writer.room(encoded, 1)
+        encoded = encode_text(generator.tokenizer, prompt)
+    generator.room(encoded, 1)
     results = []
     for precision in widths:
-        writer.warm_up(precision)
+        generator.warm_up(precision)
         width = opened.label(precision)
         if on_start:
             on_start(width)
-        results.append(writer.write(encoded, sampling, width, on_text))
+        results.append(generator.generate(encoded, sampling, precision, width, on_text))
         if on_finish:
             on_finish(results[-1])
     return results

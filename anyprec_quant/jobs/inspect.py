@@ -3,25 +3,15 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from anyprec_quant.checkpoints.formats import (
+    BitAllocator,
     Checkpoint,
-    CompactCheckpoint,
-    Ladder,
-    Mix,
     Precision,
-    Record,
-    codebook_name,
-    common_widths,
     open_checkpoint,
-    stored_specs,
 )
-from anyprec_quant.checkpoints.tensorfile import Spec
 
 from .sizes import parameters_of
 
@@ -82,96 +72,34 @@ def inspect(
 
 
 def summarize_checkpoint(checkpoint: Checkpoint) -> Summary:
-    if isinstance(checkpoint, CompactCheckpoint):
-        return summarize_ladder(checkpoint.recipe, checkpoint.ladder)
-    specs = {name: tensor.spec for name, tensor in checkpoint.tensors.items()}
-    return summarize(checkpoint.recipe, checkpoint.records, specs, checkpoint.config)
+    return summarize(checkpoint.recipe, checkpoint.allocator, checkpoint.config)
 
 
-def summarize(
-    recipe: dict[str, Any],
-    records: Mapping[str, Record],
-    specs: Mapping[str, Spec],
-    config: dict[str, Any],
-) -> Summary:
-    """Describe a checkpoint, written or planned, whose stored tensors are `specs`."""
-    ours = stored_specs(records)
-    copied = {name: spec for name, spec in specs.items() if name not in ours}
-    copied_bytes = sum(spec.nbytes for spec in copied.values())
-    our_bytes = sum(specs[name].nbytes for name in ours)
-    weights = sum(record.matrix.size for record in records.values())
-
-    def width(bits: int) -> WidthSummary:
-        nbytes = sum(
-            bits * math.prod(specs[name].shape[1:]) + specs[codebook_name(name, bits)].nbytes
-            for name in records
-        )
-        error = None
-        if all(record.errors for record in records.values()):
-            squares = sum(r.matrix.size * r.errors[bits] ** 2 for r in records.values())
-            error = math.sqrt(squares / weights)
-        return WidthSummary(bits, error, 8 * nbytes / weights, nbytes + copied_bytes)
-
+def summarize(recipe: dict[str, Any], allocator: BitAllocator, config: dict[str, Any]) -> Summary:
+    """Describe a checkpoint, written or planned."""
+    others = parameters_of(config, allocator.copied).values()
     return Summary(
         recipe=recipe,
-        tensors={name: record.to_json() for name, record in records.items()},
-        parameters=weights
-        + sum(math.prod(s.shape) for s in parameters_of(config, copied).values()),
-        quantized_parameters=weights,
-        bits_per_weight=8 * our_bytes / weights,
-        file_bytes=our_bytes + copied_bytes,
-        widths=[width(bits) for bits in common_widths(records)],
+        tensors={name: record.to_json() for name, record in allocator.records.items()},
+        parameters=allocator.weights + sum(math.prod(spec.shape) for spec in others),
+        quantized_parameters=allocator.weights,
+        bits_per_weight=allocator.stored_bits_per_weight(),
+        file_bytes=allocator.stored_bytes(),
+        widths=[summarize_size(recipe, allocator, Precision(bits)) for bits in allocator.widths],
+        mixes=[summarize_size(recipe, allocator, mix) for mix in allocator.sample_mixes(0.5)],
     )
 
 
-def sample_mixes(ladder: Ladder, step: float) -> list[Precision]:
-    """Sizes at every `step` of bits a weight, and then all that the ladder holds."""
-    low, high = map(ladder.bits_per_weight, (ladder.uniform(ladder.widths[0]), ladder.whole))
-    step *= max(1, round((high - low) / 6))  # On very short rows, padding stretches the range.
-    low, high = low / step, high / step
-    return [
-        *(Precision(bpw=step * n) for n in range(int(low) + 1, math.ceil(high - 0.2))),
-        Precision(),
-    ]
-
-
-def summarize_mix(recipe: dict[str, Any], ladder: Ladder, precision: Precision) -> WidthSummary:
-    mix = ladder.choose(precision)
-    bpw = ladder.bits_per_weight(mix)
+def summarize_size(
+    recipe: dict[str, Any], allocator: BitAllocator, precision: Precision
+) -> WidthSummary:
+    allocation = allocator.choose(precision)
     # Refinement lowers the KL by an amount that it does not record.
     predicts = recipe.get("sensitivities") and not recipe.get("refine")
     return WidthSummary(
-        round(bpw, 2) if precision.bits is None else int(precision.bits),
-        _mix_error(ladder, mix),
-        bpw,
-        ladder.file_bytes(mix),
-        ladder.expected_kl(mix) if predicts else None,
+        bits=allocator.label(precision),
+        error=allocator.error(allocation),
+        bits_per_weight=allocator.bits_per_weight(allocation),
+        model_bytes=allocator.model_bytes(allocation),
+        expected_kl=allocator.expected_kl(allocation) if predicts else None,
     )
-
-
-def summarize_ladder(recipe: dict[str, Any], ladder: Ladder) -> Summary:
-    """Describe a compact checkpoint, written or planned."""
-    mixes = [summarize_mix(recipe, ladder, precision) for precision in sample_mixes(ladder, 0.5)]
-    return Summary(
-        recipe=recipe,
-        tensors={name: ranking.record.to_json() for name, ranking in ladder.rankings.items()},
-        parameters=ladder.weights + sum(math.prod(spec.shape) for spec in ladder.copied.values()),
-        quantized_parameters=ladder.weights,
-        bits_per_weight=mixes[-1].bits_per_weight,
-        file_bytes=mixes[-1].model_bytes,
-        widths=[summarize_mix(recipe, ladder, Precision(bits)) for bits in ladder.widths],
-        mixes=mixes,
-    )
-
-
-def _mix_error(ladder: Ladder, mix: Mix) -> float | None:
-    """Each row is taken to have its tensor's relative error at its width."""
-    squares = 0.0
-    for name, (record, *_) in ladder.rankings.items():
-        if not record.errors:
-            return None
-        ending = -np.diff(mix[name].sum(axis=0), append=0)
-        squares += record.matrix.columns * sum(
-            ending[b - 1] * e**2 for b, e in record.errors.items()
-        )
-    return math.sqrt(squares / ladder.weights)

@@ -9,14 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from anyprec_quant.checkpoints.formats import (
-    CompactRecord,
-    Ladder,
-    Ranking,
-    Record,
-    stored_specs,
-    stray_codebook,
-)
+from anyprec_quant.checkpoints.formats import BitAllocator, Record, stored_specs, stray_codebook
+from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord
+from anyprec_quant.checkpoints.formats.mix_allocator import MixAllocator, Ranking
+from anyprec_quant.checkpoints.formats.width_allocator import WidthAllocator
 from anyprec_quant.checkpoints.importance import Measured, read_importance, read_sensitivities
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.plan import (
@@ -30,13 +26,13 @@ from anyprec_quant.checkpoints.plan import (
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import Spec
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture
-from anyprec_quant.pipeline import compact, plain
-from anyprec_quant.pipeline.compact import Compacted
+from anyprec_quant.pipeline import compact_tasks, plain_tasks
+from anyprec_quant.pipeline.compact_tasks import Compacted
 from anyprec_quant.pipeline.parts import Copied, Part
-from anyprec_quant.pipeline.plain import Quantized
+from anyprec_quant.pipeline.plain_tasks import Quantized
 from anyprec_quant.progress import notify
 
-from .inspect import Summary, summarize, summarize_ladder
+from .inspect import Summary, summarize
 from .recipe import Recipe
 
 # With no sensitivities, a head's relative error is taken to cost this many times a block's.
@@ -82,11 +78,17 @@ class Plan:
     def compilation(self) -> tuple[Any, ...]:
         """A function and its arguments, which compile the kernels that the parts need."""
         dtypes = sorted({record.dtype for record in self.records.values()})
-        return plain.compile_kernels, dtypes, self.recipe.solver
+        return plain_tasks.compile_kernels, dtypes, self.recipe.solver
+
+    def allocator(self) -> BitAllocator:
+        """The sizes that the output will be able to run at."""
+        stored = {name: spec for part in self.parts() for name, spec in part.specs.items()}
+        return WidthAllocator(self.records, stored)
 
     def summary(self) -> Summary:
-        specs = {name: spec for part in self.parts() for name, spec in part.specs.items()}
-        return summarize(self.recipe.to_json(), self.records, specs, self.source.config)
+        whole = self.allocator()
+        kept = whole.up_to(whole.choose(self.recipe.target))
+        return summarize(self.recipe.to_json(), kept, self.source.config)
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,8 @@ class CompactPlan(Plan):
         }
 
     def parts(self, importance: Path | None = None) -> list[Part]:
-        measured, parts = self._measured(importance), list[Part]()
+        measured = self._measured(importance)
+        parts = list[Part]()
         options = self.recipe.solver, self.recipe.random_state
         for name, tensor in self.source.tensors.items():
             if record := self.records.get(name):
@@ -127,23 +130,18 @@ class CompactPlan(Plan):
         return self.recipe.to_json() | {"sensitivities": known}
 
     def compilation(self) -> tuple[Any, ...]:
-        return compact.compile_kernels, self.recipe.solver
+        return compact_tasks.compile_kernels, self.recipe.solver
 
-    def summary(self) -> Summary:
-        ladder = self.even_ladder()
-        return summarize_ladder(
-            self.recipe.to_json(), ladder.up_to(ladder.choose(self.recipe.target))
-        )
-
-    def even_ladder(self) -> Ladder:
-        """The sizes that can be reached, from a ladder on which all rows count alike."""
+    def allocator(self) -> BitAllocator:
+        """Until they are measured, all rows count alike."""
         rankings = {}
         for name, record in self.records.items():
-            groups, rows = record.matrix.groups, record.matrix.group_rows
+            groups = record.matrix.groups
+            rows = record.matrix.group_rows
             costs = np.tile(record.matrix.columns * 0.25 ** np.array(record.widths), (groups, 1))
             counts = record.uniform(record.parent_bits)
             rankings[name] = Ranking(record, np.zeros((groups, rows), np.uint8), costs, counts)
-        return Ladder(rankings, self.copied)
+        return MixAllocator(rankings, self.copied)
 
     def _measured(self, path: Path | None) -> dict[str, Measured]:
         found = {}
@@ -206,7 +204,7 @@ def make_plan(source: Source, recipe: Recipe) -> Plan:
         raise _reserved(min(clashes))
     plan = CompactPlan(source, recipe, compacted, inventory)
     if recipe.target.is_mix:
-        plan.even_ladder().choose(recipe.target, "for this model")  # Refuses a size out of reach.
+        plan.allocator().choose(recipe.target, "for this model")  # Refuses a size out of reach.
     return plan
 
 

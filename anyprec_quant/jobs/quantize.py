@@ -13,14 +13,9 @@ from typing import Any
 
 from anyprec_quant.calibration.settings import DEFAULT_TOKENS
 from anyprec_quant.checkpoints.card import write_card, writes_text
+from anyprec_quant.checkpoints.copying import copy_companions
 from anyprec_quant.checkpoints.documents import user_path
-from anyprec_quant.checkpoints.folder import copy_companions
-from anyprec_quant.checkpoints.formats import (
-    AnyCheckpoint,
-    Precision,
-    open_checkpoint,
-    write_config,
-)
+from anyprec_quant.checkpoints.formats import Checkpoint, Precision, open_checkpoint, write_config
 from anyprec_quant.checkpoints.origin import Origin
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.checkpoints.staging import Staging, check_output, staged_folder
@@ -109,10 +104,13 @@ def quantize(
     with doing("Finding the model's weights"):
         plan = make_plan(source, recipe)
     if output is None:
-        summary, measured, check = plan.summary(), _NOT_CALIBRATED, None
+        summary = plan.summary()
+        measured = _NOT_CALIBRATED
+        check = None
     else:
         scratch_bytes = _check_improvement(plan)
-        inputs, job = [source.folder, *recipe.files], _identity(plan)
+        inputs = [source.folder, *recipe.files]
+        job = _identity(plan)
         with staged_folder(output, inputs=inputs, job=job, overwrite=recipe.overwrite) as staging:
             # For one size, all widths are written out of sight, and then cut.
             whole = staging.aside("all-widths") if recipe.target.is_mix else staging
@@ -146,7 +144,8 @@ def quantize(
 
 def _cluster(plan: Plan, staging: Staging, handoff: Handoff) -> None:
     """Write a whole checkpoint. Each shard has a mark of its own."""
-    source, parts = plan.source, plan.parts(importance_file(plan, staging))
+    source = plan.source
+    parts = plan.parts(importance_file(plan, staging))
     notes, checksums = write_shards(parts, staging, handoff, "Quantizing")
     handoff.finish()
     copy_companions(source.folder, staging.path)
@@ -181,7 +180,7 @@ def _cut(plan: Plan, whole: Staging, staging: Staging) -> None:
         )
 
 
-def _check_quality(plan: Plan, written: AnyCheckpoint) -> Check | None:
+def _check_quality(plan: Plan, written: Checkpoint) -> Check | None:
     if not plan.recipe.checks:
         return None
     with doing("Importing torch and transformers"):

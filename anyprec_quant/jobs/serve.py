@@ -5,16 +5,16 @@ from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
+from anyprec_quant.chats.prompts import warn_if_no_template
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.origin import Origin
 from anyprec_quant.checkpoints.runnable import Runnable, check_whole_bits, open_runnable
+from anyprec_quant.engine.options import LoadOptions
 from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.progress import doing
 from anyprec_quant.server.access import Access, address_of, listen
-from anyprec_quant.server.menu import Menu
-from anyprec_quant.writing.prompts import warn_if_no_template
-from anyprec_quant.writing.settings import Loading
+from anyprec_quant.server.model_names import ModelNames
 
 
 def serve(
@@ -49,7 +49,7 @@ def serve(
 
     The other arguments are those of `generate`.
     """
-    how = Loading(dtype, device, threads, trust_remote_code)
+    how = LoadOptions(dtype, device, threads, trust_remote_code)
     max_context = check_integer("max_context", max_context, 2)
     max_queue = check_integer("max_queue", max_queue, 0, 1024)
     loaded = Precision.of(check_whole_bits(bits), bpw, size)
@@ -58,23 +58,23 @@ def serve(
     with listen(host, port) as listener:  # A taken port is known before the long work.
         access = Access.of(listener, api_key)
         opened = open_runnable(checkpoint, revision)
-        menu = Menu(_name(checkpoint, opened), opened, loaded)
+        model_names = ModelNames(_name(checkpoint, opened), opened, loaded)
         with doing("Loading the model"):
+            from anyprec_quant.engine.generator import TextGenerator
             from anyprec_quant.server.app import make_app
-            from anyprec_quant.server.line import Line
+            from anyprec_quant.server.request_queue import RequestQueue
             from anyprec_quant.server.running import running
-            from anyprec_quant.writing.writer import Writer
 
-            writer = Writer(opened, loaded, how)
-        writer.warm_up(loaded)
-        warn_if_no_template(writer.tokenizer)
-        line = Line(writer, max_queue, max_context)
-        with running(make_app(menu, line, access), listener, line) as is_up:
+            generator = TextGenerator(opened, loaded, how)
+        generator.warm_up(loaded)
+        warn_if_no_template(generator.tokenizer)
+        queue = RequestQueue(generator, max_queue, max_context)
+        with running(make_app(model_names, queue, access), listener, queue) as is_up:
             if on_ready:
-                on_ready(address_of(listener), menu.names)
-            # On this thread, since a second team of OpenMP's threads would slow the first.
+                on_ready(address_of(listener), model_names.names)
+            # On this thread, since a second set of OpenMP's threads would slow the first.
             while is_up():
-                line.answer_next()
+                queue.answer_next()
 
 
 def _name(checkpoint: str | os.PathLike[str], opened: Runnable) -> str:

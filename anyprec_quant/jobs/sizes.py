@@ -3,7 +3,8 @@
 from collections.abc import Container, Mapping
 from typing import Any
 
-from anyprec_quant.checkpoints.formats import CompactRecord, Record, stored_specs
+from anyprec_quant.checkpoints.formats import Record, stored_specs
+from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.plan import REBUILT_BUFFER
 from anyprec_quant.checkpoints.runnable import stored_bytes
@@ -40,7 +41,8 @@ def compact_bytes(source: Source, records: Mapping[str, Record]) -> int:
     """About what `--compact` would write in place of these plain records."""
     vocabularies = [size for key, size in settings(source.config) if key == "vocab_size"]
     narrows = all(record.dtype == "F32" for record in records.values())
-    bits, total = max(record.parent_bits for record in records.values()), 0
+    bits = max(record.parent_bits for record in records.values())
+    total = 0
     for name, spec in source_parameters(source).items():
         if name in records or (len(spec.shape) == 2 and spec.shape[0] in vocabularies):
             matrix = records[name].matrix if name in records else Matrix(spec.shape)

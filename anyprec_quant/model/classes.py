@@ -60,7 +60,8 @@ def own_classes(config: Any) -> dict[str, str]:
 
 def candidates(source: Source, config: Any, trust_remote_code: bool) -> list[Candidate]:
     """Those that `architectures` names, and then the others that transformers offers."""
-    names, own = architectures(config), own_classes(config) if trust_remote_code else {}
+    names = architectures(config)
+    own = own_classes(config) if trust_remote_code else {}
     # An encoder has a causal class too, with the same tensors as its masked one.
     first = ("AutoModelForMaskedLM",) if getattr(config, "is_decoder", True) is False else ()
     found: dict[Any, Candidate] = {}

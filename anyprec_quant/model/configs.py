@@ -17,7 +17,8 @@ WITHOUT_MODEL = "quantize with --calibration none"
 def load_config(folder: Path, trust_remote_code: bool = False) -> Any:
     """The folder's transformers config. Its own code runs only with `trust_remote_code`."""
     settings = read_config(folder)
-    model_type, own_classes = settings.get("model_type"), settings.get("auto_map") or {}
+    model_type = settings.get("model_type")
+    own_classes = settings.get("auto_map") or {}
     if not isinstance(own_classes, dict):
         raise AnyprecError(f"auto_map in {folder / CONFIG} is not a JSON object. Correct it.")
     own_code = "AutoConfig" in own_classes

@@ -109,7 +109,8 @@ def plan_conversions(model: Any, tensors: Mapping[str, StoredTensor]) -> dict[st
                 f"{conversion.first_parameter}: one is missing or has the wrong shape. {cure}."
             ) from error
         for name in values.keys() & expected.keys():
-            found, needed = list(values[name].shape), list(expected[name].shape)
+            found = list(values[name].shape)
+            needed = list(expected[name].shape)
             if found != needed:
                 what = first if conversion.converter is None else f"{name}, made from {first},"
                 raise AnyprecError(
@@ -148,14 +149,16 @@ def link_channels(
     target = parameters[conversion.first_parameter]
     tensors = [tensor for tensor, _ in conversion.tensors]
     if conversion.converter is None:
-        name, whole = conversion.first_parameter, slice(0, target.group_rows)
+        name = conversion.first_parameter
+        whole = slice(0, target.group_rows)
         links = [Link(tensors[0].name, g, whole, name, g, whole) for g in range(target.groups)]
         return {tensors[0].name: target}, links
     if not target.transposed and (experts := conversion.experts()):  # Far quicker than a probe.
         links = []
         for group, own in enumerate(experts):
             for tensor, stop in zip(own, accumulate(t.shape[0] for t in own), strict=True):
-                whole, rows = slice(0, tensor.shape[0]), slice(stop - tensor.shape[0], stop)
+                whole = slice(0, tensor.shape[0])
+                rows = slice(stop - tensor.shape[0], stop)
                 links.append(Link(tensor.name, 0, whole, conversion.first_parameter, group, rows))
         return {tensor.name: Matrix(tuple(tensor.shape)) for tensor in tensors}, links
     if all(len(tensor.shape) in (2, 3) for tensor in tensors):
@@ -193,7 +196,8 @@ def _probe(
 
     Returns each parameter's [groups, channels] of channel numbers, counted through `matrices`.
     """
-    stand_ins, start = {}, 0
+    stand_ins = {}
+    start = 0
     for name, matrix in matrices.items():
         stand_ins[name] = torch.empty(_narrow_shape(matrix), dtype=torch.int64)
         numbers = torch.arange(start * PROBE_COLUMNS, (start + matrix.rows) * PROBE_COLUMNS)

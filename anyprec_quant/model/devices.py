@@ -10,7 +10,7 @@ import psutil
 import torch
 
 from anyprec_quant.errors import AnyprecError, check_choice, first_line
-from anyprec_quant.kernels.matmul.targets import supported_targets
+from anyprec_quant.kernels.codegen.targets import supported_targets
 from anyprec_quant.progress import notify
 
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")

@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_map_only
 
 from anyprec_quant.checkpoints.tensorfile import DTYPES, DecodedTensor, StoredTensor
 
-from .rough_products import multiply_roughly
+from .int8_matmul import matmul_int8
 
 aten = torch.ops.aten
 
@@ -40,12 +40,12 @@ Observer = Callable[[Use, torch.Tensor], None]
 
 
 @dataclass
-class Products:
+class MatmulSettings:
     """How the lazy parameters of one model multiply."""
 
     device: torch.device
     bfloat16: bool = False  # multiply 16-bit weights in bfloat16 rather than float32
-    rough: str | None = None  # multiply in bytes where possible, with this target's kernels
+    int8_target: str | None = None  # multiply in int8 where possible, with this target's kernels
     skip: bool = False  # read no matrix and return constants, to trace the model's structure
     skipped: set[str] = field(default_factory=set)  # the weights that would have been read
     observer: Observer | None = None
@@ -58,10 +58,10 @@ class Weight:
     name: str
     shape: torch.Size
     read: Callable[[], torch.Tensor]
-    products: Products
+    matmuls: MatmulSettings
     # In-place changes that the model made (RWKV rescales its weights), replayed at each read.
     edits: list[Callable[[torch.Tensor], object]] = field(default_factory=list)
-    exact: bool = False  # multiply in float32, whatever `products` says
+    exact: bool = False  # multiply in float32, whatever `matmuls` says
 
     def value(self) -> torch.Tensor:
         value = self.read().contiguous()
@@ -125,9 +125,10 @@ class LazyTensor(torch.Tensor):
             strides=geometry.stride(),
             storage_offset=geometry.storage_offset(),
             dtype=torch.float32,
-            device=weight.products.device,
+            device=weight.matmuls.device,
         )
-        tensor.weight, tensor.geometry = weight, geometry
+        tensor.weight = weight
+        tensor.geometry = geometry
         return tensor
 
     def __repr__(self) -> str:  # type: ignore[override]
@@ -135,8 +136,8 @@ class LazyTensor(torch.Tensor):
 
     def stored(self) -> torch.Tensor:
         """This view's values on the CPU, in the stored dtype."""
-        if self.weight.products.skip:
-            self.weight.products.skipped.add(self.weight.name)
+        if self.weight.matmuls.skip:
+            self.weight.matmuls.skipped.add(self.weight.name)
             return torch.tensor(SKIPPED_VALUE).expand(self.shape)
         return _view(self.weight.value(), self.geometry)
 
@@ -159,7 +160,8 @@ class LazyTensor(torch.Tensor):
                 rest = tree_map_only(torch.Tensor, torch.Tensor.cpu, args[1:])
                 return func(first.stored(), *rest, **kwargs).to(first.device, first.dtype)
             if func._schema.is_mutable:
-                geometry, rest = first.geometry, tree_map_only(cls, cls.dense, args[1:])
+                geometry = first.geometry
+                rest = tree_map_only(cls, cls.dense, args[1:])
                 first.weight.edits.append(
                     lambda value: func(_view(value, geometry), *rest, **kwargs)
                 )
@@ -194,27 +196,32 @@ def _multiply(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
 
 def _multiply_matrix(inputs: torch.Tensor, weight: Weight, geometry: torch.Tensor) -> torch.Tensor:
     """[tokens, columns] times the [columns, channels] view `geometry` of a weight."""
-    products = weight.products
-    if products.observer is not None and (use := _locate(weight, geometry)) is not None:
-        products.observer(use, inputs)
+    matmuls = weight.matmuls
+    if matmuls.observer is not None and (use := _locate(weight, geometry)) is not None:
+        matmuls.observer(use, inputs)
     columns, channels = geometry.shape
-    if products.skip:
-        products.skipped.add(weight.name)
+    if matmuls.skip:
+        matmuls.skipped.add(weight.name)
         return inputs.new_full((len(inputs), channels), SKIPPED_VALUE)
     pieces = weight.pieces(geometry)
-    products = Products(products.device) if weight.exact else products
+    matmuls = MatmulSettings(matmuls.device) if weight.exact else matmuls
     if len(pieces[0]) < columns:
         shares = inputs.split([len(piece) for piece in pieces], dim=1)
-        return reduce(torch.add, map(partial(_multiply_read, products), shares, pieces))
-    outputs = [_multiply_read(products, inputs, piece) for piece in pieces]
+        return reduce(torch.add, map(partial(_multiply_read, matmuls), shares, pieces))
+    outputs = [_multiply_read(matmuls, inputs, piece) for piece in pieces]
     return torch.cat(outputs, dim=1) if outputs[1:] else outputs[0]
 
 
-def _multiply_read(products: Products, inputs: torch.Tensor, matrix: torch.Tensor) -> torch.Tensor:
+def _multiply_read(
+    matmuls: MatmulSettings, inputs: torch.Tensor, matrix: torch.Tensor
+) -> torch.Tensor:
     columns, channels = matrix.shape
-    if products.rough and (rough := multiply_roughly(inputs, matrix, products.rough)) is not None:
-        return rough
-    dtype = torch.bfloat16 if products.bfloat16 and matrix.itemsize == 2 else torch.float32
+    if (
+        matmuls.int8_target
+        and (outputs := matmul_int8(inputs, matrix, matmuls.int8_target)) is not None
+    ):
+        return outputs
+    dtype = torch.bfloat16 if matmuls.bfloat16 and matrix.itemsize == 2 else torch.float32
     operand = inputs.to(dtype)
     if matrix.dtype == dtype:
         return (operand @ matrix.to(inputs.device)).float()

@@ -19,7 +19,7 @@ from anyprec_quant.errors import AnyprecError, UnknownArchitecture, first_line
 from .classes import predicts_next_token, require_next_token
 from .conversions import Conversion, is_optional
 from .devices import has_fast_bfloat16, resolve_device
-from .lazy import LazyTensor, Observer, Products, Stack, Weight, read_tensor
+from .lazy import LazyTensor, MatmulSettings, Observer, Stack, Weight, read_tensor
 from .skeleton import BUILD_LOCK, build_skeleton, no_text_model
 
 
@@ -87,7 +87,7 @@ class StreamedModel:
         self.source = source
         self._read_tensor = _ones if hollow else read_tensor
         self.device = resolve_device(device)
-        self.products = Products(self.device, not exact and has_fast_bfloat16(self.device))
+        self.matmuls = MatmulSettings(self.device, not exact and has_fast_bfloat16(self.device))
         self.weights: dict[str, Weight] = {}  # by parameter name; tied names share one
         self.missing: set[str] = set()
         self._converted: dict[str, torch.Tensor] = {}
@@ -109,7 +109,8 @@ class StreamedModel:
             return conversion.apply(self._read_tensor, self.model)[parameter]
         block = re.split(r"(?<=\d)\.", parameter)[0]
         if block != self._converted_block:
-            self._converted, self._converted_block = {}, block
+            self._converted = {}
+            self._converted_block = block
         if parameter not in self._converted:
             self._converted |= conversion.apply(self._read_tensor, self.model)
         return self._converted[parameter]
@@ -117,20 +118,21 @@ class StreamedModel:
     @contextlib.contextmanager
     def watching(self, observer: Observer | None) -> Iterator[None]:
         """Report every product with a parameter to `observer(use, inputs)`."""
-        previous, self.products.observer = self.products.observer, observer
+        previous = self.matmuls.observer
+        self.matmuls.observer = observer
         try:
             yield
         finally:
-            self.products.observer = previous
+            self.matmuls.observer = previous
 
     @contextlib.contextmanager
     def skipping(self) -> Iterator[None]:
         """Read no matrix: products and look-ups give constants of the right shape."""
-        self.products.skip = True
+        self.matmuls.skip = True
         try:
             yield
         finally:
-            self.products.skip = False
+            self.matmuls.skip = False
 
     def keep_logits_exact(self) -> None:
         """Multiply by the head in float32. Logits in bfloat16 alone give a KL of about 0.001."""
@@ -170,16 +172,6 @@ class StreamedModel:
                 f"This {self.model.config.model_type} model failed to run on text "
                 f"({first_line(error)}). Use --calibration none."
             ) from error
-
-    def run(self, window: torch.Tensor, observer: Observer | None = None) -> None:
-        """Pass one window through the blocks, stopping short of the head and its large logits."""
-        with (
-            self.stopping_at_head(),
-            torch.no_grad(),
-            self.watching(observer),
-            contextlib.suppress(Enough),
-        ):
-            self.forward(window)
 
     def stopping_at_head(self) -> contextlib.AbstractContextManager[object]:
         """In the block, a forward pass raises `Enough` where it would compute logits."""
@@ -236,14 +228,15 @@ class StreamedModel:
                 if stored not in self.conversions:
                     self.missing.add(name)
                 if stored not in lazy:
-                    weight = Weight(stored, value.shape, self._reader_of(stored), self.products)
+                    weight = Weight(stored, value.shape, self._reader_of(stored), self.matmuls)
                     tensor = LazyTensor(weight, torch.empty(value.shape, device="meta"))
                     lazy[stored] = weight, torch.nn.Parameter(tensor, requires_grad=False)
                 self.weights[name], parameter = lazy[stored]
                 self._replace(name, parameter)
 
     def _reader_of(self, parameter: str) -> Callable[[], torch.Tensor]:
-        whole, conversion = partial(self.read, parameter), self.conversions.get(parameter)
+        whole = partial(self.read, parameter)
+        conversion = self.conversions.get(parameter)
         if conversion is None or self._read_tensor is not read_tensor:
             return whole
         stored = conversion.tensors[0][0]

@@ -57,15 +57,6 @@ class Structure:
         return sum(matrix.size for matrix in self.matrices.values())
 
 
-def find_matrices(source: Source, trust_remote_code: bool = False) -> dict[str, Matrix]:
-    """The file tensors that are linear weights of the language model's blocks.
-
-    Routers, towers, embeddings and the head are left out. Raises `UnknownArchitecture` when
-    transformers cannot build or run the model.
-    """
-    return find_structure(stream_to_plan(source, trust_remote_code)).matrices
-
-
 def stream_to_plan(source: Source, trust_remote_code: bool) -> StreamedModel:
     # A dry run on a Hub model downloads only the headers.
     hollow = not all(path.exists() for path in {t.path for t in source.tensors.values()})
@@ -78,11 +69,13 @@ def find_structure(streamed: StreamedModel) -> Structure:
     blocks = list(_blocks(streamed.model, "", set(trace.transposed)))
     prefixes = tuple(f"{block}." for block in blocks)
     for name in sorted(streamed.missing):
-        if name.startswith(prefixes) or name in streamed.products.skipped:
+        if name.startswith(prefixes) or name in streamed.matmuls.skipped:
             _refuse_experts_apart(streamed, name)
             raise missing_tensor(name)
 
-    parameters, others, routers = {}, {}, trace.routers()
+    parameters = {}
+    others = {}
+    routers = trace.routers()
     full_precision = streamed.model._keep_in_fp32_modules_strict or ()
     # Experts for images lie the same way round as those for text that they are stored with.
     stacks: dict[Conversion | None, bool] = {
@@ -126,7 +119,8 @@ def _order(
 ) -> tuple[list[str], dict[str, int]]:
     """A `Structure`'s `steps` and `last_steps`."""
     steps: list[str] = []
-    latest, is_block = {}, set(blocks)
+    latest = {}
+    is_block = set(blocks)
     for name in events:
         if name in is_block:
             steps.append(name)

@@ -1,7 +1,7 @@
 """Run a kernel on torch's own threads.
 
 OpenMP's threads spin for a while after each of torch's operations, so a second pool would compete
-with them for the cores 200 times a token. The kernels join the same team instead.
+with them for the cores 200 times a token. The kernels run on those threads instead.
 """
 
 import ctypes
@@ -14,6 +14,8 @@ from typing import Any
 
 import torch
 
+from anyprec_quant.kernels.codegen.programs import Threads
+
 _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 # A thread pays for itself from about this many weights: little for one that is already spinning,
@@ -24,15 +26,15 @@ _PYTHON_SHARE = 1 << 22
 
 @ctypes.CFUNCTYPE(None, _Worker, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 def _launch_python_threads(
-    worker: Callable[[int], None], job: int, threads: int, _flags: int
+    worker: Callable[[int], None], arguments: int, threads: int, _flags: int
 ) -> None:
     """Stands in for `GOMP_parallel`. Its threads end with the call, so they never spin."""
     with ThreadPoolExecutor(threads - 1) as pool:
         try:
             for _ in range(threads - 1):
-                pool.submit(worker, job)
+                pool.submit(worker, arguments)
         finally:
-            worker(job)  # Takes whatever rows are left, even if no thread could start.
+            worker(arguments)  # Takes whatever rows are left, even if no thread could start.
 
 
 def _find_openmp() -> Any:
@@ -51,11 +53,11 @@ def _launcher() -> tuple[int, int]:
     return address, _OPENMP_SHARE if openmp else _PYTHON_SHARE
 
 
-def team(weights: int) -> tuple[int, int]:
-    """The launcher's address and the number of threads, for a job of this many weights."""
+def threads_for(weights: int) -> Threads:
+    """The threads to share a matmul with this many weights."""
     address, share = _launcher()
-    # All or one: libgomp ends and restarts threads whenever a team changes size.
-    return address, torch.get_num_threads() if weights >= 2 * share else 1
+    # All or one: libgomp ends and restarts threads whenever their number changes.
+    return Threads(address, torch.get_num_threads() if weights >= 2 * share else 1)
 
 
 @contextmanager
@@ -63,7 +65,7 @@ def without_spinning() -> Iterator[None]:
     """In the block, torch's threads sleep while they wait, and leave the cores to other processes.
 
     libgomp reads its settings only when it is loaded, but it hardly spins while it has more threads
-    than there are cores. So a thread of ours keeps an idle team of that size.
+    than there are cores. So a thread of ours keeps that many idle.
     """
     with ThreadPoolExecutor(1) as owner:
         if (openmp := _find_openmp()) is not None:

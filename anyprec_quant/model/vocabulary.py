@@ -12,7 +12,7 @@ from .conversions import is_named
 from .streaming import StreamedModel
 
 
-class Table(NamedTuple):
+class TokenTable(NamedTuple):
     """One use of a tensor that has a row for each token."""
 
     tensor: str  # in the file. Of two copies of a tied table, it is the first.
@@ -22,16 +22,19 @@ class Table(NamedTuple):
     is_head: bool
 
 
-def find_tables(streamed: StreamedModel) -> list[Table]:
+def find_tables(streamed: StreamedModel) -> list[TokenTable]:
     """The input embeddings, the head, and any other table as long that text reads, as in Gemma 3n.
 
     `find_structure` must have traced the model.
     """
-    model, embeddings, head = streamed.model, None, None
+    model = streamed.model
+    embeddings = None
+    head = None
     with suppress(NotImplementedError, AttributeError):
-        embeddings, head = model.get_input_embeddings(), model.get_output_embeddings()
+        embeddings = model.get_input_embeddings()
+        head = model.get_output_embeddings()
     tokens = getattr(embeddings, "num_embeddings", 0)
-    tables: list[Table] = []
+    tables: list[TokenTable] = []
     for path, module in sorted(model.named_modules(), key=lambda item: item[1] is head):
         is_head = module is head and isinstance(module, nn.Linear)
         is_long = (
@@ -42,19 +45,20 @@ def find_tables(streamed: StreamedModel) -> list[Table]:
         conversion = streamed.conversions.get(weight.name) if weight else None
         if not (is_head or is_long) or not weight or not conversion or conversion.converter:
             continue
-        if not (is_head or module is embeddings or weight.name in streamed.products.skipped):
+        if not (is_head or module is embeddings or weight.name in streamed.matmuls.skipped):
             continue  # A tower's.
         stored = conversion.tensors[0][0]
         for earlier in tables:
             tied = {weight.name, earlier.parameter} in map(set, model.all_tied_weights_keys.items())
             if tied and same_values(stored, streamed.source.tensors[earlier.tensor]):
                 stored = streamed.source.tensors[earlier.tensor]
-        tables.append(Table(stored.name, weight.name, module, Matrix(stored.shape), is_head))
+        tables.append(TokenTable(stored.name, weight.name, module, Matrix(stored.shape), is_head))
     return tables
 
 
 def take_inventory(streamed: StreamedModel, blocks: dict[str, Matrix]) -> Inventory:
-    model, conversions = streamed.model, streamed.conversions
+    model = streamed.model
+    conversions = streamed.conversions
     tables = [table for table in find_tables(streamed) if table.tensor not in blocks]
     stored = {conversions[t.parameter].tensors[0][0].name: t.tensor for t in tables}
     twins = {name: first for name, first in stored.items() if name not in stored.values()}

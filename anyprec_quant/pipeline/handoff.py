@@ -11,7 +11,7 @@ from .tasks import Task
 
 
 @dataclass(eq=False)
-class Ticket:
+class PendingTask:
     """A task that was handed in. It has a future once the executor has it."""
 
     task: Task
@@ -24,14 +24,14 @@ class Handoff:
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
 
-    def submit(self, part: Part, tasks: Iterator[Task]) -> list[Ticket]:
-        return [Ticket(task, self._executor.submit(task)) for task in tasks]
+    def submit(self, part: Part, tasks: Iterator[Task]) -> list[PendingTask]:
+        return [PendingTask(task, self._executor.submit(task)) for task in tasks]
 
-    def results(self, part: Part, tickets: list[Ticket]) -> Iterator[Any]:
+    def results(self, part: Part, queued: list[PendingTask]) -> Iterator[Any]:
         """Wait for each of a part's tasks in turn."""
-        for ticket in tickets:
-            assert ticket.future is not None
-            yield ticket.future.result()
+        for each in queued:
+            assert each.future is not None
+            yield each.future.result()
 
     def finish(self) -> None:
         """Do whatever no task had to wait for."""
@@ -56,33 +56,35 @@ class MeasuredHandoff(Handoff):
         finished: Callable[[str], object],
     ) -> None:
         super().__init__(executor)
-        self._measuring, self._lead = measuring, lead
-        self._compiled, self._finished = compiled, finished
+        self._measuring = measuring
+        self._lead = lead
+        self._compiled = compiled
+        self._finished = finished
         self._is_measured = dict.fromkeys(awaited, False)
-        self._held: defaultdict[str, list[Ticket]] = defaultdict(list)
-        self._due: list[Ticket] = []
+        self._held: defaultdict[str, list[PendingTask]] = defaultdict(list)
+        self._due: list[PendingTask] = []
         self._ahead = 0  # The values of measured tasks whose results are yet to be taken.
 
-    def submit(self, part: Part, tasks: Iterator[Task]) -> list[Ticket]:
+    def submit(self, part: Part, tasks: Iterator[Task]) -> list[PendingTask]:
         name = part.source.name
         if name not in self._is_measured:
             return super().submit(part, tasks)
-        tickets = [Ticket(task) for task in tasks]
-        self._held[name] += tickets
+        queued = [PendingTask(task) for task in tasks]
+        self._held[name] += queued
         if self._is_measured[name]:
             self._release(name)
-        return tickets
+        return queued
 
-    def results(self, part: Part, tickets: list[Ticket]) -> Iterator[Any]:
+    def results(self, part: Part, queued: list[PendingTask]) -> Iterator[Any]:
         name = part.source.name
         is_awaited = name in self._is_measured
-        for ticket in tickets:
+        for each in queued:
             while (self._ahead < self._lead or name in self._held) and self._measure_more():
                 pass
             self._compiled.result()
             self._start_due()
-            yield from super().results(part, [ticket])
-            self._ahead -= ticket.task.size * is_awaited
+            yield from super().results(part, [each])
+            self._ahead -= each.task.size * is_awaited
         self._finished(name)
 
     def finish(self) -> None:
@@ -99,13 +101,13 @@ class MeasuredHandoff(Handoff):
         return names is not None
 
     def _release(self, name: str) -> None:
-        tickets = self._held.pop(name, [])
-        self._ahead += sum(ticket.task.size for ticket in tickets)
-        self._due += tickets
+        queued = self._held.pop(name, [])
+        self._ahead += sum(each.task.size for each in queued)
+        self._due += queued
         if self._compiled.done():
             self._start_due()
 
     def _start_due(self) -> None:
-        for ticket in self._due:
-            ticket.future = self._executor.submit(ticket.task)
+        for each in self._due:
+            each.future = self._executor.submit(each.task)
         self._due.clear()

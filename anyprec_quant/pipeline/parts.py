@@ -9,7 +9,7 @@ from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
 
-from .tasks import CopyTask, DecodeTask, Rows, Task
+from .tasks import CopyTask, DecodeTask, RowRange, Task
 
 # Large enough that handing a task out costs little, small enough to keep a worker's memory low.
 TASK_VALUES = 2**24
@@ -49,7 +49,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Copied(Part):
-    """A tensor copied, decoded, cast to another dtype, or cut to its first planes."""
+    """A tensor copied, decoded, or cast to another dtype."""
 
     spec: Spec
 
@@ -62,7 +62,7 @@ class Copied(Part):
         if isinstance(self.source, ScaledTensor):
             matrix = Matrix(target.shape)
             for span in matrix.ranges(TASK_VALUES):
-                yield DecodeTask(self.source, target, Rows(matrix, *span))
+                yield DecodeTask(self.source, target, RowRange(matrix, *span))
         else:
             for start in range(0, target.size, TASK_VALUES):
                 yield CopyTask(self.source, target, start, min(start + TASK_VALUES, target.size))

@@ -107,7 +107,8 @@ def _cluster(address: str) -> Iterator[Executor]:
         ) from None
     with client:
         # The question is a standard function, which a machine without this package can answer.
-        ask, wanted = importlib.metadata.version, importlib.metadata.version(DISTRIBUTION)
+        ask = importlib.metadata.version
+        wanted = importlib.metadata.version(DISTRIBUTION)
         answers = client.run(ask, DISTRIBUTION, on_error="return")
         versions = {f"worker {worker}": found for worker, found in answers.items()}
         try:

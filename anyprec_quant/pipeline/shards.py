@@ -14,7 +14,7 @@ from anyprec_quant.checkpoints.staging import Staging, flush
 from anyprec_quant.checkpoints.tensorfile import create_file, read_header
 from anyprec_quant.progress import progress_bar
 
-from .handoff import Handoff, Ticket
+from .handoff import Handoff, PendingTask
 from .parts import Part
 
 # Shards are opened ahead until this many tasks wait, so that no worker idles between shards.
@@ -33,7 +33,7 @@ class Written(NamedTuple):
 class _OpenShard:
     name: str
     parts: list[Part]
-    tasks: list[list[Ticket]]
+    tasks: list[list[PendingTask]]
     """For each part."""
 
 
@@ -113,12 +113,12 @@ def _collect(
     shard: _OpenShard, handoff: Handoff, pieces: list[Piece], bar: tqdm
 ) -> Iterator[list[Any]]:
     """Each part's outcomes in task order, so that their sums do not depend on the workers."""
-    for part, tickets in zip(shard.parts, shard.tasks, strict=True):
+    for part, queued in zip(shard.parts, shard.tasks, strict=True):
         outcomes = []
-        for (outcome, written), ticket in zip(handoff.results(part, tickets), tickets, strict=True):
+        for (outcome, written), each in zip(handoff.results(part, queued), queued, strict=True):
             outcomes.append(outcome)
             pieces += written
-            bar.update(ticket.task.size)
+            bar.update(each.task.size)
         yield outcomes
 
 

@@ -47,7 +47,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowRange:
     """A range of the rows of one group (one expert) of a matrix."""
 
     matrix: Matrix
@@ -90,7 +90,7 @@ class DecodeTask(Task):
 
     source: ScaledTensor
     target: StoredTensor
-    rows: Rows
+    rows: RowRange
 
     @property
     def size(self) -> int:

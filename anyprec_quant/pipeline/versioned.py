@@ -29,11 +29,14 @@ class Versioned:
     def __reduce__(self) -> tuple[Any, ...]:
         # Only standard functions are in sight until the task runs: a Dask worker that cannot
         # unpickle a task never answers, but one whose task fails to import something does.
-        return partial, (pickle.loads, pickle.dumps(_Run(self.version, pickle.dumps(self.call))))
+        return partial, (
+            pickle.loads,
+            pickle.dumps(_CheckedCall(self.version, pickle.dumps(self.call))),
+        )
 
 
 @dataclass(frozen=True)
-class _Run:
+class _CheckedCall:
     """Unpickling this calls `run`, and gives its result."""
 
     version: str

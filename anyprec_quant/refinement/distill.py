@@ -12,19 +12,8 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 import torch
 
-from anyprec_quant.arrays.planes import dequantize, unpack_codes
-from anyprec_quant.arrays.rotation import rotate
-from anyprec_quant.calibration.backward import Layer, backpropagate, product_dtype, replacing
-from anyprec_quant.checkpoints.formats import (
-    CompactCheckpoint,
-    CompactTensor,
-    Mix,
-    PlainCheckpoint,
-    codebook_name,
-)
+from anyprec_quant.calibration.backward import Layer, backpropagate, matmul_dtype, replacing
 from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
-from anyprec_quant.kernels.feedback.sweep import sum_by_code
-from anyprec_quant.kernels.matmul.integer_rows import MIRRORED_BITS
 from anyprec_quant.model.conversions import Link, as_channels
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
@@ -34,8 +23,8 @@ from .refine import link_rows
 
 # Adam's first step, as a share of the gap between a row's centroids. It falls linearly to zero.
 LEARNING_RATE = 0.003
-SHARED_PACE = 2  # A shared centroid's gradient is far less noisy, and it gets fewer steps.
-MOMENTUM, SQUARE_MOMENTUM = 0.9, 0.99
+MOMENTUM = 0.9
+SQUARE_MOMENTUM = 0.99
 # Values kept for each centroid in training: itself, its gradient and Adam's two averages.
 STATE_VALUES = 4
 
@@ -48,14 +37,17 @@ class Student:
     """
 
     def __init__(self, streamed: StreamedModel, structure: Structure, label: str) -> None:
-        self.streamed, self.structure, self.label = streamed, structure, label
+        self.streamed = streamed
+        self.structure = structure
+        self.label = label
         self.state: dict[str, np.ndarray] = {}
         self.stored: dict[str, StoredTensor] = {}  # Where each tensor's codebooks are.
         self._gaps: dict[str, np.ndarray] = {}
 
     def _enrol(self, name: str, stored: StoredTensor, gaps: np.ndarray) -> None:
         """Learn one tensor's codebooks, in steps that are a share of `gaps`."""
-        self.stored[name], self._gaps[name] = stored, gaps.astype(np.float32)
+        self.stored[name] = stored
+        self._gaps[name] = gaps.astype(np.float32)
         self.state[name] = np.zeros((3, *stored.shape), np.float32)
         self.state[name][0] = stored.read()
 
@@ -134,7 +126,7 @@ class Student:
         links = [
             x for group in range(matrix.groups) for x in self._links.get((parameter, group), [])
         ]
-        value = torch.empty(matrix.shape, dtype=product_dtype(self.streamed))
+        value = torch.empty(matrix.shape, dtype=matmul_dtype(self.streamed))
         if sum(len(self._rows(link)) for link in links) < matrix.rows:
             value.copy_(self.streamed.read(parameter))
         channels = as_channels(value, matrix)
@@ -145,78 +137,3 @@ class Student:
 
     def _rows(self, link: Link) -> np.ndarray:
         return link_rows(link, self.structure.matrices[link.tensor].group_rows)
-
-
-class PlainStudent(Student):
-    """One width, with a codebook for each row."""
-
-    def __init__(
-        self, streamed: StreamedModel, structure: Structure, checkpoint: PlainCheckpoint, bits: int
-    ) -> None:
-        super().__init__(streamed, structure, f"{bits} bits")
-        self.checkpoint, self.bits = checkpoint, bits
-        for name, record in checkpoint.records.items():
-            weight = dequantize(
-                checkpoint.planes(name, bits),
-                checkpoint.codebook(name, bits),
-                record.matrix.columns,
-            )
-            spread = weight.std(axis=1, keepdims=True, dtype=np.float64)
-            self._enrol(
-                name, checkpoint.tensors[codebook_name(name, bits)], spread * 4 / (1 << bits)
-            )
-
-    def _dequantize(self, link: Link, codebooks: np.ndarray) -> np.ndarray:
-        columns = self.checkpoint.records[link.tensor].matrix.columns
-        return dequantize(self._planes(link), codebooks[self._rows(link)], columns)
-
-    def _add_gradient(self, link: Link, gradient: np.ndarray, sums: np.ndarray) -> None:
-        part = np.zeros((len(gradient), 1 << self.bits), np.float32)
-        sum_by_code(gradient, unpack_codes(self._planes(link), gradient.shape[1]), part)
-        sums[self._rows(link)] += part
-
-    def _planes(self, link: Link) -> np.ndarray:
-        return self.checkpoint.planes(link.tensor, self.bits)[:, self._rows(link)]
-
-
-class CompactStudent(Student):
-    """One mix, with the blocks' shared codebooks up to the width `widest`."""
-
-    def __init__(
-        self,
-        streamed: StreamedModel,
-        structure: Structure,
-        checkpoint: CompactCheckpoint,
-        mix: Mix,
-        widest: int,
-    ) -> None:
-        bpw = checkpoint.ladder.bits_per_weight(mix)
-        super().__init__(streamed, structure, f"{bpw:.2f} bits a weight")
-        self.checkpoint, self.mix = checkpoint, mix
-        for name, record in checkpoint.records.items():
-            if name in structure.matrices:
-                gaps = [np.full(1 << b, (b <= widest) * 4 / (1 << b)) for b in record.widths]
-                self._enrol(
-                    name,
-                    checkpoint.tensors[f"{name}_codebooks"],
-                    SHARED_PACE * np.concatenate(gaps),
-                )
-
-    def _dequantize(self, link: Link, codebooks: np.ndarray) -> np.ndarray:
-        tensor, rows = self._place(link)
-        return tensor.dequantize(link.tensor_group, rows, self.mix[link.tensor], codebooks)
-
-    def _add_gradient(self, link: Link, gradient: np.ndarray, sums: np.ndarray) -> None:
-        (tensor, rows), group = self._place(link), link.tensor_group
-        rotated = rotate(gradient, tensor.row_scales[group, rows], tensor.column_scales[group])
-        entries = tensor.entries(group, rows, self.mix[link.tensor])
-        found = np.zeros_like(sums[group])
-        sum_by_code(rotated.reshape(1, -1), entries.reshape(1, -1), found[None])
-        for bits in (bits for bits in tensor.record.widths if bits >= MIRRORED_BITS):
-            span = tensor.record.codebook_span(bits)  # It must stay symmetric, for the kernels.
-            found[span] = (found[span] - found[span][::-1]) / 2
-        sums[group] += found
-
-    def _place(self, link: Link) -> tuple[CompactTensor, np.ndarray]:
-        tensor = self.checkpoint.tensor(link.tensor)
-        return tensor, self._rows(link) % tensor.record.matrix.group_rows

@@ -1,32 +1,30 @@
-"""Refinement: gather each layer's Hessian, and quantize its tensor again under it.
+"""Refinement: gather each layer's Hessian, under which its tensor is quantized again.
 
 A token counts by the size of the loss's gradient at the layer's output, as in GuidedQuant (Kim et
 al., 2025). That takes a backward pass through all blocks, so each layer's weighted inputs wait in
 a file of their own, and only one Hessian is in memory at a time.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from anyprec_quant.arrays.inputs import Solver
-from anyprec_quant.arrays.matrix import QuantizedMatrix
 from anyprec_quant.calibration.activation import refuse_non_finite
 from anyprec_quant.calibration.backward import (
     Layer,
     backpropagate,
+    matmul_dtype,
     probe_gradient,
-    product_dtype,
     token_shares,
 )
 from anyprec_quant.model.conversions import Link
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
-from .refine_rows import Curvature, factorize, refine_rows
+from .refine_rows import Curvature, factorize
 
 LEAST_TOKENS = 16
 TOKENS_AT_ONCE = 2048
@@ -46,7 +44,9 @@ class InputFiles:
     def __init__(
         self, folder: Path, streamed: StreamedModel, structure: Structure, links: Sequence[Link]
     ) -> None:
-        self.streamed, self.structure, self.links = streamed, structure, links
+        self.streamed = streamed
+        self.structure = structure
+        self.links = links
         layers = dict.fromkeys((link.parameter, link.parameter_group) for link in links)
         self.paths = {layer: folder / f"{number}.inputs" for number, layer in enumerate(layers)}
         folder.mkdir(exist_ok=True)
@@ -90,7 +90,8 @@ class InputFiles:
         tokens = self.paths[layer].stat().st_size // (2 * columns)
         if tokens < LEAST_TOKENS:
             return None
-        device, dtype = self.streamed.device, product_dtype(self.streamed)
+        device = self.streamed.device
+        dtype = matmul_dtype(self.streamed)
         hessian = torch.zeros(columns, columns, device=device)
         with self.paths[layer].open("rb") as file:
             for _ in range(0, tokens, TOKENS_AT_ONCE):
@@ -104,38 +105,3 @@ def link_rows(link: Link, group_rows: int) -> np.ndarray:
     """The rows of a file tensor, counted through its experts, that a link covers."""
     rows = torch.arange(group_rows)[link.tensor_rows]
     return rows.numpy() + link.tensor_group * group_rows
-
-
-def refine_tensor(
-    weight: np.ndarray,
-    result: QuantizedMatrix,
-    links: Sequence[Link],
-    inputs: InputFiles,
-    solver: Solver,
-    random_state: int,
-) -> int:
-    """Improve `result` in place, for a file tensor seen as [groups, channels, columns].
-
-    Returns the number of its layers that were left as they were, for want of a Hessian.
-    """
-    _, group_rows, columns = weight.shape
-    step = max(LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE // columns)
-    skipped = 0
-    for link in links:
-        curvature = inputs.curvature((link.parameter, link.parameter_group))
-        if curvature is None:
-            skipped += 1
-            continue
-        linked = link_rows(link, group_rows)
-        for rows in np.array_split(linked, -(-len(linked) // step)):
-            earlier = QuantizedMatrix(result.codes[rows], _take(result.codebooks, rows))
-            channels = weight[link.tensor_group, rows % group_rows]
-            refined = refine_rows(channels, earlier, curvature, solver, random_state)
-            result.codes[rows] = refined.codes
-            for bits, codebook in refined.codebooks.items():
-                result.codebooks[bits][rows] = codebook
-    return skipped
-
-
-def _take(codebooks: Mapping[int, np.ndarray], rows: np.ndarray) -> dict[int, np.ndarray]:
-    return {bits: codebook[rows] for bits, codebook in codebooks.items()}

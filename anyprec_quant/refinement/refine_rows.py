@@ -19,7 +19,8 @@ from anyprec_quant.kernels.feedback.sweep import LANES, gather_by_code, sum_by_c
 # all widths alike; these favour the two narrowest, which lose the most.
 EMPHASIS = (1, 2, 3, 5, 10, 24, 64)
 # Added to the Hessian's diagonal, as shares of its mean and of each entry itself.
-DAMPING, SHRINKAGE = 0.04, 0.05
+DAMPING = 0.04
+SHRINKAGE = 0.05
 # Feedback puts some weights far from their cluster. Wider widths reach them by splitting anew.
 WIDTHS_WITH_FEEDBACK = 3
 FIT_STEPS = 3
@@ -80,7 +81,8 @@ def refine_rows(
 
     The codebooks come back in `earlier`'s dtype, and are judged after that rounding.
     """
-    order, widths = curvature.order, sorted(earlier.codebooks)
+    order = curvature.order
+    widths = sorted(earlier.codebooks)
     weight = weight.take(order, axis=1)
     start = quantize_matrix(weight, curvature.pivots, widths[0], widths[-1], solver, random_state)
     # Rows are scaled to about one, so that no square leaves float32's range.
@@ -147,7 +149,8 @@ def choose_codes(
 
     Both aim a column at its weight plus a mix of other columns' errors, and differ in the mix.
     """
-    (rows, columns), widths = weight.shape, sorted(codebooks)
+    rows, columns = weight.shape
+    widths = sorted(codebooks)
     tiles = -(-rows // LANES)
 
     def tiled(values: np.ndarray) -> torch.Tensor:
@@ -165,7 +168,8 @@ def choose_codes(
     )
     weights = tiled(weight)[:, None].expand(-1, len(widths), -1)
     if codes is None:
-        values, mix = weights, curvature.feedback
+        values = weights
+        mix = curvature.feedback
     else:
         current = [tiled(_look_up(codebooks[b], codes >> (widths[-1] - b))) for b in widths]
         values = torch.stack(current, dim=1)
@@ -230,7 +234,8 @@ def fit_codebook(
         codebook = codebook + step * direction
         residual -= step * bent
         eased = ratio(residual, mass)
-        size, previous = _dot(residual, eased), size
+        previous = size
+        size = _dot(residual, eased)
         direction = eased + ratio(size, previous) * direction
     return codebook
 

@@ -7,10 +7,17 @@ import torch
 from tqdm import tqdm
 from transformers import GenerationConfig
 
-from anyprec_quant.calibration.backward import draw_tokens
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.devices import explain_out_of_memory
 from anyprec_quant.model.streaming import StreamedModel
+
+
+def draw_tokens(probabilities: torch.Tensor, random: np.random.Generator) -> torch.Tensor:
+    """One token for each row of [rows, vocabulary], as int64 [rows, 1]."""
+    totals = probabilities.cumsum(dim=1)
+    shares = torch.from_numpy(random.random((len(totals), 1), np.float32)).to(totals.device)
+    drawn = torch.searchsorted(totals, shares * totals[:, -1:], right=True)
+    return drawn.clamp_(max=totals.shape[1] - 1)
 
 
 def continue_prompts(
@@ -30,7 +37,8 @@ def continue_prompts(
         progress.update(len(scores))
         return torch.zeros_like(scores).scatter_(1, draw_tokens(scores.softmax(dim=1), random), 1)
 
-    model, starts = streamed.model, torch.stack(list(prompts)).to(streamed.device)
+    model = streamed.model
+    starts = torch.stack(list(prompts)).to(streamed.device)
     model.generation_config = GenerationConfig(do_sample=False, max_length=length)
     try:
         with explain_out_of_memory(), torch.random.fork_rng(devices=[]):

@@ -6,20 +6,14 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 
-from anyprec_quant.arrays.inputs import MAX_BITS, Solver
-from anyprec_quant.calibration.backward import estimate_memory, fast_products
+from anyprec_quant.calibration.backward import estimate_memory, fast_matmuls
 from anyprec_quant.calibration.importances import stream_model
-from anyprec_quant.checkpoints.formats import (
-    AnyCheckpoint,
-    CompactCheckpoint,
-    Record,
-    common_widths,
-)
+from anyprec_quant.checkpoints.formats import Record
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.errors import AnyprecError
@@ -29,16 +23,19 @@ from anyprec_quant.model.devices import explain_out_of_memory, require_memory
 from anyprec_quant.model.structure import find_structure
 from anyprec_quant.progress import notify, progress_bar
 
-from .compact import FAVOURED_SIZES, Emphases, refine_compact
-from .distill import STATE_VALUES, CompactStudent, PlainStudent, Student
-from .refine import InputFiles, input_bytes, refine_tensor
-from .rewriter import Rewriter, load_arrays, pack_matrix, read_matrix, save_arrays
+from .compact_refiner import CompactRefiner
+from .distill import STATE_VALUES, Student
+from .plain_refiner import PlainRefiner
+from .refine import InputFiles, input_bytes
+from .refiner import Refiner, distilled_widths
+from .rewriter import Rewriter, load_arrays, save_arrays
 from .settings import Refinement
 from .text import LABELLING, StageText
 
 HOLD_OUT_ONE_IN = 16
-WIDEST_DISTILLED = 4
 SAVE_SECONDS = 60
+# By format version.
+_REFINERS: dict[int, Callable[[Any, Refinement], Refiner]] = {1: PlainRefiner, 2: CompactRefiner}
 
 
 # A caller's inference mode would hide products from the lazy weights, and stop autograd.
@@ -77,7 +74,7 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
             backward, 5 * 4 * max((m.columns for m in matrices), default=0) ** 2
         )
     if settings.distill:
-        centroids = 0 if options.compact else sum(1 << b for b in _distilled_widths(records))
+        centroids = 0 if options.compact else sum(1 << b for b in distilled_widths(records))
         needs["--distill"] = backward + STATE_VALUES * 4 * centroids * sum(m.rows for m in matrices)
     require_memory(" ".join(needs), max(needs.values()), stages.streamed.device)
     links = [link for link in stages.structure.links if link.tensor in records]
@@ -91,33 +88,32 @@ def improve(
     source: Source, staging: Staging, settings: Refinement, importance: Path | None
 ) -> None:
     """Apply the chosen stages to the complete checkpoint in `staging`, and record its errors."""
-    stages, target = _Stages(source, settings), Rewriter(staging)
-    with torch.no_grad(), fast_products(stages.streamed, stages.structure):
+    stages = _Stages(source, settings)
+    target = Rewriter(staging)
+    refiner = _REFINERS[target.checkpoint.version](target.checkpoint, settings)
+    with torch.no_grad(), fast_matmuls(stages.streamed, stages.structure):
         if settings.refine and not target.finished("refined"):
-            stages.refine(target)
+            stages.refine(target, refiner)
         if settings.distill and not target.finished("distilled"):
-            stages.distill(target)
-    target.record_errors(source, importance)
-
-
-def _distilled_widths(records: Mapping[str, Record]) -> list[int]:
-    widths = common_widths(records)
-    return [bits for bits in widths if bits <= max(WIDEST_DISTILLED, widths[0])]
+            stages.distill(target, refiner)
+    target.record_errors(refiner.measure_errors(source, importance))
 
 
 class _Stages:
     """The model and the text that both stages share."""
 
     def __init__(self, source: Source, settings: Refinement) -> None:
-        self.source, self.settings = source, settings
+        self.source = source
+        self.settings = settings
         self.streamed = stream_model(source, settings.calibration)
         flag = "--refine" if settings.refine else "--distill"
         require_next_token(self.streamed.model, flag, "Leave out --refine and --distill")
         self.structure = find_structure(self.streamed)
         self.text = StageText(self.streamed, settings)
 
-    def refine(self, target: Rewriter) -> None:
-        staging, records = target.staging, target.checkpoint.records
+    def refine(self, target: Rewriter, refiner: Refiner) -> None:
+        staging = target.staging
+        records = target.checkpoint.records
         links: dict[str, list[Link]] = defaultdict(list)
         for link in self.structure.links:
             if link.tensor in records:
@@ -129,14 +125,13 @@ class _Stages:
         steps = {name: f"refine-{number}" for number, name in enumerate(records) if name in links}
         waiting = [name for name, step in steps.items() if not target.finished(step)]
         total = sum(records[name].matrix.size for name in steps)
-        refine = self._refiner(target.checkpoint)
         done = total - sum(records[name].matrix.size for name in waiting)
         with progress_bar(
             "Refining", total=total, initial=done, unit=" weights", unit_scale=True
         ) as bar:
             for name in waiting:
                 weight = self.source.values(name, records[name].matrix).groups()
-                target.commit(steps[name], *refine(name, weight, links[name], inputs))
+                target.commit(steps[name], *refiner.refine(name, weight, links[name], inputs))
                 bar.update(weight.size)
         if skipped := sum(staging.recall(step) for step in steps.values()):
             warnings.warn(
@@ -148,51 +143,11 @@ class _Stages:
         staging.remember("refined", True)
         shutil.rmtree(folder)
 
-    def _refiner(
-        self, checkpoint: AnyCheckpoint
-    ) -> Callable[..., tuple[dict[str, np.ndarray], int]]:
-        """A function that gives one tensor's new arrays, and how many of its layers it skipped."""
-        if isinstance(checkpoint, CompactCheckpoint):
-            emphases = Emphases(checkpoint.ladder, self.settings.target)
-
-            def compact(
-                name: str, weight: np.ndarray, links: list[Link], inputs: InputFiles
-            ) -> Any:
-                planes, skipped = refine_compact(
-                    weight, checkpoint.tensor(name), links, inputs, emphases
-                )
-                return {name: planes}, skipped
-
-            return compact
-
-        def plain(name: str, weight: np.ndarray, links: list[Link], inputs: InputFiles) -> Any:
-            result, solver = read_matrix(checkpoint, name), cast(Solver, self.settings.solver)
-            skipped = refine_tensor(
-                weight, result, links, inputs, solver, self.settings.random_state
-            )
-            return pack_matrix(name, result), skipped
-
-        return plain
-
-    def _students(self, checkpoint: AnyCheckpoint) -> list[Student]:
-        model = self.streamed, self.structure
-        if not isinstance(checkpoint, CompactCheckpoint):
-            return [
-                PlainStudent(*model, checkpoint, b) for b in _distilled_widths(checkpoint.records)
-            ]
-        if self.settings.target.is_mix:
-            return [
-                CompactStudent(
-                    *model, checkpoint, checkpoint.choose(self.settings.target), MAX_BITS
-                )
-            ]
-        mix = checkpoint.ladder.within(FAVOURED_SIZES[0])
-        return [CompactStudent(*model, checkpoint, mix, _distilled_widths(checkpoint.records)[-1])]
-
     def _gather(self, inputs: InputFiles, windows: list[torch.Tensor], staging: Staging) -> None:
         done, sizes = staging.recall("gathered") or (0, [])
         if not done or any(np.less(inputs.sizes(), sizes)):  # A crash can lose unflushed data.
-            done, sizes = 0, [0] * len(inputs.paths)
+            done = 0
+            sizes = [0] * len(inputs.paths)
         inputs.rewind(sizes)
         tokens = sum(map(len, windows[done:]))
         staging.require_space(input_bytes(self.structure, inputs.links, tokens))
@@ -203,10 +158,10 @@ class _Stages:
             inputs.add(windows[number], self.text.random(LABELLING, number))
             staging.remember("gathered", [number + 1, inputs.sizes()])
 
-    def distill(self, target: Rewriter) -> None:
+    def distill(self, target: Rewriter, refiner: Refiner) -> None:
         windows = self.text.to_distill(target.staging)
         held = -(-len(windows) // HOLD_OUT_ONE_IN)
-        students = self._students(target.checkpoint)
+        students = refiner.students(self.streamed, self.structure)
         earlier = [student.codebooks() for student in students]
         self._train(students, windows[held:], target.staging.scratch / "training.safetensors")
         kept: dict[str, np.ndarray] = {}
@@ -230,7 +185,8 @@ class _Stages:
         state["steps"] = done
         for name, values in (load_arrays(path) if path.exists() else {}).items():
             state[name][...] = values
-        saved, steps = time.monotonic(), range(int(done[0]), len(windows))
+        saved = time.monotonic()
+        steps = range(int(done[0]), len(windows))
         for step in progress_bar(
             "Distilling", steps, total=len(windows), initial=steps.start, unit="step"
         ):

@@ -16,7 +16,8 @@ from .sampling import continue_prompts
 from .settings import READ_TOKENS, Refinement
 
 # The amounts of text, unless the recipe gives `samples` and `seq_len`.
-REFINE_TOKENS, REFINE_TOKENS_PER_COLUMN = (2**13, 2**14), 4  # Of the widest matrix, in this range.
+REFINE_TOKENS = (2**13, 2**14)
+REFINE_TOKENS_PER_COLUMN = 4  # Of the widest matrix, within that range.
 DISTILL_TOKENS = 2**15
 COMPACT_DISTILL_TOKENS = 2**13  # It has a few centroids for each matrix, not for each row.
 PROMPT_TOKENS = 8
@@ -29,9 +30,11 @@ class StageText:
     """The stages take their windows from opposite ends, so that held-out text is new to both."""
 
     def __init__(self, streamed: StreamedModel, settings: Refinement) -> None:
-        self.streamed, self.random_state = streamed, settings.random_state
+        self.streamed = streamed
+        self.random_state = settings.random_state
         self.options = options = settings.calibration
-        source, trust = streamed.source, options.trust_remote_code
+        source = streamed.source
+        trust = options.trust_remote_code
         context = self.streamed.usable_positions()
         windows = calibration_windows(source, options, context, READ_TOKENS, backward=True)
         self.length = max(map(len, windows))

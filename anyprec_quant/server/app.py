@@ -13,17 +13,18 @@ from starlette.requests import ClientDisconnect
 from .access import Access
 from .answers import Answer
 from .bodies import Body, ChatBody, TextBody
-from .line import Line, Ticket
-from .menu import Menu
+from .model_names import ModelNames
 from .refusals import Refusal
+from .request_queue import QueuedRequest, RequestQueue
 
 MAX_BODY_BYTES = 2**21
 _ROUTES = "/v1/models, /v1/chat/completions and /v1/completions"
 
 
-def make_app(menu: Menu, line: Line, access: Access) -> FastAPI:
+def make_app(model_names: ModelNames, queue: RequestQueue, access: Access) -> FastAPI:
     """The routes read their bodies themselves: after the key is checked, and within a limit."""
-    started, watchers = int(time.time()), set[asyncio.Task[None]]()
+    started = int(time.time())
+    watchers = set[asyncio.Task[None]]()
 
     async def check_access(request: Request) -> None:
         access.check(request.headers)
@@ -33,30 +34,30 @@ def make_app(menu: Menu, line: Line, access: Access) -> FastAPI:
     def describe(name: str) -> dict[str, Any]:
         return {"id": name, "object": "model", "created": started, "owned_by": "anyprec"}
 
-    async def watch(request: Request, ticket: Ticket) -> None:
+    async def watch(request: Request, queued: QueuedRequest) -> None:
         while (await request.receive())["type"] != "http.disconnect":  # It follows an answer, too.
             pass
-        line.leave(ticket)
+        queue.leave(queued)
 
     async def complete(request: Request, kind: type[Body]) -> Response:
         body = kind.parse(await _read_body(request))
-        ticket = Ticket(body, menu.choose(body.model))
-        line.join(ticket)
-        watchers.add(watcher := asyncio.create_task(watch(request, ticket)))
+        queued = QueuedRequest(body, model_names.choose(body.model))
+        queue.join(queued)
+        watchers.add(watcher := asyncio.create_task(watch(request, queued)))
         watcher.add_done_callback(watchers.discard)
-        await ticket.hear()  # Until its turn, when a refusal can still have its status.
+        await queued.get()  # Until its turn, when a refusal can still have its status.
         if body.stream:
             headers = {"Cache-Control": "no-cache"}
-            return StreamingResponse(Answer(ticket).events(), 200, headers, "text/event-stream")
-        return _json(await Answer(ticket).whole())
+            return StreamingResponse(Answer(queued).events(), 200, headers, "text/event-stream")
+        return _json(await Answer(queued).whole())
 
     @app.get("/v1/models")
     async def models() -> Response:
-        return _json({"object": "list", "data": [describe(name) for name in menu.names]})
+        return _json({"object": "list", "data": [describe(name) for name in model_names.names]})
 
     @app.get("/v1/models/{name:path}")
     async def model(name: str) -> Response:
-        return _json(describe(menu.choose(name).name))
+        return _json(describe(model_names.choose(name).name))
 
     @app.post("/v1/chat/completions")
     async def chat_completions(request: Request) -> Response:

@@ -6,8 +6,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from anyprec_quant.writing.prompts import encode_chat, encode_text
-from anyprec_quant.writing.settings import RANDOM_STATES, Prompt, Sampling
+from anyprec_quant.chats.prompts import Prompt, encode_chat, encode_text
+from anyprec_quant.engine.options import RANDOM_STATES, Sampling
 
 from .refusals import Refusal
 
@@ -105,7 +105,8 @@ class Body(_Checked):
 
     def prepare(self, tokenizer: Any, context: int) -> tuple[Prompt, Sampling]:
         """The prompt and the sampling, if the prompt and its answer fit in `context` tokens."""
-        prompt, asked = self._encode(tokenizer), self.max_completion_tokens or self.max_tokens
+        prompt = self._encode(tokenizer)
+        asked = self.max_completion_tokens or self.max_tokens
         room = context - len(prompt.tokens)
         if room < (asked or 1):
             more = f", and {asked:,} more were asked for" if asked else ""
@@ -131,7 +132,8 @@ class Body(_Checked):
 
 
 class ChatBody(Body):
-    prompt_field, default_tokens = "messages", 2**31
+    prompt_field = "messages"
+    default_tokens = 2**31
 
     messages: Annotated[list[Message], Field(min_length=1, max_length=4096)]
 
@@ -144,7 +146,8 @@ class ChatBody(Body):
 
 
 class TextBody(Body):
-    prompt_field, default_tokens = "prompt", 16
+    prompt_field = "prompt"
+    default_tokens = 16
 
     prompt: Annotated[str, BeforeValidator(_only_prompt)]
 

@@ -10,7 +10,7 @@ from fastapi import FastAPI
 
 from anyprec_quant.errors import AnyprecError
 
-from .line import Line
+from .request_queue import RequestQueue
 
 # Beyond the queue's. Each may hold a body that is still arriving.
 SPARE_CONNECTIONS = 128
@@ -18,7 +18,9 @@ _CLOSING_SECONDS = 2
 
 
 @contextmanager
-def running(app: FastAPI, listener: socket.socket, line: Line) -> Iterator[Callable[[], bool]]:
+def running(
+    app: FastAPI, listener: socket.socket, queue: RequestQueue
+) -> Iterator[Callable[[], bool]]:
     """Gives a function that says whether it still runs. At the end, those who wait are told."""
     config = uvicorn.Config(
         app,
@@ -26,7 +28,7 @@ def running(app: FastAPI, listener: socket.socket, line: Line) -> Iterator[Calla
         access_log=False,
         lifespan="off",
         ws="none",
-        limit_concurrency=line.places + SPARE_CONNECTIONS,
+        limit_concurrency=queue.places + SPARE_CONNECTIONS,
         timeout_graceful_shutdown=_CLOSING_SECONDS,
     )
     server = uvicorn.Server(config)
@@ -37,6 +39,6 @@ def running(app: FastAPI, listener: socket.socket, line: Line) -> Iterator[Calla
         if not thread.is_alive():
             raise AnyprecError("The web server stopped, for the reason above. Start it again.")
     finally:
-        line.close()
+        queue.close()
         server.should_exit = True
         thread.join()

@@ -39,14 +39,14 @@ def unpack_rows(planes: np.ndarray, codebook: np.ndarray | None, out: np.ndarray
     Here `planes` is bytes: uint8 [bits, rows, bytes].
     """
     bits, rows, size = planes.shape
-    octets = np.empty(size, np.uint64)  # Eight codes in each.
-    codes = octets.view(np.uint8)
+    groups = np.empty(size, np.uint64)  # Eight codes in each.
+    codes = groups.view(np.uint8)
     for row in range(rows):
         for byte in range(size):
-            octets[byte] = 0
+            groups[byte] = 0
         for plane in range(bits):
             for byte in range(size):
-                octets[byte] = (octets[byte] << np.uint64(1)) | _SPREAD[planes[plane, row, byte]]
+                groups[byte] = (groups[byte] << np.uint64(1)) | _SPREAD[planes[plane, row, byte]]
         for column in range(out.shape[1]):
             if codebook is None:
                 out[row, column] = codes[column]
@@ -60,15 +60,18 @@ def look_up_rows(
 ) -> None:
     """As `unpack_rows`, for the arguments of `arrays.planes.look_up_mixed`."""
     size = lines.shape[1]
-    octets = np.empty(size, np.uint64)
-    words, codes, spread = raw(octets), raw(octets.view(np.uint8)), raw(_SPREAD)
+    groups = np.empty(size, np.uint64)
+    words = raw(groups)
+    codes = raw(groups.view(np.uint8))
+    spread = raw(_SPREAD)
     for row in range(len(out)):
-        octets[:] = 0
+        groups[:] = 0
         for plane in range(widths[row]):
             line = raw(lines[places[row, plane]])
             for byte in range(size):
                 words[byte] = (words[byte] << np.uint64(1)) | spread[line[byte]]
-        codebook, values = raw(heap[1 << widths[row] :]), raw(out[row])
+        codebook = raw(heap[1 << widths[row] :])
+        values = raw(out[row])
         for column in range(8 * size):
             values[column] = codebook[codes[column]]
 

@@ -15,7 +15,8 @@ BLOCK = 256  # The longest block. What is left of a row takes one of 128, then o
 @inline
 def _butterflies(source: np.ndarray, target: np.ndarray, half: int) -> None:
     """One stage in Pease's form, whose every stage is this same loop, and fills vector lanes."""
-    old, new = raw(source), raw(target)
+    old = raw(source)
+    new = raw(target)
     for i in range(half):
         new[i] = old[2 * i] + old[2 * i + 1]
         new[half + i] = old[2 * i] - old[2 * i + 1]
@@ -29,15 +30,20 @@ def rotate_rows(
 
     `out` is f32[n, padded], with `padded` a multiple of 64.
     """
-    here, there = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
-    columns, padded = rows.shape[1], out.shape[1]
+    here = np.empty(BLOCK, np.float32)
+    there = np.empty(BLOCK, np.float32)
+    columns = rows.shape[1]
+    padded = out.shape[1]
     for row in range(len(rows)):
-        start, size = 0, BLOCK
+        start = 0
+        size = BLOCK
         while start < padded:
             while start + size > padded:
                 size >>= 1
-            values, factors = raw(rows[row, start:]), raw(column_factors[start:])
-            block, filled = raw(here), min(size, columns - start)
+            values = raw(rows[row, start:])
+            factors = raw(column_factors[start:])
+            block = raw(here)
+            filled = min(size, columns - start)
             for i in range(filled):
                 block[i] = values[i] * row_factors[row] * factors[i]
             for i in range(filled, size):
@@ -45,8 +51,11 @@ def rotate_rows(
             span = 1
             while span < size:
                 _butterflies(here, there, size >> 1)
-                here, there, span = there, here, 2 * span
-            block, result, unit = raw(here), raw(out[row, start:]), np.float32(size**-0.5)
+                here, there = there, here
+                span *= 2
+            block = raw(here)
+            result = raw(out[row, start:])
+            unit = np.float32(size**-0.5)
             for i in range(size):
                 result[i] = block[i] * unit
             start += size
@@ -63,11 +72,15 @@ def row_energies(
     columns = rows.shape[1]
     padded = -(-columns // WORD) * WORD
     for row in range(len(rows)):
-        start, size, total, peak = 0, BLOCK, 0.0, 0.0
+        start = 0
+        size = BLOCK
+        total = 0.0
+        peak = 0.0
         while start < padded:
             while start + size > padded:
                 size >>= 1
-            values, factors = raw(rows[row, start:]), raw(column_factors[start:])
+            values = raw(rows[row, start:])
+            factors = raw(column_factors[start:])
             energy = 0.0
             for i in range(min(size, columns - start)):
                 value = np.float64(values[i]) * factors[i]
@@ -75,7 +88,8 @@ def row_energies(
             total += energy
             peak = max(peak, energy / size)
             start += size
-        means[row], peaks[row] = total / padded, peak
+        means[row] = total / padded
+        peaks[row] = peak
 
 
 @jit
@@ -83,7 +97,8 @@ def add_column_energies(rows: np.ndarray, row_shares: np.ndarray, out: np.ndarra
     """Add each row's squares, times its share, to f64[columns]."""
     sums = raw(out)
     for row in range(len(rows)):
-        values, share = raw(rows[row]), row_shares[row]
+        values = raw(rows[row])
+        share = row_shares[row]
         for i in range(rows.shape[1]):
             value = np.float64(values[i])
             sums[i] += share * value * value

@@ -40,7 +40,9 @@ def decode_rows(
 
 @inline
 def _look_up(codes: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    source, entries, target = raw(codes), raw(table), raw(out)
+    source = raw(codes)
+    entries = raw(table)
+    target = raw(out)
     for i in range(len(codes)):
         target[i] = entries[source[i]]
 
@@ -48,7 +50,8 @@ def _look_up(codes: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
 @inline
 def _scale(values: np.ndarray, scales: np.ndarray, block_columns: int) -> None:
     for block in range(len(scales)):
-        part, scale = values[block * block_columns : (block + 1) * block_columns], scales[block]
+        part = values[block * block_columns : (block + 1) * block_columns]
+        scale = scales[block]
         for i in range(len(part)):
             part[i] *= scale
 

@@ -5,16 +5,15 @@ sums along U, say how the next column should lean. Rows are independent, and fil
 The sums are brought up to date once in a `BATCH` of columns, as GPTQ does with its weights.
 """
 
-import struct
-from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
-from ..matmul.ir import F32, I8, I32, I64, POINTER, Vector, compile_function, define
-from ..matmul.targets import TARGETS, supported_targets
+from ..codegen.arguments import Integer, Pointer, load, pack
+from ..codegen.ir import F32, I8, I32, I64, Kernel, Vector, compile_function, define
+from ..codegen.targets import TARGETS, supported_targets
 from ..support.compiler import jit
 
 RANK = 16
@@ -25,7 +24,9 @@ BATCH = 8
 MOST_LEAN = 0.2
 _SQUARE = 16  # Rows and columns that are transposed at a time.
 _WIDTHS = 9  # Arrays by width are indexed by the width itself.
-_PENDING, _SQUARES, _STATE = RANK, RANK + BATCH, RANK + BATCH + 1
+_PENDING = RANK
+_SQUARES = RANK + BATCH
+_STATE = RANK + BATCH + 1
 _TOGETHER = 2  # Sums that are built at once, to share their loads.
 _FLOATS, _WORDS, _OCTETS = (Vector(kind, LANES) for kind in (F32, I32, I8))
 
@@ -56,7 +57,8 @@ def feedback_gains(directions: np.ndarray, level: float, gains: np.ndarray) -> N
     triangular factor, in RANK dimensions: `remaining` is the price of the sums once the later
     columns have cancelled what they can.
     """
-    remaining, pull = np.eye(RANK), np.empty(RANK)
+    remaining = np.eye(RANK)
+    pull = np.empty(RANK)
     for column in range(len(directions) - 1, -1, -1):
         pivot = level
         for a in range(RANK):
@@ -88,60 +90,94 @@ def encode_rows(
     Returns u8[rows, columns], and f32[2, _WIDTHS, rows]: each width's sum of squared errors, and
     the squared length of its sums along U.
     """
-    (rows, columns), leaves = values.shape, 1 << tree.parent_bits
-    arrays = [values, *tree[2:], *feedback]
-    shapes = [(rows, columns), (2 * leaves,), (leaves,), (_WIDTHS,)]
-    shapes += [(columns, RANK), (_WIDTHS, columns, RANK + BATCH), (_WIDTHS,)]
-    if [array.shape for array in arrays] != shapes or columns % 64:
+    rows, columns = values.shape
+    leaves = 1 << tree.parent_bits
+    expected = {
+        "values": (values, (rows, columns)),
+        "centroids": (tree.centroids, (2 * leaves,)),
+        "thresholds": (tree.thresholds, (leaves,)),
+        "gaps": (tree.gaps, (_WIDTHS,)),
+        "directions": (feedback.directions, (columns, RANK)),
+        "gains": (feedback.gains, (_WIDTHS, columns, RANK + BATCH)),
+        "emphasis": (feedback.emphasis, (_WIDTHS,)),
+    }
+    if any(array.shape != shape for array, shape in expected.values()) or columns % 64:
         raise ValueError("The values, the tree and the feedback do not fit together.")
-    arrays = [np.ascontiguousarray(array, np.float32) for array in arrays]
+    arrays = {
+        name: np.ascontiguousarray(array, np.float32) for name, (array, _) in expected.items()
+    }
     codes = np.empty((rows, columns), np.uint8)
     errors = np.zeros((2, _WIDTHS, -(-rows // LANES) * LANES), np.float32)
-    addresses = [array.ctypes.data for array in (*arrays, codes, errors)]
-    _kernel(supported_targets()[0], *tree[:2])(struct.pack("11Q", *addresses, rows, columns))
+    arguments = FeedbackArguments(
+        **{name: array.ctypes.data for name, array in arrays.items()},
+        codes=codes.ctypes.data,
+        errors=errors.ctypes.data,
+        rows=rows,
+        columns=columns,
+    )
+    _kernel(supported_targets()[0], tree.seed_bits, tree.parent_bits)(pack(arguments))
     return codes, errors[..., :rows]
 
 
+class FeedbackArguments(NamedTuple):
+    """The arrays of `encode_rows`, its `Tree` and its `Feedback`."""
+
+    values: Pointer
+    centroids: Pointer
+    thresholds: Pointer
+    gaps: Pointer
+    directions: Pointer
+    gains: Pointer
+    emphasis: Pointer
+    codes: Pointer
+    errors: Pointer
+    rows: Integer
+    columns: Integer
+
+
 @cache
-def _kernel(target: str, seed_bits: int, parent_bits: int) -> Callable[[bytes], None]:
-    module, kind = ir.Module(), TARGETS[target]
-    _Emitter(module, range(seed_bits, parent_bits + 1), kind.float_entries).emit()
+def _kernel(target: str, seed_bits: int, parent_bits: int) -> Kernel:
+    module = ir.Module()
+    kind = TARGETS[target]
+    _FeedbackEmitter(module, range(seed_bits, parent_bits + 1), kind.float_entries).emit()
     return compile_function(module, "run", kind.features)
 
 
-class _Emitter:
+class _FeedbackEmitter:
     """Writes the kernel in LLVM's IR. Left to vectorize it by itself, Numba's is far slower."""
 
     def __init__(self, module: ir.Module, widths: range, entries: int) -> None:
-        self.builder, job = define(module, "run")
-        self.widths, self.entries, b = widths, entries, self.builder
-        fields = b.fields(job, [POINTER] * 9 + [I64] * 2)
-        self.values, self.centroids, self.thresholds, self.gaps, self.directions = fields[:5]
-        self.gains, self.emphasis, self.codes, self.errors, self.rows, self.columns = fields[5:]
+        self.builder, pointer = define(module, "run")
+        self.widths = widths
+        self.entries = entries
+        b = self.builder
+        self.args = load(b, pointer, FeedbackArguments)
         # For each width: its sums along U; for each column of the batch how it leans, and later
         # its error; and its squared errors.
         self.state = b.allocate(_FLOATS, _WIDTHS * _STATE)
         self.tile = b.allocate(_FLOATS, _SQUARE)  # By column: first the values, then the codes.
 
     def emit(self) -> None:
-        self.builder.loop(I64(0), self.rows, LANES, self._rows)
+        self.builder.loop(I64(0), self.args.rows, LANES, self._rows)
         self.builder.ret_void()
 
     def _rows(self, first: ir.Value) -> None:
-        b, zero = self.builder, _FLOATS(None)
+        b = self.builder
+        zero = _FLOATS(None)
         b.loop(I64(0), I64(_WIDTHS * _STATE), 1, lambda i: b.write(self._slot(self.state, i), zero))
 
         def places(lane: ir.Value, start: ir.Value) -> list[ir.Value]:
             # Lanes that overhang the matrix repeat its last row.
-            last, lowest = b.sub(self.rows, I64(1)), b.add(first, lane)
+            last = b.sub(self.args.rows, I64(1))
+            lowest = b.add(first, lane)
             rows = (b.minimum(b.add(lowest, I64(i)), last) for i in range(_SQUARE))
-            return [b.add(b.mul(row, self.columns), start) for row in rows]
+            return [b.add(b.mul(row, self.args.columns), start) for row in rows]
 
         def tile(start: ir.Value) -> None:
             slots = [self._slot(self.tile, I64(i)) for i in range(_SQUARE)]
 
             def take(lane: ir.Value) -> None:
-                sources = (b.at(self.values, place, 4) for place in places(lane, start))
+                sources = (b.at(self.args.values, place, 4) for place in places(lane, start))
                 pieces = [b.read(source, Vector(F32, _SQUARE)) for source in sources]
                 for slot, column in zip(slots, b.transpose(pieces), strict=True):
                     b.write(b.at(slot, lane, 4), column)
@@ -149,23 +185,24 @@ class _Emitter:
             def give(lane: ir.Value) -> None:
                 chosen = [b.read(b.at(slot, lane), Vector(I8, _SQUARE)) for slot in slots]
                 for place, piece in zip(places(lane, start), b.transpose(chosen), strict=True):
-                    b.write(b.at(self.codes, place), piece)
+                    b.write(b.at(self.args.codes, place), piece)
 
             b.loop(I64(0), I64(LANES), _SQUARE, take)
             b.loop(I64(0), I64(_SQUARE), BATCH, partial(self._batch, start))
             b.loop(I64(0), I64(LANES), _SQUARE, give)
 
-        b.loop(I64(0), self.columns, _SQUARE, tile)
-        stride = b.round_up(self.rows, LANES)
+        b.loop(I64(0), self.args.columns, _SQUARE, tile)
+        stride = b.round_up(self.args.rows, LANES)
         for bits in self.widths:
             length = zero
             for total in (self._read(I64(bits), a) for a in range(RANK)):
                 length = b.multiply_add(total, total, length)
             for line, result in ((bits, self._read(I64(bits), _SQUARES)), (_WIDTHS + bits, length)):
-                b.write(b.at(self.errors, b.add(b.mul(stride, I64(line)), first), 4), result)
+                b.write(b.at(self.args.errors, b.add(b.mul(stride, I64(line)), first), 4), result)
 
     def _batch(self, start: ir.Value, offset: ir.Value) -> None:
-        b, first = self.builder, self.builder.add(start, offset)
+        b = self.builder
+        first = self.builder.add(start, offset)
         widths = I64(self.widths.start), I64(self.widths.stop), 1
         b.loop(*widths, partial(self._lean, first))
         b.loop(I64(0), I64(BATCH), 1, partial(self._column, first, offset))
@@ -189,7 +226,8 @@ class _Emitter:
         b.loop(I64(0), I64(BATCH), _TOGETHER, some)
 
     def _aim(self, value: ir.Value, bits: int, first: ir.Value, step: ir.Value) -> ir.Value:
-        b, pending = self.builder, self._place(I64(bits), _PENDING)
+        b = self.builder
+        pending = self._place(I64(bits), _PENDING)
         gains = b.at(self._gains(I64(bits), b.add(first, step)), I64(RANK), 4)
 
         def add(earlier: ir.Value, lean: ir.Value) -> list[ir.Value]:
@@ -198,31 +236,34 @@ class _Emitter:
 
         lean = b.read(self._slot(pending, step), _FLOATS)
         [lean] = b.loop(I64(0), step, 1, add, [lean])
-        most = b.fmul(self._splat(self.gaps, I64(bits)), _FLOATS(MOST_LEAN))
+        most = b.fmul(self._splat(self.args.gaps, I64(bits)), _FLOATS(MOST_LEAN))
         least = b.fneg(most)
         lean = b.select(b.fcmp_ordered(">", lean, most), most, lean)
         lean = b.select(b.fcmp_ordered("<", lean, least), least, lean)
         return b.fadd(value, lean)
 
     def _column(self, first: ir.Value, offset: ir.Value, step: ir.Value) -> None:
-        b, widths = self.builder, self.widths
+        b = self.builder
+        widths = self.widths
         slot = self._slot(self.tile, b.add(offset, step))
-        value, code = b.read(slot, _FLOATS), _WORDS(0)
+        value = b.read(slot, _FLOATS)
+        code = _WORDS(0)
         aims = {bits: self._aim(value, bits, first, step) for bits in widths}
         for bits in range(1, widths[-1] + 1):
-            threshold, vote = self._look_up(self.thresholds, bits - 1, code), _FLOATS(None)
+            threshold = self._look_up(self.args.thresholds, bits - 1, code)
+            vote = _FLOATS(None)
             for voter in range(max(bits, widths[0]), widths[-1] + 1):
                 past = b.fsub(aims[voter], threshold)
                 size = b.intrinsic(f"llvm.fabs.v{LANES}f32", _FLOATS, past)
-                reach = b.fadd(size, self._splat(self.gaps, I64(voter)))
+                reach = b.fadd(size, self._splat(self.args.gaps, I64(voter)))
                 vote = b.multiply_add(
-                    b.fmul(past, self._splat(self.emphasis, I64(voter))), reach, vote
+                    b.fmul(past, self._splat(self.args.emphasis, I64(voter))), reach, vote
                 )
             code = b.add(
                 b.add(code, code), b.zext(b.fcmp_ordered(">", vote, _FLOATS(None)), _WORDS)
             )
             if bits in widths:
-                error = b.fsub(value, self._look_up(self.centroids, bits, code))
+                error = b.fsub(value, self._look_up(self.args.centroids, bits, code))
                 b.write(self._slot(self._place(I64(bits), _PENDING), step), error)
         b.write(slot, b.trunc(code, _OCTETS))
 
@@ -236,7 +277,7 @@ class _Emitter:
             totals = [b.read(place, _FLOATS) for place in places]
             for step in range(BATCH):
                 error = self._read(bits, _PENDING + step)
-                along = b.at(self.directions, b.add(first, I64(step)), 4 * RANK)
+                along = b.at(self.args.directions, b.add(first, I64(step)), 4 * RANK)
                 pairs = zip(ranks, totals, strict=True)
                 totals = [b.multiply_add(self._splat(along, a), error, total) for a, total in pairs]
             for place, total in zip(places, totals, strict=True):
@@ -250,7 +291,9 @@ class _Emitter:
 
     def _gains(self, bits: ir.Value, column: ir.Value) -> ir.Value:
         b = self.builder
-        return b.at(self.gains, b.add(b.mul(self.columns, bits), column), 4 * (RANK + BATCH))
+        return b.at(
+            self.args.gains, b.add(b.mul(self.args.columns, bits), column), 4 * (RANK + BATCH)
+        )
 
     def _place(self, bits: ir.Value, entry: int) -> ir.Value:
         b = self.builder

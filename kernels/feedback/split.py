@@ -27,20 +27,24 @@ def split_cells(
     leaves = trees.shape[1] // 2
     cells = leaves >> rounds
     # Place 0 is a blank, because an empty cluster takes its centroid from the place before it.
-    values, masses = np.zeros(columns + 1), np.zeros(columns + 1)
-    table, borders = np.empty((columns + 2, ENTRY)), np.empty(leaves + 1, np.int64)
+    values = np.zeros(columns + 1)
+    masses = np.zeros(columns + 1)
+    table = np.empty((columns + 2, ENTRY))
+    borders = np.empty(leaves + 1, np.int64)
     for row in range(rows):
         borders[:] = 1
         for place in range(columns):
             column = order[row, place]
-            values[place + 1], masses[place + 1] = weight[row, column], importance[column]
+            values[place + 1] = weight[row, column]
+            masses[place + 1] = importance[column]
             borders[((codes[row, column] >> rounds) + 1) << rounds] = place + 2
         for leaf in range(leaves):
             borders[leaf + 1] = max(borders[leaf], borders[leaf + 1])
         origin = accumulate(values, masses, columns + 1, table)
         sums = PrefixSums(values, table, origin)
         for done in range(rounds):
-            stride, clusters = 1 << (rounds - done), cells << done
+            stride = 1 << (rounds - done)
+            clusters = cells << done
             best_splits(sums, borders, stride, clusters)
             describe(sums, borders, stride // 2, 2 * clusters, trees[row, 2 * clusters :])
         for leaf in range(leaves):

@@ -29,21 +29,28 @@ def _choose_leaves(
     targets, emphasis: f32[widths, LANES]. tree: f32[nodes, LANES]. costs, shaped like tree, is
     scratch whose nodes above the seed's are zero. The leaves' nodes go to chosen, i32[LANES].
     """
-    widths, leaves = len(emphasis), len(tree) // 2
+    widths = len(emphasis)
+    leaves = len(tree) // 2
     first = leaves >> (widths - 1)
     for width in range(widths):
-        scale, target = emphasis[width], targets[width]
+        scale = emphasis[width]
+        target = targets[width]
         for node in range(first << width, first << (width + 1)):
-            centroid, above, cost = tree[node], costs[node >> 1], costs[node]
+            centroid = tree[node]
+            above = costs[node >> 1]
+            cost = costs[node]
             for lane in range(LANES):
                 gap = target[lane] - centroid[lane]
                 cost[lane] = above[lane] + scale[lane] * gap * gap
     least = costs[leaves]
     chosen[:] = leaves
     for leaf in range(leaves + 1, 2 * leaves):
-        cost, number = costs[leaf], np.int32(leaf)
+        cost = costs[leaf]
+        number = np.int32(leaf)
         for lane in range(LANES):
-            new, old, kept = cost[lane], least[lane], chosen[lane]
+            new = cost[lane]
+            old = least[lane]
+            kept = chosen[lane]
             chosen[lane] = number if new < old else kept
             least[lane] = new if new < old else old
 
@@ -81,7 +88,8 @@ def sweep_columns(
                 for lane in range(LANES):
                     aims[width, lane] = targets[column, width, tile, lane]
             for earlier in range(column):
-                share, change = feedback[column, earlier], changes[earlier]
+                share = feedback[column, earlier]
+                change = changes[earlier]
                 for i in range(len(flat_aims)):
                     flat_aims[i] += share * change[i]
             _choose_leaves(aims, tree, emphasis[tile], costs, chosen)

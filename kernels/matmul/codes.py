@@ -10,8 +10,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from .ir import I8, I16, I64, Builder, Vector
-from .targets import Target
+from ..codegen.ir import I8, I16, I64, Builder, Vector
+from ..codegen.targets import Target
 
 TABLE = 64  # bytes, at most
 
@@ -24,8 +24,11 @@ class Codes:
     """Emits the steps of decoding, for one target."""
 
     def __init__(self, builder: Builder, target: Target) -> None:
-        self.builder, self.target, self.size = builder, target, target.vector_bytes
-        self.octets, self.shorts = Vector(I8, self.size), Vector(I16, self.size // 2)
+        self.builder = builder
+        self.target = target
+        self.size = target.vector_bytes
+        self.int8s = Vector(I8, self.size)
+        self.int16s = Vector(I16, self.size // 2)
 
     def read(self, planes: Sequence[ir.Value], offset: ir.Value, ahead: int) -> list[ir.Value]:
         """A chunk, and a request for the bytes so far `ahead`."""
@@ -33,29 +36,33 @@ class Codes:
         places = [b.at(plane, offset) for plane in planes]
         for place in places:
             b.prefetch(b.at(place, I64(ahead)))
-        return [b.read(place, self.octets) for place in places]
+        return [b.read(place, self.int8s) for place in places]
 
     def indices(self, planes: list[ir.Value]) -> list[ir.Value]:
         """From planes, most significant first, to eight vectors of indices."""
-        b, shorts = self.builder, self.shorts
-        rows: list[Any] = [b.bitcast(plane, shorts) for plane in reversed(planes)]
+        b = self.builder
+        int16s = self.int16s
+        rows: list[Any] = [b.bitcast(plane, int16s) for plane in reversed(planes)]
         rows += [None] * (8 - len(rows))
         for span, pattern in ((1, 0x5555), (2, 0x3333), (4, 0x0F0F)):
-            mask, shift = shorts(pattern), shorts(span)
+            mask = int16s(pattern)
+            shift = int16s(span)
             for k in (k for k in range(8) if not k & span and rows[k] is not None):
-                low, high = rows[k], rows[k + span]
+                low = rows[k]
+                high = rows[k + span]
                 if high is None:  # No table looks at the bits that it would have filled.
                     rows[k + span] = b.lshr(low, shift)
                 elif self.size == 32:  # AVX2 alone has no instruction that merges by a mask.
                     moved = b.and_(b.xor(b.lshr(low, shift), high), mask)
-                    rows[k], rows[k + span] = b.xor(low, b.shl(moved, shift)), b.xor(high, moved)
+                    rows[k] = b.xor(low, b.shl(moved, shift))
+                    rows[k + span] = b.xor(high, moved)
                 else:
                     rows[k] = _merge(b, mask, low, b.shl(high, shift))
                     rows[k + span] = _merge(b, mask, b.lshr(low, shift), high)
-        indices = [b.bitcast(row, self.octets) for row in rows]
+        indices = [b.bitcast(row, self.int8s) for row in rows]
         if self.target.byte_entries > TABLE:  # `vpermb` ignores the bits above its index.
             return indices
-        return [b.and_(index, self.octets((1 << len(planes)) - 1)) for index in indices]
+        return [b.and_(index, self.int8s((1 << len(planes)) - 1)) for index in indices]
 
     def choose(
         self, tables: Sequence[ir.Value], index: ir.Value, planes: Sequence[ir.Value], j: int
@@ -73,25 +80,25 @@ class Codes:
         if self.size != 32:
             return b.select(self.test_bit(plane, j), b.neg(values), values)
         # `psignb` goes by the top bit too, but would clear a byte where all bits are zero.
-        signs = b.bitcast(b.or_(plane, self.octets(1)) if j else plane, self.shorts)
-        signs = b.bitcast(b.shl(signs, self.shorts(7 - j)), self.octets)
-        signs = signs if j else b.or_(signs, self.octets(1))
-        return b.intrinsic("llvm.x86.avx2.psign.b", self.octets, values, signs)
+        signs = b.bitcast(b.or_(plane, self.int8s(1)) if j else plane, self.int16s)
+        signs = b.bitcast(b.shl(signs, self.int16s(7 - j)), self.int8s)
+        signs = signs if j else b.or_(signs, self.int8s(1))
+        return b.intrinsic("llvm.x86.avx2.psign.b", self.int8s, values, signs)
 
     def look_up(self, table: ir.Value, index: ir.Value) -> ir.Value:
         if self.target.is_arm:
             return self.builder.look_up_on_arm(table, index)
         name = "avx512.permvar.qi.512" if self.target.byte_entries > 16 else "avx512.pshuf.b.512"
         name = name if self.size == 64 else "avx2.pshuf.b"
-        return self.builder.intrinsic(f"llvm.x86.{name}", self.octets, table, index)
+        return self.builder.intrinsic(f"llvm.x86.{name}", self.int8s, table, index)
 
     def test_bit(self, plane: ir.Value, bit: int) -> ir.Value:
         b = self.builder
         if self.size != 32:
-            return b.icmp_unsigned("!=", b.and_(plane, self.octets(1 << bit)), self.octets(0))
+            return b.icmp_unsigned("!=", b.and_(plane, self.int8s(1 << bit)), self.int8s(0))
         # AVX2 blends by each byte's top bit.
-        raised = b.shl(b.bitcast(plane, self.shorts), self.shorts(7 - bit))
-        return b.icmp_signed("<", b.bitcast(raised, self.octets), self.octets(0))
+        raised = b.shl(b.bitcast(plane, self.int16s), self.int16s(7 - bit))
+        return b.icmp_signed("<", b.bitcast(raised, self.int8s), self.int8s(0))
 
 
 def _merge(b: Builder, mask: ir.Value, inside: ir.Value, outside: ir.Value) -> ir.Value:

@@ -1,6 +1,6 @@
-"""Bytes times bytes for many tokens, which is bound by arithmetic and not by memory.
+"""int8 times int8 for many tokens, which is bound by arithmetic and not by memory.
 
-A slab of a few channels' weights is laid out in the first-level cache, with a channel in each
+A panel of a few channels' weights is laid out in the first-level cache, with a channel in each
 32-bit lane. Every token's inputs then pass over it, four bytes at a time in all lanes. So the sums
 stay in registers for a whole group of columns, and are never added across lanes.
 
@@ -13,12 +13,12 @@ from collections.abc import Callable
 
 from llvmlite import ir
 
-from .ir import F32, I8, I16, I32, I64, Builder, Vector
-from .octets import dot, in_units, input_peak, nearest, small_dot, table_offset, widen
-from .targets import Target
+from ..codegen.ir import F32, I8, I16, I32, I64, Builder, Vector
+from ..codegen.targets import Target
+from .int8 import dot, in_units, input_peak, nearest, small_dot, table_offset, widen
 
 GROUP = 256  # columns that share a unit
-SLAB = 512
+PANEL = 512
 MOST_TOKENS = 288
 MOST_CHANNELS = 64  # Each target's tile divides it.
 # Inputs are [groups, tokens] of records: a group's bytes, their float32 unit and their int32 bias.
@@ -83,83 +83,91 @@ def write_record(
 
 
 class Tile:
-    """Emits the work on `channels` channels. Its owner fills `weights` and `units` for each slab.
+    """Emits the work on `channels` channels. Its owner fills `weights` and `units` for each panel.
 
-    weights: [SLAB / 4, channels] of four bytes
-    units: float32 [SLAB / GROUP, channels]
+    weights: [PANEL / 4, channels] of four bytes
+    units: float32 [PANEL / GROUP, channels]
     """
 
     def __init__(
         self, b: Builder, target: Target, records: ir.Value, tokens: ir.Value, short: bool = False
     ) -> None:
         self.short = short
-        self.builder, self.target, self.records, self.tokens = b, target, records, tokens
-        self.size, self.lanes = target.vector_bytes, target.vector_bytes // 4
-        self.octets, self.words = Vector(I8, self.size), Vector(I32, self.lanes)
+        self.builder = b
+        self.target = target
+        self.records = records
+        self.tokens = tokens
+        self.size = target.vector_bytes
+        self.lanes = target.vector_bytes // 4
+        self.int8s = Vector(I8, self.size)
+        self.int32s = Vector(I32, self.lanes)
         self.floats = Vector(F32, self.lanes)
         # As many sums as leave registers for the operands: AVX2 has 16, and the others 32.
         self.vectors = 2 if self.size == 32 else 4
         self.together = _OVERHANG if short or target.dot in ("vpdpbusd", "sdot") else 4
         self.channels = self.vectors * self.lanes
-        self.weights = b.allocate(self.octets, SLAB // 4 * self.vectors)
-        self.units = b.allocate(self.floats, SLAB // GROUP * self.vectors)
+        self.weights = b.allocate(self.int8s, PANEL // 4 * self.vectors)
+        self.units = b.allocate(self.floats, PANEL // GROUP * self.vectors)
         self.totals = b.allocate(self.floats, (MOST_TOKENS + _OVERHANG) * self.vectors)
 
     def clear(self) -> None:
-        b, zero = self.builder, self.floats(None)
+        b = self.builder
+        zero = self.floats(None)
         count = b.mul(b.add(self.tokens, I64(_OVERHANG)), I64(self.vectors))
         b.loop(I64(0), count, 1, lambda i: b.write(b.at(self.totals, i, self.size), zero))
 
     def fill(
         self, rows: ir.Value, channel: ir.Value, length: ir.Value, woven: bool = False
     ) -> None:
-        """Take the bytes [lanes, SLAB] of the channels from `channel` on, as far as `length`.
+        """Take the bytes [lanes, PANEL] of the channels from `channel` on, as far as `length`.
 
         With `woven`, each eight vectors of a row are to be taken lane by lane.
         """
-        b, lanes = self.builder, self.lanes
+        b = self.builder
+        lanes = self.lanes
 
-        def turn(byte: ir.Value) -> None:
+        def transpose(byte: ir.Value) -> None:
             step = b.lshr(byte, I64(2))
             if woven:
                 vector = b.and_(b.udiv(byte, I64(self.size)), I64(7))
                 step = b.add(b.and_(step, I64(-8 * lanes)), vector)
             first = b.at(b.at(self.weights, channel, 4), step, 4 * self.channels)
             pieces = [
-                b.read(b.at(b.at(rows, byte), I64(i), SLAB), self.words) for i in range(lanes)
+                b.read(b.at(b.at(rows, byte), I64(i), PANEL), self.int32s) for i in range(lanes)
             ]
             for i, piece in enumerate(b.transpose(pieces)):
                 b.write(b.at(first, I64(8 * i if woven else i), 4 * self.channels), piece)
 
-        b.loop(I64(0), length, self.size, turn)
+        b.loop(I64(0), length, self.size, transpose)
 
     def multiply(
         self, start: ir.Value, length: ir.Value, meanwhile: Callable[[ir.Value], object]
     ) -> None:
-        """Add the slab's products with `length` columns from `start`.
+        """Add the panel's products with `length` columns from `start`.
 
-        `meanwhile` gets a count from 0 to `turns`, with which to prefetch a little at a time.
+        `meanwhile` gets a count from 0 to `call_count`, with which to prefetch a little at a time.
         """
         b = self.builder
 
-        def some_tokens(first: ir.Value, turn: ir.Value) -> list[ir.Value]:
-            def group(column: ir.Value, turn: ir.Value) -> list[ir.Value]:
-                meanwhile(turn)
+        def some_tokens(first: ir.Value, call: ir.Value) -> list[ir.Value]:
+            def group(column: ir.Value, call: ir.Value) -> list[ir.Value]:
+                meanwhile(call)
                 records = record_at(b, self.records, self.tokens, b.add(start, column), first)
                 self._group(records, column, b.at(self.totals, first, 4 * self.channels))
-                return [b.add(turn, I64(1))]
+                return [b.add(call, I64(1))]
 
-            return b.loop(I64(0), length, GROUP, group, [turn])
+            return b.loop(I64(0), length, GROUP, group, [call])
 
         b.loop(I64(0), self.tokens, self.together, some_tokens, [I64(0)])
 
-    def turns(self) -> ir.Value:
-        """How often `multiply` calls `meanwhile` for a whole slab."""
+    def call_count(self) -> ir.Value:
+        """How often `multiply` calls `meanwhile` for a whole panel."""
         b = self.builder
-        return b.mul(b.divide_up(self.tokens, I64(self.together)), I64(SLAB // GROUP))
+        return b.mul(b.divide_up(self.tokens, I64(self.together)), I64(PANEL // GROUP))
 
     def _group(self, records: ir.Value, column: ir.Value, totals: ir.Value) -> None:
-        b, vectors = self.builder, range(self.vectors)
+        b = self.builder
+        vectors = range(self.vectors)
         inputs = [b.at(records, I64(token), RECORD) for token in range(self.together)]
         weights = b.at(self.weights, column, self.channels)
 
@@ -168,12 +176,12 @@ class Tile:
 
         def step(byte: ir.Value, *sums: ir.Value) -> list[ir.Value]:
             line = b.at(weights, byte, self.channels)
-            loaded = [b.read(b.at(line, I64(v), self.size), self.octets) for v in vectors]
-            values = [b.bitcast(spread(record, byte, I32), self.octets) for record in inputs]
+            loaded = [b.read(b.at(line, I64(v), self.size), self.int8s) for v in vectors]
+            values = [b.bitcast(spread(record, byte, I32), self.int8s) for record in inputs]
             pairs = ((w, x) for x in values for w in loaded)
             return [add(b, self.target, s, w, x) for s, (w, x) in zip(sums, pairs, strict=True)]
 
-        add, kind = (small_dot, Vector(I16, 2 * self.lanes)) if self.short else (dot, self.words)
+        add, kind = (small_dot, Vector(I16, 2 * self.lanes)) if self.short else (dot, self.int32s)
         biases = [b.bitcast(spread(record, I64(GROUP + 4), I32), kind) for record in inputs]
         sums = iter(b.loop(I64(0), I64(GROUP), 4, step, [x for x in biases for _ in vectors]))
         units = b.at(self.units, b.udiv(column, I64(GROUP)), 4 * self.channels)

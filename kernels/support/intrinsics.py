@@ -23,7 +23,8 @@ def raw(typing: Any, array: Any) -> Any:
     """
     if not (isinstance(array, types.Array) and array.layout == "C"):
         return None
-    checked, flat = numba.config.BOUNDSCHECK, array.copy(ndim=1)
+    checked = numba.config.BOUNDSCHECK
+    flat = array.copy(ndim=1)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         whole = context.make_array(array)(context, builder, arguments[0])

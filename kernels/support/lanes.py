@@ -16,14 +16,16 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 LANES = 4  # Searches that advance together: the float64 values in one AVX2 register.
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 
 
 class Lanes(types.Type):
     """Numba's type for `count` numbers in one register."""
 
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype = dtype
+        self.count = count
         super().__init__(f"Lanes({dtype}, {count})")
 
 
@@ -69,11 +71,14 @@ def _define(name: str, on_floats: str, on_signed: str, on_unsigned: str) -> None
         pairs = zip(arguments, signature.args, strict=True)
         operands = [spread(context, builder, *pair, kind) for pair in pairs]
         if isinstance(kind.dtype, types.Float):
-            how, compare = on_floats, builder.fcmp_ordered
+            how = on_floats
+            compare = builder.fcmp_ordered
         elif getattr(kind.dtype, "signed", False):
-            how, compare = on_signed, builder.icmp_signed
+            how = on_signed
+            compare = builder.icmp_signed
         else:
-            how, compare = on_unsigned, builder.icmp_unsigned
+            how = on_unsigned
+            compare = builder.icmp_unsigned
         return compare(how, *operands) if compares else getattr(builder, how)(*operands)
 
     in_place = [] if compares else [getattr(operator, f"i{name.rstrip('_')}")]
@@ -242,7 +247,8 @@ def take(typing: Any, memory: Any, index: Any, stop: Any) -> Any:
     several = isinstance(index, Lanes)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        found, stops = [], cycle(_indices(context, builder, stop, arguments[2]))
+        found = []
+        stops = cycle(_indices(context, builder, stop, arguments[2]))
         for one in _indices(context, builder, index, arguments[1]):
             last = builder.sub(next(stops), _I64(1))
             place = builder.select(builder.icmp_signed(">", one, last), last, one)
@@ -257,7 +263,8 @@ def _read_indices(
     context: Any, builder: Any, kind: Any, memory: Any, first: Any, count: int
 ) -> Any:
     """Emit unsigned `memory[first : first + count]` as int64, with one load for each 64 bits."""
-    bits, found = kind.dtype.bitwidth, []
+    bits = kind.dtype.bitwidth
+    found = []
     for lane in range(0, count, 64 // bits):
         place = builder.add(first, _I64(lane))
         address = _address(context, builder, kind, memory, place, 64 // bits)
@@ -307,7 +314,8 @@ def take_pair(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) ->
                 builder.load(_address(context, builder, memory, arguments[0], place, 2), align=1)
                 for place in places
             )
-            even, odd = _pick(builder, a, c, [0, 1, 2, 3]), _pick(builder, b, d, [0, 1, 2, 3])
+            even = _pick(builder, a, c, [0, 1, 2, 3])
+            odd = _pick(builder, b, d, [0, 1, 2, 3])
             pair = [_pick(builder, even, odd, [i, 4 + i, 2 + i, 6 + i]) for i in range(2)]
         else:
             both = places[0], builder.add(places[0], _I64(1))

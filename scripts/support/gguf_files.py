@@ -10,7 +10,8 @@ from typing import Any
 import gguf
 import numpy as np
 
-IMATRIX_WINDOWS, IMATRIX_SEQ_LEN = 16, 512
+IMATRIX_WINDOWS = 16
+IMATRIX_SEQ_LEN = 512
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,8 @@ def _ggml() -> Any:
     folder = Path(llama_cpp.__file__).parent / "lib"
     path = next(p for p in folder.glob("*ggml-base.*") if p.suffix in (".so", ".dylib", ".dll"))
     library = ctypes.CDLL(str(path))
-    address, count = ctypes.c_void_p, ctypes.c_int64
+    address = ctypes.c_void_p
+    count = ctypes.c_int64
     library.ggml_quantize_chunk.argtypes = [ctypes.c_int, address, address, *[count] * 3, address]
     library.ggml_quantize_chunk.restype = ctypes.c_size_t
     return library
@@ -50,7 +51,8 @@ def round_trip(rows: np.ndarray, importance: np.ndarray, kind: str) -> tuple[np.
 
 def write_gguf(path: Path, config: dict[str, Any], tensors: dict[str, Any]) -> None:
     """Write a `RandomModel`'s stored tensors as GGUF, with no tokenizer: enough to time."""
-    writer, blocks = gguf.GGUFWriter(path, config["model_type"]), config["num_hidden_layers"]
+    writer = gguf.GGUFWriter(path, config["model_type"])
+    blocks = config["num_hidden_layers"]
     writer.add_block_count(blocks)
     writer.add_context_length(config["max_position_embeddings"])
     writer.add_embedding_length(config["hidden_size"])
@@ -90,7 +92,8 @@ def quantize_gguf(source: Path, target: Path, kind: str, threads: int) -> None:
     llama_cpp.llama_log_set(_silence, None)
     llama_cpp.llama_backend_init()
     settings = llama_cpp.llama_model_quantize_default_params()
-    settings.ftype, settings.nthread = gguf.LlamaFileType[f"MOSTLY_{kind}"], threads
+    settings.ftype = gguf.LlamaFileType[f"MOSTLY_{kind}"]
+    settings.nthread = threads
     if llama_cpp.llama_model_quantize(bytes(source), bytes(target), ctypes.byref(settings)):
         raise SystemExit(f"Error: llama.cpp could not quantize {source}.")
 
@@ -105,16 +108,21 @@ def _context(path: Path, threads: int) -> Any:
     if not model:
         raise RuntimeError(f"llama.cpp could not load {path}.")
     settings = llama_cpp.llama_context_default_params()
-    settings.n_ctx, settings.n_threads, settings.n_threads_batch = 512, threads, threads
+    settings.n_ctx = 512
+    settings.n_threads = threads
+    settings.n_threads_batch = threads
     return llama_cpp.llama_init_from_model(model, settings)
 
 
 def generate(path: Path, threads: int, prompt: int, tokens: int, vocabulary: int) -> list[float]:
     """The seconds until each new token, the likeliest, from a prompt of this length."""
-    context, waiting, times = _context(path, threads), list(range(prompt)), []
+    context = _context(path, threads)
+    waiting = list(range(prompt))
+    times = []
     llama_cpp.llama_memory_clear(llama_cpp.llama_get_memory(context), True)
     for _ in range(tokens):
-        start, ids = time.perf_counter(), (llama_cpp.llama_token * len(waiting))(*waiting)
+        start = time.perf_counter()
+        ids = (llama_cpp.llama_token * len(waiting))(*waiting)
         if llama_cpp.llama_decode(context, llama_cpp.llama_batch_get_one(ids, len(waiting))):
             raise RuntimeError(f"llama.cpp could not run {path}.")
         logits = np.ctypeslib.as_array(llama_cpp.llama_get_logits_ith(context, -1), (vocabulary,))

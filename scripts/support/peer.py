@@ -53,7 +53,8 @@ def prefix_sums(values: np.ndarray, importance: np.ndarray) -> tuple:
 def sums_in_order(values: np.ndarray, importance: np.ndarray, order: np.ndarray) -> tuple:
     """Do what `prefix_sums` does, with the order known."""
     ascending = values[order]
-    x, w = ascending.astype(np.float64), importance[order].astype(np.float64)
+    x = ascending.astype(np.float64)
+    w = importance[order].astype(np.float64)
     if w.sum() == 0:
         w[:] = 1
     return order, ascending, np.cumsum(w), np.cumsum(w * x), np.cumsum(w * x * x)
@@ -73,12 +74,14 @@ def split_clusters(channel: tuple, centroids: np.ndarray, borders: np.ndarray) -
     new_centroids = np.empty(2 * len(centroids), centroids.dtype)
     new_borders = np.empty(2 * len(centroids) + 1, borders.dtype)
     for cluster in range(len(centroids)):
-        start, stop = borders[cluster], borders[cluster + 1]
+        start = borders[cluster]
+        stop = borders[cluster + 1]
         new_borders[2 * cluster] = new_borders[2 * cluster + 1] = start
         new_centroids[2 * cluster] = new_centroids[2 * cluster + 1] = centroids[cluster]
         if start < stop:
             pair, cuts = numba_kmeans_1d_two_cluster(ascending, mass, moment, start, stop)
-            new_centroids[2 * cluster], new_centroids[2 * cluster + 1] = pair[0], pair[1]
+            new_centroids[2 * cluster] = pair[0]
+            new_centroids[2 * cluster + 1] = pair[1]
             new_borders[2 * cluster + 1] = cuts[1]
     new_borders[-1] = borders[-1]
     return new_centroids, new_borders

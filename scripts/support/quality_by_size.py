@@ -39,17 +39,17 @@ def llama_cpp_points(bench: Any, text: Path | None) -> Iterator[Point]:
     if not path.exists():
         # Left to itself, the plain calibration would read a shorter text than `--compact` does.
         calibrate(bench.source.folder, path, text=text or [builtin_text()])
-    importances, records = read_header(path), open_checkpoint(made(bench, "compact")).records
+    importances = read_header(path)
+    records = open_checkpoint(made(bench, "compact")).records
 
     def measure(kind: str) -> dict[str, float]:
-        weights, nbytes = {}, 0
+        weights = {}
+        nbytes = 0
         for name, record in records.items():
             rows = record.matrix.to_rows(bench.source.tensors[name].read())
             kept, size = round_trip(rows, importances[name].read(), kind)
-            weights[name], nbytes = (
-                np.ascontiguousarray(record.matrix.from_rows(kept)),
-                nbytes + size,
-            )
+            weights[name] = np.ascontiguousarray(record.matrix.from_rows(kept))
+            nbytes = nbytes + size
         size = 8 * nbytes / sum(weight.size for weight in weights.values())
         return bench.measure(weights, kind) | {"size": size}
 
@@ -72,7 +72,8 @@ def plain_points(bench: Any) -> Iterator[Point]:
 
 def made(bench: Any, recipe: str) -> Path:
     """A compact checkpoint of the blocks alone, which is all that the rivals quantize here."""
-    folder, options = bench.work / recipe, {"compact": True, "embeddings": False, "device": "cpu"}
+    folder = bench.work / recipe
+    options = {"compact": True, "embeddings": False, "device": "cpu"}
     if recipe == "compact-best":
         options |= {"solver": "exact", "refine": True, "distill": True}
         options["calibration"] = bench.options.calibration
@@ -84,14 +85,15 @@ def made(bench: Any, recipe: str) -> Path:
 def compact_point(bench: Any, recipe: str, size: float) -> Point:
     checkpoint = open_checkpoint(made(bench, recipe))
     mix = checkpoint.choose(Precision(bpw=size))
-    weights = {name: checkpoint.dequantize(name, mix) for name in checkpoint.records}
+    weights = {name: checkpoint.dequantize(name, mix[name]) for name in checkpoint.records}
     score = bench.score_weights(weights, f"{recipe} at {size:.2f}")
-    return Point(recipe, checkpoint.ladder.bits_per_weight(mix), score["kl"])
+    return Point(recipe, checkpoint.allocator.bits_per_weight(mix), score["kl"])
 
 
 def compare(bench: Any, rival: str, recipes: list[str]) -> dict[str, list[Point]]:
     """Print the table, and return its rows. A rival gets the text that the recipe does."""
-    lines, rows = {}, []
+    lines = {}
+    rows = []
     for recipe in recipes:
         text = bench.options.calibration if recipe == "compact-best" else None
         theirs = list(

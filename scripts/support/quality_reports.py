@@ -27,7 +27,8 @@ def ratios_to_peer(scores: Scoreboard, method: str) -> dict[int, float]:
 def print_tables(scores: Scoreboard, costs: dict[str, Any]) -> None:
     widths = sorted({bits for results in scores.values() for bits in results})
     heads = [f"{bits} bits" for bits in widths]
-    kls, perplexities = [], []
+    kls = []
+    perplexities = []
     for method, results in scores.items():
         ratios = ratios_to_peer(scores, method) if method != "peer" else {}
         cells = {bits: f"{result['kl']:.3g}" for bits, result in results.items()}

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from anyprec_quant.checkpoints.folder import copy_companions, write_index
+from anyprec_quant.checkpoints.copying import copy_companions
+from anyprec_quant.checkpoints.folder import write_index
 from anyprec_quant.checkpoints.sources.source import locate
 from anyprec_quant.checkpoints.staging import flush
 from anyprec_quant.checkpoints.tensorfile import DTYPES, Spec, StoredTensor, create_file
@@ -52,7 +53,8 @@ class RandomModel:
     """A model on disk that grows block by block. Every matrix is cut from one pool of values."""
 
     def __init__(self, folder: Path, config: dict[str, Any], tokenizer: str | None = None) -> None:
-        self.folder, self.config = folder, config | {"num_hidden_layers": 0}
+        self.folder = folder
+        self.config = config | {"num_hidden_layers": 0}
         self.random = np.random.default_rng(0)
         table = config["vocab_size"], config["hidden_size"]
         size = min(2**26, 2 * table[0] * table[1])
@@ -104,10 +106,12 @@ class RandomModel:
         )
         is_qwen = self.config["model_type"].startswith("qwen3")
         norms = ("self_attn.q_norm", "self_attn.k_norm") if is_qwen else ()
-        mlps, router = ["mlp"], {}
+        mlps = ["mlp"]
+        router = {}
         if experts := self.config.get("num_experts"):
             mlps = [f"mlp.experts.{number}" for number in range(experts)]
-            inner, router = self.config["moe_intermediate_size"], {"mlp.gate": (experts, hidden)}
+            inner = self.config["moe_intermediate_size"]
+            router = {"mlp.gate": (experts, hidden)}
         gated = {"gate": (inner, hidden), "up": (inner, hidden), "down": (hidden, inner)}
         return dict.fromkeys(norms, (head,)) | {
             "self_attn.q_proj": (queries, hidden),

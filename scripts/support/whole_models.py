@@ -53,7 +53,8 @@ def generate(model: Any, precision: dict[str, Any] | None, prompt: int, tokens: 
         set_precision(model, **precision)
         for length in {1, min(prompt, 2)}:  # The first call at a mix works out its tables.
             model(torch.arange(length)[None])
-    watch, inputs = Stopwatch(), torch.arange(prompt)[None]
+    watch = Stopwatch()
+    inputs = torch.arange(prompt)[None]
     options = {"max_new_tokens": tokens, "eos_token_id": None, "do_sample": False}
     model.generate(inputs, attention_mask=torch.ones_like(inputs), streamer=watch, **options)
     return np.diff(watch.times).tolist()
@@ -61,10 +62,13 @@ def generate(model: Any, precision: dict[str, Any] | None, prompt: int, tokens: 
 
 def make_models(work: Path, config: dict[str, Any], blocks: int) -> tuple[Source, Path]:
     """A random model and its compact checkpoint, unless `work` has them."""
-    source, checkpoint = work / "source", work / "compact"
+    source = work / "source"
+    checkpoint = work / "compact"
     if not checkpoint.exists():
         work.mkdir(parents=True, exist_ok=True)
-        model, random, importances = RandomModel(source, config), np.random.default_rng(0), {}
+        model = RandomModel(source, config)
+        random = np.random.default_rng(0)
+        importances = {}
         model.grow(blocks)
         for name, tensor in model.tensors.items():
             for key, spec in (
@@ -94,12 +98,14 @@ def make_gguf(work: Path, source: Source, kind: str, threads: int) -> Path:
 def bytes_a_token(model: Any) -> int:
     """The planes in use, but for those of embeddings that are not also the head."""
     linear = (m.packed for m in model.modules() if isinstance(m, torch.nn.Linear))
-    return sum(sum(matrix.counts[0]) * matrix.padded // 8 for matrix in linear)
+    precision = model.lm_head.selector.view
+    return sum(sum(matrix.at(precision).counts) * matrix.padded // 8 for matrix in linear)
 
 
 def memory_bandwidth() -> float:
     """Bytes a second, of torch's threads summing an array far larger than the caches."""
-    values, times = torch.from_numpy(np.ones(2**28, np.float32)), []
+    values = torch.from_numpy(np.ones(2**28, np.float32))
+    times = []
     for _ in range(7):
         start = time.perf_counter()
         values.sum()
@@ -129,7 +135,8 @@ def compare_with_llama_cpp(options: argparse.Namespace) -> None:
     work = options.work / options.shape
     source, checkpoint = make_models(work, *SHAPES[options.shape])
     files = {kind: make_gguf(work, source, kind, options.threads) for kind in options.types}
-    model, largest = load(checkpoint), inspect(checkpoint).file_bytes
+    model = load(checkpoint)
+    largest = inspect(checkpoint).file_bytes
     sizes = {kind: min(path.stat().st_size, largest) for kind, path in files.items()}
     # llama.cpp gets a process of its own, away from torch's OpenMP.
     with loky.ProcessPoolExecutor(1) as process:
@@ -146,7 +153,8 @@ def compare_with_llama_cpp(options: argparse.Namespace) -> None:
         times = take_turns(contenders, options)
     dense = AutoModelForCausalLM.from_pretrained(source.folder)
     plain = statistics.median(generate(dense, None, SHORT_PROMPT, 1 + options.tokens)[1:])
-    bandwidth, rows = memory_bandwidth(), []
+    bandwidth = memory_bandwidth()
+    rows = []
     for kind, size in sizes.items():
         set_precision(model, size=size)
         pairs = zip(times[kind, "theirs"], times[kind, "ours"], strict=True)

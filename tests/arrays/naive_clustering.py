@@ -55,10 +55,12 @@ def least_error(values, importance, k):
 
 def two_cluster_border(x, w):
     """The thesis's search, as it is written there, on ascending values of positive importance."""
-    low, high = 1, len(x) - 1
+    low = 1
+    high = len(x) - 1
     while low < high:
         cut = (low + high) // 2
-        left, right = np.average(x[:cut], weights=w[:cut]), np.average(x[cut:], weights=w[cut:])
+        left = np.average(x[:cut], weights=w[:cut])
+        right = np.average(x[cut:], weights=w[cut:])
         if (left + right) / 2 > x[cut]:
             low = cut + 1
         elif (left + right) / 2 < x[cut - 1]:

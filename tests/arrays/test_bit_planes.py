@@ -17,7 +17,8 @@ def test_planes_round_trip_at_every_width(bits, columns):
     np.testing.assert_array_equal(planes, expected[::-1])
 
     for kept in range(1, bits + 1):
-        narrow, codebook = codes >> (bits - kept), random.random((3, 2**kept)).astype(np.float16)
+        narrow = codes >> (bits - kept)
+        codebook = random.random((3, 2**kept)).astype(np.float16)
         np.testing.assert_array_equal(unpack_codes(planes[:kept], columns), narrow)
         weight = dequantize(planes[:kept, 1:], codebook[1:], columns)
         np.testing.assert_array_equal(weight, np.take_along_axis(codebook, narrow, 1)[1:])
@@ -39,7 +40,8 @@ def test_float16_is_rounded_as_numpy_rounds():
     values = np.stack([ties - 1, ties, ties + 1]).view(np.float32)
     with np.errstate(all="ignore"):
         expected = values.astype(np.float16)
-    rounded, numbers = to_float16(values), ~np.isnan(values)
+    rounded = to_float16(values)
+    numbers = ~np.isnan(values)
     np.testing.assert_array_equal(
         rounded[numbers].view(np.uint16), expected[numbers].view(np.uint16)
     )

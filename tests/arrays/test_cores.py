@@ -22,7 +22,8 @@ def borders_of(*borders):
 @pytest.mark.parametrize("build", [prefix_sums, moment_tree])
 @pytest.mark.parametrize("search", [SEARCH, None])
 def test_a_range_is_clustered_as_if_it_stood_alone(build, search):
-    whole, alone = build(VALUES, MASSES), prefix_sums(VALUES[70:301], MASSES[70:301])
+    whole = build(VALUES, MASSES)
+    alone = prefix_sums(VALUES[70:301], MASSES[70:301])
     centroids, borders, error, _ = k_means(whole, 70, 301, 5, search)
     expected = k_means(alone, 0, 231, 5, search)
     np.testing.assert_allclose(centroids, expected[0])

@@ -29,7 +29,8 @@ def true_inertia(values, weights, labels):
 
 @solvers
 def test_a_case_worked_by_hand(solver):
-    values, weights = [10, 0, 12, 1], [3, 1, 1, 1]
+    values = [10, 0, 12, 1]
+    weights = [3, 1, 1, 1]
     for fit in (kmeans_1d(values, 2, weights, solver), two_means_1d(values, weights, solver)):
         assert fit.centroids.tolist() == [0.5, 10.5]
         assert fit.labels.tolist() == [1, 0, 1, 0]
@@ -61,7 +62,8 @@ def test_two_means_is_a_fixed_point_that_wastes_no_cluster(channel):
 def test_two_means_stops_at_the_first_convergent_interval(size):
     random = np.random.default_rng(size)
     for _ in range(20):
-        values, weights = np.sort(random.standard_cauchy(size)), random.random(size)
+        values = np.sort(random.standard_cauchy(size))
+        weights = random.random(size)
         assert two_means_1d(values, weights).borders[1] == naive.two_cluster_border(values, weights)
 
 
@@ -76,7 +78,8 @@ def test_each_step_is_lloyds():
 
 @pytest.mark.parametrize(("k", "trials"), [(2, 1), (2, 3), (3, 2)])
 def test_the_draws_follow_greedy_k_means_plus_plus(k, trials):
-    values, weights = np.array([0, 1.1, 2.7, 4.9, 6.1, 9.7]), np.array([3, 1, 2, 0.5, 2, 1])
+    values = np.array([0, 1.1, 2.7, 4.9, 6.1, 9.7])
+    weights = np.array([3, 1, 2, 0.5, 2, 1])
 
     def errors(picks):
         return weights * np.min((values[:, None] - values[picks]) ** 2, axis=1)
@@ -95,7 +98,8 @@ def test_the_draws_follow_greedy_k_means_plus_plus(k, trials):
 
     for first, weight in enumerate(weights):
         follow([first], weight / weights.sum())
-    channel, runs = prepare(values, weights), 6000
+    channel = prepare(values, weights)
+    runs = 6000
     seen = Counter(
         tuple(kmeans_1d(channel, k, random_state=state, max_iter=1, n_local_trials=trials).labels)
         for state in range(runs)
@@ -126,14 +130,16 @@ def test_the_exact_solver_against_brute_force(channel, k):
 @pytest.mark.parametrize(("size", "k"), [(33, 32), (257, 3), (1024, 8), (3000, 17), (2000, 256)])
 def test_the_exact_solver_against_ckwrap(size, k):
     values, weights = sample(size)
-    fit, theirs = kmeans_1d(values, k, weights, "exact"), ckwrap.ckmeans(values, k, weights=weights)
+    fit = kmeans_1d(values, k, weights, "exact")
+    theirs = ckwrap.ckmeans(values, k, weights=weights)
     np.testing.assert_array_equal(fit.labels, theirs.labels)
     np.testing.assert_allclose(fit.centroids, theirs.centers, atol=1e-9)
 
 
 @solvers
 def test_weighted_equals_repeated(solver):
-    values, counts = sample(300)[0], np.arange(300) % 4 + 1
+    values = sample(300)[0]
+    counts = np.arange(300) % 4 + 1
     weighted = kmeans_1d(values, 7, counts, solver)
     repeated = kmeans_1d(np.repeat(values, counts), 7, solver=solver)
     np.testing.assert_array_equal(weighted.centroids, repeated.centroids)

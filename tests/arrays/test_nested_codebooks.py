@@ -42,13 +42,15 @@ def test_the_narrowest_width_is_the_seed_and_every_split_a_fixed_point():
     for bits in range(4, 9):
         codes = nested.codes >> (8 - bits)
         for parent in np.unique(codes >> 1):
-            members, pair = codes >> 1 == parent, nested.codebooks[bits].reshape(-1, 2)[parent]
+            members = codes >> 1 == parent
+            pair = nested.codebooks[bits].reshape(-1, 2)[parent]
             assert_fixed_point(values[members], importance[members], codes[members] & 1, pair)
 
 
 def test_exact_splits_are_the_best():
     (values,), (importance,) = random_matrix(1, 150, np.float32)
-    values, importance = values.astype(float), importance.astype(float)
+    values = values.astype(float)
+    importance = importance.astype(float)
     nested = nest(values, importance, "exact", 3, 4)
     for parent in range(8):
         members = nested.codes >> 1 == parent

@@ -13,7 +13,9 @@ from anyprec_quant import kmeans_1d, prepare
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_path_prepares_the_same_channel(dtype):
     (values,), (importance,) = random_matrix(1, 5000, dtype)
-    values[:50], values[50:100], importance[::7] = 0.0, -0.0, 0.0
+    values[:50] = 0.0
+    values[50:100] = -0.0
+    importance[::7] = 0.0
     own = prepare(values, importance)
     for wider in (np.float32, np.float64):
         other = prepare(values.astype(wider), importance)
@@ -59,9 +61,11 @@ def test_zero_importance_of_either_sign_keeps_its_value():
 
 
 def test_a_channel_keeps_nothing_of_the_callers():
-    values, importance = np.array([5.0, 0.0, 6.0, 1.0]), np.ones(4)
+    values = np.array([5.0, 0.0, 6.0, 1.0])
+    importance = np.ones(4)
     channel = prepare(values, importance)
-    values[:], importance[:] = 0, 9
+    values[:] = 0
+    importance[:] = 9
     fit = kmeans_1d(channel, 2)
     assert (fit.labels.tolist(), fit.inertia) == ([1, 0, 1, 0], 1.0)
 

@@ -54,7 +54,8 @@ def test_packed_rows_hold_the_codes_and_their_true_errors(columns, seed_bits, pa
 @pytest.mark.parametrize("columns", [20, 112, 1000])
 def test_a_width_does_not_depend_on_the_parent(columns):
     weight, _ = random_matrix(64, columns)
-    wide, narrow = quantize_matrix(weight), quantize_matrix(weight, parent_bits=5)
+    wide = quantize_matrix(weight)
+    narrow = quantize_matrix(weight, parent_bits=5)
     np.testing.assert_array_equal(wide.codes >> 3, narrow.codes)
     np.testing.assert_array_equal(wide.codebooks[5], narrow.codebooks[5])
 

@@ -29,5 +29,6 @@ def test_a_column_is_a_vector(fit):
 @pytest.mark.parametrize("make", [np.random.RandomState, np.random.default_rng, np.random.seed])
 def test_a_generator_is_drawn_from_and_none_is_the_global_one(fit, make):
     state = make(1)
-    first, second = fit(state), fit(state)
+    first = fit(state)
+    second = fit(state)
     assert np.array_equal(fit(make(1)), first) and not np.array_equal(first, second)

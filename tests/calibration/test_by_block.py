@@ -12,16 +12,16 @@ from tiny import save_model
 
 from anyprec_quant import calibrate, quantize
 from anyprec_quant.calibration import activation, backward
+from anyprec_quant.calibration.lockstep import Pass, run_in_step
 from anyprec_quant.checkpoints import folder as folders
 from anyprec_quant.checkpoints.page_cache import PageLoans
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.jobs import calibrating
 from anyprec_quant.model import lazy, streaming
-from anyprec_quant.model.lockstep import Pass, run_in_step
-from anyprec_quant.model.rough_products import rough_target
+from anyprec_quant.model.int8_matmul import int8_target
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
-from anyprec_quant.pipeline.plain import QuantizeTask
+from anyprec_quant.pipeline.plain_tasks import QuantizeTask
 
 AMOUNT = {"samples": 3, "seq_len": 100, "device": "cpu"}
 
@@ -29,7 +29,9 @@ AMOUNT = {"samples": 3, "seq_len": 100, "device": "cpu"}
 @pytest.fixture
 def events(monkeypatch):
     """("read", weight) for each product that is computed, and ("task", weight) for each task."""
-    log, pieces, run = [], lazy.Weight.pieces, QuantizeTask.run
+    log = []
+    pieces = lazy.Weight.pieces
+    run = QuantizeTask.run
 
     def read(weight, geometry):
         log.append(("read", weight.name))
@@ -61,7 +63,8 @@ def test_windows_in_step_see_what_they_see_alone(tmp_path, model_type):
     for window, kept in zip(windows, alone, strict=True):
         with torch.no_grad(), streamed.watching(keeper(kept)):
             streamed.forward(window)
-    step, counts = 0, [0] * len(windows)
+    step = 0
+    counts = [0] * len(windows)
     passes = [
         Pass(streamed, partial(streamed.forward, window), keeper(kept))
         for window, kept in zip(windows, together, strict=True)
@@ -107,7 +110,8 @@ def test_a_long_text_goes_in_rounds_with_the_same_result(tmp_path, events, monke
 def test_a_run_broken_while_it_calibrates_keeps_its_shards(tmp_path, events, monkeypatch):
     monkeypatch.setattr(calibrating, "_LEAD_TASKS", 0)
     monkeypatch.setattr(folders, "SHARD_BYTES", 2**19)
-    model, add = save_model(tmp_path / "model", num_hidden_layers=4), activation.ActivationRun.add
+    model = save_model(tmp_path / "model", num_hidden_layers=4)
+    add = activation.ActivationRun.add
     with ThreadPoolExecutor(3) as threads:
         whole = quantize(model, tmp_path / "unbroken", executor=threads, **AMOUNT)
 
@@ -127,16 +131,17 @@ def test_a_run_broken_while_it_calibrates_keeps_its_shards(tmp_path, events, mon
     assert report.calibration_tokens == whole.calibration_tokens == 300
 
 
-@pytest.mark.skipif(not rough_target(torch.device("cpu")), reason="no products in bytes here")
+@pytest.mark.skipif(not int8_target(torch.device("cpu")), reason="no products in bytes here")
 @pytest.mark.parametrize("compact", [False, True])
 def test_products_in_bytes_change_the_importances_little(tmp_path, monkeypatch, compact):
     model = save_model(tmp_path / "model", hidden_size=256, intermediate_size=512)
     monkeypatch.setattr(streaming, "has_fast_bfloat16", lambda _: False)
     calibrate(model, tmp_path / "floats", compact=compact, **AMOUNT)
-    monkeypatch.setattr(activation, "ROUGH_WEIGHTS", 0)
-    monkeypatch.setattr(backward, "ROUGH_FROM_WEIGHTS", 0)
+    monkeypatch.setattr(activation, "INT8_FROM_WEIGHTS", 0)
+    monkeypatch.setattr(backward, "INT8_FROM_WEIGHTS", 0)
     calibrate(model, tmp_path / "bytes", compact=compact, **AMOUNT)
-    expected, found = load_file(tmp_path / "floats"), load_file(tmp_path / "bytes")
+    expected = load_file(tmp_path / "floats")
+    found = load_file(tmp_path / "bytes")
     columns = [name for name in expected if name.endswith("_proj.weight")]
     errors = [(found[name] - expected[name]).norm() / expected[name].norm() for name in columns]
     assert 0 < max(errors) < 0.12  # Squaring doubles a product's 3%, and there are two blocks.
@@ -145,7 +150,8 @@ def test_products_in_bytes_change_the_importances_little(tmp_path, monkeypatch, 
 def test_a_compact_calibration_asks_for_each_block_before_it_reads_it(
     tmp_path, events, monkeypatch
 ):
-    model, fetch = save_model(tmp_path / "model", num_hidden_layers=4), PageLoans.fetch
+    model = save_model(tmp_path / "model", num_hidden_layers=4)
+    fetch = PageLoans.fetch
 
     def noting(pages, tensors):
         events.extend(("fetch", name) for name in tensors)

@@ -38,7 +38,8 @@ def whole_model(tmp_path, model_type, **settings):
 
 def mean_square(inputs, firsts, values=False):
     """From the inputs of the later tokens and of the first ones, [tokens, columns] each."""
-    mean, first = inputs.square().mean(dim=0), firsts.square().sum(dim=0) / len(WINDOWS)
+    mean = inputs.square().mean(dim=0)
+    first = firsts.square().sum(dim=0) / len(WINDOWS)
     doubt = DOUBT * mean.median()
     if values:
         mean = mean + 3 * first * min(1, mean.sum() / first.sum())
@@ -68,7 +69,8 @@ def test_activation_importance_is_the_mean_square_with_the_first_token_apart(tmp
     report, importances = measure(tmp_path)
     expected = {}
     for name, windows in inputs.items():
-        later, firsts = torch.cat([w[1:] for w in windows]), torch.cat([w[:1] for w in windows])
+        later = torch.cat([w[1:] for w in windows])
+        firsts = torch.cat([w[:1] for w in windows])
         expected[name] = mean_square(later, firsts, values="v_proj" in name)
     torch.testing.assert_close(importances, expected, rtol=1e-3, atol=0)
     assert (report.tokens, report.windows, report.unreached) == (sum(map(len, TEXTS)), 2, 0)
@@ -76,7 +78,8 @@ def test_activation_importance_is_the_mean_square_with_the_first_token_apart(tmp
 
 def test_each_expert_is_measured_on_its_own_tokens(tmp_path):
     model = whole_model(tmp_path, "mixtral", num_local_experts=4)
-    experts, calls = model.model.layers[1].mlp.experts, []
+    experts = model.model.layers[1].mlp.experts
+    calls = []
     experts.register_forward_pre_hook(lambda _, args: calls.append(args[:2]))
     linear_inputs(model)
     _, importances = measure(tmp_path)
@@ -197,7 +200,8 @@ def test_a_notepad_config_is_read_and_the_callers_state_is_kept(tmp_path):
 
 def test_concurrent_calls_agree_and_leave_torch_as_it_was(tmp_path):
     folder = save_model(tmp_path / "model", "mixtral")
-    outputs, normal = [tmp_path / f"{n}.safetensors" for n in range(3)], torch.nn.init.normal_
+    outputs = [tmp_path / f"{n}.safetensors" for n in range(3)]
+    normal = torch.nn.init.normal_
     with ThreadPoolExecutor(3) as threads:
         list(threads.map(lambda output: calibrate(folder, output, samples=1), outputs))
     assert len({output.read_bytes() for output in outputs}) == 1
@@ -234,7 +238,8 @@ class OwnModel(PreTrainedModel):
 def test_a_checkpoints_own_code_runs_only_when_trusted(tmp_path, monkeypatch):
     monkeypatch.setattr(transformers.dynamic_module_utils, "HF_MODULES_CACHE", str(tmp_path / "c"))
     monkeypatch.setattr(sys, "path", sys.path.copy())
-    folder, marker = save_model(tmp_path / "model"), tmp_path / "ran"
+    folder = save_model(tmp_path / "model")
+    marker = tmp_path / "ran"
     (folder / "own.py").write_text(OWN_CODE.format(marker=str(marker)))
     classes = {"AutoConfig": "own.OwnConfig", "AutoModelForCausalLM": "own.OwnModel"}
     edit_config(folder, auto_map=classes)

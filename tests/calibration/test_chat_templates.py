@@ -8,9 +8,9 @@ from tokenizers import processors
 from transformers import AutoConfig
 
 from anyprec_quant.calibration.windows import text_windows
+from anyprec_quant.chats.prompts import encode_chat
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.tokenizer import load_tokenizer
-from anyprec_quant.writing.prompts import encode_chat
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*too few to trust")
 
@@ -22,7 +22,8 @@ TOOLS = (
     "{% for m in messages %}{{ m.role + ':' + m.content }}{% for c in m.tool_calls %}"
     "{{ c.function.name }}{{ c.function.arguments | tojson }}{% endfor %};{% endfor %}"
 )
-ASK, SAY = {"role": "user", "content": "Name a river."}, {"role": "assistant", "content": "Nile."}
+ASK = {"role": "user", "content": "Name a river."}
+SAY = {"role": "assistant", "content": "Nile."}
 RENDERED = "<s>user: Name a river.</s><s>assistant: Nile.</s>"
 CALLS = {
     "tools": [{"type": "function", "function": {"name": "stock"}}],

@@ -78,7 +78,8 @@ def test_a_model_larger_than_memory_gets_the_same_importances(tmp_path, monkeypa
 
 
 def test_a_model_larger_than_memory_is_read_four_times(tmp_path, monkeypatch):
-    source, blocks = save_model(tmp_path / "source", num_hidden_layers=3), []
+    source = save_model(tmp_path / "source", num_hidden_layers=3)
+    blocks = []
 
     def noting(tensor, unchanged=StoredTensor.map):
         if tensor.path.parent == source and tensor.name.endswith("up_proj.weight"):

@@ -19,7 +19,8 @@ from anyprec_quant.errors import AnyprecError
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-ASK, SAY = {"role": "user", "content": "Name a river."}, {"role": "assistant", "content": "Nile."}
+ASK = {"role": "user", "content": "Name a river."}
+SAY = {"role": "assistant", "content": "Nile."}
 SYSTEM = {"role": "system", "content": "Be brief."}
 TOOL = {"type": "function", "function": {"name": "stock", "parameters": {"type": "object"}}}
 CALL = {"type": "function", "function": {"name": "stock", "arguments": {"item": "hinge"}}}
@@ -280,7 +281,8 @@ def test_parquet(tmp_path, monkeypatch):
 
 def test_python_objects_read_like_a_file():
     data = datasets.Dataset.from_dict({"id": [1, 2, 3], "text": TEXTS})
-    frame, stream = data.to_pandas(), data.to_iterable_dataset()
+    frame = data.to_pandas()
+    stream = data.to_iterable_dataset()
     for text in (TEXTS, iter(TEXTS), data, data["text"], data[:3], stream, stream["text"]):
         assert read(text) == TEXTS
     for text in (frame, frame["text"], frame["text"].to_numpy(), pyarrow.table(frame)):

@@ -24,10 +24,8 @@ def train_tokenizer(kind):
         trainer = trainers.UnigramTrainer(unk_token="<unk>", **options)
         tokenizer.pre_tokenizer = pre_tokenizers.Metaspace()
     else:
-        tokenizer, trainer = (
-            Tokenizer(models.BPE(unk_token="<unk>")),
-            trainers.BpeTrainer(**options),
-        )
+        tokenizer = Tokenizer(models.BPE(unk_token="<unk>"))
+        trainer = trainers.BpeTrainer(**options)
     if kind == "bytes":
         tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     if kind == "unsplit":

@@ -27,7 +27,8 @@ def test_round_trip_at_every_width(tmp_path_factory, rows, columns, widths, dtyp
     weight = normal(rows, columns, dtype=dtype)
     options = {"seed_bits": widths[0], "parent_bits": widths[1]}
     quantize_plainly(save_source(folder / "model", {UP: weight}), folder / "out", **options)
-    expected, stored = quantize_matrix(weight, **options), load_tensors(folder / "out")
+    expected = quantize_matrix(weight, **options)
+    stored = load_tensors(folder / "out")
     assert stored[UP].shape == (widths[1], rows, (columns + 63) // 64 * 8)
     assert not np.unpackbits(stored[UP], axis=2, bitorder="little")[:, :, columns:].any()
     for bits in range(widths[0], widths[1] + 1):
@@ -40,7 +41,8 @@ def test_round_trip_at_every_width(tmp_path_factory, rows, columns, widths, dtyp
 @pytest.mark.parametrize("shape", [(3, 5), (2, 3, 5)])
 @pytest.mark.parametrize("transposed", [False, True])
 def test_rows_are_output_channels(shape, transposed):
-    stored, matrix = np.arange(np.prod(shape)).reshape(shape), Matrix(shape, transposed)
+    stored = np.arange(np.prod(shape)).reshape(shape)
+    matrix = Matrix(shape, transposed)
     experts = stored.reshape(-1, 3, 5)
     expected = np.concatenate([expert.T if transposed else expert for expert in experts])
     np.testing.assert_array_equal(matrix.to_rows(stored), expected)

@@ -27,7 +27,8 @@ class Hub(BaseHTTPRequestHandler):
         self.do_GET()
 
     def do_GET(self):
-        path, files = unquote(urlparse(self.path).path), self.server.files
+        path = unquote(urlparse(self.path).path)
+        files = self.server.files
         self.server.tokens = [*getattr(self.server, "tokens", []), self.headers["Authorization"]]
         if "/org/gated/resolve/" in path:
             return self.answer(403, b"", {"X-Error-Code": "GatedRepo"})
@@ -45,7 +46,8 @@ class Hub(BaseHTTPRequestHandler):
             info = {"id": "org/model", "sha": COMMIT, "siblings": [{"rfilename": n} for n in files]}
             return self.answer(200, json.dumps(info).encode())
         name = path.split("/", 5)[5]
-        data, headers = files[name], {"ETag": digest(files[name]), "X-Repo-Commit": COMMIT}
+        data = files[name]
+        headers = {"ETag": digest(files[name]), "X-Repo-Commit": COMMIT}
         if span := self.headers.get("Range"):
             first, last = map(int, span.removeprefix("bytes=").split("-"))
             return self.answer(206, data[first : last + 1], headers)

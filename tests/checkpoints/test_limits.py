@@ -65,7 +65,8 @@ def test_the_limit_is_named(tmp_path, case):
 
 def test_a_config_of_the_most_matrices_can_be_read_back(compact_checkpoint):
     settings = json.loads((compact_checkpoint / "config.json").read_text())["quantization_config"]
-    text, count = json.dumps({"": settings}, indent=2), len(settings["tensors"])
+    text = json.dumps({"": settings}, indent=2)
+    count = len(settings["tensors"])
     text = text.replace("model.layers.", "model.language_model.layers.experts.100.")
     assert len(text) / count < documents.MAX_JSON_BYTES / documents.MAX_MATRICES
     assert sum(map(text.count, ",[{")) / count < documents.MAX_JSON_ITEMS / documents.MAX_MATRICES

@@ -13,7 +13,8 @@ from anyprec_quant.checkpoints.page_cache import PageLoans, read_once, release
 from anyprec_quant.checkpoints.staging import flush
 from anyprec_quant.checkpoints.tensorfile import Spec, create_file
 
-SPAN, SPANS = 2**22, 8
+SPAN = 2**22
+SPANS = 8
 VALUES = np.arange(SPAN * SPANS, dtype=np.uint32)
 
 

@@ -12,10 +12,12 @@ from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.pipeline import parts
 
-E4M3, BFLOAT16 = ml_dtypes.float8_e4m3fn, ml_dtypes.bfloat16
+E4M3 = ml_dtypes.float8_e4m3fn
+BFLOAT16 = ml_dtypes.bfloat16
 DTYPES = st.sampled_from([BFLOAT16, np.float16, np.float32])
 FP4 = [0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, -0.0, -0.5, -1.0, -1.5, -2.0, -3.0, -4.0, -6.0]
-DOWN, NORM = "model.layers.0.mlp.down_proj.weight", "model.norm.weight"
+DOWN = "model.layers.0.mlp.down_proj.weight"
+NORM = "model.norm.weight"
 STACK = "model.layers.0.mlp.experts.down_proj"
 BLOCKS = {"quant_method": "fp8", "weight_block_size": [4, 32]}
 MXFP4 = {"quant_method": "mxfp4"}
@@ -30,7 +32,8 @@ def assert_reads_as(source, name, expected, data):
     assert tensor.read().tobytes() == expected.tobytes()
     for transposed in (False, True):
         matrix = Matrix(expected.shape, transposed)
-        values, groups = source.values(name, matrix), matrix.to_groups(expected)
+        values = source.values(name, matrix)
+        groups = matrix.to_groups(expected)
         assert values.groups().shape == groups.shape
         assert values.groups().tobytes() == groups.tobytes()
         group = data.draw(st.integers(0, matrix.groups - 1))
@@ -108,7 +111,8 @@ def test_mxfp4_is_each_nibble_times_a_power_of_two(tmp_path_factory, shape, dtyp
     ],
 )
 def test_a_scale_for_each_tensor_expert_or_channel(tmp_path, shape, stored, broadcast):
-    codes, scales = normal(*shape, dtype=E4M3, scale=50), np.abs(normal(*broadcast, dtype="f4"))
+    codes = normal(*shape, dtype=E4M3, scale=50)
+    scales = np.abs(normal(*broadcast, dtype="f4"))
     tensors = {UP: codes, f"{UP}_scale": scales.reshape(stored)}
     folder = save_source(tmp_path / "model", tensors, quantization_config={"quant_method": "fp8"})
     expected = codes.astype(np.float32) * scales.repeat(4 // broadcast[-2], axis=-2)
@@ -117,7 +121,8 @@ def test_a_scale_for_each_tensor_expert_or_channel(tmp_path, shape, stored, broa
 
 @pytest.mark.parametrize("ending", ["weight_scale_inv", "weight_scale", "scale", "qscale_weight"])
 def test_scales_go_and_the_models_own_stay(tmp_path, ending):
-    layer, one = UP.removesuffix("weight"), np.ones(1, np.float32)
+    layer = UP.removesuffix("weight")
+    one = np.ones(1, np.float32)
     own = ["model.layers.0.norm.scale", "model.altup.output_scale", "model.layers.0.mix.q_scale"]
     others = [f"{layer}input_scale", f"{layer}activation_scale", "layers.0.self_attn.k_scale"]
     tensors = {UP: CODES, layer + ending: SCALES} | dict.fromkeys(own + others, one)

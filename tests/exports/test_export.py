@@ -26,7 +26,8 @@ def test_each_bit_brings_the_logits_closer(tmp_path, monkeypatch, model_type):
     monkeypatch.setattr(parts, "TASK_VALUES", 20_000)
     source = save_model(tmp_path / "model", model_type, torch.float32, "100KB", hidden_size=128)
     quantize_plainly(source, tmp_path / "out")
-    original, distances = logits(source), []
+    original = logits(source)
+    distances = []
     for bits in range(3, 9):
         dense = export(tmp_path / "out", tmp_path / str(bits), format="dense", bits=bits)
         distances.append(((logits(dense) - original).norm() / original.norm()).item())
@@ -40,7 +41,8 @@ def test_each_bit_brings_the_logits_closer(tmp_path, monkeypatch, model_type):
 def test_a_narrower_export_equals_quantizing_that_far(tiny_llama, tiny_checkpoint, tmp_path):
     narrow = export(tiny_checkpoint, tmp_path / "narrow", bits=5)
     direct = quantize_plainly(tiny_llama, tmp_path / "direct", parent_bits=5)
-    ours, theirs = load_tensors(narrow), load_tensors(direct)
+    ours = load_tensors(narrow)
+    theirs = load_tensors(direct)
     assert ours.keys() == theirs.keys()
     assert all(ours[name].tobytes() == theirs[name].tobytes() for name in ours)
     assert inspect(narrow).widths == inspect(tiny_checkpoint).widths[:3]

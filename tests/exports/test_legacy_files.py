@@ -48,7 +48,8 @@ def test_settings_get_their_old_keys(config, expected):
 
 @pytest.mark.parametrize("model_type", FAMILIES)
 def test_the_defaults_are_those_of_transformers(model_type):
-    bare, whole = legacy_config({"model_type": model_type}), legacy_config(saved(model_type))
+    bare = legacy_config({"model_type": model_type})
+    whole = legacy_config(saved(model_type))
     assert {key: whole[key] for key in bare} == bare
 
 
@@ -104,7 +105,8 @@ def read(folder, name):
 def test_the_tokenizer_is_respelled_and_gives_the_same_tokens(options, tmp_path):
     expected = save_tokenizer(tmp_path, **options)(TEXTS).input_ids
     rewrite_tokenizer(tmp_path)
-    pipeline, settings = read(tmp_path, "tokenizer.json"), read(tmp_path, "tokenizer_config.json")
+    pipeline = read(tmp_path, "tokenizer.json")
+    settings = read(tmp_path, "tokenizer_config.json")
     assert (pipeline["model"]["merges"][1], pipeline["pre_tokenizer"]) == ("▁ a", None)
     assert settings["tokenizer_class"] == "PreTrainedTokenizerFast"
     assert settings["additional_special_tokens"] == ["<turn>"]

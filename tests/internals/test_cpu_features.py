@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from anyprec_quant.checkpoints.sources.source import open_source
-from anyprec_quant.kernels.matmul.targets import TARGETS, supported_targets
+from anyprec_quant.kernels.codegen.targets import TARGETS, supported_targets
 from anyprec_quant.model.streaming import StreamedModel
 
 CPU_INFO = Path("/proc/cpuinfo")
@@ -30,7 +30,7 @@ def test_every_target_that_the_cpu_has_is_supported(flags):
 
 def test_bfloat16_is_used_where_the_cpu_has_it(tiny_llama, flags):
     streamed = StreamedModel(open_source(tiny_llama), device="cpu")
-    assert streamed.products.bfloat16 == bool(flags & {"avx512bf16", "amxtile"})
+    assert streamed.matmuls.bfloat16 == bool(flags & {"avx512bf16", "amxtile"})
 
 
 def test_the_questions_that_only_other_cpus_get_to(flags):

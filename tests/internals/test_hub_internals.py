@@ -34,7 +34,8 @@ class StrictHub(Hub):
 @pytest.fixture
 def hub(tmp_path):
     with ThreadingHTTPServer(("127.0.0.1", 0), StrictHub) as server:
-        server.files, server.downloaded = file_bytes(save_source(tmp_path / "source")), set()
+        server.files = file_bytes(save_source(tmp_path / "source"))
+        server.downloaded = set()
         threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
         yield server
         server.shutdown()

@@ -54,6 +54,7 @@ def test_dask_runs_equal_tasks_anew_and_its_errors_are_recognized(scheduler):
         pytest.raises(AnyprecError, match="A worker died"),
         open_executor(None, scheduler) as executor,
     ):
-        first, second = executor.submit(uuid.uuid4), executor.submit(uuid.uuid4)
+        first = executor.submit(uuid.uuid4)
+        second = executor.submit(uuid.uuid4)
         assert first.result() != second.result()
         executor.submit(os._exit, 1).result()

@@ -13,10 +13,10 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from anyprec_quant import load
 from anyprec_quant.calibration.backward import estimate_memory
 from anyprec_quant.checkpoints.sources.source import open_source
-from anyprec_quant.model.lazy import LazyTensor, Products, Weight, read_tensor
-from anyprec_quant.model.runtime import products
+from anyprec_quant.model.lazy import LazyTensor, MatmulSettings, Weight, read_tensor
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
+from anyprec_quant.runtime.matrices.tracing import is_traced
 
 VALUES = torch.arange(60.0).view(3, 4, 5) / 8
 ROWS = torch.tensor([2, 0])
@@ -37,8 +37,9 @@ OPERATIONS = {
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_an_operation_reaches_a_lazy_tensor_in_a_form_that_it_knows(name, monkeypatch):
     """Any other form gives the same values, but from a float32 copy and with nothing observed."""
-    (operation, products), uses = OPERATIONS[name], []
-    watched = Products(torch.device("cpu"), observer=lambda use, _: uses.append(use))
+    operation, products = OPERATIONS[name]
+    uses = []
+    watched = MatmulSettings(torch.device("cpu"), observer=lambda use, _: uses.append(use))
     lazy = LazyTensor(Weight("w", VALUES.shape, VALUES.bfloat16, watched), VALUES.to("meta"))
     monkeypatch.setattr(LazyTensor, "dense", lambda _: pytest.fail("The weight was widened."))
     torch.testing.assert_close(operation(lazy), operation(VALUES))
@@ -61,7 +62,8 @@ def test_values_are_found_when_attention_is_not_fused(tiny_llama):
 
 def test_the_memory_estimate_counts_each_saved_storage_once(tiny_llama, monkeypatch):
     streamed = StreamedModel(open_source(tiny_llama), device="cpu")
-    structure, size = find_structure(streamed), 2**20
+    structure = find_structure(streamed)
+    size = 2**20
     streamed.model.get_parameter("model.norm.weight").requires_grad_()
 
     def estimate(storages, views):
@@ -86,7 +88,8 @@ def test_the_memory_estimate_counts_each_saved_storage_once(tiny_llama, monkeypa
 def test_a_recorded_graph_holds_the_product(tiny_checkpoint, record):
     layer = load(tiny_checkpoint, 3, "float32").model.layers[0].mlp.up_proj
     graph = record(layer, torch.zeros(1, 64))
-    weights, inputs = layer.packed.dequantize_with_torch(torch.float32, 0, 112), torch.ones(1, 64)
+    weights = layer.weight.clone()
+    inputs = torch.ones(1, 64)
     torch.testing.assert_close(graph(inputs), inputs @ weights.T)
 
 
@@ -95,7 +98,7 @@ def test_a_jit_trace_is_noticed():
     seen = []
 
     def double(tensor):
-        seen.append(products.is_traced())
+        seen.append(is_traced())
         return 2 * tensor
 
     double(INPUTS)

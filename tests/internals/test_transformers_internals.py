@@ -16,6 +16,7 @@ from runtime_support import (
     edit_tensors,
     quantized,
 )
+from streaming_support import find_matrices
 from tiny import save_model
 from tqdm import tqdm
 from transformers import AutoConfig, AutoModelForCausalLM, LlamaForCausalLM
@@ -28,7 +29,6 @@ from anyprec_quant.checkpoints.formats import open_checkpoint
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.model.configs import load_config
 from anyprec_quant.model.streaming import StreamedModel
-from anyprec_quant.model.structure import find_matrices
 from anyprec_quant.refinement.sampling import continue_prompts
 
 WINDOW = TOKENS[0, :8]
@@ -175,7 +175,8 @@ def test_weights_get_the_dtypes_that_transformers_would_give_them(mixture, monke
     monkeypatch.setattr(rule, ["self_*.q_proj", "gate_up_proj"])
 
     def dtypes(model):
-        attention, experts = model.model.layers[0].self_attn, model.model.layers[0].mlp.experts
+        attention = model.model.layers[0].self_attn
+        experts = model.model.layers[0].mlp.experts
         weights = (attention.q_proj.weight, attention.k_proj.weight, experts.gate_up_proj)
         return [weight.dtype for weight in weights]
 
@@ -189,7 +190,8 @@ def test_the_tenth_expert_is_stacked_after_the_ninth(mixture):
 
 
 def test_what_transformers_stacked_is_unstacked_at_every_save(mixture, tmp_path):
-    model, original = load(mixture), open_checkpoint(mixture).tensors
+    model = load(mixture)
+    original = open_checkpoint(mixture).tensors
     for folder in (tmp_path / "once", tmp_path / "twice"):
         model.save_pretrained(folder)
         saved = open_checkpoint(folder).tensors
@@ -225,7 +227,8 @@ def test_from_pretrained_does_not_quantize(mixture):
 def test_sampling_heeds_neither_the_end_token_nor_the_models_settings(tiny_llama, tmp_path):
     def sample(folder):
         streamed = StreamedModel(open_source(folder), device="cpu", exact=True)
-        random, bar = np.random.default_rng(0), tqdm(disable=True)
+        random = np.random.default_rng(0)
+        bar = tqdm(disable=True)
         return continue_prompts(streamed, [WINDOW[:2]], 10, random, bar)[0].tolist()
 
     plain = sample(tiny_llama)

@@ -51,7 +51,9 @@ def test_the_documented_decoder_gives_the_dense_export(tmp_path):
     source = save_model(tmp_path / "source", "gpt_oss", num_hidden_layers=1, **experts)
     sized = compact(source, tmp_path / "sized", bpw=4.6, **QUICK)
     dense = load_tensors(export(sized, tmp_path / "dense", format="dense", dtype="float32"))
-    decode, tensors, records = documented_decoder(), load_tensors(sized), settings(sized)["tensors"]
+    decode = documented_decoder()
+    tensors = load_tensors(sized)
+    records = settings(sized)["tensors"]
     assert {(len(r["shape"]), r["centred"]) for r in records.values()} == {
         (2, True),
         (2, False),
@@ -153,7 +155,8 @@ def test_what_is_rebuilt_is_left_out_and_float32_is_narrowed(tmp_path, capsys):
         tensors["mtp.weight"] = torch.ones(3, 3)
     run(["quantize", str(source), str(tmp_path / "out"), "--compact", "--workers=1", "--samples=1"])
     assert "rebuilds them: lm_head.weight, transformer.h.*.attn.bias." in capsys.readouterr().out
-    stored, original = load_tensors(tmp_path / "out"), load_tensors(source)
+    stored = load_tensors(tmp_path / "out")
+    original = load_tensors(source)
     assert original.keys() - stored.keys() == {"lm_head.weight", "transformer.h.0.attn.bias"}
     names = ["wpe.weight", "ln_f.weight", "h.1.ln_1.bias", "wte.weight"]
     assert [stored[f"transformer.{n}"].dtype.name for n in names] == [

@@ -59,7 +59,8 @@ def test_one_window_has_no_standard_error(tiny_checkpoint, text, tmp_path):
 
 
 def test_the_standard_error_is_over_windows():
-    means, running = np.array([1.0, 4.0, 2.5, 7.0]), RunningMean()
+    means = np.array([1.0, 4.0, 2.5, 7.0])
+    running = RunningMean()
     for mean in means:
         running.add(10 * mean, 10)
     assert running.standard_error == pytest.approx(means.std(ddof=1) / 2)
@@ -124,7 +125,8 @@ def test_a_source_on_the_hub_is_remembered(tiny_llama, tmp_path, monkeypatch):
     repo = tmp_path / "cache/models--org--tiny"
     (shutil.copytree(tiny_llama, repo / "snapshots" / ("a" * 40)) / "README.md").touch()
     quantize("org/tiny", tmp_path / "all", revision="a" * 40, calibration="none", workers=1)
-    narrow, options = export(tmp_path / "all", tmp_path / "3", bits=3), {"samples": 1, "seq_len": 9}
+    narrow = export(tmp_path / "all", tmp_path / "3", bits=3)
+    options = {"samples": 1, "seq_len": 9}
     assert evaluate(narrow, **options) == evaluate(narrow, reference=tiny_llama, **options)
     assert evaluate(narrow, reference="none", **options).widths[0].kl is None
     shutil.rmtree(repo)

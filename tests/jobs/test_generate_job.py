@@ -32,7 +32,7 @@ def test_widths_stream_one_after_another(checkpoint):
         tokens = dense_model(checkpoint, bits).generate(prompt, max_new_tokens=12)[0, 5:]
         assert result.text == tokenizer.decode(tokens, skip_special_tokens=True)
         assert (result.bits, result.prompt_tokens, result.new_tokens) == (bits, 5, len(tokens))
-        assert result.tokens_per_second > 0
+        assert (result.tokens_per_second is None) == (len(tokens) == 1)
         assert "".join(events[events.index(bits) + 1 : events.index(result)]) == result.text
     assert results[0].text != results[1].text
 
@@ -121,7 +121,8 @@ def test_a_template_that_fails_is_named(checkpoint, tmp_path):
 @pytest.mark.parametrize("option", [{"top_p": 0.3}, {"top_k": 3}, {"repetition_penalty": 5.0}])
 def test_sampling_is_transformers_own(checkpoint, option):
     tokenizer = AutoTokenizer.from_pretrained(checkpoint)
-    prompt, model = tokenizer("Hi", return_tensors="pt").input_ids, dense_model(checkpoint, 8)
+    prompt = tokenizer("Hi", return_tensors="pt").input_ids
+    model = dense_model(checkpoint, 8)
     texts = []
     for extra in ({}, option):
         with torch.random.fork_rng():
@@ -137,7 +138,8 @@ def test_an_unquantized_model_is_a_baseline(checkpoint, tmp_path):
     folder = shutil.copytree(checkpoint.with_name("packed-dense3"), tmp_path / "dense")
     for name in ("adapter_config.json", "adapter_model.bin"):  # Neither may be opened.
         (folder / name).write_text("not to be read")
-    [dense], [packed] = generate(folder, "Hello"), generate(checkpoint, "Hello", bits=3)
+    [dense] = generate(folder, "Hello")
+    [packed] = generate(checkpoint, "Hello", bits=3)
     assert (dense.bits, dense.text, dense.finish_reason) == (32, packed.text, packed.finish_reason)
     with pytest.raises(AnyprecError, match="not quantized"):
         generate(folder, "Hello", bits=3)

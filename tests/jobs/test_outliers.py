@@ -10,7 +10,7 @@ from planted import KINDS, save_planted
 from tiny import byte_tokenizer
 
 from anyprec_quant import evaluate, quantize
-from anyprec_quant.arrays import compact as recipe
+from anyprec_quant.arrays import compact_encoder as recipe
 from anyprec_quant.checkpoints.formats import Precision, open_checkpoint
 from anyprec_quant.checkpoints.restored import restore
 from anyprec_quant.checkpoints.sources.source import open_source

@@ -16,7 +16,7 @@ from anyprec_quant import AnyprecError, calibrate, inspect, quantize, quantize_m
 from anyprec_quant.kernels import rows
 from anyprec_quant.kernels.support import compiler
 from anyprec_quant.pipeline import parts
-from anyprec_quant.pipeline.plain import compile_kernels
+from anyprec_quant.pipeline.plain_tasks import compile_kernels
 
 
 def test_bytes_do_not_depend_on_who_does_the_work(tiny_llama, tiny_checkpoint, tmp_path):
@@ -35,7 +35,8 @@ def test_bytes_do_not_depend_on_who_does_the_work(tiny_llama, tiny_checkpoint, t
 @pytest.mark.parametrize("solver", ["lloyd", "exact"])
 def test_ranges_of_rows_add_up_to_the_matrix(tmp_path, monkeypatch, shape, power, n_init, solver):
     monkeypatch.setattr(parts, "TASK_VALUES", 1200)
-    weight, importance = normal(7, 600), abs(normal(*shape, dtype=np.float32, scale=1)) ** power
+    weight = normal(7, 600)
+    importance = abs(normal(*shape, dtype=np.float32, scale=1)) ** power
     save_file({UP: importance}, tmp_path / "importance.safetensors")
     options = {"solver": solver, "random_state": 5}
     source = save_source(tmp_path / "model", {UP: weight})
@@ -65,7 +66,8 @@ def test_saved_importances_give_the_default_result(tiny_llama, tiny_checkpoint, 
 
 
 def test_sizes_are_true_and_a_dry_run_foretells_them(tiny_llama, tiny_checkpoint, tmp_path):
-    planned, real = quantize(tiny_llama, tmp_path / "out", dry_run=True), inspect(tiny_checkpoint)
+    planned = quantize(tiny_llama, tmp_path / "out", dry_run=True)
+    real = inspect(tiny_checkpoint)
     assert not any(tmp_path.iterdir())
     stored = load_tensors(tiny_checkpoint)
     assert planned.file_bytes == real.file_bytes == sum(t.nbytes for t in stored.values())

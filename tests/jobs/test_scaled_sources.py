@@ -8,6 +8,7 @@ import pytest
 import torch
 from handmade import file_bytes, quantize_plainly
 from model_edits import edit_config, edit_tensors
+from streaming_support import run_blocks
 from support.sweep_inputs import TOKENS, answer_of, distance
 from tiny import byte_tokenizer, save_model
 from transformers import AutoConfig, AutoModelForCausalLM
@@ -206,7 +207,8 @@ def test_the_range_of_an_mxfp4_source_is_still_the_users(pair, tmp_path):
 
 
 def test_a_pass_decodes_one_expert_at_a_time(pair, monkeypatch):
-    streamed, decoded = StreamedModel(open_source(pair("mxfp4")[0])), []
+    streamed = StreamedModel(open_source(pair("mxfp4")[0]))
+    decoded = []
     read_group = ScaledTensor.read_group
 
     def counted(tensor, group):
@@ -214,7 +216,7 @@ def test_a_pass_decodes_one_expert_at_a_time(pair, monkeypatch):
         return read_group(tensor, group)
 
     monkeypatch.setattr(ScaledTensor, "read_group", counted)
-    streamed.run(TOKENS)
+    run_blocks(streamed, TOKENS)
     assert len(decoded) == len(set(decoded)) == 2 * 3
 
 

@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, hadamard
 
-from anyprec_quant.arrays import compact
-from anyprec_quant.arrays.compact import Importances, encode, lay_out
+from anyprec_quant.arrays import compact_encoder
+from anyprec_quant.arrays.compact_encoder import Importances, encode, lay_out
 from anyprec_quant.arrays.planes import unpack_codes
 from anyprec_quant.arrays.rotation import LOUDEST_BLOCK, Frame, column_energies, rotate
+from anyprec_quant.kernels.codegen.targets import supported_targets
 from anyprec_quant.kernels.feedback import low_rank
 from anyprec_quant.kernels.feedback.low_rank import BATCH, MOST_LEAN, RANK
-from anyprec_quant.kernels.matmul.targets import supported_targets
 
 
 def normal(*shape, seed=0):
@@ -27,14 +27,17 @@ def block_sizes(columns):
 @settings(max_examples=25)
 @given(rows=st.integers(1, 5), columns=st.integers(1, 99), scale=st.sampled_from([1e-25, 1e25]))
 def test_column_energies_are_weighted_sums_of_squares(rows, columns, scale):
-    values, shares = normal(rows, columns) * np.float32(scale), np.abs(normal(rows, seed=1))
+    values = normal(rows, columns) * np.float32(scale)
+    shares = np.abs(normal(rows, seed=1))
     np.testing.assert_allclose(column_energies(values, shares), shares @ values.astype(float) ** 2)
 
 
 @settings(max_examples=25)
 @given(rows=st.integers(1, 5), columns=st.integers(1, 800))
 def test_the_rotation_is_hadamards_on_blocks(rows, columns):
-    values, by_row, by_column = normal(rows, columns), normal(rows, seed=1), normal(columns, seed=2)
+    values = normal(rows, columns)
+    by_row = normal(rows, seed=1)
+    by_column = normal(columns, seed=2)
     matrix = block_diag(*(hadamard(size) / size**0.5 for size in block_sizes(columns)))
     expected = (values * by_row[:, None] * by_column) @ matrix[:columns]
     np.testing.assert_allclose(rotate(values, by_row, by_column), expected, atol=2e-5)
@@ -59,7 +62,8 @@ def test_standard_rows_reach_one_of_their_two_limits_and_come_back(columns, scal
 
 
 def test_the_gains_are_those_of_the_triangular_factor():
-    directions, gains = normal(64, RANK), np.zeros((64, RANK + BATCH), np.float32)
+    directions = normal(64, RANK)
+    gains = np.zeros((64, RANK + BATCH), np.float32)
     low_rank.feedback_gains(directions, 0.7, gains)
     hessian = 0.7 * np.eye(64) + directions.astype(float) @ directions.T
     factor = np.linalg.cholesky(hessian[::-1, ::-1])[::-1, ::-1]
@@ -69,10 +73,13 @@ def test_the_gains_are_those_of_the_triangular_factor():
 
 def slow_row(values, tree, feedback):
     widths = range(tree.seed_bits, tree.parent_bits + 1)
-    sums, codes, squares = np.zeros((9, RANK)), [], np.zeros(9)
+    sums = np.zeros((9, RANK))
+    codes = []
+    squares = np.zeros(9)
     for column, value in enumerate(values):
         leans = np.einsum("ba,ba->b", feedback.gains[:, column, :RANK], sums)
-        aims, node = value + leans.clip(-MOST_LEAN * tree.gaps, MOST_LEAN * tree.gaps), 1
+        aims = value + leans.clip(-MOST_LEAN * tree.gaps, MOST_LEAN * tree.gaps)
+        node = 1
         for bits in range(1, tree.parent_bits + 1):
             past = aims - tree.thresholds[node]
             votes = feedback.emphasis * past * (abs(past) + tree.gaps)
@@ -113,7 +120,7 @@ def decoded(weight, importances, bits):
 def test_heavy_tails_come_out_near_the_optimum_for_normal_values(bits, optimum, monkeypatch):
     """The optima are those of Lloyd and Max, whose centroids shrink the weights by as much."""
     optimum /= 1 - optimum
-    monkeypatch.setattr(compact, "WEIGHTS_AT_ONCE", 1)  # Several runs.
+    monkeypatch.setattr(compact_encoder, "WEIGHTS_AT_ONCE", 1)  # Several runs.
     weight = np.random.default_rng(0).standard_t(5, (300, 512)).astype(np.float32)
     error = ((decoded(weight, Importances(), bits) - weight) ** 2).sum() / (weight**2).sum()
     assert 0.9 * optimum < error < 1.12 * optimum
@@ -121,7 +128,8 @@ def test_heavy_tails_come_out_near_the_optimum_for_normal_values(bits, optimum, 
 
 @pytest.mark.parametrize("bits", [3, 5, 8])
 def test_feedback_lowers_the_error_along_its_directions(bits):
-    weight, directions = normal(64, 512), 0.45 * np.sign(normal(4, 512, seed=1))
+    weight = normal(64, 512)
+    directions = 0.45 * np.sign(normal(4, 512, seed=1))
     with_it, without = (
         (
             ((decoded(weight, Importances(np.ones(512), known), bits) - weight) @ directions.T) ** 2
@@ -132,7 +140,9 @@ def test_feedback_lowers_the_error_along_its_directions(bits):
 
 
 def test_a_row_with_all_its_energy_in_one_block_is_not_clipped(monkeypatch):
-    monkeypatch.setattr(compact, "SAMPLED_WEIGHTS", 1)  # Every other row gives the codebooks.
+    monkeypatch.setattr(
+        compact_encoder, "SAMPLED_WEIGHTS", 1
+    )  # Every other row gives the codebooks.
     weight = normal(512, 4096)
     weight[1, 256:512] *= 10
     errors = np.linalg.norm(decoded(weight, Importances(), 8) - weight, axis=1)
@@ -141,7 +151,8 @@ def test_a_row_with_all_its_energy_in_one_block_is_not_clipped(monkeypatch):
 
 @pytest.mark.parametrize("bits", [3, 8])
 def test_feedback_adds_little_to_the_plain_error_whatever_its_directions(bits):
-    weight, directions = normal(64, 512), 0.25 * normal(RANK, 512, seed=1)
+    weight = normal(64, 512)
+    directions = 0.25 * normal(RANK, 512, seed=1)
     directions[0, 7] = 1000
     importances = Importances(np.ones(512), directions), Importances()
     with_it, without = (((decoded(weight, i, bits) - weight) ** 2).sum() for i in importances)
@@ -157,7 +168,9 @@ def test_weights_are_not_shrunk(bits):
 
 def test_dead_rows_and_columns_and_constants_survive():
     weight = normal(20, 70)
-    weight[3], weight[:, 5], weight[7] = 0, 0, 1e-3
+    weight[3] = 0
+    weight[:, 5] = 0
+    weight[7] = 1e-3
     restored = decoded(weight, Importances(np.arange(70.0)), 8)
     assert not restored[3].any()
     assert np.linalg.norm(restored - weight) < 0.02 * np.linalg.norm(weight)

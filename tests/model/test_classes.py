@@ -164,7 +164,8 @@ def test_an_encoder_decoder_keeps_its_encoder(tmp_path, model_type):
     original.save_pretrained(folder)
     with pytest.warns(UserWarning, match="guessed"):
         quantize(folder, tmp_path / "out", calibration="none", workers=1)
-    model, inputs = load(tmp_path / "out"), TEXT | {"decoder_input_ids": TEXT["input_ids"]}
+    model = load(tmp_path / "out")
+    inputs = TEXT | {"decoder_input_ids": TEXT["input_ids"]}
     assert type(model) is type(original)
     assert distance(answer_of(model, inputs), answer_of(original, inputs)) < 0.02
 

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from model_edits import edit_tensors
+from streaming_support import run_blocks
 from support.sweep_inputs import TOKENS, answer_of, distance
 from support.sweep_models import save_tiny_model
 from sweep_architectures import load_dense
@@ -17,7 +18,7 @@ from anyprec_quant.model.streaming import StreamedModel
 def test_logits_are_transformers_own(tmp_path, monkeypatch, dtype, bfloat16):
     monkeypatch.setattr(lazy, "CONVERTED_WEIGHTS", 1000)  # several uneven parts for each matrix
     streamed = StreamedModel(open_source(save_model(tmp_path, dtype=dtype, shard_size="50KB")))
-    streamed.products.bfloat16 = bfloat16
+    streamed.matmuls.bfloat16 = bfloat16
     with torch.no_grad():
         error = distance(streamed.logits(TOKENS).cpu(), answer_of(load_dense(tmp_path)))
     assert error < (1e-2 if bfloat16 and dtype != torch.float32 else 1e-5)
@@ -45,13 +46,14 @@ def test_either_name_of_a_tied_weight_will_do(tmp_path, stored):
 @pytest.mark.parametrize(("model_type", "blocks"), [("mixtral", 0), ("qwen3_vl_moe", 1)])
 def test_a_pass_holds_at_most_one_block_and_never_reads_the_head(tmp_path, model_type, blocks):
     streamed = StreamedModel(open_source(save_tiny_model(tmp_path, model_type)))
-    used, held = set(), set()
+    used = set()
+    held = set()
 
     def observe(use, inputs):
         used.add(use.parameter)
         held.add(frozenset(name.split("layers.")[1][0] for name in streamed._converted))
 
-    streamed.run(TOKENS, observe)
+    run_blocks(streamed, TOKENS, observe)
     assert max(map(len, held)) == blocks
     assert any(name.endswith("layers.1.mlp.experts.down_proj") for name in used)
     assert "lm_head.weight" not in used

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from model_edits import edit_config, edit_tensors
+from streaming_support import find_matrices
 from support.sweep_models import save_tiny_model
 from sweep_architectures import try_architecture
 from tiny import save_model
@@ -13,16 +14,18 @@ from anyprec_quant.errors import AnyprecError, UnknownArchitecture
 from anyprec_quant.model.conversions import as_channels
 from anyprec_quant.model.lazy import read_tensor
 from anyprec_quant.model.streaming import StreamedModel
-from anyprec_quant.model.structure import find_matrices, find_structure
+from anyprec_quant.model.structure import find_structure
 
 # gemma3 has its vision wrapper, gpt_oss stores its experts in 3D, and the last two bring latent
 # attention with shared experts, and state-space layers.
 DOZEN = "llama mistral qwen3 gemma3 phi3 opt gpt2 mixtral qwen3_moe gpt_oss deepseek_v3 jamba"
 
 
+@pytest.mark.parametrize("compact", [False, True], ids=["plain", "compact"])
 @pytest.mark.parametrize("model_type", DOZEN.split())
-def test_architecture_through_quantize_export_and_load(tmp_path, model_type):
-    outcome = try_architecture(model_type, tmp_path)
+def test_architecture_through_quantize_export_and_load(tmp_path, model_type, compact):
+    options = {"compact": True, "samples": 1, "seq_len": 32} if compact else {}
+    outcome = try_architecture(model_type, tmp_path, **options)
     assert outcome.status == "works", outcome.detail
     assert outcome.quantized == 1
 
@@ -196,7 +199,6 @@ def test_a_model_that_would_stay_largely_unquantized_is_refused(tmp_path):
         ("ovis2", "image"),
         ("qwen3", "sequence"),
         ("bert", "bare"),
-        ("jamba", None),
     ],
 )
 def test_compact_through_quantize_export_and_load(model_type, kind, tmp_path):

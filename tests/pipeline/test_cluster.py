@@ -40,7 +40,8 @@ def test_bytes_equal_a_local_run_though_a_worker_is_killed(cluster, tmp_path, mo
     monkeypatch.setattr(folders, "SHARD_BYTES", 2**20)
     weight = normal(1024, 1024, dtype="float32")
     tensors = {f"model.layers.{i}.mlp.up_proj.weight": weight + i for i in range(40)}
-    source, output = save_source(tmp_path / "model", tensors), tmp_path / "out"
+    source = save_source(tmp_path / "model", tensors)
+    output = tmp_path / "out"
     victim = min(cluster.get_client().run(os.getpid).values())
     with ThreadPoolExecutor(1) as thread:
         options = {"scheduler": cluster.scheduler_address, "workers": None}
@@ -148,7 +149,8 @@ def test_a_worker_that_joins_late_is_checked(no_workers, tmp_path, installed):
 
 
 def test_the_workers_of_a_callers_executor_are_checked(tmp_path):
-    source, code = save_source(tmp_path / "model"), another_release(tmp_path)
+    source = save_source(tmp_path / "model")
+    code = another_release(tmp_path)
     with (
         loky.ProcessPoolExecutor(1, initializer=exec, initargs=(code,)) as executor,
         pytest.raises(AnyprecError, match=r"lacks anyprec-quant .*: it has 0\.0\.1"),

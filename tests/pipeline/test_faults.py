@@ -112,7 +112,8 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_run_broken_three_times_ends_with_the_same_bytes(job, tmp_path, fault):
-    (arguments, expected), output = job, tmp_path / "out"
+    arguments, expected = job
+    output = tmp_path / "out"
     for shards in (0, 1, 12):
         with started(*arguments, output) as process:
             wait_until(
@@ -148,7 +149,8 @@ def test_ctrl_c_does_not_wait_for_workers_that_are_stuck(job, tmp_path):
 
 @pytest.mark.parametrize("change", ["option", "input"])
 def test_a_changed_job_starts_afresh(job, tmp_path, change):
-    (arguments, expected), output = job, tmp_path / "out"
+    arguments, expected = job
+    output = tmp_path / "out"
     with started(*arguments, output, f"--random-state={int(change == 'option')}"):
         wait_until(lambda: finished_shards(output))
     if change == "input":
@@ -158,7 +160,8 @@ def test_a_changed_job_starts_afresh(job, tmp_path, change):
 
 
 def test_a_second_run_on_one_output_is_refused(job, tmp_path):
-    (arguments, expected), output = job, tmp_path / "out"
+    arguments, expected = job
+    output = tmp_path / "out"
     with started(*arguments, output) as first:
         wait_until(lambda: finished_shards(output))
         first.send_signal(signal.SIGSTOP)
@@ -169,7 +172,8 @@ def test_a_second_run_on_one_output_is_refused(job, tmp_path):
 
 
 def test_saved_importances_are_used_again(tmp_path):
-    source, output = save_model(tmp_path / "model"), tmp_path / "out"
+    source = save_model(tmp_path / "model")
+    output = tmp_path / "out"
     with started("quantize", source, output, "--workers=2") as process:
         wait_until(lambda: len(workers(process)) == 2)
         for worker in workers(process):

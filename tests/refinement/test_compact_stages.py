@@ -11,9 +11,8 @@ from anyprec_quant.checkpoints.formats import open_checkpoint
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
-from anyprec_quant.refinement import stages
-from anyprec_quant.refinement.compact import measure_errors
-from anyprec_quant.refinement.distill import CompactStudent
+from anyprec_quant.refinement import compact_refiner
+from anyprec_quant.refinement.compact_refiner import CompactStudent, tensor_errors
 
 TEXT = {"calibration": [builtin_text()], "samples": 6, "seq_len": 128, "embeddings": False}
 
@@ -24,7 +23,8 @@ def kl(checkpoint, source, **precision):
 
 
 def changed(one, other):
-    before, after = load_tensors(one), load_tensors(other)
+    before = load_tensors(one)
+    after = load_tensors(other)
     return {
         name.rpartition(".")[2]
         for name in before
@@ -45,19 +45,21 @@ def test_refining_changes_only_planes_and_gains_most_for_one_size(wide_llama, tm
 
 
 def test_errors_are_measured_as_the_workers_measured_them(wide_llama, compact_checkpoint):
-    checkpoint, source = open_checkpoint(compact_checkpoint), open_source(wide_llama)
+    checkpoint = open_checkpoint(compact_checkpoint)
+    source = open_source(wide_llama)
     for name, record in checkpoint.records.items():
         weight = source.values(name, record.matrix).groups()
-        assert measure_errors(weight, checkpoint.tensor(name)) == pytest.approx(
+        assert tensor_errors(weight, checkpoint.tensor(name)) == pytest.approx(
             record.errors, rel=1e-3
         )
 
 
 def test_the_shared_codebooks_gradient_is_the_slope_of_the_kl(wide_llama, compact_checkpoint):
     streamed = StreamedModel(open_source(wide_llama), exact=True)
-    checkpoint, window = open_checkpoint(compact_checkpoint), torch.arange(40)
+    checkpoint = open_checkpoint(compact_checkpoint)
+    window = torch.arange(40)
     student = CompactStudent(
-        streamed, find_structure(streamed), checkpoint, checkpoint.ladder.within(3), 8
+        streamed, find_structure(streamed), checkpoint, checkpoint.allocator.within(3), 8
     )
     with torch.no_grad():
         gradients = student.gradients(window[:-1], streamed.logits(window[:-1]).softmax(dim=1))
@@ -76,13 +78,13 @@ def test_both_stages_resume_on_experts_and_on_text_that_the_model_wrote(tmp_path
     expected = file_bytes(compact(source, tmp_path / "unbroken", **options))
     calls = []
 
-    def interrupt(*arguments, unchanged=stages.refine_compact):
+    def interrupt(*arguments, unchanged=compact_refiner.refine_compact):
         calls.append(arguments)
         if len(calls) == 3:
             raise KeyboardInterrupt
         return unchanged(*arguments)
 
-    monkeypatch.setattr(stages, "refine_compact", interrupt)
+    monkeypatch.setattr(compact_refiner, "refine_compact", interrupt)
     with pytest.raises(KeyboardInterrupt):
         compact(source, tmp_path / "out", **options)
     assert file_bytes(compact(source, tmp_path / "out", **options)) == expected

@@ -50,7 +50,8 @@ def textbook_gptq(weight, codebooks, hessian):
     codes = np.empty(weight.shape, np.uint8)
     emphasis = np.array(EMPHASIS[: len(codebooks)])
     for row in range(len(weight)):
-        options, inverse = leaves(codebooks, row), np.linalg.inv(hessian)
+        options = leaves(codebooks, row)
+        inverse = np.linalg.inv(hessian)
         targets = np.tile(weight[row].astype(float), (len(codebooks), 1))
         for j in range(weight.shape[1]):
             codes[row, j] = code = np.argmin(emphasis @ (targets[:, j, None] - options) ** 2)
@@ -61,7 +62,8 @@ def textbook_gptq(weight, codebooks, hessian):
 
 def exhaustive_descent(weight, codebooks, hessian, codes):
     """Try every code for each weight in turn, on the whole objective."""
-    codes, emphasis = codes.copy(), np.array(EMPHASIS[: len(codebooks)])
+    codes = codes.copy()
+    emphasis = np.array(EMPHASIS[: len(codebooks)])
     for row in range(len(weight)):
         options = leaves(codebooks, row).astype(float)
         for j in range(weight.shape[1]):
@@ -99,8 +101,10 @@ def test_both_passes_choose_the_obvious_codes(shape, widths, random_state):
 def test_look_up_and_its_transpose():
     random = np.random.default_rng(0)
     codes = random.integers(0, 8, (5, 33), np.uint8)
-    values, codebooks = random.random((5, 33), np.float32), random.random((5, 8), np.float32)
-    sums, found = np.zeros_like(codebooks), np.empty_like(values)
+    values = random.random((5, 33), np.float32)
+    codebooks = random.random((5, 8), np.float32)
+    sums = np.zeros_like(codebooks)
+    found = np.empty_like(values)
     sum_by_code(values, codes, sums)
     gather_by_code(codebooks, codes, found)
     np.testing.assert_allclose(sums, np.einsum("rc,rck->rk", values, np.eye(8)[codes]), rtol=1e-5)
@@ -125,7 +129,8 @@ def test_splitting_again_keeps_the_clusters_and_halves_each_at_its_best(columns)
         for row, values in enumerate(weight.astype(float)):
             for parent in np.unique(own[row] >> 1):
                 inside = own[row] >> 1 == parent
-                x, w = values[inside], importance[inside]
+                x = values[inside]
+                w = importance[inside]
                 best = min(scatter(x[x < c], w[x < c]) + scatter(x[x >= c], w[x >= c]) for c in x)
                 found = w @ (x - codebook[row, own[row, inside]]) ** 2
                 assert found == pytest.approx(best, abs=1e-6)
@@ -172,7 +177,8 @@ def test_a_row_that_gains_nothing_is_kept(monkeypatch):
 
 def test_singular_hessians_dead_inputs_and_plain_rows():
     weight, hessian = layer(5, 80, tokens=3)
-    hessian[:40], hessian[:, :40] = 0, 0
+    hessian[:40] = 0
+    hessian[:, :40] = 0
     weight[0], weight[1], weight[2] = 0, 0.25, np.sign(weight[2])
     earlier = stored(weight)
     refined = refine_rows(weight, earlier, factorize(hessian, 3, torch.float32), "lloyd", 0)

@@ -11,7 +11,8 @@ from tiny import save_model
 from transformers import AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, calibrate, evaluate, export, quantize
-from anyprec_quant.calibration.backward import backpropagate, draw_tokens
+from anyprec_quant.arrays.planes import unpack_codes
+from anyprec_quant.calibration.backward import backpropagate
 from anyprec_quant.calibration.windows import builtin_text
 from anyprec_quant.checkpoints.formats import open_checkpoint
 from anyprec_quant.checkpoints.sources.source import open_source
@@ -25,6 +26,8 @@ from anyprec_quant.refinement import distill, refine
 from anyprec_quant.refinement import rewriter as improve_files
 from anyprec_quant.refinement import stages as improve
 from anyprec_quant.refinement import text as improve_text
+from anyprec_quant.refinement.plain_refiner import PlainStudent
+from anyprec_quant.refinement.sampling import draw_tokens
 
 MODELS = {
     "llama": {},
@@ -70,7 +73,8 @@ def test_refining_brings_the_model_closer(model, text, tmp_path):
     plain = run(model, tmp_path / "plain", **options)
     refined = run(model, tmp_path / "refined", refine=True, **options)
     assert (kls(refined, model, text) < 0.8 * kls(plain, model, text))[:2].all()
-    before, after = open_checkpoint(plain), open_checkpoint(refined)
+    before = open_checkpoint(plain)
+    after = open_checkpoint(refined)
     assert all((before.planes(n, 3) != after.planes(n, 3)).any() for n in before.records)
 
 
@@ -80,7 +84,7 @@ def test_codebook_gradients_match_autograd(model, tmp_path, exclude):
     exclude = [glob for glob in exclude if glob.rpartition(".")[2] in names]
     checkpoint = open_checkpoint(run(model, tmp_path / "q", calibration="none", exclude=exclude))
     streamed = StreamedModel(open_source(model), device="cpu", exact=True)
-    student = distill.PlainStudent(streamed, find_structure(streamed), checkpoint, 3)
+    student = PlainStudent(streamed, find_structure(streamed), checkpoint, 3)
     window = torch.arange(40) * 5
     with torch.no_grad():
         expected = streamed.logits(window).softmax(dim=1)
@@ -95,7 +99,7 @@ def test_codebook_gradients_match_autograd(model, tmp_path, exclude):
     dense.save_pretrained(tmp_path / "gradients")
     by_weight = open_source(tmp_path / "gradients").tensors
     for name, record in checkpoint.records.items():
-        codes = distill.unpack_codes(checkpoint.planes(name, 3), record.matrix.columns)
+        codes = unpack_codes(checkpoint.planes(name, 3), record.matrix.columns)
         rows = record.matrix.to_rows(by_weight[name].read())
         wanted = np.einsum("rc,rck->rk", rows, np.eye(8)[codes])
         np.testing.assert_allclose(gradients[name], wanted, atol=2e-3 * np.abs(wanted).max() + 1e-9)
@@ -103,7 +107,8 @@ def test_codebook_gradients_match_autograd(model, tmp_path, exclude):
 
 def test_a_weight_used_twice_gets_its_own_gradients_each_time(tiny_llama):
     streamed = StreamedModel(open_source(tiny_llama), device="cpu", exact=True)
-    structure, found = find_structure(streamed), {}
+    structure = find_structure(streamed)
+    found = {}
     dense = AutoModelForCausalLM.from_pretrained(tiny_llama, dtype=torch.float32)
     for network in (streamed.model, dense):
         network.model.layers[1].mlp = network.model.layers[0].mlp
@@ -124,7 +129,8 @@ def test_distilling_helps_the_narrow_widths_and_touches_nothing_else(tiny_llama,
     plain = run(tiny_llama, tmp_path / "plain", **options)
     distilled = run(tiny_llama, tmp_path / "distilled", distill=True, **options)
     assert (kls(distilled, tiny_llama, text) < kls(plain, tiny_llama, text))[:2].all()
-    before, after = open_checkpoint(plain).tensors, open_checkpoint(distilled).tensors
+    before = open_checkpoint(plain).tensors
+    after = open_checkpoint(distilled).tensors
     changed = {n for n in before if before[n].read().tobytes() != after[n].read().tobytes()}
     assert changed == {name for name in before if name.endswith(("_lut3", "_lut4"))}
 
@@ -142,9 +148,11 @@ def test_recorded_errors_are_those_of_the_new_tensors(tiny_llama, text, tmp_path
     calibrate(tiny_llama, tmp_path / "importance")
     options = {"calibration": text, "importance": tmp_path / "importance", **BOTH}
     checkpoint = open_checkpoint(run(tiny_llama, tmp_path / "q", **options))
-    importances, source = read_header(tmp_path / "importance"), open_source(tiny_llama)
+    importances = read_header(tmp_path / "importance")
+    source = open_source(tiny_llama)
     for name, record in checkpoint.records.items():
-        weight, importance = source.tensors[name].read().astype(float), importances[name].read()
+        weight = source.tensors[name].read().astype(float)
+        importance = importances[name].read()
         for bits in record.widths:
             square = (importance * (weight - checkpoint.dequantize(name, bits)) ** 2).sum()
             wanted = (square / (importance * weight**2).sum()) ** 0.5
@@ -171,7 +179,8 @@ def test_random_state_decides_the_bytes_and_the_callers_is_left(tiny_llama, unbr
 
 def interrupt(monkeypatch, owner, name, call, when=lambda *arguments: True):
     """Make one call of a function end in Ctrl-C, after doing its work. Returns the calls."""
-    function, calls = getattr(owner, name), []
+    function = getattr(owner, name)
+    calls = []
 
     def wrapper(*arguments):
         result = function(*arguments)

@@ -1,5 +1,7 @@
+import itertools
 import json
 import re
+from types import SimpleNamespace
 
 import benchmark_decode
 import benchmark_rounding
@@ -25,14 +27,20 @@ def test_the_contenders_hold_the_same_matrices():
     assert errors["portable, 4 bits"] < errors["torch int4"] < errors["portable, 3 bits"] / 4
 
 
-def test_it_reports_every_contender(tmp_path, capsys):
+def test_it_reports_every_contenders_median(tmp_path, capsys, monkeypatch):
+    # Whatever is timed takes 1, 2 or 9 seconds, in turn.
+    ticks = itertools.cycle([0, 1, 0, 2, 0, 9])
+    monkeypatch.setattr(benchmark_decode, "time", SimpleNamespace(perf_counter=ticks.__next__))
     quick = ["--json", "--bits", "4", "--targets", "portable", "--rounds", "1", "--prompt", "40"]
+    quick += ["--tokens", "3"]
     for model in (["--hidden-size", "512"], ["--checkpoint", str(quantized(tmp_path))]):
         capsys.readouterr()
         benchmark_decode.main([*quick, *model])
         results = json.loads(capsys.readouterr().out)["milliseconds"]
         assert list(results) == ["one token", "40 tokens at once"]
-        assert all(times["dense"] > 0 < times["portable, 4 bits"] for times in results.values())
+        int4 = [] if "--checkpoint" in model else ["torch int4"]
+        assert results["one token"] == dict.fromkeys(["dense", *int4, "portable, 4 bits"], 2000)
+        assert list(results["40 tokens at once"]) == ["dense", "portable, 4 bits"]
 
 
 def test_whole_models_are_mixed_and_timed_token_by_token(tmp_path):
@@ -46,7 +54,7 @@ def test_whole_models_are_mixed_and_timed_token_by_token(tmp_path):
     everything = whole_models.bytes_a_token(model)
     assert len(whole_models.generate(model, {"bpw": 5}, 3, 4)) == 4
     assert 0.5 < whole_models.bytes_a_token(model) / everything < 5 / 8
-    assert len(set(model.lm_head.packed.counts[0])) > 3
+    assert len(set(model.lm_head.packed.at(model.lm_head.selector.view).counts)) > 3
 
 
 def test_token_by_token_is_as_good_as_the_dense_export(
@@ -60,7 +68,8 @@ def test_token_by_token_is_as_good_as_the_dense_export(
     ]
     benchmark_rounding.main([*paths, "--bpw", "3.5", "5.5", "--seq-len=64"])
     ratios = [float(ratio) for ratio in re.findall(r"\((.*?)\)", capsys.readouterr().out)]
-    by_token, at_once = ratios[::2], ratios[1::2]
+    by_token = ratios[::2]
+    at_once = ratios[1::2]
     assert len(by_token) == 2 and all(0.9 < ratio < 1.05 for ratio in by_token)
     # A prompt's inputs keep one byte, which AVX2 multiplies by weights of seven bits.
     assert len(at_once) == 2 and all(0.9 < ratio < 1.2 for ratio in at_once)

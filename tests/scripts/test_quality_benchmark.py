@@ -18,7 +18,14 @@ def text(tmp_path):
     return path
 
 
-def test_distilling_the_refined_checkpoint_equals_one_run(tmp_path, text):
+def test_distilling_the_refined_checkpoint_equals_one_run(tmp_path, text, monkeypatch):
+    seconds = iter([3, 4])
+
+    def timed(work):
+        work()
+        return {"wall": 1, "cpu": next(seconds)}
+
+    monkeypatch.setattr(benchmark_quality, "timed", timed)
     model = save_model(tmp_path / "model", "gpt2", torch.float32)
     options = argparse.Namespace(
         work=tmp_path,
@@ -30,7 +37,8 @@ def test_distilling_the_refined_checkpoint_equals_one_run(tmp_path, text):
         seq_len=32,
     )
     bench = benchmark_quality.Bench("tiny", model, options)
-    assert bench.cost("distill")["cpu"] > bench.cost("refine")["cpu"] > 0
+    assert bench.cost("distill") == {"wall": 2, "cpu": 7}  # With the refining that it starts from.
+    assert bench.cost("refine") == {"wall": 1, "cpu": 3}
     whole = tmp_path / "whole"
     quantize(model, whole, solver="exact", calibration=text, refine=True, distill=True, workers=1)
     (shard,) = whole.glob("*.safetensors")

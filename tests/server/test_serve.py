@@ -16,9 +16,9 @@ import pytest
 from talking_support import talker
 
 from anyprec_quant import AnyprecError, generate, serve
+from anyprec_quant.engine.generator import TextGenerator
 from anyprec_quant.server.app import MAX_BODY_BYTES
-from anyprec_quant.server.line import Line
-from anyprec_quant.writing.writer import Writer
+from anyprec_quant.server.request_queue import RequestQueue
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated$", "ignore:.*no chat template")
 
@@ -40,11 +40,13 @@ def server(tmp_path_factory):
     """It runs on a thread. A test can hold the model before its next pass, and see who waits."""
     checkpoint = talker(tmp_path_factory.mktemp("served"))
     state = SimpleNamespace(checkpoint=checkpoint, before_pass=None, closing=False)
-    ready, answer_next = queue.Queue(), Line.answer_next
+    ready = queue.Queue()
+    answer_next = RequestQueue.answer_next
 
     def watched(line):
         if not hasattr(state, "line"):
-            state.line, model = line, line._writer.model
+            state.line = line
+            model = line._generator.model
             model.register_forward_pre_hook(lambda *_: state.before_pass and state.before_pass())
         if state.closing and line is state.line:
             raise KeyboardInterrupt
@@ -59,7 +61,7 @@ def server(tmp_path_factory):
             ready.put(None)
 
     with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(1) as thread:
-        patch.setattr(Line, "answer_next", watched)
+        patch.setattr(RequestQueue, "answer_next", watched)
         running = thread.submit(run)
         state.address = ready.get(timeout=PATIENCE) or running.result()
         try:
@@ -74,7 +76,8 @@ def server(tmp_path_factory):
 @contextmanager
 def held(server):
     """Stop the model at its next pass. Gives a list with an item for each pass."""
-    passes, free = [], threading.Event()
+    passes = []
+    free = threading.Event()
 
     def hold():
         passes.append(1)
@@ -126,7 +129,8 @@ def test_the_models_are_the_folder_and_its_loaded_widths(server):
 
 
 def test_a_chat_whole_and_streamed(server):
-    [result], create = expected(server, 6), server.client.chat.completions.create
+    [result] = expected(server, 6)
+    create = server.client.chat.completions.create
     whole = create(model="packed", messages=HI, **GREEDY)
     assert (whole.choices[0].message.content, whole.choices[0].finish_reason) == (
         result.text,
@@ -141,10 +145,12 @@ def test_a_chat_whole_and_streamed(server):
 
 
 def test_a_completion_ends_before_a_stop(server):
-    [result], create = expected(server, 4, chat=False), server.client.completions.create
+    [result] = expected(server, 4, chat=False)
+    create = server.client.completions.create
     stop = result.text[5:8]
     options = {"model": "packed@4", "stop": ["unseen", stop], **GREEDY}
-    whole, wanted = create(prompt=["Hi"], **options), result.text.partition(stop)[0]
+    whole = create(prompt=["Hi"], **options)
+    wanted = result.text.partition(stop)[0]
     assert (whole.choices[0].text, whole.choices[0].finish_reason) == (wanted, "stop")
     assert whole.usage.completion_tokens == len(wanted + stop)
     assert "".join(c.choices[0].text for c in create(prompt="Hi", stream=True, **options)) == wanted
@@ -244,8 +250,11 @@ def test_requests_that_the_client_would_not_send(server):
 
 
 def test_a_mix_with_no_key_until_ctrl_c(compact_checkpoint, monkeypatch, request):
-    selected, select = [], Writer.select
-    monkeypatch.setattr(Writer, "select", lambda w, p: (selected.append(p.bpw), select(w, p)))
+    selected = []
+    select = TextGenerator._select
+    monkeypatch.setattr(
+        TextGenerator, "_select", lambda w, p: (selected.append(p.bpw), select(w, p))
+    )
 
     def visit(address):
         try:
@@ -274,7 +283,8 @@ def test_a_mix_with_no_key_until_ctrl_c(compact_checkpoint, monkeypatch, request
             bpw=5,
             on_ready=lambda address, _: visits.append(thread.submit(visit, address)),
         )
-    text, mixes = visits[0].result(), list(selected)
+    text = visits[0].result()
+    mixes = list(selected)
     [result] = generate(compact_checkpoint, "Hi", bpw=3.3, max_new_tokens=12)
     assert (text, mixes) == (result.text, [5, 3.3])
 

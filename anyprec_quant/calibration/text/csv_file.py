@@ -41,7 +41,8 @@ def read_csv(
     start = list(itertools.islice(lines, MOST_TITLE_LINES))
     delimiters = DELIMITERS
     if start and (declared := DECLARATION.match(start[0][1])):
-        delimiters, start = declared[1], start[1:]
+        delimiters = declared[1]
+        start = start[1:]
     if not any(line.strip() for _, line in start):
         return
     delimiter, at, header = _find_header(path, start, delimiters, column)
@@ -156,12 +157,14 @@ def _rows(
 
 
 def _lines(path: Path, pieces: Iterable[str]) -> Iterator[str]:
-    held, number = "", 1
+    held = ""
+    number = 1
     for piece in pieces:
         *whole, rest = piece.split("\n")
         for line in whole:
             yield f"{held}{line}\n"
-            held, number = "", number + 1
+            held = ""
+            number = number + 1
         held += rest
         if len(held) > decoding.MAX_RECORD_CHARACTERS:
             raise decoding.too_long(f"{path}, line {number}")

@@ -81,7 +81,8 @@ def _detect_encoding(path: Path, start: bytes) -> str:
         if start.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero high bytes of its spaces and Latin letters.
-    even, odd = start[0::2].count(0), start[1::2].count(0)
+    even = start[0::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) == 0:
         return "utf-16-le" if odd else "utf-16-be"
     return "utf-8-sig"

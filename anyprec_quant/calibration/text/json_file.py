@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from anyprec_quant.chats.messages import is_turn
 from anyprec_quant.errors import AnyprecError
 
 from . import decoding
-from .chats import is_turn
 from .shapes import FORMS, OPENING_FIELDS
 
 SUFFIXES = {".json", ".jsonl", ".ndjson", ".jsonlines", ".jl"}
@@ -56,11 +56,15 @@ _CLOSED = object()
 def _values(path: Path, pieces: Iterator[str]) -> Iterator[tuple[int, Any, bool]]:
     """Each value's line, the value, and whether an array holds it. `_CLOSED` ends an array."""
     decoder = json.JSONDecoder()
-    buffer, at, line, in_array = "", 0, 1, False
+    buffer = ""
+    at = 0
+    line = 1
+    in_array = False
 
     def read_more() -> bool:
         nonlocal buffer, at
-        buffer, at = buffer[at:], 0
+        buffer = buffer[at:]
+        at = 0
         if len(buffer) > decoding.MAX_RECORD_CHARACTERS:
             raise decoding.too_long(f"{path}, line {line}")
         # Doubling keeps the repeated parsing of a long record linear.
@@ -80,7 +84,8 @@ def _values(path: Path, pieces: Iterator[str]) -> Iterator[tuple[int, Any, bool]
         elif buffer[at] == "[]"[in_array]:
             if in_array:
                 yield line, _CLOSED, True
-            in_array, end = not in_array, at + 1
+            in_array = not in_array
+            end = at + 1
         else:
             try:
                 value, end = decoder.raw_decode(buffer, at)

@@ -7,10 +7,10 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Set, Sized
 from typing import Any
 
+from anyprec_quant.chats.messages import is_turn
 from anyprec_quant.errors import AnyprecError
 
 from . import csv_file, json_file
-from .chats import is_turn
 from .parquet_file import BATCH_ROWS, without_padding
 
 _END = object()
@@ -33,7 +33,8 @@ class Records:
                 f"{name} has the splits {list(given)}. Give one, as in data[{next(iter(given))!r}]."
             )
         _refuse_files(name, given)
-        self.given, self.keep = given, keep
+        self.given = given
+        self.keep = keep
         self.sized = _is_indexed(given)
         self._kept: list[Any] = []
         self._rest = _rows(given)

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from anyprec_quant.chats.messages import Chat
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.errors import AnyprecError
 
 from . import csv_file, json_file
-from .chats import Chat
 from .decoding import read_pieces, unreadable
 from .memory import Records
 from .omissions import MOST_SKIPPED_IN_A_ROW, Omissions
@@ -75,7 +75,9 @@ def read_samples(
     counted in `omissions`, or else warned of at the end.
     """
     text = find_text(text)
-    tally, source, column = omissions or Omissions(text.told), text.source, text.column
+    tally = omissions or Omissions(text.told)
+    source = text.source
+    column = text.column
     with contextlib.ExitStack() as stack:
         records: Iterable[tuple[str, Any]]
         if isinstance(source, Records):
@@ -94,7 +96,8 @@ def read_samples(
             else:
                 yield pieces
                 return
-        skipped, may_be_endless = 0, not text.countable
+        skipped = 0
+        may_be_endless = not text.countable
         for where, record in records:
             skipped += 1
             for sample in to_samples(record, column, where, tally):

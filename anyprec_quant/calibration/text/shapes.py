@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from anyprec_quant.chats.messages import MEDIA, Chat, has_empty_turn, parsed, read_tools, read_turns
 from anyprec_quant.errors import AnyprecError
 
-from .chats import MEDIA, Chat, has_empty_turn, parsed, read_tools, read_turns
 from .omissions import Omissions
 
 CHATS = ("messages", "conversations", "conversation", "chat", "dialog", "dialogue", "contents")
@@ -97,7 +97,8 @@ class _Reading:
     """One record on its way. An empty string stands for a sample with nothing in it."""
 
     def __init__(self, where: str, notes: dict[str, None]) -> None:
-        self.where, self.note = where, notes.setdefault
+        self.where = where
+        self.note = notes.setdefault
 
     def samples(self, record: Any, column: str | None) -> list[str | Chat]:
         if _is_empty(record):
@@ -143,7 +144,9 @@ class _Reading:
         def filled(names: Iterable[str]) -> list[str]:
             return [name for name in names if not _is_empty(fields.get(name))]
 
-        chats, prompts, answers = filled(CHATS), filled((*PROMPTS, *CONTEXTS)), filled(ANSWERS)
+        chats = filled(CHATS)
+        prompts = filled((*PROMPTS, *CONTEXTS))
+        answers = filled(ANSWERS)
         if filled(["text"]):
             for other in (chats or (prompts if answers else filled(PROMPTS)))[:1]:
                 self.note(f'Read the "text" and not the "{other}" of {{}}; see --text-column')

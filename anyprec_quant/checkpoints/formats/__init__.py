@@ -1,18 +1,11 @@
-"""How quantized tensors are stored: `plain` is format 1, and `compact` format 2."""
+"""How quantized tensors are stored. Other folders use `Checkpoint` and its `BitAllocator`.
 
+`plain` is format 1, and `compact` format 2. Only code that is written for one of them imports it.
+"""
+
+from .allocator import Allocation, BitAllocator, RowWidths, check_width
 from .checkpoint import Checkpoint, RowReader, describe_mismatches
-from .compact import CompactCheckpoint, read_compact
-from .compact_tensor import CompactRecord, CompactTensor, plane_starts
-from .ladder import Ladder, Mix, Ranking
-from .opening import (
-    QUANT_METHOD,
-    AnyCheckpoint,
-    open_checkpoint,
-    quantization_config,
-    read_records,
-    write_config,
-)
-from .plain import PlainCheckpoint, refuse_mix
+from .opening import QUANT_METHOD, open_checkpoint, quantization_config, read_records, write_config
 from .precision import Precision, check_bpw, check_size
 from .records import (
     Record,
@@ -26,29 +19,22 @@ from .records import (
 
 __all__ = [
     "QUANT_METHOD",
-    "AnyCheckpoint",
+    "Allocation",
+    "BitAllocator",
     "Checkpoint",
-    "CompactCheckpoint",
-    "CompactRecord",
-    "CompactTensor",
-    "Ladder",
-    "Mix",
-    "PlainCheckpoint",
     "Precision",
-    "Ranking",
     "Record",
     "RowReader",
+    "RowWidths",
     "check_bpw",
     "check_size",
+    "check_width",
     "codebook_name",
     "common_widths",
     "describe_mismatches",
     "open_checkpoint",
-    "plane_starts",
     "quantization_config",
-    "read_compact",
     "read_records",
-    "refuse_mix",
     "relative_error",
     "row_bytes",
     "stored_specs",

@@ -1,35 +1,77 @@
-"""An opened checkpoint, whatever its format."""
+"""The interface of a stored format: an opened checkpoint."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from anyprec_quant.arrays.inputs import MAX_BITS
 from anyprec_quant.checkpoints.checksums import read_checksums
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
-from anyprec_quant.errors import AnyprecError
 
-from .records import Record, common_widths, damaged, stored_specs, stray_codebook
+from .allocator import Allocation, BitAllocator, RowWidths
+from .precision import Precision
+from .records import Record, damaged, stored_specs, stray_codebook
 
 # Gives the rows `start:stop` of one group of a tensor, dequantized: float32 [rows, columns].
 RowReader = Callable[[int, int, int], np.ndarray]
+EVERY_WIDTH = range(MAX_BITS + 1)
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class Checkpoint(ABC):
     """A checkpoint whose records and tensors agree, so that kernels may trust its shapes."""
+
+    version: ClassVar[int]
+    """The `format_version` in config.json."""
+    record_type: ClassVar[type[Record]]
+    narrows_copies: ClassVar[bool] = False
+    """Whether a float32 model's other tensors are stored in 16 bits, where those hold them."""
 
     folder: Path
     config: dict[str, Any]
-    records: dict[str, Record]
+    records: Mapping[str, Record]
     tensors: dict[str, StoredTensor]
 
     @property
+    @abstractmethod
+    def allocator(self) -> BitAllocator:
+        """The sizes that it can run at."""
+
+    @abstractmethod
+    def row_reader(self, name: str, row_widths: RowWidths) -> RowReader:
+        """What dequantizes one tensor."""
+
+    @abstractmethod
+    def read_narrowed(self, name: str, row_widths: RowWidths) -> dict[str, Iterable[np.ndarray]]:
+        """What a smaller copy stores for one tensor: each stored tensor's values, in pieces."""
+
+    @abstractmethod
+    def check_codebooks(self, widths: Container[int] = EVERY_WIDTH) -> None:
+        """Read what these widths need beside the planes, to refuse what is not finite."""
+
+    @property
     def widths(self) -> range:
-        """The widths that every quantized tensor has."""
-        return common_widths(self.records)
+        return self.allocator.widths
+
+    def choose(self, precision: Precision) -> Allocation:
+        return self.allocator.choose(precision)
+
+    def covering(self, precisions: list[Precision]) -> Precision:
+        return self.allocator.covering(precisions)
+
+    def label(self, precision: Precision) -> float:
+        return self.allocator.label(precision)
+
+    def dequantize(self, name: str, row_widths: RowWidths) -> np.ndarray:
+        """One whole tensor: float32, in its original shape."""
+        matrix = self.records[name].matrix
+        read = self.row_reader(name, row_widths)
+        groups = [read(group, 0, matrix.group_rows) for group in range(matrix.groups)]
+        return matrix.from_rows(np.concatenate(groups))
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -63,15 +105,6 @@ class Checkpoint:
             raise damaged(describe_mismatches(names))
         return len(self.checksums)
 
-    def check_bits(self, bits: object) -> int:
-        """`bits` if the checkpoint has that width; its widest for None."""
-        return self.widths[-1] if bits is None else check_width(bits, self.widths)
-
-    def _whole(self, name: str, read: RowReader) -> np.ndarray:
-        matrix = self.records[name].matrix
-        groups = [read(group, 0, matrix.group_rows) for group in range(matrix.groups)]
-        return matrix.from_rows(np.concatenate(groups))
-
     def _dtypes_for(self, spec: Spec) -> tuple[str, ...]:
         return (spec.dtype,)
 
@@ -95,10 +128,3 @@ class Checkpoint:
 def describe_mismatches(names: list[str]) -> str:
     more = f" and {len(names) - 5:,} more" if names[5:] else ""
     return f"the checksum does not match for {', '.join(names[:5])}{more}"
-
-
-def check_width(bits: object, widths: range, scope: str = "for this checkpoint") -> int:
-    if not isinstance(bits, int | np.integer) or bits not in widths:
-        span = f"from {widths[0]} to {widths[-1]}" if len(widths) > 1 else widths[0]
-        raise AnyprecError(f"bits must be {span} {scope}, not {bits!r}.")
-    return int(bits)

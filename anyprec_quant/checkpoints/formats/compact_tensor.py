@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -25,9 +25,15 @@ class CompactRecord(Record):
     centred: bool = False
     """Whether the mean row is stored apart, as for embeddings and heads."""
 
+    @property
+    def is_table(self) -> bool:
+        return self.centred
+
     def specs(self, name: str, codebook_dtype: str = "F16") -> dict[str, Spec]:
         matrix = self.matrix
-        groups, rows, columns = matrix.groups, matrix.group_rows, matrix.columns
+        groups = matrix.groups
+        rows = matrix.group_rows
+        columns = matrix.columns
         beside = {
             "codebooks": Spec("F16", (groups, self.codebook_span(self.parent_bits).stop)),
             "row_scales": Spec("BF16", (groups, rows)),
@@ -49,18 +55,16 @@ class CompactRecord(Record):
         counts[:, :bits] = self.matrix.group_rows
         return counts
 
-    def holding(self, counts: np.ndarray) -> "CompactRecord":
-        """The record of a tensor with these counts."""
+    def narrowed(self, counts: np.ndarray) -> Self:
         widest = int(counts.any(axis=0).sum())
-        errors = {bits: error for bits, error in self.errors.items() if bits <= widest}
-        return replace(self, parent_bits=widest, errors=errors, plane_rows=int(counts.sum()))
+        return replace(super().narrowed(widest), plane_rows=int(counts.sum()))
 
     def check_counts(self, name: str, counts: np.ndarray) -> None:
         if (
             (counts[:, : self.seed_bits] != self.matrix.group_rows).any()
             or (counts < 0).any()
             or (counts[:, 1:] > counts[:, :-1]).any()
-            or self.holding(counts) != self
+            or self.narrowed(counts) != self
         ):
             raise damaged(f"{name}_counts does not agree with its record")
 
@@ -100,7 +104,7 @@ class CompactTensor:
 
     def beside_planes(self, counts: np.ndarray) -> dict[str, np.ndarray]:
         """The small arrays of a narrower copy, by field."""
-        record = self.record.holding(counts)
+        record = self.record.narrowed(counts)
         small = {key: getattr(self, key) for key in ("row_scales", "column_scales", "levels")}
         small["codebooks"] = self.codebooks[:, : record.codebook_span(record.parent_bits).stop]
         small |= {"costs": self.costs[:, : len(record.widths)], "counts": counts}
@@ -152,9 +156,14 @@ class CompactTensor:
         from anyprec_quant.arrays.planes import look_up_mixed
 
         positions = self.positions[group, rows]
-        widths = (positions[:, None] < counts[group]).sum(axis=1)
+        widths = widths_at(counts[group], positions)
         heap = np.concatenate([np.zeros(1 << self.record.seed_bits, table.dtype), table])
         return look_up_mixed(self.planes, self.starts[group] + positions[:, None], widths, heap)
+
+
+def widths_at(counts: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The width of the row at each position, given one group's counts."""
+    return (positions[:, None] < counts).sum(axis=1)
 
 
 def plane_starts(counts: np.ndarray) -> np.ndarray:

@@ -7,28 +7,25 @@ from typing import Any
 
 from anyprec_quant.checkpoints.documents import write_json
 from anyprec_quant.checkpoints.folder import CONFIG, read_tensors
-from anyprec_quant.checkpoints.sources.source import DEFAULT_ACCESS, HubAccess, locate, read_config
+from anyprec_quant.checkpoints.sources.access import DEFAULT_ACCESS, HubAccess
+from anyprec_quant.checkpoints.sources.source import locate, read_config
 from anyprec_quant.errors import AnyprecError
 
+from .checkpoint import Checkpoint
 from .compact import CompactCheckpoint
-from .compact_tensor import CompactRecord
 from .plain import PlainCheckpoint
 from .records import Record, common_widths, damaged
 
 QUANT_METHOD = "anyprec"
-FORMAT_VERSION = 2
-# Each format version's checkpoint and record.
-_FORMATS: dict[int, tuple[Any, type[Record]]] = {
-    1: (PlainCheckpoint, Record),
-    2: (CompactCheckpoint, CompactRecord),
+FORMATS: dict[int, type[Checkpoint]] = {
+    kind.version: kind for kind in (PlainCheckpoint, CompactCheckpoint)
 }
-
-AnyCheckpoint = PlainCheckpoint | CompactCheckpoint
+FORMAT_VERSION = max(FORMATS)
 
 
 def open_checkpoint(
     path: str | os.PathLike[str], revision: str | None = None, access: HubAccess = DEFAULT_ACCESS
-) -> AnyCheckpoint:
+) -> Checkpoint:
     """Open a folder or a Hub id in any format. No planes are read."""
     folder, repo = locate(path, revision, access)
     config = read_config(folder)
@@ -37,7 +34,7 @@ def open_checkpoint(
         from anyprec_quant.checkpoints.sources import hub
 
         hub.fetch_shards(repo, folder, access)
-    kind, _ = _FORMATS[config["quantization_config"]["format_version"]]
+    kind = FORMATS[config["quantization_config"]["format_version"]]
     checkpoint = kind(folder, config, records, read_tensors(folder))
     checkpoint.check_tensors()
     return checkpoint
@@ -47,7 +44,8 @@ def read_records(settings: Any, where: object) -> dict[str, Record]:
     """The records in a `quantization_config`."""
     if not isinstance(settings, dict) or settings.get("quant_method") != QUANT_METHOD:
         raise AnyprecError(f"{where} is not an anyprec checkpoint. `anyprec quantize` makes one.")
-    version, entries = settings.get("format_version"), settings.get("tensors")
+    version = settings.get("format_version")
+    entries = settings.get("tensors")
     if type(version) is not int or version < 1:
         raise damaged(f"{CONFIG} has a bad format_version")
     if version > FORMAT_VERSION:
@@ -59,7 +57,8 @@ def read_records(settings: Any, where: object) -> dict[str, Record]:
         raise damaged(f"{CONFIG} lacks the recipe or the records of the tensors")
     if not isinstance(settings.get("checksums", {}), dict):
         raise damaged(f"{CONFIG} has bad checksums")
-    records = {name: _FORMATS[version][1].from_json(name, entry) for name, entry in entries.items()}
+    record_type = FORMATS[version].record_type
+    records = {name: record_type.from_json(name, entry) for name, entry in entries.items()}
     if not common_widths(records):
         narrowest = min(records, key=lambda name: records[name].parent_bits)
         raise damaged(f"{narrowest} shares no width with the other tensors")
@@ -72,9 +71,8 @@ def quantization_config(
     checksums: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """The value of `quantization_config` in config.json."""
-    [version] = (
-        v for v, (_, kind) in _FORMATS.items() if kind is type(next(iter(records.values())))
-    )
+    record_type = type(next(iter(records.values())))
+    [version] = (kind.version for kind in FORMATS.values() if kind.record_type is record_type)
     return {
         "quant_method": QUANT_METHOD,
         "format_version": version,

@@ -1,33 +1,27 @@
 """Format 1: whole planes, and a codebook for each channel at each width."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
+from functools import cached_property
 
 import numpy as np
 
-from anyprec_quant.arrays.inputs import MAX_BITS
 from anyprec_quant.checkpoints.tensorfile import Spec
-from anyprec_quant.errors import AnyprecError
 
-from .checkpoint import Checkpoint, RowReader
-from .precision import Precision
-from .records import CODEBOOK_DTYPES, codebook_name, damaged
+from .checkpoint import EVERY_WIDTH, Checkpoint, RowReader
+from .records import CODEBOOK_DTYPES, Record, codebook_name, damaged
+from .width_allocator import WidthAllocator
 
 
 class PlainCheckpoint(Checkpoint):
     """What the plain command writes."""
 
-    def choose(self, precision: Precision) -> int:
-        """What the tensors are read at: here, one width."""
-        refuse_mix(precision)
-        return self.check_bits(precision.bits)
+    version = 1
+    record_type = Record
 
-    def covering(self, precisions: list[Precision]) -> Precision:
-        """What to load, so as to run at each of these."""
-        return max(precisions, key=self.choose)
-
-    def label(self, precision: Precision) -> float:
-        """The width, or for a mix its bits a weight."""
-        return self.choose(precision)
+    @cached_property
+    def allocator(self) -> WidthAllocator:
+        stored = {name: tensor.spec for name, tensor in self.tensors.items()}
+        return WidthAllocator(self.records, stored)
 
     def _dtypes_for(self, spec: Spec) -> tuple[str, ...]:
         return CODEBOOK_DTYPES if spec.dtype in CODEBOOK_DTYPES else (spec.dtype,)
@@ -43,8 +37,7 @@ class PlainCheckpoint(Checkpoint):
             raise damaged(f"{codebook_name(name, bits)} holds NaN or infinity")
         return codebook
 
-    def check_codebooks(self, widths: Container[int] = range(MAX_BITS + 1)) -> None:
-        """Read the codebooks of these widths, to refuse one that is not finite."""
+    def check_codebooks(self, widths: Container[int] = EVERY_WIDTH) -> None:
         for name, record in self.records.items():
             for bits in record.widths:
                 if bits in widths:
@@ -55,7 +48,8 @@ class PlainCheckpoint(Checkpoint):
         from anyprec_quant.arrays.planes import dequantize
 
         matrix = self.records[name].matrix
-        planes, codebook = self.planes(name, bits), self.codebook(name, bits)
+        planes = self.planes(name, bits)
+        codebook = self.codebook(name, bits)
 
         def read(group: int, start: int, stop: int) -> np.ndarray:
             rows = slice(group * matrix.group_rows + start, group * matrix.group_rows + stop)
@@ -63,14 +57,8 @@ class PlainCheckpoint(Checkpoint):
 
         return read
 
-    def dequantize(self, name: str, bits: int) -> np.ndarray:
-        """The tensor at one width, float32, in its original shape."""
-        return self._whole(name, self.row_reader(name, bits))
-
-
-def refuse_mix(precision: Precision) -> None:
-    if precision.is_mix:
-        raise AnyprecError(
-            "--bpw and --size mix the rows' widths, and a plain checkpoint does not know which "
-            "rows matter. Use --bits, or quantize the original again with --compact."
-        )
+    def read_narrowed(self, name: str, bits: int) -> dict[str, Iterable[np.ndarray]]:
+        widths = self.records[name].narrowed(bits).widths
+        codebooks = {codebook_name(name, width): [self.codebook(name, width)] for width in widths}
+        # The planes come most significant first, so a narrower tensor is a prefix of the wider.
+        return {name: self.planes(name, bits), **codebooks}

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Container, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS
 from anyprec_quant.checkpoints.matrix import MAX_COLUMNS, Matrix
@@ -47,6 +47,16 @@ class Record:
     def widths(self) -> range:
         return range(self.seed_bits, self.parent_bits + 1)
 
+    @property
+    def is_table(self) -> bool:
+        """Whether it has a row for each token, as embeddings and heads do."""
+        return False
+
+    def narrowed(self, bits: Any) -> Self:
+        """The record of a copy whose rows have only these widths."""
+        errors = {width: error for width, error in self.errors.items() if width <= bits}
+        return replace(self, parent_bits=bits, errors=errors)
+
     def specs(self, name: str, codebook_dtype: str = "F16") -> dict[str, Spec]:
         """The stored tensors that stand for the source tensor `name`."""
         rows = self.matrix.rows
@@ -73,14 +83,17 @@ class Record:
                 raise damaged(f"the record of {name} has a bad {key}")
 
         require(isinstance(entry, dict), "form")
-        shape, dtype, errors = entry.get("shape"), entry.get("dtype"), entry.get("errors")
+        shape = entry.get("shape")
+        dtype = entry.get("dtype")
+        errors = entry.get("errors")
         require(isinstance(shape, list) and len(shape) in (2, 3), "shape")
         require(all(type(size) is int and size > 0 for size in shape), "shape")
         require(isinstance(dtype, str) and dtype in WEIGHT_DTYPES, "dtype")
         require(isinstance(entry.get("transposed"), bool), "transposed")
         matrix = Matrix(tuple(shape), entry["transposed"])
         require(matrix.columns <= MAX_COLUMNS, f"shape, past the limit of {MAX_COLUMNS:,} columns")
-        seed, parent = entry.get("seed_bits"), entry.get("parent_bits")
+        seed = entry.get("seed_bits")
+        parent = entry.get("parent_bits")
         require(type(seed) is int and MIN_BITS <= seed <= MAX_BITS, "seed_bits")
         require(type(parent) is int and seed <= parent <= MAX_BITS, "parent_bits")
         widths = range(seed, parent + 1)

@@ -47,7 +47,8 @@ def versioned_file(config: dict[str, Any], where: object) -> str | None:
         raise AnyprecError(f"configuration_files in {where} is not a list of names. Remove it.")
     if not names:
         return None
-    installed, chosen = _release(version("transformers")), None
+    installed = _release(version("transformers"))
+    chosen = None
     # As transformers does: by the versions' spelling, up to the first that is too new.
     for name in sorted(names, key=lambda name: name.removesuffix(".json")):
         if name != CONFIG and name.startswith("config.") and name.endswith(".json"):

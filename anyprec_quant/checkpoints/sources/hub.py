@@ -19,7 +19,8 @@ from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, place_tenso
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.progress import can_redraw, doing
 
-from .source import DEFAULT_ACCESS, HubAccess, is_gguf, only_gguf
+from .access import DEFAULT_ACCESS, HubAccess
+from .gguf import is_gguf, only_gguf
 
 _ADDRESS = re.compile(r"[a-z]+://|(www\.)?(huggingface|hf)\.co/", re.IGNORECASE)
 # A model's pages that parse_hf_uri does not know.

@@ -71,7 +71,8 @@ def _is_for_inference(name: str, tensors: Tensors) -> bool:
 
 
 def _sign_of_quantizing(tensor: StoredTensor, scheme: Scheme | None) -> str | None:
-    name, dtype = tensor.name, tensor.dtype
+    name = tensor.name
+    dtype = tensor.dtype
     method = _QUANTIZED_ENDINGS.get(name[name.rfind(".") :])
     if scheme is None:
         if dtype.startswith("F8") or (dtype == "U8" and name.endswith("_blocks")):
@@ -89,7 +90,8 @@ def _left_scales(name: str, tensors: Tensors) -> str | None:
 
 
 def _pair(scheme: Scheme, stored: Tensors) -> dict[str, StoredTensor]:
-    tensors, dtype = dict(stored), _model_dtype(stored)
+    tensors = dict(stored)
+    dtype = _model_dtype(stored)
     for name, codes in stored.items():
         if scheme.method == MXFP4 and name.endswith("_blocks"):
             del tensors[name]
@@ -160,7 +162,8 @@ def _mxfp4(codes: StoredTensor, scales: StoredTensor, dtype: str) -> ScaledTenso
     if not (fits and codes.size and codes.dtype == "U8" and DTYPES[scales.dtype].itemsize == 1):
         raise _misfit(codes, scales, f"MXFP4, with a byte of scale for {_MXFP4_BLOCK} weights")
     experts, rows, blocks = scales.shape
-    name, columns = codes.name.removesuffix("_blocks"), blocks * _MXFP4_BLOCK
+    name = codes.name.removesuffix("_blocks")
+    columns = blocks * _MXFP4_BLOCK
     return ScaledTensor(
         **vars(replace(codes, name=name, dtype=dtype, shape=(experts, columns, rows))),
         codes=replace(codes, shape=(experts, rows, columns // 2)),

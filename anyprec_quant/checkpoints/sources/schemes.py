@@ -8,7 +8,9 @@ from anyprec_quant.errors import AnyprecError
 
 from .config import settings
 
-FP8, MXFP4, COMPRESSED_TENSORS = "fp8", "mxfp4", "compressed-tensors"
+FP8 = "fp8"
+MXFP4 = "mxfp4"
+COMPRESSED_TENSORS = "compressed-tensors"
 # The keys that hold such settings, and the method of those that name none.
 _KEYS = {"quantization_config": "bitsandbytes", "quantization": "MLX", "anyprec": "anyprec"}
 

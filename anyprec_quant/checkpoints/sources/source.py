@@ -1,7 +1,7 @@
 """Open the model to be quantized, and refuse early what cannot be."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -13,22 +13,12 @@ from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import AnyprecError
 
 from . import config as configs
+from .access import DEFAULT_ACCESS, HubAccess
+from .gguf import is_gguf, only_gguf
 from .pairing import original_tensors, warn_if_leftover
 from .scaled import ScaledTensor, ScaledValues
 from .schemes import Scheme, already_quantized, find_scheme, without_scheme
 from .values import Values
-
-
-@dataclass(frozen=True)
-class HubAccess:
-    """How to reach the Hub. Each field means what it does to `from_pretrained`."""
-
-    token: str | bool | None = field(default=None, repr=False)
-    cache_dir: str | os.PathLike[str] | None = None
-    local_files_only: bool = False
-
-
-DEFAULT_ACCESS = HubAccess()
 
 
 @dataclass(frozen=True)
@@ -160,16 +150,4 @@ def _only_adapter(model: object) -> AnyprecError:
     return AnyprecError(
         f"{model} is a LoRA adapter. Merge it into its base model with peft's merge_and_unload, "
         "and save that with save_pretrained."
-    )
-
-
-def is_gguf(name: str) -> bool:
-    """Whether a file is GGUF, a piece of one, or a llamafile, which wraps one."""
-    return ".gguf" in name.lower() or ".llamafile" in name.lower()
-
-
-def only_gguf(model: object) -> AnyprecError:
-    return AnyprecError(
-        f"{model} holds GGUF weights. Use the safetensors model that they were made from, or "
-        "load them in transformers with gguf_file= and save that as safetensors."
     )

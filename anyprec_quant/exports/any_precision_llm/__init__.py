@@ -1,6 +1,6 @@
 """The layout of Any-Precision LLM's CUDA kernels, and the transformers that its loader pins."""
 
-from anyprec_quant.checkpoints.formats import PlainCheckpoint
+from anyprec_quant.checkpoints.formats.plain import PlainCheckpoint
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.exports.request import Request
 
@@ -8,11 +8,12 @@ from .weights import write_any_precision_llm
 
 
 def write(request: Request) -> None:
-    checkpoint, staging = request.checkpoint, request.staging
+    checkpoint = request.checkpoint
+    staging = request.staging
     if not isinstance(checkpoint, PlainCheckpoint):
         raise AnyprecError(
             "Any-Precision LLM's layout cannot hold a compact checkpoint, whose rows are rotated. "
             "Quantize the original without --compact, --bpw or --size, and export that."
         )
     staging.require_space(sum(tensor.nbytes for tensor in checkpoint.tensors.values()))
-    write_any_precision_llm(checkpoint, staging.path, checkpoint.choose(request.precision))
+    write_any_precision_llm(checkpoint, staging.path, checkpoint.allocator.label(request.precision))

@@ -109,7 +109,8 @@ def _refuse_newer_settings(config: dict[str, Any], family: Family) -> None:
         if config.get(key):
             raise unreadable(f"{key} in a {config['model_type']} model")
     fixed: dict[str, object] = {"is_causal": True}
-    width, heads = config.get("hidden_size"), config.get("num_attention_heads")
+    width = config.get("hidden_size")
+    heads = config.get("num_attention_heads")
     if isinstance(width, int) and isinstance(heads, int) and heads > 0:
         if config["model_type"] != "gemma":
             fixed["head_dim"] = width // heads
@@ -130,9 +131,11 @@ def _rope(config: dict[str, Any], family: Family) -> dict[str, Any]:
     rope = config.get("rope_scaling") or config.get("rope_parameters") or {}
     if not isinstance(rope, dict) or any(isinstance(value, dict) for value in rope.values()):
         raise unreadable(f"the rope settings {rope!r}")
-    theta_key, share_key = "rope_theta", "partial_rotary_factor"
+    theta_key = "rope_theta"
+    share_key = "partial_rotary_factor"
     if config["model_type"] == "gpt_neox":
-        theta_key, share_key = "rotary_emb_base", "rotary_pct"
+        theta_key = "rotary_emb_base"
+        share_key = "rotary_pct"
     settings = {theta_key: rope.get("rope_theta") or config.get(theta_key) or family.theta}
     share = rope.get("partial_rotary_factor", config.get(share_key, family.rotary_share))
     if family.rotary_share is not None:
@@ -140,7 +143,8 @@ def _rope(config: dict[str, Any], family: Family) -> dict[str, Any]:
     elif share not in (None, 1):
         raise unreadable(f"partial_rotary_factor in a {config['model_type']} model")
 
-    kind, factor = rope.get("rope_type", rope.get("type", "default")), rope.get("factor")
+    kind = rope.get("rope_type", rope.get("type", "default"))
+    factor = rope.get("factor")
     if kind == "default" or (kind == "linear" and factor == 1):
         return settings | {"rope_scaling": None}
     stretches = isinstance(factor, int | float) and factor > 1

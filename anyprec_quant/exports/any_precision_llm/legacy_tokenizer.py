@@ -12,7 +12,8 @@ from anyprec_quant.errors import AnyprecError, first_line
 
 from .legacy_config import unreadable
 
-SETTINGS, PIPELINE = "tokenizer_config.json", "tokenizer.json"
+SETTINGS = "tokenizer_config.json"
+PIPELINE = "tokenizer.json"
 _GENERIC = "PreTrainedTokenizerFast"  # It runs tokenizer.json as it stands.
 _NAMES = "BioGpt Bloom CodeGen CodeLlama Cohere GPT2 GPTNeoX Gemma Llama PreTrained Qwen2 XGLM"
 _CLASSES = {f"{name}Tokenizer{fast}" for name in _NAMES.split() for fast in ("", "Fast")}
@@ -118,8 +119,10 @@ def _rewrite_pipeline(path: Path, settings: dict[str, Any]) -> bool:
 
 def _mark_spaces_by_normalizing(pipeline: dict[str, Any], settings: dict[str, Any]) -> None:
     """Replace a Metaspace step that does not split, as Llama 2's. The old one always splits."""
-    step, added = pipeline["pre_tokenizer"], pipeline.get("added_tokens") or []
-    mark, scheme = step["replacement"], step.get("prepend_scheme", "always")
+    step = pipeline["pre_tokenizer"]
+    added = pipeline.get("added_tokens") or []
+    mark = step["replacement"]
+    scheme = step.get("prepend_scheme", "always")
     steps = [pipeline["normalizer"]] if pipeline.get("normalizer") else []
     unmarked_starts = [mark]
     if scheme == "first":

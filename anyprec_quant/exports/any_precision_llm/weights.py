@@ -8,7 +8,8 @@ import numpy as np
 
 from anyprec_quant.checkpoints.documents import read_json, write_json
 from anyprec_quant.checkpoints.folder import CONFIG, split_shards, write_index
-from anyprec_quant.checkpoints.formats import PlainCheckpoint
+from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.checkpoints.formats.plain import PlainCheckpoint
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, cast, create_file
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.progress import progress_bar
@@ -42,7 +43,8 @@ def to_qweight(planes: np.ndarray, columns: int) -> np.ndarray:
 def _specs(checkpoint: PlainCheckpoint, bits: int) -> dict[str, Spec]:
     specs = {}
     for name, record in checkpoint.records.items():
-        module, matrix = name.removesuffix("weight"), record.matrix
+        module = name.removesuffix("weight")
+        matrix = record.matrix
         specs[f"{module}qweight"] = Spec("I32", (bits, matrix.rows, matrix.columns // 32))
         for width in _widths(checkpoint, bits):
             specs[f"{module}lut{width}"] = Spec("F16", (matrix.rows, 2**width))
@@ -59,7 +61,7 @@ def write_any_precision_llm(
 
     The tokenizer's files, which must be there already, are rewritten for that project's loader.
     """
-    bits = checkpoint.check_bits(bits)
+    bits = checkpoint.allocator.label(Precision(bits))
     description = _describe(checkpoint, bits)
     generation = folder / "generation_config.json"
     end_tokens = read_json(generation).get("eos_token_id") if generation.is_file() else None
@@ -73,7 +75,8 @@ def write_any_precision_llm(
     for name, tensor in checkpoint.copied.items():
         _copy(tensor, written[name])
     for name, record in progress_bar("Exporting", checkpoint.records.items(), unit="tensor"):
-        module, matrix = name.removesuffix("weight"), record.matrix
+        module = name.removesuffix("weight")
+        matrix = record.matrix
         for index, plane in enumerate(checkpoint.planes(name, bits)):
             words = to_qweight(plane, matrix.columns)
             written[f"{module}qweight"].write(words, index * words.size)

@@ -1,0 +1,89 @@
+"""Pass many windows through a streamed model one block at a time, so that it is read only once.
+
+Each window's forward pass is the model's own, in a coroutine that pauses as it enters a block. So
+whatever an architecture hands from block to block stays where its code expects it.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, suppress
+
+import torch
+from greenlet import getcurrent, greenlet
+
+from anyprec_quant.model.lazy import Observer
+from anyprec_quant.model.streaming import Enough, StreamedModel
+
+
+class Pass(greenlet):
+    """One window on its way. `forward` runs the model on it, and may end by raising `Enough`."""
+
+    def __init__(
+        self,
+        streamed: StreamedModel,
+        forward: Callable[[], object],
+        observer: Observer,
+        needs_gradient: bool = False,
+    ) -> None:
+        super().__init__()
+        self._streamed = streamed
+        self._forward = forward
+        self._observer = observer
+        self._needs_gradient = needs_gradient
+        self._blocks_entered = 0
+
+    def run(self) -> None:
+        with suppress(Enough):
+            self._forward()
+
+    def advance(self) -> None:
+        if not self.dead:
+            with (
+                torch.set_grad_enabled(self._needs_gradient),
+                self._streamed.watching(self._observer),
+            ):
+                self.switch()
+
+    def enter_block(self) -> None:
+        self._blocks_entered += 1
+        if self._blocks_entered > 1 and self.parent is not None:
+            self.parent.switch()
+
+
+def run_in_step(
+    streamed: StreamedModel, steps: Sequence[str], passes: Sequence[Pass]
+) -> Generator[int, None, None]:
+    """Yield a step's number each time that a window has been through it, step after step.
+
+    `steps` are a `Structure`'s. The last runs to the end of the pass, and so does the only one of
+    a model that calls no block. Close the generator to stop sooner.
+    """
+
+    def pause(*_: object) -> None:
+        if isinstance(current := getcurrent(), Pass):
+            current.enter_block()
+
+    last = max(len(steps) - 1, 0)
+    with ExitStack() as cleanup:
+        for block in {streamed.model.get_submodule(name) for name in steps}:
+            cleanup.enter_context(block.register_forward_pre_hook(pause))
+        for each in passes:
+            cleanup.callback(each.throw)
+        for step in range(last + 1):
+            for each in passes:
+                each.advance()
+                while step == last and not each.dead:
+                    each.advance()
+                yield step
+
+
+def in_rounds(windows: Sequence[torch.Tensor], most_tokens: int) -> list[list[torch.Tensor]]:
+    """The windows that go through the model together. A round ends once it has `most_tokens`."""
+    rounds: list[list[torch.Tensor]] = []
+    tokens = most_tokens
+    for window in windows:
+        if tokens >= most_tokens:
+            rounds.append([])
+            tokens = 0
+        rounds[-1].append(window)
+        tokens += len(window)
+    return rounds

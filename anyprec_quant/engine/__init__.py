@@ -1,0 +1,1 @@
+"""Generation from a model that stays loaded: what `generate`, `chat` and `serve` share."""

@@ -1,0 +1,119 @@
+"""A chat that keeps its cache, and can change its precision between two turns."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from anyprec_quant.chats.prompts import Prompt, encode_chat, warn_if_no_template
+from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.checkpoints.runnable import Runnable, check_whole_bits
+from anyprec_quant.progress import doing, notify
+
+from .options import RANDOM_STATES, Generation, LoadOptions, Sampling
+
+
+class Conversation:
+    """What `chat` returns."""
+
+    messages: list[dict[str, str]]
+    """The turns so far, each with its `role` and `content`. They may be edited."""
+    bits: float
+    """The width in use, an int. For a mix, its bits a weight."""
+
+    def __init__(
+        self,
+        opened: Runnable,
+        precision: Precision,
+        how: LoadOptions,
+        sampling: Sampling,
+        system: str | None,
+    ) -> None:
+        self.bits = opened.label(precision)
+        self._precision = precision
+        self._sampling = sampling
+        self._opening = [{"role": "system", "content": system}] if system else []
+        self._load(opened, precision, how)
+        self.clear()
+        warn_if_no_template(self._generator.tokenizer)
+        if system:  # A template that takes none is refused now, and not at each turn.
+            self._generator.room(
+                self._encode([*self.messages, {"role": "user", "content": "."}]), 1
+            )
+
+    def say(
+        self,
+        text: str,
+        *,
+        on_text: Callable[[str], object] | None = None,
+        cancelled: Callable[[], bool] | None = None,
+    ) -> Generation:
+        """Add a user's turn and the model's answer. After an error, neither is added.
+
+        `on_text` gets the answer as it comes. It ends early once `cancelled()` is true.
+        """
+        turn = {"role": "user", "content": text}
+        prompt, forgotten = self._fit([*self.messages, turn])
+        # Each answer draws other numbers, and a whole conversation repeats.
+        state = (int(self._sampling.random_state) + len(self.messages) // 2) % RANDOM_STATES
+        sampling = replace(self._sampling, random_state=state)
+        self._generator.warm_up(self._precision)
+        answer = self._generator.generate(
+            prompt, sampling, self._precision, self.bits, on_text, cancelled, self._prompt_cache
+        )
+        self.messages += [turn, {"role": "assistant", "content": answer.text}]
+        self._forgotten = forgotten
+        return answer
+
+    def set_precision(
+        self, bits: int | None = None, *, bpw: float | None = None, size: int | str | None = None
+    ) -> None:
+        """Answer at another width or mix; with none, at all that the checkpoint holds.
+
+        The next answer reads the conversation again at that precision. Planes that were not yet
+        needed are loaded.
+        """
+        generator = self._generator
+        precision = Precision.of(check_whole_bits(bits), bpw, size)
+        label = generator.opened.label(precision)
+        covering = generator.opened.covering
+        if (needed := covering([generator.loaded, precision])) != generator.loaded:
+            self._load(generator.opened, needed, generator.how)
+        self.bits = label
+        self._precision = precision
+
+    def clear(self) -> None:
+        """Start again, with the same system prompt."""
+        self.messages = [dict(turn) for turn in self._opening]
+        self._forgotten = 0
+
+    def _load(self, opened: Runnable, precision: Precision, how: LoadOptions) -> None:
+        with doing("Loading the model"):
+            from .generator import TextGenerator
+            from .prompt_cache import PromptCache
+
+            self._generator = TextGenerator(opened, precision, how)
+            self._prompt_cache = PromptCache()
+
+    def _encode(self, messages: list[dict[str, str]]) -> Prompt:
+        cure = "Leave out --system" if self._opening else "Use `anyprec generate --no-chat`"
+        return encode_chat(self._generator.tokenizer, messages, cure)
+
+    def _fit(self, messages: list[dict[str, str]]) -> tuple[Prompt, int]:
+        """The prompt, less as many early turns as the context calls for, and their number."""
+        opening = messages[:1] if messages[0]["role"] == "system" else []
+        turns = messages[len(opening) :]
+        context = self._generator.context
+        forgotten = self._forgotten if self._forgotten < len(turns) else 0
+        prompt = self._encode(opening + turns[forgotten:])
+        if (
+            not context
+            or len(prompt.tokens) + min(self._sampling.max_new_tokens, context // 4) <= context
+        ):
+            return prompt, forgotten
+        # Each cut costs a new reading, so it makes room for many turns.
+        while len(prompt.tokens) > context // 2 and forgotten + 2 < len(turns):
+            forgotten += 2
+            prompt = self._encode(opening + turns[forgotten:])
+        self._generator.room(prompt, 1)
+        if forgotten > self._forgotten:
+            notify(f"The context is full, so the model no longer sees the first {forgotten} turns.")
+        return prompt, forgotten

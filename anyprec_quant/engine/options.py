@@ -1,0 +1,92 @@
+"""How to generate, and what came of it. No torch, so that a bad option is refused at once."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+
+from anyprec_quant.errors import AnyprecError, check_integer
+
+RANDOM_STATES = 2**64
+# Dividing by less overflows, and would choose the likeliest token anyway.
+_COLDEST = 1e-5
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    """Where and how a model runs."""
+
+    dtype: str | None = None
+    device: str | None = None
+    threads: int | None = None
+    trust_remote_code: bool = False
+
+    def __post_init__(self) -> None:
+        if self.threads is not None:
+            check_integer("threads", self.threads, 1, 4096)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How many tokens to generate, and how to choose them. None leaves a choice to the model."""
+
+    max_new_tokens: int
+    temperature: float
+    random_state: int
+    top_p: float | None = None
+    top_k: int | None = None
+    repetition_penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("max_new_tokens", self.max_new_tokens, 1)
+        check_integer("random_state", self.random_state, 0, RANDOM_STATES - 1)
+        _check_number("temperature", self.temperature, 0, float("inf"))
+        if self.top_p is not None:
+            _check_number("top_p", self.top_p, 0, 1)
+        if self.top_k is not None:
+            check_integer("top_k", self.top_k, 0)
+        if self.repetition_penalty is not None:
+            _check_number("repetition_penalty", self.repetition_penalty, 0.01, 100)
+
+    @property
+    def is_random(self) -> bool:
+        return self.temperature >= _COLDEST
+
+    def warn_of_unused(self) -> None:
+        if not self.is_random and (self.top_p is not None or self.top_k is not None):
+            warnings.warn(
+                "--top-p and --top-k do nothing at a temperature of 0. Raise --temperature.",
+                stacklevel=3,
+            )
+
+    def to_options(self) -> dict[str, object]:
+        """As transformers' `generate` takes them."""
+        given = {"repetition_penalty": self.repetition_penalty}
+        if self.is_random:
+            given |= {"temperature": self.temperature, "top_p": self.top_p}
+        options: dict[str, object] = {k: float(v) for k, v in given.items() if v is not None}
+        if self.is_random and self.top_k is not None:
+            options["top_k"] = int(self.top_k)
+        return options | {"do_sample": self.is_random}
+
+
+@dataclass(frozen=True)
+class Generation:
+    """What one width made of the prompt."""
+
+    bits: float
+    """The width, an int. For a mix, its bits a weight."""
+    text: str
+    prompt_tokens: int
+    new_tokens: int
+    prompt_seconds: float
+    """The time to the first new token."""
+    tokens_per_second: float | None
+    """The rate of the tokens after the first, or None if there were none."""
+    finish_reason: str = "stop"
+    """"stop" where the model ended it, "length" at a limit, or "cancelled"."""
+
+
+def _check_number(name: str, value: object, lowest: float, highest: float) -> None:
+    if not isinstance(value, Real) or not lowest <= float(value) <= min(highest, 1e30):
+        span = f"from {lowest} to {highest}" if highest < 1e30 else f"{lowest} or more"
+        raise AnyprecError(f"{name} must be {span}, not {value!r}.")

@@ -1,1 +1,0 @@
-"""Running a quantized model: packed layers, and their place in transformers."""

@@ -1,0 +1,113 @@
+"""The parts and tasks of format 2, whose rows share their codebooks.
+
+A task takes a whole matrix, or one expert of a stack. So no
+sum depends on the number of workers.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from anyprec_quant.arrays.inputs import Solver
+from anyprec_quant.checkpoints.formats import relative_error
+from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord
+from anyprec_quant.checkpoints.importance import Measured
+from anyprec_quant.checkpoints.page_cache import release
+from anyprec_quant.checkpoints.sources.values import Values
+from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor
+from anyprec_quant.errors import NonFiniteWeights
+
+from .parts import Part
+from .tasks import Task, Write, announcing_compilation, non_finite
+
+
+@dataclass(frozen=True)
+class Compacted(Part):
+    """A matrix in the compact form, at every width. Its note is its error at each."""
+
+    values: Values
+    record: CompactRecord
+    measured: Measured
+    solver: str
+    random_state: int
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return self.record.specs(self.source.name)
+
+    @property
+    def size(self) -> int:
+        return self.source.size
+
+    def tasks(self, targets: Mapping[str, StoredTensor]) -> Iterator[Task]:
+        own = {name: targets[name] for name in self.specs}
+        return (CompactTask(self, group, own) for group in range(self.record.matrix.groups))
+
+    def note(self, outcomes: Sequence[Any]) -> list[float]:
+        *errors, energy = np.sum(outcomes, axis=0).tolist()
+        return [relative_error(error, energy) for error in errors]
+
+
+@dataclass(frozen=True)
+class CompactTask(Task):
+    """Its outcome is the squared error at each width, and then the energy."""
+
+    part: Compacted
+    group: int
+    targets: dict[str, StoredTensor]
+
+    @property
+    def size(self) -> int:
+        return self.part.size // self.part.record.matrix.groups
+
+    def run(self, write: Write) -> list[float]:
+        from anyprec_quant.arrays.compact_encoder import Importances, encode, lay_out
+
+        part = self.part
+        group = self.group
+        name = self.part.source.name
+        record = part.record
+        planes = self.targets[name]
+        rows = record.matrix.group_rows
+        solver = cast(Solver, part.solver)
+        importances = Importances(*part.measured.of_group(record.matrix, group))
+        sums = np.zeros(len(record.widths) + 1)
+        costs = np.zeros(len(record.widths))
+        with part.values.rows(group, 0, rows) as weight:
+            try:
+                layout = lay_out(
+                    weight, importances, record.widths, record.centred, solver, part.random_state
+                )
+            except NonFiniteWeights:
+                raise non_finite(name) from None
+            for run in encode(weight, layout):
+                for index, plane in enumerate(run.planes):
+                    row = (group * record.parent_bits + index) * rows + run.start
+                    write(planes, plane, row * plane.shape[1])
+                sums += [*run.squared_error, run.energy]
+                costs += run.costs / rows
+        beside = {
+            "codebooks": layout.codebooks,
+            "row_scales": layout.row_scales,
+            "column_scales": layout.frame.column_scales,
+            "levels": layout.levels,
+            "costs": costs.clip(max=float(np.finfo(np.float32).max)),
+            "counts": record.uniform(record.parent_bits)[0],
+            "mean": layout.frame.mean,
+        }
+        for key, array in beside.items():
+            if array is not None:
+                write(self.targets[f"{name}_{key}"], array, group * array.size)
+        release(planes.path)
+        return sums.tolist()
+
+
+def compile_kernels(solver: Solver) -> None:
+    """Fill the disk cache, so that the other workers load the kernels instead of compiling too."""
+    from anyprec_quant.arrays.compact_encoder import Importances, encode, lay_out
+
+    weight = np.random.default_rng(0).standard_normal((2, 64), np.float32)
+    with announcing_compilation():
+        next(encode(weight, lay_out(weight, Importances(), range(2, 3), False, solver, 0)))

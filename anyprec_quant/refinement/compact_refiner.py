@@ -1,0 +1,253 @@
+"""Refine and distill a compact checkpoint.
+
+Refining chooses a tensor's codes again, under the whole Hessian of its rotated inputs. The
+codebooks, the scales and the order of the rows stay, and so does each size's mix. That is what
+lets a row favour the widths that it will have at the sizes which matter.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from anyprec_quant.arrays.inputs import MAX_BITS
+from anyprec_quant.arrays.planes import pack_codes
+from anyprec_quant.arrays.rotation import rotate
+from anyprec_quant.checkpoints.formats import Precision, relative_error
+from anyprec_quant.checkpoints.formats.compact import CompactCheckpoint
+from anyprec_quant.checkpoints.formats.compact_tensor import CompactTensor, widths_at
+from anyprec_quant.checkpoints.formats.mix_allocator import Mix, MixAllocator
+from anyprec_quant.checkpoints.sources.source import Source
+from anyprec_quant.kernels.feedback.sweep import sum_by_code
+from anyprec_quant.kernels.matmul.compact_matvec import MIRRORED_BITS
+from anyprec_quant.model.conversions import Link
+from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.structure import Structure
+
+from .distill import Student
+from .refine import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, InputFiles, link_rows
+from .refine_rows import Curvature, choose_codes, objective
+from .refiner import Refiner, distilled_widths
+from .settings import Refinement
+
+# What each size counts for, in bits a weight, if its relative gain is the measure. Feedback moves a
+# weight out of its cluster, which the wider widths pay for, so no choice is best for all sizes.
+FAVOURED_SIZES = (3.5, 4.5)
+NARROWER_SHARE = 0.06
+SHARE_A_BIT_WIDER = 0.17
+_SIZES = np.arange(2.5, 8, 0.25)
+# A width that a row has at none of those sizes counts for this share of its neighbour.
+_UNUSED_NARROWER = 0.025
+_UNUSED_WIDER = 0.5
+# Added to the diagonal before the rotation, as a share of itself: other text fires other columns.
+# The second number is for each column to a token, as few tokens leave correlations to chance.
+SHRINKAGE = 0.1
+SHRINKAGE_BY_CHANCE = 1.5
+SHARED_PACE = 2  # A shared centroid's gradient is far less noisy, and it gets fewer steps.
+DESCENTS = 1  # Passes of coordinate descent, after the one of error feedback. A second gains 1%.
+
+
+class Emphases:
+    """How much each width of each row counts."""
+
+    def __init__(self, allocator: MixAllocator, target: Precision) -> None:
+        self._kept = allocator.choose(target)
+        self._mixes: list[tuple[float, Mix]] = [(1.0, self._kept)]
+        if not target.is_mix:
+            low, high = FAVOURED_SIZES
+            shares = np.where(
+                low > _SIZES, NARROWER_SHARE, SHARE_A_BIT_WIDER ** (_SIZES - high).clip(0)
+            )
+            self._mixes = list(zip(shares * 4**_SIZES, map(allocator.within, _SIZES), strict=True))
+
+    def widest(self, name: str, group: int, positions: np.ndarray) -> np.ndarray:
+        """[rows]: the widths that the output will hold. Further planes are to be cut off."""
+        return widths_at(self._kept[name][group], positions)
+
+    def of_rows(self, name: str, group: int, positions: np.ndarray, widths: range) -> np.ndarray:
+        """float32 [rows, widths]."""
+        emphases = np.zeros((len(positions), len(widths)))
+        for share, mix in self._mixes:
+            bits = widths_at(mix[name][group], positions)
+            emphases[np.arange(len(positions)), bits - widths[0]] += share
+        for wider in range(1, len(widths)):
+            emphases[:, wider] = emphases[:, wider].clip(min=_UNUSED_WIDER * emphases[:, wider - 1])
+        for narrower in reversed(range(len(widths) - 1)):
+            unused = emphases[:, narrower] == 0
+            emphases[unused, narrower] = _UNUSED_NARROWER * emphases[unused, narrower + 1]
+        return (emphases / emphases.max(axis=1, keepdims=True)).astype(np.float32)
+
+
+class CompactRefiner(Refiner):
+    def __init__(self, checkpoint: CompactCheckpoint, settings: Refinement) -> None:
+        self.checkpoint = checkpoint
+        self.target = settings.target
+
+    @cached_property
+    def _emphases(self) -> Emphases:
+        return Emphases(self.checkpoint.allocator, self.target)
+
+    def refine(
+        self, name: str, weight: np.ndarray, links: Sequence[Link], inputs: InputFiles
+    ) -> tuple[dict[str, np.ndarray], int]:
+        tensor = self.checkpoint.tensor(name)
+        planes, skipped = refine_compact(weight, tensor, links, inputs, self._emphases)
+        return {name: planes}, skipped
+
+    def students(self, streamed: StreamedModel, structure: Structure) -> list[Student]:
+        if self.target.is_mix:
+            mix = self.checkpoint.choose(self.target)
+            widest = MAX_BITS
+        else:
+            mix = self.checkpoint.allocator.within(FAVOURED_SIZES[0])
+            widest = distilled_widths(self.checkpoint.records)[-1]
+        return [CompactStudent(streamed, structure, self.checkpoint, mix, widest)]
+
+    def measure_errors(
+        self, source: Source, importance: Path | None
+    ) -> dict[str, dict[int, float]]:
+        return {
+            name: tensor_errors(
+                source.values(name, record.matrix).groups(), self.checkpoint.tensor(name)
+            )
+            for name, record in self.checkpoint.records.items()
+        }
+
+
+def refine_compact(
+    weight: np.ndarray,
+    tensor: CompactTensor,
+    links: Sequence[Link],
+    inputs: InputFiles,
+    emphases: Emphases,
+) -> tuple[np.ndarray, int]:
+    """New planes for [groups, channels, columns], and how many layers had no Hessian."""
+    record = tensor.record
+    planes = tensor.planes.copy()
+    skipped = 0
+    _, group_rows, columns = weight.shape
+    step = max(LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE // columns)
+    parent = record.parent_bits
+    for link in links:
+        group = link.tensor_group
+        transform = partial(_rotate_hessian, tensor.column_scales[group])
+        curvature = inputs.curvature((link.parameter, link.parameter_group), transform)
+        if curvature is None:
+            skipped += 1
+            continue
+        linked = link_rows(link, group_rows) % group_rows
+        widest = emphases.widest(link.tensor, group, tensor.positions[group, linked])
+        for bits in np.unique(widest).tolist():
+            alike = linked[widest == bits]
+            widths = range(record.seed_bits, bits + 1)
+            codebooks = {width: _codebooks(tensor, group)[width] for width in widths}
+            for rows in np.array_split(alike, -(-len(alike) // step)):
+                positions = tensor.positions[group, rows]
+                shares = emphases.of_rows(link.tensor, group, positions, widths)
+                standard, earlier = _read_rows(weight, tensor, group, rows)
+                cut = parent - bits
+                codes = _choose(standard, earlier >> cut, codebooks, curvature, shares) << cut
+                # The planes that will be cut off stay as near to their old codes as they can.
+                codes = earlier.clip(codes, codes | ((1 << cut) - 1))
+                planes[tensor.starts[group, :parent, None] + positions] = pack_codes(codes, parent)
+    return planes, skipped
+
+
+def _choose(
+    standard: np.ndarray,
+    earlier: np.ndarray,
+    shared: dict[int, np.ndarray],
+    curvature: Curvature,
+    shares: np.ndarray,
+) -> np.ndarray:
+    """Codes of the widest of the `shared` codebooks. A row that gains nothing keeps `earlier`."""
+    standard, earlier = (array.take(curvature.order, axis=1) for array in (standard, earlier))
+    codebooks = {bits: np.tile(codebook, (len(standard), 1)) for bits, codebook in shared.items()}
+    codes = choose_codes(standard, codebooks, curvature, None, shares)
+    for _ in range(DESCENTS):
+        codes = choose_codes(standard, codebooks, curvature, codes, shares)
+    new, old = (objective(standard, c, codebooks, curvature, shares) for c in (codes, earlier))
+    return np.where((new < old)[:, None], codes, earlier).take(np.argsort(curvature.order), axis=1)
+
+
+def tensor_errors(weight: np.ndarray, tensor: CompactTensor) -> dict[int, float]:
+    """What the record of a tensor with all its planes says."""
+    record = tensor.record
+    squares = dict.fromkeys(record.widths, 0.0)
+    energy = 0.0
+    for group, start, stop in record.matrix.ranges(WEIGHTS_AT_ONCE):
+        standard, codes = _read_rows(weight, tensor, group, np.arange(start, stop))
+        energies = tensor.row_scales[group, start:stop].astype(np.float64) ** 2
+        energy += energies @ np.einsum("ij,ij->i", standard, standard)
+        for bits, codebook in _codebooks(tensor, group).items():
+            error = standard - codebook.take(codes >> (record.parent_bits - bits))
+            squares[bits] += energies @ np.einsum("ij,ij->i", error, error)
+    return {bits: relative_error(square, energy) for bits, square in squares.items()}
+
+
+def _read_rows(
+    weight: np.ndarray, tensor: CompactTensor, group: int, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows as they are quantized, and their parent codes."""
+    standard = tensor.frame(group).standardize(weight[group, rows], tensor.row_scales[group, rows])
+    first = tensor.record.codebook_span(tensor.record.parent_bits).start
+    return standard, (tensor.entries(group, rows, tensor.counts) - first).astype(np.uint8)
+
+
+def _codebooks(tensor: CompactTensor, group: int) -> dict[int, np.ndarray]:
+    record = tensor.record
+    centroids = tensor.codebooks[group].astype(np.float32)
+    return {bits: centroids[record.codebook_span(bits)] for bits in record.widths}
+
+
+def _rotate_hessian(column_scales: np.ndarray, hessian: torch.Tensor, tokens: int) -> torch.Tensor:
+    hessian.diagonal().mul_(1 + SHRINKAGE + SHRINKAGE_BY_CHANCE * len(hessian) / tokens)
+    once = rotate(hessian.cpu().numpy(), None, column_scales)
+    return torch.from_numpy(rotate(once.T, None, column_scales)).to(hessian.device)
+
+
+class CompactStudent(Student):
+    """One mix, with the blocks' shared codebooks up to the width `widest`."""
+
+    def __init__(
+        self,
+        streamed: StreamedModel,
+        structure: Structure,
+        checkpoint: CompactCheckpoint,
+        mix: Mix,
+        widest: int,
+    ) -> None:
+        bpw = checkpoint.allocator.bits_per_weight(mix)
+        super().__init__(streamed, structure, f"{bpw:.2f} bits a weight")
+        self.checkpoint = checkpoint
+        self.mix = mix
+        for name, record in checkpoint.records.items():
+            if name in structure.matrices:
+                gaps = [np.full(1 << b, (b <= widest) * 4 / (1 << b)) for b in record.widths]
+                self._enrol(
+                    name,
+                    checkpoint.tensors[f"{name}_codebooks"],
+                    SHARED_PACE * np.concatenate(gaps),
+                )
+
+    def _dequantize(self, link: Link, codebooks: np.ndarray) -> np.ndarray:
+        tensor, rows = self._place(link)
+        return tensor.dequantize(link.tensor_group, rows, self.mix[link.tensor], codebooks)
+
+    def _add_gradient(self, link: Link, gradient: np.ndarray, sums: np.ndarray) -> None:
+        tensor, rows = self._place(link)
+        group = link.tensor_group
+        rotated = rotate(gradient, tensor.row_scales[group, rows], tensor.column_scales[group])
+        entries = tensor.entries(group, rows, self.mix[link.tensor])
+        found = np.zeros_like(sums[group])
+        sum_by_code(rotated.reshape(1, -1), entries.reshape(1, -1), found[None])
+        for bits in (bits for bits in tensor.record.widths if bits >= MIRRORED_BITS):
+            span = tensor.record.codebook_span(bits)  # It must stay symmetric, for the kernels.
+            found[span] = (found[span] - found[span][::-1]) / 2
+        sums[group] += found
+
+    def _place(self, link: Link) -> tuple[CompactTensor, np.ndarray]:
+        tensor = self.checkpoint.tensor(link.tensor)
+        return tensor, self._rows(link) % tensor.record.matrix.group_rows

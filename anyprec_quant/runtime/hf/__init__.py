@@ -1,0 +1,1 @@
+"""All that adapts packed matrices to transformers and PEFT."""

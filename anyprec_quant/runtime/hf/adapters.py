@@ -1,0 +1,66 @@
+"""PEFT takes embeddings and the head to be dense: it stores them in an adapter, and trains copies.
+
+Neither may involve the planes, or the adapter would fit only the size that it was trained at.
+It also adapts a stack of experts by adding to the whole of it, so that must be a parameter.
+"""
+
+import warnings
+from functools import cache
+from typing import Any
+
+from torch import nn
+
+from .layers import Packed, PackedModule
+from .stacks import PackedStacks
+
+
+def keep_out_of_adapters(layer: PackedModule) -> None:
+    """While an adapter wraps `layer`, its state dict has no packed tensors, and needs none."""
+    layer.register_state_dict_post_hook(_drop_packed)
+    layer.register_load_state_dict_pre_hook(_supply_packed)
+
+
+def _wrapped_state(layer: Any, prefix: str) -> dict[str, Any]:
+    wrapped = prefix.endswith(".base_layer.") and isinstance(layer, PackedModule)
+    return layer.packed.state_dict(prefix=f"{prefix}packed.") if wrapped else {}
+
+
+def _drop_packed(layer: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for key in _wrapped_state(layer, prefix):
+        del state[key]
+
+
+def _supply_packed(layer: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    state.update(_wrapped_state(layer, prefix))
+
+
+def _unpack_copies(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    """Make dense the copies that `modules_to_save` is to train, or they would stay frozen."""
+    if child is None:
+        return
+    if "_anyprec_copies" in vars(parent):  # For a further adapter.
+        copies = child
+    elif "modules_to_save" in vars(child).get("_modules", ()):
+        copies = child.get_submodule("modules_to_save")
+    else:
+        return
+    for layer in [each for each in copies.modules() if isinstance(each, Packed)]:
+        vars(copies)["_anyprec_copies"] = True
+        layer.unpack()
+
+
+def _unpack_wrapped(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    if name == "base_layer" and isinstance(child, PackedStacks):
+        warnings.warn(
+            "An adapter on experts dequantizes them, so they take more memory than in the original "
+            "model. To keep them packed, adapt only linear layers, such as the attention's.",
+            stacklevel=1,
+        )
+        child.unpack()
+
+
+@cache
+def watch_for_adapters() -> None:
+    """A layer is not told that it was copied or wrapped. Only hooks on all of torch can see it."""
+    nn.modules.module.register_module_module_registration_hook(_unpack_copies)
+    nn.modules.module.register_module_module_registration_hook(_unpack_wrapped)

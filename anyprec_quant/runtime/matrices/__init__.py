@@ -1,0 +1,1 @@
+"""Packed matrices. `interface` is what every format gives, and all that other folders use."""

@@ -1,0 +1,83 @@
+"""The memory that kernels read and write, and the checks that come before they trust it."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Generic, TypeGuard, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from anyprec_quant.errors import AnyprecError
+
+_Item = TypeVar("_Item")
+
+
+def aligned(size: int) -> np.ndarray:
+    """Bytes that start on a cache line. NumPy makes them, since it asks for huge pages."""
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size]
+
+
+class _ThreadScratch(threading.local):
+    """Memory that a thread uses again and again: fresh pages cost more than filling them does."""
+
+    memory = np.empty(0, np.uint8)
+    address = 0
+
+    def reserve(self, size: int) -> int:
+        """The address of at least `size` bytes, which start on a cache line."""
+        if size > len(self.memory):
+            self.memory = aligned(size)
+            self.address = self.memory.ctypes.data
+        return self.address
+
+    def tensor(self, count: int, dtype: torch.dtype) -> Tensor:
+        self.reserve(count * dtype.itemsize)
+        return torch.frombuffer(self.memory, dtype=dtype, count=count)
+
+
+thread_scratch = _ThreadScratch()
+
+
+class Pool(Generic[_Item]):
+    """Objects with buffers of their own, lent to one thread at a time and made as needed."""
+
+    def __init__(self) -> None:
+        self._idle: list[_Item] = []
+
+    @contextmanager
+    def borrow(self, make: Callable[[], _Item]) -> Iterator[_Item]:
+        try:
+            item = self._idle.pop()
+        except IndexError:
+            item = make()
+        try:
+            yield item
+        finally:
+            self._idle.append(item)
+
+
+def is_cpu_array(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:
+    """Whether a kernel can read it as a contiguous array of this shape."""
+    return tensor is not None and tensor.is_cpu and tensor.shape == shape and tensor.is_contiguous()
+
+
+def extents(tensors: Iterable[Tensor | None]) -> list[tuple[int, int]]:
+    """Each one's address and size."""
+    return [(tensor.data_ptr(), tensor.nbytes) for tensor in tensors if tensor is not None]
+
+
+def check_features(inputs: Tensor, columns: int) -> None:
+    if inputs.shape[-1] != columns:
+        raise AnyprecError(
+            f"This layer takes {columns} features, but its input has {inputs.shape[-1]}."
+        )
+
+
+def misplaced() -> AnyprecError:
+    return AnyprecError(
+        "A packed layer's planes or codebook have the wrong shape or are not on its input's "
+        "device. Move the whole model with .to(), or load it again."
+    )

@@ -1,0 +1,85 @@
+"""The loaded weights: the part of a checkpoint that a model holds, and its precisions."""
+
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from anyprec_quant.checkpoints.formats import BitAllocator, Checkpoint, Precision, Record
+
+from .matrices.compact_matrix import CompactMatrix
+from .matrices.interface import PackedMatrix
+from .matrices.plain_matrix import PlainMatrix
+from .matrices.precision_view import PrecisionSelector, PrecisionView
+
+# By format version.
+MATRIX_TYPES: dict[int, type[PackedMatrix]] = {1: PlainMatrix, 2: CompactMatrix}
+CACHED_VIEWS = 8  # Every width of a plain checkpoint fits.
+_HALF_DTYPES = {"F16": torch.float16, "BF16": torch.bfloat16}
+
+
+class LoadedWeights:
+    """The planes of one precision, which hold every smaller one too."""
+
+    def __init__(self, checkpoint: Checkpoint, precision: Precision) -> None:
+        self._loaded = checkpoint.choose(precision)
+        self._narrows_copies = checkpoint.narrows_copies
+        self.allocator = checkpoint.allocator.up_to(self._loaded)
+        self.records: dict[str, Record] = {}
+        self.matrices: dict[str, PackedMatrix] = {}
+        self._start_cache()
+        self.selector = PrecisionSelector(self.view(Precision()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cached_view": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_cache()
+
+    def _start_cache(self) -> None:
+        self._cached_view = lru_cache(CACHED_VIEWS)(partial(_new_view, self.allocator))
+
+    def read(self, checkpoint: Checkpoint, name: str) -> None:
+        """Copy a tensor into memory, so that a change of precision needs no file."""
+        matrix_type = MATRIX_TYPES[checkpoint.version]
+        self.matrices[name] = matrix_type.read(checkpoint, name, self._loaded[name])
+        self.records[name] = self.allocator.records[name]
+
+    def view(self, precision: Precision) -> PrecisionView:
+        """The same object each time, for as long as it is among the last few asked for."""
+        if not isinstance(precision.bits, Integral | None):  # The cache would take 3.0 for 3.
+            return _new_view(self.allocator, precision)
+        return self._cached_view(precision)
+
+    def dequantize(self, name: str, precision: PrecisionView, dtype: torch.dtype) -> Tensor:
+        """A whole tensor, in the shape that it had in the source."""
+        shape = self.records[name].matrix
+        groups = [
+            self.matrices[name].at(precision, range(start, start + shape.group_rows))
+            for start in range(0, shape.rows, shape.group_rows)
+        ]
+        stack = torch.stack([group.dequantize(dtype) for group in groups])
+        return (stack.mT if shape.transposed else stack).reshape(shape.shape)
+
+    def file_tensors(self, copied: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """What a checkpoint stores, given the tensors that are not quantized."""
+        tensors = {name: self._as_stored(name, tensor) for name, tensor in copied.items()}
+        for matrix in self.matrices.values():
+            tensors |= matrix.file_tensors()
+        return tensors
+
+    def _as_stored(self, name: str, tensor: Tensor) -> Tensor:
+        """In the 16 bits that the format narrowed it to, if those still hold it."""
+        spec = self.allocator.copied.get(name)
+        if not self._narrows_copies or spec is None or spec.dtype not in _HALF_DTYPES:
+            return tensor
+        narrowed = tensor.to(_HALF_DTYPES[spec.dtype])
+        return narrowed if torch.equal(narrowed.to(tensor.dtype), tensor) else tensor
+
+
+def _new_view(allocator: BitAllocator, precision: Precision) -> PrecisionView:
+    return PrecisionView(allocator.choose_loaded(precision))

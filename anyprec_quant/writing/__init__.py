@@ -1,1 +1,0 @@
-"""Text from a model that stays loaded: what `generate`, `chat` and `serve` share."""

@@ -1,0 +1,1 @@
+"""What generates the kernels that are written in LLVM's IR: a builder, targets and programs."""

@@ -1,0 +1,329 @@
+"""Write vector code in LLVM's IR, and compile it for a chosen set of CPU features.
+
+These kernels use llvmlite, Numba's own back end, directly. Numba fixes one CPU for the whole
+process, whereas here each kernel names its own, so one machine can run every path that it supports.
+A kernel compiles in tens of milliseconds and needs no cache on disk.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
+
+from llvmlite import binding, ir
+
+I1, I8, I16, I32, I64 = (ir.IntType(width) for width in (1, 8, 16, 32, 64))
+F16 = ir.HalfType()
+F32 = ir.FloatType()
+POINTER = ir.PointerType()
+VOID = ir.VoidType()
+Vector = ir.VectorType
+
+
+class _BFloat(ir.Type):
+    """LLVM's bfloat16, which llvmlite does not name."""
+
+    def _to_string(self) -> str:
+        return "bfloat"
+
+
+BF16 = _BFloat()
+
+
+class Kernel(Protocol):
+    """Machine code. It takes packed `arguments`, and trusts them. A call releases the GIL."""
+
+    address: int
+
+    def __call__(self, arguments: bytes, /) -> None: ...
+
+
+def like(value: ir.Value, element: ir.Type) -> ir.Type:
+    """The type with the lanes of `value`, each an `element`."""
+    return Vector(element, value.type.count) if isinstance(value.type, Vector) else element
+
+
+class Builder(ir.IRBuilder):
+    """An IR builder with loops, byte addressing and the vector idioms that the kernels share."""
+
+    def loop(
+        self,
+        start: ir.Value,
+        stop: ir.Value,
+        step: int,
+        body: Callable[..., Sequence[ir.Value] | None],
+        carried: Sequence[ir.Value] = (),
+    ) -> list[ir.Value]:
+        """Emit `for i in range(start, stop, step): carried = body(i, *carried)`."""
+        before = self.block
+        head, inside, after = (self.append_basic_block() for _ in range(3))
+        self.branch(head)
+        self.position_at_end(head)
+        state = [self.phi(value.type) for value in (start, *carried)]
+        self.cbranch(self.icmp_signed("<", state[0], stop), inside, after)
+        self.position_at_end(inside)
+        results = body(*state) or ()
+        following = (self.add(state[0], I64(step)), *results)
+        for phi, first, later in zip(state, (start, *carried), following, strict=True):
+            phi.add_incoming(first, before)
+            phi.add_incoming(later, self.block)
+        self.branch(head)
+        self.position_at_end(after)
+        return state[1:]
+
+    def at(self, pointer: ir.Value, index: ir.Value, size: int = 1) -> ir.Value:
+        """The address `index * size` bytes past `pointer`."""
+        return self.gep(pointer, [self.mul(index, I64(size))], source_etype=I8)
+
+    def allocate(self, kind: ir.Type, count: int) -> ir.Value:
+        """Room on the stack, taken once for the whole function."""
+        with self.goto_entry_block():
+            room = self.alloca(kind, count)
+        room.type = POINTER  # llvmlite makes it a typed pointer, which refuses other types
+        return room
+
+    def constant_memory(self, value: ir.Constant) -> ir.Value:
+        """The address of a copy of `value`. The compiler does not look through it."""
+        variable = ir.GlobalVariable(self.module, value.type, self.module.get_unique_name("data"))
+        variable.initializer = value
+        variable.linkage = "private"
+        variable.type = POINTER
+        return variable
+
+    def read(self, pointer: ir.Value, kind: ir.Type) -> ir.Value:
+        return self.load(pointer, typ=kind, align=1)
+
+    def write(self, pointer: ir.Value, value: ir.Value) -> None:
+        self.store(value, pointer, align=1)
+
+    def call_kernel(self, address: ir.Value, argument: ir.Value) -> None:
+        """Call another kernel, whose address is an integer."""
+        kind = ir.PointerType(ir.FunctionType(VOID, [POINTER]))
+        self.call(self.inttoptr(address, kind), [argument])
+
+    def run_threads(
+        self,
+        worker: ir.Function,
+        arguments: ir.Value,
+        size: int,
+        launcher: ir.Value,
+        threads: ir.Value,
+    ) -> None:
+        """Run `worker` on each thread, with `size` bytes of arguments and a counter to `claim`."""
+        shared = self.allocate(I64, size // 8 + 1)
+        self.write(shared, self.read(arguments, ir.ArrayType(I64, size // 8)))
+        self.write(self.at(shared, I64(size)), I64(0))
+        with self.if_else(self.icmp_signed(">", threads, I64(1))) as (several, one):
+            with several:
+                signature = ir.FunctionType(VOID, [worker.type, POINTER, I32, I32])
+                launch = self.inttoptr(self.ptrtoint(launcher, I64), ir.PointerType(signature))
+                self.call(launch, [worker, shared, self.trunc(threads, I32), I32(0)])
+            with one:
+                self.call(worker, [shared])
+
+    def claim(
+        self,
+        arguments: ir.Value,
+        size: int,
+        step: ir.Value,
+        stop: ir.Value,
+        body: Callable[[ir.Value], object],
+    ) -> None:
+        """Take steps off the shared counter until `stop`, so that a slow thread holds nobody up."""
+        head, inside, after = (self.append_basic_block() for _ in range(3))
+        self.branch(head)
+        self.position_at_end(head)
+        start = self.atomic_rmw("add", self.at(arguments, I64(size)), step, "monotonic")
+        self.cbranch(self.icmp_signed("<", start, stop), inside, after)
+        self.position_at_end(inside)
+        body(start)
+        self.branch(head)
+        self.position_at_end(after)
+
+    def claim_runs(
+        self,
+        arguments: ir.Value,
+        size: int,
+        run: int,
+        stop: ir.Value,
+        step: int,
+        body: Callable[[ir.Value], None],
+    ) -> None:
+        """The threads' `for i in range(0, stop, step)`, claimed `run` at a time."""
+
+        def some(start: ir.Value) -> None:
+            self.loop(start, self.minimum(self.add(start, I64(run)), stop), step, body)
+
+        self.claim(arguments, size, I64(run), stop, some)
+
+    def prefetch(self, pointer: ir.Value, level: int = 1) -> None:
+        """Ask for a line in the cache of this level. It never faults."""
+        self.intrinsic("llvm.prefetch.p0", VOID, pointer, I32(0), I32(4 - level), I32(1))
+
+    def divide_up(self, value: ir.Value, divisor: ir.Value) -> ir.Value:
+        return self.udiv(self.add(value, self.sub(divisor, I64(1))), divisor)
+
+    def round_up(self, value: ir.Value, power_of_two: int) -> ir.Value:
+        return self.and_(self.add(value, I64(power_of_two - 1)), I64(-power_of_two))
+
+    def splat(self, value: ir.Value, count: int) -> ir.Value:
+        return self.repeat(self.insert_element(Vector(value.type, 1)(None), value, I32(0)), count)
+
+    def multiply_add(self, left: ir.Value, right: ir.Value, total: ir.Value) -> ir.Value:
+        return self.intrinsic(
+            f"llvm.fmuladd.v{total.type.count}f32", total.type, left, right, total
+        )
+
+    def look_up_on_arm(self, table: ir.Value, indices: ir.Value) -> ir.Value:
+        """NEON's `tbl`, in a table of 16, 32 or 64 bytes."""
+        parts = self.split(table, 16)
+        name = f"llvm.aarch64.neon.tbl{len(parts)}.v16i8"
+        return self.join(
+            [self.intrinsic(name, some.type, *parts, some) for some in self.split(indices, 16)]
+        )
+
+    def look_up_floats(self, table: ir.Value, indices: ir.Value) -> ir.Value:
+        """x86's permutes, in a table of 8, 16 or 32 float32. They read only an index's low bits."""
+        name = {8: "avx2.permps", 16: "avx512.permvar.sf.512", 32: "avx512.vpermi2var.ps.512"}
+        first, *rest = self.split(table, min(16, table.type.count))
+        found = [
+            self.intrinsic(f"llvm.x86.{name[table.type.count]}", first.type, first, some, *rest)
+            for some in self.split(indices, first.type.count)
+        ]
+        return self.join(found)
+
+    def minimum(self, first: ir.Value, second: ir.Value) -> ir.Value:
+        return self.select(self.icmp_signed("<", first, second), first, second)
+
+    def maximum(self, first: ir.Value, second: ir.Value) -> ir.Value:
+        return self.select(self.icmp_signed(">", first, second), first, second)
+
+    def maximum_float(self, first: ir.Value, second: ir.Value) -> ir.Value:
+        """`second`, if either is NaN."""
+        return self.select(self.fcmp_ordered(">", first, second), first, second)
+
+    def root(self, value: ir.Value) -> ir.Value:
+        lanes = f"v{value.type.count}" if isinstance(value.type, Vector) else ""
+        return self.intrinsic(f"llvm.sqrt.{lanes}f32", value.type, value)
+
+    def reduce(self, operation: str, int32s: ir.Value) -> ir.Value:
+        """The `add` or the `smax` of all lanes of int32."""
+        return self.intrinsic(
+            f"llvm.vector.reduce.{operation}.v{int32s.type.count}i32", I32, int32s
+        )
+
+    def transpose(self, vectors: Sequence[ir.Value]) -> Sequence[ir.Value]:
+        """Of as many vectors as each has lanes.
+
+        x86 shuffles cheaply only within 16 bytes. So such squares are turned, and then moved.
+        """
+        count = len(vectors)
+        side = min(count, 128 // getattr(vectors[0].type.element, "width", 32))
+        squares = (vectors[first : first + side] for first in range(0, count, side))
+        turned = [self._zip_all(rows, 1, side) for rows in squares]
+        moved = [self._zip_all(rows, side, count) for rows in zip(*turned, strict=True)]
+        return [vector for rows in zip(*moved, strict=True) for vector in rows]
+
+    def _zip_all(self, vectors: Sequence[ir.Value], unit: int, span: int) -> Sequence[ir.Value]:
+        """Transpose each `span` of the lanes, as a matrix whose entries are `unit` lanes."""
+        count = vectors[0].type.count
+        half = len(vectors) // 2
+        places = [(i - i % span, *divmod(i % span, unit)) for i in range(count)]
+        zipped = [
+            [start + (side + i // 2) * unit + lane + i % 2 * count for start, i, lane in places]
+            for side in (0, half)
+        ]
+        for _ in range(half.bit_length()):
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [self.pick(a, lanes, other) for a, other in pairs for lanes in zipped]
+        return vectors
+
+    def intrinsic(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+        function = self.module.globals.get(name) or ir.Function(
+            self.module, ir.FunctionType(result, [value.type for value in arguments]), name
+        )
+        return self.call(function, arguments)
+
+    def pick(self, vector: ir.Value, lanes: Iterable[int], other: ir.Value = None) -> ir.Value:
+        """The given lanes of `vector`, counting on into `other`."""
+        chosen = list(lanes)
+        return self.shuffle_vector(vector, other or vector, Vector(I32, len(chosen))(chosen))
+
+    def split(self, vector: ir.Value, size: int) -> list[ir.Value]:
+        starts = range(0, vector.type.count, size)
+        return [self.pick(vector, range(start, start + size)) for start in starts]
+
+    def unzip(self, vector: ir.Value) -> list[ir.Value]:
+        """The even lanes, and the odd."""
+        return [self.pick(vector, range(first, vector.type.count, 2)) for first in (0, 1)]
+
+    def join(self, vectors: Sequence[ir.Value]) -> ir.Value:
+        """Concatenate a power of two of equal vectors."""
+        if len(vectors) == 1:
+            return vectors[0]
+        half = len(vectors) // 2
+        first = self.join(vectors[:half])
+        second = self.join(vectors[half:])
+        return self.pick(first, range(2 * first.type.count), second)
+
+    def repeat(self, vector: ir.Value, count: int) -> ir.Value:
+        """`vector` over and over, to `count` lanes."""
+        return self.pick(vector, (lane % vector.type.count for lane in range(count)))
+
+    def total(self, vector: ir.Value) -> ir.Value:
+        while vector.type.count > 1:
+            vector = self.fadd(*self.split(vector, vector.type.count // 2))
+        return self.extract_element(vector, I32(0))
+
+    def read_floats(self, pointer: ir.Value, count: int, bfloat16: bool = True) -> ir.Value:
+        """A vector of float32, from bfloat16 or else float16."""
+        floats = Vector(F32, count)
+        int32s = Vector(I32, count)
+        if not bfloat16:
+            return self.fpext(self.read(pointer, Vector(F16, count)), floats)
+        patterns = self.zext(self.read(pointer, Vector(I16, count)), int32s)
+        return self.bitcast(self.shl(patterns, int32s(16)), floats)
+
+    def write_floats(self, pointer: ir.Value, values: ir.Value, bfloat16: bool) -> None:
+        """Store a float32 or a vector of them, rounding to the nearest even if in bfloat16."""
+        if bfloat16:
+            int32s = like(values, I32)
+            pattern = self.bitcast(values, int32s)
+            odd = self.and_(self.lshr(pattern, int32s(16)), int32s(1))
+            rounded = self.lshr(self.add(pattern, self.add(odd, int32s(0x7FFF))), int32s(16))
+            is_nan = self.fcmp_unordered("uno", values, values)
+            values = self.trunc(self.select(is_nan, int32s(0x7FC0), rounded), like(values, I16))
+        self.write(pointer, values)
+
+
+def define(module: ir.Module, name: str) -> tuple[Builder, ir.Value]:
+    """Start a function `void name(void *)`. Returns its builder and its argument."""
+    function = ir.Function(module, ir.FunctionType(VOID, [POINTER]), name)
+    function.attributes.add("nounwind")
+    function.attributes.alignstack = 64  # Or spilled vectors would straddle cache lines.
+    return Builder(function.append_basic_block()), function.args[0]
+
+
+def host_features() -> set[str]:
+    """The instruction sets that both this CPU and its operating system support."""
+    try:
+        return {name for name, present in binding.get_host_cpu_features().items() if present}
+    except RuntimeError:  # LLVM cannot tell on every platform.
+        return set()
+
+
+def compile_function(module: ir.Module, name: str, features: Iterable[str]) -> Kernel:
+    """Compile for this architecture's baseline plus `features`."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+        features=",".join(f"+{feature}" for feature in features), opt=2, jit=True
+    )
+    parsed = binding.parse_assembly(str(module), binding.create_context())
+    parsed.triple = machine.triple
+    parsed.verify()
+    engine = binding.create_mcjit_compiler(parsed, machine)
+    engine.finalize_object()
+    function: Any = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(name))
+    # The engine owns the machine code. The address is for other kernels to call.
+    vars(function).update(engine=engine, address=engine.get_function_address(name))
+    return function

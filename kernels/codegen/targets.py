@@ -1,0 +1,55 @@
+"""The instruction sets that kernels are compiled for.
+
+In `matmul`, `float_decoders` has each one's code for floats, and `codes` and `int8` for integers.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+from .ir import host_features
+
+
+class Target(NamedTuple):
+    """An instruction set."""
+
+    features: tuple[str, ...]  # LLVM's names
+    step: int  # columns a step, in floats
+    float_entries: int  # the longest float32 table that one instruction looks up
+    byte_entries: int  # the same for bytes
+    vector_bytes: int = 0
+    dot: str | None = None  # the instruction that multiplies bytes, if integers pay
+
+    @property
+    def is_arm(self) -> bool:
+        return "neon" in self.features
+
+
+_AVX2 = ("avx2", "fma", "f16c")
+_AVX512 = (*_AVX2, "avx512f", "avx512bw", "avx512dq", "avx512vl")
+_VBMI = (*_AVX512, "avx512vbmi", "avx512vnni")
+
+# Fastest first.
+TARGETS = {
+    "avx512bf16": Target((*_VBMI, "avx512bf16"), 64, 32, 128, 64, "vpdpbusd"),
+    "avx512vbmi": Target(_VBMI, 64, 32, 128, 64, "vpdpbusd"),
+    "avx512": Target(_AVX512, 64, 32, 16, 64, "pmaddubsw"),
+    "avx2vnni": Target((*_AVX2, "avxvnni"), 32, 8, 16, 32, "vpdpbusd"),
+    "avx2": Target(_AVX2, 32, 8, 16, 32, "pmaddubsw"),
+    "neondot": Target(("neon", "dotprod"), 32, 0, 64, 16, "sdot"),
+    "neon": Target(("neon",), 32, 0, 64, 16, "smull"),
+    "portable": Target((), 32, 0, 0),
+}
+
+
+@cache
+def supported_targets() -> tuple[str, ...]:
+    """The targets that this CPU can run, fastest first."""
+    present = host_features()
+    return tuple(name for name, target in TARGETS.items() if present.issuperset(target.features))
+
+
+def features_of(target: str) -> tuple[str, ...]:
+    """What to compile a target with, if this CPU can run the result."""
+    if target not in supported_targets():
+        raise ValueError(f"This CPU runs {', '.join(supported_targets())}, but not {target}.")
+    return TARGETS[target].features

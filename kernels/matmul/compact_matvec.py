@@ -1,0 +1,256 @@
+"""A compact matrix's rows of one width times a few tokens: transpose, look up int8, and multiply.
+
+Each 32-bit lane of a dot product covers 32 neighbouring columns of a chunk (see `codes`), and those
+have an input scale of their own.
+
+A byte for each weight and each input rounds far less than quantizing to a few bits did. Wider rows
+add a second, finer byte to each, and all but the product of those two. See `Int8Scheme`.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+
+from ..codegen.arguments import Integer, Planes, Pointer, load
+from ..codegen.ir import F32, I8, I32, I64, Vector, define
+from ..codegen.targets import Target
+from .codes import TABLE, Codes, index_bits
+from .int8 import dot, fine_steps, input_peak, small_dot, table_offset, widen
+
+MIRRORED_BITS = 5  # From here on, some target's scheme is `folded`.
+# One token's chunk of inputs, in vectors: 8 of coarse bytes, 8 of fine ones, and then these.
+FINE_INPUTS = 8
+SCALES = 16
+COARSE_BIAS = 17
+FINE_BIAS = 18
+FULL_INPUTS = 19
+CHUNK_VECTORS = 27
+_PREFETCH = 1024
+_REACHES = np.linspace(1, 1.25, 64)
+
+
+class RowArguments(NamedTuple):
+    tables: Pointer  # from `byte_tables`
+    inputs: Pointer  # [tokens, chunks, CHUNK_VECTORS, vector]
+    sums: Pointer  # float32 [tokens, rows]
+    first: Integer
+    stop: Integer
+    rows: Integer
+    row_bytes: Integer  # The last chunk may read on past a row, where the inputs are zero.
+    tokens: Integer
+    planes: Planes
+
+
+class Int8Scheme(NamedTuple):
+    """How rows of one width are multiplied on one target."""
+
+    folded: bool
+    """Only the codebook's lower half is looked up. A code's first bit negates the result."""
+    sizes: bool
+    """That bit negates the input instead, and the table holds sizes, which gains a bit."""
+    fine_weights: bool
+    fine_inputs: bool
+    peak: int
+    """The largest weight in a table, which holds it plus `offset`."""
+    offset: int
+
+    @property
+    def full_inputs(self) -> bool:
+        """Whether that bit goes to the inputs: `FULL_INPUTS` have eight, and half the unit."""
+        return self.sizes and not self.fine_inputs
+
+    @classmethod
+    def of(cls, target: Target, bits: int, tiled: bool) -> "Int8Scheme":
+        folded = bits > index_bits(target, bits)
+        wide = bits > 5
+        if tiled:  # Here the weights give up the bit, if one side must.
+            return cls(folded, False, wide, False, input_peak(target), 0)
+        if input_peak(target) < 127 and bits in (5, 6):
+            return cls(folded, True, False, wide, 255 if wide else 127, 0)
+        return cls(folded, False, wide, wide, 127, table_offset(target))
+
+
+class Decoded(NamedTuple):
+    """One vector of a chunk."""
+
+    found: list[ir.Value]  # The coarse bytes, and any fine ones.
+    sign: Callable[[ir.Value], ir.Value]  # Still to be applied, to those or to their inputs.
+
+
+def _same(values: ir.Value) -> ir.Value:
+    return values
+
+
+def has_tables(centroids: np.ndarray) -> bool:
+    """Whether the kernels take codebooks [..., 2**bits]. `quantize` writes no other kind."""
+    is_narrow = centroids.shape[-1] < 1 << MIRRORED_BITS
+    lower = centroids[..., : centroids.shape[-1] // 2]
+    is_mirrored = np.array_equal(centroids, -centroids[..., ::-1])
+    return is_narrow or (is_mirrored and bool((lower <= 0).all()))
+
+
+def byte_tables(target: Target, centroids: np.ndarray, tiled: bool = False) -> np.ndarray:
+    """One codebook as uint8 [tables, 64]: two float32 units, the coarse table, the fine."""
+    bits = len(centroids).bit_length() - 1
+    scheme = Int8Scheme.of(target, bits, tiled)
+    to_bytes = partial(_round_to_bytes, peak=scheme.peak)
+    centroids = centroids[: len(centroids) >> scheme.folded]
+    cells = centroids.astype(np.float64).reshape(1 << index_bits(target, bits), -1)
+    # The share of normal values that each centroid of their k-means stands for.
+    masses = np.exp(-(cells**2) / 3) + 1e-9
+    if not scheme.fine_weights:
+        sign = -1 if scheme.sizes else 1
+        unit, tables = to_bytes(sign * cells, masses, _REACHES)
+        units = sign * unit, 0.0
+    else:
+        middles = (cells.min(axis=1, keepdims=True) + cells.max(axis=1, keepdims=True)) / 2
+        unit, coarse = to_bytes(middles, masses.sum(axis=1, keepdims=True), _REACHES)
+        fine_unit, fine = to_bytes(cells - unit * coarse, masses, np.linspace(0.3, 1, 15))
+        units = (unit, fine_unit / unit)
+        tables = np.hstack([coarse, fine])
+    # Repeated, since the transposition leaves other columns' bits above a short index.
+    entries = np.tile(tables.T.astype(int) + scheme.offset, TABLE // len(cells))
+    packed = np.empty((1 + len(entries), TABLE), np.uint8)
+    packed[0] = np.resize(np.array(units, np.float32).view(np.uint8), TABLE)
+    packed[1:] = entries
+    return packed
+
+
+def _round_to_bytes(
+    values: np.ndarray, masses: np.ndarray, reaches: np.ndarray, peak: int
+) -> tuple[float, np.ndarray]:
+    """The unit that rounds best, of those at which `peak` is each share of the largest value."""
+    units = (reaches * (np.abs(values).max() or 1) / peak)[:, None, None]
+    rounded = (values / units).round().clip(-peak, peak)
+    best = (masses * (rounded * units - values) ** 2).sum(axis=(1, 2)).argmin()
+    return float(units[best, 0, 0]), rounded[best]
+
+
+def build_rows(target: Target, bits: int, tokens: int) -> ir.Module:
+    """`run(RowArguments *)`, which decodes each row once for every `tokens` tokens."""
+    module = ir.Module()
+    RowEmitter(module, target, bits, tokens).emit()
+    return module
+
+
+class RowEmitter:
+    """Decodes each chunk into registers, and multiplies it there."""
+
+    def __init__(self, module: ir.Module, target: Target, bits: int, tokens: int) -> None:
+        self.builder, argument = define(module, "run")
+        self.target = target
+        self.bits = bits
+        self.tokens = tokens
+        self.size = target.vector_bytes
+        self.index_bits = index_bits(target, bits)
+        self.codes = Codes(self.builder, target)
+        self.int8s = Vector(I8, self.size)
+        self.int32s = Vector(I32, self.size // 4)
+        self.floats = Vector(F32, self.size // 4)
+        self.scheme = Int8Scheme.of(target, bits, not tokens)
+        b = self.builder
+        self.wide = self.scheme.fine_weights
+        self.args = load(b, argument, RowArguments)
+        self.planes = self.args.planes[:bits]
+        count = self.wide + (1 << (bits - self.scheme.folded - self.index_bits))
+        self.tables = [
+            self._load_table(b.at(self.args.tables, I64(1 + i), TABLE)) for i in range(count)
+        ]
+        self.unit, self.fine_unit = (
+            b.read(b.at(self.args.tables, I64(i), 4), F32) for i in range(2)
+        )
+
+    def emit(self) -> None:
+        b = self.builder
+        args = self.args
+        length = b.mul(b.round_up(args.row_bytes, self.size), I64(CHUNK_VECTORS))
+
+        def group(first: ir.Value) -> None:
+            # A group that overhangs the inputs repeats the last token.
+            last = b.sub(args.tokens, I64(1))
+            tokens = [b.minimum(b.add(first, I64(i)), last) for i in range(self.tokens)]
+            inputs = [b.at(args.inputs, b.mul(token, length)) for token in tokens]
+            sums = [b.at(args.sums, b.mul(token, args.rows), 4) for token in tokens]
+            b.loop(args.first, args.stop, 1, lambda row: self._row(row, inputs, sums))
+
+        b.loop(I64(0), args.tokens, self.tokens, group)
+        b.ret_void()
+
+    def _row(self, row: ir.Value, inputs: list[ir.Value], sums: list[ir.Value]) -> None:
+        b = self.builder
+
+        def chunk(byte: ir.Value, *totals: ir.Value) -> list[ir.Value]:
+            pieces = [b.at(token, byte, CHUNK_VECTORS) for token in inputs]
+            return self._chunk(self._decode(row, byte, _PREFETCH), pieces, totals)
+
+        zeros = [self.floats(None)] * self.tokens
+        totals = b.loop(I64(0), self.args.row_bytes, self.size, chunk, zeros)
+        unit = b.fmul(self.unit, F32(0.5 if self.scheme.full_inputs else 1))
+        for total, out in zip(totals, sums, strict=True):
+            b.write(b.at(out, row, 4), b.fmul(b.total(total), unit))
+
+    def _decode(self, row: ir.Value, byte: ir.Value, ahead: int) -> Iterator[Decoded]:
+        """A chunk's eight vectors of weights."""
+        b = self.builder
+        codes = self.codes
+        offset = b.add(b.mul(row, self.args.row_bytes), byte)
+        planes = codes.read(self.planes, offset, ahead)
+        signs = None
+        if self.scheme.folded:
+            signs = planes[0]
+            planes = [b.xor(planes[0], plane) for plane in planes[1:]]
+        first = planes[: self.index_bits]
+        further = planes[self.index_bits :]
+        for j, index in enumerate(codes.indices(first)):
+            found = [codes.look_up(self.tables[0], index)] if self.wide else []
+            found.append(codes.choose(self.tables[self.wide :], index, further, j))
+            yield Decoded(found, partial(codes.negate, plane=signs, j=j) if signs else _same)
+
+    def _load_table(self, address: ir.Value) -> ir.Value:
+        b = self.builder
+        if self.target.byte_entries == 16:
+            return b.repeat(b.read(address, Vector(I8, 16)), self.size)
+        return b.read(address, Vector(I8, max(self.size, 1 << self.index_bits)))
+
+    def _vector(self, start: ir.Value, number: int, kind: ir.Type) -> ir.Value:
+        return self.builder.read(self.builder.at(start, I64(number), self.size), kind)
+
+    def _chunk(
+        self, weights: Iterator[Decoded], inputs: list[ir.Value], totals: Any
+    ) -> list[ir.Value]:
+        b = self.builder
+        target = self.target
+        scheme = self.scheme
+        vector = self._vector
+
+        def bias(token: ir.Value, number: int) -> ir.Value:
+            return self.int32s(0) if scheme.sizes else vector(token, number, self.int32s)
+
+        # For each token: the coarse weights' sums, the fine weights', and the fine inputs'.
+        dots = [[bias(token, COARSE_BIAS)] * 2 + [None] for token in inputs]
+        for j, (found, sign) in enumerate(weights):
+            if not scheme.sizes:
+                found = [sign(each) for each in found]
+                sign = _same
+            for token, sums in zip(inputs, dots, strict=True):
+                coarse = sign(vector(token, FULL_INPUTS * scheme.full_inputs + j, self.int8s))
+                for which, each in enumerate(found):
+                    sums[which] = dot(b, target, sums[which], each, coarse)
+                if scheme.fine_inputs:
+                    fine = sign(vector(token, FINE_INPUTS + j, self.int8s))
+                    sums[2] = small_dot(b, target, sums[2], found[0], fine)
+        results = []
+        for token, (coarse, finer, rest), total in zip(inputs, dots, totals, strict=True):
+            value = b.sitofp(coarse, self.floats)
+            if scheme.fine_weights:
+                unit = b.splat(self.fine_unit, self.size // 4)
+                value = b.multiply_add(b.sitofp(finer, self.floats), unit, value)
+            if scheme.fine_inputs:
+                rest = b.add(widen(b, target, rest), bias(token, FINE_BIAS))
+                unit = self.floats(1 / fine_steps(target))
+                value = b.multiply_add(b.sitofp(rest, self.floats), unit, value)
+            results.append(b.multiply_add(value, vector(token, SCALES, self.floats), total))
+        return results

@@ -1,0 +1,221 @@
+"""A matrix of floats times many tokens, with both rounded to int8 on the way.
+
+The result is within about 1%, or 3% in short tiles, which is enough to measure importances. Each
+`GROUP` of a row's columns has a unit of its own, and so has each of a token's, so an outlier
+coarsens only its neighbours.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+from llvmlite import ir
+
+from ..codegen.arguments import Integer, Pointer, load, size_of
+from ..codegen.ir import F32, I8, I32, I64, Kernel, Vector, compile_function, define
+from ..codegen.targets import TARGETS, Target, features_of
+from .int8 import magnitudes, nearest, table_offset, unit_of
+from .tiles import (
+    GROUP,
+    MOST_CHANNELS,
+    PANEL,
+    Tile,
+    group_in_units,
+    length_unit,
+    record_at,
+    write_record,
+)
+
+ITEM_SIZES = {"bfloat16": 2, "float16": 2, "float32": 4}
+_CLAIMED = 2 * MOST_CHANNELS
+
+
+class DenseArguments(NamedTuple):
+    """Strides count elements, from one row in memory to the next."""
+
+    inputs: Pointer  # float32 [tokens, columns]
+    weights: Pointer  # [channels, columns] or, if transposed, [columns, channels]
+    outputs: Pointer  # float32 [tokens, channels]
+    scratch: Pointer  # `tiles.records_bytes`
+    launcher: Pointer
+    threads: Integer
+    input_stride: Integer
+    weight_stride: Integer
+    output_stride: Integer
+    tokens: Integer  # up to `tiles.MOST_TOKENS`
+    channels: Integer  # a multiple of `MOST_CHANNELS`
+    columns: Integer  # a multiple of `GROUP`
+
+
+_SIZE = size_of(DenseArguments)
+
+
+@cache
+def dense_kernel(target: str, dtype: str, transposed: bool) -> Kernel:
+    """The matmul with weights of one of the `ITEM_SIZES`."""
+    module = ir.Module()
+    prepare, multiply, entry = (
+        _DenseEmitter(module, name, TARGETS[target], dtype, transposed)
+        for name in ("prepare", "multiply", "run")
+    )
+    b = entry.builder
+    args = entry.args
+    for phase in (prepare.emit_rounding(), multiply.emit_tiles()):
+        b.run_threads(phase, entry.argument, _SIZE, args.launcher, args.threads)
+    b.ret_void()
+    return compile_function(module, "run", features_of(target))
+
+
+class _DenseEmitter:
+    def __init__(
+        self, module: ir.Module, name: str, target: Target, dtype: str, transposed: bool
+    ) -> None:
+        self.builder, self.argument = define(module, name)
+        self.target = target
+        self.dtype = dtype
+        self.transposed = transposed
+        self.short = target.dot == "pmaddubsw"
+        self.args = load(self.builder, self.argument, DenseArguments)
+
+    def emit_rounding(self) -> ir.Function:
+        b = self.builder
+        args = self.args
+
+        def token(number: ir.Value) -> None:
+            inputs = b.at(args.inputs, b.mul(number, args.input_stride), 4)
+
+            def group(column: ir.Value) -> None:
+                values = b.read(b.at(inputs, column, 4), Vector(F32, GROUP))
+                record = record_at(b, args.scratch, args.tokens, column, number)
+                write_record(b, self.target, record, values, self.short)
+
+            b.loop(I64(0), args.columns, GROUP, group)
+
+        b.claim_runs(self.argument, _SIZE, 16, args.tokens, 1, token)
+        b.ret_void()
+        return b.function
+
+    def emit_tiles(self) -> ir.Function:
+        b = self.builder
+        args = self.args
+        tile = Tile(b, self.target, args.scratch, args.tokens, self.short)
+        fill = self._fill_by_columns if self.transposed else self._fill_by_channels
+
+        def channels(first: ir.Value) -> None:
+            def panel(start: ir.Value) -> None:
+                length = b.minimum(I64(PANEL), b.sub(args.columns, start))
+                fill(tile, first, start, length)
+                tile.multiply(start, length, self._prefetcher(tile, first, b.add(start, length)))
+
+            tile.clear()
+            b.loop(I64(0), args.columns, PANEL, panel)
+            tile.write(b.at(args.outputs, first, 4), args.output_stride, I64(tile.channels))
+
+        b.claim_runs(self.argument, _SIZE, _CLAIMED, args.channels, tile.channels, channels)
+        b.ret_void()
+        return b.function
+
+    def _address(self, channel: ir.Value, column: ir.Value) -> ir.Value:
+        b = self.builder
+        args = self.args
+        row, place = (column, channel) if self.transposed else (channel, column)
+        index = b.add(b.mul(row, args.weight_stride), place)
+        return b.at(args.weights, index, ITEM_SIZES[self.dtype])
+
+    def _read(self, channel: ir.Value, column: ir.Value, count: int) -> ir.Value:
+        b = self.builder
+        address = self._address(channel, column)
+        if self.dtype == "float32":
+            return b.read(address, Vector(F32, count))
+        return b.read_floats(address, count, self.dtype == "bfloat16")
+
+    def _fill_by_channels(
+        self, tile: Tile, first: ir.Value, start: ir.Value, length: ir.Value
+    ) -> None:
+        b = self.builder
+        rows = b.allocate(tile.int8s, tile.lanes * PANEL // tile.size)
+
+        def vector(lowest: ir.Value) -> None:
+            def group(lane: ir.Value, column: ir.Value) -> None:
+                channel = b.add(lowest, lane)
+                values = self._read(b.add(first, channel), b.add(start, column), GROUP)
+                unit, exact = group_in_units(b, values, 127, self.short)
+                whole = nearest(b, exact, table_offset(self.target))
+                b.write(b.at(b.at(rows, lane, PANEL), column), b.trunc(whole, Vector(I8, GROUP)))
+                units = b.at(tile.units, b.udiv(column, I64(GROUP)), 4 * tile.channels)
+                b.write(b.at(units, channel, 4), unit)
+
+            def row(lane: ir.Value) -> None:
+                b.loop(I64(0), length, GROUP, lambda column: group(lane, column))
+
+            b.loop(I64(0), I64(tile.lanes), 1, row)
+            tile.fill(rows, lowest, length)
+
+        b.loop(I64(0), I64(tile.channels), tile.lanes, vector)
+
+    def _fill_by_columns(
+        self, tile: Tile, first: ir.Value, start: ir.Value, length: ir.Value
+    ) -> None:
+        b = self.builder
+        count = tile.channels
+        int32s = Vector(I32, count)
+
+        floats = Vector(F32, count)
+        copies = b.allocate(floats, GROUP)  # The weights' own lines would evict each other.
+
+        def copy(column: ir.Value) -> ir.Value:
+            return b.at(copies, b.and_(column, I64(GROUP - 1)), 4 * count)
+
+        def measure(column: ir.Value, largest: ir.Value, *squares: ir.Value) -> list[ir.Value]:
+            sums = list(squares)
+            for byte in range(4):
+                own = b.add(column, I64(byte))
+                values = self._read(first, b.add(start, own), count)
+                b.write(copy(own), values)
+                largest = b.maximum(largest, magnitudes(b, values))
+                if sums:
+                    sums[byte // 2] = b.multiply_add(values, values, sums[byte // 2])
+            return [largest, *sums]
+
+        def group(lowest: ir.Value) -> None:
+            stop = b.add(lowest, I64(GROUP))
+            zeros = [int32s(0), *[floats(None)] * (2 * self.short)]
+            largest, *squares = b.loop(lowest, stop, 4, measure, zeros)
+            units = unit_of(b, largest, 127)
+            if squares:
+                units = b.maximum_float(length_unit(b, *squares), units)
+            b.write(b.at(tile.units, b.udiv(lowest, I64(GROUP)), 4 * count), units)
+            inverse = b.fdiv(units.type(1.0), units)
+
+            def four(column: ir.Value) -> None:
+                line = int32s(0)
+                for byte in range(4):
+                    exact = b.fmul(b.read(copy(b.add(column, I64(byte))), floats), inverse)
+                    whole = b.and_(nearest(b, exact, table_offset(self.target)), int32s(255))
+                    line = b.or_(line, b.shl(whole, int32s(8 * byte)))
+                b.write(b.at(tile.weights, column, count), line)
+
+            b.loop(lowest, stop, 4, four)
+
+        b.loop(I64(0), length, GROUP, group)
+
+    def _prefetcher(
+        self, tile: Tile, first: ir.Value, stop: ir.Value
+    ) -> Callable[[ir.Value], object]:
+        """Asks for the panel after the one that ends at `stop`, a few cache lines at each call."""
+        b = self.builder
+        size = ITEM_SIZES[self.dtype]
+        is_last = b.icmp_signed("==", stop, self.args.columns)
+        following = self._address(
+            b.select(is_last, b.add(first, I64(tile.channels)), first),
+            b.select(is_last, I64(0), stop),
+        )
+        rows, length = (PANEL, tile.channels) if self.transposed else (tile.channels, PANEL)
+        lines = -(-length * size // 64) + 1  # A file's tensors need not start on one.
+        share = b.divide_up(I64(rows * lines), tile.call_count())
+
+        def ask(line: ir.Value) -> None:
+            row = b.at(following, b.mul(b.udiv(line, I64(lines)), self.args.weight_stride), size)
+            b.prefetch(b.at(row, b.urem(line, I64(lines)), 64), level=2)
+
+        return lambda call: b.loop(b.mul(call, share), b.mul(b.add(call, I64(1)), share), 1, ask)

@@ -1,0 +1,1 @@
+"""What a transformer block does beside its matmuls."""

@@ -1,0 +1,45 @@
+from hypothesis import given
+from hypothesis import strategies as st
+from tiny import byte_tokenizer
+from tokenizers import Tokenizer, decoders, models
+from transformers import PreTrainedTokenizerFast
+
+from anyprec_quant.chats.prompts import Prompt, encode_chat
+from anyprec_quant.chats.text_stream import TextStream
+
+BYTES = byte_tokenizer()
+LETTERS = "abé€"
+
+
+def streamed(tokenizer, prompt, tokens):
+    pieces = []
+    stream = TextStream(tokenizer, prompt, pieces.append)
+    for token in tokens:
+        if not stream.stopped:
+            stream.add(token)
+    stream.close()
+    assert "".join(pieces) == stream.text
+    return pieces
+
+
+@given(st.text(LETTERS, max_size=12), st.text(LETTERS, min_size=1, max_size=3))
+def test_the_text_ends_before_a_stop_and_no_character_is_split(text, stop):
+    pieces = streamed(BYTES, Prompt(BYTES.encode("€"), stops=(stop,)), BYTES.encode(text))
+    assert "".join(pieces) == text.partition(stop)[0]
+
+
+def test_text_is_held_back_no_longer_than_need_be():
+    assert streamed(BYTES, Prompt([0], stops=("bc",)), BYTES.encode("abab")) == ["a", "ba", "b"]
+
+
+def test_a_continuation_keeps_sentencepieces_space():
+    backend = Tokenizer(models.WordLevel({"▁Once": 0, "▁upon": 1, "▁a": 2}, "▁a"))
+    backend.decoder = decoders.Metaspace()
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=backend)
+    assert streamed(tokenizer, Prompt([0]), [1, 2]) == [" upon", " a"]
+    assert streamed(tokenizer, Prompt([0], is_chat=True), [1, 2]) == ["upon", " a"]
+
+
+def test_a_transcripts_answer_is_its_first_line():
+    prompt = encode_chat(BYTES, [{"role": "user", "content": "Hi"}], "")
+    assert "".join(streamed(BYTES, prompt, BYTES.encode(" \n\nHello.\nUser: Bye"))) == "Hello."

@@ -1,0 +1,36 @@
+import pytest
+import torch
+from arm_emulator import emulate
+
+from anyprec_quant.kernels.codegen.targets import supported_targets
+from anyprec_quant.kernels.ops.block_ops import BlockOpArguments, block_op
+
+
+@pytest.mark.parametrize("target", dict.fromkeys([*supported_targets(), "neon"]))
+def test_each_op_against_torch(target, monkeypatch):
+    if target not in supported_targets():
+        emulate(monkeypatch)
+    values, first, second = (
+        3 * torch.randn(3, 48, generator=torch.Generator().manual_seed(0))
+    ).bfloat16()
+    values[:4] = torch.tensor([200, -200, 0, -20])
+    x, a, b = (tensor.double() for tensor in (values, first, second))
+    expected = {
+        "norm": x / (x.square().mean() + 0.5).sqrt() * a,
+        "rope": x * a + torch.cat([-x[24:], x[:24]]) * b,
+        "gate": torch.nn.functional.silu(x) * a,
+        "add": x + a,
+    }
+    for name, exact in expected.items():
+        out = values.repeat(2, 1)
+        arguments = BlockOpArguments(
+            values=out.data_ptr(),
+            out=out.data_ptr(),
+            operand=first.data_ptr(),
+            sines=second.data_ptr(),
+            length=48,
+            segments=2,
+            epsilon=0.5,
+        )
+        block_op(target, name, arguments).run()
+        torch.testing.assert_close(out.double(), exact.expand(2, -1), rtol=2**-8, atol=1e-30)

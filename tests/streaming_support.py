@@ -1,0 +1,19 @@
+"""Shorthands for the tests of streamed models."""
+
+from contextlib import suppress
+
+import torch
+
+from anyprec_quant.model.streaming import Enough
+from anyprec_quant.model.structure import find_structure, stream_to_plan
+
+
+def find_matrices(source):
+    """The file tensors that `quantize` would take for the blocks' linear weights."""
+    return find_structure(stream_to_plan(source, trust_remote_code=False)).matrices
+
+
+@torch.no_grad()
+def run_blocks(streamed, window, observer=None):
+    with streamed.stopping_at_head(), streamed.watching(observer), suppress(Enough):
+        streamed.forward(window)
