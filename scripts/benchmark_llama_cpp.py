@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from support.fast_matmuls import FastProducts
+from support.fast_matmuls import FastMatmuls
 from support.gguf_files import GgufMaker, read_weights, tensor_bytes
 from support.quality_reports import print_table
 from tqdm import tqdm
@@ -83,7 +83,7 @@ class Scorer:
         ]
 
     def _predict(self, window: torch.Tensor) -> torch.Tensor:
-        with torch.no_grad(), FastProducts():
+        with torch.no_grad(), FastMatmuls():
             return log_probabilities(self.model(window[None], use_cache=False).logits[0])
 
 

@@ -24,7 +24,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from support.fast_matmuls import FastProducts
+from support.fast_matmuls import FastMatmuls
 from support.peer import quantize_with_peer
 from support.quality_by_size import RECIPES, RIVALS, compare, draw_sizes
 from support.quality_reports import METHODS, draw, print_tables
@@ -188,7 +188,7 @@ class Bench:
         return math.exp(scores.loss.mean)
 
     def _predict(self, window: torch.Tensor) -> torch.Tensor:
-        with torch.no_grad(), FastProducts():
+        with torch.no_grad(), FastMatmuls():
             return log_probabilities(self.model(window[None], use_cache=False).logits[0])
 
     def measure(self, weights: Mapping[str, np.ndarray], label: str) -> dict[str, float]:

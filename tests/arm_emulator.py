@@ -98,7 +98,7 @@ class ArmFunction:
 
 
 def emulate(patcher, compile_function=ArmFunction):
-    """Make the product's kernels compile for ARM and run here. Use only ARM's targets meanwhile."""
+    """Make our kernels compile for ARM and run here. Use only ARM's targets meanwhile."""
     from anyprec_quant.kernels.codegen import programs, targets
     from anyprec_quant.kernels.matmul import compact_int8, dense_int8, plain_float, plain_int16
     from anyprec_quant.kernels.ops import block_ops

@@ -35,18 +35,18 @@ FIRST_SHARE_IN_VALUES = 3.0
 FIRST_SHARE = 1 / 512
 # The tokens whose states are held between blocks. A longer text reads the model again.
 ROUND_TOKENS = DEFAULT_TOKENS
-INT8_FROM_WEIGHTS = 1 << 24  # From here, products in bytes repay the time to generate their kernel.
+INT8_FROM_WEIGHTS = 1 << 24  # From here, matmuls in int8 repay the time to generate their kernel.
 
 _GLANCE = 16  # The columns that settle most questions about a row.
 _CACHED_VALUES = 1 << 19
 
 
 class FirstToken:
-    """Finds a window's first token among the inputs of each product.
+    """Finds a window's first token among the inputs of each matmul.
 
     Models park attention on that token, with activations that would drown out all the others.
-    Most products see the window in order. An expert sees a selection of tokens, so there the
-    first is recognized by its values, and then by its place in the expert's later products.
+    Most matmuls see the window in order. An expert sees a selection of tokens, so there the
+    first is recognized by its values, and then by its place in the expert's later matmuls.
     """
 
     def __init__(self, tokens: int) -> None:
@@ -130,7 +130,7 @@ class ActivationRun:
             streamed.matmuls.int8_target = int8_target(streamed.device)
         last = max((structure.last_steps[name] for name in self._sums), default=0)
         reader = ReadAhead(streamed, structure, pages)
-        # The last product's inputs are wanted, but not its result.
+        # The last matmul's inputs are wanted, but not its result.
         closing = {name for name in self._sums if structure.last_steps[name] == last}
         closing = closing if closing <= structure.used_once else set()
 

@@ -1,4 +1,4 @@
-"""Backward passes that show each product's inputs beside the gradient of its outputs.
+"""Backward passes that show each matmul's inputs beside the gradient of its outputs.
 
 That pair is all that refinement and distillation need. The weights themselves take no gradient,
 so they stay in their files, and memory goes to the windows' activations.
@@ -67,7 +67,7 @@ def token_shares(sizes: torch.Tensor, gradients: torch.Tensor) -> torch.Tensor:
 
 
 def matmul_dtype(streamed: StreamedModel) -> torch.dtype:
-    """The faster dtype for products whose rounding does not matter."""
+    """The faster dtype for matmuls whose rounding does not matter."""
     return torch.bfloat16 if streamed.matmuls.bfloat16 else torch.float32
 
 
@@ -91,7 +91,7 @@ def fast_matmuls(
 ) -> contextlib.AbstractContextManager[None]:
     """Round the blocks' matrices to bfloat16, where that multiplies faster.
 
-    Stacks of experts are left alone: each expert's product would convert the whole stack.
+    Stacks of experts are left alone: each expert's matmul would convert the whole stack.
     """
 
     def read(name: str) -> torch.Tensor:
@@ -104,8 +104,8 @@ def fast_matmuls(
 
 @contextlib.contextmanager
 def int8_matmuls(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
-    """Multiply a large model in bytes, if bfloat16 is slow here. It adds 1 to 3% of noise."""
-    # With a trained model's outlier columns, bytes are no faster than native bfloat16.
+    """Multiply a large model in int8, if bfloat16 is slow here. It adds 1 to 3% of noise."""
+    # With a trained model's outlier columns, int8 is no faster than native bfloat16.
     pays = structure.size >= INT8_FROM_WEIGHTS and not streamed.matmuls.bfloat16
     target = streamed.matmuls.int8_target = int8_target(streamed.device) if pays else None
     try:
@@ -123,7 +123,7 @@ def backpropagate(
     reader: ReadAhead | None = None,
     stash: Stash | None = None,
 ) -> None:
-    """Run windows forward and back, and call `consume` for each product with a whole layer.
+    """Run windows forward and back, and call `consume` for each matmul with a whole layer.
 
     They go through each block together, so the model is read once each way. A layer is consumed
     in the order of the windows.
@@ -144,7 +144,7 @@ def backpropagate(
             waiting[use.parameter, use.group].append(latest[0][1])
 
     # Autograd multiplies an output's gradient by the same weight the other way round, and it
-    # visits all products in reverse order, whichever window they belong to.
+    # visits all matmuls in reverse order, whichever window they belong to.
     def on_backward(use: Use, gradient: torch.Tensor) -> None:
         if reader:
             reader.fetch_beyond(use.parameter, -1)

@@ -32,7 +32,7 @@ from .text import find_text
 from .windows import DEFAULT_SEQ_LEN, text_windows
 
 
-# A caller's inference mode would hide products from the lazy weights, and stop autograd.
+# A caller's inference mode would hide matmuls from the lazy weights, and stop autograd.
 @torch.inference_mode(False)
 @explain_out_of_memory()
 @without_spinning()

@@ -33,7 +33,7 @@ class ReadAhead:
             self._pages.fetch(dict(zip(names, tensors, strict=True)))
 
     def fetch_beyond(self, parameter: str, direction: int) -> None:
-        """Hear of a product, in a pass that goes forward (1) or backward (-1)."""
+        """Hear of a matmul, in a pass that goes forward (1) or backward (-1)."""
         if (
             parameter in self._steps
             and (step := self._steps[parameter] + direction) != self._latest

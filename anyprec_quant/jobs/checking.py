@@ -29,7 +29,7 @@ CHECKED_TOKENS = 256  # One window, so that each model is read once.
 ALARM_RATIO = 4
 ALARM_MARGIN = 0.002
 TENSORS_NAMED = 3
-# From here on, products are in bfloat16 where that is faster. That adds a little to the KL.
+# From here on, matmuls are in bfloat16 where that is faster. That adds a little to the KL.
 EXACT_BELOW_WEIGHTS = 1 << 31
 
 

@@ -51,7 +51,7 @@ def default_target() -> str:
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
-    """Whether bfloat16 products beat float32 here. Emulated ones are several times slower."""
+    """Whether bfloat16 matmuls beat float32 here. Emulated ones are several times slower."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     if device.type != "cpu" or not torch.backends.mkldnn.is_available():

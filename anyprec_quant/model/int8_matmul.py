@@ -19,7 +19,7 @@ MOST_OUTLIERS = 32
 
 
 def int8_target(device: torch.device) -> str | None:
-    """The kernels' target, if they beat torch's products here. They do not beat Intel's AMX."""
+    """The kernels' target, if they beat torch's matmuls here. They do not beat Intel's AMX."""
     target = default_target()
     pays = device.type == "cpu" and TARGETS[target].dot and "amx-bf16" not in host_features()
     return target if pays else None

@@ -1,7 +1,7 @@
 """Parameters that stay in their files until an operation needs them.
 
 A `LazyTensor` looks like a float32 parameter to the model's code. Views of it (a transpose, one
-expert of a stack) read nothing. A matrix product reads just the part that it uses, in the stored
+expert of a stack) read nothing. A matmul reads just the part that it uses, in the stored
 dtype, and is reported to an observer. That is how nn.Linear, Conv1D and raw stacks of experts
 are all watched without code for any of them.
 """
@@ -21,13 +21,13 @@ from .int8_matmul import matmul_int8
 
 aten = torch.ops.aten
 
-# Weights converted at a time: enough for a fast product, and within malloc's own heap.
+# Weights converted at a time: enough for a fast matmul, and within malloc's own heap.
 CONVERTED_WEIGHTS = 1 << 22
 SKIPPED_VALUE = 0.01
 
 
 class Use(NamedTuple):
-    """The part of a parameter that one product reads."""
+    """The part of a parameter that one matmul reads."""
 
     parameter: str
     transposed: bool  # whether the parameter's inputs run along its second-to-last axis
@@ -35,7 +35,7 @@ class Use(NamedTuple):
     first_column: int
 
 
-# Called before each product, with the part used and its inputs, float32 [tokens, columns].
+# Called before each matmul, with the part used and its inputs, float32 [tokens, columns].
 Observer = Callable[[Use, torch.Tensor], None]
 
 
@@ -82,7 +82,7 @@ class Weight:
 
 @dataclass(frozen=True)
 class Stack:
-    """A `read` for experts that must be decoded or stacked. A product reads only its own."""
+    """A `read` for experts that must be decoded or stacked. A matmul reads only its own."""
 
     whole: Callable[[], torch.Tensor]
     stored: DecodedTensor | Sequence[Sequence[StoredTensor]]
@@ -92,7 +92,7 @@ class Stack:
         return self.whole()
 
     def expert(self, number: int) -> list[torch.Tensor]:
-        """Its matrices, one under another. Joining them would cost as much as a product."""
+        """Its matrices, one under another. Joining them would cost as much as a matmul."""
         if isinstance(self.stored, DecodedTensor):
             return [_as_tensor(self.stored.read_group(number))]
         return [read_tensor(matrix) for matrix in self.stored[number]]

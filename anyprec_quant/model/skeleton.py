@@ -161,7 +161,7 @@ def _build(candidate: Candidate, source: Source) -> Any:
             weightless,
             initialization.meta_device_safe_creation_ops(),
         ):
-            # One plain product per expert, so that each expert's inputs can be watched.
+            # One plain matmul per expert, so that each expert's inputs can be watched.
             model = candidate.build(dtype=torch.float32, experts_implementation="eager")
     except Exception as error:  # a model class can raise anything
         blame_text(source.config, source.folder, error)

@@ -117,7 +117,7 @@ class StreamedModel:
 
     @contextlib.contextmanager
     def watching(self, observer: Observer | None) -> Iterator[None]:
-        """Report every product with a parameter to `observer(use, inputs)`."""
+        """Report every matmul with a parameter to `observer(use, inputs)`."""
         previous = self.matmuls.observer
         self.matmuls.observer = observer
         try:
@@ -127,7 +127,7 @@ class StreamedModel:
 
     @contextlib.contextmanager
     def skipping(self) -> Iterator[None]:
-        """Read no matrix: products and look-ups give constants of the right shape."""
+        """Read no matrix: matmuls and look-ups give constants of the right shape."""
         self.matmuls.skip = True
         try:
             yield

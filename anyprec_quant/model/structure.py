@@ -1,6 +1,6 @@
 """Find the linear weights of a text model's blocks by watching it run.
 
-A few tokens go through the model with its matrix products skipped, so that no matrix is read.
+A few tokens go through the model with its matmuls skipped, so that no matrix is read.
 That shows which stacks of blocks text passes through (towers stay idle), which way round each
 weight is multiplied, and which outputs go on to choose experts or to be attention's values.
 """
@@ -222,7 +222,7 @@ class _Trace(TorchDispatchMode):
             if func.overloadpacket is not aten.gather or options in self._stack_sizes:
                 sources = _origins(args[0]) - {SOFTMAX}
                 self._choosers |= {name for name in sources if self._scores(name, options)}
-        # A product of two activations is attention, which counts as a reader of its own.
+        # A matmul of two activations is attention, which counts as a reader of its own.
         elif self._just_used or func.overloadpacket is aten.bmm:
             for name in origins - {SOFTMAX}:
                 self._readers[name] |= self._just_used or {"attention"}

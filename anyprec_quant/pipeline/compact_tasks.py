@@ -1,7 +1,6 @@
 """The parts and tasks of format 2, whose rows share their codebooks.
 
-A task takes a whole matrix, or one expert of a stack. So no
-sum depends on the number of workers.
+A task takes a whole matrix, or one expert of a stack. So no sum depends on the number of workers.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -34,7 +34,7 @@ def output_errors(
 
 
 def _matrix(streamed: StreamedModel, use: Use) -> torch.Tensor:
-    """The [columns, channels] that a product reads."""
+    """The [columns, channels] that a matmul reads."""
     parameter = streamed.model.get_parameter(use.parameter)
     matrix = parameter[use.group] if parameter.ndim == 3 else parameter
     return matrix if use.transposed else matrix.T

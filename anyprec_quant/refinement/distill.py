@@ -116,7 +116,7 @@ class Student:
         return [score.kl.mean for score in scores]
 
     def _quantized(self, codebooks: Mapping[str, np.ndarray]) -> AbstractContextManager[None]:
-        # Each expert's product asks for its whole stack, and a block has up to three stacks.
+        # Each expert's matmul asks for its whole stack, and a block has up to three stacks.
         read: Callable[..., torch.Tensor] = lru_cache(3)(partial(self._assemble, codebooks))
         return replacing(self.streamed, {name: partial(read, name) for name, _ in self._links})
 

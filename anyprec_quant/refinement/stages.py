@@ -38,7 +38,7 @@ SAVE_SECONDS = 60
 _REFINERS: dict[int, Callable[[Any, Refinement], Refiner]] = {1: PlainRefiner, 2: CompactRefiner}
 
 
-# A caller's inference mode would hide products from the lazy weights, and stop autograd.
+# A caller's inference mode would hide matmuls from the lazy weights, and stop autograd.
 @torch.inference_mode(False)
 @explain_out_of_memory()
 def check(source: Source, records: Mapping[str, Record], settings: Refinement) -> int:
@@ -58,7 +58,7 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
             "--distill needs at least two windows of text, one of them to hold out. "
             "Give more text, raise --samples or lower --seq-len."
         )
-    for name in stages.structure.parameters:  # So that the rehearsal counts products' inputs.
+    for name in stages.structure.parameters:  # So that the rehearsal counts matmuls' inputs.
         stages.streamed.model.get_parameter(name).requires_grad_()
     window = max(stages.text.given, key=len)
     with torch.enable_grad():

@@ -7,12 +7,12 @@ from torch.nn.functional import linear
 from torch.overrides import TorchFunctionMode
 
 
-class FastProducts(TorchFunctionMode):
-    """Gives the layers' float32 products to oneDNN, which is twice as fast as MKL on AMD's CPUs."""
+class FastMatmuls(TorchFunctionMode):
+    """Gives the layers' float32 matmuls to oneDNN, which is twice as fast as MKL on AMD's CPUs."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        is_product = func in (torch.addmm, linear) and len(args) == 3 and not kwargs
-        if not (is_product and torch.backends.mkldnn.is_available()):
+        is_matmul = func in (torch.addmm, linear) and len(args) == 3 and not kwargs
+        if not (is_matmul and torch.backends.mkldnn.is_available()):
             return func(*args, **(kwargs or {}))
         inputs, weight, bias = args if func is linear else (args[1], args[2].T, args[0])
         outputs = linear(inputs.to_mkldnn(), weight.contiguous()).to_dense()

@@ -28,7 +28,7 @@ AMOUNT = {"samples": 3, "seq_len": 100, "device": "cpu"}
 
 @pytest.fixture
 def events(monkeypatch):
-    """("read", weight) for each product that is computed, and ("task", weight) for each task."""
+    """("read", weight) for each matmul that is computed, and ("task", weight) for each task."""
     log = []
     pieces = lazy.Weight.pieces
     run = QuantizeTask.run
@@ -131,9 +131,9 @@ def test_a_run_broken_while_it_calibrates_keeps_its_shards(tmp_path, events, mon
     assert report.calibration_tokens == whole.calibration_tokens == 300
 
 
-@pytest.mark.skipif(not int8_target(torch.device("cpu")), reason="no products in bytes here")
+@pytest.mark.skipif(not int8_target(torch.device("cpu")), reason="no matmuls in int8 here")
 @pytest.mark.parametrize("compact", [False, True])
-def test_products_in_bytes_change_the_importances_little(tmp_path, monkeypatch, compact):
+def test_matmuls_in_int8_change_the_importances_little(tmp_path, monkeypatch, compact):
     model = save_model(tmp_path / "model", hidden_size=256, intermediate_size=512)
     monkeypatch.setattr(streaming, "has_fast_bfloat16", lambda _: False)
     calibrate(model, tmp_path / "floats", compact=compact, **AMOUNT)
@@ -144,7 +144,7 @@ def test_products_in_bytes_change_the_importances_little(tmp_path, monkeypatch, 
     found = load_file(tmp_path / "bytes")
     columns = [name for name in expected if name.endswith("_proj.weight")]
     errors = [(found[name] - expected[name]).norm() / expected[name].norm() for name in columns]
-    assert 0 < max(errors) < 0.12  # Squaring doubles a product's 3%, and there are two blocks.
+    assert 0 < max(errors) < 0.12  # Squaring doubles a matmul's 3%, and there are two blocks.
 
 
 def test_a_compact_calibration_asks_for_each_block_before_it_reads_it(

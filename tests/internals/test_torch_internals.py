@@ -22,7 +22,7 @@ VALUES = torch.arange(60.0).view(3, 4, 5) / 8
 ROWS = torch.tensor([2, 0])
 INPUTS = torch.arange(30.0).view(3, 2, 5)
 
-# name: (what a model does with a stack of matrices, the products that must be reported)
+# name: (what a model does with a stack of matrices, the matmuls that must be reported)
 OPERATIONS = {
     "embedding": (lambda w: torch.nn.functional.embedding(ROWS, w[1]), 0),
     "index_select": (lambda w: w.index_select(0, ROWS), 0),
@@ -37,13 +37,13 @@ OPERATIONS = {
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_an_operation_reaches_a_lazy_tensor_in_a_form_that_it_knows(name, monkeypatch):
     """Any other form gives the same values, but from a float32 copy and with nothing observed."""
-    operation, products = OPERATIONS[name]
+    operation, matmuls = OPERATIONS[name]
     uses = []
     watched = MatmulSettings(torch.device("cpu"), observer=lambda use, _: uses.append(use))
     lazy = LazyTensor(Weight("w", VALUES.shape, VALUES.bfloat16, watched), VALUES.to("meta"))
     monkeypatch.setattr(LazyTensor, "dense", lambda _: pytest.fail("The weight was widened."))
     torch.testing.assert_close(operation(lazy), operation(VALUES))
-    assert len(uses) == products
+    assert len(uses) == matmuls
 
 
 def test_a_file_tensor_is_mapped_and_not_copied(tiny_llama, tmp_path):
@@ -85,7 +85,7 @@ def test_the_memory_estimate_counts_each_saved_storage_once(tiny_llama, monkeypa
 @pytest.mark.parametrize(
     "record", [lambda f, x: torch.export.export(f, (x,)).module(), lambda f, x: make_fx(f)(x)]
 )
-def test_a_recorded_graph_holds_the_product(tiny_checkpoint, record):
+def test_a_recorded_graph_holds_the_matmul(tiny_checkpoint, record):
     layer = load(tiny_checkpoint, 3, "float32").model.layers[0].mlp.up_proj
     graph = record(layer, torch.zeros(1, 64))
     weights = layer.weight.clone()

@@ -42,7 +42,7 @@ def test_either_name_of_a_tied_weight_will_do(tmp_path, stored):
     assert distance(logits, expected) < 1e-5
 
 
-# The first stacks its experts, which a product can do without. The second transposes them.
+# The first stacks its experts, which a matmul can do without. The second transposes them.
 @pytest.mark.parametrize(("model_type", "blocks"), [("mixtral", 0), ("qwen3_vl_moe", 1)])
 def test_a_pass_holds_at_most_one_block_and_never_reads_the_head(tmp_path, model_type, blocks):
     streamed = StreamedModel(open_source(save_tiny_model(tmp_path, model_type)))

@@ -45,7 +45,7 @@ def test_distilling_the_refined_checkpoint_equals_one_run(tmp_path, text, monkey
     assert shard.read_bytes() == (bench.folder("distill") / shard.name).read_bytes()
     for width in evaluate(whole, text=text, reference=model, samples=3, seq_len=32).widths[:3]:
         score = bench.score("distill", width.bits)
-        # The two use different float32 products, whose rounding shows in a KL of 1e-6.
+        # The two use different float32 matmuls, whose rounding shows in a KL of 1e-6.
         assert score["kl"] == pytest.approx(width.kl.value, rel=0.01, abs=3e-7)
         assert score["perplexity"] == pytest.approx(width.perplexity.value, rel=1e-4)
 
