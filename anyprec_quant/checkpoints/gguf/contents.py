@@ -1,0 +1,65 @@
+"""What a GGUF file of one model holds, before any type is chosen. Shapes are in NumPy's order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from gguf import GGUFValue
+
+from anyprec_quant.checkpoints.sources.values import Values
+
+Metadata = dict[str, GGUFValue]
+
+
+@dataclass(frozen=True)
+class SourceRows:
+    """Rows of one source matrix, or of one expert of a stack. Their columns keep their order."""
+
+    values: Values
+    group: int = 0
+    order: np.ndarray | None = field(default=None, compare=False)
+    """Which of the group's rows, in GGUF's order. None for all, as they are."""
+
+    def __len__(self) -> int:
+        return self.values.matrix.group_rows if self.order is None else len(self.order)
+
+    def read(self) -> np.ndarray:
+        """[rows, columns], in the source's dtype."""
+        with self.values.rows(self.group, 0, self.values.matrix.group_rows) as rows:
+            return np.array(rows, order="C") if self.order is None else rows[self.order]
+
+
+@dataclass(frozen=True)
+class GgufMatrix:
+    """A tensor that llama.cpp can run in any type: a linear weight, the embeddings or the head."""
+
+    name: str
+    shape: tuple[int, ...]
+    """[rows, columns], or [experts, rows, columns]."""
+    groups: tuple[SourceRows, ...]
+    """One for each expert, or just one."""
+
+
+@dataclass(frozen=True)
+class GgufFloats:
+    """A tensor that stays in float32: a norm, a bias, a router, positions or rope's factors."""
+
+    name: str
+    shape: tuple[int, ...]
+    read: Callable[[], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A model in GGUF's terms, but for its tokenizer."""
+
+    architecture: str
+    metadata: Metadata
+    matrices: list[GgufMatrix]
+    floats: list[GgufFloats]
+    towers: list[str]
+    """The parts of the source that are left out, such as `vision_tower`."""
+
+    @property
+    def vocabulary_size(self) -> int:
+        return next(m.shape[0] for m in self.matrices if m.name == "token_embd.weight")
