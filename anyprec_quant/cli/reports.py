@@ -8,26 +8,24 @@ import shlex
 import shutil
 import sys
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from .formatting import format_bytes, format_table, printable
+from .gguf_reports import inspected_gguf
 
 if TYPE_CHECKING:
     from anyprec_quant.engine.options import Generation
     from anyprec_quant.jobs.calibrate import CalibrationReport
     from anyprec_quant.jobs.evaluate import Estimate, Evaluation
+    from anyprec_quant.jobs.gguf_summary import GgufSummary
     from anyprec_quant.jobs.inspect import Summary
     from anyprec_quant.jobs.quantize import QuantizeReport
 
 
 def as_json(result: Any) -> str:
     return json.dumps(result, indent=2, default=asdict)
-
-
-def printable(text: object) -> str:
-    """Names come from users' files, and must neither break the line nor steer the terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
 def quantized(report: QuantizeReport, output: str | None) -> str:
@@ -50,7 +48,11 @@ def calibrated(report: CalibrationReport, output: str) -> str:
     )
 
 
-def inspected(summary: Summary) -> str:
+def inspected(summary: Summary | GgufSummary) -> str:
+    from anyprec_quant.jobs.gguf_summary import GgufSummary  # Too slow an import for --help.
+
+    if isinstance(summary, GgufSummary):
+        return inspected_gguf(summary)
     used = (
         f"{key}={value}" for key, value in summary.recipe.items() if value or type(value) is int
     )
@@ -79,7 +81,7 @@ def evaluated(evaluation: Evaluation) -> str:
         [
             str(width.bits) if isinstance(width.bits, int) else "mix",
             f"{width.bits_per_weight:.2f}",
-            _bytes(width.model_bytes),
+            format_bytes(width.model_bytes),
             _estimate(width.perplexity, ".2f"),
             _estimate(width.kl, ".6f"),
             _estimate(width.top1_agreement, ".1f", scale=100),
@@ -95,7 +97,7 @@ def evaluated(evaluation: Evaluation) -> str:
         )
     return (
         f"Predicted {evaluation.tokens:,} tokens in {evaluation.windows:,} windows. "
-        f"Each value has its standard error.\n\n{_table([header, *rows])}"
+        f"Each value has its standard error.\n\n{format_table([header, *rows])}"
     )
 
 
@@ -134,9 +136,9 @@ def _beside_source(report: QuantizeReport) -> str:
         verdict = "about the same"
     sizes = {"source": report.source_bytes, "result": report.file_bytes}
     lines = (
-        _table(
+        format_table(
             [
-                [name, _bytes(size), f"{8 * size / report.parameters:.1f} bits a parameter"]
+                [name, format_bytes(size), f"{8 * size / report.parameters:.1f} bits a parameter"]
                 for name, size in sizes.items()
             ]
         )
@@ -144,7 +146,8 @@ def _beside_source(report: QuantizeReport) -> str:
     )
     if report.compact_bytes and report.compact_bytes < report.file_bytes:
         lines += (
-            f"\nWith --compact, the same widths would take about {_bytes(report.compact_bytes)}, "
+            "\nWith --compact, the same widths would take about "
+            f"{format_bytes(report.compact_bytes)}, "
             f"{1 - report.compact_bytes / report.file_bytes:.0%} less. --bpw or --size goes lower."
         )
     return lines
@@ -174,7 +177,7 @@ def _plan(summary: Summary) -> str:
         for name, record in summary.tensors.items()
     )
     rows = [[name, str(count), shape, dtype] for (name, shape, dtype), count in kinds.items()]
-    return _table([["quantized tensors", "count", "shape", "dtype"], *rows], left=1)
+    return format_table([["quantized tensors", "count", "shape", "dtype"], *rows], left=1)
 
 
 def _sizes(summary: Summary) -> str:
@@ -190,14 +193,14 @@ def _mixes(summary: Summary) -> str:
     rows = [
         [
             f"{mix.bits_per_weight:.2f}",
-            _bytes(mix.model_bytes),
+            format_bytes(mix.model_bytes),
             *([] if mix.error is None else [f"{mix.error:.2%}"]),
             *([] if mix.expected_kl is None else [f"{mix.expected_kl:#.2g}"]),
         ]
         for mix in summary.mixes
     ]
     hint = "\n\nThe last row is the whole file. --bpw or --size picks a smaller size from it."
-    return _table([header[: len(rows[0])], *rows]) + (hint if rows[1:] else "")
+    return format_table([header[: len(rows[0])], *rows]) + (hint if rows[1:] else "")
 
 
 def _widths(summary: Summary) -> str:
@@ -206,15 +209,15 @@ def _widths(summary: Summary) -> str:
             str(width.bits),
             "" if width.error is None else f"{width.error:.2%}",
             f"{width.bits_per_weight:.2f}",
-            _bytes(width.model_bytes),
+            format_bytes(width.model_bytes),
         ]
         for width in summary.widths
     ]
-    rows.append(["all", "", f"{summary.bits_per_weight:.2f}", _bytes(summary.file_bytes)])
+    rows.append(["all", "", f"{summary.bits_per_weight:.2f}", format_bytes(summary.file_bytes)])
     rows.insert(0, ["bits", "error", "bits/weight", "model size"])
     if summary.widths[0].error is None:
         rows = [[row[0], *row[2:]] for row in rows]
-    return _table(rows)
+    return format_table(rows)
 
 
 def _estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:
@@ -222,21 +225,3 @@ def _estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:
         return ""
     parts = (estimate.value, estimate.standard_error)
     return " +/- ".join(format(scale * part, form) for part in parts if part is not None)
-
-
-def _bytes(count: int) -> str:
-    if count < 1e6:
-        return f"{count / 1e3:.1f} kB"
-    return f"{count / 1e9:,.2f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
-
-
-def _table(rows: Sequence[Sequence[str]], left: int = 0) -> str:
-    """Columns aligned to the right, but for the first `left`."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if position < left else cell.rjust(width)
-            for position, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    )

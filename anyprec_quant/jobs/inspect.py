@@ -1,4 +1,4 @@
-"""What a checkpoint holds and what each width costs."""
+"""What a checkpoint or a GGUF file holds, and what each width costs."""
 
 import math
 import os
@@ -12,7 +12,10 @@ from anyprec_quant.checkpoints.formats import (
     Precision,
     open_checkpoint,
 )
+from anyprec_quant.checkpoints.gguf.reading import open_gguf
+from anyprec_quant.checkpoints.sources.gguf import means_gguf_file
 
+from .gguf_summary import GgufSummary, summarize_gguf_file
 from .sizes import parameters_of
 
 
@@ -54,11 +57,20 @@ class Summary:
 
 def inspect(
     checkpoint: str | os.PathLike[str], *, revision: str | None = None, verify: bool = False
-) -> Summary:
-    """Check a quantized checkpoint, a folder or a Hub id, and describe it.
+) -> Summary | GgufSummary:
+    """Check a quantized checkpoint, a folder or a Hub id, or a GGUF file, and describe it.
 
     With `verify`, every tensor is read, and one that does not match its checksum is refused.
     """
+    if means_gguf_file(checkpoint):
+        file = open_gguf(checkpoint, revision)
+        if verify:
+            warnings.warn(
+                f"GGUF has no checksums, so only the header and the length of {checkpoint} were "
+                "checked. Compare its SHA-256 with the one that its publisher gives.",
+                stacklevel=2,
+            )
+        return summarize_gguf_file(file)
     opened = open_checkpoint(checkpoint, revision)
     verified = opened.verify() if verify else 0
     if verify and not verified:

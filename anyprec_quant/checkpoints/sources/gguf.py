@@ -1,6 +1,11 @@
-"""GGUF files, which cannot be a source."""
+"""Recognize GGUF files, which can be inspected and evaluated, but are no source or checkpoint."""
 
+import os
+
+from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.errors import AnyprecError
+
+MAGIC = b"GGUF"
 
 
 def is_gguf(name: str) -> bool:
@@ -8,8 +13,20 @@ def is_gguf(name: str) -> bool:
     return ".gguf" in name.lower() or ".llamafile" in name.lower()
 
 
+def means_gguf_file(given: str | os.PathLike[str]) -> bool:
+    """Whether a path is of a GGUF file, by its name or its first bytes: Ollama keeps no suffix."""
+    path = user_path(given)
+    if path.suffix.lower() == ".gguf":
+        return not path.is_dir()
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
+
+
 def only_gguf(model: object) -> AnyprecError:
     return AnyprecError(
-        f"{model} holds GGUF weights. Use the safetensors model that they were made from, or "
-        "load them in transformers with gguf_file= and save that as safetensors."
+        f"{model} holds GGUF weights, which llama.cpp or Ollama runs. anyprec can only inspect or "
+        "evaluate one such file, given its path. For all else, use the safetensors model that "
+        "they were made from, or load them in transformers with gguf_file= and save that."
     )

@@ -1,0 +1,26 @@
+"""Names, sizes and tables, as every report prints them."""
+
+from collections.abc import Sequence
+
+
+def printable(text: object) -> str:
+    """Names come from users' files, and must neither break the line nor steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def format_bytes(count: int) -> str:
+    if count < 1e6:
+        return f"{count / 1e3:.1f} kB"
+    return f"{count / 1e9:,.2f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def format_table(rows: Sequence[Sequence[str]], left: int = 0) -> str:
+    """Columns aligned to the right, but for the first `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if position < left else cell.rjust(width)
+            for position, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )
