@@ -1,0 +1,64 @@
+"""The chat templates, and what they put at the end of an answer."""
+
+import re
+from typing import Any
+
+from gguf import Keys
+
+from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.model.tokenizer import MARK, STRINGS_TO_PARTS
+from anyprec_quant.progress import notify
+
+from .messages import listed
+from .values import string, strings
+
+DEFAULT = "default"
+
+
+def template_metadata(tokenizer: Any) -> Metadata:
+    # llama.cpp finds out for itself whether a template wants its content in parts.
+    templates = {
+        re.sub(r"[^A-Za-z0-9]", "_", name): template.removeprefix(STRINGS_TO_PARTS)
+        for name, template in _templates(tokenizer).items()
+    }
+    metadata = {}
+    if DEFAULT in templates:
+        metadata[Keys.Tokenizer.CHAT_TEMPLATE] = string(templates.pop(DEFAULT))
+    elif templates:
+        notify(
+            f"None of the chat templates ({listed(sorted(templates))}) is the default. "
+            "Give llama.cpp one with --chat-template-file."
+        )
+    for name in sorted(templates):
+        metadata[Keys.Tokenizer.CHAT_TEMPLATE_N.format(name=name)] = string(templates[name])
+    if templates:
+        metadata[Keys.Tokenizer.CHAT_TEMPLATES] = strings(sorted(templates))
+    return metadata
+
+
+def turn_endings(tokenizer: Any) -> list[str]:
+    """What each template writes after the assistant's words, the default one's first."""
+    chat = [{"role": "user", "content": "Hello"}, {"role": "assistant", "content": MARK}]
+    templates = _templates(tokenizer)
+    endings = []
+    for name in sorted(templates, key=lambda name: (name != DEFAULT, name)):
+        try:
+            text = tokenizer.apply_chat_template(
+                chat, chat_template=templates[name], tokenize=False
+            )
+        except Exception:  # a template can raise anything
+            if name == DEFAULT:  # The others need tools or documents.
+                notify(
+                    "The chat template fails on a plain chat, so its end of turn is unknown. "
+                    "If answers run on, add that token to eos_token_id in generation_config.json."
+                )
+            continue
+        _, found, ending = text.rpartition(MARK)
+        if found and ending.strip():
+            endings.append(ending.strip())
+    return list(dict.fromkeys(endings))
+
+
+def _templates(tokenizer: Any) -> dict[str, str]:
+    templates = tokenizer.chat_template or {}
+    return templates if isinstance(templates, dict) else {DEFAULT: templates}

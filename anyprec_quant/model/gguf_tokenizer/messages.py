@@ -1,0 +1,33 @@
+"""The wording that the refusals and notices about a tokenizer share."""
+
+from collections.abc import Sequence
+
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.progress import notify
+
+SHOWN = 3
+# Of a vocabulary. With more tokens that differ, most texts would hold one.
+SMALL_SHARE = 0.01
+
+
+def unsupported(reason: str) -> AnyprecError:
+    return AnyprecError(
+        f"GGUF cannot describe this tokenizer: {reason}. "
+        "Quantize to a folder instead of a .gguf file."
+    )
+
+
+def listed(tokens: Sequence[str]) -> str:
+    """The first few, and a count of the rest."""
+    shown = ", ".join(map(repr, tokens[:SHOWN]))
+    return shown if len(tokens) <= SHOWN else f"{shown} and {len(tokens) - SHOWN:,} more"
+
+
+def report_differing(tokens: Sequence[str], vocabulary_size: int, cause: str) -> None:
+    """Name the tokens that only one of the two programs can give. Refuse if they are many."""
+    if not tokens:
+        return
+    difference = f"llama.cpp would tokenize {listed(tokens)} differently, because {cause}"
+    if len(tokens) > SMALL_SHARE * vocabulary_size:
+        raise unsupported(difference)
+    notify(f"{difference}.")

@@ -1,0 +1,118 @@
+"""llama.cpp's names for the ways to split a text into words, found by the regular expressions."""
+
+from typing import NamedTuple
+
+from .bpe import Bpe, Step, describe
+from .messages import unsupported
+
+_CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
+_LEAD = r"[^\r\n\p{L}\p{N}]?"
+_SYMBOLS = r" ?[^\s\p{L}\p{N}]+"
+_SPACES = r"\s*[\r\n]+|\s+(?!\S)|\s+"
+_UPPER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]"
+_LOWER = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+_WORD = _LEAD + r"\p{L}+"
+_LOWER_WORD = f"{_LEAD}{_UPPER}*{_LOWER}+"
+_UPPER_WORD = f"{_LEAD}{_UPPER}+{_LOWER}*"
+_DIGIT = r"\p{N}"
+_THREE_DIGITS = r"\p{N}{1,3}"
+
+
+def _either(*patterns: str) -> str:
+    return "|".join(patterns)
+
+
+_GPT2 = r"'s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+"
+_LLAMA3 = _either(_CONTRACTION, _WORD, _THREE_DIGITS, _SYMBOLS + r"[\r\n]*", _SPACES)
+_QWEN2 = _either(_CONTRACTION, _WORD, _DIGIT, _SYMBOLS + r"[\r\n]*", _SPACES)
+_QWEN35 = _either(
+    _CONTRACTION, _LEAD + r"[\p{L}\p{M}]+", _DIGIT, r" ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*", _SPACES
+)
+_SEED_CODER = _either(_CONTRACTION, _WORD, r"\p{N}{1}", r" ?[^\s\p{L}\p{N}\r\n]+", _SPACES)
+_TEKKEN = _either(_LOWER_WORD, _UPPER_WORD, _DIGIT, _SYMBOLS + r"[\r\n/]*", _SPACES)
+_GPT4O = _either(
+    f"{_LOWER_WORD}{_CONTRACTION}?",
+    f"{_UPPER_WORD}{_CONTRACTION}?",
+    _THREE_DIGITS,
+    _SYMBOLS + r"[\r\n/]*",
+    _SPACES,
+)
+_DEEPSEEK_V3 = (
+    _THREE_DIGITS,
+    "[\u4e00-\u9fa5\u3040-\u309f\u30a0-\u30ff]+",
+    _either(
+        r"""[!"#$%&'()*+,\-./:;<=>?@\[\\\]^_`{|}~][A-Za-z]+""",
+        r"[^\r\n\p{L}\p{P}\p{S}]?[\p{L}\p{M}]+",
+        r" ?[\p{P}\p{S}]+[\r\n]*",
+        _SPACES,
+    ),
+)
+_DEEPSEEK_CODER = (
+    r"[\r\n]",
+    r"\s?\p{L}+",
+    r"\s?\p{P}+",
+    "[\u4e00-\u9fa5\u0800-\u4e00\uac00-\ud7ff]+",
+    _DIGIT,
+)
+# These match every character, so to keep only their matches is to drop nothing.
+_EXHAUSTIVE = (_GPT2, _LLAMA3, _QWEN2, _QWEN35, _SEED_CODER, _TEKKEN, _GPT4O)
+
+
+class PreTokenizer(NamedTuple):
+    """What llama.cpp does for one value of `tokenizer.ggml.pre`."""
+
+    name: str
+    patterns: tuple[str, ...]
+    """Each splits the pieces that the one before it left."""
+    ignore_merges: bool = False
+    is_approximate: bool = False
+    """Whether it needs the case of letters, which llama.cpp knows only for ASCII."""
+
+
+# Where llama.cpp has several names for one behaviour, this has one that old releases know too.
+PRE_TOKENIZERS = (
+    PreTokenizer("gpt-2", (_GPT2,)),
+    PreTokenizer("smollm", (_DIGIT, _GPT2)),
+    PreTokenizer("llama-bpe", (_LLAMA3,), ignore_merges=True),
+    PreTokenizer("dbrx", (_LLAMA3,)),
+    PreTokenizer("qwen2", (_QWEN2,)),
+    PreTokenizer("qwen35", (_QWEN35,)),
+    PreTokenizer("seed-coder", (_SEED_CODER,)),
+    PreTokenizer("tekken", (_TEKKEN,), ignore_merges=True, is_approximate=True),
+    PreTokenizer("gpt-4o", (_GPT4O,), is_approximate=True),
+    PreTokenizer("deepseek-v3", _DEEPSEEK_V3),
+    PreTokenizer("deepseek-coder", _DEEPSEEK_CODER),
+)
+
+
+def find_pre_tokenizer(bpe: Bpe) -> PreTokenizer:
+    """The one that splits as `bpe` does, and if there is a choice, treats whole words alike."""
+    patterns = _patterns(bpe.pre_tokenizers)
+    matches = [known for known in PRE_TOKENIZERS if known.patterns == patterns]
+    if not matches:
+        steps = describe(bpe.pre_tokenizers)
+        raise unsupported(f"no pre-tokenizer of llama.cpp is known to split text as {steps} does")
+    return max(matches, key=lambda known: known.ignore_merges == bpe.ignore_merges)
+
+
+def _patterns(steps: list[Step]) -> tuple[str | None, ...] | None:
+    *splits, last = steps
+    if last["type"] != "ByteLevel":  # A later step would see bytes, where llama.cpp sees text.
+        return None
+    if last["add_prefix_space"]:
+        raise unsupported("it has add_prefix_space, which llama.cpp lacks for byte-level BPE")
+    patterns = tuple(map(_pattern, splits))
+    return (*patterns, _GPT2) if last["use_regex"] else patterns
+
+
+def _pattern(step: Step) -> str | None:
+    """The expression whose matches this step sets apart, if that is what it does."""
+    if step["type"] == "Digits" and step["individual_digits"]:
+        return _DIGIT
+    if step["type"] != "Split" or "Regex" not in step["pattern"]:
+        return None
+    pattern = step["pattern"]["Regex"].replace("\r", r"\r").replace("\n", r"\n")
+    if step["behavior"] == "Isolated":
+        return pattern
+    keeps_matches = step["behavior"] == "Removed" and step["invert"]
+    return pattern if keeps_matches and pattern in _EXHAUSTIVE else None

@@ -1,0 +1,87 @@
+"""A text and a type for each row of the embeddings."""
+
+from collections.abc import Collection
+from typing import Any
+
+from gguf import Keys, TokenType
+
+from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.progress import notify
+
+from .bpe import SPACE, Bpe
+from .messages import listed, unsupported
+from .sentencepiece import BYTE_TOKENS, REPLACE
+from .values import int32s, strings
+
+# llama.cpp prints no control token, and programs look for these in an answer's text.
+VISIBLE = ("<think>", "</think>", "[THINK]", "[/THINK]", "<tool_call>", "</tool_call>")
+# llama.cpp makes these control tokens in any case, and warns at every load if we did not.
+INFILL = (
+    "<|fim_prefix|>",
+    "<|fim_middle|>",
+    "<|fim_suffix|>",
+    "<|fim_pad|>",
+    "<|repo_name|>",
+    "<|file_sep|>",
+)
+
+
+def check_size(bpe: Bpe, size: int) -> None:
+    """Only added tokens may lie past the embeddings, as Gemma 3's image token does."""
+    highest = max((i for i in bpe.vocabulary.values() if i not in bpe.added), default=0)
+    if highest >= size:
+        raise AnyprecError(
+            f"The tokenizer gives token {highest} but the model has only {size}. "
+            "Put the model's own tokenizer in its folder."
+        )
+    if beyond := [token.content for i, token in sorted(bpe.added.items()) if i >= size]:
+        notify(f"The model has no embedding for {listed(beyond)}, so the file leaves that out.")
+
+
+def vocabulary_metadata(
+    bpe: Bpe, size: int, ends: Collection[int], unknown: int | None
+) -> Metadata:
+    texts = {i: text for text, i in bpe.vocabulary.items()}
+    types = dict.fromkeys(texts, TokenType.NORMAL)
+    for i, token in bpe.added.items():
+        texts[i] = _added_text(bpe, token)
+        types[i] = TokenType.CONTROL if i in ends else _added_type(bpe, token)
+    if not bpe.is_byte_level:
+        types |= {bpe.vocabulary[t]: TokenType.BYTE for t in BYTE_TOKENS if t in bpe.vocabulary}
+        if unknown in bpe.added and unknown not in ends:
+            types[unknown] = TokenType.UNKNOWN
+    tokens = [texts[i] if i in texts else f"[PAD{i}]" for i in range(size)]
+    _check_distinct(tokens)
+    return {
+        Keys.Tokenizer.LIST: strings(tokens),
+        Keys.Tokenizer.TOKEN_TYPE: int32s(
+            [int(types.get(i, TokenType.UNUSED)) for i in range(size)]
+        ),
+    }
+
+
+def _added_text(bpe: Bpe, token: Any) -> str:
+    """llama.cpp looks for an added token before it marks the spaces, and prints it as it is."""
+    if token.normalized and not token.special and REPLACE in bpe.normalizers:
+        return token.content.replace(SPACE, " ")
+    return token.content
+
+
+def _added_type(bpe: Bpe, token: Any) -> TokenType:
+    if token.content in INFILL or (token.special and token.content not in VISIBLE):
+        return TokenType.CONTROL
+    # Gemma's runs of spaces. Real spaces reach them by merges, and they must print as spaces.
+    if not bpe.is_byte_level and not _added_text(bpe, token).strip(SPACE):
+        return TokenType.NORMAL
+    return TokenType.USER_DEFINED
+
+
+def _check_distinct(tokens: list[str]) -> None:
+    """llama.cpp aborts on two tokens with one text, which it reads only up to a NUL."""
+    seen = set()
+    for token in tokens:
+        text = token.partition("\0")[0]
+        if text in seen:
+            raise unsupported(f"llama.cpp would read two of its tokens as {text!r}")
+        seen.add(text)
