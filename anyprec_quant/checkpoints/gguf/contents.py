@@ -7,6 +7,7 @@ import numpy as np
 from gguf import GGUFValue
 
 from anyprec_quant.checkpoints.sources.values import Values
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
 
 Metadata = dict[str, GGUFValue]
 
@@ -41,12 +42,32 @@ class GgufMatrix:
 
 
 @dataclass(frozen=True)
+class SourceFloats:
+    """A small source tensor, which GGUF holds as `tensor[order] + offset`, in the same shape."""
+
+    tensor: StoredTensor
+    order: np.ndarray | None = field(default=None, compare=False)
+    """The source's rows, in GGUF's order. None if they stay as they are."""
+    offset: float = 0.0
+    """1 for Gemma's norms, which the source stores less one."""
+
+    def read(self) -> np.ndarray:
+        """The float32 values that GGUF holds."""
+        values = self.tensor.read().astype(np.float32)
+        if self.order is not None:
+            values = values[self.order]
+        return values + np.float32(self.offset) if self.offset else values
+
+
+@dataclass(frozen=True)
 class GgufFloats:
     """A tensor that stays in float32: a norm, a bias, a router, positions or rope's factors."""
 
     name: str
     shape: tuple[int, ...]
     read: Callable[[], np.ndarray]
+    source: SourceFloats | None = None
+    """None for one that is computed from the config."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,77 @@
+"""Checked values out of a config, and into GGUF's metadata."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from gguf import GGUFValue, GGUFValueType
+
+from anyprec_quant.errors import AnyprecError, check_integer
+
+OWN_FORMAT = "Quantize it to a folder instead, in anyprec's own format."
+
+_LARGEST_FLOAT = float(np.finfo(np.float32).max)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A config or a part of one. A setting that is null counts as missing."""
+
+    values: Mapping[str, Any]
+    aliases: Mapping[str, str] = field(default_factory=dict)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        value = self.values.get(self._spelling(key))
+        return default if value is None else value
+
+    def count(self, key: str, default: int | None = None) -> int:
+        """A positive whole number."""
+        value = self.get(key, default)
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        return check_integer(f"{self._spelling(key)} in config.json", value, 1)
+
+    def number(self, key: str, default: float | None = None) -> float:
+        """A positive number that float32 can hold."""
+        value = self.get(key, default)
+        if not is_positive(value):
+            raise AnyprecError(
+                f"{self._spelling(key)} in config.json must be a positive number, "
+                f"not {value!r:.100}."
+            )
+        return float(value)
+
+    def unsupported(self, key: str, reason: str) -> AnyprecError:
+        """The refusal of a setting that llama.cpp would not follow."""
+        return AnyprecError(
+            f"GGUF cannot say that {self._spelling(key)} is {as_json(self.get(key))}: {reason}. "
+            f"{OWN_FORMAT}"
+        )
+
+    def _spelling(self, key: str) -> str:
+        alias = self.aliases.get(key, key)
+        return alias if alias in self.values else key
+
+
+def is_positive(value: Any) -> bool:
+    return type(value) in (int, float) and 0 < value <= _LARGEST_FLOAT
+
+
+def as_json(value: Any) -> str:
+    """A value as config.json spells it, cut to fit in a message."""
+    text = json.dumps(value, default=str)
+    return text if len(text) <= 80 else f"{text[:80]}..."
+
+
+def uint32(value: int) -> GGUFValue:
+    return GGUFValue(value, GGUFValueType.UINT32)
+
+
+def float32(value: float) -> GGUFValue:
+    return GGUFValue(value, GGUFValueType.FLOAT32)
+
+
+def string(value: str) -> GGUFValue:
+    return GGUFValue(value, GGUFValueType.STRING)
