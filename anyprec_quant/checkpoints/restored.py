@@ -17,7 +17,7 @@ _WEIGHTS_AT_ONCE = 1 << 18  # Their working copies stay in a core's own cache.
 
 @dataclass(frozen=True)
 class RestoredTensor(DecodedTensor):
-    """Stands for the tensor that was quantized, in the dtype that a dense export would have."""
+    """Stands for a matrix that was quantized. Threads dequantize it, a few rows at a time."""
 
     matrix: Matrix
     open_rows: Callable[[], RowReader] = field(compare=False)

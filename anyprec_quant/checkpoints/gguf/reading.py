@@ -4,6 +4,7 @@ The `gguf` package's reader makes arrays for each token, which takes many second
 vocabulary. This one steps over the lists, which nothing here needs.
 """
 
+import math
 import mmap
 import os
 import re
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from gguf import (
     GGML_QUANT_SIZES,
     GGUF_DEFAULT_ALIGNMENT,
@@ -20,6 +22,7 @@ from gguf import (
     GGUFValueType,
     GGUFWriter,
     Keys,
+    dequantize,
 )
 
 from anyprec_quant.checkpoints.documents import diagnose, user_path
@@ -58,6 +61,23 @@ class GgufTensor(NamedTuple):
     info: TensorInfo
     blocks: StoredTensor
     """Its bytes, flat."""
+
+    def map_rows(self) -> np.ndarray:
+        """A read-only view of the file, uint8 [rows, bytes]. Experts' rows follow one another."""
+        return self.blocks.read().reshape(math.prod(self.info.shape[:-1]), -1)
+
+    def dequantize(self, rows: np.ndarray) -> np.ndarray:
+        """float32 [rows, columns] from some rows of `map_rows`."""
+        columns = self.info.shape[-1]
+        if not len(rows):
+            return np.empty((0, columns), np.float32)
+        # As one long row: the package would take them 16 at a time, in too many small steps.
+        values = dequantize(rows.reshape(1, -1), GGMLQuantizationType[self.info.type])
+        return values.reshape(-1, columns)
+
+    def read(self) -> np.ndarray:
+        """All of it at once, in float32."""
+        return self.dequantize(self.map_rows()).reshape(self.info.shape)
 
 
 @dataclass(frozen=True)
