@@ -2,10 +2,9 @@
 
 import math
 import os
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,27 +12,18 @@ from typing import TYPE_CHECKING, Any
 from anyprec_quant.calibration.text import TextInput, find_text
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.formats import Precision
-from anyprec_quant.checkpoints.origin import Origin
-from anyprec_quant.checkpoints.runnable import (
-    Runnable,
-    Unquantized,
-    check_whole_bits,
-    open_runnable,
-)
-from anyprec_quant.checkpoints.sources.source import Source, open_source
+from anyprec_quant.checkpoints.runnable import check_whole_bits
+from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_integer
 from anyprec_quant.progress import doing, notify, progress_bar
 from anyprec_quant.quality.plot import check_plot, draw_plot
 
-from .inspect import WidthSummary, summarize_size
-from .sizes import source_bytes, source_parameters
+from .evaluated_models import Logits, open_evaluated
 
 if TYPE_CHECKING:
     import torch
 
     from anyprec_quant.quality.metrics import RunningMean, Scores
-
-Logits = Callable[["torch.Tensor", Precision], "torch.Tensor"]
 
 
 @dataclass(frozen=True)
@@ -89,12 +79,14 @@ def evaluate(
     """Score a checkpoint's widths on non-overlapping windows of a text, in float32.
 
     Args:
-        checkpoint: A folder or a Hub id that `quantize` wrote or, as a baseline, any other model.
+        checkpoint: A folder or a Hub id that `quantize` wrote; anyone's GGUF file; or, as a
+            baseline, any other model.
         text: A file of plain text, JSON Lines, JSON, CSV, TSV or Parquet; or a list or data set
             of strings, chats or records. An endless one needs `samples`. By default, a short
             built-in text that calibration never sees.
         reference: The original model, for KL divergence and top-1 agreement. By default the Hub
-            id that the checkpoint was made from, if it was; "none" does without.
+            id that the checkpoint was made from, if it was; "none" does without. A GGUF file
+            needs it, for its config and its tokenizer.
         bits: One width or several. By default all, or for a compact checkpoint the mixes at
             whole numbers of bits a weight, and all that it holds.
         seq_len: Tokens in a window. By default 512, or the model's context if that is shorter.
@@ -110,14 +102,14 @@ def evaluate(
         raise AnyprecError("--text-column needs a text with columns. Give --text, or drop it.")
     found = find_text([builtin_text()] if text is None else text, text_column, keep=False)
     asked = Precision.several(check_whole_bits(bits), bpw, size)
-    opened = open_runnable(checkpoint, revision)
-    widths = _describe(opened, asked)
+    evaluated = open_evaluated(checkpoint, revision)
+    widths = evaluated.sizes(asked)
     for name, count, lowest in (("seq_len", seq_len, 2), ("samples", samples, 1)):
         if count is not None:
             check_integer(name, count, lowest)
     if plot is not None:
         check_plot(user_path(plot))
-    source = _open_reference(opened, reference)
+    source = evaluated.open_reference(reference)
 
     with doing("Loading the model"):
         # These import torch, which takes seconds that a refusal should not wait for.
@@ -126,14 +118,15 @@ def evaluate(
         from anyprec_quant.model.streaming import StreamedModel
 
         target = resolve_device(device)
-        _require_language_heads(opened, source, trust_remote_code)
+        ours = evaluated.as_source(source, trust_remote_code)
+        _require_language_heads(ours, source, trust_remote_code)
     trust: dict[str, Any] = {"trust_remote_code": trust_remote_code}
     amount: dict[str, Any] = {"seq_len": seq_len, "samples": samples, "restart": True}
     # A first pass gives the bar its total, and shows a fault in the text before the long work.
     total = None
     if found.countable:  # A pipe or a generator can be read only once.
         with doing("Reading the text"):
-            total = sum(1 for _ in text_windows(opened.folder, found, **amount, **trust))
+            total = sum(1 for _ in text_windows(ours.folder, found, **amount, **trust))
     elif samples is None and not found.files:
         notify(
             "The text has no length, and all of it will be read. If it is endless, give samples."
@@ -141,11 +134,11 @@ def evaluate(
     with explain_out_of_memory():
         with doing("Loading the model"):
             original = StreamedModel(source, device=target, exact=True, **trust) if source else None
-            model, logits = _load(opened, list(widths), target, trust_remote_code)
+            model, logits = evaluated.load(ours, list(widths), target, trust_remote_code)
         if original is not None:
             _check_vocabulary(model, original.model)
         with (
-            closing(text_windows(opened.folder, found, **amount, **trust)) as windows,
+            closing(text_windows(ours.folder, found, **amount, **trust)) as windows,
             progress_bar("Evaluating", windows, total=total, unit="window") as progress,
         ):
             scores, baseline = _score(logits, original, progress, list(widths))
@@ -176,69 +169,15 @@ def builtin_text() -> str:
     return (resources.files("anyprec_quant.quality") / "evaluation.txt").read_text(encoding="utf-8")
 
 
-def _open_reference(opened: Runnable, reference: str | os.PathLike[str] | None) -> Source | None:
-    if reference is not None:
-        return None if reference == "none" else open_source(reference)
-    origin = None if isinstance(opened, Unquantized) else Origin.in_recipe(opened.recipe)
-    if origin is None:
-        return None
-    notify(f"Comparing with {origin.repo}, its source. `--reference none` does without.")
-    try:
-        return open_source(
-            f"hf://{origin.repo}" if "/" in origin.repo else origin.repo, origin.commit
-        )
-    except AnyprecError as error:
-        warnings.warn(f"Going on with no reference. {error}", stacklevel=3)
-        return None
-
-
-def _describe(checkpoint: Runnable, asked: list[Precision]) -> dict[Precision, WidthSummary]:
-    """What to score, smallest first."""
-    if isinstance(checkpoint, Unquantized):
-        whole = checkpoint.covering(asked)
-        specs = source_parameters(checkpoint).values()
-        nbytes = source_bytes(checkpoint)
-        count = sum(math.prod(s.shape) for s in specs)
-        found = {whole: WidthSummary(checkpoint.label(whole), 0, 8 * nbytes / (count or 1), nbytes)}
-    else:
-        allocator = checkpoint.allocator
-        sizes = asked or allocator.sample_mixes(1.0) or map(Precision, allocator.widths)
-        found = {size: summarize_size(checkpoint.recipe, allocator, size) for size in sizes}
-    return dict(sorted(found.items(), key=lambda item: item[1].bits_per_weight))
-
-
-def _require_language_heads(checkpoint: Runnable, reference: Source | None, trust: bool) -> None:
+def _require_language_heads(ours: Source, reference: Source | None, trust: bool) -> None:
     """Refuse a classifier or an embedding model before any text or weight is read."""
     from anyprec_quant.model.classes import require_next_token
     from anyprec_quant.model.skeleton import build_skeleton
-    from anyprec_quant.runtime.hf.placement import source_tensors
 
-    tensors = checkpoint.tensors if isinstance(checkpoint, Source) else source_tensors(checkpoint)
-    ours = Source(checkpoint.folder, checkpoint.config, tensors)
     for what, source in (("evaluate", ours), ("--reference", reference)):
         if source is not None:
             with suppress(UnknownArchitecture):  # Loading it gives the better advice.
                 require_next_token(build_skeleton(source, trust).model, what)
-
-
-def _load(
-    opened: Runnable, widths: list[Precision], device: "torch.device", trust: bool
-) -> tuple[Any, Logits]:
-    """The model, and what gives its logits for a window."""
-    from anyprec_quant.model.streaming import StreamedModel
-    from anyprec_quant.runtime.hf.loading import load, set_precision
-
-    if isinstance(opened, Unquantized):  # In float32 it would take twice the size of its files.
-        streamed = StreamedModel(opened, device=device, exact=True, trust_remote_code=trust)
-        return streamed.model, lambda window, _: streamed.logits(window)
-    largest = asdict(opened.covering(widths))
-    model = load(opened.folder, dtype="float32", **largest, trust_remote_code=trust).to(device)
-
-    def logits(window: "torch.Tensor", width: Precision) -> "torch.Tensor":
-        set_precision(model, **asdict(width))
-        return model(input_ids=window[None].to(model.device), use_cache=False).logits[0]
-
-    return model, logits
 
 
 def _score(

@@ -1,0 +1,202 @@
+"""The kinds of model that `evaluate` scores: our checkpoints, originals and GGUF files.
+
+torch is imported late, since it takes seconds that a refusal should not wait for.
+"""
+
+import math
+import os
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+from anyprec_quant.checkpoints.formats import Checkpoint, Precision
+from anyprec_quant.checkpoints.gguf.conversion import describe_model
+from anyprec_quant.checkpoints.gguf.families import FAMILIES
+from anyprec_quant.checkpoints.gguf.reading import GgufFile, open_gguf
+from anyprec_quant.checkpoints.gguf.restoring import restore_gguf
+from anyprec_quant.checkpoints.gguf.settings import OWN_FORMAT
+from anyprec_quant.checkpoints.origin import Origin
+from anyprec_quant.checkpoints.runnable import Unquantized, open_runnable
+from anyprec_quant.checkpoints.sources.gguf import means_gguf_file
+from anyprec_quant.checkpoints.sources.source import Source, open_source
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.progress import notify
+
+from .gguf_summary import summarize_gguf_file
+from .inspect import WidthSummary, summarize_size
+from .sizes import source_bytes, source_parameters
+
+if TYPE_CHECKING:
+    import torch
+
+Logits = Callable[["torch.Tensor", Precision], "torch.Tensor"]
+Reference = str | os.PathLike[str] | None
+
+_ELSEWHERE = "measure the file with llama.cpp's llama-perplexity"
+
+
+class EvaluatedModel(ABC):
+    """What `evaluate` asks of a model, in the order in which it asks."""
+
+    @abstractmethod
+    def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
+        """What to score, smallest first."""
+
+    def open_reference(self, reference: Reference) -> Source | None:
+        return None if reference in (None, "none") else open_source(reference)
+
+    @abstractmethod
+    def as_source(self, reference: Source | None, trust_remote_code: bool) -> Source:
+        """The model as transformers would store it. Its folder has the config and the tokenizer."""
+
+    def load(
+        self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
+    ) -> tuple[Any, Logits]:
+        """The model, and what gives its logits for a window. `source` is from `as_source`."""
+        from anyprec_quant.model.streaming import StreamedModel
+
+        # In memory, float32 would take several times the size of the files.
+        streamed = StreamedModel(source, device=device, exact=True, trust_remote_code=trust)
+        return streamed.model, lambda window, _: streamed.logits(window)
+
+
+def open_evaluated(path: str | os.PathLike[str], revision: str | None) -> EvaluatedModel:
+    if means_gguf_file(path):
+        return EvaluatedGguf(open_gguf(path, revision))
+    opened = open_runnable(path, revision)
+    if isinstance(opened, Unquantized):
+        return EvaluatedOriginal(opened)
+    return EvaluatedCheckpoint(opened)
+
+
+@dataclass(frozen=True)
+class EvaluatedOriginal(EvaluatedModel):
+    """A model that was never quantized, as a baseline."""
+
+    source: Unquantized
+
+    def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
+        whole = self.source.covering(asked)
+        nbytes = source_bytes(self.source)
+        count = sum(math.prod(spec.shape) for spec in source_parameters(self.source).values())
+        return {whole: WidthSummary(self.source.label(whole), 0, 8 * nbytes / (count or 1), nbytes)}
+
+    def as_source(self, reference: Source | None, trust_remote_code: bool) -> Source:
+        return self.source
+
+
+@dataclass(frozen=True)
+class EvaluatedCheckpoint(EvaluatedModel):
+    """One of ours, which runs from its planes at each width or mix."""
+
+    checkpoint: Checkpoint
+
+    def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
+        allocator = self.checkpoint.allocator
+        sizes = asked or allocator.sample_mixes(1.0) or map(Precision, allocator.widths)
+        found = {size: summarize_size(self.checkpoint.recipe, allocator, size) for size in sizes}
+        return dict(sorted(found.items(), key=lambda item: item[1].bits_per_weight))
+
+    def open_reference(self, reference: Reference) -> Source | None:
+        origin = Origin.in_recipe(self.checkpoint.recipe)
+        if reference is not None or origin is None:
+            return super().open_reference(reference)
+        notify(f"Comparing with {origin.repo}, its source. `--reference none` does without.")
+        try:
+            return _open_origin(origin)
+        except AnyprecError as error:
+            warnings.warn(f"Going on with no reference. {error}", stacklevel=3)
+            return None
+
+    def as_source(self, reference: Source | None, trust_remote_code: bool) -> Source:
+        from anyprec_quant.runtime.hf.placement import source_tensors
+
+        checkpoint = self.checkpoint
+        return Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
+
+    def load(
+        self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
+    ) -> tuple[Any, Logits]:
+        from anyprec_quant.runtime.hf.loading import load, set_precision
+
+        largest = asdict(self.checkpoint.covering(sizes))
+        model = load(source.folder, dtype="float32", **largest, trust_remote_code=trust).to(device)
+
+        def logits(window: "torch.Tensor", size: Precision) -> "torch.Tensor":
+            set_precision(model, **asdict(size))
+            return model(input_ids=window[None].to(model.device), use_cache=False).logits[0]
+
+        return model, logits
+
+
+@dataclass(frozen=True)
+class EvaluatedGguf(EvaluatedModel):
+    """A GGUF file's weights, with the reference's config and tokenizer.
+
+    transformers can make those from the file, but loses rope scaling and some rules for splitting
+    text, so the figures could be wrong with no sign of it.
+    """
+
+    file: GgufFile
+
+    def __post_init__(self) -> None:
+        known = sorted({family.architecture for family in FAMILIES.values()})
+        if self.file.architecture not in known:
+            raise AnyprecError(
+                f"{self.file.path} has the architecture {self.file.architecture:.100}, and "
+                f"evaluate runs only {', '.join(known)}. Instead, {_ELSEWHERE}."
+            )
+
+    def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
+        if asked:
+            raise AnyprecError(
+                "A GGUF file holds just one size, so it has no --bits, --bpw or --size. Leave them "
+                "out. For another size, run `anyprec quantize` on the original."
+            )
+        summary = summarize_gguf_file(self.file)
+        bits = summary.bits_per_weight
+        matrix_types = {info.type for info in self.file.infos.values() if len(info.shape) > 1}
+        is_unquantized = matrix_types in ({"F16"}, {"BF16"}, {"F32"})
+        label = round(bits) if is_unquantized else round(bits, 2)
+        return {Precision(): WidthSummary(label, None, bits, summary.file_bytes)}
+
+    def open_reference(self, reference: Reference) -> Source:
+        if given := super().open_reference(reference):
+            return given
+        origin = self.file.origin
+        if reference is not None or origin is None:
+            raise self._needs_reference()
+        notify(f"Comparing with {origin.repo}, its source.")
+        try:
+            return _open_origin(origin)
+        except AnyprecError as error:
+            raise AnyprecError(f"{error} Or give a copy of it with --reference.") from None
+
+    def as_source(self, reference: Source | None, trust_remote_code: bool) -> Source:
+        import torch
+
+        from anyprec_quant.model.configs import load_config
+
+        if reference is None:
+            raise self._needs_reference()
+        config = load_config(reference.folder, trust_remote_code)
+        try:
+            contents = describe_model(reference, config.to_dict())
+        except AnyprecError as error:
+            cause = str(error).replace(OWN_FORMAT, f"Check --reference, or {_ELSEWHERE}.")
+            raise AnyprecError(f"The reference has no form in GGUF. {cause}") from None
+        return restore_gguf(self.file.path, reference, contents, torch.get_num_threads())
+
+    def _needs_reference(self) -> AnyprecError:
+        named = self.file.base_model
+        hint = f" The file names {named}: give that, unless this is a fine-tune of it."
+        return AnyprecError(
+            "A GGUF file is run with the config and the tokenizer of the model that it was made "
+            f"from. Give that model with --reference.{hint if named else ''}"
+        )
+
+
+def _open_origin(origin: Origin) -> Source:
+    return open_source(f"hf://{origin.repo}" if "/" in origin.repo else origin.repo, origin.commit)
