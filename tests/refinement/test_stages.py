@@ -22,11 +22,9 @@ from anyprec_quant.jobs.recipe import Recipe, make_recipe
 from anyprec_quant.model import devices
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
-from anyprec_quant.refinement import distill, refine
-from anyprec_quant.refinement import rewriter as improve_files
-from anyprec_quant.refinement import stages as improve
-from anyprec_quant.refinement import text as improve_text
-from anyprec_quant.refinement.plain_refiner import PlainStudent
+from anyprec_quant.refinement import distill, refine, rewriter, stages
+from anyprec_quant.refinement import text as stage_text
+from anyprec_quant.refinement.plain_refiner import PlainRefiner, PlainStudent
 from anyprec_quant.refinement.sampling import draw_tokens
 
 MODELS = {
@@ -200,13 +198,13 @@ def test_every_kind_of_interruption_resumes_to_the_same_bytes(
     def rewriting(tensor, *_):
         return tensor.path.parent.name == "result" and windows
 
-    monkeypatch.setattr(improve, "SAVE_SECONDS", 0)
-    samplings = interrupt(monkeypatch, improve_text, "continue_prompts", 1)
+    monkeypatch.setattr(stages, "SAVE_SECONDS", 0)
+    samplings = interrupt(monkeypatch, stage_text, "continue_prompts", 1)
     windows = interrupt(monkeypatch, refine.InputFiles, "add", 3)
-    tensors = interrupt(monkeypatch, improve, "refine_tensor", 4)
+    tensors = interrupt(monkeypatch, PlainRefiner, "refine", 4)
     interrupt(monkeypatch, StoredTensor, "write", 21, rewriting)  # New planes, old codebooks.
     steps = interrupt(monkeypatch, distill.Student, "learn", 5)  # One width is a step ahead.
-    interrupt(monkeypatch, improve_files, "write_config", 1)
+    interrupt(monkeypatch, rewriter, "write_config", 1)
     for _ in range(6):
         with pytest.raises(KeyboardInterrupt):
             run(tiny_llama, tmp_path / "q", **BOTH)
@@ -217,7 +215,7 @@ def test_every_kind_of_interruption_resumes_to_the_same_bytes(
 
 
 def test_lost_inputs_are_gathered_again(tiny_llama, unbroken, tmp_path, monkeypatch):
-    interrupt(monkeypatch, improve, "refine_tensor", 2)
+    interrupt(monkeypatch, PlainRefiner, "refine", 2)
     with pytest.raises(KeyboardInterrupt):
         run(tiny_llama, tmp_path / "q", **BOTH)
     shutil.rmtree(next(tmp_path.glob(".q*/scratch/inputs")))
