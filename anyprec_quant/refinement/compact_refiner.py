@@ -5,7 +5,7 @@ codebooks, the scales and the order of the rows stay, and so does each size's mi
 lets a row favour the widths that it will have at the sizes which matter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -15,7 +15,7 @@ import torch
 from anyprec_quant.arrays.inputs import MAX_BITS
 from anyprec_quant.arrays.planes import pack_codes
 from anyprec_quant.arrays.rotation import rotate
-from anyprec_quant.checkpoints.formats import Precision, relative_error
+from anyprec_quant.checkpoints.formats import Precision, Record, relative_error
 from anyprec_quant.checkpoints.formats.compact import CompactCheckpoint
 from anyprec_quant.checkpoints.formats.compact_tensor import CompactTensor, widths_at
 from anyprec_quant.checkpoints.formats.mix_allocator import Mix, MixAllocator
@@ -29,7 +29,7 @@ from anyprec_quant.model.structure import Structure
 from .distill import Student
 from .refine import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, InputFiles, link_rows
 from .refine_rows import Curvature, choose_codes, objective
-from .refiner import Refiner, distilled_widths
+from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
 from .settings import Refinement
 
 # What each size counts for, in bits a weight, if its relative gain is the measure. Feedback moves a
@@ -81,6 +81,18 @@ class Emphases:
 
 
 class CompactRefiner(Refiner):
+    distill_tokens = 2**13  # It has a few centroids for each matrix, not for each row.
+
+    @staticmethod
+    def refine_tokens(records: Mapping[str, Record], settings: Refinement) -> int:
+        # Codes are all that a compact run changes, so the Hessian is everything. But generating a
+        # token takes longer than all the rest of its work, and the built-in text is added anyway.
+        return MOST_REFINE_TOKENS if settings.calibration.text else LEAST_REFINE_TOKENS
+
+    @staticmethod
+    def centroids_per_row(records: Mapping[str, Record]) -> int:
+        return 0
+
     def __init__(self, checkpoint: CompactCheckpoint, settings: Refinement) -> None:
         self.checkpoint = checkpoint
         self.target = settings.target

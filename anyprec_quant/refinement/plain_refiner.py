@@ -9,7 +9,7 @@ import numpy as np
 from anyprec_quant.arrays.inputs import Solver
 from anyprec_quant.arrays.matrix import QuantizedMatrix
 from anyprec_quant.arrays.planes import dequantize, pack_codes, unpack_codes
-from anyprec_quant.checkpoints.formats import codebook_name, relative_error
+from anyprec_quant.checkpoints.formats import Record, codebook_name, relative_error
 from anyprec_quant.checkpoints.formats.plain import PlainCheckpoint
 from anyprec_quant.checkpoints.importance import read_importance, rows_of
 from anyprec_quant.checkpoints.sources.source import Source
@@ -22,13 +22,25 @@ from anyprec_quant.model.structure import Structure
 from .distill import Student
 from .refine import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, InputFiles, link_rows
 from .refine_rows import refine_rows
-from .refiner import Refiner, distilled_widths
+from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
 from .settings import Refinement
 
+REFINE_TOKENS_PER_COLUMN = 4  # Of the widest matrix.
 _MEASURED_AT_ONCE = 1 << 18
 
 
 class PlainRefiner(Refiner):
+    distill_tokens = 2**15
+
+    @staticmethod
+    def refine_tokens(records: Mapping[str, Record], settings: Refinement) -> int:
+        columns = max(record.matrix.columns for record in records.values())
+        return min(max(REFINE_TOKENS_PER_COLUMN * columns, LEAST_REFINE_TOKENS), MOST_REFINE_TOKENS)
+
+    @staticmethod
+    def centroids_per_row(records: Mapping[str, Record]) -> int:
+        return sum(1 << bits for bits in distilled_widths(records))
+
     def __init__(self, checkpoint: PlainCheckpoint, settings: Refinement) -> None:
         self.checkpoint = checkpoint
         self.settings = settings

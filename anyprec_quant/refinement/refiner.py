@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,12 +15,35 @@ from anyprec_quant.model.structure import Structure
 
 from .distill import Student
 from .refine import InputFiles
+from .settings import Refinement
 
 WIDEST_DISTILLED = 4
+LEAST_REFINE_TOKENS = 2**13
+MOST_REFINE_TOKENS = 2**14
 
 
 class Refiner(ABC):
-    """Improves the tensors of one staged checkpoint. It writes nothing itself."""
+    """Improves the tensors of one staged checkpoint. It writes nothing itself.
+
+    The class says what the stages will need, before there is a checkpoint. A recipe's `samples`
+    overrides its amounts of text.
+    """
+
+    distill_tokens: ClassVar[int]
+
+    @staticmethod
+    @abstractmethod
+    def refine_tokens(records: Mapping[str, Record], settings: Refinement) -> int:
+        """How much text the Hessians need."""
+
+    @staticmethod
+    @abstractmethod
+    def centroids_per_row(records: Mapping[str, Record]) -> int:
+        """How many of a row's own centroids are distilled. Shared ones take too little to count."""
+
+    @abstractmethod
+    def __init__(self, checkpoint: Any, settings: Refinement) -> None:
+        """`checkpoint` is of the subclass's own format."""
 
     @abstractmethod
     def refine(

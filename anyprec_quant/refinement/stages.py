@@ -4,9 +4,8 @@ import shutil
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ import torch
 from anyprec_quant.calibration.backward import estimate_memory, fast_matmuls
 from anyprec_quant.calibration.importances import stream_model
 from anyprec_quant.checkpoints.formats import Record
+from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.errors import AnyprecError
@@ -27,15 +27,15 @@ from .compact_refiner import CompactRefiner
 from .distill import STATE_VALUES, Student
 from .plain_refiner import PlainRefiner
 from .refine import InputFiles, input_bytes
-from .refiner import Refiner, distilled_widths
+from .refiner import Refiner
 from .rewriter import Rewriter, load_arrays, save_arrays
 from .settings import Refinement
 from .text import LABELLING, StageText
 
 HOLD_OUT_ONE_IN = 16
 SAVE_SECONDS = 60
-# By format version.
-_REFINERS: dict[int, Callable[[Any, Refinement], Refiner]] = {1: PlainRefiner, 2: CompactRefiner}
+# By the format's type of record, which is known before there is a checkpoint.
+_REFINERS: dict[type[Record], type[Refiner]] = {Record: PlainRefiner, CompactRecord: CompactRefiner}
 
 
 # A caller's inference mode would hide matmuls from the lazy weights, and stop autograd.
@@ -48,6 +48,7 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
     """
     stages = _Stages(source, settings)
     options = settings.calibration
+    refiner = _refiner_type(records)
     if records.keys().isdisjoint(stages.structure.matrices):
         raise AnyprecError(
             "--refine and --distill improve only the blocks, and none of those is quantized. "
@@ -74,11 +75,12 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
             backward, 5 * 4 * max((m.columns for m in matrices), default=0) ** 2
         )
     if settings.distill:
-        centroids = 0 if options.compact else sum(1 << b for b in distilled_widths(records))
+        centroids = refiner.centroids_per_row(records)
         needs["--distill"] = backward + STATE_VALUES * 4 * centroids * sum(m.rows for m in matrices)
     require_memory(" ".join(needs), max(needs.values()), stages.streamed.device)
     links = [link for link in stages.structure.links if link.tensor in records]
-    tokens = stages.text.refine_tokens(records) if settings.refine else 0
+    wanted = refiner.refine_tokens(records, settings)
+    tokens = stages.text.count_to_refine(wanted) if settings.refine else 0
     return input_bytes(stages.structure, links, tokens)
 
 
@@ -90,13 +92,17 @@ def improve(
     """Apply the chosen stages to the complete checkpoint in `staging`, and record its errors."""
     stages = _Stages(source, settings)
     target = Rewriter(staging)
-    refiner = _REFINERS[target.checkpoint.version](target.checkpoint, settings)
+    refiner = _refiner_type(target.checkpoint.records)(target.checkpoint, settings)
     with torch.no_grad(), fast_matmuls(stages.streamed, stages.structure):
         if settings.refine and not target.finished("refined"):
             stages.refine(target, refiner)
         if settings.distill and not target.finished("distilled"):
             stages.distill(target, refiner)
     target.record_errors(refiner.measure_errors(source, importance))
+
+
+def _refiner_type(records: Mapping[str, Record]) -> type[Refiner]:
+    return _REFINERS[type(next(iter(records.values())))]
 
 
 class _Stages:
@@ -121,7 +127,8 @@ class _Stages:
         folder = staging.scratch / "inputs"
         every_link = [link for group in links.values() for link in group]
         inputs = InputFiles(folder, self.streamed, self.structure, every_link)
-        self._gather(inputs, self.text.to_refine(records, staging), staging)
+        windows = self.text.to_refine(refiner.refine_tokens(records, self.settings), staging)
+        self._gather(inputs, windows, staging)
         steps = {name: f"refine-{number}" for number, name in enumerate(records) if name in links}
         waiting = [name for name, step in steps.items() if not target.finished(step)]
         total = sum(records[name].matrix.size for name in steps)
@@ -159,7 +166,7 @@ class _Stages:
             staging.remember("gathered", [number + 1, inputs.sizes()])
 
     def distill(self, target: Rewriter, refiner: Refiner) -> None:
-        windows = self.text.to_distill(target.staging)
+        windows = self.text.to_distill(refiner.distill_tokens, target.staging)
         held = -(-len(windows) // HOLD_OUT_ONE_IN)
         students = refiner.students(self.streamed, self.structure)
         earlier = [student.codebooks() for student in students]

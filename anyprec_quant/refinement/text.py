@@ -1,13 +1,10 @@
-"""The text for `--refine` and `--distill`: the user's, or what the model itself writes."""
-
-from collections.abc import Mapping
+"""The text for `--refine` and `--distill`: the user's, or what the model itself generates."""
 
 import numpy as np
 import torch
 
 from anyprec_quant.calibration.importances import calibration_windows, safeguard_windows
 from anyprec_quant.calibration.windows import text_windows
-from anyprec_quant.checkpoints.formats import Record
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.progress import progress_bar
@@ -15,11 +12,6 @@ from anyprec_quant.progress import progress_bar
 from .sampling import continue_prompts
 from .settings import READ_TOKENS, Refinement
 
-# The amounts of text, unless the recipe gives `samples` and `seq_len`.
-REFINE_TOKENS = (2**13, 2**14)
-REFINE_TOKENS_PER_COLUMN = 4  # Of the widest matrix, within that range.
-DISTILL_TOKENS = 2**15
-COMPACT_DISTILL_TOKENS = 2**13  # It has a few centroids for each matrix, not for each row.
 PROMPT_TOKENS = 8
 SAMPLED_AT_ONCE = 32
 # Each use of randomness has its own stream, so that none depends on where a run resumed.
@@ -32,7 +24,8 @@ class StageText:
     def __init__(self, streamed: StreamedModel, settings: Refinement) -> None:
         self.streamed = streamed
         self.random_state = settings.random_state
-        self.options = options = settings.calibration
+        options = settings.calibration
+        self.options = options
         source = streamed.source
         trust = options.trust_remote_code
         context = self.streamed.usable_positions()
@@ -48,20 +41,14 @@ class StageText:
         # The user's windows or, without a file, openings from the built-in text to go on from.
         self.given = [windows[i] for i in self.random(SHUFFLING).permutation(len(windows))]
 
-    def to_refine(self, records: Mapping[str, Record], staging: Staging) -> list[torch.Tensor]:
-        windows = self._windows(self._tokens_to_refine(records), staging, from_end=False)
-        return windows + self._safeguard
+    def to_refine(self, tokens: int, staging: Staging) -> list[torch.Tensor]:
+        return self._windows(tokens, staging, from_end=False) + self._safeguard
 
-    def to_distill(self, staging: Staging) -> list[torch.Tensor]:
-        return self._windows(
-            COMPACT_DISTILL_TOKENS if self.options.compact else DISTILL_TOKENS,
-            staging,
-            from_end=True,
-        )
+    def to_distill(self, tokens: int, staging: Staging) -> list[torch.Tensor]:
+        return self._windows(tokens, staging, from_end=True)
 
-    def refine_tokens(self, records: Mapping[str, Record]) -> int:
-        """How many tokens `to_refine` will give, without writing any."""
-        tokens = self._tokens_to_refine(records)
+    def count_to_refine(self, tokens: int) -> int:
+        """How many tokens `to_refine` will give when asked for so many, without generating any."""
         if self.options.text is None:
             return self._count(tokens) * self.length + sum(map(len, self._safeguard))
         return sum(map(len, self._first(self.given, tokens) + self._safeguard))
@@ -74,7 +61,7 @@ class StageText:
         return self._first(windows[::-1] if from_end else windows, tokens)
 
     def _count(self, tokens: int) -> int:
-        """The number of windows that the model is to write."""
+        """The number of windows that the model is to generate."""
         return self.options.samples or -(-tokens // self.length)
 
     def _first(self, windows: list[torch.Tensor], tokens: int) -> list[torch.Tensor]:
@@ -98,11 +85,3 @@ class StageText:
                     bar.update(len(numbers) * fresh)
                 windows.extend(torch.tensor(staging.recall(step)))
         return windows
-
-    def _tokens_to_refine(self, records: Mapping[str, Record]) -> int:
-        # Codes are all that a compact run changes, so the Hessian is everything. But writing a
-        # token takes longer than all the rest of its work, and the built-in text is added anyway.
-        if self.options.compact:
-            return REFINE_TOKENS[1] if self.options.text else REFINE_TOKENS[0]
-        columns = max(record.matrix.columns for record in records.values())
-        return int(np.clip(REFINE_TOKENS_PER_COLUMN * columns, *REFINE_TOKENS))
