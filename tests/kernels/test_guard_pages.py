@@ -32,7 +32,10 @@ def run_guarded(bind, inputs, expected, scratch_bytes):
     """Run the call that `bind` makes of guarded arrays, and compare its outputs."""
     arrays = inputs, torch.zeros_like(expected), torch.zeros(scratch_bytes, dtype=torch.uint8)
     inputs, outputs, scratch = map(before_a_guard_page, arrays)
-    bind(Addresses(inputs.data_ptr(), outputs.data_ptr(), scratch.data_ptr())).run()
+    addresses = Addresses(
+        inputs=inputs.data_ptr(), outputs=outputs.data_ptr(), scratch=scratch.data_ptr()
+    )
+    bind(addresses).run()
     assert expected.any() and torch.equal(outputs, expected)
 
 
@@ -80,14 +83,17 @@ def test_plain_float_and_int16(name, bits):
         for dtype in (torch.bfloat16, torch.float32):
             inputs = normal(1, columns, dtype=dtype)
             expected = view.multiply(inputs)
-            padded = view.dequantize(dtype)._base.view(3, -1).clone()
+            results = {1: expected, 0: view.dequantize(dtype)._base.view(3, -1).clone()}
+            if bits == 4:  # Each number of tokens is another kernel to compile.
+                results[3] = view.multiply(inputs.expand(3, -1))
             guard_buffers(matrix)
-            for tokens, result in ((1, expected), (0, padded)):
+            for tokens, result in results.items():
 
                 def bind(addresses, view=view, dtype=dtype, tokens=tokens):
                     return view._call(addresses, dtype, ONE_THREAD, range(3), tokens)
 
-                run_guarded(bind, inputs, result, view.scratch_bytes())
+                count = max(tokens, 1)
+                run_guarded(bind, inputs.repeat(count, 1), result, count * view.scratch_bytes())
 
 
 @on_x86
