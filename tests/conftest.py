@@ -2,7 +2,7 @@ import gc
 import os
 
 os.environ["HF_HUB_OFFLINE"] = "1"  # Tests need no network. Read when huggingface_hub is imported.
-if "PYTEST_XDIST_WORKER" in os.environ:  # Teams that share cores spin while they wait.
+if "PYTEST_XDIST_WORKER" in os.environ:  # Threads that share cores spin while they wait.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest

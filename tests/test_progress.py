@@ -9,7 +9,7 @@ def test_a_long_step_is_named_and_a_quick_one_is_not(monkeypatch, capsys):
         pass
     assert capsys.readouterr().err == ""
 
-    class Log:
+    class FakeStderr:
         text = ""
         written = threading.Event()
 
@@ -23,7 +23,7 @@ def test_a_long_step_is_named_and_a_quick_one_is_not(monkeypatch, capsys):
             return False
 
     monkeypatch.setattr(progress, "_LOG_SECONDS", 0.01)
-    monkeypatch.setattr(sys, "stderr", log := Log())
+    monkeypatch.setattr(sys, "stderr", log := FakeStderr())
     with progress.doing("Waiting"):
         assert log.written.wait(600)
     assert log.text.startswith("Waiting: ") and log.text.endswith(" s\n")

@@ -132,7 +132,8 @@ def _turn(turn: Any, where: str, note: Note) -> dict[str, Any]:
     if not isinstance(turn, Mapping):
         raise AnyprecError(f'{where} holds no text with a role. Write it as {{"role", "content"}}.')
     rest = {key: value for key, value in turn.items() if value is not None}
-    speaker, words = ("role", "content") if "role" in rest else ("from", "value")
+    speaker = "role" if "role" in rest else "from"
+    words = "content" if "role" in rest else "value"
     if words not in rest and "parts" in rest:
         words = "parts"
     role = rest.pop(speaker, None)

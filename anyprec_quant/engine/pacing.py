@@ -21,7 +21,8 @@ class Pacer:
     """Halves the threads when they seem short of cores, and keeps that only if it is faster."""
 
     def __init__(self, most: int) -> None:
-        self.most = self.threads = most
+        self.most = most
+        self.threads = most
         self._tokens: list[tuple[float, float]] = []  # Wall and CPU seconds.
         self._before: tuple[int, float] | None = None  # The last trial's threads and time.
         self._trials_left = 0  # Until another number may be tried.

@@ -124,7 +124,8 @@ class FusedBlock:
             views = [each.matrix.at(precision) for each in self._weights.projections]
             if not all(view.can_bind(torch.bfloat16) for view in views):
                 return None
-            bound = self._bound[precision] = self._bind(precision, views)
+            bound = self._bind(precision, views)
+            self._bound[precision] = bound
         self._residual.copy_(hidden)
         bound.before_attention.run()
         self._rope(*angles)

@@ -80,7 +80,8 @@ class RequestQueue:
         with self._changed:
             if not self._changed.wait_for(lambda: self._waiting, _WAIT_SECONDS):
                 return
-            queued = self._current = self._waiting.popleft()
+            queued = self._waiting.popleft()
+            self._current = queued
         result: Generation | Refusal
         try:
             result = self._answer(queued)

@@ -60,7 +60,7 @@ _SIZE = size_of(CompactArguments)
 
 
 def scratch_bytes(rows: int, columns: int, tokens: int) -> int:
-    """For each token: its bytes, its sums and its product with the mean."""
+    """For each token: its int8 inputs, its sums and its product with the mean."""
     reach = -(-columns // tiles.PANEL) * tiles.PANEL
     return tokens * (reach // 8 * CHUNK_VECTORS + 4 * rows + 4)
 
@@ -102,7 +102,8 @@ class _CompactEmitter:
         self.target = target
         self.bfloat16 = bfloat16
         b = self.builder
-        self.args = args = load(b, self.argument, CompactArguments)
+        args = load(b, self.argument, CompactArguments)
+        self.args = args
         self.matrix = load(b, args.matrix, MatrixArguments)
         self.padded = b.round_up(self.matrix.columns, 64)
         self.reach = b.round_up(self.matrix.columns, 8 * target.vector_bytes)  # Whole chunks.

@@ -33,7 +33,7 @@ _REACHES = np.linspace(1, 1.25, 64)
 
 
 class RowArguments(NamedTuple):
-    tables: Pointer  # from `byte_tables`
+    tables: Pointer  # from `int8_tables`
     inputs: Pointer  # [tokens, chunks, CHUNK_VECTORS, vector]
     sums: Pointer  # float32 [tokens, rows]
     first: Integer
@@ -92,23 +92,23 @@ def has_tables(centroids: np.ndarray) -> bool:
     return is_narrow or (is_mirrored and bool((lower <= 0).all()))
 
 
-def byte_tables(target: Target, centroids: np.ndarray, tiled: bool = False) -> np.ndarray:
+def int8_tables(target: Target, centroids: np.ndarray, tiled: bool = False) -> np.ndarray:
     """One codebook as uint8 [tables, 64]: two float32 units, the coarse table, the fine."""
     bits = len(centroids).bit_length() - 1
     scheme = Int8Scheme.of(target, bits, tiled)
-    to_bytes = partial(_round_to_bytes, peak=scheme.peak)
+    to_int8 = partial(_round_to_int8, peak=scheme.peak)
     centroids = centroids[: len(centroids) >> scheme.folded]
     cells = centroids.astype(np.float64).reshape(1 << index_bits(target, bits), -1)
     # The share of normal values that each centroid of their k-means stands for.
     masses = np.exp(-(cells**2) / 3) + 1e-9
     if not scheme.fine_weights:
         sign = -1 if scheme.sizes else 1
-        unit, tables = to_bytes(sign * cells, masses, _REACHES)
+        unit, tables = to_int8(sign * cells, masses, _REACHES)
         units = sign * unit, 0.0
     else:
         middles = (cells.min(axis=1, keepdims=True) + cells.max(axis=1, keepdims=True)) / 2
-        unit, coarse = to_bytes(middles, masses.sum(axis=1, keepdims=True), _REACHES)
-        fine_unit, fine = to_bytes(cells - unit * coarse, masses, np.linspace(0.3, 1, 15))
+        unit, coarse = to_int8(middles, masses.sum(axis=1, keepdims=True), _REACHES)
+        fine_unit, fine = to_int8(cells - unit * coarse, masses, np.linspace(0.3, 1, 15))
         units = (unit, fine_unit / unit)
         tables = np.hstack([coarse, fine])
     # Repeated, since the transposition leaves other columns' bits above a short index.
@@ -119,7 +119,7 @@ def byte_tables(target: Target, centroids: np.ndarray, tiled: bool = False) -> n
     return packed
 
 
-def _round_to_bytes(
+def _round_to_int8(
     values: np.ndarray, masses: np.ndarray, reaches: np.ndarray, peak: int
 ) -> tuple[float, np.ndarray]:
     """The unit that rounds best, of those at which `peak` is each share of the largest value."""

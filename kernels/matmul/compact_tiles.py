@@ -31,7 +31,8 @@ class _TileEmitter(RowEmitter):
     def emit(self) -> None:
         b = self.builder
         args = self.args
-        self.tile = tile = Tile(b, self.target, args.inputs, args.tokens)
+        tile = Tile(b, self.target, args.inputs, args.tokens)
+        self.tile = tile
         self.lines = b.allocate(self.int8s, tile.lanes * PANEL // self.size)
 
         def rows(first: ir.Value) -> None:

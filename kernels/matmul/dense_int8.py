@@ -118,7 +118,8 @@ class _DenseEmitter:
     def _address(self, channel: ir.Value, column: ir.Value) -> ir.Value:
         b = self.builder
         args = self.args
-        row, place = (column, channel) if self.transposed else (channel, column)
+        row = column if self.transposed else channel
+        place = channel if self.transposed else column
         index = b.add(b.mul(row, args.weight_stride), place)
         return b.at(args.weights, index, ITEM_SIZES[self.dtype])
 
@@ -210,7 +211,8 @@ class _DenseEmitter:
             b.select(is_last, b.add(first, I64(tile.channels)), first),
             b.select(is_last, I64(0), stop),
         )
-        rows, length = (PANEL, tile.channels) if self.transposed else (tile.channels, PANEL)
+        rows = PANEL if self.transposed else tile.channels
+        length = tile.channels if self.transposed else PANEL
         lines = -(-length * size // 64) + 1  # A file's tensors need not start on one.
         share = b.divide_up(I64(rows * lines), tile.call_count())
 

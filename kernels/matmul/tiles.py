@@ -181,7 +181,8 @@ class Tile:
             pairs = ((w, x) for x in values for w in loaded)
             return [add(b, self.target, s, w, x) for s, (w, x) in zip(sums, pairs, strict=True)]
 
-        add, kind = (small_dot, Vector(I16, 2 * self.lanes)) if self.short else (dot, self.int32s)
+        add = small_dot if self.short else dot
+        kind = Vector(I16, 2 * self.lanes) if self.short else self.int32s
         biases = [b.bitcast(spread(record, I64(GROUP + 4), I32), kind) for record in inputs]
         sums = iter(b.loop(I64(0), I64(GROUP), 4, step, [x for x in biases for _ in vectors]))
         units = b.at(self.units, b.udiv(column, I64(GROUP)), 4 * self.channels)

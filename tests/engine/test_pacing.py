@@ -7,8 +7,8 @@ from anyprec_quant import AnyprecError, generate
 from anyprec_quant.engine.pacing import Pacer
 
 
-def teams(pacer, free_cores, tokens=300, spins=True):
-    """The threads that each token gets, where a team larger than the free cores crawls."""
+def thread_counts(pacer, free_cores, tokens=300, spins=True):
+    """The threads that each token gets, where more threads than free cores crawl."""
     used = []
     for _ in range(tokens):
         used.append(pacer.threads)
@@ -18,15 +18,16 @@ def teams(pacer, free_cores, tokens=300, spins=True):
 
 
 @pytest.mark.parametrize(("most", "free"), [(2, 1), (8, 2), (8, 4)])
-def test_the_team_shrinks_on_a_busy_machine_and_grows_back(most, free):
+def test_a_busy_machine_gets_fewer_threads_and_then_all_again(most, free):
     pacer = Pacer(most)
-    assert teams(pacer, free)[free] > 260
-    assert teams(pacer, most)[most] > 220
+    assert thread_counts(pacer, free)[free] > 260
+    assert thread_counts(pacer, most)[most] > 220
 
 
-def test_an_idle_machine_keeps_its_team():
-    assert teams(Pacer(4), 4) == {4: 300}
-    assert teams(Pacer(4), 4, spins=False)[4] > 280  # Threads that sleep only look short of cores.
+def test_an_idle_machine_keeps_its_threads():
+    assert thread_counts(Pacer(4), 4) == {4: 300}
+    # Threads that sleep only look short of cores.
+    assert thread_counts(Pacer(4), 4, spins=False)[4] > 280
 
 
 def test_generate_uses_the_threads_asked_for_and_puts_torchs_back(tiny_checkpoint):

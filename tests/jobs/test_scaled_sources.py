@@ -18,7 +18,7 @@ from anyprec_quant.checkpoints import folder as folders
 from anyprec_quant.checkpoints.sources.scaled import ScaledTensor
 from anyprec_quant.checkpoints.sources.source import open_source
 from anyprec_quant.model.streaming import StreamedModel
-from anyprec_quant.pipeline import shards as writer
+from anyprec_quant.pipeline import shards as sharding
 
 QUICK = {"samples": 2, "seq_len": 48, "workers": 1}
 SMALL = {"num_hidden_layers": 1, "intermediate_size": 96, "head_dim": 16, "num_experts_per_tok": 2}
@@ -150,7 +150,7 @@ def test_the_checkpoint_is_that_of_the_dequantized_model(pair, tmp_path, kind, o
 
 
 def test_an_interrupted_run_goes_on_to_the_same_bytes(pair, tmp_path, monkeypatch, capsys):
-    def seal_only_the_first(name, *arguments, seal=writer._seal):
+    def seal_only_the_first(name, *arguments, seal=sharding._seal):
         if not name.startswith("model-00001"):
             raise KeyboardInterrupt
         seal(name, *arguments)
@@ -158,7 +158,7 @@ def test_an_interrupted_run_goes_on_to_the_same_bytes(pair, tmp_path, monkeypatc
     source = pair("experts")[0]
     monkeypatch.setattr(folders, "SHARD_BYTES", 100_000)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(writer, "_seal", seal_only_the_first)
+        patch.setattr(sharding, "_seal", seal_only_the_first)
         quantize_plainly(source, tmp_path / "out")
     resumed = quantize_plainly(source, tmp_path / "out")
     assert "resuming: 1 of" in capsys.readouterr().err
@@ -224,5 +224,6 @@ def test_a_source_is_sized_and_run_as_it_is_stored(pair):
     source, twin = pair("channel")
     sizes = [quantize(folder, dry_run=True).source_bytes for folder in (source, twin)]
     assert 0.5 * sizes[1] < sizes[0] < 0.9 * sizes[1]
-    [ours], [plain] = (generate(folder, "Hi", max_new_tokens=8) for folder in (source, twin))
+    [ours] = generate(source, "Hi", max_new_tokens=8)
+    [plain] = generate(twin, "Hi", max_new_tokens=8)
     assert (ours.text, plain.bits) == (plain.text, 16)

@@ -12,7 +12,7 @@ from kernel_support import ARM, NATIVE, normal, unpacked
 
 from anyprec_quant import AnyprecError, load
 from anyprec_quant.kernels.codegen.targets import TARGETS, supported_targets
-from anyprec_quant.kernels.matmul.compact_matvec import byte_tables
+from anyprec_quant.kernels.matmul.compact_matvec import int8_tables
 from anyprec_quant.runtime.matrices import int8_plan
 from anyprec_quant.runtime.matrices.plain_matrix import PlainMatrix
 
@@ -95,9 +95,11 @@ def test_zeros_stay_zero_and_nan_stays_in_its_token(target):
 
 
 @pytest.mark.parametrize("bits", [4, 5, 6, 8])
-def test_a_prompt_rounds_about_as_its_inputs_bytes_do_and_less_in_wide_rows(target, bits):
+def test_a_prompt_rounds_about_as_its_int8_inputs_do_and_less_in_wide_rows(target, bits):
     matrix, weights = random_compact(7, 4200, target, [7] * bits + [0] * (8 - bits), False)
-    narrow, wide = (2e-4, 2e-5) if TARGETS[target].dot == "pmaddubsw" else (9e-5, 8e-6)
+    seven_bits = TARGETS[target].dot == "pmaddubsw"
+    narrow = 2e-4 if seven_bits else 9e-5
+    wide = 2e-5 if seven_bits else 8e-6
     most = wide if bits > 5 else narrow
     assert squared_error(matrix, weights, normal(9, 4200)) < most
 
@@ -113,7 +115,7 @@ def test_a_codebook_that_is_not_mirrored_is_multiplied_in_floats():
 
 def test_tables_of_equal_or_zero_centroids():
     for centroids in (np.zeros(64), np.ones(8), normal_codebooks()[-256:]):
-        assert np.isfinite(byte_tables(TARGETS["avx2"], centroids)[0].view(np.float32)).all()
+        assert np.isfinite(int8_tables(TARGETS["avx2"], centroids)[0].view(np.float32)).all()
 
 
 @pytest.mark.skipif(not NATIVE, reason="this CPU has no integer kernel")

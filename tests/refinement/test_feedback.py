@@ -54,7 +54,8 @@ def textbook_gptq(weight, codebooks, hessian):
         inverse = np.linalg.inv(hessian)
         targets = np.tile(weight[row].astype(float), (len(codebooks), 1))
         for j in range(weight.shape[1]):
-            codes[row, j] = code = np.argmin(emphasis @ (targets[:, j, None] - options) ** 2)
+            code = np.argmin(emphasis @ (targets[:, j, None] - options) ** 2)
+            codes[row, j] = code
             targets -= np.outer(targets[:, j] - options[:, code], inverse[j] / inverse[j, j])
             inverse = inverse - np.outer(inverse[:, j], inverse[j]) / inverse[j, j]
     return codes
@@ -179,7 +180,9 @@ def test_singular_hessians_dead_inputs_and_plain_rows():
     weight, hessian = layer(5, 80, tokens=3)
     hessian[:40] = 0
     hessian[:, :40] = 0
-    weight[0], weight[1], weight[2] = 0, 0.25, np.sign(weight[2])
+    weight[0] = 0
+    weight[1] = 0.25
+    weight[2] = np.sign(weight[2])
     earlier = stored(weight)
     refined = refine_rows(weight, earlier, factorize(hessian, 3, torch.float32), "lloyd", 0)
     for bits in refined.codebooks:

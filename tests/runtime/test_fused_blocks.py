@@ -80,7 +80,7 @@ def decode(model, cache=None, mode=torch.no_grad):
 
 
 def assert_close(found, expected):
-    """Each rounds its inputs to bytes, which have a bit less on some targets."""
+    """Each rounds its inputs to int8, which has a bit less on some targets."""
     assert (found - expected).norm() < 0.03 * 127 / input_peak(BEST) * expected.norm()
 
 

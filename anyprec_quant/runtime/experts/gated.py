@@ -1,5 +1,6 @@
 """Take a token through all of its SiLU-gated experts in one call."""
 
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -59,11 +60,11 @@ class _GatedExperts:
 
     def __init__(self, up: Assembly, down: Assembly, precision: PrecisionView) -> None:
         room = scratch_room(up.views(precision, 0) + down.views(precision, 0))
+        empty = partial(torch.empty, dtype=torch.bfloat16, device="cpu")
         with torch.inference_mode(False):  # Calls outside that mode write to them too.
-            self._inputs, self._middle, self._outputs = (
-                torch.empty(shape, dtype=torch.bfloat16, device="cpu")
-                for shape in ((1, up.columns), (up.groups, up.rows), (up.groups, down.sliced_rows))
-            )
+            self._inputs = empty(1, up.columns)
+            self._middle = empty(up.groups, up.rows)
+            self._outputs = empty(up.groups, down.sliced_rows)
             self._scratch = torch.empty(up.groups, room, dtype=torch.uint8, device="cpu")
         self._bound = WeakKeyDictionary[PrecisionView, dict[int, _BoundExpert]]()
 

@@ -92,7 +92,8 @@ def bind_expert(
     """One row's matvecs with an expert's slices, to run in order."""
     outputs = addresses.outputs
     for view in views:
-        yield view.bind(Addresses(addresses.inputs, outputs, addresses.scratch), dtype, threads)
+        own = Addresses(inputs=addresses.inputs, outputs=outputs, scratch=addresses.scratch)
+        yield view.bind(own, dtype, threads)
         outputs += view.rows * dtype.itemsize
 
 

@@ -60,7 +60,8 @@ class FusedForward:
         if not (args or is_traced() or torch.is_grad_enabled()) and _is_one_token(hidden_states):
             reading = self._reading
             if reading is None or not reading.is_current(block):
-                reading = self._reading = _BlockReading(block)
+                reading = _BlockReading(block)
+                self._reading = reading
             if (result := reading.run(hidden_states, kwargs)) is not None:
                 return result
         return type(block).forward(block, hidden_states, *args, **kwargs)

@@ -72,7 +72,8 @@ class AnyprecQuantizer(HfQuantizer):
     quantization_config: AnyprecConfig
     _checkpoint: Checkpoint | None = None
     _device: Any = "cpu"
-    _checked = _dense_experts = False
+    _checked = False
+    _dense_experts = False
 
     def validate_environment(self, *args: Any, device_map: Any = None, **kwargs: Any) -> None:
         # A name such as "auto" comes here again, once it has been worked out.

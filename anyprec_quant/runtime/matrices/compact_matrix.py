@@ -220,7 +220,8 @@ class CompactView(MatrixView):
     def _int8_plan(self) -> Int8Plan:
         plan = self._plan
         if plan is None or plan.fingerprint != self.fingerprint():
-            plan = self._plan = self._new_int8_plan()
+            plan = self._new_int8_plan()
+            self._plan = plan
         return plan
 
     def _new_int8_plan(self) -> Int8Plan:

@@ -19,7 +19,7 @@ from anyprec_quant.kernels.matmul.compact_int8 import (
     scratch_bytes,
     tokens_together,
 )
-from anyprec_quant.kernels.matmul.compact_matvec import byte_tables
+from anyprec_quant.kernels.matmul.compact_matvec import int8_tables
 from anyprec_quant.kernels.matmul.tiles import MOST_CHANNELS, MOST_TOKENS
 from anyprec_quant.model.threads import threads_for
 
@@ -91,7 +91,7 @@ class Int8Plan:
     def _pack(self, together: int, threads: int) -> tuple[int, object]:
         """The address of the packed `MatrixArguments`, and the arrays behind it."""
         target = TARGETS[self._target]
-        tables = [byte_tables(target, run.centroids, tiled=not together) for run in self._runs]
+        tables = [int8_tables(target, run.centroids, tiled=not together) for run in self._runs]
         tasks = np.array(list(self._tasks(tables, together, threads)), np.uint64)
         arguments = self._matrix._replace(tasks=tasks.ctypes.data, task_count=len(tasks))
         packed = np.frombuffer(pack(arguments), np.uint8)
