@@ -58,8 +58,8 @@ def read_bpe(tokenizer: Any) -> Bpe:
             raise unsupported(f"it has the {option} {model[option]!r}")
     return Bpe(
         backend=backend,
-        normalizers=_flatten(document["normalizer"], "normalizers"),
-        pre_tokenizers=_flatten(document["pre_tokenizer"], "pretokenizers"),
+        normalizers=flatten(document["normalizer"], "normalizers"),
+        pre_tokenizers=flatten(document["pre_tokenizer"], "pretokenizers"),
         vocabulary=model["vocab"],
         merges=model["merges"],
         added=backend.get_added_tokens_decoder(),
@@ -73,12 +73,12 @@ def describe(steps: list[Step]) -> str:
     return json.dumps(steps, ensure_ascii=True)[:400]
 
 
-def _flatten(step: Step | None, children: str) -> list[Step]:
+def flatten(step: Step | None, children: str) -> list[Step]:
     if step is None:
         return []
     if step["type"] != "Sequence":
         return [step]
-    return [leaf for child in step[children] for leaf in _flatten(child, children)]
+    return [leaf for child in step[children] for leaf in flatten(child, children)]
 
 
 def _no_backend(name: str) -> AnyprecError:

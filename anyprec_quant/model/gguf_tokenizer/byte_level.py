@@ -1,5 +1,7 @@
 """Byte-level BPE, which GGUF calls "gpt2": a pre-tokenizer's name, and the merges."""
 
+from pathlib import Path
+
 from gguf import Keys
 from tokenizers.decoders import ByteLevel
 
@@ -8,14 +10,14 @@ from anyprec_quant.progress import notify
 
 from .bpe import Bpe, describe
 from .messages import report_differing, unsupported
-from .pre_tokenizers import find_pre_tokenizer
+from .pre_tokenizers import find_pre_tokenizer, is_overruled
 from .values import string, strings
 
 # llama.cpp needs the key, and the gguf package writes no empty list. No text gives this pair.
 NO_MERGES = ["no merges"]
 
 
-def byte_level_metadata(bpe: Bpe) -> Metadata:
+def byte_level_metadata(bpe: Bpe, folder: Path) -> Metadata:
     if any(step["type"] != "NFC" for step in bpe.normalizers):
         raise unsupported(f"llama.cpp has no normalizer like {describe(bpe.normalizers)}")
     pre_tokenizer = find_pre_tokenizer(bpe)
@@ -27,10 +29,16 @@ def byte_level_metadata(bpe: Bpe) -> Metadata:
             "llama.cpp skips this tokenizer's NFC normalizer, so an accent that is typed as a "
             "separate character gets other tokens. Most text is in NFC already."
         )
-    if pre_tokenizer.is_approximate:
+    if pre_tokenizer.differs_at:
         notify(
             f"llama.cpp's {pre_tokenizer.name} pre-tokenizer may split words differently at "
-            "combining marks, as in Hindi or Thai, and at capitals outside ASCII."
+            f"{pre_tokenizer.differs_at}."
+        )
+    if is_overruled(bpe, folder):
+        notify(
+            "transformers splits words otherwise than this model's tokenizer.json says, and the "
+            f"file follows transformers ({pre_tokenizer.name}). To follow tokenizer.json, set "
+            'tokenizer_class to "TokenizersBackend" in tokenizer_config.json.'
         )
     # A real space is no byte-level symbol, so such a merge never applies. It would be misread.
     merges = [f"{left} {right}" for left, right in bpe.merges if " " not in left + right]

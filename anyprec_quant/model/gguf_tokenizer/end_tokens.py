@@ -83,7 +83,7 @@ def end_token_metadata(ends: EndTokens, bpe: Bpe) -> Metadata:
 
 def token_ids(settings: dict[str, Any], key: str) -> list[int]:
     """The ids under `key` in a config and in its text model's."""
-    ids = []
+    ids: list[object] = []
     for level in (settings, settings.get("text_config")):
         named = level.get(key) if isinstance(level, dict) else None
         ids += named if isinstance(named, list) else [named]

@@ -28,7 +28,7 @@ def tokenizer_metadata(source: Source, vocabulary_size: int, trust_remote_code: 
     bpe = read_bpe(tokenizer)
     check_size(bpe, vocabulary_size)
     if bpe.is_byte_level:
-        metadata = byte_level_metadata(bpe)
+        metadata = byte_level_metadata(bpe, source.folder)
     else:
         metadata = sentencepiece_metadata(bpe, vocabulary_size)
     ends = find_end_tokens(source, tokenizer, bpe, vocabulary_size)

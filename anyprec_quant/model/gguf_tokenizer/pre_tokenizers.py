@@ -1,8 +1,11 @@
 """llama.cpp's names for the ways to split a text into words, found by the regular expressions."""
 
+from pathlib import Path
 from typing import NamedTuple
 
-from .bpe import Bpe, Step, describe
+from anyprec_quant.checkpoints.documents import read_json
+
+from .bpe import Bpe, Step, describe, flatten
 from .messages import unsupported
 
 _CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
@@ -56,6 +59,7 @@ _DEEPSEEK_CODER = (
 )
 # These match every character, so to keep only their matches is to drop nothing.
 _EXHAUSTIVE = (_GPT2, _LLAMA3, _QWEN2, _QWEN35, _SEED_CODER, _TEKKEN, _GPT4O)
+_MARKS_AND_CAPITALS = "combining marks, as in Hindi or Thai, and at capitals outside ASCII"
 
 
 class PreTokenizer(NamedTuple):
@@ -65,8 +69,8 @@ class PreTokenizer(NamedTuple):
     patterns: tuple[str, ...]
     """Each splits the pieces that the one before it left."""
     ignore_merges: bool = False
-    is_approximate: bool = False
-    """Whether it needs the case of letters, which llama.cpp knows only for ASCII."""
+    differs_at: str = ""
+    """Where llama.cpp's version of the patterns splits otherwise."""
 
 
 # Where llama.cpp has several names for one behaviour, this has one that old releases know too.
@@ -78,15 +82,17 @@ PRE_TOKENIZERS = (
     PreTokenizer("qwen2", (_QWEN2,)),
     PreTokenizer("qwen35", (_QWEN35,)),
     PreTokenizer("seed-coder", (_SEED_CODER,)),
-    PreTokenizer("tekken", (_TEKKEN,), ignore_merges=True, is_approximate=True),
-    PreTokenizer("gpt-4o", (_GPT4O,), is_approximate=True),
-    PreTokenizer("deepseek-v3", _DEEPSEEK_V3),
-    PreTokenizer("deepseek-coder", _DEEPSEEK_CODER),
+    PreTokenizer("tekken", (_TEKKEN,), ignore_merges=True, differs_at=_MARKS_AND_CAPITALS),
+    PreTokenizer("gpt-4o", (_GPT4O,), differs_at=_MARKS_AND_CAPITALS),
+    PreTokenizer("deepseek-v3", _DEEPSEEK_V3, differs_at="a tilde, in older releases"),
+    PreTokenizer("deepseek-coder", _DEEPSEEK_CODER, differs_at="spaces outside ASCII"),
 )
 
 
 def find_pre_tokenizer(bpe: Bpe) -> PreTokenizer:
     """The one that splits as `bpe` does, and if there is a choice, treats whole words alike."""
+    if any(step.get("add_prefix_space") for step in bpe.pre_tokenizers):
+        raise unsupported("it has add_prefix_space, which llama.cpp lacks for byte-level BPE")
     patterns = _patterns(bpe.pre_tokenizers)
     matches = [known for known in PRE_TOKENIZERS if known.patterns == patterns]
     if not matches:
@@ -95,14 +101,22 @@ def find_pre_tokenizer(bpe: Bpe) -> PreTokenizer:
     return max(matches, key=lambda known: known.ignore_merges == bpe.ignore_merges)
 
 
+def is_overruled(bpe: Bpe, folder: Path) -> bool:
+    """Whether a class put its own pre-tokenizer in the file's place, as GPT2Tokenizer does."""
+    path = folder / "tokenizer.json"
+    if not path.is_file():
+        return False
+    saved = flatten(read_json(path).get("pre_tokenizer"), "pretokenizers")
+    return _patterns(saved) != _patterns(bpe.pre_tokenizers)
+
+
 def _patterns(steps: list[Step]) -> tuple[str | None, ...] | None:
-    *splits, last = steps
-    if last["type"] != "ByteLevel":  # A later step would see bytes, where llama.cpp sees text.
+    # A step after this one would see bytes, where llama.cpp sees text.
+    if not steps or steps[-1]["type"] != "ByteLevel":
         return None
-    if last["add_prefix_space"]:
-        raise unsupported("it has add_prefix_space, which llama.cpp lacks for byte-level BPE")
+    *splits, last = steps
     patterns = tuple(map(_pattern, splits))
-    return (*patterns, _GPT2) if last["use_regex"] else patterns
+    return (*patterns, _GPT2) if last.get("use_regex", True) else patterns
 
 
 def _pattern(step: Step) -> str | None:

@@ -51,7 +51,7 @@ def vocabulary_metadata(
         types |= {bpe.vocabulary[t]: TokenType.BYTE for t in BYTE_TOKENS if t in bpe.vocabulary}
         if unknown in bpe.added and unknown not in ends:
             types[unknown] = TokenType.UNKNOWN
-    tokens = [texts[i] if i in texts else f"[PAD{i}]" for i in range(size)]
+    tokens = [texts.get(i, f"[PAD{i}]") for i in range(size)]
     _check_distinct(tokens)
     return {
         Keys.Tokenizer.LIST: strings(tokens),
