@@ -38,7 +38,9 @@ class Family:
     has_window: bool = True
     """Whether transformers heeds `sliding_window`."""
     window_period: int | None = None
-    """If llama.cpp heeds it too: unless told otherwise, every so many layers have full attention."""
+    """If llama.cpp heeds it too: by default, one layer in so many has full attention."""
+    needs_window: bool = False
+    """Whether some layers slide even where the file gives no window."""
     scaled_by_width_at: int | None = None
     """Gemma's. With so many layers, llama.cpp scales attention by hidden size over heads."""
     softcaps: tuple[str, ...] = ()
@@ -79,6 +81,7 @@ FAMILIES = {
         fixed=_GEMMA,
         own_head=False,
         window_period=2,
+        needs_window=True,
         scaled_by_width_at=46,
         softcaps=("attn_logit_softcapping", "final_logit_softcapping"),
         needs_softcaps=True,

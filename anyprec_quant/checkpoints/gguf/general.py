@@ -1,16 +1,25 @@
-"""The `general.*` metadata that comes from the source: its size, origin and sampling defaults."""
+"""The `general.*` metadata that comes from the source: size, origin, licence and sampling."""
 
 import math
+import re
 from pathlib import Path
 
 from gguf import GGUFValue, GGUFValueType, Keys, size_label
 
+from anyprec_quant.checkpoints.card import CARD
 from anyprec_quant.checkpoints.documents import read_json
 from anyprec_quant.checkpoints.origin import Origin
 
 from .contents import GgufFloats, GgufMatrix, Metadata
 from .settings import float32, is_positive, string, uint32
 
+_CARD_HEAD_BYTES = 1 << 16
+_FRONT_MATTER = re.compile(r"\s*---\s*\n(.*?)\n---", re.DOTALL)
+_LICENCE = {
+    "license": Keys.General.LICENSE,
+    "license_name": Keys.General.LICENSE_NAME,
+    "license_link": Keys.General.LICENSE_LINK,
+}
 _SAMPLING = {
     "temperature": Keys.General.SAMPLING_TEMP,
     "top_p": Keys.General.SAMPLING_TOP_P,
@@ -28,7 +37,7 @@ def general_metadata(folder: Path, tensors: list[GgufMatrix | GgufFloats]) -> Me
         url = f"https://huggingface.co/{origin.repo}"
         metadata[Keys.General.BASE_MODEL_COUNT] = uint32(1)
         metadata[Keys.General.BASE_MODEL_REPO_URL.format(id=0)] = string(url)
-    return metadata | _sampling(folder / "generation_config.json")
+    return metadata | _licence(folder / CARD) | _sampling(folder / "generation_config.json")
 
 
 def _size_label(tensors: list[GgufMatrix | GgufFloats]) -> str:
@@ -38,6 +47,23 @@ def _size_label(tensors: list[GgufMatrix | GgufFloats]) -> str:
     shared = total - sum(map(math.prod, stacks))
     one_expert = sum(math.prod(shape[1:]) for shape in stacks)
     return size_label(total, shared, one_expert, stacks[0][0] if stacks else 0)
+
+
+def _licence(card: Path) -> Metadata:
+    """A GGUF file travels without its model card, so it names the licence itself."""
+    if not card.is_file():
+        return {}
+    with card.open("rb") as file:
+        head = file.read(_CARD_HEAD_BYTES).decode("utf-8-sig", errors="replace")
+    if not (front_matter := _FRONT_MATTER.match(head)):
+        return {}
+    metadata = {}
+    for name, key in _LICENCE.items():
+        # The value may be quoted, folded on to the next line, or the first of a list.
+        pattern = rf"^{name}:[ \t]*(?:>-?)?(?:\r?\n[ -]+)?[\"']?(\w[^\"'\r\n]*)"
+        if found := re.search(pattern, front_matter[1], re.MULTILINE):
+            metadata[key] = string(found[1].strip())
+    return metadata
 
 
 def _sampling(path: Path) -> Metadata:

@@ -72,23 +72,24 @@ def _softcaps(family: Family, settings: Settings) -> Metadata:
 
 
 def _context_with_window(family: Family, settings: Settings, sizes: Sizes) -> Metadata:
-    metadata = {
-        Keys.LLM.CONTEXT_LENGTH: uint32(sizes.positions),
-        Keys.Attention.SLIDING_WINDOW: uint32(settings.count("sliding_window")),
-    }
+    metadata = {Keys.LLM.CONTEXT_LENGTH: uint32(sizes.positions)}
     layer_types = settings.get("layer_types", [])
-    if layer_types == _layer_types(sizes.layers, family.window_period):
+    if SLIDING not in layer_types and not family.needs_window:
         return metadata
-    period = layer_types.index(FULL) + 1 if FULL in layer_types else sizes.layers + 1
-    if layer_types != _layer_types(sizes.layers, period):
+    period = layer_types.index(FULL) + 1 if FULL in layer_types else 0
+    # With layers of only one type, llama.cpp aborts.
+    if period < 2 or layer_types != _layer_types(sizes.layers, period):
         raise settings.unsupported(
             "layer_types", "llama.cpp repeats a run of sliding layers and then one full layer"
         )
-    return metadata | {Keys.Attention.SLIDING_WINDOW_PATTERN: uint32(period)}
+    metadata[Keys.Attention.SLIDING_WINDOW] = uint32(settings.count("sliding_window"))
+    if period != family.window_period:
+        metadata[Keys.Attention.SLIDING_WINDOW_PATTERN] = uint32(period)
+    return metadata
 
 
-def _layer_types(layers: int, period: int | None) -> list[str]:
-    return [FULL if period and (layer + 1) % period == 0 else SLIDING for layer in range(layers)]
+def _layer_types(layers: int, period: int) -> list[str]:
+    return [FULL if (layer + 1) % period == 0 else SLIDING for layer in range(layers)]
 
 
 def _context_without_window(family: Family, settings: Settings, sizes: Sizes) -> Metadata:

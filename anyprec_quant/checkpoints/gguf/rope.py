@@ -13,7 +13,7 @@ from anyprec_quant.errors import AnyprecError
 from .contents import GgufFloats, Metadata
 from .families import Family
 from .hyperparameters import FULL, SLIDING
-from .settings import Settings, as_json, float32, is_positive, string, uint32
+from .settings import OWN_FORMAT, Settings, as_json, float32, is_positive, string, uint32
 from .sizes import Sizes
 
 # llama.cpp takes these from its command line, and never from the file of one of our families.
@@ -82,8 +82,9 @@ def _dimensions(family: Family, parameters: Settings, sizes: Sizes) -> int:
         )
     dimensions = int(sizes.head_dim * share)
     if dimensions % 2 or not dimensions:
-        raise Settings({"the rotary dimension": dimensions}).unsupported(
-            "the rotary dimension", "llama.cpp rotates pairs"
+        raise AnyprecError(
+            f"This model rotates {dimensions} dimensions of each head, and llama.cpp rotates "
+            f"pairs. {OWN_FORMAT}"
         )
     return dimensions
 
