@@ -16,6 +16,23 @@ def pytest_collection_finish():
     gc.freeze()  # torch and transformers leave a million objects for each collection to visit.
 
 
+@pytest.fixture
+def anyprec(capsys, tmp_path, monkeypatch):
+    """Run the command in this process, and return what it printed to stdout."""
+    from anyprec_quant.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TRANSFORMERS_VERBOSITY", "warning")
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as exited:
+            main([str(argument) for argument in arguments])
+        assert exited.value.code == 0
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.fixture(scope="session")
 def tiny_llama(tmp_path_factory):
     """A bfloat16 Llama with its tokenizer. Copy it before changing it."""

@@ -59,17 +59,19 @@ SUMMARY = (
     "widths bits error model_bytes verified_tensors mixes expected_kl"
 )
 CLUSTERING = "centroids borders inertia n_iter labels channel"
+GGUF_SUMMARY = "architecture kinds name tensor_bytes types quantized_by file_type base_model"
 RESULTS = {
     "calibrate": "method tensors windows tokens unreached",
     "evaluate": "windows tokens reference_perplexity value standard_error "
     "widths bits bits_per_weight perplexity kl top1_agreement model_bytes",
     "generate": "bits text prompt_tokens new_tokens prompt_seconds tokens_per_second finish_reason",
-    "inspect": SUMMARY,
+    "inspect": f"{SUMMARY} {GGUF_SUMMARY}",
     "kmeans_1d": CLUSTERING,
     "prepare": "values sums",
     "quantize": f"{SUMMARY} seconds calibration_tokens unreached left_out "
     "source_bytes compact_bytes writes_text "
-    "check tokens sizes kl top1_agreement verdict worst_tensors",
+    "check tokens sizes kl top1_agreement verdict worst_tensors "
+    f"{GGUF_SUMMARY} dry_run",
     "quantize_matrix": "codes codebooks dequantize",
     "seed": CLUSTERING,
     "two_means_1d": CLUSTERING,

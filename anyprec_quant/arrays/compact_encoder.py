@@ -101,7 +101,7 @@ def lay_out(
         spreads = _column_spreads(weight, mean, importances.rows)
     if not np.isfinite(spreads).all():
         raise NonFiniteWeights
-    diagonal = _floored(importances.columns, columns)
+    diagonal = floored_importance(importances.columns, columns)
     frame = Frame(_column_scales(spreads, diagonal, random_state), mean)
     scales = np.concatenate([frame.row_scales(weight[run]) for run in _runs(rows, columns)])
     scales = np.where(scales < _SCALES[0], 0, scales.clip(max=_SCALES[1])).astype(BFLOAT16)
@@ -147,7 +147,7 @@ def _runs(rows: int, columns: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
-def _floored(importance: np.ndarray | None, columns: int) -> np.ndarray:
+def floored_importance(importance: np.ndarray | None, columns: int) -> np.ndarray:
     if importance is None or not importance.any():
         return np.ones(columns)
     values = importance.astype(np.float64)

@@ -107,7 +107,8 @@ def int8_matmuls(streamed: StreamedModel, structure: Structure) -> Iterator[None
     """Multiply a large model in int8, if bfloat16 is slow here. It adds 1 to 3% of noise."""
     # With a trained model's outlier columns, int8 is no faster than native bfloat16.
     pays = structure.size >= INT8_FROM_WEIGHTS and not streamed.matmuls.bfloat16
-    target = streamed.matmuls.int8_target = int8_target(streamed.device) if pays else None
+    target = int8_target(streamed.device) if pays else None
+    streamed.matmuls.int8_target = target
     try:
         with contextlib.nullcontext() if target else fast_matmuls(streamed, structure):
             yield

@@ -108,7 +108,7 @@ def _set_up(
     structure = find_structure(streamed)
     context = streamed.usable_positions()
     if settings.compact and settings.text is None:
-        budget = token_budget(structure.size)
+        budget = min(token_budget(structure.size), settings.most_builtin_tokens or MOST_TOKENS)
         return streamed, structure, builtin_windows(source, settings, context, budget)
     # A column's mean square is soon known. Gradients need more tokens, and experts share theirs.
     is_plain = settings.method == "activation" and not settings.compact

@@ -40,7 +40,8 @@ class Moments:
         self._dtype = dtype
         self._tokens = 0
         self._mass = 0.0
-        self._columns = self._rows = torch.zeros((), dtype=torch.float64)
+        self._columns = torch.zeros((), dtype=torch.float64)
+        self._rows = torch.zeros((), dtype=torch.float64)
         self._directions: torch.Tensor | None = None
 
     @torch.no_grad()

@@ -5,7 +5,9 @@ A tensor has the weight's stored shape, or one value for each input column: `[co
 """
 
 import os
+import warnings
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,8 @@ from .tensorfile import Spec, StoredTensor, read_header
 DIRECTIONS = "_directions"
 SENSITIVITY = "_sensitivity"
 DIRECTION_COUNT = 16
+# With no sensitivities, a head's relative error is taken to cost this many times a block's.
+_HEAD_PRICE = 16.0
 # Plain importances count a silent column for next to nothing, and rotation would take them at their
 # word. So each gets this share of the mean, much as a compact calibration's do.
 _DOUBT = 0.01
@@ -55,7 +59,8 @@ class Measured(NamedTuple):
         def own(tensor: StoredTensor, shape: tuple[int, ...]) -> np.ndarray:
             return tensor.read().reshape(matrix.groups, *shape)[group].astype(np.float32)
 
-        columns = directions = None
+        columns = None
+        directions = None
         if self.columns is not None:
             columns = rows_of(self.columns, matrix, group, 0, matrix.group_rows)
             columns = columns.mean(axis=0, dtype=np.float64) if columns.ndim == 2 else columns
@@ -65,6 +70,32 @@ class Measured(NamedTuple):
             columns = columns + _DOUBT * columns.mean(dtype=np.float64)
         rows = self.rows
         return columns, directions, own(rows, (-1,)) if isinstance(rows, StoredTensor) else rows
+
+
+def read_measured(
+    path: Path | None,
+    matrices: Mapping[str, Matrix],
+    *,
+    blocks: Collection[str],
+    heads: Collection[str],
+    model_tensors: Collection[str],
+    is_users: bool,
+) -> dict[str, Measured]:
+    """As much as any importance file, or none, tells of `matrices`."""
+    found = {}
+    if path is not None:
+        in_blocks = {name: matrix for name, matrix in matrices.items() if name in blocks}
+        found = read_importance(path, in_blocks, model_tensors)
+        if whole := read_sensitivities(path, matrices):
+            return whole
+        if is_users:
+            warnings.warn(
+                f"{path} has no sensitivities, so mixes of widths will gain little. "
+                "`anyprec calibrate --compact` saves them.",
+                stacklevel=1,
+            )
+    prices = dict.fromkeys(heads, _HEAD_PRICE)
+    return {name: Measured(found.get(name), None, prices.get(name, 1.0)) for name in matrices}
 
 
 def read_sensitivities(

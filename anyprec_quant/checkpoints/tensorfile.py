@@ -7,6 +7,7 @@ all in memory, so `create_file` writes the header itself and leaves the data to 
 import json
 import math
 import mmap
+import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -41,6 +42,7 @@ WEIGHT_DTYPES = {"bfloat16": "BF16", "float16": "F16", "float32": "F32"}
 
 # Every file that we write says so, which is how --overwrite knows what it may replace.
 METADATA = {"format": "pt", "producer": "anyprec-quant"}
+_GGUF_STRING = 8  # The number of that type of value.
 
 
 class Spec(NamedTuple):
@@ -212,4 +214,7 @@ def _lay_out(specs: Mapping[str, Spec]) -> tuple[dict[str, Spec], bytes]:
 def is_ours(path: Path) -> bool:
     """Whether this tool wrote the file. It need not be whole."""
     with path.open("rb") as file:
-        return b'"producer":"anyprec-quant"' in file.read(256)
+        head = file.read(256)
+    producer = METADATA["producer"].encode()
+    in_gguf = b"general.quantized_by" + struct.pack("<IQ", _GGUF_STRING, len(producer)) + producer
+    return b'"producer":"%s"' % producer in head or in_gguf in head

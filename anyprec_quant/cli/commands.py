@@ -39,21 +39,29 @@ def anyprec(
 def quantize(
     model: flags.Model,
     output: Annotated[
-        str | None, Argument(metavar="OUT", help="The folder to write. --dry-run needs none.")
+        str | None,
+        Argument(
+            metavar="OUT", help="The folder to write, or a file NAME.gguf for llama.cpp and Ollama."
+        ),
     ] = None,
     compact: Annotated[
         bool | None, Option(help="Write a smaller, better file that can be cut to any size.")
     ] = None,
     bpw: Annotated[
-        list[str] | None, Option(metavar="X", help="Write just this many bits a weight, compact.")
+        list[str] | None,
+        Option(metavar="X", help="Write just this many bits a weight: compact, or GGUF."),
     ] = None,
     size: Annotated[
         list[str] | None,
-        Option("--size", metavar="SIZE", help="Write just this size, such as 4GB, compact."),
+        Option(
+            "--size", metavar="SIZE", help="Write just this size, such as 4GB: compact, or GGUF."
+        ),
     ] = None,
     embeddings: Annotated[
         bool | None,
-        Option(help="With --compact: quantize the embeddings and the head.  [default: embeddings]"),
+        Option(
+            help="Compact or GGUF: quantize the embeddings and the head.  [default: embeddings]"
+        ),
     ] = None,
     seed_bits: Annotated[
         int | None,
@@ -88,7 +96,10 @@ def quantize(
     ] = None,
     check: Annotated[
         bool | None,
-        Option(help="Score the result against the original.  [default: if compact and calibrated]"),
+        Option(
+            help="Score the result against the original.  "
+            "[default: if calibrated, and compact or GGUF]"
+        ),
     ] = None,
     include: Annotated[
         list[str] | None,
@@ -121,7 +132,7 @@ def quantize(
     overwrite: flags.Overwrite = None,
     json: flags.Json = False,
 ) -> None:
-    """Turn a model into one checkpoint that runs at every width.
+    """Turn a model into one checkpoint that runs at every width, or into a GGUF file.
 
     After an interruption, the same command goes on from the last finished shard.
     """
@@ -137,7 +148,7 @@ def calibrate(
     text_column: flags.TextColumn = None,
     method: flags.Method = None,
     compact: Annotated[
-        bool | None, Option(help="Also measure what `quantize --compact` needs.")
+        bool | None, Option(help="Also measure what `quantize --compact` and GGUF need.")
     ] = None,
     samples: flags.Samples = None,
     seq_len: flags.SeqLen = None,
@@ -154,7 +165,7 @@ def calibrate(
 
 @app.command(cls=Command)
 def inspect(
-    checkpoint: flags.Checkpoint,
+    checkpoint: flags.Inspected,
     revision: flags.Revision = None,
     verify: Annotated[
         bool | None,
@@ -162,7 +173,7 @@ def inspect(
     ] = None,
     json: flags.Json = False,
 ) -> None:
-    """Check a checkpoint, and give the error and size of each width or mix."""
+    """Give a checkpoint's error and size at each width or mix, or a GGUF file's types."""
     summary = call("inspect", locals())
     print(reports.as_json(summary) if json else reports.inspected(summary))
 
@@ -192,14 +203,15 @@ def export(
 
 @app.command(cls=Command)
 def evaluate(
-    checkpoint: flags.Runnable,
+    checkpoint: flags.Evaluated,
     text: flags.Text = None,
     text_column: flags.TextColumn = None,
     reference: Annotated[
         str | None,
         Option(
             metavar="MODEL|none",
-            help="The original, for KL and top-1 agreement.  [default: the Hub id it came from]",
+            help="The original, for KL and top-1 agreement. A GGUF file needs it.  "
+            "[default: the Hub id it came from]",
         ),
     ] = None,
     bits: Annotated[

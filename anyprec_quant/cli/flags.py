@@ -11,6 +11,13 @@ Checkpoint = Annotated[
 Runnable = Annotated[
     str, Argument(metavar="CHECKPOINT", help="A folder or a Hub id, quantized or not.")
 ]
+Inspected = Annotated[
+    str, Argument(metavar="CHECKPOINT", help="A quantized folder or Hub id, or any GGUF file.")
+]
+Evaluated = Annotated[
+    str,
+    Argument(metavar="CHECKPOINT", help="A folder or a Hub id, quantized or not, or a GGUF file."),
+]
 OutputFolder = Annotated[str, Argument(metavar="OUT", help="The folder to write.")]
 
 Method = Annotated[

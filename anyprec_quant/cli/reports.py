@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .formatting import format_bytes, format_table, printable
-from .gguf_reports import inspected_gguf
+from .gguf_reports import inspected_gguf, totals, types_table
 
 if TYPE_CHECKING:
     from anyprec_quant.engine.options import Generation
@@ -22,23 +22,44 @@ if TYPE_CHECKING:
     from anyprec_quant.jobs.gguf_summary import GgufSummary
     from anyprec_quant.jobs.inspect import Summary
     from anyprec_quant.jobs.quantize import QuantizeReport
+    from anyprec_quant.jobs.quantize_gguf import GgufReport
 
 
 def as_json(result: Any) -> str:
     return json.dumps(result, indent=2, default=asdict)
 
 
-def quantized(report: QuantizeReport, output: str | None) -> str:
+def quantized(report: QuantizeReport | GgufReport, output: str | None) -> str:
+    from anyprec_quant.jobs.quantize import QuantizeReport  # Too slow an import for --help.
+
+    if not isinstance(report, QuantizeReport):
+        return _quantized_gguf(report, output or "")
     sizes = [*_left_out(report), _sizes(report), "", _beside_source(report)]
     if output is None or report.widths[0].error is None:
         return "\n".join(["Dry run: nothing was written.", "", _plan(report), "", *sizes])
     lines = [f"Wrote {printable(output)} in {report.seconds:.1f} s."]
     if report.calibration_tokens:
         lines.append(_calibration(report.calibration_tokens, report.unreached))
-    folder = printable(shlex.quote(f"./{output}" if output.startswith("-") else output))
     command = "chat" if report.writes_text else "inspect"
     scores = ["", report.check.describe()] if report.check else []
-    return "\n".join([*lines, *sizes, *scores, "", f"Next: {_program()} {command} {folder}"])
+    return "\n".join(
+        [*lines, *sizes, *scores, "", f"Next: {_program()} {command} {_as_argument(output)}"]
+    )
+
+
+def _quantized_gguf(report: GgufReport, output: str) -> str:
+    sizes = f"{totals(report)} The source takes {format_bytes(report.source_bytes)}."
+    if report.left_out:
+        towers = printable(", ".join(report.left_out))
+        sizes += f"\nIt holds only the text model. Left out: {towers}."
+    if report.dry_run:
+        return f"Dry run: nothing was written. The real run chooses the types.\n{sizes}"
+    head = f"Wrote {printable(output)} in {report.seconds:.1f} s."
+    if report.calibration_tokens:
+        head += "\n" + _calibration(report.calibration_tokens, report.unreached)
+    scores = [report.check.describe()] if report.check else []
+    following = f"Next: llama-cli -m {_as_argument(output)}"
+    return "\n\n".join([head, types_table(report), sizes, *scores, following])
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:
@@ -119,6 +140,10 @@ def written(generation: Generation) -> str:
     return (
         f"{count} token{'' if count == 1 else 's'}{speed}{ending.get(generation.finish_reason, '')}"
     )
+
+
+def _as_argument(path: str) -> str:
+    return printable(shlex.quote(f"./{path}" if path.startswith("-") else path))
 
 
 def _program() -> str:

@@ -31,7 +31,7 @@ def calibrate(
     text. `text_column` names the column or field to read. `method` is "activation", for each input
     column's mean square, or "fisher", for each weight's squared gradient. At most `samples`
     windows of at most `seq_len` tokens are used. With `compact`, the file also holds what
-    `quantize --compact` needs to mix widths.
+    `quantize --compact` needs to mix widths, and a GGUF file to mix types.
     """
     check_choice("method", method, METHODS)
     if text is None and text_column is not None:

@@ -4,30 +4,57 @@ import math
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
+from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import loky
 
-from anyprec_quant.calibration.settings import CalibrationReport
+from anyprec_quant.calibration.settings import DEFAULT_TOKENS, CalibrationReport
 from anyprec_quant.checkpoints.importance import column_shape
+from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.page_cache import PageLoans
+from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.staging import Staging, flush
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, create_file
 from anyprec_quant.pipeline.handoff import Handoff, MeasuredHandoff
 from anyprec_quant.pipeline.parts import TASK_VALUES
 from anyprec_quant.pipeline.processes import without_collections
 from anyprec_quant.progress import doing
+from anyprec_quant.refinement.settings import READ_TOKENS
 
 from .plan import Plan
+from .recipe import Recipe
 
+NOT_CALIBRATED: dict[str, Any] = {"calibration_tokens": 0, "unreached": 0}
 _MEASURED = "importance.safetensors"
 # The tasks that are kept ready for each local worker, while the next block is measured.
 _LEAD_TASKS = 8
 
 
-def importance_file(plan: Plan, staging: Staging) -> Path | None:
-    return staging.scratch / _MEASURED if plan.recipe.calibrates else plan.recipe.importance
+def importance_file(recipe: Recipe, staging: Staging) -> Path | None:
+    return staging.scratch / _MEASURED if recipe.calibrates else recipe.importance
+
+
+def measure_first(
+    source: Source, matrices: Mapping[str, Matrix], recipe: Recipe, staging: Staging
+) -> None:
+    """Write all of `importance_file`, unless it is there."""
+    if recipe.calibrates and staging.recall("calibration") is None:
+        arguments = source, matrices, staging.scratch / _MEASURED, recipe.calibration_settings
+        _note(_import().write_importance(*arguments, staging.require_space), staging)
+
+
+def job_identity(source: Source, recipe: Recipe) -> list[Any]:
+    """What, beside its input files, tells this run's staged work from another's."""
+    job = ["quantize", version("anyprec-quant"), recipe.to_json(), recipe.device]
+    if recipe.text is not None and not recipe.text.files:  # In memory, with no size or date.
+        from anyprec_quant.calibration.importances import fingerprint_text
+
+        tokens = READ_TOKENS if recipe.improves else DEFAULT_TOKENS
+        job.append(fingerprint_text(source, recipe.calibration_settings, tokens))
+    return job
 
 
 @contextmanager
@@ -51,9 +78,7 @@ def calibrating(plan: Plan, staging: Staging, pool: Executor, is_local: bool) ->
         with PageLoans() as pages, closing(_by_block(plan, staging, outputs, pages)) as measuring:
             yield MeasuredHandoff(pool, outputs, measuring, lead, compiled, pages.give_back)
         return
-    if is_due:
-        arguments = plan.source, plan.matrices, path, recipe.calibration_settings
-        _note(_import().write_importance(*arguments, staging.require_space), staging)
+    measure_first(plan.source, plan.matrices, recipe, staging)
     with doing("Starting the workers"):
         compiled.result()
     yield Handoff(pool)

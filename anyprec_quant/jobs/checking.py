@@ -4,8 +4,10 @@ Both models are streamed from their files, so this needs less memory than calibr
 """
 
 import warnings
+from collections.abc import Sequence
 from contextlib import closing
 from importlib import resources
+from typing import NamedTuple
 
 import torch
 
@@ -33,25 +35,49 @@ TENSORS_NAMED = 3
 EXACT_BELOW_WEIGHTS = 1 << 31
 
 
+class ToCheck(NamedTuple):
+    """One size of the output."""
+
+    bits: float
+    restored: Source
+    expected_kl: float | None
+
+
 def check_text() -> str:
     return (resources.files("anyprec_quant.quality") / "check.txt").read_text(encoding="utf-8")
 
 
+def check_checkpoint(source: Source, output: Checkpoint, recipe: Recipe) -> Check | None:
+    """Score the largest mix or, with no mixes, each width."""
+    allocator = output.allocator
+    predicts = output.recipe.get("sensitivities")
+    sizes = [
+        ToCheck(
+            output.label(size),
+            restore(output, size, torch.get_num_threads()),
+            allocator.expected_kl(allocator.choose(size)) if predicts else None,
+        )
+        for size in ([Precision()] if allocator.can_mix else map(Precision, allocator.widths))
+    ]
+    return check_quality(source, sizes, allocator.weights, recipe)
+
+
 @torch.inference_mode(False)
-def check_quality(source: Source, output: Checkpoint, recipe: Recipe) -> Check | None:
+def check_quality(
+    source: Source, sizes: Sequence[ToCheck], weights: int, recipe: Recipe
+) -> Check | None:
     """None if there is nothing to score. A check that fails does not cost the user the output."""
     try:
         with explain_out_of_memory(), torch.no_grad():
-            return _check(source, output, recipe)
+            return _check(source, sizes, weights < EXACT_BELOW_WEIGHTS, recipe)
     except (AnyprecError, MemoryError) as error:
         cause = first_line(error).rsplit(". ", 1)[0].removesuffix(".")  # Without its cure.
         warnings.warn(f"The output is whole, but was not checked: {cause}.", stacklevel=4)
         return None
 
 
-def _check(source: Source, output: Checkpoint, recipe: Recipe) -> Check | None:
+def _check(source: Source, sizes: Sequence[ToCheck], exact: bool, recipe: Recipe) -> Check | None:
     trust = recipe.trust_remote_code
-    exact = sum(record.matrix.size for record in output.records.values()) < EXACT_BELOW_WEIGHTS
 
     def stream(model: Source) -> StreamedModel:
         streamed = StreamedModel(model, device=recipe.device, trust_remote_code=trust, exact=exact)
@@ -64,24 +90,22 @@ def _check(source: Source, output: Checkpoint, recipe: Recipe) -> Check | None:
         return None
     require_next_token(original.model, "--check", "Leave it out")
     window = _first_window(original, trust)
-    predictions = _predictions(output)
-    sizes = []
+    checked = []
     worst = {}
-    with progress_bar("Checking", total=1 + len(predictions), unit="pass") as bar:
+    with progress_bar("Checking", total=1 + len(sizes), unit="pass") as bar:
         reference = log_probabilities(original.logits(window))
         bar.update()
-        for precision, expected in predictions.items():
-            quantized = stream(restore(output, precision, torch.get_num_threads()))
+        for label, restored, expected in sizes:
+            quantized = stream(restored)
             scores = Scores()
             scores.add(log_probabilities(quantized.logits(window)), window, reference)
             kl = max(scores.kl.mean, 0.0)
-            label = output.label(precision)
-            sizes.append(CheckedSize(label, kl, scores.agreement.mean, judge(kl), expected))
+            checked.append(CheckedSize(label, kl, scores.agreement.mean, judge(kl), expected))
             if expected is not None and not kl <= ALARM_RATIO * expected + ALARM_MARGIN:
                 worst = _blame(original, quantized, window)
                 _raise_alarm(kl, expected, worst)
             bar.update()
-    return Check(len(window) - 1, sizes, worst)
+    return Check(len(window) - 1, checked, worst)
 
 
 def _first_window(original: StreamedModel, trust_remote_code: bool) -> torch.Tensor:
@@ -95,16 +119,6 @@ def _first_window(original: StreamedModel, trust_remote_code: bool) -> torch.Ten
     with warnings.catch_warnings(), closing(windows):
         warnings.filterwarnings("ignore", ".*too few to trust")
         return next(windows)
-
-
-def _predictions(output: Checkpoint) -> dict[Precision, float | None]:
-    """What to score, with its expected KL: the largest mix or, with no mixes, each width."""
-    allocator = output.allocator
-    sizes = [Precision()] if allocator.can_mix else map(Precision, allocator.widths)
-    predicts = output.recipe.get("sensitivities")
-    return {
-        size: allocator.expected_kl(allocator.choose(size)) if predicts else None for size in sizes
-    }
 
 
 def _blame(

@@ -10,10 +10,14 @@ INSTEAD = {
 }
 
 
-def refuse_gguf(output: str | os.PathLike[str], format: object = None) -> None:
-    """An output of that name would be taken for what llama.cpp reads."""
-    if str(format).lower() == "gguf" or os.fspath(output).lower().rstrip("/\\").endswith(".gguf"):
+def names_gguf(output: str | os.PathLike[str]) -> bool:
+    return os.fspath(output).lower().rstrip("/\\").endswith(".gguf")
+
+
+def refuse_gguf(output: str | os.PathLike[str], format: object) -> None:
+    """For `export`, which could only round the weights a second time."""
+    if str(format).lower() == "gguf" or names_gguf(output):
         raise AnyprecError(
-            f"{output} would not be GGUF: anyprec writes a folder of safetensors, which llama.cpp "
-            "does not read. Name a folder, and run it with `anyprec chat` or `anyprec serve`."
+            "export writes no GGUF, since a checkpoint's weights would be rounded twice. Quantize "
+            "the original instead: `anyprec quantize MODEL out.gguf`."
         )

@@ -13,7 +13,7 @@ from anyprec_quant.checkpoints.formats import BitAllocator, Record, stored_specs
 from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord
 from anyprec_quant.checkpoints.formats.mix_allocator import MixAllocator, Ranking
 from anyprec_quant.checkpoints.formats.width_allocator import WidthAllocator
-from anyprec_quant.checkpoints.importance import Measured, read_importance, read_sensitivities
+from anyprec_quant.checkpoints.importance import read_importance, read_measured
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.plan import (
     Inventory,
@@ -35,8 +35,6 @@ from anyprec_quant.progress import notify
 from .inspect import Summary, summarize
 from .recipe import Recipe
 
-# With no sensitivities, a head's relative error is taken to cost this many times a block's.
-_HEAD_PRICE = 16.0
 # A row of MXFP4 has a few dozen distinct values: 4 bits miss it by 7 to 10%, and 5 by about 1%.
 _MXFP4_BITS = 5
 
@@ -114,7 +112,14 @@ class CompactPlan(Plan):
         }
 
     def parts(self, importance: Path | None = None) -> list[Part]:
-        measured = self._measured(importance)
+        measured = read_measured(
+            importance,
+            self.matrices,
+            blocks=self.inventory.blocks,
+            heads=self.inventory.heads,
+            model_tensors=self.source.tensors,
+            is_users=self.recipe.importance is not None,
+        )
         parts = list[Part]()
         options = self.recipe.solver, self.recipe.random_state
         for name, tensor in self.source.tensors.items():
@@ -142,24 +147,6 @@ class CompactPlan(Plan):
             counts = record.uniform(record.parent_bits)
             rankings[name] = Ranking(record, np.zeros((groups, rows), np.uint8), costs, counts)
         return MixAllocator(rankings, self.copied)
-
-    def _measured(self, path: Path | None) -> dict[str, Measured]:
-        found = {}
-        if path is not None:
-            blocks = {n: m for n, m in self.matrices.items() if n in self.inventory.blocks}
-            found = read_importance(path, blocks, self.source.tensors)
-            if whole := read_sensitivities(path, self.matrices):
-                return whole
-            if self.recipe.importance:
-                warnings.warn(
-                    f"{path} has no sensitivities, so mixes of widths will gain little. "
-                    "`anyprec calibrate --compact` saves them.",
-                    stacklevel=1,
-                )
-        prices = dict.fromkeys(self.inventory.heads, _HEAD_PRICE)
-        return {
-            name: Measured(found.get(name), None, prices.get(name, 1.0)) for name in self.records
-        }
 
 
 def fit_widths(source: Source, recipe: Recipe, parent_given: bool) -> Recipe:

@@ -8,10 +8,8 @@ import os
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from importlib.metadata import version
 from typing import Any
 
-from anyprec_quant.calibration.settings import DEFAULT_TOKENS
 from anyprec_quant.checkpoints.card import write_card, writes_text
 from anyprec_quant.checkpoints.copying import copy_companions
 from anyprec_quant.checkpoints.documents import user_path
@@ -27,16 +25,14 @@ from anyprec_quant.pipeline.pool import open_executor
 from anyprec_quant.pipeline.shards import missing_bytes, write_shards
 from anyprec_quant.progress import doing
 from anyprec_quant.quality.verdict import Check
-from anyprec_quant.refinement.settings import READ_TOKENS
 
-from .calibrating import calibrating, importance_file
+from .calibrating import NOT_CALIBRATED, calibrating, importance_file, job_identity
 from .inspect import Summary, summarize_checkpoint
-from .mistakes import refuse_gguf
+from .mistakes import names_gguf
 from .plan import Plan, fit_widths, make_plan
-from .recipe import is_given, make_recipe
+from .quantize_gguf import GgufReport, quantize_gguf
+from .recipe import is_given, make_gguf_recipe, make_recipe
 from .sizes import compact_bytes, source_bytes
-
-_NOT_CALIBRATED: dict[str, Any] = {"calibration_tokens": 0, "unreached": 0}
 
 
 @dataclass(frozen=True)
@@ -66,13 +62,14 @@ def quantize(
     config: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     **options: Any,
-) -> QuantizeReport:
-    """Quantize a Hugging Face checkpoint into one that runs at every width.
+) -> QuantizeReport | GgufReport:
+    """Quantize a Hugging Face checkpoint into one that runs at every width, or into a GGUF file.
 
     Args:
         model: A folder or a Hub id, with safetensors weights.
-        output: The folder to write. It appears only when complete; after a failure or an
-            interruption, the same call goes on from the last finished shard. A dry run needs none.
+        output: The folder to write, or a file whose name ends in .gguf. It appears only when
+            complete; after a failure or an interruption, the same call goes on from the last
+            finished shard. A dry run for a folder needs none.
         config: A TOML recipe that holds options, or a built-in one's name. Those given here win.
         executor: Runs the tasks in place of a local pool. Its workers need this package, and
             must see the model and the output at the same paths.
@@ -89,6 +86,8 @@ def quantize(
     Raises:
         AnyprecError: For bad input or a failed run, with the cause and the cure.
     """
+    if output is not None and names_gguf(output):
+        return quantize_gguf(model, output, make_gguf_recipe(config, options), executor)
     started = time.perf_counter()
     recipe = make_recipe(config, options)
     if recipe.dry_run:
@@ -96,7 +95,6 @@ def quantize(
     elif output is None:
         raise AnyprecError("There is no OUT. Name the folder to write, or pass --dry-run.")
     else:
-        refuse_gguf(output)
         # Before any download. Staging checks again, against the model's real folder.
         check_output(output, [user_path(model), *recipe.files], recipe.overwrite)
     source = open_source(model, recipe.revision, headers_only=recipe.dry_run)
@@ -105,12 +103,12 @@ def quantize(
         plan = make_plan(source, recipe)
     if output is None:
         summary = plan.summary()
-        measured = _NOT_CALIBRATED
+        measured = NOT_CALIBRATED
         check = None
     else:
         scratch_bytes = _check_improvement(plan)
         inputs = [source.folder, *recipe.files]
-        job = _identity(plan)
+        job = job_identity(source, recipe)
         with staged_folder(output, inputs=inputs, job=job, overwrite=recipe.overwrite) as staging:
             # For one size, all widths are written out of sight, and then cut.
             whole = staging.aside("all-widths") if recipe.target.is_mix else staging
@@ -123,7 +121,7 @@ def quantize(
                     _cluster(plan, whole, handoff)
             _improve(plan, whole)
             _cut(plan, whole, staging)
-            measured = staging.recall("calibration") or _NOT_CALIBRATED
+            measured = staging.recall("calibration") or NOT_CALIBRATED
             written = open_checkpoint(staging.path)
             check = _check_quality(plan, written)
             scores = check.describe() if check else None
@@ -145,7 +143,7 @@ def quantize(
 def _cluster(plan: Plan, staging: Staging, handoff: Handoff) -> None:
     """Write a whole checkpoint. Each shard has a mark of its own."""
     source = plan.source
-    parts = plan.parts(importance_file(plan, staging))
+    parts = plan.parts(importance_file(plan.recipe, staging))
     notes, checksums = write_shards(parts, staging, handoff, "Quantizing")
     handoff.finish()
     copy_companions(source.folder, staging.path)
@@ -165,7 +163,7 @@ def _improve(plan: Plan, staging: Staging) -> None:
         return
     from anyprec_quant.refinement.stages import improve
 
-    improve(plan.source, staging, plan.recipe.refinement, importance_file(plan, staging))
+    improve(plan.source, staging, plan.recipe.refinement, importance_file(plan.recipe, staging))
     staging.remember("improved", True)
 
 
@@ -184,9 +182,9 @@ def _check_quality(plan: Plan, written: Checkpoint) -> Check | None:
     if not plan.recipe.checks:
         return None
     with doing("Importing torch and transformers"):
-        from .checking import check_quality
+        from .checking import check_checkpoint
 
-    return check_quality(plan.source, written, plan.recipe)
+    return check_checkpoint(plan.source, written, plan.recipe)
 
 
 def _check_improvement(plan: Plan) -> int:
@@ -197,15 +195,3 @@ def _check_improvement(plan: Plan) -> int:
         from anyprec_quant.refinement.stages import check
 
         return check(plan.source, plan.records, plan.recipe.refinement)
-
-
-def _identity(plan: Plan) -> list[Any]:
-    """What, beside its input files, tells this run's staged work from another's."""
-    recipe = plan.recipe
-    job = ["quantize", version("anyprec-quant"), recipe.to_json(), recipe.device]
-    if recipe.text is not None and not recipe.text.files:  # In memory, with no size or date.
-        from anyprec_quant.calibration.importances import fingerprint_text
-
-        tokens = READ_TOKENS if recipe.improves else DEFAULT_TOKENS
-        job.append(fingerprint_text(plan.source, recipe.calibration_settings, tokens))
-    return job

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from difflib import get_close_matches
 from functools import cached_property
 from numbers import Integral
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from anyprec_quant.arrays.inputs import MAX_BITS, MIN_BITS, SOLVERS
-from anyprec_quant.calibration.settings import METHODS, Calibration
+from anyprec_quant.calibration.settings import GGUF_TOKENS, METHODS, Calibration
 from anyprec_quant.calibration.text import Records, Text
 from anyprec_quant.checkpoints.documents import read_toml, user_path
 from anyprec_quant.checkpoints.formats import Precision, check_bpw, check_size
@@ -30,6 +30,7 @@ _RANGES = {
     "workers": (1, 4096),
 }
 _TARGETS = {"bpw", "size"}
+_ONLY_FOR_FOLDERS = ("compact", "seed_bits", "parent_bits", "solver", "refine", "distill")
 _CHOICES = {"solver": SOLVERS, "method": METHODS}
 
 
@@ -136,6 +137,26 @@ class Recipe:
             | ({} if self.text_column is None else {"text_column": self.text_column})
             | (compact if self.compact else {})
         )
+
+
+@dataclass(frozen=True)
+class GgufRecipe(Recipe):
+    """The options for a GGUF file, which is calibrated and checked as a compact checkpoint is."""
+
+    @cached_property
+    def calibration_settings(self) -> Calibration:
+        return replace(super().calibration_settings, most_builtin_tokens=GGUF_TOKENS)
+
+
+def make_gguf_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any]) -> Recipe:
+    recipe = make_recipe(config, {**options, "compact": True})
+    for key in _ONLY_FOR_FOLDERS:
+        if is_given(key, config, options) and options.get(key, getattr(recipe, key)) is not False:
+            raise AnyprecError(
+                f"--{key.replace('_', '-')} is for anyprec's own format, and not for a GGUF file, "
+                "which has one size. Leave it out, and choose the size with --size or --bpw."
+            )
+    return GgufRecipe(**{field.name: getattr(recipe, field.name) for field in fields(recipe)})
 
 
 def make_recipe(config: str | os.PathLike[str] | None, options: Mapping[str, Any]) -> Recipe:

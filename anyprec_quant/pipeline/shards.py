@@ -69,7 +69,8 @@ def write_shards(
             revised = [part.revised(outcomes) for part, outcomes in results]
             if revised != shard.parts:
                 waiting.append((shard.name, revised))
-                bar.total = total = total + sum(part.size for part in revised)
+                total += sum(part.size for part in revised)
+                bar.total = total
             else:
                 notes = {part.source.name: part.note(outcomes) for part, outcomes in results}
                 sums = join_pieces((name for part in shard.parts for name in part.specs), pieces)

@@ -28,7 +28,7 @@ _PENDING = RANK
 _SQUARES = RANK + BATCH
 _STATE = RANK + BATCH + 1
 _TOGETHER = 2  # Sums that are built at once, to share their loads.
-_FLOATS, _WORDS, _OCTETS = (Vector(kind, LANES) for kind in (F32, I32, I8))
+_FLOATS, _INT32S, _INT8S = (Vector(kind, LANES) for kind in (F32, I32, I8))
 
 
 class Tree(NamedTuple):
@@ -247,7 +247,7 @@ class _FeedbackEmitter:
         widths = self.widths
         slot = self._slot(self.tile, b.add(offset, step))
         value = b.read(slot, _FLOATS)
-        code = _WORDS(0)
+        code = _INT32S(0)
         aims = {bits: self._aim(value, bits, first, step) for bits in widths}
         for bits in range(1, widths[-1] + 1):
             threshold = self._look_up(self.args.thresholds, bits - 1, code)
@@ -260,12 +260,12 @@ class _FeedbackEmitter:
                     b.fmul(past, self._splat(self.args.emphasis, I64(voter))), reach, vote
                 )
             code = b.add(
-                b.add(code, code), b.zext(b.fcmp_ordered(">", vote, _FLOATS(None)), _WORDS)
+                b.add(code, code), b.zext(b.fcmp_ordered(">", vote, _FLOATS(None)), _INT32S)
             )
             if bits in widths:
                 error = b.fsub(value, self._look_up(self.args.centroids, bits, code))
                 b.write(self._slot(self._place(I64(bits), _PENDING), step), error)
-        b.write(slot, b.trunc(code, _OCTETS))
+        b.write(slot, b.trunc(code, _INT8S))
 
     def _carry(self, first: ir.Value, bits: ir.Value) -> None:
         """Add a batch's errors to one width's sums."""
@@ -315,7 +315,7 @@ class _FeedbackEmitter:
         entries = b.repeat(b.read(table, Vector(F32, 1 << bits)), max(self.entries, 1 << bits))
         options = [b.look_up_floats(part, code) for part in b.split(entries, self.entries)]
         for bit in range(self.entries.bit_length() - 1, bits):
-            upper = b.icmp_unsigned("!=", b.and_(code, _WORDS(1 << bit)), _WORDS(0))
+            upper = b.icmp_unsigned("!=", b.and_(code, _INT32S(1 << bit)), _INT32S(0))
             pairs = zip(options[::2], options[1::2], strict=True)
             options = [b.select(upper, high, low) for low, high in pairs]
         return options[0]

@@ -1,7 +1,9 @@
 """llama.cpp's usual files of a Llama, made by its own programs and read back as weights."""
 
+import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +14,7 @@ import numpy as np
 
 IMATRIX_WINDOWS = 16
 IMATRIX_SEQ_LEN = 512
+THREADS = os.cpu_count()
 
 
 @dataclass(frozen=True)
@@ -28,35 +31,48 @@ class GgufMaker:
 
     def quantized(self, kind: str) -> Path:
         if not (path := self.folder / f"{kind}.gguf").exists():
-            inputs = "--imatrix", self._imatrix(), self._converted()
-            self._make(path, self.programs / "llama-quantize", *inputs, self._unfinished, kind)
+            inputs = "--imatrix", self.imatrix(), self.converted()
+            program = self.programs / "llama-quantize"
+            self.make(path, program, *inputs, self.unfinished, kind, THREADS)
         return path
 
-    def _converted(self) -> Path:
+    def converted(self) -> Path:
         if not (path := self.folder / "BF16.gguf").exists():
-            flags = "--outtype", "bf16", "--outfile", self._unfinished
-            self._make(path, sys.executable, self.converter, self.model, *flags)
+            flags = "--outtype", "bf16", "--outfile", self.unfinished
+            self.make(path, sys.executable, self.converter, self.model, *flags)
         return path
 
-    def _imatrix(self) -> Path:
+    def imatrix(self) -> Path:
         if not (path := self.folder / "imatrix.gguf").exists():
-            inputs = "-m", self._converted(), "-f", self.imatrix_text
-            amount = "-c", IMATRIX_SEQ_LEN, "--chunks", IMATRIX_WINDOWS, "--no-ppl"
+            inputs = "-m", self.converted(), "-f", self.imatrix_text
+            amount = "-c", IMATRIX_SEQ_LEN, "--chunks", IMATRIX_WINDOWS, "--no-ppl", "-t", THREADS
             program = self.programs / "llama-imatrix"
-            self._make(path, program, *inputs, *amount, "-o", self._unfinished)
+            self.make(path, program, *inputs, *amount, "-o", self.unfinished)
         return path
 
     @property
-    def _unfinished(self) -> Path:
+    def unfinished(self) -> Path:
         return self.folder / "unfinished.gguf"
 
-    def _make(self, path: Path, *command: object) -> None:
+    def make(self, path: Path, *command: object) -> None:
+        """Run a command that writes `unfinished`, and note how long it took."""
         self.folder.mkdir(parents=True, exist_ok=True)
         print(f"Making {path.name}", file=sys.stderr)
-        run = subprocess.run(list(map(str, command)), capture_output=True, check=False)
-        if run.returncode:
-            raise SystemExit(run.stderr.decode(errors="replace")[-2000:])
-        self._unfinished.replace(path)
+        started = time.perf_counter()
+        output_of(*command)
+        path.with_suffix(".seconds").write_text(str(time.perf_counter() - started))
+        self.unfinished.replace(path)
+
+
+def output_of(*command: object) -> str:
+    run = subprocess.run(list(map(str, command)), capture_output=True, check=False)
+    if run.returncode:
+        raise SystemExit(run.stderr.decode(errors="replace")[-2000:])
+    return (run.stdout + run.stderr).decode(errors="replace")
+
+
+def seconds_to_make(path: Path) -> float:
+    return float(path.with_suffix(".seconds").read_text())
 
 
 def tensor_bytes(path: Path) -> int:

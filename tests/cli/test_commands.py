@@ -12,21 +12,6 @@ from anyprec_quant.cli.main import main
 from anyprec_quant.cli.terminal import show
 
 
-@pytest.fixture
-def anyprec(capsys, tmp_path, monkeypatch):
-    """Run the command in this process, and return what it printed to stdout."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TRANSFORMERS_VERBOSITY", "warning")
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as exited:
-            main([str(argument) for argument in arguments])
-        assert exited.value.code == 0
-        return capsys.readouterr().out
-
-    return run
-
-
 def test_every_command_in_turn(anyprec, tiny_llama):
     Path("text.txt").write_text("Some words to score, and a few more.")
     assert "14 tensors" in anyprec("calibrate", tiny_llama, "saved", "--text", "text.txt")
@@ -201,7 +186,7 @@ def test_a_model_cannot_steer_the_terminal(monkeypatch):
         ("generate PACKED Hi --seed 42", "no --seed. Use --random-state"),
         ("quantize SOURCE", "no OUT"),
         ("quantize SOURCE out --bpw 3 --bpw 4", "takes one --bpw"),
-        ("quantize SOURCE out.GGUF", "not be GGUF"),
+        ("quantize SOURCE out.GGUF --refine", "not for a GGUF file"),
         ("generate PACKED Hi --bits 3.5", "--bits must be a whole number.*--bpw 3.5"),
         ("evaluate PACKED --bits 3,4.5", "--bpw 4.5"),
         ("evaluate PACKED --bits 3-8", "such as 3,8"),
@@ -209,8 +194,8 @@ def test_a_model_cannot_steer_the_terminal(monkeypatch):
         ("quantize SOURCE out --bpw 4bit", "--bpw must be a number.*'4bit'"),
         ("export PACKED out --size 1,5GB", "--size must be like.*'1,5GB'"),
         ("export PACKED out --size 1GB,2GB", "takes one --size, and got 1GB and 2GB"),
-        ("export PACKED x.gguf", "not be GGUF"),
-        ("export PACKED out --format GGUF", "not be GGUF"),
+        ("export PACKED x.gguf", "Quantize the original"),
+        ("export PACKED out --format GGUF", "Quantize the original"),
         ("export PACKED out --bits 3 --bits 8", "takes one --bits, and got 3 and 8"),
         ("export PACKED out --bits 3,8", "takes one --bits"),
         ("quantize out SOURCE", "swapped"),

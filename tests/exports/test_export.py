@@ -74,7 +74,7 @@ def test_float16_must_hold_the_values(tmp_path):
     [
         ({"bits": 2}, "from 3 to 8"),
         ({"format": "onnx"}, "anyprec, dense"),
-        ({"format": "gguf"}, "not be GGUF"),
+        ({"format": "gguf"}, "Quantize the original"),
         ({"dtype": "float16"}, "only for --format dense"),
         ({"format": "dense", "dtype": "int8"}, "bfloat16"),
     ],

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from functools import cache
 
 import pytest
@@ -227,3 +228,15 @@ def test_a_source_is_sized_and_run_as_it_is_stored(pair):
     [ours] = generate(source, "Hi", max_new_tokens=8)
     [plain] = generate(twin, "Hi", max_new_tokens=8)
     assert (ours.text, plain.bits) == (plain.text, 16)
+
+
+@pytest.mark.parametrize("kind", ["block", "experts", "stacks"])
+def test_a_gguf_file_holds_what_the_plain_twins_would(pair, tmp_path, kind):
+    found = []
+    for model in pair(kind):
+        folder = shutil.copytree(model, tmp_path / "model")
+        edit_config(folder, norm_topk_prob=True)
+        quantize(folder, tmp_path / "out.gguf", check=False, overwrite=True, **QUICK)
+        found.append((tmp_path / "out.gguf").read_bytes())
+        shutil.rmtree(folder)
+    assert found[0] == found[1]

@@ -76,16 +76,14 @@ def test_transformers_own_classes(tmp_path, kind, make, pre, space_prefix):
     assert value(metadata, "add_space_prefix") == space_prefix
 
 
-@pytest.mark.parametrize(
-    ("kind", "pre"), [("GPT2Tokenizer", "gpt-2"), ("TokenizersBackend", "smollm")]
-)
-def test_a_class_that_overrules_tokenizer_json_is_followed_aloud(tmp_path, capsys, kind, pre):
+@pytest.mark.parametrize("kind", ["GPT2Tokenizer", "TokenizersBackend"])
+def test_tokenizer_json_wins_aloud_over_a_class_that_overrules_it(tmp_path, capsys, kind):
     byte_level("smollm").save(str(tmp_path / "tokenizer.json"))
     settings = {"tokenizer_class": kind, "eos_token": "</s>"}
     (tmp_path / "tokenizer_config.json").write_text(json.dumps(settings))
     _, metadata = convert_saved(tmp_path)
-    assert value(metadata, "pre") == pre
-    assert ("follows transformers" in capsys.readouterr().err) == (pre == "gpt-2")
+    assert value(metadata, "pre") == "smollm"
+    assert ("follows tokenizer.json" in capsys.readouterr().err) == (kind == "GPT2Tokenizer")
 
 
 def test_token_types(tmp_path):

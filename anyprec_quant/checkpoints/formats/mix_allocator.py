@@ -18,7 +18,7 @@ from anyprec_quant.errors import AnyprecError
 
 from .allocator import WHOLE_CHECKPOINT, BitAllocator, check_width
 from .compact_tensor import CompactRecord
-from .precision import Precision
+from .precision import Precision, describe_size
 from .records import row_bytes
 
 # For each tensor, int32 [groups, 8]: how many rows have each plane.
@@ -154,10 +154,10 @@ class MixAllocator(BitAllocator):
         if precision.size is not None:
             if (mix := self._fit(precision.size, self.model_bytes)) is None:
                 unit = 10 ** (len(str(self.model_bytes(self._floor))) - 4)
-                least, greatest = map(_as_size, self._reach(self.model_bytes, unit))
+                least, greatest = map(describe_size, self._reach(self.model_bytes, unit))
                 raise AnyprecError(
                     f"size must be from {least} to {greatest} {scope}, "
-                    f"not {_as_size(precision.size)}."
+                    f"not {describe_size(precision.size)}."
                 )
             return mix
         if precision.bits is None:
@@ -252,8 +252,3 @@ class MixAllocator(BitAllocator):
         _, openings = np.unique(steps.tensor * MAX_BITS + steps.plane, return_index=True)
         nbytes[openings] += steps.codebook_bytes[openings]
         return steps._replace(total=nbytes.cumsum())
-
-
-def _as_size(nbytes: float) -> str:
-    power = min(max(len(str(int(nbytes))) - 1, 0) // 3, 4)
-    return f"{nbytes / 1000**power:.6g}{['B', 'kB', 'MB', 'GB', 'TB'][power]}"

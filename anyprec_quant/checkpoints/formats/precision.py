@@ -59,6 +59,12 @@ def check_size(value: object) -> int:
     raise AnyprecError(f"size must be like 4GB, 600MB or 1.5GiB, or bytes, not {value!r}.")
 
 
+def describe_size(nbytes: float) -> str:
+    """As `check_size` would take it."""
+    power = min(max(len(str(int(nbytes))) - 1, 0) // 3, 4)
+    return f"{nbytes / 1000**power:.6g}{['B', 'kB', 'MB', 'GB', 'TB'][power]}"
+
+
 def _listed(values: Any) -> Iterable[Any]:
     if values is None:
         return []

@@ -24,10 +24,16 @@ class SourceRows:
     def __len__(self) -> int:
         return self.values.matrix.group_rows if self.order is None else len(self.order)
 
-    def read(self) -> np.ndarray:
-        """[rows, columns], in the source's dtype."""
-        with self.values.rows(self.group, 0, self.values.matrix.group_rows) as rows:
-            return np.array(rows, order="C") if self.order is None else rows[self.order]
+    @property
+    def size(self) -> int:
+        return len(self) * self.values.matrix.columns
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The rows `start:stop`, contiguous and in the source's dtype."""
+        wanted = (np.arange(len(self)) if self.order is None else self.order)[start:stop]
+        first = int(wanted.min())
+        with self.values.rows(self.group, first, int(wanted.max()) + 1) as rows:
+            return np.ascontiguousarray(rows[wanted - first])
 
 
 @dataclass(frozen=True)

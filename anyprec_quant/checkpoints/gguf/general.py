@@ -37,6 +37,7 @@ def general_metadata(folder: Path, tensors: list[GgufMatrix | GgufFloats]) -> Me
         url = f"https://huggingface.co/{origin.repo}"
         metadata[Keys.General.BASE_MODEL_COUNT] = uint32(1)
         metadata[Keys.General.BASE_MODEL_REPO_URL.format(id=0)] = string(url)
+        metadata[Keys.General.BASE_MODEL_VERSION.format(id=0)] = string(origin.commit)
     return metadata | _licence(folder / CARD) | _sampling(folder / "generation_config.json")
 
 

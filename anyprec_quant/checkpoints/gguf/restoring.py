@@ -83,8 +83,10 @@ class _RestoredFloats(DecodedTensor):
         return values if order is None else values[np.argsort(order)]
 
 
-def restore_gguf(path: Path, original: Source, contents: Contents, threads: int) -> Source:
-    """The original's config and tensor names, with the file's values in float32.
+def restore_gguf(
+    path: Path, original: Source, contents: Contents, threads: int, dtype: str = "F32"
+) -> Source:
+    """The original's config and tensor names, with the file's values: matrices in `dtype`.
 
     `contents` describes `original`. What it leaves out, such as a tower, stays the original's.
     """
@@ -102,7 +104,7 @@ def restore_gguf(path: Path, original: Source, contents: Contents, threads: int)
     for name, rows in (*_matrices(file, contents), *_heads(file, original, contents)):
         parts[name].append(rows)
     for name, pieces in parts.items():
-        tensors[name] = _restore_matrix(name, pieces, threads)
+        tensors[name] = _restore_matrix(name, pieces, threads, dtype)
     return Source(original.folder, original.config, tensors)
 
 
@@ -135,7 +137,7 @@ def _heads(file: GgufFile, original: Source, contents: Contents) -> Iterator[tup
         yield name or _SOURCE_HEAD, _HeldRows(rows, file.tensors[HEAD])
 
 
-def _restore_matrix(name: str, pieces: list[_HeldRows], threads: int) -> RestoredTensor:
+def _restore_matrix(name: str, pieces: list[_HeldRows], threads: int, dtype: str) -> RestoredTensor:
     groups = defaultdict(list)
     for piece in pieces:
         groups[piece.source.group].append(piece)
@@ -144,5 +146,5 @@ def _restore_matrix(name: str, pieces: list[_HeldRows], threads: int) -> Restore
     matrix = values.matrix
     open_rows = _MatrixRows(values, groups).open
     return RestoredTensor(
-        blocks.path, name, "F32", matrix.shape, blocks.offset, matrix, open_rows, threads
+        blocks.path, name, dtype, matrix.shape, blocks.offset, matrix, open_rows, threads
     )

@@ -73,7 +73,8 @@ class ScaledTensor(DecodedTensor):
         from anyprec_quant.kernels.encoding.scaled import decode_rows
 
         grid = self.scales.read()[group % self.scales.shape[0]]
-        grid, (height, width) = (grid.T, self.block[::-1]) if turned else (grid, self.block)
+        grid = grid.T if turned else grid
+        height, width = self.block[::-1] if turned else self.block
         scale_rows = np.arange(start, start + len(codes)) // height
         scales = grid[scale_rows[0] : scale_rows[-1] + 1]
         if scales.dtype == np.uint8:

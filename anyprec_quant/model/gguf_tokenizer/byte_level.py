@@ -10,7 +10,7 @@ from anyprec_quant.progress import notify
 
 from .bpe import Bpe, describe
 from .messages import report_differing, unsupported
-from .pre_tokenizers import find_pre_tokenizer, is_overruled
+from .pre_tokenizers import find_pre_tokenizer, with_saved_splitting
 from .values import string, strings
 
 # llama.cpp needs the key, and the gguf package writes no empty list. No text gives this pair.
@@ -20,7 +20,7 @@ NO_MERGES = ["no merges"]
 def byte_level_metadata(bpe: Bpe, folder: Path) -> Metadata:
     if any(step["type"] != "NFC" for step in bpe.normalizers):
         raise unsupported(f"llama.cpp has no normalizer like {describe(bpe.normalizers)}")
-    pre_tokenizer = find_pre_tokenizer(bpe)
+    pre_tokenizer = find_pre_tokenizer(with_saved_splitting(bpe, folder))
     if pre_tokenizer.ignore_merges != bpe.ignore_merges:
         cause = f"its {pre_tokenizer.name} pre-tokenizer has the opposite ignore_merges"
         report_differing(_unmerged_words(bpe), len(bpe.vocabulary), cause)
@@ -33,12 +33,6 @@ def byte_level_metadata(bpe: Bpe, folder: Path) -> Metadata:
         notify(
             f"llama.cpp's {pre_tokenizer.name} pre-tokenizer may split words differently at "
             f"{pre_tokenizer.differs_at}."
-        )
-    if is_overruled(bpe, folder):
-        notify(
-            "transformers splits words otherwise than this model's tokenizer.json says, and the "
-            f"file follows transformers ({pre_tokenizer.name}). To follow tokenizer.json, set "
-            'tokenizer_class to "TokenizersBackend" in tokenizer_config.json.'
         )
     # A real space is no byte-level symbol, so such a merge never applies. It would be misread.
     merges = [f"{left} {right}" for left, right in bpe.merges if " " not in left + right]

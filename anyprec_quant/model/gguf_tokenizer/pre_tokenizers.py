@@ -1,9 +1,11 @@
 """llama.cpp's names for the ways to split a text into words, found by the regular expressions."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from anyprec_quant.checkpoints.documents import read_json
+from anyprec_quant.progress import notify
 
 from .bpe import Bpe, Step, describe, flatten
 from .messages import unsupported
@@ -101,13 +103,20 @@ def find_pre_tokenizer(bpe: Bpe) -> PreTokenizer:
     return max(matches, key=lambda known: known.ignore_merges == bpe.ignore_merges)
 
 
-def is_overruled(bpe: Bpe, folder: Path) -> bool:
-    """Whether a class put its own pre-tokenizer in the file's place, as GPT2Tokenizer does."""
+def with_saved_splitting(bpe: Bpe, folder: Path) -> Bpe:
+    """With tokenizer.json's pre-tokenizer, if a class put its own there, as GPT2Tokenizer does.
+
+    The file has the one that the model was trained with.
+    """
     path = folder / "tokenizer.json"
-    if not path.is_file():
-        return False
-    saved = flatten(read_json(path).get("pre_tokenizer"), "pretokenizers")
-    return _patterns(saved) != _patterns(bpe.pre_tokenizers)
+    saved = flatten(read_json(path).get("pre_tokenizer"), "pretokenizers") if path.is_file() else []
+    if _patterns(saved) in (None, _patterns(bpe.pre_tokenizers)):
+        return bpe
+    notify(
+        "transformers splits words otherwise than this model's tokenizer.json says. "
+        "The GGUF file follows tokenizer.json."
+    )
+    return replace(bpe, pre_tokenizers=saved)
 
 
 def _patterns(steps: list[Step]) -> tuple[str | None, ...] | None:

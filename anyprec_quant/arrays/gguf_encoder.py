@@ -1,0 +1,126 @@
+"""The GGUF recipe for one matrix: balance its columns, price each type, and encode in one of them.
+
+docs/gguf.md gives the reasons. The constants were chosen on SmolLM2-1.7B, with C4 and code.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from anyprec_quant.errors import NonFiniteWeights
+from anyprec_quant.kernels.ggml.encoder import encode_rows
+from anyprec_quant.kernels.ggml.feedback import LowRankHessian, plan_feedback
+from anyprec_quant.kernels.ggml.search import LANES
+from anyprec_quant.kernels.ggml.types import BlockType
+
+from .compact_encoder import Importances, floored_importance
+
+WEIGHTS_AT_ONCE = 1 << 21
+PRICED_ROWS = 2 * LANES
+# The directions get this share of what they seem to explain. The rest stays on the diagonal, which
+# bounds what feedback can add to a weight's own error, whatever the directions are.
+TRUST = 0.95
+# Every column also gains this share of the median's importance, as a short text overfits.
+DAMPING = 0.25
+# A column is multiplied by (importance / variance) to this power, within these bounds.
+BALANCE_POWER = 0.15
+BALANCE_BOUNDS = (1 / 8, 8)
+
+
+class Sample(NamedTuple):
+    """What one reading of a matrix tells."""
+
+    rows: np.ndarray
+    """float32 [PRICED_ROWS, columns], drawn by what their errors are likely to cost."""
+    row_prices: np.ndarray
+    """With these, the drawn rows' costs add up to an estimate of the whole matrix's."""
+    variances: np.ndarray
+    """[columns]: sums of squares, in which each row counts by its sensitivity."""
+    sensitivity: float
+    """The sum over all rows."""
+
+
+def hessian_of(importances: Importances, columns: int) -> LowRankHessian:
+    whole = floored_importance(importances.columns, columns)
+    if importances.directions is None:
+        return LowRankHessian(whole, np.zeros((columns, 0)))
+    directions = importances.directions.T.astype(np.float64)
+    explained = np.square(directions).sum(axis=1)
+    shares = TRUST * whole / np.maximum(explained, whole)
+    diagonal = whole - shares * explained + DAMPING * np.median(whole)
+    return LowRankHessian(diagonal, directions * np.sqrt(shares)[:, None])
+
+
+def sample_rows(
+    weight: np.ndarray, hessian: LowRankHessian, sensitivities: np.ndarray | float
+) -> Sample:
+    """Read all of `weight`, since a few rows may hold super weights. See `Importances.rows`."""
+    rows, columns = weight.shape
+    is_measured = isinstance(sensitivities, np.ndarray)
+    shares = np.ones(rows) * sensitivities
+    energies = np.empty(rows)
+    variances = np.zeros(columns)
+    for run in row_runs(rows, columns):
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = np.square(weight[run], dtype=np.float32)
+            energies[run] = squares @ (hessian.diagonal / hessian.diagonal.max()).astype(np.float32)
+            variances += (shares[run] / (shares.max() or 1)).astype(np.float32) @ squares
+    if not np.isfinite(energies).all():
+        raise NonFiniteWeights
+    variances *= shares.max()
+    if not is_measured and energies.any():
+        unit = energies.mean() * hessian.diagonal.max() / columns
+        shares /= unit
+        variances /= unit
+    stakes = np.cumsum(shares * energies)
+    drawn = np.searchsorted(stakes, (np.arange(PRICED_ROWS) + 0.5) / PRICED_ROWS * stakes[-1])
+    prices = stakes[-1] / PRICED_ROWS / np.where(energies[drawn] > 0, energies[drawn], np.inf)
+    return Sample(weight[drawn].astype(np.float32), prices, variances, float(shares.sum()))
+
+
+def balancing_scales(importance: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """float32: what to multiply columns by, if their inputs are divided by the same.
+
+    A sub-block's weights share one step. So a column that is made larger gets a finer one, at the
+    cost of its neighbours, as in AWQ (Lin et al., 2023).
+    """
+    if not (importance.any() and variances.any()):
+        return np.ones(len(importance), np.float32)
+    scales = (importance / (variances + 1e-3 * variances.mean())) ** BALANCE_POWER
+    return (scales / np.median(scales)).clip(*BALANCE_BOUNDS).astype(np.float32)
+
+
+def price_types(
+    sample: Sample, hessian: LowRankHessian, scales: np.ndarray, kinds: Sequence[BlockType]
+) -> np.ndarray:
+    """The KL divergence that the matrix would add in each type."""
+    rows = sample.rows * scales
+    hessian = _for_scaled_columns(hessian, scales)
+    plans = {size: plan_feedback(hessian, size) for size in {kind.sub_block for kind in kinds}}
+    costs = np.empty(len(kinds))
+    for number, kind in enumerate(kinds):
+        _, decoded = encode_rows(rows, kind, plans[kind.sub_block])
+        costs[number] = sample.row_prices @ hessian.costs(rows - decoded) / 2
+    return costs
+
+
+def encode(
+    runs: Iterable[np.ndarray], hessian: LowRankHessian, scales: np.ndarray, kind: BlockType
+) -> Iterator[np.ndarray]:
+    """The bytes of each run of rows, once its columns are multiplied by `scales`."""
+    steps = plan_feedback(_for_scaled_columns(hessian, scales), kind.sub_block)
+    for rows in runs:
+        scaled = np.multiply(rows, scales, dtype=np.float32)
+        if not np.isfinite(scaled).all():
+            raise NonFiniteWeights
+        yield encode_rows(scaled, kind, steps)[0]
+
+
+def row_runs(rows: int, columns: int) -> Iterator[slice]:
+    step = max(16, WEIGHTS_AT_ONCE // columns // LANES) * LANES
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def _for_scaled_columns(hessian: LowRankHessian, scales: np.ndarray) -> LowRankHessian:
+    return LowRankHessian(hessian.diagonal / scales**2, hessian.directions / scales[:, None])

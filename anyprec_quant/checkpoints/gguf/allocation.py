@@ -1,0 +1,51 @@
+"""Choose a type for each tensor: the set of least cost that fits a size."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+LEAST_FILL = 0.985
+"""A set that takes less of the budget than this is chosen only if no other fits."""
+_STEPS = 1 << 16  # The budget is counted in this many. Rounding wastes half a step on each tensor.
+
+
+class TypeOffer(NamedTuple):
+    """One way to store a tensor."""
+
+    nbytes: int
+    cost: float
+
+
+def choose_types(offers: Mapping[str, Mapping[str, TypeOffer]], budget: int) -> dict[str, str]:
+    """The knapsack problem, by dynamic programming. The smallest offers must fit `budget`."""
+    if sum(max(own.values()).nbytes for own in offers.values()) <= budget:
+        return {name: max(own, key=own.__getitem__) for name, own in offers.items()}
+    floors = {name: min(own.values()).nbytes for name, own in offers.items()}
+    spare = budget - sum(floors.values())
+    step = spare // _STEPS + 1
+    lengths = {
+        name: [-(-(offer.nbytes - floors[name]) // step) for offer in own.values()]
+        for name, own in offers.items()
+    }
+    # The least cost of the tensors so far, if they take just so many steps beyond their floors.
+    least = np.full(spare // step + 1, np.inf)
+    least[0] = 0
+    picks = {}
+    for name, own in offers.items():
+        totals = np.full((len(own), len(least)), np.inf)
+        for total, length, offer in zip(totals, lengths[name], own.values(), strict=True):
+            if length < len(least):
+                total[length:] = least[: len(least) - length] + offer.cost
+        picks[name] = totals.argmin(axis=0).astype(np.uint8)
+        least = totals.min(axis=0)
+
+    fullest = int(np.flatnonzero(np.isfinite(least))[-1])
+    first = min(fullest, max(0, int(spare - (1 - LEAST_FILL) * budget) // step))
+    taken = first + int(least[first:].argmin())
+    chosen = {}
+    for name in reversed(picks):
+        pick = picks[name][taken]
+        chosen[name] = list(offers[name])[pick]
+        taken -= lengths[name][pick]
+    return {name: chosen[name] for name in offers}

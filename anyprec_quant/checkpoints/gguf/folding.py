@@ -1,0 +1,80 @@
+"""Where a scale for each column of a matrix can hide: in the norm or the matrix before it.
+
+The model's outputs stay the same. This relies on what all our families share: a block's norm feeds
+only the matrices that are named here.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from gguf import Keys
+
+from .contents import Contents
+
+_NORM_READERS = {
+    "attn_norm": ("attn_q", "attn_k", "attn_v", "attn_qkv"),
+    "ffn_norm": ("ffn_gate", "ffn_up", "ffn_gate_exps", "ffn_up_exps", "ffn_gate_inp"),
+}
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Columns of `readers` are multiplied by scales, and outputs of `writers` divided by them."""
+
+    readers: tuple[str, ...]
+    writers: tuple[str, ...]
+    """A weight, and its bias if it has one."""
+    outputs: np.ndarray = field(compare=False)
+    """For each column, the writers' output that it reads. Heads may share their values."""
+
+
+def find_folds(contents: Contents, unchanged: Collection[str]) -> list[Fold]:
+    """All but those that would touch a tensor in `unchanged`."""
+    shapes = {tensor.name: tensor.shape for tensor in (*contents.matrices, *contents.floats)}
+
+    def setting(key: str) -> int | None:
+        entry = contents.metadata.get(key.format(arch=contents.architecture))
+        return entry.value if entry else None
+
+    heads = setting(Keys.Attention.HEAD_COUNT) or 1
+    value_heads = setting(Keys.Attention.HEAD_COUNT_KV) or heads
+    blocks = [f"blk.{number}." for number in range(setting(Keys.LLM.BLOCK_COUNT) or 0)]
+    pairs = [pair for block in blocks for pair in _in_block(block, shapes, heads, value_heads)]
+    if "output.weight" in shapes:  # A tied head's columns are the embeddings' too.
+        pairs.append((["output"], "output_norm", np.arange(shapes["output.weight"][1])))
+    folds = [
+        Fold(
+            tuple(name for reader in readers if (name := f"{reader}.weight") in shapes),
+            tuple(name for part in ("weight", "bias") if (name := f"{writer}.{part}") in shapes),
+            outputs,
+        )
+        for readers, writer, outputs in pairs
+    ]
+    return [fold for fold in folds if set(unchanged).isdisjoint(fold.readers + fold.writers)]
+
+
+def _in_block(
+    block: str, shapes: dict[str, tuple[int, ...]], heads: int, value_heads: int
+) -> Iterator[tuple[list[str], str, np.ndarray]]:
+    """Readers, their writer and its outputs, by the names of modules."""
+
+    def shape(module: str) -> tuple[int, ...]:
+        return shapes.get(f"{block}{module}.weight", ())
+
+    for norm, readers in _NORM_READERS.items():
+        yield [block + reader for reader in readers], block + norm, np.arange(shape(norm)[0])
+
+    # Attention mixes tokens, and leaves each channel of the values to itself.
+    values = "attn_v" if shape("attn_v") else "attn_qkv"
+    head_size = shape("attn_output")[1] // heads
+    channels = np.arange(shape(values)[0])[-value_heads * head_size :].reshape(value_heads, -1)
+    outputs = channels.repeat(heads // value_heads, axis=0).reshape(-1)
+    yield [block + "attn_output"], block + values, outputs
+
+    # A gate multiplies what it lets through. It is a matrix of its own, or the first half of this.
+    if shape("ffn_down"):
+        rows = shape("ffn_up")[0]
+        columns = shape("ffn_down")[1]
+        if shape("ffn_gate") or rows == 2 * columns:
+            yield [block + "ffn_down"], block + "ffn_up", np.arange(rows - columns, rows)

@@ -1,0 +1,205 @@
+"""The first stage of quantizing to GGUF: the header, and the types that tensors can take."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from gguf import GGML_QUANT_VERSION, Keys, LlamaFileType
+
+from anyprec_quant.checkpoints.formats.precision import describe_size
+from anyprec_quant.checkpoints.gguf.allocation import TypeOffer, choose_types
+from anyprec_quant.checkpoints.gguf.contents import Contents, GgufMatrix, Metadata
+from anyprec_quant.checkpoints.gguf.conversion import describe_model
+from anyprec_quant.checkpoints.gguf.settings import string, uint32
+from anyprec_quant.checkpoints.gguf.writing import TensorInfo, header_bytes
+from anyprec_quant.checkpoints.matrix import Matrix
+from anyprec_quant.checkpoints.origin import Origin
+from anyprec_quant.checkpoints.plan import select_matrices
+from anyprec_quant.checkpoints.sources.source import Source
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
+
+from .recipe import Recipe
+
+TABLES = ("token_embd.weight", "output.weight")
+# With no size given, about what Q4_K_M has: by the longest block that a matrix's rows can take.
+DEFAULT_BITS = {256: 4.9, 32: 6.0}
+WITHIN = 0.02  # of the size that was asked for
+# Programs show one name for a file's mix of types. Ours get that of the usual mix nearest in bits.
+_FILE_TYPES = {
+    3.0: LlamaFileType.MOSTLY_Q2_K,
+    3.6: LlamaFileType.MOSTLY_Q3_K_S,
+    4.0: LlamaFileType.MOSTLY_Q3_K_M,
+    4.4: LlamaFileType.MOSTLY_IQ4_XS,
+    4.6: LlamaFileType.MOSTLY_Q4_K_S,
+    4.9: LlamaFileType.MOSTLY_Q4_K_M,
+    5.7: LlamaFileType.MOSTLY_Q5_K_M,
+    6.6: LlamaFileType.MOSTLY_Q6_K,
+    8.5: LlamaFileType.MOSTLY_Q8_0,
+}
+
+Types = Mapping[str, str]
+"""ggml's name for the type of each quantized matrix."""
+
+
+@dataclass(frozen=True)
+class GgufPlan:
+    """A run that writes a GGUF file, decided from the source's headers and its tokenizer."""
+
+    source: Source
+    recipe: Recipe
+    contents: Contents
+    tokenizer: Metadata
+    name: str
+    quantized: dict[str, GgufMatrix]
+    """The other matrices keep the source's dtype."""
+
+    @property
+    def matrices(self) -> dict[str, Matrix]:
+        """What is quantized, by its names in the source."""
+        stacks = (matrix.groups for matrix in self.quantized.values())
+        return {rows.values.tensor.name: rows.values.matrix for stack in stacks for rows in stack}
+
+    @property
+    def weights(self) -> int:
+        return sum(math.prod(matrix.shape) for matrix in self.quantized.values())
+
+    def infos(self, types: Types) -> dict[str, TensorInfo]:
+        """Every tensor of the file, in its order."""
+        infos = {floats.name: TensorInfo("F32", floats.shape) for floats in self.contents.floats}
+        for matrix in self.contents.matrices:
+            kind = types.get(matrix.name, matrix.groups[0].values.tensor.dtype)
+            infos[matrix.name] = TensorInfo(kind, matrix.shape)
+        return infos
+
+    def header(self, types: Types) -> Metadata:
+        bits = 8 * self._quantized_bytes(types) / self.weights
+        nearest = min(_FILE_TYPES, key=lambda usual: abs(usual - bits))
+        labels = {
+            Keys.General.NAME: string(self.name),
+            Keys.General.FILE_TYPE: uint32(_FILE_TYPES[nearest]),
+            Keys.General.QUANTIZATION_VERSION: uint32(GGML_QUANT_VERSION),
+        }
+        return self.contents.metadata | self.tokenizer | labels
+
+    def file_bytes(self, types: Types) -> int:
+        return self._fixed_bytes + self._quantized_bytes(types)
+
+    def most_bytes(self) -> int:
+        """The most that the file can take. A size out of reach is refused."""
+        return self._fixed_bytes + self.budget
+
+    def choose(self, costs: Mapping[str, list[float]]) -> Types:
+        """The best types within the size, from each matrix's costs in the order of `types_for`."""
+        offers = {
+            name: {
+                kind.name: TypeOffer(TensorInfo(kind.name, matrix.shape).padded_bytes, cost)
+                for kind, cost in zip(types_for(matrix), costs[name], strict=True)
+            }
+            for name, matrix in self.quantized.items()
+        }
+        types = choose_types(offers, self.budget)
+        short = self.budget - self._quantized_bytes(types)
+        if self.recipe.target.is_mix and short > WITHIN * (self.recipe.size or self.budget):
+            warnings.warn(
+                f"The file takes {describe_size(self.file_bytes(types))}. No set of types comes "
+                "closer to the size that was asked for, as each tensor has just one type.",
+                stacklevel=1,
+            )
+        return types
+
+    def guess(self) -> Types:
+        """Types for a dry run. Until they are measured, all weights count alike."""
+        costs = {
+            name: [math.prod(matrix.shape) / 4**kind.bits_per_weight for kind in types_for(matrix)]
+            for name, matrix in self.quantized.items()
+        }
+        return self.choose(costs)
+
+    @cached_property
+    def budget(self) -> int:
+        """The bytes for the quantized matrices."""
+        least, most = (
+            self._quantized_bytes({n: types_for(m)[end].name for n, m in self.quantized.items()})
+            for end in (0, -1)
+        )
+        if (size := self.recipe.size) is not None:
+            if not least <= size - self._fixed_bytes <= most + WITHIN * size:
+                unit = 10 ** (len(str(self._fixed_bytes + least)) - 4)
+                ends = (-(-(self._fixed_bytes + end) // unit) * unit for end in (least, most))
+                low, high = map(describe_size, ends)
+                raise AnyprecError(
+                    f"size must be from {low} to {high} for this model in GGUF, "
+                    f"not {describe_size(size)}."
+                )
+            return size - self._fixed_bytes
+        if (bpw := self.recipe.bpw) is not None:
+            if not least <= bpw * self.weights / 8 <= most * (1 + WITHIN):
+                lowest, highest = (math.ceil(800 * end / self.weights) for end in (least, most))
+                raise AnyprecError(
+                    f"bpw must be from {lowest / 100:.2f} to {highest / 100:.2f} for this model "
+                    f"in GGUF, not {bpw:g}."
+                )
+            return int(bpw * self.weights / 8)
+        return sum(
+            int(math.prod(matrix.shape) * DEFAULT_BITS[types_for(matrix)[0].block] / 8)
+            for matrix in self.quantized.values()
+        )
+
+    @cached_property
+    def _fixed_bytes(self) -> int:
+        infos = self.infos({})
+        header = header_bytes(self.contents.architecture, self.header({}), infos)
+        kept = (info for name, info in infos.items() if name not in self.quantized)
+        return header + sum(info.padded_bytes for info in kept)
+
+    def _quantized_bytes(self, types: Types) -> int:
+        infos = self.infos(types)
+        return sum(infos[name].padded_bytes for name in self.quantized)
+
+
+def types_for(matrix: GgufMatrix) -> list[BlockType]:
+    """Those whose blocks divide its rows, narrowest first."""
+    columns = matrix.shape[-1]
+    fitting = [kind for kind in BLOCK_TYPES.values() if columns % kind.block == 0]
+    # Long blocks do better than short ones of the same size, but have no type of 8 bits.
+    longest = max((kind.block for kind in fitting), default=0)
+    return [kind for kind in fitting if kind.block == longest or kind.name == "Q8_0"]
+
+
+def make_gguf_plan(source: Source, recipe: Recipe, tokenizer: Metadata | None = None) -> GgufPlan:
+    """`tokenizer` is that of an earlier plan for the same model, as it takes seconds to read."""
+    from anyprec_quant.model.configs import load_config
+    from anyprec_quant.model.gguf_tokenizer import model_name, tokenizer_metadata
+
+    trust = recipe.trust_remote_code
+    contents = describe_model(source, load_config(source.folder, trust).to_dict())
+    quantized = _select(source, recipe, contents)
+    if tokenizer is None:
+        tokenizer = tokenizer_metadata(source, contents.vocabulary_size, trust)
+    origin = Origin.of_snapshot(source.folder)
+    name = origin.repo.rpartition("/")[2] if origin else source.folder.name
+    return GgufPlan(source, recipe, contents, tokenizer, model_name(name, tokenizer), quantized)
+
+
+def _select(source: Source, recipe: Recipe, contents: Contents) -> dict[str, GgufMatrix]:
+    """The matrices to quantize. A stack of experts has one type, so it is taken whole or not."""
+    wanted = [m for m in contents.matrices if recipe.embeddings or m.name not in TABLES]
+    found = {rows.values.tensor.name: rows.values.matrix for m in wanted for rows in m.groups}
+    chosen = select_matrices(source, found, recipe.include, recipe.exclude)
+    selected = [m for m in wanted if all(rows.values.tensor.name in chosen for rows in m.groups)]
+    quantized = {matrix.name: matrix for matrix in selected if types_for(matrix)}
+    if not quantized:
+        raise AnyprecError(
+            "There is nothing to quantize: GGUF's types need rows of a multiple of 32 columns, and "
+            "whole stacks of experts. Loosen any --include or --exclude, or write a folder."
+        )
+    if ragged := [matrix.name for matrix in selected if matrix.name not in quantized]:
+        warnings.warn(
+            f"{len(ragged)} matrices, such as {ragged[0]}, are copied as they are: GGUF's types "
+            "need rows of a multiple of 32 columns.",
+            stacklevel=1,
+        )
+    return quantized

@@ -1,0 +1,185 @@
+"""`quantize` to a GGUF file: plan, calibrate, price the types, encode, check, publish.
+
+As for a folder, a stage leaves a mark in the staging folder, and a rerun passes over it.
+"""
+
+import os
+import time
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from anyprec_quant.checkpoints.documents import user_path
+from anyprec_quant.checkpoints.gguf.conversion import require_family
+from anyprec_quant.checkpoints.gguf.folding import find_folds
+from anyprec_quant.checkpoints.gguf.reading import open_gguf
+from anyprec_quant.checkpoints.gguf.writing import create_gguf, place_tensors
+from anyprec_quant.checkpoints.importance import read_measured
+from anyprec_quant.checkpoints.sources.source import locate, open_source, read_config
+from anyprec_quant.checkpoints.staging import Staging, check_output, flush, staged_file
+from anyprec_quant.pipeline.gguf_file import FoldedScales, GgufFill, run_in_order
+from anyprec_quant.pipeline.gguf_tasks import MeasuredRows, PriceTask, compile_kernels
+from anyprec_quant.pipeline.pool import open_executor
+from anyprec_quant.pipeline.processes import without_collections
+from anyprec_quant.progress import doing
+from anyprec_quant.quality.verdict import Check
+
+from .calibrating import NOT_CALIBRATED, importance_file, job_identity, measure_first
+from .gguf_plan import TABLES, GgufPlan, make_gguf_plan, types_for
+from .gguf_summary import GgufSummary, summarize_gguf, summarize_gguf_file
+from .recipe import Recipe
+from .sizes import source_bytes
+
+Costs = dict[str, list[float]]
+
+
+@dataclass(frozen=True)
+class GgufReport(GgufSummary):
+    """The new file's summary, and how it was made. In a dry run, the types are a guess."""
+
+    seconds: float
+    calibration_tokens: int
+    unreached: int
+    """The matrices or experts that calibration never reached, and which got equal importances."""
+    left_out: list[str]
+    """The source's towers, such as one for images, which the file does without."""
+    source_bytes: int
+    dry_run: bool
+    expected_kl: float | None
+    """The KL divergence from the original that calibration predicts."""
+    check: Check | None
+    """How the file scored against the original, if that was measured."""
+
+
+def quantize_gguf(
+    model: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    recipe: Recipe,
+    executor: Executor | None,
+) -> GgufReport:
+    started = time.perf_counter()
+    if not recipe.dry_run:
+        check_output(output, [user_path(model), *recipe.files], recipe.overwrite)
+    require_family(read_config(locate(model, recipe.revision)[0]))
+    # All that can be refused is, before a download that may be long.
+    headers = open_source(model, recipe.revision, headers_only=True)
+    with doing("Reading the model's settings and tokenizer"), without_collections():
+        plan = make_gguf_plan(headers, recipe)
+        most_bytes = plan.most_bytes()
+    measured = NOT_CALIBRATED
+    expected_kl = None
+    check = None
+    if recipe.dry_run:
+        types = plan.guess()
+        architecture = plan.contents.architecture
+        summary = summarize_gguf(architecture, plan.infos(types), plan.file_bytes(types))
+    else:
+        if not all(tensor.path.exists() for tensor in headers.tensors.values()):
+            plan = make_gguf_plan(open_source(model, recipe.revision), recipe, plan.tokenizer)
+        inputs = [plan.source.folder, *recipe.files]
+        job = ["gguf", job_identity(plan.source, recipe)]
+        with staged_file(output, inputs=inputs, job=job, overwrite=recipe.overwrite) as staging:
+            if staging.recall("header") is None:
+                staging.require_space(most_bytes)
+                staging.path.touch()  # Staging goes on only from a result that exists.
+            with open_executor(recipe.workers, recipe.scheduler, executor) as pool:
+                expected_kl = _write(plan, staging, pool)
+            measured = staging.recall("calibration") or NOT_CALIBRATED
+            if recipe.checks:
+                check = _check(plan, staging, expected_kl)
+            summary = summarize_gguf_file(open_gguf(staging.path))
+    return GgufReport(
+        **vars(summary),
+        **measured,
+        seconds=time.perf_counter() - started,
+        left_out=plan.contents.towers,
+        source_bytes=source_bytes(plan.source),
+        dry_run=recipe.dry_run,
+        expected_kl=expected_kl,
+        check=check,
+    )
+
+
+def _write(plan: GgufPlan, staging: Staging, pool: Executor) -> float | None:
+    """Returns the expected KL divergence, if there are sensitivities to tell it by."""
+    compiled = pool.submit(compile_kernels)
+    measure_first(plan.source, plan.matrices, plan.recipe, staging)
+    measured = _read_measured(plan, staging)
+    with doing("Starting the workers"):
+        compiled.result()
+    scales, costs = _price(plan, measured, staging, pool)
+    types = plan.choose(costs)
+    infos = plan.infos(types)
+    if staging.recall("header") is None:
+        create_gguf(staging.path, plan.contents.architecture, plan.header(types), infos)
+        flush(staging.path)
+        staging.remember("header", True)
+    fill = GgufFill(plan.contents, infos, measured, scales)
+    fill.write(place_tensors(staging.path, infos), staging, pool)
+    if not any(stack[0].measured.directions for stack in measured.values()):
+        return None
+    names = {name: [kind.name for kind in types_for(m)] for name, m in plan.quantized.items()}
+    return sum(costs[name][names[name].index(kind)] for name, kind in types.items())
+
+
+def _read_measured(plan: GgufPlan, staging: Staging) -> dict[str, list[MeasuredRows]]:
+    tables = [
+        matrix.groups[0].values.tensor.name
+        for name in TABLES
+        for matrix in plan.contents.matrices
+        if matrix.name == name
+    ]
+    found = read_measured(
+        importance_file(plan.recipe, staging),
+        plan.matrices,
+        blocks=plan.matrices.keys() - set(tables),
+        heads=tables[-1:],
+        model_tensors=plan.source.tensors,
+        is_users=plan.recipe.importance is not None,
+    )
+    return {
+        name: [MeasuredRows(rows, found[rows.values.tensor.name]) for rows in matrix.groups]
+        for name, matrix in plan.quantized.items()
+    }
+
+
+def _price(
+    plan: GgufPlan, measured: dict[str, list[MeasuredRows]], staging: Staging, pool: Executor
+) -> tuple[FoldedScales, Costs]:
+    """Balance the columns, and find what each type would cost each matrix."""
+    copied = {matrix.name for matrix in plan.contents.matrices} - measured.keys()
+    is_calibrated = importance_file(plan.recipe, staging) is not None
+    folds = find_folds(plan.contents, copied) if is_calibrated else []
+    folded = {reader for fold in folds for reader in fold.readers}
+    groups: list[Any] = [(fold.readers, fold.outputs) for fold in folds]
+    groups += [([name], None) for name in measured if name not in folded]
+    tasks = []
+    for names, ties in groups:
+        matrices = {name: measured[name] for name in names if name in measured}
+        kinds = types_for(plan.quantized[next(iter(matrices))])
+        tasks.append(PriceTask(matrices, kinds, ties))
+    if (outcomes := staging.recall("prices")) is None:
+        [(_, outcomes)] = run_in_order({"all": tasks}, pool, "Choosing types", plan.weights)
+        staging.remember("prices", outcomes)
+    scales = FoldedScales()
+    for fold, (column_scales, _) in zip(folds, outcomes, strict=False):
+        scales.add(fold, np.array(column_scales, np.float32))
+    return scales, {name: own for _, costs in outcomes for name, own in costs.items()}
+
+
+def _check(plan: GgufPlan, staging: Staging, expected_kl: float | None) -> Check | None:
+    import torch
+
+    from anyprec_quant.checkpoints.gguf.restoring import restore_gguf
+
+    from .checking import EXACT_BELOW_WEIGHTS, ToCheck, check_quality
+
+    bits = round(summarize_gguf_file(open_gguf(staging.path)).bits_per_weight, 2)
+    # A large model's embeddings alone would take gigabytes in float32.
+    dtype = "F32" if plan.weights < EXACT_BELOW_WEIGHTS else "BF16"
+    threads = torch.get_num_threads()
+    restored = restore_gguf(staging.path, plan.source, plan.contents, threads, dtype)
+    size = ToCheck(bits, restored, expected_kl)
+    return check_quality(plan.source, [size], plan.weights, plan.recipe)

@@ -1,0 +1,165 @@
+"""What a worker does for a GGUF file: price the types of a few matrices, or encode some rows."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from anyprec_quant.checkpoints.gguf.contents import SourceRows
+from anyprec_quant.checkpoints.importance import Measured
+from anyprec_quant.checkpoints.page_cache import release
+from anyprec_quant.checkpoints.tensorfile import StoredTensor
+from anyprec_quant.errors import NonFiniteWeights
+from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
+
+from .tasks import Task, Write, announcing_compilation, non_finite
+
+if TYPE_CHECKING:
+    from anyprec_quant.kernels.ggml.feedback import LowRankHessian
+
+PRICED_EXPERTS = 4  # of a stack. The others are taken to lose as much of what they have at stake.
+
+
+class MeasuredRows(NamedTuple):
+    """One matrix or expert, and what calibration found of it."""
+
+    rows: SourceRows
+    measured: Measured
+
+    def importances(self) -> tuple["LowRankHessian", np.ndarray | float]:
+        """The Hessian, and the rows' sensitivities in GGUF's order."""
+        from anyprec_quant.arrays.compact_encoder import Importances
+        from anyprec_quant.arrays.gguf_encoder import hessian_of
+
+        matrix = self.rows.values.matrix
+        found = Importances(*self.measured.of_group(matrix, self.rows.group))
+        sensitivities = found.rows
+        if isinstance(sensitivities, np.ndarray) and self.rows.order is not None:
+            sensitivities = sensitivities[self.rows.order]
+        return hessian_of(found, matrix.columns), sensitivities
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        name = self.rows.values.tensor.name
+        try:
+            yield
+        except NonFiniteWeights:
+            raise non_finite(name) from None
+        except OverflowError:
+            raise NonFiniteWeights(
+                f"{name} has values too large for GGUF's scales, which are float16. Download the "
+                "model again, or --exclude that tensor to copy it as it is."
+            ) from None
+
+
+@dataclass(frozen=True)
+class PriceTask(Task):
+    """Balance the columns of matrices that share an input, and price each one's types.
+
+    Its outcome is the column scales, and each matrix's costs in the order of `kinds`.
+    """
+
+    matrices: dict[str, list[MeasuredRows]]
+    kinds: list[BlockType]
+    ties: np.ndarray | None = field(compare=False)
+    """Columns with the same number here get the same scale. None if they cannot be scaled."""
+
+    @property
+    def size(self) -> int:
+        return sum(each.rows.size for stack in self.matrices.values() for each in stack)
+
+    def run(self, write: Write) -> tuple[list[float], dict[str, list[float]]]:
+        from anyprec_quant.arrays.gguf_encoder import balancing_scales, price_types, sample_rows
+
+        importance = variances = np.zeros(())
+        stakes: dict[str, list[float]] = {name: [] for name in self.matrices}
+        priced: dict[str, list] = {name: [] for name in self.matrices}
+        for name, stack in self.matrices.items():
+            for number, each in enumerate(stack):
+                hessian, sensitivities = each.importances()
+                with each.named_in_errors():
+                    sample = sample_rows(each.rows.read(), hessian, sensitivities)
+                importance = importance + sample.sensitivity * hessian.diagonal
+                variances = variances + sample.variances * hessian.diagonal.mean()
+                stakes[name].append(float(sample.variances @ hessian.diagonal))
+                if number % -(-len(stack) // PRICED_EXPERTS) == 0:
+                    priced[name].append((each, sample, hessian, stakes[name][-1]))
+
+        scales = np.ones(len(importance), np.float32)
+        if self.ties is not None:
+            _, tied = np.unique(self.ties, return_inverse=True)
+            sums = np.bincount(tied, importance), np.bincount(tied, variances)
+            scales = balancing_scales(*sums)[tied]
+
+        costs = {}
+        for name, experts in priced.items():
+            total = np.zeros(len(self.kinds))
+            covered = 0.0
+            for each, sample, hessian, stake in experts:
+                with each.named_in_errors():
+                    total += price_types(sample, hessian, scales, self.kinds)
+                covered += stake
+            costs[name] = (total * sum(stakes[name]) / (covered or 1)).tolist()
+        return scales.tolist(), costs
+
+
+@dataclass(frozen=True)
+class EncodeTask(Task):
+    """Write the rows `start:stop` of one matrix or expert, from the byte `at` of `target` on."""
+
+    source: MeasuredRows
+    start: int
+    stop: int
+    kind: BlockType
+    column_scales: np.ndarray = field(compare=False)
+    row_scales: np.ndarray = field(compare=False)
+    target: StoredTensor
+    at: int
+
+    @property
+    def size(self) -> int:
+        return (self.stop - self.start) * len(self.column_scales)
+
+    def run(self, write: Write) -> None:
+        from anyprec_quant.arrays.gguf_encoder import encode, row_runs
+
+        hessian, _ = self.source.importances()
+        weight = self.source.rows.read(self.start, self.stop)
+        runs = (weight[run] * self.row_scales[run, None] for run in row_runs(*weight.shape))
+        at = self.at
+        with self.source.named_in_errors():
+            for packed in encode(runs, hessian, self.column_scales, self.kind):
+                write(self.target, packed, at)
+                at += packed.size
+        release(self.target.path)
+
+
+@dataclass(frozen=True)
+class CopyRowsTask(Task):
+    """As `EncodeTask`, for a matrix that keeps the source's dtype."""
+
+    source: SourceRows
+    start: int
+    stop: int
+    target: StoredTensor
+    at: int
+
+    @property
+    def size(self) -> int:
+        return (self.stop - self.start) * self.source.values.matrix.columns
+
+    def run(self, write: Write) -> None:
+        write(self.target, self.source.read(self.start, self.stop).view(np.uint8), self.at)
+        release(self.target.path)
+
+
+def compile_kernels() -> None:
+    """Fill the disk cache, so that the other workers load the kernel instead of compiling too."""
+    from anyprec_quant.arrays.compact_encoder import Importances
+    from anyprec_quant.arrays.gguf_encoder import encode, hessian_of
+
+    row = np.ones((1, 32), np.float32)
+    with announcing_compilation():
+        next(encode([row], hessian_of(Importances(), 32), row[0], BLOCK_TYPES["Q8_0"]))

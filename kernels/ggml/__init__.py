@@ -1,0 +1,1 @@
+"""Encoders for the block types of ggml, the library under llama.cpp."""

@@ -1,0 +1,110 @@
+"""Encode rows in one of ggml's block types: search each sub-block, and feed its errors on."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .feedback import FeedbackStep
+from .packing import Fields, pack_block
+from .search import LANES, Candidates, Choice, SubBlocks, search
+from .types import BlockType
+
+_FLOAT16 = np.finfo(np.float16)
+
+# For each type: the stretches, those of the opposite sign, and the shifts. Levels that are not
+# symmetric fit differently when the scale's sign turns them over.
+_SEARCHES: dict[str, tuple[Any, Any, Any]] = {
+    "Q2_K": (np.linspace(0.6, 1.05, 6), [], np.linspace(-0.3, 0.3, 4)),
+    "Q3_K": (np.linspace(0.78, 1.22, 10), np.linspace(1.0, 1.36, 6), [0]),
+    "IQ4_XS": (np.linspace(0.86, 1.2, 11), np.linspace(0.98, 1.22, 7), [0]),
+    "Q4_K": (np.linspace(0.88, 1.06, 8), [], np.linspace(-0.4, 0.4, 5)),
+    "Q5_K": (np.linspace(0.94, 1.06, 7), [], np.linspace(-0.6, 0.6, 5)),
+    "Q6_K": (np.linspace(0.97, 1.14, 16), np.linspace(1.01, 1.14, 12), [0]),
+    "IQ4_NL": (np.linspace(0.86, 1.2, 16), np.linspace(0.98, 1.22, 10), [0]),
+    "Q4_1": (np.linspace(0.88, 1.06, 8), [], np.linspace(-0.4, 0.4, 5)),
+    "Q5_0": (np.linspace(0.94, 1.14, 16), np.linspace(1.02, 1.16, 10), [0]),
+    "Q5_1": (np.linspace(0.94, 1.04, 8), [], np.linspace(-0.4, 0.4, 5)),
+    "Q8_0": (np.linspace(0.998, 1.05, 16), [], [0]),
+}
+
+
+def encode_rows(
+    rows: np.ndarray, kind: BlockType, steps: Sequence[FeedbackStep]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bytes of finite float32 [rows, columns], u8[rows, bytes], and the values that they give.
+
+    Raises OverflowError if a scale is beyond float16.
+    """
+    count, columns = rows.shape
+    padded = -(-count // LANES) * LANES
+    weights = np.zeros((kind.block, padded), np.float32)
+    decoded = np.empty((columns, padded), np.float32)
+    packed = np.empty((count, columns // kind.block, kind.block_bytes), np.uint8)
+    sums = np.zeros((steps[0].gains.shape[1], padded), np.float32)
+    per_block = kind.block // kind.sub_block
+    for number, start in enumerate(range(0, columns, kind.block)):
+        block = slice(start, start + kind.block)
+        weights[:, :count] = rows[:, block].T
+        own_steps = steps[number * per_block : (number + 1) * per_block]
+        fields = _encode_block(weights, kind, own_steps, sums, decoded[block])
+        packed[:, number] = pack_block(kind, fields)[:, :count].T
+    return packed.reshape(count, -1), decoded[:, :count].T
+
+
+def _encode_block(
+    weights: np.ndarray,
+    kind: BlockType,
+    steps: Sequence[FeedbackStep],
+    sums: np.ndarray,
+    decoded: np.ndarray,
+) -> Fields:
+    """Take one block, [columns, rows]. `sums` is brought up to date, and `decoded` is filled."""
+    units = _units(weights, kind)
+    scales = np.empty((len(steps), weights.shape[1]), np.float32)
+    fields = Fields(np.empty(weights.shape, np.uint8), scales, np.empty_like(scales), *units)
+    for number, step in enumerate(steps):
+        part = slice(number * kind.sub_block, (number + 1) * kind.sub_block)
+        targets = weights[part] + step.gains @ sums
+        choice = Choice(fields.codes[part], scales[number], fields.minimums[number], decoded[part])
+        search(SubBlocks(targets, *units), step.prices, kind.grid, _candidates(kind), choice)
+        sums += step.directions @ (weights[part] - decoded[part])
+    return fields
+
+
+def _units(weights: np.ndarray, kind: BlockType) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's units of scale and of minimum, with which its widest sub-block just fits."""
+    grid = kind.grid
+    sub_blocks = weights.reshape(-1, kind.sub_block, weights.shape[1])
+    least = sub_blocks.min(axis=1)
+    most = sub_blocks.max(axis=1)
+    largest = np.maximum(most, -least).max(axis=0)
+    if kind.has_minimum:
+        least = least if grid.lowest_minimum else least.clip(max=0)
+        scale = (most - least).max(axis=0) / grid.highest_level
+        minimum = largest if grid.lowest_minimum else -least.min(axis=0)
+        needed = np.stack([scale / grid.highest_scale, minimum / grid.highest_minimum])
+    else:
+        needed = np.stack([largest / -grid.lowest_level / grid.highest_scale] * 2)
+    if kind.block == kind.sub_block:  # A power of two, with room for the stretches.
+        needed = np.ldexp(np.float32(1), np.frexp(1.25 * needed + 1e-30)[1])
+    largest_stored = needed.max() * (grid.highest_scale if kind.block == kind.sub_block else 1)
+    if not largest_stored <= _FLOAT16.max:
+        raise OverflowError
+    units = needed.clip(min=_FLOAT16.smallest_subnormal).astype(np.float16).astype(np.float32)
+    return units[0], units[1]
+
+
+@cache
+def _candidates(kind: BlockType) -> Candidates:
+    stretches, opposite, shifts = _SEARCHES[kind.name]
+    pairs = np.array(list(product([*stretches, *np.negative(opposite)], shifts)), np.float32)
+    nudges = [(1, 0), (-1, 0)]
+    if kind.has_minimum:
+        nudges += [(0, 1), (0, -1), (1, 1), (-1, -1)]
+    if kind.block == kind.sub_block:
+        nudges = []
+    stretches, shifts = pairs.T.copy()
+    return Candidates(stretches, shifts, np.array(nudges, np.float32).reshape(-1, 2))
