@@ -24,8 +24,10 @@ TRUST = 0.95
 # Every column also gains this share of the median's importance, as a short text overfits.
 DAMPING = 0.25
 # A column is multiplied by (importance / variance) to this power, within these bounds.
-BALANCE_POWER = 0.15
-BALANCE_BOUNDS = (1 / 8, 8)
+BALANCE_POWER = 0.25
+BALANCE_BOUNDS = (1 / 8, 32)
+# The largest of so many normal values has about this square, on average.
+_PEAK_SQUARES = {32: 5.5, 256: 9.3}
 
 
 class Sample(NamedTuple):
@@ -83,7 +85,8 @@ def balancing_scales(importance: np.ndarray, variances: np.ndarray) -> np.ndarra
     """float32: what to multiply columns by, if their inputs are divided by the same.
 
     A sub-block's weights share one step. So a column that is made larger gets a finer one, at the
-    cost of its neighbours, as in AWQ (Lin et al., 2023).
+    cost of its neighbours, as in AWQ (Lin et al., 2023). Its input gets smaller too, which lowers
+    `price_input_rounding`, as in SmoothQuant (Xiao et al., 2023).
     """
     if not (importance.any() and variances.any()):
         return np.ones(len(importance), np.float32)
@@ -102,6 +105,25 @@ def price_types(
     for number, kind in enumerate(kinds):
         _, decoded = encode_rows(rows, kind, plans[kind.sub_block])
         costs[number] = sample.row_prices @ hessian.costs(rows - decoded) / 2
+    return costs
+
+
+def price_input_rounding(
+    sample: Sample, hessian: LowRankHessian, scales: np.ndarray, kinds: Sequence[BlockType]
+) -> np.ndarray:
+    """What llama.cpp's matmuls add to `price_types` on a CPU.
+
+    They round the inputs to 8 bits, in blocks as long as the type's. So one outlier among them
+    coarsens 255 others under a K type, and 31 under Q8_0.
+    """
+    squares = (hessian.diagonal + np.square(hessian.directions).sum(axis=1)) / scales**2
+    variances = sample.variances * scales**2
+    costs = np.empty(len(kinds))
+    for number, kind in enumerate(kinds):
+        blocks = squares.reshape(-1, kind.block)
+        peaks = blocks.max(axis=1) + _PEAK_SQUARES[kind.block] * np.median(blocks, axis=1)
+        noise = peaks / 127**2 / 12
+        costs[number] = noise @ variances.reshape(-1, kind.block).sum(axis=1) / 2
     return costs
 
 

@@ -12,6 +12,7 @@ from anyprec_quant.checkpoints.formats.precision import describe_size
 from anyprec_quant.checkpoints.gguf.allocation import TypeOffer, choose_types
 from anyprec_quant.checkpoints.gguf.contents import Contents, GgufMatrix, Metadata
 from anyprec_quant.checkpoints.gguf.conversion import describe_model
+from anyprec_quant.checkpoints.gguf.matching import EMBEDDINGS, HEAD
 from anyprec_quant.checkpoints.gguf.settings import string, uint32
 from anyprec_quant.checkpoints.gguf.writing import TensorInfo, header_bytes
 from anyprec_quant.checkpoints.matrix import Matrix
@@ -23,7 +24,7 @@ from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
 
 from .recipe import Recipe
 
-TABLES = ("token_embd.weight", "output.weight")
+TABLES = (EMBEDDINGS, HEAD)
 # With no size given, about what Q4_K_M has: by the longest block that a matrix's rows can take.
 DEFAULT_BITS = {256: 4.9, 32: 6.0}
 WITHIN = 0.02  # of the size that was asked for
@@ -65,6 +66,11 @@ class GgufPlan:
     @property
     def weights(self) -> int:
         return sum(math.prod(matrix.shape) for matrix in self.quantized.values())
+
+    @property
+    def looked_up(self) -> str | None:
+        """The embeddings, unless they are the head too."""
+        return EMBEDDINGS if any(m.name == HEAD for m in self.contents.matrices) else None
 
     def infos(self, types: Types) -> dict[str, TensorInfo]:
         """Every tensor of the file, in its order."""
@@ -164,9 +170,12 @@ def types_for(matrix: GgufMatrix) -> list[BlockType]:
     """Those whose blocks divide its rows, narrowest first."""
     columns = matrix.shape[-1]
     fitting = [kind for kind in BLOCK_TYPES.values() if columns % kind.block == 0]
-    # Long blocks do better than short ones of the same size, but have no type of 8 bits.
-    longest = max((kind.block for kind in fitting), default=0)
-    return [kind for kind in fitting if kind.block == longest or kind.name == "Q8_0"]
+    # Long blocks do better than short ones of the same size, but have no type of 8 bits. And a tied
+    # head's inputs cannot be balanced, so there the short ones' finer rounding of them may pay.
+    if matrix.name != EMBEDDINGS:
+        longest = max((kind.block for kind in fitting), default=0)
+        fitting = [kind for kind in fitting if kind.block == longest or kind.name == "Q8_0"]
+    return sorted(fitting, key=lambda kind: kind.bits_per_weight)
 
 
 def make_gguf_plan(source: Source, recipe: Recipe, tokenizer: Metadata | None = None) -> GgufPlan:

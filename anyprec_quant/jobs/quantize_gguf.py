@@ -159,7 +159,7 @@ def _price(
     for names, ties in groups:
         matrices = {name: measured[name] for name in names if name in measured}
         kinds = types_for(plan.quantized[next(iter(matrices))])
-        tasks.append(PriceTask(matrices, kinds, ties))
+        tasks.append(PriceTask(matrices, kinds, ties, is_multiplied=plan.looked_up not in matrices))
     if (outcomes := staging.recall("prices")) is None:
         [(_, outcomes)] = run_in_order({"all": tasks}, pool, "Choosing types", plan.weights)
         staging.remember("prices", outcomes)

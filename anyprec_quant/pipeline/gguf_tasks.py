@@ -65,13 +65,20 @@ class PriceTask(Task):
     kinds: list[BlockType]
     ties: np.ndarray | None = field(compare=False)
     """Columns with the same number here get the same scale. None if they cannot be scaled."""
+    is_multiplied: bool
+    """False for embeddings that are only looked up."""
 
     @property
     def size(self) -> int:
         return sum(each.rows.size for stack in self.matrices.values() for each in stack)
 
     def run(self, write: Write) -> tuple[list[float], dict[str, list[float]]]:
-        from anyprec_quant.arrays.gguf_encoder import balancing_scales, price_types, sample_rows
+        from anyprec_quant.arrays.gguf_encoder import (
+            balancing_scales,
+            price_input_rounding,
+            price_types,
+            sample_rows,
+        )
 
         importance = variances = np.zeros(())
         stakes: dict[str, list[float]] = {name: [] for name in self.matrices}
@@ -100,6 +107,8 @@ class PriceTask(Task):
             for each, sample, hessian, stake in experts:
                 with each.named_in_errors():
                     total += price_types(sample, hessian, scales, self.kinds)
+                if self.is_multiplied:
+                    total += price_input_rounding(sample, hessian, scales, self.kinds)
                 covered += stake
             costs[name] = (total * sum(stakes[name]) / (covered or 1)).tolist()
         return scales.tolist(), costs
