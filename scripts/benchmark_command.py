@@ -9,6 +9,8 @@ It runs on Linux. --extras adds one run of each kind that it names: with one wor
 With --compact it times `anyprec quantize --compact` instead, beside llama.cpp writing one Q4_K_M
 from a GGUF file that is already converted, with no importance matrix. That needs 48 GB of disk.
 
+With --gguf it times `anyprec quantize MODEL output.gguf`, with no peer.
+
 With --fp8 it times the command on the same model in FP8 and in bfloat16, by turns, with and without
 calibration. That needs 36 GB of disk.
 """
@@ -66,8 +68,10 @@ def memory_taken(left: float) -> Iterator[None]:
         yield
 
 
-def time_command(model: Path, *flags: str, **environment: str) -> dict[str, float]:
-    output = model.with_name("output")
+def time_command(
+    model: Path, *flags: str, name: str = "output", **environment: str
+) -> dict[str, float]:
+    output = model.with_name(name)
     evict(model)
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
@@ -92,7 +96,10 @@ def time_command(model: Path, *flags: str, **environment: str) -> dict[str, floa
         if process.wait():
             log.seek(0)
             sys.exit(log.read())
-    shutil.rmtree(output)
+    if output.is_dir():
+        shutil.rmtree(output)
+    else:
+        output.unlink()
     own = cpu.user + cpu.system
     workers = cpu.children_user + cpu.children_system
     return {
@@ -196,6 +203,14 @@ def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[
         yield {"run": "--compact", "blocks": blocks, **row, "times_peer": peer / row["seconds"]}
 
 
+def measure_gguf(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
+    model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
+    for blocks in sorted(options.blocks):
+        model.grow(blocks)
+        row = time_command(model.folder, f"--workers={options.workers}", name="output.gguf")
+        yield {"run": "GGUF", "blocks": blocks, **row}
+
+
 def measure_fp8(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
     model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
     workers = options.workers
@@ -227,10 +242,12 @@ def main() -> None:
     )
     modes = parser.add_mutually_exclusive_group()
     modes.add_argument("--compact", action="store_true", help="time that, beside llama.cpp")
+    modes.add_argument("--gguf", action="store_true", help="time a GGUF output")
     modes.add_argument("--fp8", action="store_true", help="time an FP8 source, beside bfloat16")
     parser.add_argument("--json", action="store_true", help="print a line of JSON for each run")
     options = parser.parse_args()
-    mode = measure_compact if options.compact else measure_fp8 if options.fp8 else measure
+    others = {"compact": measure_compact, "gguf": measure_gguf, "fp8": measure_fp8}
+    mode = next((run for name, run in others.items() if getattr(options, name)), measure)
     with tempfile.TemporaryDirectory(dir=options.folder.resolve()) as folder:
         for row in mode(Path(folder), options):
             if options.json:

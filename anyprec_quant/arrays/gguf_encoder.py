@@ -3,7 +3,7 @@
 docs/gguf.md gives the reasons. The constants were chosen on SmolLM2-1.7B, with C4 and code.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,30 +55,37 @@ def hessian_of(importances: Importances, columns: int) -> LowRankHessian:
 
 
 def sample_rows(
-    weight: np.ndarray, hessian: LowRankHessian, sensitivities: np.ndarray | float
+    read: Callable[[int, int], np.ndarray],
+    rows: int,
+    hessian: LowRankHessian,
+    sensitivities: np.ndarray | float,
 ) -> Sample:
-    """Read all of `weight`, since a few rows may hold super weights. See `Importances.rows`."""
-    rows, columns = weight.shape
-    is_measured = isinstance(sensitivities, np.ndarray)
+    """Go through every row, since a few may hold super weights. `read` gives those `start:stop`.
+
+    `sensitivities` is as `Importances.rows`: one number prices the matrix's relative error.
+    """
+    columns = len(hessian.diagonal)
     shares = np.ones(rows) * sensitivities
     energies = np.empty(rows)
     variances = np.zeros(columns)
     for run in row_runs(rows, columns):
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares = np.square(weight[run], dtype=np.float32)
-            energies[run] = squares @ (hessian.diagonal / hessian.diagonal.max()).astype(np.float32)
-            variances += (shares[run] / (shares.max() or 1)).astype(np.float32) @ squares
+        with np.errstate(invalid="ignore"):
+            squares = np.square(read(run.start, run.stop), dtype=np.float64)
+            energies[run] = squares @ hessian.diagonal
+            variances += shares[run] @ squares
     if not np.isfinite(energies).all():
         raise NonFiniteWeights
-    variances *= shares.max()
-    if not is_measured and energies.any():
-        unit = energies.mean() * hessian.diagonal.max() / columns
-        shares /= unit
-        variances /= unit
+    if not isinstance(sensitivities, np.ndarray) and energies.any():
+        mean_square = energies.mean() / columns
+        shares /= mean_square
+        variances /= mean_square
+
     stakes = np.cumsum(shares * energies)
-    drawn = np.searchsorted(stakes, (np.arange(PRICED_ROWS) + 0.5) / PRICED_ROWS * stakes[-1])
-    prices = stakes[-1] / PRICED_ROWS / np.where(energies[drawn] > 0, energies[drawn], np.inf)
-    return Sample(weight[drawn].astype(np.float32), prices, variances, float(shares.sum()))
+    stake_of_draw = stakes[-1] / PRICED_ROWS
+    drawn = np.searchsorted(stakes, (np.arange(PRICED_ROWS) + 0.5) * stake_of_draw)
+    prices = stake_of_draw / np.where(energies[drawn] > 0, energies[drawn], np.inf)
+    values = np.concatenate([read(row, row + 1) for row in drawn], dtype=np.float32)
+    return Sample(values, prices, variances, float(shares.sum()))
 
 
 def balancing_scales(importance: np.ndarray, variances: np.ndarray) -> np.ndarray:

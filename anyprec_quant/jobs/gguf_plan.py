@@ -43,6 +43,8 @@ _FILE_TYPES = {
 
 Types = Mapping[str, str]
 """ggml's name for the type of each quantized matrix."""
+Costs = Mapping[str, Mapping[str, float]]
+"""For each quantized matrix, the KL divergence that it would add in each of its types."""
 
 
 @dataclass(frozen=True)
@@ -97,12 +99,12 @@ class GgufPlan:
         """The most that the file can take. A size out of reach is refused."""
         return self._fixed_bytes + self.budget
 
-    def choose(self, costs: Mapping[str, list[float]]) -> Types:
-        """The best types within the size, from each matrix's costs in the order of `types_for`."""
+    def choose(self, costs: Costs) -> Types:
+        """The best types within the size."""
         offers = {
             name: {
-                kind.name: TypeOffer(TensorInfo(kind.name, matrix.shape).padded_bytes, cost)
-                for kind, cost in zip(types_for(matrix), costs[name], strict=True)
+                kind: TypeOffer(TensorInfo(kind, matrix.shape).padded_bytes, cost)
+                for kind, cost in costs[name].items()
             }
             for name, matrix in self.quantized.items()
         }
@@ -119,7 +121,10 @@ class GgufPlan:
     def guess(self) -> Types:
         """Types for a dry run. Until they are measured, all weights count alike."""
         costs = {
-            name: [math.prod(matrix.shape) / 4**kind.bits_per_weight for kind in types_for(matrix)]
+            name: {
+                kind.name: math.prod(matrix.shape) / 4**kind.bits_per_weight
+                for kind in types_for(matrix)
+            }
             for name, matrix in self.quantized.items()
         }
         return self.choose(costs)

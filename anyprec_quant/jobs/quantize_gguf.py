@@ -5,9 +5,9 @@ As for a folder, a stage leaves a mark in the staging folder, and a rerun passes
 
 import os
 import time
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,12 +27,10 @@ from anyprec_quant.progress import doing
 from anyprec_quant.quality.verdict import Check
 
 from .calibrating import NOT_CALIBRATED, importance_file, job_identity, measure_first
-from .gguf_plan import TABLES, GgufPlan, make_gguf_plan, types_for
+from .gguf_plan import TABLES, Costs, GgufPlan, make_gguf_plan, types_for
 from .gguf_summary import GgufSummary, summarize_gguf, summarize_gguf_file
 from .recipe import Recipe
 from .sizes import source_bytes
-
-Costs = dict[str, list[float]]
 
 
 @dataclass(frozen=True)
@@ -120,17 +118,12 @@ def _write(plan: GgufPlan, staging: Staging, pool: Executor) -> float | None:
     fill.write(place_tensors(staging.path, infos), staging, pool)
     if not any(stack[0].measured.directions for stack in measured.values()):
         return None
-    names = {name: [kind.name for kind in types_for(m)] for name, m in plan.quantized.items()}
-    return sum(costs[name][names[name].index(kind)] for name, kind in types.items())
+    return sum(costs[name][kind] for name, kind in types.items())
 
 
 def _read_measured(plan: GgufPlan, staging: Staging) -> dict[str, list[MeasuredRows]]:
-    tables = [
-        matrix.groups[0].values.tensor.name
-        for name in TABLES
-        for matrix in plan.contents.matrices
-        if matrix.name == name
-    ]
+    first_rows = {matrix.name: matrix.groups[0] for matrix in plan.contents.matrices}
+    tables = [first_rows[name].values.tensor.name for name in TABLES if name in first_rows]
     found = read_measured(
         importance_file(plan.recipe, staging),
         plan.matrices,
@@ -153,13 +146,14 @@ def _price(
     is_calibrated = importance_file(plan.recipe, staging) is not None
     folds = find_folds(plan.contents, copied) if is_calibrated else []
     folded = {reader for fold in folds for reader in fold.readers}
-    groups: list[Any] = [(fold.readers, fold.outputs) for fold in folds]
-    groups += [([name], None) for name in measured if name not in folded]
-    tasks = []
-    for names, ties in groups:
+
+    def task(names: Iterable[str], ties: np.ndarray | None) -> PriceTask:
         matrices = {name: measured[name] for name in names if name in measured}
         kinds = types_for(plan.quantized[next(iter(matrices))])
-        tasks.append(PriceTask(matrices, kinds, ties, is_multiplied=plan.looked_up not in matrices))
+        return PriceTask(matrices, kinds, ties, is_multiplied=plan.looked_up not in matrices)
+
+    tasks = [task(fold.readers, fold.outputs) for fold in folds]
+    tasks += [task([name], None) for name in measured if name not in folded]
     if (outcomes := staging.recall("prices")) is None:
         [(_, outcomes)] = run_in_order({"all": tasks}, pool, "Choosing types", plan.weights)
         staging.remember("prices", outcomes)

@@ -17,6 +17,7 @@ from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
 from .tasks import Task, Write, announcing_compilation, non_finite
 
 if TYPE_CHECKING:
+    from anyprec_quant.arrays.gguf_encoder import Sample
     from anyprec_quant.kernels.ggml.feedback import LowRankHessian
 
 PRICED_EXPERTS = 4  # of a stack. The others are taken to lose as much of what they have at stake.
@@ -58,7 +59,7 @@ class MeasuredRows(NamedTuple):
 class PriceTask(Task):
     """Balance the columns of matrices that share an input, and price each one's types.
 
-    Its outcome is the column scales, and each matrix's costs in the order of `kinds`.
+    Its outcome is the column scales, and each matrix's cost in each of `kinds`.
     """
 
     matrices: dict[str, list[MeasuredRows]]
@@ -72,46 +73,67 @@ class PriceTask(Task):
     def size(self) -> int:
         return sum(each.rows.size for stack in self.matrices.values() for each in stack)
 
-    def run(self, write: Write) -> tuple[list[float], dict[str, list[float]]]:
-        from anyprec_quant.arrays.gguf_encoder import (
-            balancing_scales,
-            price_input_rounding,
-            price_types,
-            sample_rows,
-        )
-
-        importance = variances = np.zeros(())
-        stakes: dict[str, list[float]] = {name: [] for name in self.matrices}
-        priced: dict[str, list] = {name: [] for name in self.matrices}
-        for name, stack in self.matrices.items():
-            for number, each in enumerate(stack):
-                hessian, sensitivities = each.importances()
-                with each.named_in_errors():
-                    sample = sample_rows(each.rows.read(), hessian, sensitivities)
-                importance = importance + sample.sensitivity * hessian.diagonal
-                variances = variances + sample.variances * hessian.diagonal.mean()
-                stakes[name].append(float(sample.variances @ hessian.diagonal))
-                if number % -(-len(stack) // PRICED_EXPERTS) == 0:
-                    priced[name].append((each, sample, hessian, stakes[name][-1]))
-
-        scales = np.ones(len(importance), np.float32)
-        if self.ties is not None:
-            _, tied = np.unique(self.ties, return_inverse=True)
-            sums = np.bincount(tied, importance), np.bincount(tied, variances)
-            scales = balancing_scales(*sums)[tied]
-
-        costs = {}
-        for name, experts in priced.items():
-            total = np.zeros(len(self.kinds))
-            covered = 0.0
-            for each, sample, hessian, stake in experts:
-                with each.named_in_errors():
-                    total += price_types(sample, hessian, scales, self.kinds)
-                if self.is_multiplied:
-                    total += price_input_rounding(sample, hessian, scales, self.kinds)
-                covered += stake
-            costs[name] = (total * sum(stakes[name]) / (covered or 1)).tolist()
+    def run(self, write: Write) -> tuple[list[float], dict[str, dict[str, float]]]:
+        samples = {name: list(_sample_stack(stack)) for name, stack in self.matrices.items()}
+        scales = self._balance([sample for stack in samples.values() for sample in stack])
+        costs = {name: self._price(stack, scales) for name, stack in samples.items()}
         return scales.tolist(), costs
+
+    def _balance(self, sampled: list["_Sampled"]) -> np.ndarray:
+        from anyprec_quant.arrays.gguf_encoder import balancing_scales
+
+        importance = np.sum([each.importance for each in sampled], axis=0)
+        variances = np.sum([each.variances for each in sampled], axis=0)
+        if self.ties is None:
+            return np.ones(len(importance), np.float32)
+        _, tied = np.unique(self.ties, return_inverse=True)
+        return balancing_scales(np.bincount(tied, importance), np.bincount(tied, variances))[tied]
+
+    def _price(self, stack: list["_Sampled"], scales: np.ndarray) -> dict[str, float]:
+        from anyprec_quant.arrays.gguf_encoder import price_input_rounding, price_types
+
+        total = np.zeros(len(self.kinds))
+        covered = 0.0
+        for each in stack:
+            if each.sample is not None:
+                hessian, _ = each.source.importances()
+                with each.source.named_in_errors():
+                    total += price_types(each.sample, hessian, scales, self.kinds)
+                if self.is_multiplied:
+                    total += price_input_rounding(each.sample, hessian, scales, self.kinds)
+                covered += each.stake
+        total *= sum(each.stake for each in stack) / (covered or 1)
+        return {kind.name: float(cost) for kind, cost in zip(self.kinds, total, strict=True)}
+
+
+class _Sampled(NamedTuple):
+    """One matrix or expert, once it has been read."""
+
+    source: MeasuredRows
+    importance: np.ndarray
+    """This and `variances` are by column, in units that let them be added to another matrix's."""
+    variances: np.ndarray
+    stake: float
+    """What it would cost to lose all of its weights."""
+    sample: "Sample | None"
+    """Only for those that are to be priced."""
+
+
+def _sample_stack(stack: list[MeasuredRows]) -> Iterator[_Sampled]:
+    from anyprec_quant.arrays.gguf_encoder import sample_rows
+
+    step = -(-len(stack) // PRICED_EXPERTS)
+    for number, source in enumerate(stack):
+        hessian, sensitivities = source.importances()
+        with source.named_in_errors():
+            sample = sample_rows(source.rows.read, len(source.rows), hessian, sensitivities)
+        yield _Sampled(
+            source,
+            importance=sample.sensitivity * hessian.diagonal,
+            variances=sample.variances * hessian.diagonal.mean(),
+            stake=float(sample.variances @ hessian.diagonal),
+            sample=sample if number % step == 0 else None,
+        )
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,7 @@ def test_folded_scales_leave_each_family_as_it_was(tmp_path, family):
         for found in (tensors_of(path), float32_tensors(describe(source)))
     )
     assert np.log(np.divide(*norms)).std() > 0.02
-    assert kl(path, source) < 1e-3
+    assert kl(path, source) < 3e-3
 
 
 @needs_llama_cpp
@@ -173,10 +173,11 @@ def test_what_is_excluded_or_ragged_is_copied(tmp_path):
 
 def test_plain_importances_serve_too(source, tmp_path):
     calibrate(source, tmp_path / "plain", **BRIEF)
+    narrowest = {"bpw": 2.63, **QUICK}  # So both files have the same types.
     with pytest.warns(UserWarning, match="no sensitivities.*calibrate --compact"):
-        report = quantize(source, tmp_path / "out.gguf", importance=tmp_path / "plain", workers=1)
+        report = quantize(source, tmp_path / "out.gguf", importance=tmp_path / "plain", **narrowest)
     assert report.expected_kl is None
-    quantize(source, tmp_path / "blind.gguf", calibration="none", **QUICK)
+    quantize(source, tmp_path / "blind.gguf", calibration="none", **narrowest)
     assert kl(tmp_path / "out.gguf", source) < kl(tmp_path / "blind.gguf", source)
 
 

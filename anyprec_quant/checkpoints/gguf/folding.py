@@ -31,7 +31,8 @@ class Fold:
 
 def find_folds(contents: Contents, unchanged: Collection[str]) -> list[Fold]:
     """All but those that would touch a tensor in `unchanged`."""
-    shapes = {tensor.name: tensor.shape for tensor in (*contents.matrices, *contents.floats)}
+    shapes = {matrix.name: matrix.shape for matrix in contents.matrices}
+    shapes |= {floats.name: floats.shape for floats in contents.floats}
 
     def setting(key: str) -> int | None:
         entry = contents.metadata.get(key.format(arch=contents.architecture))

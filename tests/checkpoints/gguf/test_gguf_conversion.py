@@ -110,6 +110,7 @@ def test_the_origin_the_licence_and_the_sampling_defaults_go_along(saved, tmp_pa
         "general.size_label": "101K",
         "general.base_model.count": 1,
         "general.base_model.0.repo_url": "https://huggingface.co/some/model",
+        "general.base_model.0.version": "a" * 40,
         "general.license": "other",
         "general.license.link": "LICENSE.txt",
         "general.sampling.temp": 0.6,
