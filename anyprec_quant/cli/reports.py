@@ -58,7 +58,7 @@ def _quantized_gguf(report: GgufReport, output: str) -> str:
     if report.calibration_tokens:
         head += "\n" + _calibration(report.calibration_tokens, report.unreached)
     scores = [report.check.describe()] if report.check else []
-    following = f"Next: llama-cli -m {_as_argument(output)}"
+    following = f"Next: llama-cli -m {_as_argument(str(Path(output)))}"
     return "\n\n".join([head, types_table(report), sizes, *scores, following])
 
 

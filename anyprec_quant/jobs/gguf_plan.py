@@ -13,7 +13,7 @@ from anyprec_quant.checkpoints.gguf.allocation import TypeOffer, choose_types
 from anyprec_quant.checkpoints.gguf.contents import Contents, GgufMatrix, Metadata
 from anyprec_quant.checkpoints.gguf.conversion import describe_model
 from anyprec_quant.checkpoints.gguf.matching import EMBEDDINGS, HEAD
-from anyprec_quant.checkpoints.gguf.settings import string, uint32
+from anyprec_quant.checkpoints.gguf.typed_values import string, uint32
 from anyprec_quant.checkpoints.gguf.writing import TensorInfo, header_bytes
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.origin import Origin
@@ -112,8 +112,8 @@ class GgufPlan:
         short = self.budget - self._quantized_bytes(types)
         if self.recipe.target.is_mix and short > WITHIN * (self.recipe.size or self.budget):
             warnings.warn(
-                f"The file takes {describe_size(self.file_bytes(types))}. No set of types comes "
-                "closer to the size that was asked for, as each tensor has just one type.",
+                f"The file takes {describe_size(self.file_bytes(types))}. Each tensor has just one "
+                "type, and no good set of types comes closer to the size that was asked for.",
                 stacklevel=1,
             )
         return types

@@ -61,7 +61,7 @@ def quantize_gguf(
     if not recipe.dry_run:
         check_output(output, [user_path(model), *recipe.files], recipe.overwrite)
     require_family(read_config(locate(model, recipe.revision)[0]))
-    # All that can be refused is, before a download that may be long.
+    # What GGUF cannot say is refused before a download that may be long.
     headers = open_source(model, recipe.revision, headers_only=True)
     with doing("Reading the model's settings and tokenizer"), without_collections():
         plan = make_gguf_plan(headers, recipe)

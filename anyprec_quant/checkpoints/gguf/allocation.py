@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+# People expect the size that they asked for. So a set that takes this share of the budget is
+# preferred to an emptier one, unless it costs more than so many times as much.
 LEAST_FILL = 0.985
-"""A set that takes less of the budget than this is chosen only if no other fits."""
+MOST_SURCHARGE = 1.1
 _STEPS = 1 << 16  # The budget is counted in this many. Rounding wastes half a step on each tensor.
 
 
@@ -40,9 +42,8 @@ def choose_types(offers: Mapping[str, Mapping[str, TypeOffer]], budget: int) -> 
         picks[name] = totals.argmin(axis=0).astype(np.uint8)
         least = totals.min(axis=0)
 
-    fullest = int(np.flatnonzero(np.isfinite(least))[-1])
-    first = min(fullest, max(0, int(spare - (1 - LEAST_FILL) * budget) // step))
-    taken = first + int(least[first:].argmin())
+    is_full = np.arange(len(least)) >= (spare - (1 - LEAST_FILL) * budget) / step
+    taken = int(np.where(is_full, least, MOST_SURCHARGE * least).argmin())
     chosen = {}
     for name in reversed(picks):
         pick = picks[name][taken]

@@ -11,7 +11,8 @@ from anyprec_quant.checkpoints.documents import read_json
 from anyprec_quant.checkpoints.origin import Origin
 
 from .contents import GgufFloats, GgufMatrix, Metadata
-from .settings import float32, is_positive, string, uint32
+from .settings import is_positive
+from .typed_values import float32, string, uint32
 
 _CARD_HEAD_BYTES = 1 << 16
 _FRONT_MATTER = re.compile(r"\s*---\s*\n(.*?)\n---", re.DOTALL)

@@ -6,8 +6,9 @@ from gguf import Keys
 
 from .contents import Metadata
 from .families import Choices, Family
-from .settings import Settings, as_json, float32, uint32
+from .settings import Settings, as_json
 from .sizes import Sizes
+from .typed_values import float32, uint32
 
 SLIDING = "sliding_attention"
 FULL = "full_attention"

@@ -13,8 +13,9 @@ from anyprec_quant.errors import AnyprecError
 from .contents import GgufFloats, Metadata
 from .families import Family
 from .hyperparameters import FULL, SLIDING
-from .settings import OWN_FORMAT, Settings, as_json, float32, is_positive, string, uint32
+from .settings import OWN_FORMAT, Settings, as_json, is_positive
 from .sizes import Sizes
+from .typed_values import float32, string, uint32
 
 # llama.cpp takes these from its command line, and never from the file of one of our families.
 _YARN_FIXED = {"beta_fast": 32, "beta_slow": 1, "truncate": True}

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from gguf import GGUFValue, GGUFValueType
 
 from anyprec_quant.errors import AnyprecError, check_integer
 
@@ -63,15 +62,3 @@ def as_json(value: Any) -> str:
     """A value as config.json spells it, cut to fit in a message."""
     text = json.dumps(value, default=str)
     return text if len(text) <= 80 else f"{text[:80]}..."
-
-
-def uint32(value: int) -> GGUFValue:
-    return GGUFValue(value, GGUFValueType.UINT32)
-
-
-def float32(value: float) -> GGUFValue:
-    return GGUFValue(value, GGUFValueType.FLOAT32)
-
-
-def string(value: str) -> GGUFValue:
-    return GGUFValue(value, GGUFValueType.STRING)

@@ -6,12 +6,12 @@ from gguf import Keys
 from tokenizers.decoders import ByteLevel
 
 from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.checkpoints.gguf.typed_values import string, strings
 from anyprec_quant.progress import notify
 
 from .bpe import Bpe, describe
 from .messages import report_differing, unsupported
 from .pre_tokenizers import find_pre_tokenizer, with_saved_splitting
-from .values import string, strings
 
 # llama.cpp needs the key, and the gguf package writes no empty list. No text gives this pair.
 NO_MERGES = ["no merges"]

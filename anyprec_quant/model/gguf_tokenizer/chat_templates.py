@@ -6,11 +6,11 @@ from typing import Any
 from gguf import Keys
 
 from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.checkpoints.gguf.typed_values import string, strings
 from anyprec_quant.model.tokenizer import MARK, STRINGS_TO_PARTS
 from anyprec_quant.progress import notify
 
 from .messages import listed
-from .values import string, strings
 
 DEFAULT = "default"
 

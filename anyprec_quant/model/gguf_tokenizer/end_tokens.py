@@ -6,6 +6,7 @@ from gguf import Keys
 
 from anyprec_quant.checkpoints.documents import read_json
 from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.checkpoints.gguf.typed_values import int32s, uint32
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.progress import notify
@@ -13,7 +14,6 @@ from anyprec_quant.progress import notify
 from .bpe import Bpe
 from .chat_templates import turn_endings
 from .messages import listed
-from .values import int32s, uint32
 
 # Ollama's own engine reads this list. llama.cpp does not, and has three keys of one token each.
 EOS_IDS = "tokenizer.ggml.eos_token_ids"

@@ -113,8 +113,8 @@ def with_saved_splitting(bpe: Bpe, folder: Path) -> Bpe:
     if _patterns(saved) in (None, _patterns(bpe.pre_tokenizers)):
         return bpe
     notify(
-        "transformers splits words otherwise than this model's tokenizer.json says. "
-        "The GGUF file follows tokenizer.json."
+        "The GGUF file follows tokenizer.json, from which transformers strays for this model. So "
+        "the two may give a few different tokens for one text. You need do nothing."
     )
     return replace(bpe, pre_tokenizers=saved)
 

@@ -10,11 +10,11 @@ from itertools import pairwise
 from gguf import Keys
 
 from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.checkpoints.gguf.typed_values import boolean, float32s, string
 from anyprec_quant.progress import notify
 
 from .bpe import SPACE, Bpe, describe
 from .messages import listed, report_differing, unsupported
-from .values import boolean, float32s, string
 
 BYTE_TOKENS = tuple(f"<0x{byte:02X}>" for byte in range(256))
 PREPEND = {"type": "Prepend", "prepend": SPACE}

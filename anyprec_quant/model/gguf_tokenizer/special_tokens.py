@@ -5,11 +5,11 @@ from typing import Any
 from gguf import Keys
 
 from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.checkpoints.gguf.typed_values import boolean, uint32
 from anyprec_quant.progress import notify
 
 from .end_tokens import token_ids
 from .messages import listed, unsupported
-from .values import boolean, uint32
 
 
 def special_token_metadata(tokenizer: Any, config: dict[str, Any], eos: int, size: int) -> Metadata:

@@ -9,12 +9,12 @@ import re
 from gguf import Keys
 
 from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.checkpoints.gguf.typed_values import string
 from anyprec_quant.progress import notify
 
 from .bpe import Bpe
 from .messages import listed
 from .sentencepiece import PREPEND
-from .values import string
 
 PHI3_NAME = re.compile("(phi)-?(3)", re.IGNORECASE)
 # With that name, every added token but these takes the whitespace after it.

@@ -6,13 +6,13 @@ from typing import Any
 from gguf import Keys, TokenType
 
 from anyprec_quant.checkpoints.gguf.contents import Metadata
+from anyprec_quant.checkpoints.gguf.typed_values import int32s, strings
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.progress import notify
 
 from .bpe import SPACE, Bpe
 from .messages import listed, unsupported
 from .sentencepiece import BYTE_TOKENS, REPLACE
-from .values import int32s, strings
 
 # llama.cpp prints no control token, and programs look for these in an answer's text.
 VISIBLE = ("<think>", "</think>", "[THINK]", "[/THINK]", "<tool_call>", "</tool_call>")

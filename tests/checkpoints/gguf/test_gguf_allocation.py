@@ -6,7 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from anyprec_quant.checkpoints.gguf.allocation import LEAST_FILL, TypeOffer, choose_types
+from anyprec_quant.checkpoints.gguf.allocation import (
+    LEAST_FILL,
+    MOST_SURCHARGE,
+    TypeOffer,
+    choose_types,
+)
 
 BITS = {"narrow": 3, "middling": 5, "wide": 8}
 tensors = st.lists(st.tuples(st.integers(1, 400), st.floats(0.01, 100)), min_size=1, max_size=6)
@@ -31,14 +36,24 @@ def choose(offers, share):
 
 
 @given(tensors=tensors, share=st.floats(0, 1.1))
-def test_it_is_the_cheapest_set_that_fills_the_budget_or_else_the_fullest(tensors, share):
+def test_it_is_the_cheapest_set_that_fits_with_a_surcharge_on_an_empty_one(tensors, share):
     offers = offers_of(tensors)
     budget, found = choose(offers, share)
     every = map(total, product(*(own.values() for own in offers.values())))
-    fitting = [each for each in every if each.nbytes <= budget]
-    least = min(max(fitting).nbytes, int(LEAST_FILL * budget))
-    assert least <= found.nbytes <= budget
-    assert found.cost == pytest.approx(min(each.cost for each in fitting if each.nbytes >= least))
+
+    def charged(each):
+        return each.cost * (1 if each.nbytes >= LEAST_FILL * budget else MOST_SURCHARGE)
+
+    assert found.nbytes <= budget
+    assert charged(found) == pytest.approx(min(charged(e) for e in every if e.nbytes <= budget))
+
+
+def test_the_budget_is_not_filled_at_any_price():
+    offers = {
+        "table": {"narrow": TypeOffer(100, 1.0), "wide": TypeOffer(150, 0.9)},
+        "rest": {"narrow": TypeOffer(50, 10.0), "wide": TypeOffer(90, 0.1)},
+    }
+    assert choose_types(offers, 200) == {"table": "narrow", "rest": "wide"}
 
 
 @settings(max_examples=15)

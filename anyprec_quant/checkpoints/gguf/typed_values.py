@@ -17,6 +17,10 @@ def uint32(value: int) -> GGUFValue:
     return GGUFValue(value, GGUFValueType.UINT32)
 
 
+def float32(value: float) -> GGUFValue:
+    return GGUFValue(value, GGUFValueType.FLOAT32)
+
+
 def strings(values: Sequence[str]) -> GGUFValue:
     return GGUFValue(values, GGUFValueType.ARRAY, GGUFValueType.STRING)
 
