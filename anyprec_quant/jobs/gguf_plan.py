@@ -10,9 +10,8 @@ from gguf import GGML_QUANT_VERSION, Keys, LlamaFileType
 
 from anyprec_quant.checkpoints.formats.precision import describe_size
 from anyprec_quant.checkpoints.gguf.allocation import TypeOffer, choose_types
-from anyprec_quant.checkpoints.gguf.contents import Contents, GgufMatrix, Metadata
+from anyprec_quant.checkpoints.gguf.contents import EMBEDDINGS, HEAD, Contents, GgufMatrix, Metadata
 from anyprec_quant.checkpoints.gguf.conversion import describe_model
-from anyprec_quant.checkpoints.gguf.matching import EMBEDDINGS, HEAD
 from anyprec_quant.checkpoints.gguf.typed_values import string, uint32
 from anyprec_quant.checkpoints.gguf.writing import TensorInfo, header_bytes
 from anyprec_quant.checkpoints.matrix import Matrix

@@ -85,9 +85,9 @@ def quantize_gguf(
             with open_executor(recipe.workers, recipe.scheduler, executor) as pool:
                 expected_kl = _write(plan, staging, pool)
             measured = staging.recall("calibration") or NOT_CALIBRATED
-            if recipe.checks:
-                check = _check(plan, staging, expected_kl)
             summary = summarize_gguf_file(open_gguf(staging.path))
+            if recipe.checks:
+                check = _check(plan, staging, round(summary.bits_per_weight, 2), expected_kl)
     return GgufReport(
         **vars(summary),
         **measured,
@@ -163,14 +163,15 @@ def _price(
     return scales, {name: own for _, costs in outcomes for name, own in costs.items()}
 
 
-def _check(plan: GgufPlan, staging: Staging, expected_kl: float | None) -> Check | None:
+def _check(
+    plan: GgufPlan, staging: Staging, bits: float, expected_kl: float | None
+) -> Check | None:
     import torch
 
     from anyprec_quant.checkpoints.gguf.restoring import restore_gguf
 
     from .checking import EXACT_BELOW_WEIGHTS, ToCheck, check_quality
 
-    bits = round(summarize_gguf_file(open_gguf(staging.path)).bits_per_weight, 2)
     # A large model's embeddings alone would take gigabytes in float32.
     dtype = "F32" if plan.weights < EXACT_BELOW_WEIGHTS else "BF16"
     threads = torch.get_num_threads()

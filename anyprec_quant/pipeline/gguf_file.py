@@ -12,6 +12,7 @@ from anyprec_quant.checkpoints.folder import split_shards
 from anyprec_quant.checkpoints.gguf.contents import Contents, GgufFloats, GgufMatrix
 from anyprec_quant.checkpoints.gguf.folding import Fold
 from anyprec_quant.checkpoints.gguf.writing import TensorInfo
+from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.staging import Staging, flush
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.errors import NonFiniteWeights
@@ -89,19 +90,14 @@ class GgufFill:
         row_bytes = target.nbytes // (len(matrix.groups) * rows)
         column_scales = self.scales.of_columns(name, columns)
         row_scales = self.scales.of_rows(name, rows)
-        step = max(1, TASK_VALUES // columns)
-        for expert, source in enumerate(matrix.groups):
-            for start in range(0, rows, step):
-                stop = min(start + step, rows)
-                place = target, (expert * rows + start) * row_bytes
-                if name in self.measured:
-                    kind = BLOCK_TYPES[self.infos[name].type]
-                    scales = column_scales, row_scales[start:stop]
-                    yield EncodeTask(
-                        self.measured[name][expert], start, stop, kind, *scales, *place
-                    )
-                else:
-                    yield CopyRowsTask(source, start, stop, *place)
+        for expert, start, stop in Matrix(matrix.shape).ranges(TASK_VALUES):
+            place = target, (expert * rows + start) * row_bytes
+            if name in self.measured:
+                kind = BLOCK_TYPES[self.infos[name].type]
+                scales = column_scales, row_scales[start:stop]
+                yield EncodeTask(self.measured[name][expert], start, stop, kind, *scales, *place)
+            else:
+                yield CopyRowsTask(matrix.groups[expert], start, stop, *place)
 
 
 def run_in_order(

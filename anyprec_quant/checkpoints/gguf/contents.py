@@ -9,6 +9,9 @@ from gguf import GGUFValue
 from anyprec_quant.checkpoints.sources.values import Values
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 
+EMBEDDINGS = "token_embd.weight"
+HEAD = "output.weight"
+
 Metadata = dict[str, GGUFValue]
 
 
@@ -89,4 +92,4 @@ class Contents:
 
     @property
     def vocabulary_size(self) -> int:
-        return next(m.shape[0] for m in self.matrices if m.name == "token_embd.weight")
+        return next(m.shape[0] for m in self.matrices if m.name == EMBEDDINGS)

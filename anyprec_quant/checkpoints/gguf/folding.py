@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from gguf import Keys
 
-from .contents import Contents
+from .contents import HEAD, Contents
 
 _NORM_READERS = {
     "attn_norm": ("attn_q", "attn_k", "attn_v", "attn_qkv"),
@@ -42,8 +42,8 @@ def find_folds(contents: Contents, unchanged: Collection[str]) -> list[Fold]:
     value_heads = setting(Keys.Attention.HEAD_COUNT_KV) or heads
     blocks = [f"blk.{number}." for number in range(setting(Keys.LLM.BLOCK_COUNT) or 0)]
     pairs = [pair for block in blocks for pair in _in_block(block, shapes, heads, value_heads)]
-    if "output.weight" in shapes:  # A tied head's columns are the embeddings' too.
-        pairs.append((["output"], "output_norm", np.arange(shapes["output.weight"][1])))
+    if HEAD in shapes:  # A tied head's columns are the embeddings' too.
+        pairs.append((["output"], "output_norm", np.arange(shapes[HEAD][1])))
     folds = [
         Fold(
             tuple(name for reader in readers if (name := f"{reader}.weight") in shapes),

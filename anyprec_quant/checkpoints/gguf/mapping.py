@@ -8,7 +8,7 @@ from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import WEIGHT_DTYPES, StoredTensor
 from anyprec_quant.errors import AnyprecError
 
-from .contents import GgufFloats, GgufMatrix, SourceFloats, SourceRows
+from .contents import EMBEDDINGS, HEAD, GgufFloats, GgufMatrix, SourceFloats, SourceRows
 from .families import Family
 from .layouts import Experts, Module
 from .settings import OWN_FORMAT, Settings
@@ -59,7 +59,7 @@ class TensorMapping:
             embeddings = self._first_stored(embeddings, head)
             head = self._first_stored(head, embeddings)
         table = self._rows(embeddings, shape)
-        self.matrices.append(GgufMatrix("token_embd.weight", shape, (table,)))
+        self.matrices.append(GgufMatrix(EMBEDDINGS, shape, (table,)))
         output = self._rows(head, shape)
         may_go = is_tied or not self._family.own_head
         if head == embeddings or (
@@ -71,7 +71,7 @@ class TensorMapping:
                 f"{head} differs from the embeddings, and llama.cpp's "
                 f"{self._family.architecture} has no head of its own. {OWN_FORMAT}"
             )
-        self.matrices.append(GgufMatrix("output.weight", shape, (output,)))
+        self.matrices.append(GgufMatrix(HEAD, shape, (output,)))
 
     def _add_module(self, module: Module, prefix: str, source_prefix: str) -> None:
         name = prefix + module.name

@@ -8,11 +8,9 @@ from gguf import Keys
 
 from anyprec_quant.errors import AnyprecError
 
-from .contents import Contents
+from .contents import EMBEDDINGS, HEAD, Contents
 from .reading import GgufFile
 
-EMBEDDINGS = "token_embd.weight"
-HEAD = "output.weight"
 # llama.cpp's converter drops the 64 rows that pad Gemma 3's tables.
 MAX_DROPPED_ROWS = 64
 # Converters differ in how they round what they compute from a config.

@@ -18,8 +18,8 @@ from anyprec_quant.checkpoints.sources.values import Values
 from anyprec_quant.checkpoints.tensorfile import DecodedTensor
 from anyprec_quant.errors import AnyprecError
 
-from .contents import Contents, SourceFloats, SourceRows
-from .matching import EMBEDDINGS, HEAD, check_match
+from .contents import EMBEDDINGS, HEAD, Contents, SourceFloats, SourceRows
+from .matching import check_match
 from .reading import GgufFile, GgufTensor, open_gguf
 
 _SOURCE_HEAD = "lm_head.weight"
