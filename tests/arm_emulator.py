@@ -35,7 +35,7 @@ def patch(word, kind, place, target):
 
 
 class ArmFunction:
-    """Stands in for what `ir.compile_function` returns."""
+    """Stands in for what `jit.compile_function` returns."""
 
     instructions = 0  # Run so far, by all functions.
 
@@ -99,13 +99,12 @@ class ArmFunction:
 
 def emulate(patcher, compile_function=ArmFunction):
     """Make our kernels compile for ARM and run here. Use only ARM's targets meanwhile."""
-    from anyprec_quant.kernels.codegen import programs, targets
-    from anyprec_quant.kernels.matmul import compact_int8, dense_int8, plain_float, plain_int16
-    from anyprec_quant.kernels.ops import block_ops
+    from anyprec_quant.kernels.codegen import jit, targets
 
-    for module in (block_ops, compact_int8, dense_int8, plain_float, plain_int16, programs):
-        patcher.setattr(module, "compile_function", compile_function)
-        patcher.setattr(module, "features_of", lambda name: targets.TARGETS[name].features)
+    def load_kernel(build, target, _name):
+        return compile_function(build(), "run", targets.TARGETS[target].features)
+
+    patcher.setattr(jit, "load_kernel", load_kernel)
 
 
 def instructions_a_weight(target, bits, columns=4096):

@@ -6,7 +6,8 @@ emitters write for a target. The real machine code is generated too, but not run
 
 from llvmlite import binding
 
-from anyprec_quant.kernels.codegen.ir import I8, I16, I32, I64, Builder, Vector, compile_function
+from anyprec_quant.kernels.codegen.ir import I8, I16, I32, I64, Builder, Vector
+from anyprec_quant.kernels.codegen.jit import compile_function
 from anyprec_quant.kernels.codegen.targets import TARGETS
 
 

@@ -1,11 +1,13 @@
 """A chat that keeps its cache, and can change its precision between two turns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 from anyprec_quant.chats.prompts import Prompt, encode_chat, warn_if_no_template
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import Runnable, check_whole_bits
+from anyprec_quant.checkpoints.running_memory import DEFAULT_CONTEXT
 from anyprec_quant.progress import doing, notify
 
 from .options import RANDOM_STATES, Generation, LoadOptions, Sampling
@@ -27,17 +29,20 @@ class Conversation:
         sampling: Sampling,
         system: str | None,
     ) -> None:
+        opened.label(precision)  # A size that it lacks is refused before the long work.
+        with doing("Loading the model"):
+            from .fitting import fit_to_memory
+
+        precision = fit_to_memory(opened, precision, how, DEFAULT_CONTEXT)
         self.bits = opened.label(precision)
         self._precision = precision
         self._sampling = sampling
         self._opening = [{"role": "system", "content": system}] if system else []
         self._load(opened, precision, how)
         self.clear()
-        warn_if_no_template(self._generator.tokenizer)
+        warn_if_no_template(self._engine.tokenizer)
         if system:  # A template that takes none is refused now, and not at each turn.
-            self._generator.room(
-                self._encode([*self.messages, {"role": "user", "content": "."}]), 1
-            )
+            self._engine.room(self._encode([*self.messages, {"role": "user", "content": "."}]), 1)
 
     def say(
         self,
@@ -55,9 +60,9 @@ class Conversation:
         # Each answer draws other numbers, and a whole conversation repeats.
         state = (int(self._sampling.random_state) + len(self.messages) // 2) % RANDOM_STATES
         sampling = replace(self._sampling, random_state=state)
-        self._generator.warm_up(self._precision)
-        answer = self._generator.generate(
-            prompt, sampling, self._precision, self.bits, on_text, cancelled, self._prompt_cache
+        self._engine.warm_up(self._precision)
+        answer = self._engine.generate(
+            prompt, sampling, self._precision, self.bits, on_text, cancelled
         )
         self.messages += [turn, {"role": "assistant", "content": answer.text}]
         self._forgotten = forgotten
@@ -71,12 +76,12 @@ class Conversation:
         The next answer reads the conversation again at that precision. Planes that were not yet
         needed are loaded.
         """
-        generator = self._generator
+        engine = self._engine
         precision = Precision.of(check_whole_bits(bits), bpw, size)
-        label = generator.opened.label(precision)
-        covering = generator.opened.covering
-        if (needed := covering([generator.loaded, precision])) != generator.loaded:
-            self._load(generator.opened, needed, generator.how)
+        label = engine.opened.label(precision)
+        covering = engine.opened.covering
+        if (needed := covering([engine.loaded, precision])) != engine.loaded:
+            self._load(engine.opened, needed, engine.how)
         self.bits = label
         self._precision = precision
 
@@ -87,21 +92,19 @@ class Conversation:
 
     def _load(self, opened: Runnable, precision: Precision, how: LoadOptions) -> None:
         with doing("Loading the model"):
-            from .generator import TextGenerator
-            from .prompt_cache import PromptCache
+            from .engine import Engine
 
-            self._generator = TextGenerator(opened, precision, how)
-            self._prompt_cache = PromptCache()
+            self._engine = Engine(opened, precision, how, cache_bytes=math.inf, cache_entries=1)
 
     def _encode(self, messages: list[dict[str, str]]) -> Prompt:
         cure = "Leave out --system" if self._opening else "Use `anyprec generate --no-chat`"
-        return encode_chat(self._generator.tokenizer, messages, cure)
+        return encode_chat(self._engine.tokenizer, messages, cure)
 
     def _fit(self, messages: list[dict[str, str]]) -> tuple[Prompt, int]:
         """The prompt, less as many early turns as the context calls for, and their number."""
         opening = messages[:1] if messages[0]["role"] == "system" else []
         turns = messages[len(opening) :]
-        context = self._generator.context
+        context = self._engine.context
         forgotten = self._forgotten if self._forgotten < len(turns) else 0
         prompt = self._encode(opening + turns[forgotten:])
         if (
@@ -113,7 +116,7 @@ class Conversation:
         while len(prompt.tokens) > context // 2 and forgotten + 2 < len(turns):
             forgotten += 2
             prompt = self._encode(opening + turns[forgotten:])
-        self._generator.room(prompt, 1)
+        self._engine.room(prompt, 1)
         if forgotten > self._forgotten:
             notify(f"The context is full, so the model no longer sees the first {forgotten} turns.")
         return prompt, forgotten

@@ -1,12 +1,15 @@
 """How to generate, and what came of it. No torch, so that a bad option is refused at once."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from numbers import Real
 
 from anyprec_quant.errors import AnyprecError, check_integer
 
 RANDOM_STATES = 2**64
+# In `generate` and `chat`, for a model that names none. It is transformers' own.
+DEFAULT_TOP_K = 50
 # Dividing by less overflows, and would choose the likeliest token anyway.
 _COLDEST = 1e-5
 
@@ -30,18 +33,24 @@ class Sampling:
     """How many tokens to generate, and how to choose them. None leaves a choice to the model."""
 
     max_new_tokens: int
-    temperature: float
+    temperature: float | None
     random_state: int
     top_p: float | None = None
     top_k: int | None = None
     repetition_penalty: float | None = None
+    min_p: float | None = None
+    presence_penalty: float = 0.0
+    frequency_penalty: float = 0.0
+    logit_bias: Mapping[int, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_integer("max_new_tokens", self.max_new_tokens, 1)
         check_integer("random_state", self.random_state, 0, RANDOM_STATES - 1)
-        _check_number("temperature", self.temperature, 0, float("inf"))
-        if self.top_p is not None:
-            _check_number("top_p", self.top_p, 0, 1)
+        if self.temperature is not None:
+            _check_number("temperature", self.temperature, 0, float("inf"))
+        for name, share in (("top_p", self.top_p), ("min_p", self.min_p)):
+            if share is not None:
+                _check_number(name, share, 0, 1)
         if self.top_k is not None:
             check_integer("top_k", self.top_k, 0)
         if self.repetition_penalty is not None:
@@ -49,7 +58,7 @@ class Sampling:
 
     @property
     def is_random(self) -> bool:
-        return self.temperature >= _COLDEST
+        return self.temperature is None or self.temperature >= _COLDEST
 
     def warn_of_unused(self) -> None:
         if not self.is_random and (self.top_p is not None or self.top_k is not None):
@@ -57,16 +66,6 @@ class Sampling:
                 "--top-p and --top-k do nothing at a temperature of 0. Raise --temperature.",
                 stacklevel=3,
             )
-
-    def to_options(self) -> dict[str, object]:
-        """As transformers' `generate` takes them."""
-        given = {"repetition_penalty": self.repetition_penalty}
-        if self.is_random:
-            given |= {"temperature": self.temperature, "top_p": self.top_p}
-        options: dict[str, object] = {k: float(v) for k, v in given.items() if v is not None}
-        if self.is_random and self.top_k is not None:
-            options["top_k"] = int(self.top_k)
-        return options | {"do_sample": self.is_random}
 
 
 @dataclass(frozen=True)

@@ -1,49 +1,109 @@
-"""A conversation's cache of keys and values, kept from one answer to the next."""
+"""The keys and values of earlier sequences, kept for later ones that begin in the same way."""
 
-from typing import Any
+from dataclasses import dataclass
 
-from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
+import numpy as np
 
-# A recurrent layer cannot go back, and in some models cannot take several tokens more.
-_RESUMABLE = (DynamicLayer, DynamicSlidingWindowLayer)
-_CACHE_NAMES = ("cache", "past_key_values")  # transformers has had two.
+from .runner import KvCache, Mode
+
+MOST_ENTRIES = 256  # Each is compared with every prompt.
+
+
+@dataclass(eq=False)
+class Prefix:
+    """A cache, and how far it can be trusted to the last bit.
+
+    A token that was generated is rounded otherwise than one that was read in a prompt.
+    """
+
+    cache: KvCache
+    repeatable: int
+    """Its first tokens that are just as if a prompt of that length had been read afresh."""
+
+
+@dataclass(eq=False)
+class _Entry(Prefix):
+    mode: Mode
+    tokens: np.ndarray
+
+    def shared(self, mode: Mode, tokens: np.ndarray) -> int:
+        length = min(len(tokens), len(self.tokens)) if mode == self.mode else 0
+        differing = np.flatnonzero(tokens[:length] != self.tokens[:length])
+        return int(differing[0]) if len(differing) else length
 
 
 class PromptCache:
-    """The tokens that a model has read at one precision, and what it made of them."""
+    """It holds at most `max_bytes`, and drops what was used longest ago."""
 
-    def __init__(self) -> None:
-        self._kept: tuple[object, list[int], str, Any] | None = None
+    def __init__(self, max_bytes: float, grain: int, max_entries: int = MOST_ENTRIES) -> None:
+        self._max_bytes = max_bytes
+        self._max_entries = max_entries
+        self._grain = grain
+        self._entries: list[_Entry] = []
 
-    def take(self, precision: object, prompt: list[int]) -> tuple[int, dict[str, Any]]:
-        """How much of `prompt` need not be read again, and the options for `generate` to skip it.
+    @property
+    def nbytes(self) -> int:
+        """Memory that several entries share counts once."""
+        return _count_bytes([entry.cache for entry in self._entries])
 
-        It is then empty, since a call that fails leaves a cache half filled.
+    def find(self, mode: Mode, tokens: list[int], only_repeatable: bool) -> Prefix | None:
+        """The longest start of `tokens` that need not be read again.
+
+        Its `repeatable` is what it will be once the rest has been read.
         """
-        kept = self._kept
-        self._kept = None
-        if kept is None or kept[0] != precision:
-            return 0, {}
-        _, tokens, name, cache = kept
-        # A template may write an earlier answer otherwise than the model did.
-        pairs = list(zip(tokens, prompt[:-1], strict=False))
-        shared = next((i for i, (old, new) in enumerate(pairs) if old != new), len(pairs))
-        if not shared:
-            return 0, {}
-        if shared < len(tokens):
-            windows = (getattr(layer, "sliding_window", None) for layer in cache.layers)
-            if any(window and len(tokens) >= window for window in windows):
-                return 0, {}  # What it would go back to has left the window.
-            cache.crop(shared - len(tokens))
-        return shared, {name: cache, "cache_implementation": None}
+        wanted = np.array(tokens)
+        offers = []
+        for entry in self._entries:
+            shared = entry.shared(mode, wanted)
+            repeatable = min(shared, entry.repeatable)
+            if not repeatable == entry.repeatable == len(tokens):
+                repeatable -= repeatable % self._grain
+            length = repeatable if only_repeatable else shared
+            if length and entry.cache.can_rewind(length):
+                offers.append((length, repeatable, entry))
+        if not offers:
+            return None
+        length, repeatable, entry = max(offers, key=lambda offer: offer[:2])
+        self._entries.remove(entry)
+        self._entries.append(entry)
+        return Prefix(
+            entry.cache.prefix(length), len(tokens) if length == repeatable else repeatable
+        )
 
-    def keep(self, precision: object, output: Any) -> None:
-        """Keep what `generate` returned, if a later call can go on from it."""
-        for name, cache in output.items():
-            if name in _CACHE_NAMES and _is_resumable(cache):
-                tokens = output.sequences[0, : cache.get_seq_length()].tolist()
-                self._kept = precision, tokens, name, cache
+    def keep(self, mode: Mode, tokens: list[int], prefix: Prefix) -> None:
+        """Keep as much as fits of a cache of the first of `tokens`. Its owner may go on with it."""
+        if (cache := self._fitting(prefix.cache)) is None:
+            return
+        repeatable = prefix.repeatable
+        if repeatable > cache.length:
+            repeatable = cache.length - cache.length % self._grain
+        new = _Entry(cache, repeatable, mode, np.array(tokens[: cache.length]))
+        self._entries = [entry for entry in self._entries if not _replaces(new, entry)]
+        self._entries.append(new)
+        while len(self._entries) > self._max_entries or self.nbytes > self._max_bytes:
+            del self._entries[0]
+
+    def _fitting(self, cache: KvCache) -> KvCache | None:
+        length = cache.length
+        while length and cache.can_rewind(length):
+            part = cache.prefix(length)
+            if _count_bytes([part]) <= self._max_bytes:
+                return part
+            length = length * 3 // 4
+        return None
 
 
-def _is_resumable(cache: Any) -> bool:
-    return type(cache) is DynamicCache and all(type(x) in _RESUMABLE for x in cache.layers)
+def _replaces(new: _Entry, old: _Entry) -> bool:
+    length = len(old.tokens)
+    return (
+        new.shared(old.mode, old.tokens) == length
+        and new.repeatable >= old.repeatable
+        and new.cache.can_rewind(length)
+    )
+
+
+def _count_bytes(caches: list[KvCache]) -> int:
+    sizes: dict[int, int] = {}
+    for cache in caches:
+        sizes |= cache.allocations()
+    return sum(sizes.values())

@@ -7,8 +7,8 @@ import math
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from anyprec_quant.checkpoints.formats import Checkpoint, Precision
@@ -31,7 +31,8 @@ from .sizes import source_bytes, source_parameters
 if TYPE_CHECKING:
     import torch
 
-Logits = Callable[["torch.Tensor", Precision], "torch.Tensor"]
+    from anyprec_quant.model.logits import LanguageHead
+
 Reference = str | os.PathLike[str] | None
 
 _ELSEWHERE = "measure the file with llama.cpp's llama-perplexity"
@@ -53,13 +54,14 @@ class EvaluatedModel(ABC):
 
     def load(
         self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
-    ) -> tuple[Any, Logits]:
-        """The model, and what gives its logits for a window. `source` is from `as_source`."""
+    ) -> tuple[Any, list["LanguageHead"]]:
+        """The model, and what gives its logits at each size. `source` is from `as_source`."""
+        from anyprec_quant.model.logits import LanguageHead
         from anyprec_quant.model.streaming import StreamedModel
 
         # In memory, float32 would take several times the size of the files.
         streamed = StreamedModel(source, device=device, exact=True, trust_remote_code=trust)
-        return streamed.model, lambda window, _: streamed.logits(window)
+        return streamed.model, [LanguageHead.of(streamed)]
 
 
 def open_evaluated(path: str | os.PathLike[str], revision: str | None) -> EvaluatedModel:
@@ -96,7 +98,10 @@ class EvaluatedCheckpoint(EvaluatedModel):
     def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
         allocator = self.checkpoint.allocator
         sizes = asked or allocator.sample_mixes(1.0) or map(Precision, allocator.widths)
-        found = {size: summarize_size(self.checkpoint.recipe, allocator, size) for size in sizes}
+        found = {
+            size: summarize_size(self.checkpoint.recipe, allocator, size, self.checkpoint.config)
+            for size in sizes
+        }
         return dict(sorted(found.items(), key=lambda item: item[1].bits_per_weight))
 
     def open_reference(self, reference: Reference) -> Source | None:
@@ -118,17 +123,18 @@ class EvaluatedCheckpoint(EvaluatedModel):
 
     def load(
         self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
-    ) -> tuple[Any, Logits]:
+    ) -> tuple[Any, list["LanguageHead"]]:
+        from anyprec_quant.model.logits import LanguageHead
         from anyprec_quant.runtime.hf.loading import load, set_precision
 
         largest = asdict(self.checkpoint.covering(sizes))
         model = load(source.folder, dtype="float32", **largest, trust_remote_code=trust).to(device)
 
-        def logits(window: "torch.Tensor", size: Precision) -> "torch.Tensor":
+        def logits(size: Precision, window: "torch.Tensor") -> "torch.Tensor":
             set_precision(model, **asdict(size))
             return model(input_ids=window[None].to(model.device), use_cache=False).logits[0]
 
-        return model, logits
+        return model, [LanguageHead(model, partial(logits, size)) for size in sizes]
 
 
 @dataclass(frozen=True)

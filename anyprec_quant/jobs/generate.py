@@ -52,22 +52,26 @@ def generate(
     sampling.warn_of_unused()
     with doing("Loading the model"):
         # This imports torch, which takes seconds that a refusal should not wait for.
-        from anyprec_quant.engine.generator import TextGenerator
+        from anyprec_quant.engine.engine import Engine
+        from anyprec_quant.engine.fitting import fit_to_memory
 
-        generator = TextGenerator(opened, largest, how)
-    if chat and generator.tokenizer.chat_template:
+        if widths == [Precision()]:
+            largest = fit_to_memory(opened, largest, how, len(prompt.encode()) + max_new_tokens)
+            widths = [largest]
+        engine = Engine(opened, largest, how)
+    if chat and engine.tokenizer.chat_template:
         turn = {"role": "user", "content": prompt}
-        encoded = encode_chat(generator.tokenizer, [turn], "Pass --no-chat")
+        encoded = encode_chat(engine.tokenizer, [turn], "Pass --no-chat")
     else:
-        encoded = encode_text(generator.tokenizer, prompt)
-    generator.room(encoded, 1)
+        encoded = encode_text(engine.tokenizer, prompt)
+    engine.room(encoded, 1)
     results = []
     for precision in widths:
-        generator.warm_up(precision)
+        engine.warm_up(precision)
         width = opened.label(precision)
         if on_start:
             on_start(width)
-        results.append(generator.generate(encoded, sampling, precision, width, on_text))
+        results.append(engine.generate(encoded, sampling, precision, width, on_text))
         if on_finish:
             on_finish(results[-1])
     return results

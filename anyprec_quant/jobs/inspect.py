@@ -13,6 +13,7 @@ from anyprec_quant.checkpoints.formats import (
     open_checkpoint,
 )
 from anyprec_quant.checkpoints.gguf.reading import open_gguf
+from anyprec_quant.checkpoints.running_memory import running_bytes
 from anyprec_quant.checkpoints.sources.gguf import means_gguf_file
 
 from .gguf_summary import GgufSummary, summarize_gguf_file
@@ -33,6 +34,8 @@ class WidthSummary:
     """All that this width needs, the copied tensors too."""
     expected_kl: float | None = None
     """The KL divergence from the original that a compact calibration predicts."""
+    memory_bytes: int = 0
+    """What `chat` needs at this size, with 8,192 tokens of context or the model's most."""
 
 
 @dataclass(frozen=True)
@@ -97,13 +100,17 @@ def summarize(recipe: dict[str, Any], allocator: BitAllocator, config: dict[str,
         quantized_parameters=allocator.weights,
         bits_per_weight=allocator.stored_bits_per_weight(),
         file_bytes=allocator.stored_bytes(),
-        widths=[summarize_size(recipe, allocator, Precision(bits)) for bits in allocator.widths],
-        mixes=[summarize_size(recipe, allocator, mix) for mix in allocator.sample_mixes(0.5)],
+        widths=[
+            summarize_size(recipe, allocator, Precision(bits), config) for bits in allocator.widths
+        ],
+        mixes=[
+            summarize_size(recipe, allocator, mix, config) for mix in allocator.sample_mixes(0.5)
+        ],
     )
 
 
 def summarize_size(
-    recipe: dict[str, Any], allocator: BitAllocator, precision: Precision
+    recipe: dict[str, Any], allocator: BitAllocator, precision: Precision, config: dict[str, Any]
 ) -> WidthSummary:
     allocation = allocator.choose(precision)
     # Refinement lowers the KL by an amount that it does not record.
@@ -114,4 +121,5 @@ def summarize_size(
         bits_per_weight=allocator.bits_per_weight(allocation),
         model_bytes=allocator.model_bytes(allocation),
         expected_kl=allocator.expected_kl(allocation) if predicts else None,
+        memory_bytes=running_bytes(allocator, precision, config),
     )

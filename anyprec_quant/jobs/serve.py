@@ -58,17 +58,20 @@ def serve(
     with listen(host, port) as listener:  # A taken port is known before the long work.
         access = Access.of(listener, api_key)
         opened = open_runnable(checkpoint, revision)
-        model_names = ModelNames(_name(checkpoint, opened), opened, loaded)
+        opened.label(loaded)  # A size that it lacks is refused before the long work.
         with doing("Loading the model"):
-            from anyprec_quant.engine.generator import TextGenerator
+            from anyprec_quant.engine.engine import Engine
+            from anyprec_quant.engine.fitting import fit_to_memory
             from anyprec_quant.server.app import make_app
             from anyprec_quant.server.request_queue import RequestQueue
             from anyprec_quant.server.running import running
 
-            generator = TextGenerator(opened, loaded, how)
-        generator.warm_up(loaded)
-        warn_if_no_template(generator.tokenizer)
-        queue = RequestQueue(generator, max_queue, max_context)
+            loaded = fit_to_memory(opened, loaded, how, max_context)
+            engine = Engine(opened, loaded, how)
+        model_names = ModelNames(_name(checkpoint, opened), opened, loaded)
+        engine.warm_up(loaded)
+        warn_if_no_template(engine.tokenizer)
+        queue = RequestQueue(engine, max_queue, max_context)
         with running(make_app(model_names, queue, access), listener, queue) as is_up:
             if on_ready:
                 on_ready(address_of(listener), model_names.names)

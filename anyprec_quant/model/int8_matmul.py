@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from anyprec_quant.kernels.codegen.arguments import pack
-from anyprec_quant.kernels.codegen.ir import host_features
+from anyprec_quant.kernels.codegen.cpu import host_features
 from anyprec_quant.kernels.codegen.targets import TARGETS
 from anyprec_quant.kernels.matmul.dense_int8 import ITEM_SIZES, DenseArguments, dense_kernel
 from anyprec_quant.kernels.matmul.tiles import GROUP, MOST_CHANNELS, MOST_TOKENS, records_bytes

@@ -46,8 +46,14 @@ def load_tokenizer(folder: Path, config: Any, trust_remote_code: bool = False) -
 
 def context_length(config: Any) -> int | None:
     """The most tokens that the model takes at once, if its config says."""
-    limits = (getattr(config.get_text_config(), key, None) for key in CONTEXT_KEYS)
-    return next((limit for limit in limits if isinstance(limit, int) and limit > 1), None)
+    text = config.get_text_config()
+    limits = (getattr(text, key, None) for key in CONTEXT_KEYS)
+    limit = next((limit for limit in limits if isinstance(limit, int) and limit > 1), None)
+    rope = getattr(text, "rope_parameters", None) or {}
+    if limit is None or rope.get("rope_type") != "yarn" or not rope.get("factor"):
+        return limit
+    # YaRN is often switched on by hand, with the limit left as it was.
+    return max(limit, int(rope["factor"] * (rope.get("original_max_position_embeddings") or limit)))
 
 
 def attach_template(tokenizer: Any, folder: Path) -> None:

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from contextlib import suppress
 
-from anyprec_quant.engine.generator import TextGenerator
+from anyprec_quant.engine.engine import Engine
 from anyprec_quant.engine.options import Generation
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.progress import notify
@@ -43,10 +43,10 @@ class QueuedRequest:
 class RequestQueue:
     """Only the thread that calls `answer_next` touches the model and its tokenizer."""
 
-    def __init__(self, generator: TextGenerator, max_queue: int, max_context: int) -> None:
+    def __init__(self, engine: Engine, max_queue: int, max_context: int) -> None:
         self.places = max_queue + 1
-        self._generator = generator
-        self._context = min(max_context, generator.context or max_context)
+        self._engine = engine
+        self._context = min(max_context, engine.context or max_context)
         self._waiting = deque[QueuedRequest]()
         self._current: QueuedRequest | None = None
         self._changed = threading.Condition()
@@ -97,14 +97,14 @@ class RequestQueue:
         queued.put(result)
 
     def _answer(self, queued: QueuedRequest) -> Generation:
-        generator = self._generator
+        engine = self._engine
         body = queued.body
         model = queued.model
         try:
-            prompt, sampling = body.prepare(generator.tokenizer, self._context)
+            prompt, sampling = body.prepare(engine.tokenizer, self._context)
         except AnyprecError as error:
             raise Refusal(400, str(error), "invalid_value", body.prompt_field) from None
         queued.put("")
-        return generator.generate(
+        return engine.generate(
             prompt, sampling, model.precision, model.bits, queued.put, queued.gone.is_set
         )

@@ -1,15 +1,13 @@
-"""Write vector code in LLVM's IR, and compile it for a chosen set of CPU features.
+"""Write vector code in LLVM's IR.
 
 These kernels use llvmlite, Numba's own back end, directly. Numba fixes one CPU for the whole
 process, whereas here each kernel names its own, so one machine can run every path that it supports.
-A kernel compiles in tens of milliseconds and needs no cache on disk.
 """
 
-import ctypes
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
-from llvmlite import binding, ir
+from llvmlite import ir
 
 I1, I8, I16, I32, I64 = (ir.IntType(width) for width in (1, 8, 16, 32, 64))
 F16 = ir.HalfType()
@@ -274,6 +272,11 @@ class Builder(ir.IRBuilder):
             vector = self.fadd(*self.split(vector, vector.type.count // 2))
         return self.extract_element(vector, I32(0))
 
+    def largest(self, floats: ir.Value) -> ir.Value:
+        while floats.type.count > 1:
+            floats = self.maximum_float(*self.split(floats, floats.type.count // 2))
+        return self.extract_element(floats, I32(0))
+
     def read_floats(self, pointer: ir.Value, count: int, bfloat16: bool = True) -> ir.Value:
         """A vector of float32, from bfloat16 or else float16."""
         floats = Vector(F32, count)
@@ -301,29 +304,3 @@ def define(module: ir.Module, name: str) -> tuple[Builder, ir.Value]:
     function.attributes.add("nounwind")
     function.attributes.alignstack = 64  # Or spilled vectors would straddle cache lines.
     return Builder(function.append_basic_block()), function.args[0]
-
-
-def host_features() -> set[str]:
-    """The instruction sets that both this CPU and its operating system support."""
-    try:
-        return {name for name, present in binding.get_host_cpu_features().items() if present}
-    except RuntimeError:  # LLVM cannot tell on every platform.
-        return set()
-
-
-def compile_function(module: ir.Module, name: str, features: Iterable[str]) -> Kernel:
-    """Compile for this architecture's baseline plus `features`."""
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        features=",".join(f"+{feature}" for feature in features), opt=2, jit=True
-    )
-    parsed = binding.parse_assembly(str(module), binding.create_context())
-    parsed.triple = machine.triple
-    parsed.verify()
-    engine = binding.create_mcjit_compiler(parsed, machine)
-    engine.finalize_object()
-    function: Any = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(name))
-    # The engine owns the machine code. The address is for other kernels to call.
-    vars(function).update(engine=engine, address=engine.get_function_address(name))
-    return function

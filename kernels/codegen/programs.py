@@ -1,15 +1,14 @@
 """Many kernels in one call, with no Python between them."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
 from .arguments import Integer, Pointer, load, pack, size_of
-from .ir import I64, POINTER, Kernel, compile_function, define
-from .targets import features_of
+from .ir import I64, POINTER, Kernel, define
+from .jit import generated
 
 
 class Threads(NamedTuple):
@@ -61,8 +60,8 @@ def program(target: str, calls: Sequence[KernelCall], threads: Threads = ONE_THR
     return KernelCall(_program_kernel(target), pack(arguments), memory=(table, tuple(calls)))
 
 
-@cache
-def _program_kernel(target: str) -> Kernel:
+@generated
+def _program_kernel(target: str) -> ir.Module:
     module = ir.Module()
     size = size_of(ProgramArguments)
 
@@ -81,4 +80,4 @@ def _program_kernel(target: str) -> Kernel:
     args = load(b, pointer, ProgramArguments)
     b.run_threads(worker.function, pointer, size, args.launcher, args.threads)
     b.ret_void()
-    return compile_function(module, "run", features_of(target))
+    return module

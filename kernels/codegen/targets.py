@@ -6,7 +6,7 @@ In `matmul`, `float_decoders` has each one's code for floats, and `codes` and `i
 from functools import cache
 from typing import NamedTuple
 
-from .ir import host_features
+from .cpu import host_features
 
 
 class Target(NamedTuple):

@@ -5,14 +5,15 @@ sums along U, say how the next column should lean. Rows are independent, and fil
 The sums are brought up to date once in a `BATCH` of columns, as GPTQ does with its weights.
 """
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
 from ..codegen.arguments import Integer, Pointer, load, pack
-from ..codegen.ir import F32, I8, I32, I64, Kernel, Vector, compile_function, define
+from ..codegen.ir import F32, I8, I32, I64, Vector, define
+from ..codegen.jit import generated
 from ..codegen.targets import TARGETS, supported_targets
 from ..support.compiler import jit
 
@@ -135,12 +136,12 @@ class FeedbackArguments(NamedTuple):
     columns: Integer
 
 
-@cache
-def _kernel(target: str, seed_bits: int, parent_bits: int) -> Kernel:
+@generated
+def _kernel(target: str, seed_bits: int, parent_bits: int) -> ir.Module:
     module = ir.Module()
     kind = TARGETS[target]
     _FeedbackEmitter(module, range(seed_bits, parent_bits + 1), kind.float_entries).emit()
-    return compile_function(module, "run", kind.features)
+    return module
 
 
 class _FeedbackEmitter:

@@ -1,18 +1,19 @@
 """A compact matrix times 16-bit inputs, in int8 and in one call.
 
 It scales and rotates the inputs, rounds them to int8, hands out runs of rows to the threads, and
-puts the sums back in the rows' own order.
+puts the sums back in the rows' own order. A token's result depends on whether the call is tiled,
+but never on the other tokens or on the threads.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 from llvmlite import ir
 
 from ..codegen.arguments import Integer, Planes, Pointer, load, size_of, store
-from ..codegen.ir import F16, F32, I8, I32, I64, Kernel, Vector, compile_function, define, like
-from ..codegen.targets import TARGETS, Target, features_of
+from ..codegen.ir import F16, F32, I8, I32, I64, Vector, define, like
+from ..codegen.jit import generated
+from ..codegen.targets import TARGETS, Target
 from . import compact_matvec as layout
 from . import tiles
 from .compact_matvec import CHUNK_VECTORS, RowArguments, build_rows
@@ -20,7 +21,7 @@ from .compact_tiles import ORDER, build_tiles, fine_column
 from .int8 import fine_steps, in_units, input_peak, nearest, table_offset
 
 _BLOCK = tiles.GROUP  # It is also the longest of the rotation.
-_FEW_TOKENS = 8
+_MOST_TOGETHER = 4
 
 
 class CompactArguments(NamedTuple):
@@ -30,6 +31,7 @@ class CompactArguments(NamedTuple):
     launcher: Pointer
     threads: Integer
     tokens: Integer
+    tiled: Integer  # whether the tasks are those of `compact_tiles`
     matrix: Pointer  # packed `MatrixArguments`
 
 
@@ -62,24 +64,24 @@ _SIZE = size_of(CompactArguments)
 def scratch_bytes(rows: int, columns: int, tokens: int) -> int:
     """For each token: its int8 inputs, its sums and its product with the mean."""
     reach = -(-columns // tiles.PANEL) * tiles.PANEL
-    return tokens * (reach // 8 * CHUNK_VECTORS + 4 * rows + 4)
+    return tokens * (reach // 8 * CHUNK_VECTORS + 4 * rows + 4) + tiles.records_bytes(0, 0)
 
 
 def tokens_together(tokens: int) -> int:
-    """How many of a call's tokens each decoded row serves, or 0 for all of them."""
-    return 1 if tokens == 1 else 4 if tokens <= _FEW_TOKENS else 0
+    """How many of a call's tokens each decoded row serves, if it is not tiled."""
+    groups = -(-tokens // _MOST_TOGETHER)
+    return -(-tokens // groups)
 
 
-@cache
-def row_kernel(target: str, bits: int, together: int) -> Kernel:
-    """The function for the tasks of one width."""
+@generated
+def row_kernel(target: str, bits: int, together: int) -> ir.Module:
+    """The function for the tasks of one width. With `together=0` it is tiled."""
     kind = TARGETS[target]
-    module = build_rows(kind, bits, together) if together else build_tiles(kind, bits)
-    return compile_function(module, "run", features_of(target))
+    return build_rows(kind, bits, together) if together else build_tiles(kind, bits)
 
 
-@cache
-def compact_kernel(target: str, bfloat16: bool) -> Kernel:
+@generated
+def compact_kernel(target: str, bfloat16: bool) -> ir.Module:
     """The matmul, with inputs and outputs in bfloat16 or else float16."""
     module = ir.Module()
     prepare, multiply, finish, entry = (
@@ -91,7 +93,7 @@ def compact_kernel(target: str, bfloat16: bool) -> Kernel:
         multiply.emit_tasks(),
         finish.emit_by_token(finish.finish),
     )
-    return compile_function(module, "run", features_of(target))
+    return module
 
 
 class _CompactEmitter:
@@ -219,7 +221,7 @@ class _CompactEmitter:
             b.loop(I64(0), end, size, lambda start, half=size // 2: across(start, half))
 
     def _round(self, floats: ir.Value, start: ir.Value, token: ir.Value) -> None:
-        """Write a block's bytes, in the form that the tasks of so many tokens read."""
+        """Write a block's bytes, in the form that the tasks read."""
         b = self.builder
         args = self.args
         int8_inputs = b.at(self.int8_inputs, b.mul(token, self.token_bytes))
@@ -228,13 +230,13 @@ class _CompactEmitter:
             values = b.read(b.at(floats, place, 4), Vector(F32, 32))
             self._write_lane(values, b.add(start, place), int8_inputs)
 
-        with b.if_else(b.icmp_signed(">", args.tokens, I64(_FEW_TOKENS))) as (many, few):
-            with many:
+        with b.if_else(b.icmp_signed("!=", args.tiled, I64(0))) as (tiled, by_rows):
+            with tiled:
                 rest = b.pick(b.read(floats, Vector(F32, _BLOCK)), ORDER)
                 for column in (start, b.add(start, fine_column(b, self.matrix.columns))):
                     record = tiles.record_at(b, self.int8_inputs, args.tokens, column, token)
                     rest = tiles.write_record(b, self.target, record, rest)
-            with few:
+            with by_rows:
                 b.loop(I64(0), I64(_BLOCK), 32, lane)
 
     def _write_lane(self, values: ir.Value, column: ir.Value, int8_inputs: ir.Value) -> None:

@@ -6,14 +6,14 @@ coarsens only its neighbours.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 from llvmlite import ir
 
 from ..codegen.arguments import Integer, Pointer, load, size_of
-from ..codegen.ir import F32, I8, I32, I64, Kernel, Vector, compile_function, define
-from ..codegen.targets import TARGETS, Target, features_of
+from ..codegen.ir import F32, I8, I32, I64, Vector, define
+from ..codegen.jit import generated
+from ..codegen.targets import TARGETS, Target
 from .int8 import magnitudes, nearest, table_offset, unit_of
 from .tiles import (
     GROUP,
@@ -50,8 +50,8 @@ class DenseArguments(NamedTuple):
 _SIZE = size_of(DenseArguments)
 
 
-@cache
-def dense_kernel(target: str, dtype: str, transposed: bool) -> Kernel:
+@generated
+def dense_kernel(target: str, dtype: str, transposed: bool) -> ir.Module:
     """The matmul with weights of one of the `ITEM_SIZES`."""
     module = ir.Module()
     prepare, multiply, entry = (
@@ -63,7 +63,7 @@ def dense_kernel(target: str, dtype: str, transposed: bool) -> Kernel:
     for phase in (prepare.emit_rounding(), multiply.emit_tiles()):
         b.run_threads(phase, entry.argument, _SIZE, args.launcher, args.threads)
     b.ret_void()
-    return compile_function(module, "run", features_of(target))
+    return module
 
 
 class _DenseEmitter:

@@ -5,17 +5,18 @@ its arguments: the caller owns the memory and has checked the sizes.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 from llvmlite import ir
 
 from ..codegen.arguments import Integer, Planes, Pointer, field_at, load, size_of
-from ..codegen.ir import F32, I16, I32, I64, POINTER, Kernel, Vector, compile_function, define
-from ..codegen.targets import TARGETS, features_of
+from ..codegen.ir import F32, I16, I32, I64, POINTER, Vector, define
+from ..codegen.jit import generated
+from ..codegen.targets import TARGETS
 from .float_decoders import Decoder, FloatPermute, choose_decoder
 
 MAX_TOKENS = 8
+MAX_INVARIANT_TOKENS = 4  # Up to here, each token's sums are added in the order of a lone one's.
 
 
 class PlainArguments(NamedTuple):
@@ -36,19 +37,13 @@ class PlainArguments(NamedTuple):
 _SIZE = size_of(PlainArguments)
 
 
-@cache
-def float_kernel(target: str, bits: int, half: bool, bfloat16: bool, tokens: int) -> Kernel:
+@generated
+def float_kernel(target: str, bits: int, half: bool, bfloat16: bool, tokens: int) -> ir.Module:
     """The matmul with 1 to `MAX_TOKENS` tokens or, for `tokens=0`, the weights themselves.
 
     `half` says that the codebook is float16, and `bfloat16` that the inputs and outputs are.
     Otherwise each is float32, as the sums always are.
     """
-    features = features_of(target)
-    return compile_function(build_module(target, bits, half, bfloat16, tokens), "run", features)
-
-
-def build_module(target: str, bits: int, half: bool, bfloat16: bool, tokens: int) -> ir.Module:
-    """The IR of `float_kernel`: `run`, for the calling thread, and `work`, for every thread."""
     decoder = choose_decoder(TARGETS[target], bits, half, bfloat16)
     module = ir.Module()
     worker, entry = (_FloatEmitter(module, n, decoder, bfloat16, tokens) for n in ("work", "run"))
@@ -106,7 +101,7 @@ class _FloatEmitter(PlainEmitter):
         self.item_size = 2 if bfloat16 else 4
         self.scratch_size = 2 if decoder.paired else 4
         # Rows taken together share each load of the inputs, while their tables fit the registers.
-        roomy = decoder.step == 64 or (isinstance(decoder, FloatPermute) and tokens <= 4)
+        roomy = decoder.step == 64 or (isinstance(decoder, FloatPermute) and tokens <= 2)
         self.group = 2 if roomy else 1
 
     def arrange_inputs(self) -> None:
@@ -169,7 +164,7 @@ class _FloatEmitter(PlainEmitter):
         rows = [b.minimum(b.add(first, I64(offset)), last) for offset in range(self.group)]
         readers = [self._open_row(row) for row in rows]
         floats = Vector(F32, decoder.lanes)
-        chains = 2 if self.group * tokens < 4 else 1  # enough sums to hide the adder's latency
+        chains = 2 if tokens <= MAX_INVARIANT_TOKENS else 1  # to hide the adder's latency
 
         def multiply_step(byte: ir.Value, *carried: ir.Value) -> list[ir.Value]:
             sums = list(carried)

@@ -6,12 +6,11 @@ an instruction looks up few bytes. It takes `PlainArguments`, with a float16 cod
 shorter than a chunk.
 """
 
-from functools import cache
-
 from llvmlite import ir
 
-from ..codegen.ir import F16, F32, I8, I16, I32, I64, Kernel, Vector, compile_function, like
-from ..codegen.targets import TARGETS, Target, features_of
+from ..codegen.ir import F16, F32, I8, I16, I32, I64, Vector, like
+from ..codegen.jit import generated
+from ..codegen.targets import TARGETS, Target
 from .codes import Codes, index_bits
 from .int8 import in_units, magnitudes, nearest, pair_products, small_dot, unit_of
 from .plain_float import PlainEmitter
@@ -31,8 +30,8 @@ def takes_int16(target: Target, padded: int) -> bool:
     return 0 < target.byte_entries <= 64 and padded >= 8 * target.vector_bytes
 
 
-@cache
-def int16_kernel(target: str, bits: int, tokens: int) -> Kernel:
+@generated
+def int16_kernel(target: str, bits: int, tokens: int) -> ir.Module:
     module = ir.Module()
     worker, entry = (
         _Int16Emitter(module, n, TARGETS[target], bits, tokens) for n in ("work", "run")
@@ -40,7 +39,7 @@ def int16_kernel(target: str, bits: int, tokens: int) -> Kernel:
     worker.emit_rows(worker.multiply_row, 1)
     entry.round_inputs()
     entry.emit_launch(worker.builder.function)
-    return compile_function(module, "run", features_of(target))
+    return module
 
 
 class _Int16Emitter(PlainEmitter):

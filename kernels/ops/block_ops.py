@@ -1,4 +1,4 @@
-"""The block ops: RMS norm, rope, the SiLU gate and the residual sum, for one token in bfloat16.
+"""The block ops: RMS norm, rope, the gates and the residual sum, in bfloat16.
 
 In torch each of these is several operations, and on one token an operation is nearly all overhead.
 They compute in float32. Lengths are multiples of `LANES`.
@@ -6,53 +6,80 @@ They compute in float32. Lengths are multiples of `LANES`.
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 from llvmlite import ir
 
-from ..codegen.arguments import Float, Integer, Pointer, load, pack
-from ..codegen.ir import F32, I32, I64, Builder, Kernel, Vector, compile_function, define
+from ..codegen.arguments import Float, Integer, Pointer, load, pack, size_of
+from ..codegen.ir import F32, I64, Builder, Vector, define
+from ..codegen.jit import generated
 from ..codegen.programs import KernelCall
-from ..codegen.targets import features_of
+from .exponential import exp
 
 LANES = 8
 _FLOATS = Vector(F32, LANES)
-_INT32S = Vector(I32, LANES)
 
 
 class BlockOpArguments(NamedTuple):
-    """`values` and `out`, which may be the same, are [segments, length]."""
+    """`values` and `out`, which may be the same, are [tokens, segments, length].
+
+    A stride counts the values from one token to the next.
+    """
 
     values: Pointer
     out: Pointer
     operand: Pointer  # [length]: a norm's weights, rope's cosines, a gate's factors or a summand
     length: Integer
     segments: Integer = 1
-    sines: Pointer = 0  # [length], for rope
+    tokens: Integer = 1
+    values_stride: Integer = 0
+    out_stride: Integer = 0
+    operand_stride: Integer = 0  # also that of the sines
+    sines: Pointer = 0  # for rope, which works in place
+    rotated: Integer = 0  # for rope: the length of its tables, and of what it turns in a segment
     epsilon: Float = 0.0  # for a norm
+    offset: Float = 0.0  # for a norm: what is added to its weights
+    launcher: Pointer = 0
+    threads: Integer = 1
+
+
+_SIZE = size_of(BlockOpArguments)
 
 
 def block_op(target: str, name: str, arguments: BlockOpArguments) -> KernelCall:
-    """A call of the op `name`: norm, rope, gate or add."""
+    """A call of the op `name`: norm, rope, silu_gate, gelu_gate or add."""
     return KernelCall(_block_op_kernel(target, name), pack(arguments))
 
 
-@cache
-def _block_op_kernel(target: str, name: str) -> Kernel:
+@generated
+def _block_op_kernel(target: str, name: str) -> ir.Module:
     module = ir.Module()
+    worker, pointer = define(module, "work")
+    args = load(worker, pointer, BlockOpArguments)
+    worker.claim_runs(pointer, _SIZE, 2, args.tokens, 1, lambda i: _token(worker, args, name, i))
+    worker.ret_void()
+
     b, pointer = define(module, "run")
     args = load(b, pointer, BlockOpArguments)
+    b.run_threads(worker.function, pointer, _SIZE, args.launcher, args.threads)
+    b.ret_void()
+    return module
+
+
+def _token(b: Builder, args: BlockOpArguments, name: str, token: ir.Value) -> None:
+    operand_start = b.mul(token, args.operand_stride)
 
     def segment(number: ir.Value) -> None:
         start = b.mul(number, args.length)
-        _OPS[name](
-            b, args._replace(values=b.at(args.values, start, 2), out=b.at(args.out, start, 2))
+        own = args._replace(
+            values=b.at(args.values, b.add(b.mul(token, args.values_stride), start), 2),
+            out=b.at(args.out, b.add(b.mul(token, args.out_stride), start), 2),
+            operand=b.at(args.operand, operand_start, 2),
+            sines=b.at(args.sines, operand_start, 2),
         )
+        _OPS[name](b, own)
 
     b.loop(I64(0), args.segments, 1, segment)
-    b.ret_void()
-    return compile_function(module, "run", features_of(target))
 
 
 def _read(b: Builder, pointer: ir.Value, index: ir.Value) -> ir.Value:
@@ -79,12 +106,17 @@ def _norm(b: Builder, args: BlockOpArguments) -> None:
     [sums] = b.loop(I64(0), args.length, LANES, square, [_FLOATS(None)])
     mean = b.fadd(b.fdiv(b.total(sums), b.sitofp(args.length, F32)), args.epsilon)
     factor = b.splat(b.fdiv(F32(1), b.root(mean)), LANES)
-    _combine(b, args, lambda values, weights: b.fmul(b.fmul(values, factor), weights))
+    offset = b.splat(args.offset, LANES)
+
+    def normed(values: ir.Value, weights: ir.Value) -> ir.Value:
+        return b.fmul(b.fmul(values, factor), b.fadd(weights, offset))
+
+    _combine(b, args, normed)
 
 
 def _rope(b: Builder, args: BlockOpArguments) -> None:
     """Rotary positions, which pair each value of the first half with one of the second."""
-    half = b.lshr(args.length, I64(1))
+    half = b.lshr(args.rotated, I64(1))
 
     def pair(i: ir.Value) -> None:
         places = i, b.add(i, half)
@@ -97,32 +129,31 @@ def _rope(b: Builder, args: BlockOpArguments) -> None:
     b.loop(I64(0), half, LANES, pair)
 
 
-def _gate(b: Builder, args: BlockOpArguments) -> None:
-    """SiLU of the values, times the operand."""
+def _gate(b: Builder, args: BlockOpArguments, logit: Callable[[ir.Value], ir.Value]) -> None:
+    """The values, times the sigmoid of their `logit`, times the operand."""
 
     def gated(values: ir.Value, others: ir.Value) -> ir.Value:
-        return b.fdiv(b.fmul(values, others), b.fadd(_FLOATS(1.0), _exp(b, b.fneg(values))))
+        divisor = b.fadd(_FLOATS(1.0), exp(b, b.fneg(logit(values))))
+        return b.fdiv(b.fmul(values, others), divisor)
 
     _combine(b, args, gated)
 
 
-def _exp(b: Builder, values: ir.Value) -> ir.Value:
-    """Within 0.005%, and without the call to a library that LLVM's own would make."""
-    power = b.fmul(values, _FLOATS(math.log2(math.e)))
-    for side, limit in ((">", 126.0), ("<", -126.0)):
-        power = b.select(b.fcmp_ordered(side, power, _FLOATS(limit)), _FLOATS(limit), power)
-    raised = b.fadd(power, _FLOATS(1.5 * 2**23))  # The nearest whole power, in its lowest bits.
-    rest = b.fsub(power, b.fsub(raised, _FLOATS(1.5 * 2**23)))
-    series = _FLOATS(None)
-    for n in reversed(range(6)):
-        series = b.multiply_add(series, rest, _FLOATS(math.log(2) ** n / math.factorial(n)))
-    whole = b.shl(b.add(b.bitcast(raised, _INT32S), _INT32S(127)), _INT32S(23))
-    return b.fmul(series, b.bitcast(whole, _FLOATS))
+def _gelu_gate(b: Builder, args: BlockOpArguments) -> None:
+    """GELU in its form with tanh, which is a sigmoid of twice the argument."""
+    slope = 2 * math.sqrt(2 / math.pi)
+
+    def logit(values: ir.Value) -> ir.Value:
+        squares = b.fmul(values, values)
+        return b.fmul(values, b.multiply_add(squares, _FLOATS(0.044715 * slope), _FLOATS(slope)))
+
+    _gate(b, args, logit)
 
 
-_OPS = {
+_OPS: dict[str, Callable[[Builder, BlockOpArguments], None]] = {
     "norm": _norm,
     "rope": _rope,
-    "gate": _gate,
+    "silu_gate": lambda b, args: _gate(b, args, lambda values: values),
+    "gelu_gate": _gelu_gate,
     "add": lambda b, args: _combine(b, args, b.fadd),
 }

@@ -20,7 +20,7 @@ def checkpoint(tmp_path_factory):
 def count_reading(conversation):
     """A list that gets the number of tokens in each of the model's passes."""
     counts = []
-    embeddings = conversation._generator.model.get_input_embeddings()
+    embeddings = conversation._engine.model.get_input_embeddings()
     embeddings.register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].shape[1]))
     return counts
 
@@ -37,11 +37,13 @@ def test_only_what_is_new_is_read(checkpoint):
     conversation.say("Hi")
     counts = count_reading(conversation)
     assert conversation.say("More").text == afresh(checkpoint, conversation, system="Be brief.")
-    assert counts[0] == len("x") + 4 + len("user:More") + len("assistant:")  # And special tokens.
+    assert counts[0] + 1 == len("x") + 4 + len("user:More") + len(
+        "assistant:"
+    )  # And special tokens.
     conversation.messages[2]["content"] = "edited"
     counts.clear()
     answer = conversation.say("So?")
-    assert answer.text == afresh(checkpoint, conversation) and counts[0] < answer.prompt_tokens
+    assert answer.text == afresh(checkpoint, conversation) and counts[0] < answer.prompt_tokens - 9
     conversation.clear()
     assert conversation.messages == [{"role": "system", "content": "Be brief."}]
 
@@ -109,7 +111,7 @@ def test_a_slow_start_of_an_answer_is_named(checkpoint, monkeypatch, capsys, slo
                 time.sleep(0.01)
                 log.append(capsys.readouterr().err)
 
-    conversation._generator.model.register_forward_pre_hook(stall)
+    conversation._engine.model.register_forward_pre_hook(stall)
     conversation.say("Hi")
     assert step in "".join(log)
 

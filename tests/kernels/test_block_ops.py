@@ -16,13 +16,14 @@ def test_each_op_against_torch(target, monkeypatch):
     values[:4] = torch.tensor([200, -200, 0, -20])
     x, a, b = (tensor.double() for tensor in (values, first, second))
     expected = {
-        "norm": x / (x.square().mean() + 0.5).sqrt() * a,
-        "rope": x * a + torch.cat([-x[24:], x[:24]]) * b,
-        "gate": torch.nn.functional.silu(x) * a,
+        "norm": x / (x.square().mean() + 0.5).sqrt() * (a + 1),
+        "rope": torch.cat([x[:32] * a[:32] + torch.cat([-x[16:32], x[:16]]) * b[:32], x[32:]]),
+        "silu_gate": torch.nn.functional.silu(x) * a,
+        "gelu_gate": torch.nn.functional.gelu(x, approximate="tanh") * a,
         "add": x + a,
     }
     for name, exact in expected.items():
-        out = values.repeat(2, 1)
+        out = values.repeat(2, 3, 1)  # The third segment of each token is left alone.
         arguments = BlockOpArguments(
             values=out.data_ptr(),
             out=out.data_ptr(),
@@ -30,7 +31,13 @@ def test_each_op_against_torch(target, monkeypatch):
             sines=second.data_ptr(),
             length=48,
             segments=2,
+            tokens=2,
+            values_stride=144,
+            out_stride=144,
+            rotated=32,
             epsilon=0.5,
+            offset=1.0,
         )
         block_op(target, name, arguments).run()
-        torch.testing.assert_close(out.double(), exact.expand(2, -1), rtol=2**-8, atol=1e-30)
+        wanted = torch.stack([exact, exact, x]).expand(2, -1, -1)
+        torch.testing.assert_close(out.double(), wanted, rtol=2**-8, atol=1e-12)

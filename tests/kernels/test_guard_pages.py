@@ -64,7 +64,7 @@ def test_compact_int8(target, columns, tokens):
     guard_buffers(view.matrix)
 
     def bind(addresses):
-        return view._int8_plan().bind(addresses, inputs.dtype, ONE_THREAD, tokens)
+        return view._int8_plan().bind(addresses, inputs.dtype, ONE_THREAD, tokens, tokens > 8)
 
     run_guarded(bind, inputs, expected, compact_int8.scratch_bytes(15, columns, tokens))
 

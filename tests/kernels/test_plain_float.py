@@ -1,6 +1,7 @@
 """Every kernel that this CPU can run, against unpacking and multiplying in NumPy."""
 
 import ctypes
+import inspect
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -210,7 +211,8 @@ def test_the_target_follows_the_cpu(features, best, monkeypatch):
 
 def test_the_portable_kernel_has_no_x86_in_it():
     text = {
-        name: str(plain_float.build_module(name, 4, True, True, 1)) for name in ("avx2", "portable")
+        name: str(inspect.unwrap(plain_float.float_kernel)(name, 4, True, True, 1))
+        for name in ("avx2", "portable")
     }
     assert "llvm.x86" in text["avx2"]
     assert "llvm.x86" not in text["portable"]

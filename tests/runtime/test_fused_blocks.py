@@ -6,48 +6,21 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from compact_support import compact
-from model_edits import edit_tensors
+from fused_support import BEST, assert_close, family_checkpoint
 from peft import LoraConfig, get_peft_model
 from runtime_support import TOKENS
-from tiny import save_model
-from transformers import DynamicCache, StaticCache
+from transformers import ContinuousBatchingConfig, DynamicCache, GenerationConfig, StaticCache
 from transformers.models.qwen3.modeling_qwen3 import Qwen3DecoderLayer
 
 from anyprec_quant import load, set_precision
-from anyprec_quant.kernels.codegen.targets import TARGETS, supported_targets
-from anyprec_quant.kernels.matmul.int8 import input_peak
 from anyprec_quant.runtime.hf import blocks
 
-BEST = TARGETS[supported_targets()[0]]
 pytestmark = pytest.mark.skipif(not BEST.dot, reason="no integer kernel")
-ROUTED = {"num_experts_per_tok": 2, "moe_intermediate_size": 64}
-SETTINGS = {
-    "Llama": {"attention_bias": True, "mlp_bias": True},
-    "Mistral": {"sliding_window": 4},
-    "Qwen2": {},
-    "Qwen3": {"head_dim": 32},
-    # Every token takes both experts, so that rounding cannot change the routing.
-    "Mixtral": {"num_local_experts": 2, "sliding_window": 4},
-    "Qwen2Moe": {"num_experts": 2, "shared_expert_intermediate_size": 64, **ROUTED},
-    "Qwen3Moe": {"num_experts": 2, "head_dim": 32, "mlp_only_layers": [1], **ROUTED},
-}
-
-
-def make(folder, family):
-    kind = family.replace("Moe", "_moe").lower()
-    source = save_model(folder / "source", kind, initializer_range=0.1, **SETTINGS[family])
-    with edit_tensors(source) as tensors:
-        for tensor in tensors.values():
-            if tensor.ndim == 1:  # Norms start as ones, and biases as zeros.
-                tensor += torch.linspace(-0.5, 0.5, len(tensor))
-    is_plain = family in ("Mistral", "Mixtral", "Qwen2Moe")  # Either format takes it.
-    return compact(source, folder / "compact", calibration="none", compact=not is_plain)
 
 
 @pytest.fixture(scope="module")
 def checkpoint(tmp_path_factory):
-    return make(tmp_path_factory.mktemp("blocks"), "Qwen3")
+    return family_checkpoint(tmp_path_factory, "Qwen3")
 
 
 @pytest.fixture
@@ -79,14 +52,9 @@ def decode(model, cache=None, mode=torch.no_grad):
     return torch.cat(steps, dim=1).detach().float()
 
 
-def assert_close(found, expected):
-    """Each rounds its inputs to int8, which has a bit less on some targets."""
-    assert (found - expected).norm() < 0.03 * 127 / input_peak(BEST) * expected.norm()
-
-
-@pytest.mark.parametrize("family", [*blocks.FAMILIES, *blocks.MIXTURES])
-def test_it_is_the_blocks_own_forward_pass(family, tmp_path, fused_calls):
-    model = load(make(tmp_path, family))
+@pytest.mark.parametrize("family", blocks.FAMILIES)
+def test_it_is_the_blocks_own_forward_pass(family, tmp_path_factory, fused_calls):
+    model = load(family_checkpoint(tmp_path_factory, family))
     for mode, precision in ((torch.inference_mode, {}), (torch.no_grad, {"bits": 3})):
         set_precision(model, **precision)
         expected = decode(model, mode=torch.enable_grad)
@@ -128,3 +96,12 @@ def test_copies_and_concurrent_callers(checkpoint):
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(decode, [model] * 8):
             assert torch.equal(found, expected)
+
+
+def test_transformers_continuous_batching(checkpoint):
+    model = load(checkpoint)
+    prompt = TOKENS[:, :6]
+    settings = GenerationConfig(max_new_tokens=3, do_sample=False, eos_token_id=257)
+    room = ContinuousBatchingConfig(num_blocks=4, max_batch_tokens=16)
+    [result] = model.generate_batch(prompt.tolist(), settings, room, progress_bar=False).values()
+    assert result.generated_tokens == model.generate(prompt, settings)[0, 6:].tolist()

@@ -12,7 +12,7 @@ import torch
 from runtime_support import TOKENS, logits, quantized
 
 from anyprec_quant import AnyprecError, load, set_precision, use_precision
-from anyprec_quant.runtime import fused_block
+from anyprec_quant.runtime.fused import single_token
 from anyprec_quant.runtime.matrices.interface import MatrixView
 from anyprec_quant.runtime.weights import CACHED_VIEWS
 
@@ -155,7 +155,7 @@ def test_blocks_nest_and_end_with_an_error_too(tiny_checkpoint):
 
 def test_going_back_to_a_precision_builds_nothing(model, monkeypatch):
     expected = by_width(model)
-    monkeypatch.delattr(fused_block.FusedBlock, "_bind")
+    monkeypatch.delattr(single_token.FusedBlock, "_bind")
     monkeypatch.delattr("anyprec_quant.runtime.experts.gated._GatedExperts._bind")
     monkeypatch.delattr("anyprec_quant.runtime.matrices.int8_plan.Int8Plan._pack")
     monkeypatch.delattr("anyprec_quant.runtime.matrices.plain_matrix.PlainView.__init__")

@@ -16,7 +16,7 @@ import pytest
 from talking_support import talker
 
 from anyprec_quant import AnyprecError, generate, serve
-from anyprec_quant.engine.generator import TextGenerator
+from anyprec_quant.engine.runner import Runner
 from anyprec_quant.server.app import MAX_BODY_BYTES
 from anyprec_quant.server.request_queue import RequestQueue
 
@@ -46,7 +46,7 @@ def server(tmp_path_factory):
     def watched(line):
         if not hasattr(state, "line"):
             state.line = line
-            model = line._generator.model
+            model = line._engine.model
             model.register_forward_pre_hook(lambda *_: state.before_pass and state.before_pass())
         if state.closing and line is state.line:
             raise KeyboardInterrupt
@@ -251,9 +251,9 @@ def test_requests_that_the_client_would_not_send(server):
 
 def test_a_mix_with_no_key_until_ctrl_c(compact_checkpoint, monkeypatch, request):
     selected = []
-    select = TextGenerator._select
+    select = Runner.select
     monkeypatch.setattr(
-        TextGenerator, "_select", lambda w, p: (selected.append(p.bpw), select(w, p))
+        Runner, "select", lambda w, p: (selected.append(p.bpw), select(w, p))
     )
 
     def visit(address):
@@ -284,7 +284,7 @@ def test_a_mix_with_no_key_until_ctrl_c(compact_checkpoint, monkeypatch, request
             on_ready=lambda address, _: visits.append(thread.submit(visit, address)),
         )
     text = visits[0].result()
-    mixes = list(selected)
+    mixes = [bpw for bpw in dict.fromkeys(selected) if bpw]
     [result] = generate(compact_checkpoint, "Hi", bpw=3.3, max_new_tokens=12)
     assert (text, mixes) == (result.text, [5, 3.3])
 

@@ -109,7 +109,7 @@ class _GatedExperts:
         gate = BlockOpArguments(values=middle, out=middle, operand=middle + 2 * inner, length=inner)
         calls = [
             *bind_expert(ups, into_middle, torch.bfloat16, threads),
-            block_op(up.target, "gate", gate),
+            block_op(up.target, "silu_gate", gate),
             *bind_expert(downs, from_middle, torch.bfloat16, threads),
         ]
         fingerprints = [view.fingerprint() for view in views]

@@ -5,43 +5,26 @@ block runs transformers' own code.
 """
 
 import weakref
+from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_modules
-from transformers.activations import SiLUActivation
+from transformers import Cache
 
-from anyprec_quant.runtime.fused_block import (
-    BlockWeights,
-    FusedBlock,
-    GatedMlp,
-    Projection,
-    RmsNorm,
-    is_bfloat16,
-)
-from anyprec_quant.runtime.matrices.interface import PackedMatrix
+from anyprec_quant.runtime.fused.block_weights import can_rotate, is_bfloat16
+from anyprec_quant.runtime.fused.single_token import FusedBlock
 from anyprec_quant.runtime.matrices.memory import Pool
 from anyprec_quant.runtime.matrices.tracing import is_traced
 
+from .families import FAMILIES, family_of, read_block
 from .layers import PackedLinear
-
-# The families whose blocks can be fused. A test holds each to its own forward pass.
-FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
-# The same up to the second norm. Their `mlp` then runs as it is.
-MIXTURES = ("Mixtral", "Qwen2Moe", "Qwen3Moe")
-_ATTENTION = tuple(f"self_attn.{name}_proj" for name in ("q", "k", "v", "o"))
-_MLP = tuple(f"mlp.{name}_proj" for name in ("gate", "up", "down"))
-_NORMS = ("input_layernorm", "post_attention_layernorm", "self_attn.q_norm", "self_attn.k_norm")
-# How the names of transformers' own classes end.
-_CLASSES = {"self_attn": "Attention", "mlp": "MLP"} | dict.fromkeys(_NORMS, "RMSNorm")
 
 
 def fuse_blocks(model: nn.Module) -> None:
     for module in model.modules():
-        family = _family(module)
-        is_known = family in FAMILIES + MIXTURES and _is_stock(module, family, "DecoderLayer")
-        if is_known and "forward" not in vars(module):
+        if family_of(module) and "forward" not in vars(module):
             module.forward = FusedForward(module)
 
 
@@ -71,16 +54,18 @@ class _BlockReading:
     """A block's weights as they were found. Anyone may add a hook or an adapter at any time."""
 
     def __init__(self, block: Any) -> None:
-        family = _family(block)
+        has_experts = FAMILIES[family_of(block) or "Llama"].has_experts
         self._attention = block.self_attn
-        self._mixture = block.mlp if family in MIXTURES else None
         self._modules = {
             path: module
             for path, module in block.named_modules()
-            if path and not (family in MIXTURES and path.partition(".")[0] == "mlp")
+            if path and not (has_experts and path.partition(".")[0] == "mlp")
         }
-        self._weights = _read_weights(self._modules, family)
-        self._pool = Pool[FusedBlock]()
+        modules = self._modules.values()
+        selectors = {module.selector for module in modules if isinstance(module, PackedLinear)}
+        is_plain = len(selectors) == 1 and not any(_is_watched(vars(module)) for module in modules)
+        self._weights = read_block(block) if is_plain else None
+        self._pools: dict[int, Pool[FusedBlock]] = defaultdict(Pool)  # By the length of the rope.
         self._state = self._observe(block)
 
     def is_current(self, block: nn.Module) -> bool:
@@ -91,34 +76,37 @@ class _BlockReading:
         attention = self._attention
         weights = self._weights
         mask = options.get("attention_mask")
+        cache = options.get("cache", options.get("past_key_values"))  # It has had two names.
         angles: Any = options.get("position_embeddings") or (None, None)
+        rotated = getattr(angles[0], "shape", [0])[-1]
         if (
             weights is None
+            or attention.config._attn_implementation != "sdpa"
             or torch_modules._global_forward_hooks
             or torch_modules._global_forward_pre_hooks
-            or not all(is_bfloat16(table, (1, 1, weights.head_size)) for table in angles)
-            or hidden.shape[2] != weights.query.matrix.columns
+            or not can_rotate(rotated, weights.attention.head_size)
+            or not all(is_bfloat16(table, (1, 1, rotated)) for table in angles)
+            or hidden.shape[2] != weights.width
             or (mask is not None and mask.shape[:-1] != (1, 1, 1))
+            or not isinstance(cache, Cache | None)  # That of continuous batching is none.
             or options.get("output_attentions")
-            or attention.config._attn_implementation != "sdpa"
             or torch.is_autocast_enabled("cpu")
         ):
             return None
 
         def attend(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-            # transformers has had two names for it.
-            if (cache := options.get("cache", options.get("past_key_values"))) is not None:
+            if cache is not None:
                 keys, values = cache.update(keys, values, attention.layer_idx)
             return nn.functional.scaled_dot_product_attention(
                 queries, keys, values, mask, scale=attention.scaling
             )
 
-        precision = self._modules[_ATTENTION[0]].selector.view
-        with self._pool.borrow(lambda: FusedBlock(weights)) as fused:
-            return fused.run(precision, hidden, angles, attend, self._mixture)
+        precision = attention.o_proj.selector.view
+        with self._pools[rotated].borrow(lambda: FusedBlock(weights, rotated)) as fused:
+            return fused.run(precision, hidden, angles, attend)
 
     def _observe(self, block: nn.Module) -> list[Any]:
-        """All that `_read_weights` depends on, and that can change."""
+        """All that `read_block` depends on, and that can change."""
         seen: list[Any] = [*block._modules.values()]
         for module in self._modules.values():
             state = module.__dict__
@@ -127,58 +115,6 @@ class _BlockReading:
             for value in state["_parameters"].values():
                 seen.append(value is not None and (value.data_ptr(), value.dtype))
         return seen
-
-
-def _read_weights(modules: dict[str, Any], family: str) -> BlockWeights | None:
-    """None for a block that is not just as transformers and `load` made it."""
-    has_mlp = family not in MIXTURES
-    paths = _ATTENTION + _MLP if has_mlp else _ATTENTION
-    if not (
-        all(_is_whole_matrix(modules.get(path)) for path in paths)
-        and len({modules[path].selector for path in paths}) == 1
-        and all(_is_stock(modules[p], family, kind) for p, kind in _CLASSES.items() if p in modules)
-        and not any(_is_watched(vars(module)) for module in modules.values())
-        and (not has_mlp or type(modules["mlp.act_fn"]) in (nn.SiLU, SiLUActivation))
-    ):
-        return None
-    query, key, value, output, *mlp = (
-        Projection(modules[p].packed, modules[p].bias) for p in paths
-    )
-    norms = {
-        path: RmsNorm(modules[path].weight, modules[path].variance_epsilon)
-        for path in _NORMS
-        if path in modules
-    }
-    weights = BlockWeights(
-        head_size=modules["self_attn"].head_dim,
-        attention_norm=norms["input_layernorm"],
-        query=query,
-        key=key,
-        value=value,
-        output=output,
-        query_norm=norms.get("self_attn.q_norm"),
-        key_norm=norms.get("self_attn.k_norm"),
-        mlp_norm=norms["post_attention_layernorm"],
-        mlp=GatedMlp(*mlp) if has_mlp else None,
-    )
-    return weights if weights.fit_the_kernels() else None
-
-
-def _family(block: nn.Module) -> str:
-    return type(block).__name__.removesuffix("DecoderLayer")
-
-
-def _is_stock(module: nn.Module, family: str, kind: str) -> bool:
-    """Whether its class is transformers' own, and not a subclass or a checkpoint's."""
-    model_type = family.replace("Moe", "_moe").lower()
-    home = f"transformers.models.{model_type}.modeling_{model_type}"
-    return type(module).__name__ == family + kind and type(module).__module__ == home
-
-
-def _is_whole_matrix(layer: Any) -> bool:
-    return (
-        type(layer) is PackedLinear and isinstance(layer.packed, PackedMatrix) and layer.gain == 1
-    )
 
 
 def _is_watched(state: dict[str, Any]) -> bool:

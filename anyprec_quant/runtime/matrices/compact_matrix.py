@@ -115,6 +115,8 @@ class CompactMatrix(PackedMatrix):
 class CompactView(MatrixView):
     """One group of a matrix. `counts` says how many of its rows have each plane."""
 
+    can_bind_prompt = True
+
     def __init__(self, matrix: CompactMatrix, group: int, counts: Sequence[int]) -> None:
         self.matrix = matrix
         self.group = group
@@ -162,11 +164,18 @@ class CompactView(MatrixView):
     def can_bind(self, dtype: torch.dtype) -> bool:
         return self._takes_int8(dtype) and self.matrix.planes.is_cpu
 
-    def scratch_bytes(self) -> int:
-        return scratch_bytes(self.rows, self.columns, tokens=1)
+    def scratch_bytes(self, tokens: int = 1) -> int:
+        return scratch_bytes(self.rows, self.columns, tokens)
 
-    def bind(self, addresses: Addresses, dtype: torch.dtype, threads: Threads) -> KernelCall:
-        return self._int8_plan().bind(addresses, dtype, threads, tokens=1)
+    def bind(
+        self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int = 1
+    ) -> KernelCall:
+        return self._int8_plan().bind(addresses, dtype, threads, tokens, tiled=False)
+
+    def bind_prompt(
+        self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int
+    ) -> KernelCall:
+        return self._int8_plan().bind(addresses, dtype, threads, tokens, tiled=True)
 
     def fingerprint(self) -> object:
         matrix = self.matrix

@@ -30,6 +30,7 @@ from .memory import thread_scratch
 LEAST_TASK_BYTES = 1 << 14
 MOST_TASK_BYTES = 1 << 19
 TOKENS_AT_ONCE = MOST_TOKENS
+LEAST_TILED_TOKENS = 9
 
 
 class Int8Run(NamedTuple):
@@ -53,6 +54,7 @@ class Int8Plan:
         self._target = target
         self._matrix = matrix
         self._runs = runs
+        self._tables: dict[bool, list[np.ndarray]] = {}
         self._packed: dict[tuple[int, int], tuple[int, object]] = {}
 
     def multiply(self, inputs: Tensor, tokens: int) -> Tensor:
@@ -68,13 +70,14 @@ class Int8Plan:
                 outputs=outputs.data_ptr() + 2 * first * rows,
                 scratch=scratch,
             )
-            self.bind(addresses, inputs.dtype, threads, min(TOKENS_AT_ONCE, tokens - first)).run()
+            count = min(TOKENS_AT_ONCE, tokens - first)
+            self.bind(addresses, inputs.dtype, threads, count, count >= LEAST_TILED_TOKENS).run()
         return outputs
 
     def bind(
-        self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int
+        self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int, tiled: bool
     ) -> KernelCall:
-        key = tokens_together(tokens), threads.number
+        key = 0 if tiled else tokens_together(tokens), threads.number
         matrix, memory = self._packed.get(key) or self._packed.setdefault(key, self._pack(*key))
         arguments = CompactArguments(
             inputs=addresses.inputs,
@@ -83,6 +86,7 @@ class Int8Plan:
             launcher=threads.launcher,
             threads=threads.number,
             tokens=tokens,
+            tiled=tiled,
             matrix=matrix,
         )
         kernel = compact_kernel(self._target, dtype is torch.bfloat16)
@@ -90,8 +94,12 @@ class Int8Plan:
 
     def _pack(self, together: int, threads: int) -> tuple[int, object]:
         """The address of the packed `MatrixArguments`, and the arrays behind it."""
-        target = TARGETS[self._target]
-        tables = [int8_tables(target, run.centroids, tiled=not together) for run in self._runs]
+        tiled = not together
+        if (tables := self._tables.get(tiled)) is None:
+            tables = [
+                int8_tables(TARGETS[self._target], run.centroids, tiled) for run in self._runs
+            ]
+            self._tables[tiled] = tables
         tasks = np.array(list(self._tasks(tables, together, threads)), np.uint64)
         arguments = self._matrix._replace(tasks=tasks.ctypes.data, task_count=len(tasks))
         packed = np.frombuffer(pack(arguments), np.uint8)

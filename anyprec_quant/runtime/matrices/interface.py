@@ -26,6 +26,8 @@ class MatrixView(ABC):
 
     rows: int
     columns: int
+    can_bind_prompt = False
+    """Whether `bind_prompt` works wherever `bind` does."""
 
     @abstractmethod
     def multiply(self, inputs: Tensor) -> Tensor:
@@ -44,12 +46,23 @@ class MatrixView(ABC):
         """Whether one kernel multiplies a token of this dtype, and so whether `bind` works."""
 
     @abstractmethod
-    def scratch_bytes(self) -> int:
-        """What `bind` needs."""
+    def scratch_bytes(self, tokens: int = 1) -> int:
+        """What `bind` and `bind_prompt` need."""
 
     @abstractmethod
-    def bind(self, addresses: Addresses, dtype: torch.dtype, threads: Threads) -> KernelCall:
-        """One token's matvec, to be run later. It is good while the `fingerprint` stays equal."""
+    def bind(
+        self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int = 1
+    ) -> KernelCall:
+        """The matvecs of a few tokens, to be run later, while the `fingerprint` stays equal.
+
+        They share each reading of the planes, and each gets just the result that it would alone.
+        """
+
+    def bind_prompt(
+        self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int
+    ) -> KernelCall:
+        """As `bind`, but quicker for many tokens, and rounded otherwise. See `can_bind_prompt`."""
+        raise NotImplementedError
 
     @abstractmethod
     def fingerprint(self) -> object:

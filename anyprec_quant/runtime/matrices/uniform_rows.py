@@ -9,9 +9,14 @@ from torch import Tensor, nn
 
 from anyprec_quant.kernels.codegen.arguments import pack
 from anyprec_quant.kernels.codegen.ir import Kernel
-from anyprec_quant.kernels.codegen.programs import KernelCall, Threads
+from anyprec_quant.kernels.codegen.programs import KernelCall, Threads, program
 from anyprec_quant.kernels.codegen.targets import TARGETS
-from anyprec_quant.kernels.matmul.plain_float import MAX_TOKENS, PlainArguments, float_kernel
+from anyprec_quant.kernels.matmul.plain_float import (
+    MAX_INVARIANT_TOKENS,
+    MAX_TOKENS,
+    PlainArguments,
+    float_kernel,
+)
 from anyprec_quant.kernels.matmul.plain_int16 import int16_kernel, takes_int16
 from anyprec_quant.model.devices import has_fast_bfloat16
 from anyprec_quant.model.threads import threads_for
@@ -75,24 +80,40 @@ class UniformRows(MatrixView):
     def can_bind(self, dtype: torch.dtype) -> bool:
         return dtype in _KERNEL_DTYPES and self.matrix.planes.is_cpu
 
-    def scratch_bytes(self) -> int:
-        return 4 * self.padded
+    def scratch_bytes(self, tokens: int = 1) -> int:
+        return 4 * self.padded * min(tokens, MAX_TOKENS)
 
-    def bind(self, addresses: Addresses, dtype: torch.dtype, threads: Threads) -> KernelCall:
-        return self._call(addresses, dtype, threads, range(self.rows), tokens=1)
+    def bind(
+        self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int = 1
+    ) -> KernelCall:
+        calls = self._calls(addresses, dtype, threads, tokens, MAX_INVARIANT_TOKENS)
+        return program(self.matrix.target, calls) if calls[1:] else calls[0]
+
+    def _calls(
+        self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int, step: int
+    ) -> list[KernelCall]:
+        """The matmul, `step` tokens at a time."""
+        calls = []
+        for first in range(0, tokens, step):
+            own = Addresses(
+                inputs=addresses.inputs + first * self.columns * dtype.itemsize,
+                outputs=addresses.outputs + first * self.rows * dtype.itemsize,
+                scratch=addresses.scratch,
+            )
+            count = min(step, tokens - first)
+            calls.append(self._call(own, dtype, threads, range(self.rows), count))
+        return calls
 
     def _multiply_from_planes(self, inputs: Tensor, tokens: int) -> Tensor:
         outputs = inputs.new_empty((*inputs.shape[:-1], self.rows))
-        scratch = thread_scratch.reserve(MAX_TOKENS * self.scratch_bytes())
+        addresses = Addresses(
+            inputs=inputs.data_ptr(),
+            outputs=outputs.data_ptr(),
+            scratch=thread_scratch.reserve(self.scratch_bytes(tokens)),
+        )
         threads = threads_for(self.rows * self.columns)
-        for first in range(0, tokens, MAX_TOKENS):
-            addresses = Addresses(
-                inputs=inputs.data_ptr() + first * self.columns * inputs.itemsize,
-                outputs=outputs.data_ptr() + first * self.rows * inputs.itemsize,
-                scratch=scratch,
-            )
-            count = min(MAX_TOKENS, tokens - first)
-            self._call(addresses, inputs.dtype, threads, range(self.rows), count).run()
+        for call in self._calls(addresses, inputs.dtype, threads, tokens, MAX_TOKENS):
+            call.run()
         return outputs
 
     def _multiply_by_tiles(self, inputs: Tensor) -> Tensor:

@@ -1,0 +1,160 @@
+"""A loaded model, and the sequences that it is generating."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from transformers import GenerationConfig
+
+from anyprec_quant.chats.prompts import Prompt
+from anyprec_quant.chats.text_stream import TextStream
+from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.checkpoints.runnable import Runnable
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.model.tokenizer import context_length, load_tokenizer
+from anyprec_quant.progress import doing
+
+from .fused_runner import FusedRunner
+from .model_loading import load_model
+from .model_settings import ModelSettings
+from .options import DEFAULT_TOP_K, Generation, LoadOptions, Sampling
+from .pacing import Clock, paced
+from .prompt_cache import MOST_ENTRIES, PromptCache
+from .runner import Runner
+from .sampler import Constraint, Sampler
+from .scheduler import Scheduler
+from .sequence import Sequence
+from .transformers_runner import TransformersRunner
+
+
+class Engine:
+    """One copy of a model's weights, up to the precision `loaded`.
+
+    Any thread may make a `sequence`. One thread does all the rest, inside `running`.
+    """
+
+    def __init__(
+        self,
+        opened: Runnable,
+        loaded: Precision,
+        how: LoadOptions,
+        cache_bytes: float = 0,
+        cache_entries: int = MOST_ENTRIES,
+    ) -> None:
+        self.opened = opened
+        self.loaded = loaded
+        self.how = how
+        self.model = load_model(opened, loaded, how)
+        self.tokenizer = load_tokenizer(opened.folder, self.model.config, how.trust_remote_code)
+        self.context = context_length(self.model.config)
+        self.vocabulary = _vocabulary(self.model)
+        self.settings = ModelSettings(self.model, self.tokenizer)
+        self.model.generation_config = GenerationConfig()  # So that transformers acts on none.
+        runner: Runner[Any] = FusedRunner.of(self.model) or TransformersRunner(self.model)
+        self.scheduler = Scheduler(runner, PromptCache(cache_bytes, runner.grain, cache_entries))
+        self._clock = Clock(None)
+        self._warm: list[Precision] = []
+
+    def room(self, prompt: Prompt, wanted: int) -> int:
+        """How many of the `wanted` new tokens fit in the model's context."""
+        if self.context is None:
+            return wanted
+        if len(prompt.tokens) >= self.context:
+            raise AnyprecError(
+                f"The prompt has {len(prompt.tokens):,} tokens, and the model's context holds "
+                f"{self.context:,}. Shorten it."
+            )
+        return min(wanted, self.context - len(prompt.tokens))
+
+    def sequence(
+        self,
+        prompt: Prompt,
+        sampling: Sampling,
+        precision: Precision,
+        constraint: Constraint | None = None,
+        **options: Any,
+    ) -> Sequence:
+        """One for the scheduler to `add`. The `options` are its own."""
+        self._check_vocabulary(prompt, sampling)
+        processors = self.settings.processors(len(prompt.tokens))
+        return Sequence(
+            prompt=prompt.tokens,
+            precision=precision,
+            sampler=Sampler(self.settings.complete(sampling), processors, constraint),
+            max_new_tokens=self.room(prompt, int(sampling.max_new_tokens)),
+            end_tokens=self.settings.end_tokens,
+            **options,
+        )
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Set torch's mode and threads for `step`, and put them back."""
+        with torch.inference_mode(), paced(self.how.threads, self.model.device) as self._clock:
+            yield
+
+    def step(self) -> list[Sequence]:
+        """Run a little. Gives the sequences that got a token, or failed."""
+        changed = self.scheduler.step()
+        self._clock()
+        return changed
+
+    def warm_up(self, precision: Precision) -> None:
+        """Prepare the kernels for decoding, which would else stall a text and skew its rate."""
+        if precision not in self._warm:
+            runner = self.scheduler.runner
+            with doing("Preparing the kernels"), self.running():
+                runner.decode(runner.mode(precision, 1), [runner.new_cache()], [[0]])
+            self._warm.append(precision)
+
+    def generate(
+        self,
+        prompt: Prompt,
+        sampling: Sampling,
+        precision: Precision,
+        bits: float,
+        on_text: Callable[[str], object] | None = None,
+        cancelled: Callable[[], bool] | None = None,
+    ) -> Generation:
+        """One whole answer at `precision`, which the result calls `bits`, unless cancelled."""
+        sequence = self.sequence(prompt, self.settings.complete(sampling, DEFAULT_TOP_K), precision)
+        prompt = replace(prompt, stops=prompt.stops + self.settings.stops)
+        text = TextStream(self.tokenizer, prompt, on_text)
+        start = time.perf_counter()
+        with self.running(), ExitStack() as ending, ExitStack() as reading:
+            self.scheduler.add(sequence)
+            ending.callback(self.scheduler.remove, sequence)
+            reading.enter_context(doing(f"Reading {len(prompt.tokens):,} tokens"))
+            while not (sequence.finish_reason or text.stopped or (cancelled and cancelled())):
+                if self.step() and sequence.finish_reason not in ("stop", "error"):
+                    reading.close()
+                    text.add(sequence.new_tokens[-1])
+        if sequence.error is not None:
+            raise sequence.error
+        text.close()
+        times = sequence.times
+        rate = (len(times) - 1) / (times[-1] - times[0]) if times[1:] else None
+        seconds = (times or [time.perf_counter()])[0] - start
+        reason = "stop" if text.stopped else sequence.finish_reason or "cancelled"
+        return Generation(bits, text.text, len(prompt.tokens), len(times), seconds, rate, reason)
+
+    def _check_vocabulary(self, prompt: Prompt, sampling: Sampling) -> None:
+        size = getattr(self.model.get_input_embeddings(), "num_embeddings", None)
+        if size and max(prompt.tokens) >= size:
+            raise AnyprecError(
+                f"The tokenizer gives token {max(prompt.tokens)} but the model has only {size}. "
+                "Put the model's own tokenizer in its folder."
+            )
+        for token in sampling.logit_bias:
+            if not 0 <= token < self.vocabulary:
+                raise AnyprecError(
+                    f"logit_bias must name tokens from 0 to {self.vocabulary - 1}, not {token}."
+                )
+
+
+def _vocabulary(model: Any) -> int:
+    """The number of logits."""
+    head = model.get_output_embeddings()
+    return getattr(head, "out_features", None) or model.config.get_text_config().vocab_size

@@ -1,0 +1,129 @@
+"""Pick what each step runs: a token for every running sequence, or a little of one prompt."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from anyprec_quant.model.devices import explain_out_of_memory
+
+from .prompt_cache import Prefix, PromptCache
+from .runner import Mode, Runner
+from .sequence import Sequence
+
+# So few tokens are read at once. A longer prompt shares the time evenly with running sequences.
+SHORT_PROMPT_TOKENS = 64
+
+
+@dataclass(eq=False)
+class _Slot:
+    """A sequence, and what the model has made of it."""
+
+    sequence: Sequence
+    mode: Mode
+    prefix: Prefix | None = None
+    reading: Iterator[None] | None = None
+    is_read: bool = False
+    """Whether all but the last token are, which is always taken as a generated one is."""
+
+    @property
+    def unread(self) -> int:
+        return len(self.sequence.tokens) - (self.prefix.cache.length if self.prefix else 0)
+
+
+class Scheduler:
+    """A failure ends only the sequences of the pass in which it happened."""
+
+    def __init__(self, runner: Runner[Any], prompt_cache: PromptCache) -> None:
+        self.runner = runner
+        self.prompt_cache = prompt_cache
+        self._slots: dict[Sequence, _Slot] = {}
+        self._reading_is_owed = 0.0  # Seconds.
+
+    def add(self, sequence: Sequence) -> None:
+        self._slots[sequence] = _Slot(sequence, self._mode(sequence))
+
+    def remove(self, sequence: Sequence) -> None:
+        """Do no more for it, finished or not, and keep what it has read for later ones."""
+        slot = self._slots.pop(sequence)
+        if slot.prefix is not None and sequence.error is None:
+            self.prompt_cache.keep(slot.mode, sequence.tokens, slot.prefix)
+
+    def step(self) -> list[Sequence]:
+        """Gives the sequences that got a token, or failed."""
+        running = []
+        waiting = []
+        for sequence, slot in self._slots.items():
+            if sequence.finish_reason is None:
+                if slot.mode != (mode := self._mode(sequence)):
+                    slot = self._slots[sequence] = _Slot(sequence, mode)
+                (running if slot.is_read else waiting).append(slot)
+        shortest = min(waiting, key=lambda slot: slot.unread, default=None)
+        if not (running and waiting):
+            self._reading_is_owed = 0.0
+        start = time.perf_counter()
+        if shortest and (self._reading_is_owed >= 0 or shortest.unread <= SHORT_PROMPT_TOKENS):
+            changed = self._read(shortest)
+            if shortest.unread > SHORT_PROMPT_TOKENS:
+                self._reading_is_owed -= time.perf_counter() - start
+        else:
+            changed = self._decode(running)
+            self._reading_is_owed += time.perf_counter() - start
+        return changed
+
+    def _mode(self, sequence: Sequence) -> Mode:
+        return self.runner.mode(sequence.precision, len(sequence.tokens))
+
+    def _read(self, slot: _Slot) -> list[Sequence]:
+        try:
+            with explain_out_of_memory():
+                slot.reading = slot.reading or self._reading(slot)
+                next(slot.reading, None)
+        except Exception as error:
+            slot.sequence.fail(error)
+            return [slot.sequence]
+        return []
+
+    def _reading(self, slot: _Slot) -> Iterator[None]:
+        """It asks the prompt cache only now, when a prompt like it may just have been read."""
+        sequence = slot.sequence
+        tokens = sequence.tokens[:-1]
+        is_scored = sequence.scores_prompt and not sequence.new_tokens
+        found = (
+            None if is_scored else self.prompt_cache.find(slot.mode, tokens, sequence.is_repeatable)
+        )
+        # A scored prompt is cut into other pieces.
+        slot.prefix = found or Prefix(self.runner.new_cache(), 0 if is_scored else len(tokens))
+        if not sequence.new_tokens:
+            sequence.cached_tokens = slot.prefix.cache.length
+        on_logits = sequence.score_prompt if is_scored else None
+        yield from self.runner.read(slot.mode, slot.prefix.cache, tokens, on_logits)
+        self.prompt_cache.keep(slot.mode, tokens, slot.prefix)
+        slot.is_read = True
+
+    def _decode(self, slots: list[_Slot]) -> list[Sequence]:
+        by_mode = defaultdict(list)
+        for slot in slots:
+            by_mode[slot.mode].append(slot)
+        most = self.runner.most_together
+        for mode, alike in by_mode.items():
+            for first in range(0, len(alike), most):
+                self._decode_together(mode, alike[first : first + most])
+        return [slot.sequence for slot in slots]
+
+    def _decode_together(self, mode: Mode, slots: list[_Slot]) -> None:
+        sequences = [slot.sequence for slot in slots]
+        caches = [slot.prefix.cache for slot in slots if slot.prefix]
+        try:
+            with explain_out_of_memory():
+                logits = self.runner.decode(mode, caches, [each.tokens for each in sequences])
+        except Exception as error:
+            for sequence in sequences:
+                sequence.fail(error)
+            return
+        for sequence, own in zip(sequences, logits, strict=True):
+            try:
+                sequence.advance(own)
+            except Exception as error:
+                sequence.fail(error)

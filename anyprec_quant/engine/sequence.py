@@ -1,0 +1,101 @@
+"""One text that is being generated."""
+
+import time
+from collections.abc import Container
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.errors import AnyprecError
+
+from .sampler import Sampler
+
+
+class Logprobs(NamedTuple):
+    """The model's own, before any penalty, temperature or constraint."""
+
+    chosen: float
+    top: list[tuple[int, float]]
+    """The likeliest tokens with theirs, likeliest first."""
+
+
+@dataclass(eq=False)
+class Sequence:
+    """`Engine.sequence` makes one, and each `Engine.step` may add a token to it."""
+
+    prompt: list[int]
+    precision: Precision
+    sampler: Sampler
+    max_new_tokens: int
+    end_tokens: Container[int]
+    is_repeatable: bool = False
+    """Whether to read again whatever the prompt cache holds with other rounding."""
+    top_logprobs: int | None = None
+    """If it is a number, `logprobs` is filled, with so many of the likeliest tokens."""
+    scores_prompt: bool = False
+    """Whether `prompt_logprobs` is filled too. The prompt cache is then passed over."""
+
+    new_tokens: list[int] = field(default_factory=list, init=False)
+    """An end token is the last of them."""
+    logprobs: list[Logprobs] = field(default_factory=list, init=False)
+    prompt_logprobs: list[Logprobs] = field(default_factory=list, init=False)
+    """For each token of the prompt but the first."""
+    times: list[float] = field(default_factory=list, init=False)
+    """When each new token came, by `time.perf_counter`."""
+    cached_tokens: int = field(default=0, init=False)
+    """How many of the prompt's came from the prompt cache."""
+    finish_reason: str | None = field(default=None, init=False)
+    """"stop" after an end token, "length" after the last that was asked for, or "error"."""
+    error: Exception | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        self.tokens = list(self.prompt)
+        """The prompt and the new tokens together."""
+
+    def advance(self, logits: Tensor) -> None:
+        """Choose the next token by its logits, [vocabulary]."""
+        scores = _finite_floats(logits)
+        token = self.sampler.sample(scores.numpy(), self.tokens)
+        if self.top_logprobs is not None:
+            self.logprobs += _logprobs(scores[None], [token], self.top_logprobs)
+        self.tokens.append(token)
+        self.new_tokens.append(token)
+        self.times.append(time.perf_counter())
+        if token in self.end_tokens:
+            self.finish_reason = "stop"
+        elif len(self.new_tokens) >= self.max_new_tokens:
+            self.finish_reason = "length"
+
+    def score_prompt(self, logits: Tensor) -> None:
+        """Take the logits of the prompt's next few tokens, [tokens, vocabulary]."""
+        for some in logits.split(16):
+            targets = self.prompt[len(self.prompt_logprobs) + 1 :][: len(some)]
+            self.prompt_logprobs += _logprobs(_finite_floats(some), targets, self.top_logprobs or 0)
+
+    def fail(self, error: Exception) -> None:
+        self.error = error
+        self.finish_reason = "error"
+
+
+def _finite_floats(logits: Tensor) -> Tensor:
+    scores = logits.to("cpu", torch.float32)
+    if not np.isfinite(scores.numpy().max(axis=-1)).all():  # Some models forbid a token by -inf.
+        cure = (
+            "Its activations overflow float16: pass --dtype bfloat16."
+            if logits.dtype == torch.float16
+            else "Its weights may hold NaN: run `anyprec inspect --verify`, and try the original."
+        )
+        raise AnyprecError(f"The model's logits are NaN or infinite. {cure}")
+    return scores
+
+
+def _logprobs(scores: Tensor, tokens: list[int], top: int) -> list[Logprobs]:
+    logprobs = scores.log_softmax(dim=1)
+    chosen = logprobs[range(len(tokens)), tokens].tolist()
+    values, likeliest = logprobs.topk(min(top, scores.shape[1]))
+    rows = zip(chosen, likeliest.tolist(), values.tolist(), strict=True)
+    return [Logprobs(own, list(zip(others, theirs, strict=True))) for own, others, theirs in rows]

@@ -1,0 +1,105 @@
+"""What a fused block is made of: norm, attention with rope, add, norm, gated MLP, add."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from anyprec_quant.kernels.ops.block_ops import LANES
+from anyprec_quant.runtime.matrices.interface import MatrixView, PackedMatrix
+from anyprec_quant.runtime.matrices.memory import is_cpu_array
+from anyprec_quant.runtime.matrices.precision_view import PrecisionView
+
+# From [1, tokens, width] to the same, in torch.
+Mixture = Callable[[Tensor], Tensor]
+
+
+class Projection(NamedTuple):
+    matrix: PackedMatrix
+    bias: Tensor | None
+
+
+class RmsNorm(NamedTuple):
+    weight: Tensor
+    epsilon: float
+    offset: float
+    """What is added to the weights. Gemma stores them less one."""
+
+
+class Attention(NamedTuple):
+    inputs: list[Projection]
+    """Those of the queries, the keys and the values, or one with the rows of all three."""
+    output: Projection
+    query_norm: RmsNorm | None
+    key_norm: RmsNorm | None
+    head_size: int
+    scale: float
+    window: int | None
+
+    @property
+    def lengths(self) -> list[int]:
+        """Of a token's queries, keys and values."""
+        queries = self.output.matrix.columns
+        keys = (sum(each.matrix.rows for each in self.inputs) - queries) // 2
+        return [queries, keys, keys]
+
+    @property
+    def key_heads(self) -> int:
+        return self.lengths[1] // self.head_size
+
+
+class GatedMlp(NamedTuple):
+    inputs: list[Projection]
+    """The gate and the up projection, or one with the rows of both."""
+    output: Projection
+    gate: str
+    """The name of its block op."""
+
+
+class BlockWeights(NamedTuple):
+    attention_norm: RmsNorm
+    attention: Attention
+    attention_output_norm: RmsNorm | None
+    mlp_norm: RmsNorm
+    mlp: GatedMlp | Mixture
+    mlp_output_norm: RmsNorm | None
+
+    @property
+    def width(self) -> int:
+        return self.attention.output.matrix.rows
+
+    @property
+    def target(self) -> str:
+        return self.attention.output.matrix.target
+
+    @property
+    def projections(self) -> list[Projection]:
+        parts = [
+            part for part in (self.attention, self.mlp) if isinstance(part, Attention | GatedMlp)
+        ]
+        return [each for part in parts for each in (*part.inputs, part.output)]
+
+    def views(self, precision: PrecisionView) -> list[MatrixView]:
+        return [each.matrix.at(precision) for each in self.projections]
+
+    def fit_the_kernels(self) -> bool:
+        attention = self.attention
+        whole = self.attention_norm, self.attention_output_norm, self.mlp_norm, self.mlp_output_norm
+        by_head = attention.query_norm, attention.key_norm
+        vectors = [(each.bias, each.matrix.rows) for each in self.projections]
+        vectors += [(norm.weight, self.width) for norm in whole if norm]
+        vectors += [(norm.weight, attention.head_size) for norm in by_head if norm]
+        lengths = [attention.head_size, *(each.matrix.columns for each in self.projections)]
+        return not any(length % LANES for length in lengths) and all(
+            vector is None or is_bfloat16(vector, (length,)) for vector, length in vectors
+        )
+
+
+def can_rotate(rotated: int, head_size: int) -> bool:
+    """Whether the kernel takes a rope that turns so many of a head's values."""
+    return 0 < rotated <= head_size and rotated % (2 * LANES) == 0
+
+
+def is_bfloat16(tensor: Tensor | None, shape: tuple[int, ...]) -> bool:
+    return is_cpu_array(tensor, shape) and tensor.dtype is torch.bfloat16

@@ -1,0 +1,188 @@
+"""A whole language model in fused blocks, attention included."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from anyprec_quant.kernels.matmul.tiles import MOST_TOKENS
+from anyprec_quant.kernels.ops.attention import AttentionArguments, attention, page_values
+from anyprec_quant.model.threads import threads_for
+from anyprec_quant.runtime.matrices.precision_view import PrecisionView
+
+from .block_weights import BlockWeights, GatedMlp, Projection, RmsNorm
+from .kv_pages import KvPages
+from .steps import Angles, Binder, Heads, Step, TorchCall, join, run_steps
+
+MOST_PROMPT_TOKENS = MOST_TOKENS
+_NO_WINDOW = 2**31 - 1
+_TYPICAL_CONTEXT = 64  # By which to guess whether a second thread pays for the attention.
+
+
+class DecoderWeights(NamedTuple):
+    embed: Callable[[Tensor], Tensor]
+    """From [tokens] to [tokens, width]."""
+    rope: Callable[[Tensor, Hashable], Angles]
+    """Takes positions [tokens], and the kind of a block's rope."""
+    blocks: list[BlockWeights]
+    rope_kinds: list[Hashable]
+    """For each block."""
+    rotated: int
+    norm: RmsNorm
+    head: Projection | Callable[[Tensor], Tensor]
+    vocabulary: int
+
+
+class _Pass:
+    """The buffers and steps for `sequences` times `tokens` tokens. One of those two is 1."""
+
+    def __init__(
+        self, weights: DecoderWeights, sequences: int, tokens: int, is_prompt: bool
+    ) -> None:
+        self._weights = weights
+        self._tokens = tokens
+        self._page_tables = np.zeros(sequences, np.uint64)
+        self._positions = np.zeros(sequences, np.int64)
+        self.binder = Binder(weights.blocks[0].target, sequences * tokens, is_prompt)
+        self.residual = self.binder.residual(weights.blocks[0].width)
+        self._angles = {
+            kind: self.binder.angles(kind, weights.rotated) for kind in weights.rope_kinds
+        }
+
+    def load(self, caches: Sequence[KvPages], tokens: list[int], rope_length: int) -> None:
+        """Set the inputs. A rope that depends on the text's length takes it to be `rope_length`."""
+        self._page_tables[:] = [cache.reserve(self._tokens) for cache in caches]
+        self._positions[:] = [cache.length for cache in caches]
+        self.residual.copy_(self._weights.embed(torch.tensor(tokens)))
+        positions = self._positions[:, None] + np.arange(self._tokens)
+        with_last = torch.from_numpy(np.append(positions, rope_length - 1))
+        for kind, buffers in self._angles.items():
+            for buffer, table in zip(buffers, self._weights.rope(with_last, kind), strict=True):
+                buffer.copy_(table[:-1])
+
+    def block(self, number: int, precision: PrecisionView, only_cache: bool = False) -> list[Step]:
+        weights = self._weights.blocks[number]
+        angles = self._angles[self._weights.rope_kinds[number]]
+        steps, heads = self.binder.before_attention(weights, precision, angles)
+        steps.append(self._attention(number, heads))
+        return (
+            steps if only_cache else steps + self.binder.after_attention(weights, precision, heads)
+        )
+
+    def head(self, precision: PrecisionView) -> tuple[list[Step], Tensor]:
+        """The steps from the residual to the logits, and their buffer."""
+        head = self._weights.head
+        normed = self.binder.buffer("work", self.residual.shape[1])
+        logits = self.binder.buffer("logits", self._weights.vocabulary)
+        steps = [self.binder.norm(self._weights.norm, self.residual, normed)]
+        if isinstance(head, Projection):
+            return steps + self.binder.project(head, precision, normed, logits), logits
+        # One sequence at a time, since torch rounds by the batch's size.
+        pairs = list(zip(normed.split(self._tokens), logits.split(self._tokens), strict=True))
+        return [*steps, TorchCall(lambda: [out.copy_(head(part)) for part, out in pairs])], logits
+
+    def _attention(self, number: int, heads: Heads) -> Step:
+        own = self._weights.blocks[number].attention
+        threads = threads_for(2 * _TYPICAL_CONTEXT * heads.queries.numel())
+        arguments = AttentionArguments(
+            queries=heads.queries.data_ptr(),
+            keys=heads.keys.data_ptr(),
+            values=heads.values.data_ptr(),
+            out=heads.attended.data_ptr(),
+            query_stride=heads.queries.stride(0),
+            key_stride=heads.keys.stride(0),
+            page_tables=self._page_tables.ctypes.data,
+            positions=self._positions.ctypes.data,
+            sequences=len(self._positions),
+            tokens=self._tokens,
+            block=number,
+            key_heads=own.key_heads,
+            group=own.lengths[0] // own.lengths[1],
+            window=min(own.window or _NO_WINDOW, _NO_WINDOW),
+            scale=own.scale,
+            launcher=threads.launcher,
+            threads=threads.number,
+        )
+        return attention(self.binder.target, own.head_size, arguments)
+
+
+class _BoundPass(NamedTuple):
+    buffers: _Pass
+    steps: list[Step]
+    logits: Tensor
+
+
+class FusedDecoder:
+    """For one thread at a time, in inference mode. The weights must not move or change."""
+
+    def __init__(self, weights: DecoderWeights) -> None:
+        self._weights = weights
+        self._bound = WeakKeyDictionary[PrecisionView, dict[tuple[int, int], _BoundPass]]()
+
+    def can_run(self, precision: PrecisionView) -> bool:
+        views = [view for block in self._weights.blocks for view in block.views(precision)]
+        if isinstance(head := self._weights.head, Projection):
+            views.append(head.matrix.at(precision))
+        return all(view.can_bind(torch.bfloat16) for view in views)
+
+    def reads_invariantly(self, precision: PrecisionView) -> bool:
+        """Whether `read` gives the same bits, wherever a prompt is cut into pieces."""
+        blocks = self._weights.blocks
+        return all(isinstance(block.mlp, GatedMlp) for block in blocks) and all(
+            view.can_bind_prompt for block in blocks for view in block.views(precision)
+        )
+
+    def new_cache(self) -> KvPages:
+        blocks = self._weights.blocks
+        first = blocks[0].attention
+        return KvPages(2 * page_values(len(blocks), first.key_heads, first.head_size))
+
+    def read(
+        self,
+        precision: PrecisionView,
+        cache: KvPages,
+        tokens: list[int],
+        rope_length: int,
+        on_logits: Callable[[Tensor], object] | None = None,
+    ) -> Iterator[None]:
+        """Add up to `MOST_PROMPT_TOKENS` to a cache. It pauses after each block, for other work."""
+        buffers = _Pass(self._weights, 1, len(tokens), is_prompt=True)
+        buffers.load([cache], tokens, rope_length)
+        last = len(self._weights.blocks) - 1
+        for number in range(last + 1):
+            run_steps(buffers.block(number, precision, number == last and on_logits is None))
+            yield
+        if on_logits is not None:
+            steps, logits = buffers.head(precision)
+            run_steps(steps)
+            on_logits(logits)
+        cache.length += len(tokens)
+
+    def decode(
+        self,
+        precision: PrecisionView,
+        caches: Sequence[KvPages],
+        tokens: list[int],
+        rope_length: int,
+    ) -> Tensor:
+        """Add one token to each cache, and give the next tokens' logits, until the next call."""
+        passes = self._bound.setdefault(precision, {})
+        key = len(caches), torch.get_num_threads()
+        if key not in passes:
+            passes[key] = self._bind(precision, len(caches))
+        bound = passes[key]
+        bound.buffers.load(caches, tokens, rope_length)
+        run_steps(bound.steps)
+        for cache in caches:
+            cache.length += 1
+        return bound.logits
+
+    def _bind(self, precision: PrecisionView, sequences: int) -> _BoundPass:
+        buffers = _Pass(self._weights, sequences, 1, is_prompt=False)
+        numbers = range(len(self._weights.blocks))
+        steps = [step for number in numbers for step in buffers.block(number, precision)]
+        last_steps, logits = buffers.head(precision)
+        return _BoundPass(buffers, join(buffers.binder.target, steps + last_steps), logits)

@@ -1,0 +1,117 @@
+"""Compile a kernel's IR for a target, and keep its machine code on disk for the next process."""
+
+import ctypes
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import cache, partial, wraps
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+from llvmlite import binding, ir
+
+from .ir import Kernel
+from .targets import features_of
+
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+def generated(build: Callable[..., ir.Module]) -> Callable[..., Kernel]:
+    """Turn a function that builds IR into one that gives its compiled `run`.
+
+    The first argument is the target's name. The others' `repr` must tell their values apart.
+    """
+
+    @cache
+    @wraps(build)
+    def kernel(target: str, *settings: object) -> Kernel:
+        name = repr((build.__module__, build.__name__, settings))
+        return load_kernel(partial(build, target, *settings), target, name)
+
+    return kernel
+
+
+def load_kernel(build: Callable[[], ir.Module], target: str, name: str) -> Kernel:
+    """The kernel `name` from the disk, or else built and compiled."""
+    features = features_of(target)
+    path = _cache_path(f"{target} {name}")
+    if path is None:
+        return compile_function(build(), "run", features)
+    if machine_code := _read(path):
+        return _link("", "run", features, machine_code=machine_code)
+    return _link(str(build()), "run", features, on_compiled=partial(_write, path))
+
+
+def compile_function(module: ir.Module | str, name: str, features: Iterable[str]) -> Kernel:
+    """Compile for this architecture's baseline plus `features`."""
+    return _link(str(module), name, features)
+
+
+def _link(
+    assembly: str,
+    name: str,
+    features: Iterable[str],
+    machine_code: bytes | None = None,
+    on_compiled: Callable[[bytes], None] = lambda _: None,
+) -> Kernel:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+        features=",".join(f"+{feature}" for feature in features), opt=2, jit=True
+    )
+    parsed = binding.parse_assembly(assembly, binding.create_context())
+    parsed.triple = machine.triple
+    parsed.verify()
+    engine = binding.create_mcjit_compiler(parsed, machine)
+    engine.set_object_cache(lambda _, code: on_compiled(code), lambda _: machine_code)
+    engine.finalize_object()
+    address = engine.get_function_address(name)
+    function: Any = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address)
+    # The engine owns the machine code. The address is for other kernels to call.
+    vars(function).update(engine=engine, address=address)
+    return function
+
+
+def _cache_path(name: str) -> Path | None:
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = (
+            Path(os.environ.get("ANYPREC_CACHE_DIR") or home / "anyprec") / _generator_version()
+        )
+    except (OSError, RuntimeError):  # No source to read, or no home.
+        return None
+    return folder / hashlib.sha256(name.encode()).hexdigest()[:32]
+
+
+@cache
+def _generator_version() -> str:
+    """A hash of all that decides the machine code, beside a kernel's name and target."""
+    root = Path(__file__).parents[1]
+    digest = hashlib.sha256(f"{llvmlite.__version__} {binding.get_process_triple()}".encode())
+    for path in [Path(__file__), *sorted(root.glob("*/*.py"))]:
+        digest.update(path.read_bytes())
+    return f"kernels-{digest.hexdigest()[:16]}"
+
+
+def _read(path: Path) -> bytes | None:
+    """None for a file that is missing, damaged, or another user's: its contents would be run."""
+    with suppress(OSError), path.open("rb") as file:
+        if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid != os.getuid():
+            return None
+        digest = file.read(_DIGEST_BYTES)
+        machine_code = file.read()
+        if hashlib.sha256(machine_code).digest() == digest:
+            return machine_code
+    return None
+
+
+def _write(path: Path, machine_code: bytes) -> None:
+    """A cache that cannot be written only costs time."""
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(machine_code).digest() + machine_code)
+        Path(file.name).replace(path)
