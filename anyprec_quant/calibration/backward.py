@@ -9,7 +9,6 @@ import weakref
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +16,12 @@ import torch
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.int8_matmul import int8_target
 from anyprec_quant.model.lazy import LazyTensor, Use
-from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.logits import LanguageHead
+from anyprec_quant.model.streaming import Enough, StreamedModel
 from anyprec_quant.model.structure import Structure
 
 from .lockstep import Pass, run_in_step
+from .losses import LogitGradient, WindowLoss
 from .read_ahead import ReadAhead
 from .saved import Saved, Stash
 
@@ -35,9 +36,6 @@ INT8_FROM_WEIGHTS = 1 << 29
 Layer = tuple[str, int]
 # Takes a layer, its inputs [tokens, columns] and its outputs' gradient [tokens, channels].
 Consumer = Callable[[Layer, torch.Tensor, torch.Tensor], None]
-# Maps a window's logits, [tokens, vocabulary], to the loss's gradient by them. A model with no
-# language head gives its own outputs instead.
-LogitGradient = Callable[[torch.Tensor], torch.Tensor]
 
 
 class NoBackwardPass(AnyprecError):
@@ -159,18 +157,16 @@ def backpropagate(
 
     losses: list[torch.Tensor] = []
 
-    def forward(window: torch.Tensor, logit_gradient: LogitGradient) -> None:
-        logits = streamed.outputs(window)
-        with torch.no_grad():
-            gradient = logit_gradient(logits.detach())
-        losses.append(_Seeded.apply(logits, keep(gradient)))
+    def forward(loss: WindowLoss) -> None:
+        losses.append(loss.forward(keep, on_forward))
 
     start = torch.zeros((), device=streamed.device, requires_grad=True)
     try:
         embeddings = streamed.model.get_input_embeddings()
     except NotImplementedError as error:
         raise _no_backward_pass(streamed, error) from error
-    passes = [Pass(streamed, partial(forward, *each), on_forward, True) for each in windows[::-1]]
+    pending = [WindowLoss(streamed, *each) for each in windows[::-1]]
+    passes = [Pass(streamed, partial(forward, loss), on_forward, True) for loss in pending]
     with embeddings.register_forward_hook(lambda _module, _inputs, output: output + start):
         deque(run_in_step(streamed, structure.steps, passes), maxlen=0)
     try:
@@ -182,29 +178,11 @@ def backpropagate(
         raise _no_backward_pass(streamed, error) from error
 
 
-class _Seeded(torch.autograd.Function):
-    """Stands for a loss whose gradient by the logits is known, so that they need not be kept."""
-
-    @staticmethod
-    def forward(context: Any, logits: torch.Tensor, gradient: Saved) -> torch.Tensor:
-        context.gradient = gradient
-        return logits.new_zeros(())
-
-    @staticmethod
-    def backward(context: Any, *_: torch.Tensor) -> tuple[torch.Tensor, None]:
-        return vars(context).pop("gradient")(), None
-
-
 def _no_backward_pass(streamed: StreamedModel, error: Exception) -> NoBackwardPass:
     return NoBackwardPass(
         f"This {streamed.model.config.model_type} model failed in a backward pass "
         f"({first_line(error)}). Leave out --refine and --distill."
     )
-
-
-def summed_loss(streamed: StreamedModel, window: torch.Tensor) -> torch.Tensor:
-    logits = streamed.logits(window)[:-1]
-    return torch.nn.functional.cross_entropy(logits, window[1:].to(logits.device), reduction="sum")
 
 
 def estimate_memory(streamed: StreamedModel, structure: Structure, window: torch.Tensor) -> int:
@@ -217,8 +195,16 @@ def estimate_memory(streamed: StreamedModel, structure: Structure, window: torch
             seen.add(storage)
             sizes.append(storage.nbytes())
 
-    with streamed.skipping(), torch.autograd.graph.saved_tensors_hooks(count, lambda _: window):
-        summed_loss(streamed, window)
+    head = LanguageHead.of(streamed)
+    logits = 4 * head.vocabulary * max(span.stop - span.start for span in head.spans(window))
+    with (
+        streamed.skipping(),
+        streamed.stopping_at_head(),
+        contextlib.suppress(Enough),
+        torch.autograd.graph.saved_tensors_hooks(count, lambda _: window),
+    ):
+        streamed.logits(window)
+    sizes.append(logits)
     # On top of the saved activations come the gradients of the largest, usually the logits; then
     # a weight's gradient, its sum, and for a stack of experts one more being added to it.
     largest_weight = max(4 * matrix.size for matrix in structure.parameters.values())

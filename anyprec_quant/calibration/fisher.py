@@ -21,7 +21,9 @@ from anyprec_quant.model.structure import Structure
 from anyprec_quant.progress import notify, progress_bar
 
 from .activation import refuse_non_finite, uniform_level
-from .backward import estimate_memory, summed_loss
+from .backward import estimate_memory
+from .losses import WindowLoss
+from .saved import Stash
 
 
 def measure_fisher(
@@ -61,8 +63,19 @@ def measure_fisher(
         notify(f"Its importances take {disk / 1e9:.2f} GB of disk.")
         for window in progress_bar("Calibrating", windows, unit="window"):
             # The mean loss of a full window. A shorter one counts for less, token for token.
-            (summed_loss(streamed, window) / (len(longest) - 1)).backward()
+            gradient = partial(_cross_entropy_gradient, window, len(longest) - 1)
+            WindowLoss(streamed, window, gradient).forward(Stash().put).backward()
     return sum(_fill_unreached(outputs[name], structure.matrices[name]) for name in outputs)
+
+
+def _cross_entropy_gradient(
+    window: torch.Tensor, divisor: int, logits: torch.Tensor, span: slice
+) -> torch.Tensor:
+    targets = window[1:][span].to(logits.device)
+    gradient = logits.softmax(dim=1)
+    gradient[torch.arange(len(targets), device=logits.device), targets] -= 1
+    gradient[len(targets) :] = 0  # The last token predicts nothing in the window.
+    return gradient.div_(divisor)
 
 
 def _add(output: StoredTensor, matrix: Matrix, link: Link, squares: torch.Tensor) -> None:

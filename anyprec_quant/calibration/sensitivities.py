@@ -22,6 +22,7 @@ from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 from anyprec_quant.model.classes import predicts_next_token
 from anyprec_quant.model.devices import free_memory
+from anyprec_quant.model.logits import token_spans
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 from anyprec_quant.model.vocabulary import TokenTable
@@ -146,15 +147,17 @@ class _Measurement:
     def add_look_ups(self) -> None:
         """Add the embeddings' share of the windows so far."""
         for table, tokens, probe in self._look_ups:
-            if probe.grad is not None:
+            if probe.grad is None:
+                continue
+            for span in token_spans(len(tokens), table.matrix.rows):
                 # To an embedding, the gradient is what the input is to a linear layer.
-                chosen = probe.new_zeros(len(tokens), table.matrix.rows)
-                chosen.scatter_(1, tokens[:, None], 1)
-                self._add((table.tensor, 0), probe.grad.flatten(0, -2), chosen)
+                chosen = probe.new_zeros(len(tokens[span]), table.matrix.rows)
+                chosen.scatter_(1, tokens[span, None], 1)
+                self._add((table.tensor, 0), probe.grad.flatten(0, -2)[span], chosen)
         self._look_ups.clear()
 
     def _gradient(
-        self, tokens: int, random: np.random.Generator, outputs: torch.Tensor
+        self, tokens: int, random: np.random.Generator, outputs: torch.Tensor, _span: slice
     ) -> torch.Tensor:
         if predicts_next_token(self.streamed.model):
             return probe_gradient(outputs, random)

@@ -18,11 +18,12 @@ from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_intege
 from anyprec_quant.progress import doing, notify, progress_bar
 from anyprec_quant.quality.plot import check_plot, draw_plot
 
-from .evaluated_models import Logits, open_evaluated
+from .evaluated_models import open_evaluated
 
 if TYPE_CHECKING:
     import torch
 
+    from anyprec_quant.model.logits import LanguageHead
     from anyprec_quant.quality.metrics import RunningMean, Scores
 
 
@@ -134,16 +135,16 @@ def evaluate(
     with explain_out_of_memory():
         with doing("Loading the model"):
             original = StreamedModel(source, device=target, exact=True, **trust) if source else None
-            model, logits = evaluated.load(ours, list(widths), target, trust_remote_code)
+            model, heads = evaluated.load(ours, list(widths), target, trust_remote_code)
         if original is not None:
             _check_vocabulary(model, original.model)
         with (
             closing(text_windows(ours.folder, found, **amount, **trust)) as windows,
             progress_bar("Evaluating", windows, total=total, unit="window") as progress,
         ):
-            scores, baseline = _score(logits, original, progress, list(widths))
+            scores, baseline = _score(heads, original, progress)
 
-    loss = next(iter(scores.values())).loss
+    loss = scores[0].loss
     evaluation = Evaluation(
         windows=loss.windows,
         tokens=loss.tokens,
@@ -157,7 +158,7 @@ def evaluate(
                 _mean(s.agreement),
                 w.model_bytes,
             )
-            for w, s in zip(widths.values(), scores.values(), strict=True)
+            for w, s in zip(widths.values(), scores, strict=True)
         ],
     )
     if plot is not None:
@@ -181,24 +182,22 @@ def _require_language_heads(ours: Source, reference: Source | None, trust: bool)
 
 
 def _score(
-    logits: Logits, original: Any, windows: Iterable["torch.Tensor"], widths: list[Precision]
-) -> tuple[dict[Precision, "Scores"], "Scores"]:
-    """Go through the windows once, so that only one window's logits are ever held."""
+    heads: list["LanguageHead"], original: Any, windows: Iterable["torch.Tensor"]
+) -> tuple[list["Scores"], "Scores"]:
+    """Each size's scores, and the original's, from one pass over the windows."""
     import torch
 
-    from anyprec_quant.quality.metrics import Scores, log_probabilities
+    from anyprec_quant.model.logits import LanguageHead
+    from anyprec_quant.quality.metrics import Scores, score_window
 
-    scores = {width: Scores() for width in widths}
     baseline = Scores()
-    expected = None
+    reference = None if original is None else LanguageHead.of(original)
+    scores = {reference: baseline} if reference else {}
+    scores |= {head: Scores() for head in heads}
     with torch.no_grad():
         for window in windows:
-            if original is not None:
-                expected = log_probabilities(original.logits(window))
-                baseline.add(expected, window)
-            for width in widths:
-                scores[width].add(log_probabilities(logits(window, width)), window, expected)
-    return scores, baseline
+            score_window(window, scores, reference)
+    return [scores[head] for head in heads], baseline
 
 
 def _check_vocabulary(model: Any, original: Any) -> None:

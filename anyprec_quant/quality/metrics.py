@@ -1,9 +1,13 @@
 """Compare a model's predictions with the text and with a reference model's, in constant memory."""
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
+
+from anyprec_quant.model.logits import LanguageHead, SpanLogits
 
 # Tokens scored at once: a large vocabulary makes every temporary large.
 _TOKENS_AT_ONCE = 64
@@ -48,6 +52,15 @@ class RunningMean:
         return math.sqrt(max(scatter, 0.0) * self.windows / (self.windows - 1)) / self.tokens
 
 
+class Sums(NamedTuple):
+    """Over some tokens of a window. Without a reference, the last two are None."""
+
+    tokens: int
+    loss: float
+    kl: float | None = None
+    agreements: int | None = None
+
+
 @dataclass
 class Scores:
     """One model's running loss and, against a reference, its KL divergence and agreement."""
@@ -60,21 +73,54 @@ class Scores:
         self, predicted: torch.Tensor, window: torch.Tensor, reference: torch.Tensor | None = None
     ) -> None:
         """Count one window. `predicted` and `reference` are its `log_probabilities`."""
-        targets = window[1:, None].to(predicted.device)
-        tokens = len(targets)
-        self.loss.add(-_total(predicted.gather(1, targets)), tokens)
-        if reference is None:
-            return
-        kl = 0.0
-        pieces = zip(
-            reference.split(_TOKENS_AT_ONCE), predicted.split(_TOKENS_AT_ONCE), strict=True
-        )
-        for theirs, ours in pieces:
-            # A token that both rule out gives 0 * (inf - inf), and adds nothing.
-            gaps = (theirs - ours).masked_fill_(theirs.isneginf(), 0.0)
-            kl += _total(gaps.mul_(theirs.exp()).sum(dim=1))
-        self.kl.add(kl, tokens)
-        self.agreement.add((predicted.argmax(1) == reference.argmax(1)).sum().item(), tokens)
+        self.add_spans([_compare(predicted, window[1:], reference)])
+
+    def add_spans(self, spans: Sequence[Sums]) -> None:
+        """Count one window, which was compared in these parts."""
+        counts, *columns = zip(*spans, strict=True)
+        for mean, column in zip((self.loss, self.kl, self.agreement), columns, strict=True):
+            if None not in column:
+                mean.add(sum(column), sum(counts))
+
+
+def score_window(
+    window: torch.Tensor, scores: Mapping[LanguageHead, Scores], reference: LanguageHead | None
+) -> None:
+    """Add a window to each model's scores. The reference, if there is one, is the first of them.
+
+    Logits are held for one span, and never for all the models at once.
+    """
+    spans = min((head.spans(window) for head in scores), key=len)
+    predictions: Iterable[SpanLogits] = (head.predict(window) for head in scores)
+    if spans[1:]:  # Then these hold hidden states, and otherwise all the logits.
+        predictions = list(predictions)
+    sums: dict[LanguageHead, list[Sums]] = {head: [] for head in scores}
+    for span in spans:
+        targets = window[1:][span]
+        expected = None
+        for head, logits in zip(scores, predictions, strict=True):
+            predicted = logits(span)[: len(targets)].log_softmax(dim=-1, dtype=torch.float32)
+            sums[head].append(_compare(predicted, targets, expected))
+            if head is reference:
+                expected = predicted
+    for head, score in scores.items():
+        score.add_spans(sums[head])
+
+
+def _compare(
+    predicted: torch.Tensor, targets: torch.Tensor, reference: torch.Tensor | None
+) -> Sums:
+    loss = -_total(predicted.gather(1, targets[:, None].to(predicted.device)))
+    if reference is None:
+        return Sums(len(targets), loss)
+    kl = 0.0
+    pieces = zip(reference.split(_TOKENS_AT_ONCE), predicted.split(_TOKENS_AT_ONCE), strict=True)
+    for theirs, ours in pieces:
+        # A token that both rule out gives 0 * (inf - inf), and adds nothing.
+        gaps = (theirs - ours).masked_fill_(theirs.isneginf(), 0.0)
+        kl += _total(gaps.mul_(theirs.exp()).sum(dim=1))
+    agreements = int((predicted.argmax(1) == reference.argmax(1)).sum())
+    return Sums(len(targets), loss, kl, agreements)
 
 
 def _total(values: torch.Tensor) -> float:

@@ -15,9 +15,10 @@ import torch
 from anyprec_quant.calibration.backward import Layer, backpropagate, matmul_dtype, replacing
 from anyprec_quant.checkpoints.tensorfile import DTYPES, StoredTensor
 from anyprec_quant.model.conversions import Link, as_channels
+from anyprec_quant.model.logits import LanguageHead, SpanLogits
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
-from anyprec_quant.quality.metrics import Scores, log_probabilities
+from anyprec_quant.quality.metrics import Scores, score_window
 
 from .refine import link_rows
 
@@ -72,8 +73,8 @@ class Student:
         with np.errstate(over="ignore"):
             return {n: s[0].astype(DTYPES[self.stored[n].dtype]) for n, s in self.state.items()}
 
-    def gradients(self, window: torch.Tensor, expected: torch.Tensor) -> dict[str, np.ndarray]:
-        """The gradient of a window's summed KL from `expected`, probabilities [tokens, vocab]."""
+    def gradients(self, window: torch.Tensor, expected: SpanLogits) -> dict[str, np.ndarray]:
+        """The gradient of a window's summed KL from the logits `expected`."""
         sums = {name: np.zeros_like(state[0]) for name, state in self.state.items()}
 
         def accumulate(layer: Layer, inputs: torch.Tensor, outputs: torch.Tensor) -> None:
@@ -83,8 +84,8 @@ class Student:
             for link in self._links[layer]:
                 self._add_gradient(link, gradient[link.parameter_rows].numpy(), sums[link.tensor])
 
-        def logit_gradient(logits: torch.Tensor) -> torch.Tensor:
-            return logits.softmax(dim=1).sub_(expected)
+        def logit_gradient(logits: torch.Tensor, span: slice) -> torch.Tensor:
+            return logits.softmax(dim=1).sub_(expected(span).softmax(dim=1))
 
         with self._quantized({name: state[0] for name, state in self.state.items()}):
             backpropagate(self.streamed, self.structure, [(window, logit_gradient)], accumulate)
@@ -107,13 +108,16 @@ class Student:
         self, candidates: Sequence[Mapping[str, np.ndarray]], windows: Sequence[torch.Tensor]
     ) -> list[float]:
         """The mean KL from the original on `windows`, with each candidate's codebooks."""
-        scores = [Scores() for _ in candidates]
+        original = LanguageHead.of(self.streamed)
+        heads = [LanguageHead.of(self.streamed, partial(self._logits, c)) for c in candidates]
+        scores = {head: Scores() for head in (original, *heads)}
         for window in windows:
-            expected = log_probabilities(self.streamed.logits(window))
-            for codebooks, score in zip(candidates, scores, strict=True):
-                with self._quantized(codebooks):
-                    score.add(log_probabilities(self.streamed.logits(window)), window, expected)
-        return [score.kl.mean for score in scores]
+            score_window(window, scores, original)
+        return [scores[head].kl.mean for head in heads]
+
+    def _logits(self, codebooks: Mapping[str, np.ndarray], window: torch.Tensor) -> torch.Tensor:
+        with self._quantized(codebooks):
+            return self.streamed.logits(window)
 
     def _quantized(self, codebooks: Mapping[str, np.ndarray]) -> AbstractContextManager[None]:
         # Each expert's matmul asks for its whole stack, and a block has up to three stacks.

@@ -6,7 +6,6 @@ a file of their own, and only one Hessian is in memory at a time.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -76,7 +75,7 @@ class InputFiles:
             with self.paths[layer].open("ab") as file:
                 file.write(weighted.view(torch.uint8).numpy().data)
 
-        seeded = window, partial(probe_gradient, random=random)
+        seeded = window, lambda logits, _span: probe_gradient(logits, random)
         backpropagate(self.streamed, self.structure, [seeded], append)
 
     def curvature(

@@ -20,6 +20,7 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.model.classes import require_next_token
 from anyprec_quant.model.conversions import Link
 from anyprec_quant.model.devices import explain_out_of_memory, require_memory
+from anyprec_quant.model.logits import LanguageHead
 from anyprec_quant.model.structure import find_structure
 from anyprec_quant.progress import notify, progress_bar
 
@@ -192,12 +193,13 @@ class _Stages:
         state["steps"] = done
         for name, values in (load_arrays(path) if path.exists() else {}).items():
             state[name][...] = values
+        teacher = LanguageHead.of(self.streamed)
         saved = time.monotonic()
         steps = range(int(done[0]), len(windows))
         for step in progress_bar(
             "Distilling", steps, total=len(windows), initial=steps.start, unit="step"
         ):
-            expected = self.streamed.logits(windows[step]).softmax(dim=1)
+            expected = teacher.predict(windows[step])
             for student in students:
                 student.learn(student.gradients(windows[step], expected), step, len(windows))
             done += 1

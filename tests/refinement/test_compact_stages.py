@@ -62,7 +62,7 @@ def test_the_shared_codebooks_gradient_is_the_slope_of_the_kl(wide_llama, compac
         streamed, find_structure(streamed), checkpoint, checkpoint.allocator.within(3), 8
     )
     with torch.no_grad():
-        gradients = student.gradients(window[:-1], streamed.logits(window[:-1]).softmax(dim=1))
+        gradients = student.gradients(window[:-1], streamed.logits(window[:-1]).__getitem__)
     length = np.sqrt(sum((gradient**2).sum() for gradient in gradients.values()))
     moved = [
         {n: student.state[n][0] + step * g / length for n, g in gradients.items()}

@@ -86,7 +86,7 @@ def test_codebook_gradients_match_autograd(model, tmp_path, exclude):
     window = torch.arange(40) * 5
     with torch.no_grad():
         expected = streamed.logits(window).softmax(dim=1)
-    gradients = student.gradients(window, expected)
+    gradients = student.gradients(window, lambda span: expected[span].log())
 
     # The same student, made the long way: a dense export, run by transformers alone.
     export(checkpoint.folder, tmp_path / "dense", format="dense", bits=3, dtype="float32")
@@ -115,7 +115,7 @@ def test_a_weight_used_twice_gets_its_own_gradients_each_time(tiny_llama):
         found[layer[0]] = found.get(layer[0], 0) + gradient.T @ inputs
 
     window = torch.arange(20)
-    backpropagate(streamed, structure, [(window, lambda logits: 2 * logits)], consume)
+    backpropagate(streamed, structure, [(window, lambda logits, _: 2 * logits)], consume)
     dense(window[None]).logits.square().sum().backward()
     assert len(found) == 11
     for name, gradient in found.items():

@@ -1,0 +1,67 @@
+"""Losses that are known by their gradient at the logits, so that no window's logits are kept."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from anyprec_quant.model.lazy import Observer
+from anyprec_quant.model.logits import LanguageHead
+from anyprec_quant.model.streaming import StreamedModel
+
+from .saved import Saved
+
+# Maps the logits of a span of a window, [tokens, vocabulary], and that span, to the loss's gradient
+# by them. A model with no language head gives all its own outputs instead.
+LogitGradient = Callable[[Tensor, slice], Tensor]
+
+
+class WindowLoss:
+    """One window's loss. A long window's head runs in the backward pass, a span at a time."""
+
+    def __init__(
+        self, streamed: StreamedModel, window: Tensor, logit_gradient: LogitGradient
+    ) -> None:
+        self._streamed = streamed
+        self._window = window
+        self._logit_gradient = logit_gradient
+        self._head = LanguageHead.of(streamed)
+        self._spans = self._head.spans(window)
+
+    def forward(self, keep: Callable[[Tensor], Saved], observer: Observer | None = None) -> Tensor:
+        """A scalar to call `backward` on. `observer` sees the inputs of a head that runs late."""
+        if len(self._spans) == 1:
+            logits = self._streamed.outputs(self._window)
+            return _Seeded.apply(logits, keep(self._gradient(logits, self._spans[0])))
+        states = self._head.hidden_states(self._window)
+        return _Seeded.apply(states, partial(self._through_head, keep(states.detach()), observer))
+
+    def _through_head(self, saved: Saved, observer: Observer | None) -> Tensor:
+        """The gradient by the hidden states."""
+        states = saved()
+        return torch.cat([self._by_states(states[span], span, observer) for span in self._spans])
+
+    def _by_states(self, states: Tensor, span: slice, observer: Observer | None) -> Tensor:
+        states = states.detach().requires_grad_()
+        with torch.enable_grad(), self._streamed.watching(observer):
+            logits = self._head.logits(self._window, states)
+        return torch.autograd.grad(logits, states, self._gradient(logits, span))[0]
+
+    def _gradient(self, logits: Tensor, span: slice) -> Tensor:
+        with torch.no_grad(), self._streamed.watching(None):
+            return self._logit_gradient(logits.detach(), span)
+
+
+class _Seeded(torch.autograd.Function):
+    """Stands for a loss whose gradient by `outputs` is what `gradient` gives."""
+
+    @staticmethod
+    def forward(context: Any, outputs: Tensor, gradient: Saved) -> Tensor:
+        context.gradient = gradient
+        return outputs.new_zeros(())
+
+    @staticmethod
+    def backward(context: Any, *_: Tensor) -> tuple[Tensor, None]:
+        return vars(context).pop("gradient")(), None

@@ -1,0 +1,120 @@
+"""A window's logits in pieces, so that their memory does not grow with window times vocabulary.
+
+Models scale, cap or mask their logits after the head, each in its own way. So a piece comes from
+the model's own forward pass: over a few tokens, with the piece's hidden states put in at the head.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from typing import Any
+
+import torch
+from greenlet import getcurrent
+from torch import Tensor
+
+from .classes import predicts_next_token
+from .streaming import Enough, StreamedModel
+
+LOGITS_AT_ONCE = 1 << 25  # 128 MiB in float32
+_CARRIER_TOKENS = 5
+
+# From a window's token ids, [tokens], to its logits, [tokens, vocabulary].
+Forward = Callable[[Tensor], Tensor]
+# From a span of one window's tokens to their logits.
+SpanLogits = Callable[[slice], Tensor]
+
+
+def token_spans(tokens: int, vocabulary: int) -> list[slice]:
+    """Runs of about equal length, with at most `LOGITS_AT_ONCE` logits in each."""
+    most = max(1, LOGITS_AT_ONCE // max(1, vocabulary))
+    count = -(-tokens // most)
+    return [slice(tokens * i // count, tokens * (i + 1) // count) for i in range(count)]
+
+
+class LanguageHead:
+    """Runs a model up to its head, and on from there. Inside `idle`, its work may be skipped."""
+
+    def __init__(
+        self,
+        model: Any,
+        forward: Forward,
+        idle: Callable[[], AbstractContextManager[object]] = nullcontext,
+    ) -> None:
+        self._module: Any = model.get_output_embeddings() if predicts_next_token(model) else None
+        self._forward = forward
+        self._idle = idle
+        self._is_separable: bool | None = None
+        self.vocabulary: int = getattr(model.config.get_text_config(), "vocab_size", None) or 0
+
+    @classmethod
+    def of(cls, streamed: StreamedModel, forward: Forward | None = None) -> "LanguageHead":
+        """A streamed model's, whose blocks are neither read nor observed for a piece."""
+
+        def idle() -> ExitStack:
+            contexts = ExitStack()
+            contexts.enter_context(streamed.skipping())
+            contexts.enter_context(streamed.watching(None))
+            return contexts
+
+        return cls(streamed.model, forward or streamed.logits, idle)
+
+    def spans(self, window: Tensor) -> list[slice]:
+        """The window's pieces. There is one if it is short, or if the head cannot be run apart."""
+        spans = token_spans(len(window), self.vocabulary)
+        if spans[1:] and self._is_separable is None:
+            self._is_separable = self._rehearse(window)
+        return spans if self._is_separable else [slice(0, len(window))]
+
+    def predict(self, window: Tensor) -> SpanLogits:
+        """Run the blocks now. The head of a window with several spans runs as each is asked for."""
+        if len(self.spans(window)) == 1:
+            return self._forward(window).__getitem__
+        states = self.hidden_states(window)
+        return lambda span: self.logits(window, states[span])
+
+    def hidden_states(self, window: Tensor) -> Tensor:
+        """What the head would be given, [tokens, features]."""
+        found = []
+        caller = getcurrent()
+
+        def stop(_module: object, inputs: tuple[Tensor, ...]) -> None:
+            if getcurrent() is caller:  # Other windows may be on their way, in other coroutines.
+                found.append(inputs[0][0])
+                raise Enough
+
+        with self._hook(stop), suppress(Enough):
+            self._forward(window)
+        return found.pop()
+
+    def logits(self, window: Tensor, states: Tensor) -> Tensor:
+        """The logits for some rows of a window's `hidden_states`."""
+        with ExitStack() as before_head:
+            before_head.enter_context(self._idle())
+            before_head.enter_context(torch.no_grad())
+
+            def put_in(*_: object) -> Tensor:
+                before_head.close()
+                return states[None]
+
+            with self._hook(put_in):
+                return self._forward(window[:_CARRIER_TOKENS])
+
+    def _rehearse(self, window: Tensor) -> bool:
+        """Whether the head is called once, on every token, and the logits follow its input."""
+        carrier = window[:_CARRIER_TOKENS]
+        shapes = []
+
+        def shorten(_module: object, inputs: tuple[Tensor, ...]) -> Tensor:
+            [states] = inputs
+            shapes.append(states.shape[:-1])
+            return states[:, 1:]
+
+        try:
+            with self._hook(shorten), self._idle(), torch.no_grad():
+                logits = self._forward(carrier)
+        except Exception:  # a model class can raise anything, and may have no such module
+            return False
+        return shapes == [(1, len(carrier))] and len(logits) == len(carrier) - 1
+
+    def _hook(self, hook: Callable[..., Tensor | None]) -> AbstractContextManager[object]:
+        return self._module.register_forward_pre_hook(hook)
