@@ -119,6 +119,34 @@ def test_a_scale_for_each_tensor_expert_or_channel(tmp_path, shape, stored, broa
     assert open_source(folder).tensors[UP].read().tobytes() == expected.astype(BFLOAT16).tobytes()
 
 
+def compressed(**weights):
+    group = {"weights": {"type": "float", "num_bits": 8} | weights}
+    return {"quant_method": "compressed-tensors", "config_groups": {"group_0": group}}
+
+
+@pytest.mark.parametrize(
+    ("scheme", "block"),
+    [
+        ({"quant_method": "fp8"}, (128, 128)),  # Blocks of 96 by 80 would fit the scales too.
+        ({"quant_method": "fp8", "weight_block_size": None}, (64, 32)),
+        ({"quant_method": "mxfp8"}, (1, 32)),
+        (compressed(strategy="block", block_structure="128x64"), (128, 64)),
+        (compressed(type="FLOAT", strategy="BLOCK", block_structure=[128, 64]), (128, 64)),
+        (compressed(group_size=32), (1, 32)),
+        (compressed(group_size=-1), (1, 160)),
+    ],
+)
+def test_blocks_that_are_implied_or_spelled_otherwise(tmp_path, scheme, block):
+    codes = normal(192, 160, dtype=E4M3, scale=50)
+    grid = np.ceil(np.divide(codes.shape, block)).astype(int)
+    scales = np.abs(normal(*grid, dtype="f4"))
+    tensors = {UP: codes, f"{UP}_scale_inv": scales}
+    source = open_source(save_source(tmp_path / "model", tensors, quantization_config=scheme))
+    spread = scales.repeat(block[0], axis=0).repeat(block[1], axis=1)[:192, :160]
+    expected = (codes.astype(np.float32) * spread).astype(BFLOAT16)
+    assert source.tensors[UP].read().tobytes() == expected.tobytes()
+
+
 @pytest.mark.parametrize("ending", ["weight_scale_inv", "weight_scale", "scale", "qscale_weight"])
 def test_scales_go_and_the_models_own_stay(tmp_path, ending):
     layer = UP.removesuffix("weight")
@@ -169,7 +197,7 @@ def mxfp4(scales, length=16):
     [
         ({UP: CODES}, BLOCKS, f"{UP}_scale_inv, are missing"),
         (fp8(scales=SCALES[:2]), BLOCKS, r"F32 \[2, 3\], do not fit .* blocks of 4 by 32"),
-        (fp8(scales=SCALES[:2, :2].copy()), {"quant_method": "fp8"}, "no size for the blocks"),
+        (fp8(), {"quant_method": "fp8"}, "no size for the blocks"),
         (fp8(scales=SCALES.astype(np.int32)), BLOCKS, "is I32, which scales never are"),
         (fp8(scales=spoiled(SCALES, np.nan)), BLOCKS, f"{UP}_scale_inv holds NaN"),
         (fp8(scales=spoiled(SCALES, np.inf)), BLOCKS, f"{UP}_scale_inv holds NaN"),

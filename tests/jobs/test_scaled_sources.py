@@ -49,6 +49,9 @@ SOURCES = {
     "tensor": ("llama", compressed("tensor"), (0, 0)),
     "channel": ("llama", compressed("channel"), (1, 0)),
     "block": ("llama", compressed("block", block_structure=[16, 32]), (16, 32)),
+    "unsized": ("llama", {"quant_method": "fp8"}, (16, 32)),
+    "mxfp8": ("llama", {"quant_method": "mxfp8", "weight_block_size": [1, 32]}, (1, 32)),
+    "spelled": ("llama", compressed("block", block_structure="16x32"), (16, 32)),
     "mxfp4": ("gpt_oss", {"quant_method": "mxfp4"}, None),
 }
 
@@ -77,7 +80,9 @@ def save_quantized(folder, kind):
                 tensors[f"{name}_scales"] = torch.randint(119, 122, shape, **random)
             elif kind != "mxfp4" and re.search(r"_proj(\.weight)?$", name):
                 tensors[name], scales = to_fp8(weight, block)
-                if scheme is BLOCKS:
+                if kind == "mxfp8":
+                    tensors[f"{name}_scale_inv"] = (scales.log2().round() + 127).byte()
+                elif scheme["quant_method"] == "fp8":
                     tensors[f"{name}_scale_inv"] = scales
                 else:
                     tensors[f"{name}_scale"] = (

@@ -12,13 +12,14 @@ from anyprec_quant.checkpoints.tensorfile import DTYPES, WEIGHT_DTYPES, StoredTe
 from anyprec_quant.errors import AnyprecError
 
 from .scaled import ScaledTensor
-from .schemes import COMPRESSED_TENSORS, MXFP4, Scheme, already_quantized
+from .schemes import COMPRESSED_TENSORS, FINE_GRAINED, MXFP4, Scheme, already_quantized
 
 Tensors = Mapping[str, StoredTensor]
 
 _FP8_DTYPES = ("F8_E4M3", "F8_E5M2")
 _SCALE_DTYPES = (*WEIGHT_DTYPES.values(), "F8_E8M0", "U8")
 _MXFP4_BLOCK = 32
+_DEFAULT_FP8_BLOCK = (128, 128)
 # What gives a quantized checkpoint away when its config does not.
 _QUANTIZED_ENDINGS = {
     ".qweight": "GPTQ or AWQ",
@@ -136,6 +137,8 @@ def _fp8(codes: StoredTensor, scales: StoredTensor, scheme: Scheme, dtype: str) 
     blocks = [*scheme.blocks, (rows, columns), (1, columns), (rows, 1)]
     if stack and not scheme.blocks and rows % 2 == 0:  # A scale for gate, and one for up.
         blocks.append((rows // 2, columns))
+    if scheme.method in FINE_GRAINED and not scheme.blocks:
+        blocks += _implied_blocks(rows, columns, scales)
     for height, width in blocks if codes.size else ():
         grid = -(-rows // height), -(-columns // width)
         shape = (*stack, *grid)
@@ -154,6 +157,16 @@ def _fp8(codes: StoredTensor, scales: StoredTensor, scheme: Scheme, dtype: str) 
         )
     sizes = " or ".join(f"{height} by {width}" for height, width in dict.fromkeys(scheme.blocks))
     raise _misfit(codes, scales, f"blocks of {sizes}" if sizes else "no size for the blocks")
+
+
+def _implied_blocks(rows: int, columns: int, scales: StoredTensor) -> list[tuple[int, int]]:
+    """transformers' default size; then, as it dequantizes, one that the scales divide evenly."""
+    blocks = [_DEFAULT_FP8_BLOCK]
+    if len(scales.shape) > 1 and scales.size:
+        down, across = scales.shape[-2:]
+        if rows % down == columns % across == 0:
+            blocks.append((rows // down, columns // across))
+    return blocks
 
 
 def _mxfp4(codes: StoredTensor, scales: StoredTensor, dtype: str) -> ScaledTensor:

@@ -1,5 +1,6 @@
 """What a source's config.json says of how it was quantized."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,11 @@ from anyprec_quant.errors import AnyprecError
 from .config import settings
 
 FP8 = "fp8"
+MXFP8 = "mxfp8"
 MXFP4 = "mxfp4"
 COMPRESSED_TENSORS = "compressed-tensors"
+# transformers reads these alike.
+FINE_GRAINED = (FP8, MXFP8)
 # The keys that hold such settings, and the method of those that name none.
 _KEYS = {"quantization_config": "bitsandbytes", "quantization": "MLX", "anyprec": "anyprec"}
 
@@ -31,7 +35,7 @@ class Scheme:
 
     @property
     def is_readable(self) -> bool:
-        return self.method in (FP8, MXFP4, COMPRESSED_TENSORS) and not self.variant
+        return self.method in (*FINE_GRAINED, MXFP4, COMPRESSED_TENSORS) and not self.variant
 
 
 def find_scheme(model: object, config: dict[str, Any]) -> Scheme | None:
@@ -50,7 +54,7 @@ def find_scheme(model: object, config: dict[str, Any]) -> Scheme | None:
         raise already_quantized(model, f"{method}, with rotations in transform_config")
     if method == COMPRESSED_TENSORS:
         return _compressed_tensors(options)
-    size = options.get("weight_block_size") if method == FP8 else None
+    size = options.get("weight_block_size") if method in FINE_GRAINED else None
     return Scheme(method, blocks=() if size is None else (_block("weight_block_size", size),))
 
 
@@ -79,16 +83,29 @@ def _compressed_tensors(options: dict[str, Any]) -> Scheme:
     for key, weights in settings(options):
         if key != "weights" or not isinstance(weights, dict):
             continue
-        kind = f"{weights.get('type', 'int')}{weights.get('num_bits', 8)}"[:100]
+        kind = f"{weights.get('type', 'int')}{weights.get('num_bits', 8)}"[:100].lower()
         if kind != "float8":
             return Scheme(COMPRESSED_TENSORS, kind)
         if weights.get("symmetric") is False:
             return Scheme(COMPRESSED_TENSORS, "float8 with zero points")
-        if weights.get("strategy") == "block":
-            blocks.append(_block("block_structure", weights.get("block_structure")))
-        elif weights.get("strategy") == "group":
+        if (strategy := _strategy(weights)) == "block":
+            blocks.append(_block("block_structure", _as_sides(weights.get("block_structure"))))
+        elif strategy == "group":
             blocks.append(_block("group_size", [1, weights.get("group_size")]))
     return Scheme(COMPRESSED_TENSORS, blocks=tuple(blocks))
+
+
+def _strategy(weights: dict[str, Any]) -> str:
+    """With none named, compressed-tensors goes by the group size, where -1 stands for a row."""
+    implied = "tensor" if weights.get("group_size") in (None, -1) else "group"
+    return str(weights.get("strategy") or implied).lower()
+
+
+def _as_sides(structure: object) -> object:
+    """Older releases of compressed-tensors wrote "128x128"."""
+    if isinstance(structure, str) and re.fullmatch(r" *\d{1,10} *x *\d{1,10} *", structure):
+        return [int(side) for side in structure.split("x")]
+    return structure
 
 
 def _block(key: str, size: Any) -> tuple[int, int]:
