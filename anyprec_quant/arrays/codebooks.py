@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.kernels import preparation as kernel
 from anyprec_quant.kernels.nesting import MAX_CODES
 
-from .channel import Channel
-from .inputs import MAX_BITS, MIN_BITS, RandomState, Solver, is_exact
+from .channel import Channel, prepare
+from .inputs import MAX_BITS, MIN_BITS, RandomState, Solver, as_vector, for_kernel, is_exact
 from .kmeans import Clustering, kmeans_1d
 from .matrix import look_up, split_codebooks
 
@@ -44,43 +45,88 @@ class NestedCodebooks:
 
 
 def seed(
-    channel: Channel, bits: int = 3, random_state: RandomState = 0, solver: Solver = "lloyd"
+    channel: Any, bits: int = 3, random_state: RandomState = 0, solver: Solver = "lloyd"
 ) -> Clustering:
-    """Return the narrowest codebook of a prepared channel: `kmeans_1d` with k = 2**bits."""
-    _check_channel(channel)
+    """Return the narrowest codebook of a channel or of [n] values: `kmeans_1d` with k = 2**bits."""
     k = 1 << check_integer("bits", bits, MIN_BITS, MAX_BITS)
     return kmeans_1d(channel, k, solver=solver, random_state=random_state)
 
 
-def upscale(
-    channel: Channel, base: Clustering, bits: int = 8, solver: Solver = "lloyd"
-) -> NestedCodebooks:
+def upscale(channel: Any, base: Any, bits: int = 8, solver: Solver = "lloyd") -> NestedCodebooks:
     """Split every cluster of a seed in two, width by width, on the channel's prefix sums.
 
     Args:
-        channel: From `prepare`.
-        base: From `seed`, for the same values.
-        bits: The parent width, from the seed's up to 8.
+        channel: From `prepare`; or [n] values, which then have equal importances.
+        base: From `seed` or `upscale`, for the same values. Or [2**b] centroids of your own, in any
+            order: sorted, they are the codebook at b bits, and each value goes to the nearest.
+        bits: The parent width, from the base's widest up to 8.
         solver: "lloyd" takes the first fixed point that a binary search meets, "exact" the best.
     """
-    _check_channel(channel)
-    if not isinstance(base, Clustering) or not (
-        base.channel is channel or np.array_equal(base.channel.values, channel.values)
-    ):
-        raise AnyprecError("base must be a seed of the same channel. Pass seed(channel).")
-    k = len(base.centroids)
-    seed_bits = k.bit_length() - 1
-    if k != 1 << seed_bits or seed_bits > MAX_BITS:
-        raise AnyprecError(f"base must have a power of two of clusters, up to 256, not {k}.")
+    if not isinstance(channel, Channel):
+        channel = prepare(channel)
+    if not isinstance(base, Clustering | NestedCodebooks):
+        base = _assign(channel, base)
+    if base.channel is not channel and not np.array_equal(base.channel.values, channel.values):
+        raise AnyprecError(
+            "base must be a seed of the same channel. Pass seed(channel), or only its centroids."
+        )
+    if isinstance(base, Clustering):
+        return _split(channel, base.borders, bits, solver)
+    return _widen(channel, base, bits, solver)
+
+
+def _width(clusters: int) -> int:
+    bits = clusters.bit_length() - 1
+    if clusters.bit_count() != 1 or bits > MAX_BITS:
+        raise AnyprecError(f"base must have a power of two of clusters, up to 256, not {clusters}.")
+    return bits
+
+
+def _assign(channel: Channel, centroids: Any) -> NestedCodebooks:
+    """The one width that a caller's centroids give."""
+    codebook = as_vector(centroids, "base").astype(np.float64)
+    if codebook.ndim != 1 or not np.isfinite(codebook).all():
+        raise AnyprecError(
+            "base must be a result of seed or upscale, or finite centroids in one dimension."
+        )
+    bits = _width(len(codebook))
+    codebook.sort()
+    midpoints = codebook[:-1] / 2 + codebook[1:] / 2
+    ends = np.searchsorted(channel.values, [*midpoints, np.inf], side="right")
+    return NestedCodebooks({bits: codebook}, _borders(np.diff(ends, prepend=0)), channel)
+
+
+def _split(channel: Channel, borders: np.ndarray, bits: int, solver: Solver) -> NestedCodebooks:
+    """The first of the clusters between `borders` must not be empty."""
+    seed_bits = _width(len(borders) - 1)
     bits = check_integer("bits", bits, seed_bits, MAX_BITS)
     rounds = bits - seed_bits
     exact = is_exact(solver)
-    centroids, borders, _ = channel._solve(
-        kernel.nest, kernel.nest_on_tree, base.borders, rounds, exact, MAX_CODES
+    centroids, finer, _ = channel._solve(
+        kernel.nest, kernel.nest_on_tree, borders, rounds, exact, MAX_CODES
     )
-    return NestedCodebooks(split_codebooks(centroids, 1, seed_bits, bits), borders, channel)
+    return NestedCodebooks(split_codebooks(centroids, 1, seed_bits, bits), finer, channel)
 
 
-def _check_channel(channel: object) -> None:
-    if not isinstance(channel, Channel):
-        raise AnyprecError(f"channel is a {type(channel).__name__}. Pass prepare(values) instead.")
+def _widen(channel: Channel, base: NestedCodebooks, bits: int, solver: Solver) -> NestedCodebooks:
+    """Add wider codebooks to those of `base`. An empty cluster's children repeat its centroid."""
+    parents = base.codebooks[max(base.codebooks)]
+    sizes = np.diff(base.borders)
+    is_empty = sizes == 0
+    empty_last = np.argsort(is_empty, kind="stable")
+    places = np.argsort(empty_last)
+    split = _split(channel, _borders(sizes[empty_last]), bits, solver)
+
+    def by_parent(children: np.ndarray) -> np.ndarray:
+        return children.reshape(len(parents), -1)[places]
+
+    codebooks = dict(base.codebooks)
+    for width, codebook in split.codebooks.items():
+        children = np.where(is_empty[:, None], parents[:, None], by_parent(codebook))
+        codebooks.setdefault(width, children.reshape(-1))
+    return NestedCodebooks(codebooks, _borders(by_parent(np.diff(split.borders))), channel)
+
+
+def _borders(sizes: np.ndarray) -> np.ndarray:
+    """Of clusters with so many distinct values each."""
+    return for_kernel(np.append(0, sizes).cumsum(dtype=np.int64))

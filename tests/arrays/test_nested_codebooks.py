@@ -64,11 +64,46 @@ def test_few_values_end_exact_however_unevenly_they_split(solver):
     np.testing.assert_array_equal(nest(values, None, solver).dequantize(8), values)
 
 
+def assert_same(ours, expected):
+    np.testing.assert_array_equal(ours.codes, expected.codes)
+    assert list(ours.codebooks) == list(expected.codebooks)
+    for bits, codebook in expected.codebooks.items():
+        np.testing.assert_allclose(ours.codebooks[bits], codebook, rtol=1e-12)
+
+
+def test_plain_values_and_a_seeds_centroids_are_taken():
+    (values,), _ = random_matrix(1, 3000)
+    base = seed(values, bits=3)
+    assert_same(upscale(values, base), nest(values, None))
+    assert_same(upscale(values, base.centroids[::-1, None]), nest(values, None))
+
+
+@quick
+@given(small_channels(), st.integers(2, 8))
+def test_upscaling_in_two_steps_is_upscaling_in_one(channel, between):
+    halfway = nest(*channel, "lloyd", 2, between)
+    assert_same(upscale(halfway.channel, halfway), nest(*channel, "lloyd", 2))
+
+
+def test_ones_own_centroids_worked_by_hand():
+    values = [1, 2, 6, 30, 31]
+    nested = upscale(values, [20, -50, 99, 0], bits=3)  # No value is nearest to -50 or to 99.
+    assert nested.codebooks[2].tolist() == [-50, 0, 20, 99]
+    assert nested.dequantize(2).tolist() == [0, 0, 0, 20, 20]
+    assert nested.codebooks[3].tolist() == [-50, -50, 1.5, 6, 30, 31, 99, 99]
+    assert nested.codes.tolist() == [2, 2, 3, 4, 5]
+    assert upscale(values, nested, bits=4).dequantize(4).tolist() == values
+
+
 def test_bad_arguments_are_named():
     channel = prepare(np.arange(100))
     base = seed(channel, 4)
     for call, message in [
-        (lambda: seed(np.arange(100)), "prepare"),
+        (lambda: seed(np.ones((10, 10))), "one dimension"),
+        (lambda: upscale(channel, [1, 2, 3]), "power of two"),
+        (lambda: upscale(channel, []), "power of two"),
+        (lambda: upscale(channel, [1, np.nan]), "finite centroids"),
+        (lambda: upscale(channel, upscale(channel, base, 6), 5), "bits must be from 6 to 8"),
         (lambda: seed(channel, 9), "bits"),
         (lambda: upscale(channel, base, 3), "bits must be from 4 to 8"),
         (lambda: upscale(prepare(np.arange(1, 101)), base), "same channel"),
