@@ -16,20 +16,33 @@ _START = "<!-- anyprec -->"
 _END = "<!-- /anyprec -->"
 _OUR_HEAD = re.compile(rf"\A\s*{_START}\n.*?{_END}\n*", re.DOTALL)
 _METADATA = re.compile(r"\A\s*---[ \t]*\n(.*?)^---[ \t]*(?:\n|\Z)", re.DOTALL | re.MULTILINE)
-# These were measured on the original.
-_RESULTS = ("model-index", "eval_results")
+# These describe the original's results or its files.
+_OF_THE_ORIGINAL = ("model-index", "eval_results", "transformers.js_config")
 _COMMANDS = "```sh\nanyprec chat MODEL\nanyprec serve MODEL\n```\n\n"
 _WRITERS = re.compile("CausalLM|LMHead|Generation")
-_USE = {
-    "anyprec": """It needs the Python package anyprec-quant: transformers alone cannot load it.
+# Tags for other runtimes' files and for the source's own quantizing, none of which are copied.
+_OTHER_FORMATS = re.compile(
+    r"transformers\.js|onnx(runtime)?|gg(uf|ml)|llama[.-]?(cpp|file)|ollama|mlx|core-?ml|openvino"
+    r"|tensorrt(-llm)?|tf|tensorflow|tf-?lite|litert(-lm)?|keras|jax|flax|rust|executorch|vllm"
+    r"|sglang|text-(generation|embeddings)-inference|(endpoints|autotrain)_compatible"
+    r"|(mx)?fp[48]|compressed-tensors|\d+-bit",
+    re.IGNORECASE,
+)
+_NEEDS = """**This model needs the Python package anyprec-quant.** transformers alone cannot load
+it. With `URL` as the address of that package's repository:
 
-{commands}```python
+```sh
+pip install "anyprec-quant[serve] @ git+URL"
+```"""
+_USE = {
+    "anyprec": """{commands}```python
 from anyprec_quant import load
 
 model = load("MODEL")  # a transformers model, with its weights still packed
 ```
 
-`MODEL` is this folder or its Hub id.""",
+`MODEL` is this folder or its Hub id.
+After `import anyprec_quant.hf`, transformers' `from_pretrained` loads it too.""",
     "dense": "It is written out in floats again, so transformers loads it as it does the original.",
     "any-precision-llm": "It is laid out for the CUDA kernels of "
     "[Any-Precision LLM](https://github.com/SNU-ARC/any-precision-llm), which loads it.",
@@ -53,6 +66,7 @@ def write_card(
     named = f"[{origin.repo}](https://huggingface.co/{origin.repo})" if origin else "a model"
     holds = checkpoint.allocator.describe(precision, with_smaller=format != "dense")
     head = [
+        *([_NEEDS] if format == "anyprec" else []),
         f"This is {named} quantized by anyprec-quant, {holds}.",
         *([measured] if measured else []),
         _USE[format].format(commands=_COMMANDS if writes_text(checkpoint.config) else ""),
@@ -89,13 +103,21 @@ def _update(metadata: str, origin: Origin | None) -> str:
         fields: Any = yaml.load(metadata, _TextLoader) or {}
     except (yaml.YAMLError, ValueError, RecursionError):
         return metadata
-    if not isinstance(fields, dict) or not isinstance(tags := fields.get("tags") or [], list):
+    if not isinstance(fields, dict):
         return metadata
-    fields = {key: value for key, value in fields.items() if key not in _RESULTS}
-    fields["tags"] = tags if "anyprec" in tags else [*tags, "anyprec"]
+    fields = {key: value for key, value in fields.items() if key not in _OF_THE_ORIGINAL}
+    fields["tags"] = _true_tags(fields.get("tags") or [])
+    if _OTHER_FORMATS.fullmatch(str(fields.get("library_name"))):
+        fields["library_name"] = "transformers"
     if origin:
         fields |= {"base_model": origin.repo, "base_model_relation": "quantized"}
     return yaml.safe_dump(fields, allow_unicode=True, sort_keys=False)
+
+
+def _true_tags(tags: object) -> list[object]:
+    listed = tags if isinstance(tags, list) else [tags]
+    kept = [tag for tag in listed if not _OTHER_FORMATS.fullmatch(str(tag))]
+    return kept if "anyprec" in kept else [*kept, "anyprec"]
 
 
 class _TextLoader(yaml.SafeLoader):

@@ -10,6 +10,10 @@ license_name: Café terms
 language: [no, en]
 tags:
 - small
+- onnx
+- Transformers.js
+- fp8
+library_name: transformers.js
 model-index:
 - name: original
 ---
@@ -37,9 +41,12 @@ def test_the_originals_card_and_licence_are_kept(tmp_path, encoding, newline):
         "license_name": "Café terms",
         "language": ["no", "en"],
         "tags": ["small", "anyprec"],
+        "library_name": "transformers",
     }
     head = card.text.removesuffix(BODY)
     assert head != card.text and "from 3 to 8 bits" in head and "anyprec chat" in head
+    _, needs, install, *_ = head.strip().split("\n\n")
+    assert "needs the Python package anyprec-quant" in needs and "pip install" in install
 
 
 def test_an_export_gets_its_own_head(tmp_path):
@@ -51,6 +58,7 @@ def test_an_export_gets_its_own_head(tmp_path):
     first, second, third = ((f / "README.md").read_text("utf-8") for f in (whole, narrow, dense))
     assert second == first.replace("3 to 8", "3 to 4")
     assert "at 4 bits" in third and "anyprec chat" not in third and third.endswith(BODY)
+    assert "pip install" not in third
 
 
 @pytest.mark.parametrize(

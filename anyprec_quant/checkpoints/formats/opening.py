@@ -21,6 +21,14 @@ FORMATS: dict[int, type[Checkpoint]] = {
     kind.version: kind for kind in (PlainCheckpoint, CompactCheckpoint)
 }
 FORMAT_VERSION = max(FORMATS)
+# Stock transformers passes over a quant_method that it does not know, and then suggests an option
+# that gives random weights. But it stops at a `transformers_weights` that is no file's name, and
+# quotes it. The plug-in removes the key.
+WEIGHTS_KEY = "transformers_weights"
+NEEDS_PLUGIN = {
+    WEIGHTS_KEY: "this model needs the Python package anyprec-quant. Install or upgrade it, and "
+    "`import anyprec_quant.hf` before from_pretrained"
+}
 
 
 def open_checkpoint(
@@ -91,4 +99,4 @@ def write_config(
 ) -> None:
     """Write config.json: the source's, with our `quantization_config`. Do this last."""
     settings = quantization_config(recipe, records, checksums)
-    write_json(folder / CONFIG, {**config, "quantization_config": settings})
+    write_json(folder / CONFIG, {**config, **NEEDS_PLUGIN, "quantization_config": settings})

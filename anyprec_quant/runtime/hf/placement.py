@@ -201,6 +201,16 @@ class Placement:
         values = conversion.apply(read, model)
         return {key: value for key, value in values.items() if key not in self.stacks}
 
+    def copy_mapped(self, model: PreTrainedModel) -> None:
+        """Give memory of their own to the tensors that transformers has left mapped from a file.
+
+        They would change with the file, and crash the process if it were cut short.
+        """
+        for key, tensor in itertools.chain(model.named_parameters(), model.named_buffers()):
+            # What torch has allocated can be resized, and a mapping cannot.
+            if key not in self.filled and not tensor.untyped_storage().resizable():
+                tensor.data = tensor.data.clone()
+
     def rewrite_dense(self, model: Any, view: PrecisionView) -> None:
         """Give the dequantized tensors the values of another view."""
         self.dense_view = view

@@ -1,6 +1,9 @@
 """The transformers plug-in. Importing this module registers it."""
 
+import functools
+import os
 from collections import Counter
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,8 @@ from anyprec_quant.checkpoints.formats import (
     quantization_config,
     read_records,
 )
+from anyprec_quant.checkpoints.formats.opening import WEIGHTS_KEY
+from anyprec_quant.checkpoints.saved import finishing
 from anyprec_quant.checkpoints.tensorfile import DTYPES
 from anyprec_quant.errors import AnyprecError
 
@@ -86,6 +91,7 @@ class AnyprecQuantizer(HfQuantizer):
                 )
 
     def update_attn_implementation(self, config: PreTrainedConfig) -> PreTrainedConfig:
+        vars(config).pop(WEIGHTS_KEY, None)  # It is there to stop stock transformers.
         self._dense_experts = asks_for_dense_experts(config)  # The model will fill in a default.
         # The only hook before the dtype is guessed from the first tensor, maybe a codebook.
         if config.dtype is None:
@@ -151,6 +157,7 @@ class AnyprecQuantizer(HfQuantizer):
                 "and upgrade anyprec-quant if transformers is newer than it."
             )
         model.to(self._device)
+        self.placement.copy_mapped(model)
         fuse_blocks(model)
         selector = self.placement.weights.selector
         model.register_forward_pre_hook(selector.begin_pass)
@@ -172,6 +179,27 @@ class AnyprecQuantizer(HfQuantizer):
         checksums = {name: _checksum(tensor) for name, tensor in tensors.items()}
         vars(model.config.quantization_config)["checksums"] = checksums
         return tensors, {}
+
+
+def _finish_saves() -> None:
+    """Wrap `save_pretrained`, which calls no hook once it has written. Other models pass through.
+
+    A wrapper on the model itself would be a cycle, and only the garbage collector could free it.
+    """
+    save = PreTrainedModel.save_pretrained
+
+    @functools.wraps(save)
+    def save_pretrained(
+        self: PreTrainedModel, save_directory: str | os.PathLike[str], *args: Any, **options: Any
+    ) -> Any:
+        is_ours = isinstance(getattr(self, "hf_quantizer", None), AnyprecQuantizer)
+        with finishing(Path(save_directory)) if is_ours else nullcontext():
+            return save(self, save_directory, *args, **options)
+
+    PreTrainedModel.save_pretrained = save_pretrained
+
+
+_finish_saves()
 
 
 def _checksum(tensor: torch.Tensor) -> str:

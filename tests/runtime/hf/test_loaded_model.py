@@ -107,9 +107,9 @@ def test_without_the_plugin_from_pretrained_raises(checkpoint):
     script = f"""
 from transformers import AutoModelForCausalLM
 try:
-    AutoModelForCausalLM.from_pretrained({str(checkpoint)!r})
-except RuntimeError as error:
-    print("mismatched" in str(error))
+    AutoModelForCausalLM.from_pretrained({str(checkpoint)!r}, ignore_mismatched_sizes=True)
+except ValueError as error:
+    print("needs the Python package anyprec-quant" in str(error))
 import anyprec_quant.hf
 print(type(AutoModelForCausalLM.from_pretrained({str(checkpoint)!r}).model.layers[0].mlp.up_proj))
 """
