@@ -16,6 +16,7 @@ from anyprec_quant.errors import AnyprecError
 
 from .documents import user_path
 from .matrix import Matrix
+from .sources.gguf import MAGIC
 from .tensorfile import Spec, StoredTensor, read_header
 
 DIRECTIONS = "_directions"
@@ -131,6 +132,11 @@ def read_importance(
     path = user_path(path)
     if not path.is_file():
         raise AnyprecError(f"{path} is not a file. Give one that `anyprec calibrate` wrote.")
+    if _is_imatrix(path):
+        raise AnyprecError(
+            f"{path} is llama.cpp's kind of file, and its importance matrices are not read. Make "
+            "one with `anyprec calibrate --compact`, or leave out --importance."
+        )
     tensors = read_header(path)
     for name in matrices:
         if name not in tensors:
@@ -154,6 +160,13 @@ def rows_of(tensor: StoredTensor, matrix: Matrix, group: int, start: int, stop: 
     elif values.ndim == 2:
         values = values[group]
     return np.require(values, np.float32, ["C", "A"])
+
+
+def _is_imatrix(path: Path) -> bool:
+    """GGUF, or llama.cpp's older form: a count, the length of a name, and a tensor's name."""
+    with path.open("rb") as file:
+        head = file.read(32)
+    return head.startswith(MAGIC) or head[8:].startswith((b"blk.", b"output.", b"token_embd."))
 
 
 def _check_shape(tensor: StoredTensor, matrix: Matrix) -> None:

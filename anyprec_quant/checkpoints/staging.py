@@ -19,6 +19,7 @@ from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.progress import notify
 
 from .documents import user_path, write_json
+from .space import require_space
 from .tensorfile import is_ours
 
 
@@ -48,12 +49,7 @@ class Staging:
 
     def require_space(self, nbytes: int) -> None:
         """Refuse now what would fill the disk later."""
-        free = shutil.disk_usage(self.scratch).free
-        if nbytes > free:
-            raise AnyprecError(
-                f"The output needs {nbytes / 1e6:,.0f} MB more, and {self.scratch.parents[1]} has "
-                f"{free / 1e6:,.0f} MB free. Make room, or write to another disk."
-            )
+        require_space(self.scratch.parents[1], nbytes)
 
 
 def staged_folder(
@@ -91,7 +87,8 @@ def check_output(output: str | os.PathLike[str], inputs: Iterable[Path], overwri
             )
         if not overwrite:
             raise AnyprecError(f"{output} exists. Choose another output, or pass --overwrite.")
-    if target.is_mount() or Path.cwd().is_relative_to(target):
+    # Path.is_mount raises on Windows before Python 3.12.
+    if os.path.ismount(target) or Path.cwd().is_relative_to(target):
         raise AnyprecError(
             f"{output} is a mount point or the current folder, which a rename cannot replace. "
             "Name a new folder inside it."

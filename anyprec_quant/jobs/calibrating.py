@@ -1,6 +1,7 @@
 """The second stage of `quantize`: measure the importances, where possible beside the clustering."""
 
 import math
+import warnings
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
@@ -35,6 +36,18 @@ _LEAD_TASKS = 8
 
 def importance_file(recipe: Recipe, staging: Staging) -> Path | None:
     return staging.scratch / _MEASURED if recipe.calibrates else recipe.importance
+
+
+def check_calibration(source: Source, recipe: Recipe) -> None:
+    """Refuse a device or a text that calibration would. The weights need not be here yet."""
+    if not recipe.calibrates:
+        return
+    from anyprec_quant.model.devices import resolve_device
+
+    resolve_device(recipe.device)
+    if recipe.text is not None:
+        with warnings.catch_warnings(action="ignore"):  # Calibration itself will give them.
+            _import().calibration_windows(source, recipe.calibration_settings, backward=True)
 
 
 def measure_first(

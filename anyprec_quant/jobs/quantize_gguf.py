@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from anyprec_quant.checkpoints.gguf.conversion import require_family
 from anyprec_quant.checkpoints.gguf.folding import find_folds
 from anyprec_quant.checkpoints.gguf.reading import open_gguf
 from anyprec_quant.checkpoints.gguf.writing import create_gguf, place_tensors
-from anyprec_quant.checkpoints.importance import read_measured
+from anyprec_quant.checkpoints.importance import Measured, read_measured
+from anyprec_quant.checkpoints.sources.access import DEFAULT_ACCESS
 from anyprec_quant.checkpoints.sources.source import locate, open_source, read_config
+from anyprec_quant.checkpoints.space import require_space_to_download
 from anyprec_quant.checkpoints.staging import Staging, check_output, flush, staged_file
 from anyprec_quant.pipeline.gguf_file import FoldedScales, GgufFill, run_in_order
 from anyprec_quant.pipeline.gguf_tasks import MeasuredRows, PriceTask, compile_kernels
@@ -26,7 +29,13 @@ from anyprec_quant.pipeline.processes import without_collections
 from anyprec_quant.progress import doing
 from anyprec_quant.quality.verdict import Check
 
-from .calibrating import NOT_CALIBRATED, importance_file, job_identity, measure_first
+from .calibrating import (
+    NOT_CALIBRATED,
+    check_calibration,
+    importance_file,
+    job_identity,
+    measure_first,
+)
 from .gguf_plan import TABLES, Costs, GgufPlan, make_gguf_plan, types_for
 from .gguf_summary import GgufSummary, summarize_gguf, summarize_gguf_file
 from .recipe import Recipe
@@ -66,6 +75,7 @@ def quantize_gguf(
     with doing("Reading the model's settings and tokenizer"), without_collections():
         plan = make_gguf_plan(headers, recipe)
         most_bytes = plan.most_bytes()
+    given = _read_importances(plan, recipe.importance) if recipe.importance else None
     measured = NOT_CALIBRATED
     expected_kl = None
     check = None
@@ -75,6 +85,7 @@ def quantize_gguf(
         summary = summarize_gguf(architecture, plan.infos(types), plan.file_bytes(types))
     else:
         if not all(tensor.path.exists() for tensor in headers.tensors.values()):
+            _check_before_download(model, output, plan)
             plan = make_gguf_plan(open_source(model, recipe.revision), recipe, plan.tokenizer)
         inputs = [plan.source.folder, *recipe.files]
         job = ["gguf", job_identity(plan.source, recipe)]
@@ -83,7 +94,7 @@ def quantize_gguf(
                 staging.require_space(most_bytes)
                 staging.path.touch()  # Staging goes on only from a result that exists.
             with open_executor(recipe.workers, recipe.scheduler, executor) as pool:
-                expected_kl = _write(plan, staging, pool)
+                expected_kl = _write(plan, given, staging, pool)
             measured = staging.recall("calibration") or NOT_CALIBRATED
             summary = summarize_gguf_file(open_gguf(staging.path))
             if recipe.checks:
@@ -100,11 +111,30 @@ def quantize_gguf(
     )
 
 
-def _write(plan: GgufPlan, staging: Staging, pool: Executor) -> float | None:
-    """Returns the expected KL divergence, if there are sensitivities to tell it by."""
+def _check_before_download(
+    model: str | os.PathLike[str], output: str | os.PathLike[str], plan: GgufPlan
+) -> None:
+    """Refuse now what the later stages would, as far as that needs no weights."""
+    from anyprec_quant.checkpoints.sources import hub
+
+    snapshot = plan.source.folder
+    download = hub.bytes_to_fetch(os.fspath(model), snapshot, DEFAULT_ACCESS)
+    cache = snapshot.parents[2]
+    require_space_to_download(cache, download, user_path(output).resolve(), plan.most_bytes())
+    check_calibration(plan.source, plan.recipe)
+
+
+def _write(
+    plan: GgufPlan, given: dict[str, Measured] | None, staging: Staging, pool: Executor
+) -> float | None:
+    """Returns the expected KL divergence, if there are sensitivities to tell it by.
+
+    `given` is what the user's importance file holds.
+    """
     compiled = pool.submit(compile_kernels)
     measure_first(plan.source, plan.matrices, plan.recipe, staging)
-    measured = _read_measured(plan, staging)
+    found = given or _read_importances(plan, importance_file(plan.recipe, staging))
+    measured = _by_matrix(plan, found)
     with doing("Starting the workers"):
         compiled.result()
     scales, costs = _price(plan, measured, staging, pool)
@@ -121,17 +151,20 @@ def _write(plan: GgufPlan, staging: Staging, pool: Executor) -> float | None:
     return sum(costs[name][kind] for name, kind in types.items())
 
 
-def _read_measured(plan: GgufPlan, staging: Staging) -> dict[str, list[MeasuredRows]]:
+def _read_importances(plan: GgufPlan, path: Path | None) -> dict[str, Measured]:
     first_rows = {matrix.name: matrix.groups[0] for matrix in plan.contents.matrices}
     tables = [first_rows[name].values.tensor.name for name in TABLES if name in first_rows]
-    found = read_measured(
-        importance_file(plan.recipe, staging),
+    return read_measured(
+        path,
         plan.matrices,
         blocks=plan.matrices.keys() - set(tables),
         heads=tables[-1:],
         model_tensors=plan.source.tensors,
         is_users=plan.recipe.importance is not None,
     )
+
+
+def _by_matrix(plan: GgufPlan, found: dict[str, Measured]) -> dict[str, list[MeasuredRows]]:
     return {
         name: [MeasuredRows(rows, found[rows.values.tensor.name]) for rows in matrix.groups]
         for name, matrix in plan.quantized.items()

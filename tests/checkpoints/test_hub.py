@@ -3,11 +3,13 @@
 import hashlib
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import repeat
 from urllib.parse import unquote, urlparse
 
 import numpy as np
@@ -30,6 +32,9 @@ class Hub(BaseHTTPRequestHandler):
         path = unquote(urlparse(self.path).path)
         files = self.server.files
         self.server.tokens = [*getattr(self.server, "tokens", []), self.headers["Authorization"]]
+        for place, failures in getattr(self.server, "failures", {}).items():
+            if re.search(place, path) and (failure := next(failures, None)):
+                return self.answer(failure[0], b"", failure[1])
         if "/org/gated/resolve/" in path:
             return self.answer(403, b"", {"X-Error-Code": "GatedRepo"})
         if "/org/model" not in path and "/org/gated" not in path:
@@ -191,6 +196,83 @@ def test_an_address_is_its_id(address, revision):
 def test_an_address_of_something_else(address, cause):
     with pytest.raises(AnyprecError, match=cause):
         parse_address(address, "v2")
+
+
+def quantize_each(hub, tmp_path, *calls, before="", **variables):
+    """For each call's arguments, the refusal or "done", and the pauses, which take no time."""
+    code = f"""
+import json, time
+from anyprec_quant import AnyprecError, quantize
+{before}
+for model, output, options in {calls!r}:
+    pauses = []
+    time.sleep = pauses.append
+    try:
+        quantize(model, output, **({{"calibration": "none", "workers": 1}} | options))
+        print(json.dumps(["done", pauses]))
+    except AnyprecError as error:
+        print(json.dumps([str(error), pauses]))
+"""
+    result = run_python(tmp_path, hub.server_port, code, **variables)
+    assert result.returncode == 0, result.stderr
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def test_a_busy_hub_is_asked_again_and_a_refusal_names_its_cause(hub, tmp_path):
+    denial = {"X-Error-Message": "Enable access in your fine-grained token settings."}
+    hub.failures = {
+        "model-a$|model-a/revision": iter([(503, {}), (429, {"Retry-After": 20})]),
+        "model-a/resolve/.*safetensors$": iter([(502, {})]),
+        "model-b": repeat((429, {"Retry-After": 86_400})),
+        "model-c/resolve": repeat((403, denial)),
+        "model-d": repeat((503, {})),
+    }
+    calls = [(f"org/model-{letter}", None, {"dry_run": True}) for letter in "abcd"]
+    busy, limited, denied, down = quantize_each(hub, tmp_path, *calls, HF_TOKEN="made-up")
+    assert busy == ["done", [1, 20, 1]]
+    assert "did not deliver org/model-b (429" in limited[0] and not limited[1]
+    assert "the token in HF_TOKEN (403: Enable access" in denied[0] and not denied[1]
+    assert "made-up" not in denied[0]
+    assert "did not deliver org/model-d (503" in down[0] and down[1] == [1, 3, 9]
+
+
+def test_a_file_that_the_hub_withholds_is_not_left_out(hub, tmp_path):
+    hub.files["chat_template.jinja"] = b"{{ messages }}"
+    hub.failures = {"chat_template": repeat((503, {}))}
+    [(refusal, _)] = quantize_each(hub, tmp_path, ("org/model", "out", {}))
+    assert "Run this again later" in refusal and not (tmp_path / "out").exists()
+    hub.failures.clear()
+    hub.downloaded.clear()
+    assert run(tmp_path, hub.server_port, "org/model").returncode == 0
+    assert (tmp_path / "out/chat_template.jinja").exists() and "config.json" not in hub.downloaded
+
+
+def test_what_would_stop_a_gguf_file_is_found_before_the_download(hub, tiny_llama, tmp_path):
+    hub.files = file_bytes(tiny_llama)
+    shard = len(hub.files["model.safetensors"])
+    save_source(tmp_path / "other")
+    (tmp_path / "bad.jsonl").write_text('{"text": "cut short')
+    (tmp_path / "full").mkdir()
+    # The cache has room for the download but not for the output too, when it is first asked.
+    full_disks = f"""
+import pathlib, shutil
+usage = shutil.disk_usage(".")
+sizes = {{"full": 1000, "hub": {shard} + 1000}}
+shutil.disk_usage = lambda path: usage._replace(free=sizes.pop(pathlib.Path(path).name, usage.free))
+"""
+    cases = {
+        "The output needs": ("full/new/m.gguf", {}),
+        "The download needs": ("m.gguf", {}),
+        "has no importance for": ("m.gguf", {"importance": "other/model.safetensors"}),
+        "is not a folder that you can write to": ("bad.jsonl/m.gguf", {}),
+        "is not valid JSON": ("m.gguf", {"calibration": "bad.jsonl"}),
+        "device": ("m.gguf", {"calibration": "builtin", "device": "nowhere"}),
+    }
+    calls = [("org/model", *arguments) for arguments in cases.values()]
+    outcomes = quantize_each(hub, tmp_path, *calls, before=full_disks)
+    for cause, (refusal, _) in zip(cases, outcomes, strict=True):
+        assert cause in refusal
+    assert "model.safetensors" not in hub.downloaded
 
 
 def test_no_network(tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 from handmade import file_bytes, quantize_plainly, save_source
@@ -46,6 +47,16 @@ def test_what_we_did_not_write_is_never_replaced(source, tmp_path, name):
 def test_an_empty_folder_is_used(source, tmp_path):
     (tmp_path / "out").mkdir()
     assert inspect(quantize_plainly(source, tmp_path / "out")).tensors
+
+
+def test_windows_cannot_ask_a_path_whether_it_is_a_mount(source, tmp_path, monkeypatch):
+    def as_in_python_3_11(_):
+        raise NotImplementedError("Path.is_mount() is unsupported on this system")
+
+    monkeypatch.setattr(Path, "is_mount", as_in_python_3_11)
+    (tmp_path / "out").mkdir()
+    quantize_plainly(source, tmp_path / "out")
+    assert len(inspect(quantize_plainly(source, tmp_path / "out", overwrite=True)).widths) == 6
 
 
 @pytest.mark.parametrize(

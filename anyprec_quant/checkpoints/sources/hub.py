@@ -1,11 +1,12 @@
-"""Fetch from the Hugging Face Hub only what a job needs, and say why when that fails."""
+"""Fetch from the Hugging Face Hub only what a job needs."""
 
 import glob
 import logging
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from huggingface_hub.utils import parse_hf_uri, tqdm
 from anyprec_quant.checkpoints import companions
 from anyprec_quant.checkpoints.folder import CONFIG, INDEX, SINGLE_SHARD, read_index, shard_names
 from anyprec_quant.checkpoints.tensorfile import Spec, StoredTensor, place_tensors
-from anyprec_quant.errors import AnyprecError, first_line
+from anyprec_quant.errors import AnyprecError
 from anyprec_quant.progress import can_redraw, doing
 
 from .access import DEFAULT_ACCESS, HubAccess
 from .gguf import is_gguf, only_gguf
+from .hub_requests import HubUnreachable, ask
 
 _ADDRESS = re.compile(r"[a-z]+://|(www\.)?(huggingface|hf)\.co/", re.IGNORECASE)
 # A model's pages that parse_hf_uri does not know.
@@ -62,8 +64,7 @@ def fetch_config(name: str) -> Path | None:
     """The config.json of an id or an address, if it is to be had."""
     try:
         repo, revision = parse_address(name)
-        with _explained(repo, revision, DEFAULT_ACCESS):
-            return _download(repo, revision, [CONFIG], DEFAULT_ACCESS, _NoBar) / CONFIG
+        return _download(repo, revision, [CONFIG], DEFAULT_ACCESS, _NoBar) / CONFIG
     except (AnyprecError, OSError):
         return None
 
@@ -71,8 +72,7 @@ def fetch_config(name: str) -> Path | None:
 def fetch_companions(name: str, revision: str | None, access: HubAccess) -> Path:
     """Download all but the weights, and return the snapshot's folder, named after its commit."""
     repo, revision = parse_address(name, revision)
-    with _explained(repo, revision, access):
-        folder = _download(repo, revision, [CONFIG], access, _NoBar)  # It lists the files, too.
+    folder = _download(repo, revision, [CONFIG], access, _NoBar)  # It lists the files, too.
     sizes = list_snapshot(folder)
     if sizes is None:  # Offline, and cached file by file.
         if not (folder / "README.md").exists():
@@ -81,8 +81,7 @@ def fetch_companions(name: str, revision: str | None, access: HubAccess) -> Path
     if not sizes.keys() & {INDEX, SINGLE_SHARD} and any(map(is_gguf, sizes)):
         raise only_gguf(repo)
     if index := _missing(folder, sizes.keys() & {INDEX}):
-        with _explained(repo, revision, access):
-            _download(repo, revision, index, access, _NoBar)
+        _download(repo, revision, index, access, _NoBar)
     _fetch_if_online(repo, revision, folder, companions.choose(sizes), access)
     return folder
 
@@ -91,12 +90,20 @@ def fetch_shards(name: str, folder: Path, access: HubAccess) -> None:
     """Download into the snapshot `folder` the shards of the index, and its modules' weights."""
     repo, _ = parse_address(name)
     if missing := _missing(folder, _shards(folder)):
-        with _explained(repo, folder.name, access):
-            _download(repo, folder.name, missing, access)
+        _download(repo, folder.name, missing, access)
     if modules := companions.module_folders(folder):
         sizes = list_snapshot(folder) or {}
         names = set(companions.choose(sizes, modules)) - set(companions.choose(sizes))
         _fetch_if_online(repo, folder.name, folder, names, access)
+
+
+def bytes_to_fetch(name: str, folder: Path, access: HubAccess) -> int:
+    """What the shards would add to the cache, which may hold them for another revision."""
+    repo, _ = parse_address(name)
+    missing = _missing(folder, _shards(folder))
+    with doing("Asking the Hub"):
+        files = _snapshot(repo, folder.name, missing, access, tqdm_class=_NoBar, dry_run=True)
+    return sum(file.file_size for file in files if file.will_download)
 
 
 def list_snapshot(folder: Path) -> dict[str, int] | None:
@@ -117,10 +124,15 @@ def fetch_headers(name: str, folder: Path, access: HubAccess) -> dict[str, Store
     repo, _ = parse_address(name)
     tensors: dict[str, StoredTensor] = {}
     for shard in _shards(folder):
-        with _explained(repo, folder.name, access), doing(f"Fetching the header of {shard}"):
-            header = hub.parse_safetensors_file_metadata(
-                repo, shard, revision=folder.name, token=access.token
-            )
+        request = partial(
+            hub.parse_safetensors_file_metadata,
+            repo,
+            shard,
+            revision=folder.name,
+            token=access.token,
+        )
+        with doing(f"Fetching the header of {shard}"):
+            header = ask(request, repo, folder.name, access)
         specs = {key: Spec(t.dtype, tuple(t.shape)) for key, t in header.tensors.items()}
         tensors |= place_tensors(folder / shard, specs, 0)
     return tensors
@@ -129,9 +141,9 @@ def fetch_headers(name: str, folder: Path, access: HubAccess) -> dict[str, Store
 def _fetch_if_online(
     repo: str, revision: str | None, folder: Path, names: Iterable[str], access: HubAccess
 ) -> None:
-    """Download files that a job can do without."""
+    """Download files that a job does without only if there is no connection to the Hub."""
     if missing := _missing(folder, names):
-        with _explained(repo, revision, access), suppress(errors.LocalEntryNotFoundError):
+        with suppress(HubUnreachable):
             _download(repo, revision, missing, access, _NoBar)
     if missing := _missing(folder, missing):
         _warn_missing(repo, companions.name_briefly(missing, missing))
@@ -141,23 +153,28 @@ def _download(
     repo: str, revision: str | None, names: list[str], access: HubAccess, bar: Any = None
 ) -> Path:
     """Download those of the files that the repository has."""
+    what = "Asking the Hub" if bar is _NoBar else f"Downloading {repo}"
+    bar = bar if can_redraw() else _NoBar  # In a log, the Hub's bar is silent within a file.
+    with doing(what) if bar is _NoBar else nullcontext():
+        return Path(_snapshot(repo, revision, names, access, tqdm_class=bar))
+
+
+def _snapshot(
+    repo: str, revision: str | None, names: list[str], access: HubAccess, **options: Any
+) -> Any:
+    """What `snapshot_download` returns for these files."""
 
     def is_news(record: logging.LogRecord) -> bool:
         return not record.getMessage().startswith("No files matched")  # We say what that means.
 
+    options |= {"revision": revision, "allow_patterns": [glob.escape(name) for name in names]}
+    request = partial(hub.snapshot_download, repo, **options, **vars(access))
     logger = logging.getLogger(hub.snapshot_download.__module__)
     logger.addFilter(is_news)
     try:
-        patterns = [glob.escape(name) for name in names]
-        what = "Asking the Hub" if bar is _NoBar else f"Downloading {repo}"
-        bar = bar if can_redraw() else _NoBar  # In a log, the Hub's bar is silent within a file.
-        with doing(what) if bar is _NoBar else nullcontext():
-            folder = hub.snapshot_download(
-                repo, revision=revision, allow_patterns=patterns, tqdm_class=bar, **vars(access)
-            )
+        return ask(request, repo, revision, access)
     finally:
         logger.removeFilter(is_news)
-    return Path(str(folder))
 
 
 def _missing(folder: Path, names: Iterable[str]) -> list[str]:
@@ -174,45 +191,3 @@ def _warn_missing(repo: str, names: str) -> None:
 
 def _shards(folder: Path) -> Sequence[str]:
     return shard_names(read_index(folder))
-
-
-@contextmanager
-def _explained(repo: str, revision: str | None, access: HubAccess) -> Iterator[None]:
-    try:
-        yield
-    except errors.HFValidationError:
-        raise AnyprecError(f"{repo} is neither a folder nor a Hub id. Check the path.") from None
-    except errors.GatedRepoError:
-        raise AnyprecError(
-            f"{repo} is gated. Accept its terms on huggingface.co, then run `hf auth login`."
-        ) from None
-    except errors.RepositoryNotFoundError:
-        raise AnyprecError(
-            f"{repo} is not a folder, and the Hub knows no such model. Check the spelling; "
-            "for a private model, run `hf auth login`."
-        ) from None
-    except errors.RevisionNotFoundError:
-        raise AnyprecError(f"{repo} has no revision {revision}. Check --revision.") from None
-    except errors.RemoteEntryNotFoundError:
-        raise AnyprecError(
-            f"{repo} lacks its safetensors weights. Load it in transformers and save it again "
-            "with save_pretrained."
-        ) from None
-    except PermissionError as error:
-        raise AnyprecError(
-            f"Cannot keep {repo} in the Hub's cache ({error}). Set HF_HOME to a folder that you "
-            "can write to."
-        ) from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno:
-            raise  # A full disk, say: the system's own reason is the best one.
-        if access.local_files_only:
-            raise AnyprecError(
-                f"{repo} is not a folder or wholly in the cache, and local_files_only forbids a "
-                "download. Check cache_dir, or leave local_files_only out."
-            ) from None
-        # The HTTP client behind huggingface_hub changes between versions, and its errors with it.
-        raise AnyprecError(
-            f"{repo} is not a folder or in the cache, and the Hub cannot be reached "
-            f"({first_line(error.__cause__ or error)}). Check the network, or give a folder."
-        ) from None
