@@ -7,7 +7,7 @@ from typer.core import TyperCommand
 
 import anyprec_quant
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.jobs.mistakes import INSTEAD
+from anyprec_quant.jobs.mistakes import INSTEAD, refuse_gguf_type
 
 _TAKE_SEVERAL = ("evaluate", "generate")
 _FOR_SEVERAL = {"export": "Run it once for each", "chat": "Start with one, and switch in the chat"}
@@ -17,9 +17,12 @@ class Command(TyperCommand):
     """The nearest flag to `--seed` is `--seed-bits`, which is not the one that was meant."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        typed = list(args)  # The parser uses them up.
         try:
             return super().parse_args(ctx, args)
         except Exception as error:  # Its class is click's, or that of typer's own copy of click.
+            if self.name == "quantize":
+                refuse_gguf_type(typed)
             flag = getattr(error, "option_name", "")
             known = {p.name for p in self.params}
             meant = {"--bits": "parent_bits", "--seed": "random_state"}.get(flag)
@@ -31,6 +34,8 @@ class Command(TyperCommand):
 def call(name: str, parameters: dict[str, Any]) -> Any:
     """Call a job with the flags that were given, so that defaults live in the job alone."""
     given = {key: value for key, value in parameters.items() if value is not None and key != "json"}
+    if name == "quantize":
+        refuse_gguf_type([*given.get("bpw", ()), *given.get("size", ())])
     try:
         for key, split in (("bits", _widths), ("bpw", _mixes), ("size", _sizes)):
             if key in given:
@@ -77,8 +82,8 @@ def _mixes(text: str) -> list[float | str]:
 
 
 def _sizes(text: str) -> list[str]:
-    """Only a comma after a unit parts two sizes. The job refuses 1,5GB and 1,500MB."""
-    return re.split(r"(?<=[A-Za-z])\s*,\s*", text)
+    """A comma parts sizes after a unit or five digits. The job refuses 1,5GB and 1,500MB."""
+    return re.split(r"(?:(?<=[A-Za-z])|(?<=\d{5}))\s*,\s*", text)
 
 
 def _one(command: str, key: str, values: list[Any]) -> Any:

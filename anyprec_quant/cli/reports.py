@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 import shlex
 import shutil
 import sys
@@ -12,7 +11,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .formatting import format_bytes, format_table, printable
+from anyprec_quant.checkpoints.names import in_any_block
+
+from .formatting import format_bytes, format_count, format_table, printable
 from .gguf_reports import inspected_gguf, totals, types_table
 
 if TYPE_CHECKING:
@@ -63,16 +64,15 @@ def _quantized_gguf(report: GgufReport, output: str) -> str:
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:
-    return (
-        f"Wrote the {report.method} importances of {report.tensors:,} tensors to {output}.\n"
-        + _calibration(report.tokens, report.unreached)
-    )
+    tensors = format_count(report.tensors, "tensor")
+    calibration = _calibration(report.tokens, report.unreached)
+    return f"Wrote the {report.method} importances of {tensors} to {output}.\n{calibration}"
 
 
 def inspected(summary: Summary | GgufSummary) -> str:
-    from anyprec_quant.jobs.gguf_summary import GgufSummary  # Too slow an import for --help.
+    from anyprec_quant.jobs.inspect import Summary  # Too slow an import for --help.
 
-    if isinstance(summary, GgufSummary):
+    if not isinstance(summary, Summary):
         return inspected_gguf(summary)
     used = (
         f"{key}={value}" for key, value in summary.recipe.items() if value or type(value) is int
@@ -116,10 +116,12 @@ def evaluated(evaluation: Evaluation) -> str:
         rows.append(
             ["reference", "", "", _estimate(evaluation.reference_perplexity, ".2f"), "", ""]
         )
-    return (
-        f"Predicted {evaluation.tokens:,} tokens in {evaluation.windows:,} windows. "
-        f"Each value has its standard error.\n\n{format_table([header, *rows])}"
-    )
+    tokens = format_count(evaluation.tokens, "token")
+    windows = format_count(evaluation.windows, "window")
+    errors = "Each value has its standard error."
+    if evaluation.windows == 1:
+        errors = "Standard errors need two windows or more."
+    return f"Predicted {tokens} in {windows}. {errors}\n\n{format_table([header, *rows])}"
 
 
 def serving(address: str, names: list[str]) -> str:
@@ -179,12 +181,13 @@ def _beside_source(report: QuantizeReport) -> str:
 
 
 def _calibration(tokens: int, unreached: int) -> str:
-    missed = f" It never reached {unreached:,} matrices or experts, which got equal importances."
+    what = "matrix or expert" if unreached == 1 else "matrices or experts"
+    missed = f" It never reached {unreached:,} {what}, which got equal importances."
     return f"Calibration used {tokens:,} tokens.{missed if unreached else ''}"
 
 
 def _kind(name: str) -> str:
-    return printable(re.sub(r"(?<![^.])\d+(?=\.)", "*", name))
+    return printable(in_any_block(name))
 
 
 def _left_out(report: QuantizeReport) -> list[str]:
@@ -207,8 +210,10 @@ def _plan(summary: Summary) -> str:
 
 def _sizes(summary: Summary) -> str:
     share = summary.quantized_parameters / summary.parameters
+    tensors = format_count(len(summary.tensors), "quantized tensor")
+    verb = "holds" if len(summary.tensors) == 1 else "hold"
     return (
-        f"{len(summary.tensors):,} quantized tensors hold {share:.1%} of {summary.parameters:,} "
+        f"{tensors} {verb} {share:.1%} of {summary.parameters:,} "
         f"parameters.\n\n{_mixes(summary) if summary.mixes else _widths(summary)}"
     )
 

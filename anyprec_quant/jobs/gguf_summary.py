@@ -1,7 +1,6 @@
 """What a GGUF file holds, written or planned."""
 
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,6 +10,7 @@ from gguf import Keys, LlamaFileType
 
 from anyprec_quant.checkpoints.gguf.reading import GgufFile
 from anyprec_quant.checkpoints.gguf.writing import TensorInfo
+from anyprec_quant.checkpoints.names import in_any_block
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def summarize_gguf(
     """Describe a file from its tensors' entries alone."""
     by_kind = defaultdict(list)
     for name, info in infos.items():
-        by_kind[re.sub(r"(?<![^.])\d+(?=\.)", "*", name)].append(info)
+        by_kind[in_any_block(name)].append(info)
     kinds = [_summarize_kind(name, members) for name, members in by_kind.items()]
     parameters = sum(kind.parameters for kind in kinds)
     return GgufSummary(

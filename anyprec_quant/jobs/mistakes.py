@@ -1,6 +1,8 @@
 """Advice for options that people expect from other tools. It imports nothing heavy."""
 
 import os
+import re
+from collections.abc import Iterable
 
 from anyprec_quant.errors import AnyprecError
 
@@ -8,10 +10,20 @@ INSTEAD = {
     "bits": "For a file of N bits a weight, use --bpw N. For every width up to N, --parent-bits N.",
     "seed": "Use --random-state for the random choices: here the seed is the narrowest width.",
 }
+_GGUF_TYPE = re.compile(r"i?q\d(_[a-z0-9]{1,3}){1,2}", re.IGNORECASE)
 
 
 def names_gguf(output: str | os.PathLike[str]) -> bool:
-    return os.fspath(output).lower().rstrip("/\\").endswith(".gguf")
+    return os.fspath(output).lower().rstrip("/\\ ").endswith(".gguf")
+
+
+def refuse_gguf_type(words: Iterable[str]) -> None:
+    """For `quantize`, given words that it has no use for. llama-quantize takes a type's name."""
+    if name := next(filter(_GGUF_TYPE.fullmatch, words), None):
+        raise AnyprecError(
+            f"quantize takes no type such as {name}, since it chooses one for each tensor. Give "
+            "--size or --bpw: Q4_K_M has about 4.9 bits a weight, Q5_K_M 5.7 and Q6_K 6.6."
+        )
 
 
 def refuse_gguf(output: str | os.PathLike[str], format: object) -> None:

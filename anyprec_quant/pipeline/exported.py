@@ -25,6 +25,11 @@ class Exported(Part):
     def specs(self) -> dict[str, Spec]:
         return self.outputs
 
+    @property
+    def size(self) -> int:
+        """In weights, however few bytes they are packed in."""
+        return self.checkpoint.records[self.source.name].matrix.size
+
     def tasks(self, targets: Mapping[str, StoredTensor]) -> Iterator[Task]:
         yield _ExportTask(self, {name: targets[name] for name in self.specs})
 

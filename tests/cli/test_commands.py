@@ -31,6 +31,13 @@ def test_every_command_in_turn(anyprec, tiny_llama):
     assert anyprec(*generate) == f"{texts[0]}\n{texts[1]}\n"
 
 
+def test_one_window_at_two_sizes_in_bytes(anyprec, compact_checkpoint):
+    flags = ["--size=300000,400000", "--samples=1", "--seq-len=2"]
+    head, _, _, *rows = anyprec("evaluate", compact_checkpoint, *flags).splitlines()
+    assert head == "Predicted 1 token in 1 window. Standard errors need two windows or more."
+    assert len(rows) == 2
+
+
 def test_a_flag_can_switch_off_what_the_recipe_switched_on(anyprec, tiny_llama):
     Path("recipe.toml").write_text("refine = true\ndistill = true\ndry-run = true")
     printed = anyprec(
@@ -186,13 +193,17 @@ def test_a_model_cannot_steer_the_terminal(monkeypatch):
         ("generate PACKED Hi --seed 42", "no --seed. Use --random-state"),
         ("quantize SOURCE", "no OUT"),
         ("quantize SOURCE out --bpw 3 --bpw 4", "takes one --bpw"),
+        ("quantize SOURCE out.gguf Q4_K_M", "no type such as Q4_K_M.*--size or --bpw"),
+        ("quantize SOURCE out.gguf --size iq4_xs", "no type such as iq4_xs"),
+        ("quantize SOURCE out.gguf --outtype q8_0", "no type such as q8_0"),
         ("quantize SOURCE out.GGUF --refine", "not for a GGUF file"),
         ("generate PACKED Hi --bits 3.5", "--bits must be a whole number.*--bpw 3.5"),
         ("evaluate PACKED --bits 3,4.5", "--bpw 4.5"),
         ("evaluate PACKED --bits 3-8", "such as 3,8"),
         ("evaluate PACKED --bpw 3,5", r"--bpw must have.*Write 3\.5, or 3\.0,5\.0"),
         ("quantize SOURCE out --bpw 4bit", "--bpw must be a number.*'4bit'"),
-        ("export PACKED out --size 1,5GB", "--size must be like.*'1,5GB'"),
+        ("export PACKED out --size 1,5GB", "--size must be like.*'1,5GB'. A comma there could be"),
+        ("export PACKED out --size 858398720,900000000", "got 858398720 and 900000000"),
         ("export PACKED out --size 1GB,2GB", "takes one --size, and got 1GB and 2GB"),
         ("export PACKED x.gguf", "Quantize the original"),
         ("export PACKED out --format GGUF", "Quantize the original"),

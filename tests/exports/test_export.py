@@ -6,6 +6,7 @@ import pytest
 import torch
 from handmade import UP, file_bytes, load_tensors, normal, quantize_plainly, save_source
 from tiny import save_model
+from tqdm import tqdm
 from transformers import AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, export, inspect
@@ -82,3 +83,9 @@ def test_float16_must_hold_the_values(tmp_path):
 def test_bad_options(tiny_checkpoint, tmp_path, options, message):
     with pytest.raises(AnyprecError, match=message):
         export(tiny_checkpoint, tmp_path / "out", **options)
+
+
+def test_the_progress_line_counts_weights(tiny_checkpoint, tmp_path, capsys):
+    export(tiny_checkpoint, tmp_path / "narrow", bits=3)
+    total = tqdm.format_sizeof(inspect(tiny_checkpoint).parameters)
+    assert f"100% {total}/{total}" in capsys.readouterr().err

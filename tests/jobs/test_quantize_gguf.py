@@ -263,3 +263,14 @@ def test_a_dry_run_as_json(source, anyprec):
     report = json.loads(anyprec("quantize", source, "out.gguf", "--dry-run", "--bpw=4", "--json"))
     assert report["dry_run"] and report["architecture"] == "llama"
     assert 3.9 < report["bits_per_weight"] < 4.05
+
+
+@pytest.mark.parametrize("head", [b"GGUF\x03\0\0\0", b"\x0e\0\0\0\x13\0\0\0blk.0.attn_q.weight"])
+def test_llama_cpps_importance_matrix_is_named(source, tmp_path, head):
+    (tmp_path / "imatrix").write_bytes(head + bytes(100))
+    with pytest.raises(AnyprecError, match="importance matrices are not read"):
+        quantize(source, tmp_path / "out.gguf", importance=tmp_path / "imatrix", dry_run=True)
+
+
+def test_a_pasted_space_does_not_make_the_output_a_folder(source):
+    assert quantize(source, "out.gguf ", dry_run=True).architecture == "llama"

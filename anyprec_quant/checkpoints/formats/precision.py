@@ -56,7 +56,10 @@ def check_size(value: object) -> int:
         return int(Decimal(match[1]) * (1024 if match[3] else 1000) ** power)
     if isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
         return int(float(value))
-    raise AnyprecError(f"size must be like 4GB, 600MB or 1.5GiB, or bytes, not {value!r}.")
+    reason = ""
+    if isinstance(value, str) and re.search(r"\d,\d", value):
+        reason = " A comma there could be a decimal point, mark thousands or part two sizes."
+    raise AnyprecError(f"size must be like 4GB, 600MB or 1.5GiB, or bytes, not {value!r}.{reason}")
 
 
 def describe_size(nbytes: float) -> str:
