@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 from compact_support import compact, settings
-from planted import KINDS, save_planted
+from planted import KINDS, MLP, NEURON, save_planted
+from safetensors.torch import load_file, save_file
 from tiny import byte_tokenizer
 
-from anyprec_quant import evaluate, quantize
+from anyprec_quant import calibrate, evaluate, quantize
 from anyprec_quant.arrays import compact_encoder as recipe
 from anyprec_quant.checkpoints.formats import Precision, open_checkpoint
 from anyprec_quant.checkpoints.restored import restore
@@ -85,3 +86,33 @@ def test_the_other_recipes_have_no_floor_either(source, tmp_path, options):
     quantize(source, tmp_path / "out", workers=1, **only, **options)
     found = kls(tmp_path / "out", source, bits=[4, 6, 8])
     assert all(wider < 0.25 * narrower for narrower, wider in pairwise(found)), found
+
+
+@pytest.mark.parametrize("source", ["super_weights"], indirect=True)
+def test_importances_that_one_column_drowns_leave_no_floor(source, tmp_path):
+    """Release 0.2.0 saved such files, as it counted a massive token many times over.
+
+    Those of SmolLM2-1.7B have a column at a million times the median, nearly all in one direction.
+    """
+    name = f"{MLP}.down_proj.weight"
+    calibrate(source, tmp_path / "saved", compact=True, samples=2, seq_len=128)
+    saved = {key: tensor.float() for key, tensor in load_file(tmp_path / "saved").items()}
+    columns = saved[name]
+    directions = saved[f"{name}_directions"]
+    columns[NEURON] = 1e6 * columns.median()
+    directions = directions.roll(1, dims=0)  # The massive token is the first direction.
+    directions[0] = 0
+    directions[:, NEURON] = 0
+    directions[0, NEURON] = (0.96 * columns[NEURON]).sqrt()
+    directions /= columns.mean().sqrt()
+    columns /= columns.mean()
+    saved[f"{name}_directions"] = directions.bfloat16()
+    save_file(saved, tmp_path / "drowned")
+
+    only = {"include": name, "check": False}
+    drowned = compact(source, tmp_path / "out", importance=tmp_path / "drowned", **only)
+    blind = compact(source, tmp_path / "blind", calibration="none", **only)
+    found = kls(drowned, source, bits=[4, 6, 8])
+    assert all(wider < 0.2 * narrower for narrower, wider in pairwise(found)), found
+    ours, theirs = (errors(each, source, 8, UNSEEN)[name] for each in (drowned, blind))
+    assert ours < 5 * theirs, (ours, theirs)
