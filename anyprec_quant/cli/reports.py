@@ -219,11 +219,12 @@ def _sizes(summary: Summary) -> str:
 
 
 def _mixes(summary: Summary) -> str:
-    header = ["bits/weight", "model size", "error", "expected KL"]
+    header = ["bits/weight", "model size", "memory to run", "error", "expected KL"]
     rows = [
         [
             f"{mix.bits_per_weight:.2f}",
             format_bytes(mix.model_bytes),
+            format_bytes(mix.memory_bytes),
             *([] if mix.error is None else [f"{mix.error:.2%}"]),
             *([] if mix.expected_kl is None else [f"{mix.expected_kl:#.2g}"]),
         ]
@@ -240,11 +241,12 @@ def _widths(summary: Summary) -> str:
             "" if width.error is None else f"{width.error:.2%}",
             f"{width.bits_per_weight:.2f}",
             format_bytes(width.model_bytes),
+            format_bytes(width.memory_bytes),
         ]
         for width in summary.widths
     ]
-    rows.append(["all", "", f"{summary.bits_per_weight:.2f}", format_bytes(summary.file_bytes)])
-    rows.insert(0, ["bits", "error", "bits/weight", "model size"])
+    rows.append(["all", "", f"{summary.bits_per_weight:.2f}", format_bytes(summary.file_bytes), ""])
+    rows.insert(0, ["bits", "error", "bits/weight", "model size", "memory to run"])
     if summary.widths[0].error is None:
         rows = [[row[0], *row[2:]] for row in rows]
     return format_table(rows)

@@ -19,6 +19,7 @@ from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.model.classes import predicts_next_token, require_next_token
 from anyprec_quant.model.devices import explain_out_of_memory
 from anyprec_quant.model.streaming import StreamedModel
+from anyprec_quant.model.threads import without_spinning
 from anyprec_quant.progress import progress_bar
 from anyprec_quant.quality.blame import output_errors
 from anyprec_quant.quality.metrics import Scores, log_probabilities
@@ -68,7 +69,7 @@ def check_quality(
 ) -> Check | None:
     """None if there is nothing to score. A check that fails does not cost the user the output."""
     try:
-        with explain_out_of_memory(), torch.no_grad():
+        with explain_out_of_memory(), without_spinning(), torch.no_grad():
             return _check(source, sizes, weights < EXACT_BELOW_WEIGHTS, recipe)
     except (AnyprecError, MemoryError) as error:
         cause = first_line(error).rsplit(". ", 1)[0].removesuffix(".")  # Without its cure.

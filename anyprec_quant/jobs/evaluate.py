@@ -117,6 +117,7 @@ def evaluate(
         from anyprec_quant.calibration.windows import text_windows
         from anyprec_quant.model.devices import explain_out_of_memory, resolve_device
         from anyprec_quant.model.streaming import StreamedModel
+        from anyprec_quant.model.threads import without_spinning
 
         target = resolve_device(device)
         ours = evaluated.as_source(source, trust_remote_code)
@@ -132,7 +133,7 @@ def evaluate(
         notify(
             "The text has no length, and all of it will be read. If it is endless, give samples."
         )
-    with explain_out_of_memory():
+    with explain_out_of_memory(), without_spinning():
         with doing("Loading the model"):
             original = StreamedModel(source, device=target, exact=True, **trust) if source else None
             model, heads = evaluated.load(ours, list(widths), target, trust_remote_code)

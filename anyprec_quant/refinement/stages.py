@@ -22,6 +22,7 @@ from anyprec_quant.model.conversions import Link
 from anyprec_quant.model.devices import explain_out_of_memory, require_memory
 from anyprec_quant.model.logits import LanguageHead
 from anyprec_quant.model.structure import find_structure
+from anyprec_quant.model.threads import without_spinning
 from anyprec_quant.progress import notify, progress_bar
 
 from .compact_refiner import CompactRefiner
@@ -87,6 +88,7 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
 
 @torch.inference_mode(False)
 @explain_out_of_memory()
+@without_spinning()
 def improve(
     source: Source, staging: Staging, settings: Refinement, importance: Path | None
 ) -> None:

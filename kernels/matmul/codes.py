@@ -74,6 +74,15 @@ class Codes:
         zero, one = (self.choose(t, index, planes[1:], j) for t in (tables[:half], tables[half:]))
         return self.builder.select(self.test_bit(planes[0], j), one, zero)
 
+    def add_steps(
+        self, tables: Sequence[ir.Value], index: ir.Value, planes: Sequence[ir.Value], j: int
+    ) -> ir.Value:
+        """Look vector `j` up in the first table, and add or subtract a step for each plane."""
+        found = self.look_up(tables[0], index)
+        for table, plane in zip(tables[1:], planes, strict=True):
+            found = self.builder.add(found, self.negate(self.look_up(table, index), plane, j))
+        return found
+
     def negate(self, values: ir.Value, plane: ir.Value, j: int) -> ir.Value:
         """The bytes of vector `j`, negated where the plane has a one."""
         b = self.builder

@@ -29,7 +29,9 @@ FINE_BIAS = 18
 FULL_INPUTS = 19
 CHUNK_VECTORS = 27
 _PREFETCH = 1024
+_LEAST_LINEAR_PLANES = 3  # With two, the steps are hardly quicker than four look-ups.
 _REACHES = np.linspace(1, 1.25, 64)
+_FINE_REACHES = np.linspace(0.3, 1, 15)
 
 
 class RowArguments(NamedTuple):
@@ -56,6 +58,12 @@ class Int8Scheme(NamedTuple):
     peak: int
     """The largest weight in a table, which holds it plus `offset`."""
     offset: int
+    linear: bool = False
+    """Each plane past the index adds or subtracts a step, in place of doubling the look-ups.
+
+    Within one cell of the index the centroids lie almost evenly. At 8 bits this adds 0.6 of the
+    quantizing's squared error, half of it in the outermost cell.
+    """
 
     @property
     def full_inputs(self) -> bool:
@@ -66,11 +74,12 @@ class Int8Scheme(NamedTuple):
     def of(cls, target: Target, bits: int, tiled: bool) -> "Int8Scheme":
         folded = bits > index_bits(target, bits)
         wide = bits > 5
+        linear = bits - folded - index_bits(target, bits) >= _LEAST_LINEAR_PLANES
         if tiled:  # Here the weights give up the bit, if one side must.
             return cls(folded, False, wide, False, input_peak(target), 0)
         if input_peak(target) < 127 and bits in (5, 6):
             return cls(folded, True, False, wide, 255 if wide else 127, 0)
-        return cls(folded, False, wide, wide, 127, table_offset(target))
+        return cls(folded, False, wide, wide, 127, table_offset(target), linear)
 
 
 class Decoded(NamedTuple):
@@ -108,15 +117,37 @@ def int8_tables(target: Target, centroids: np.ndarray, tiled: bool = False) -> n
     else:
         middles = (cells.min(axis=1, keepdims=True) + cells.max(axis=1, keepdims=True)) / 2
         unit, coarse = to_int8(middles, masses.sum(axis=1, keepdims=True), _REACHES)
-        fine_unit, fine = to_int8(cells - unit * coarse, masses, np.linspace(0.3, 1, 15))
+        rest = cells - unit * coarse
+        if scheme.linear:
+            fine_unit, fine = _linear_steps(rest, masses, scheme.peak)
+        else:
+            fine_unit, fine = to_int8(rest, masses, _FINE_REACHES)
         units = (unit, fine_unit / unit)
         tables = np.hstack([coarse, fine])
+    offsets = np.full(tables.shape[1], scheme.offset)
+    offsets[2:] *= not scheme.linear  # A step is added to an entry that has it already.
     # Repeated, since the transposition leaves other columns' bits above a short index.
-    entries = np.tile(tables.T.astype(int) + scheme.offset, TABLE // len(cells))
+    entries = np.tile((tables.astype(int) + offsets).T, TABLE // len(cells))
     packed = np.empty((1 + len(entries), TABLE), np.uint8)
     packed[0] = np.resize(np.array(units, np.float32).view(np.uint8), TABLE)
     packed[1:] = entries
     return packed
+
+
+def _linear_steps(values: np.ndarray, masses: np.ndarray, peak: int) -> tuple[float, np.ndarray]:
+    """A unit, and each cell's middle and its step for each plane, by weighted least squares."""
+    planes = values.shape[1].bit_length() - 1
+    bits = np.arange(values.shape[1])[:, None] >> np.arange(planes)[::-1] & 1
+    signs = np.hstack([np.ones((len(bits), 1)), 1 - 2 * bits])
+    weighted = signs.T * masses[:, None]
+    steps = np.linalg.solve(weighted @ signs, weighted @ values[..., None])[..., 0]
+    # Rounding must leave their sum within a byte. A finer unit shrinks the outermost cell's steps.
+    room = peak - (planes + 1) / 2
+    spans = np.abs(steps).sum(axis=1, keepdims=True).clip(min=1e-30)
+    units = (_FINE_REACHES * spans.max() / room)[:, None, None]
+    rounded = (steps / np.maximum(units, spans / room)).round()
+    best = (masses * (units * rounded @ signs.T - values) ** 2).sum(axis=(1, 2)).argmin()
+    return float(units[best, 0, 0]), rounded[best]
 
 
 def _round_to_int8(
@@ -155,7 +186,8 @@ class RowEmitter:
         self.wide = self.scheme.fine_weights
         self.args = load(b, argument, RowArguments)
         self.planes = self.args.planes[:bits]
-        count = self.wide + (1 << (bits - self.scheme.folded - self.index_bits))
+        further = bits - self.scheme.folded - self.index_bits
+        count = self.wide + (1 + further if self.scheme.linear else 1 << further)
         self.tables = [
             self._load_table(b.at(self.args.tables, I64(1 + i), TABLE)) for i in range(count)
         ]
@@ -204,9 +236,10 @@ class RowEmitter:
             planes = [b.xor(planes[0], plane) for plane in planes[1:]]
         first = planes[: self.index_bits]
         further = planes[self.index_bits :]
+        decode = codes.add_steps if self.scheme.linear else codes.choose
         for j, index in enumerate(codes.indices(first)):
             found = [codes.look_up(self.tables[0], index)] if self.wide else []
-            found.append(codes.choose(self.tables[self.wide :], index, further, j))
+            found.append(decode(self.tables[self.wide :], index, further, j))
             yield Decoded(found, partial(codes.negate, plane=signs, j=j) if signs else _same)
 
     def _load_table(self, address: ir.Value) -> ir.Value:

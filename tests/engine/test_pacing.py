@@ -1,33 +1,29 @@
-from collections import Counter
+import time
 
 import pytest
 import torch
 
 from anyprec_quant import AnyprecError, generate
-from anyprec_quant.engine.pacing import Pacer
+from anyprec_quant.engine import pacing
 
 
-def thread_counts(pacer, free_cores, tokens=300, spins=True):
-    """The threads that each token gets, where more threads than free cores crawl."""
-    used = []
-    for _ in range(tokens):
-        used.append(pacer.threads)
-        wall = 1 / pacer.threads if pacer.threads <= free_cores else 3 * pacer.threads
-        pacer.record(wall, wall * min(pacer.threads, free_cores) * (1 if spins else 0.5))
-    return Counter(used)
-
-
-@pytest.mark.parametrize(("most", "free"), [(2, 1), (8, 2), (8, 4)])
-def test_a_busy_machine_gets_fewer_threads_and_then_all_again(most, free):
-    pacer = Pacer(most)
-    assert thread_counts(pacer, free)[free] > 260
-    assert thread_counts(pacer, most)[most] > 220
-
-
-def test_an_idle_machine_keeps_its_threads():
-    assert thread_counts(Pacer(4), 4) == {4: 300}
-    # Threads that sleep only look short of cores.
-    assert thread_counts(Pacer(4), 4, spins=False)[4] > 280
+@pytest.mark.parametrize(("asked", "expected"), [(None, [6, 6, 5, 1, 6]), (3, [3] * 5)])
+def test_threads_follow_the_cores_that_others_leave(monkeypatch, request, asked, expected):
+    """Eight cores, of which torch would use six."""
+    times = pacing.CpuTimes(time.perf_counter() - 100, 0)
+    monkeypatch.setattr(pacing, "read_cpu_times", lambda: times)
+    monkeypatch.setattr(pacing, "usable_cores", lambda: range(8))
+    monkeypatch.setattr(pacing.loky, "cpu_count", lambda: 8)
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
+    torch.set_num_threads(6)
+    pacer = pacing.Pacer(asked)
+    found = []
+    for taken in (0.1, 2, 2.7, 8, 0):
+        times = pacing.CpuTimes(times.wall + 2, times.others + 2 * taken)
+        with pacer.pacing():
+            found.append(torch.get_num_threads())
+    assert found == expected and torch.get_num_threads() == 6
 
 
 def test_generate_uses_the_threads_asked_for_and_puts_torchs_back(tiny_checkpoint):

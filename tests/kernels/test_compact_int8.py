@@ -30,7 +30,8 @@ def squared_error(matrix, weights, inputs):
 @pytest.mark.parametrize("bits", range(2, 9))
 def test_each_width_rounds_far_less_than_quantizing_did(target, bits):
     matrix, weights = random_compact(75, 950, target, [75] * bits + [0] * (8 - bits), False)
-    most = QUANTIZING[bits] * (0.03 if bits < 8 else 0.2)
+    has_linear_steps = TARGETS[target].byte_entries == 16
+    most = QUANTIZING[bits] * (0.03 if bits < 8 else 0.7 if has_linear_steps else 0.2)
     assert 0 < squared_error(matrix, weights, normal(1, 950)) < most
     assert matrix._plan is not None
 
