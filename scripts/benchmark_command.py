@@ -32,6 +32,7 @@ from pathlib import Path
 import loky
 import numpy as np
 import psutil
+from support.gguf_files import write_gguf
 from support.peer import quantize_with_peer
 from support.random_model import LLAMA_3_8B, RandomModel
 
@@ -179,7 +180,7 @@ def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, obj
 
 
 def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
-    from support.llama_cpp_peer import quantize_gguf, write_gguf
+    from support.llama_cpp_peer import quantize_gguf
 
     model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
     blocks = max(options.blocks)

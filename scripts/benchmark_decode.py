@@ -6,11 +6,6 @@ The embeddings and the head are left out, as in a plain checkpoint. The contende
 and each figure is a median. With --checkpoint, a real model is timed instead, head and all.
 
     python scripts/benchmark_decode.py [--threads 2] [--targets avx2 portable] [--json]
-
-With --shape, a whole compact model runs through `generate` instead, taking turns with llama.cpp on
-GGUF files of the same size. The files stay in --work.
-
-    python scripts/benchmark_decode.py --shape llama --work WORK --tokens 12 --prompt 256
 """
 
 import argparse
@@ -25,7 +20,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from support.whole_models import SHAPES, TYPES, compare_with_llama_cpp
 from torch import nn
 from transformers import AutoModel, AutoModelForCausalLM, DynamicCache, LlamaConfig
 
@@ -165,14 +159,9 @@ def main(arguments: list[str] | None = None) -> None:
         "--prompt", type=int, nargs="*", default=[512], help="lengths, timed at the first --bits"
     )
     option("--threads", type=int, default=torch.get_num_threads())
-    option("--shape", choices=SHAPES, help="time a whole compact model beside llama.cpp")
-    option("--types", nargs="+", default=list(TYPES), help="llama.cpp's, for --shape")
-    option("--work", type=Path, default=Path("out/decode"), help="for the files of --shape")
     option("--json", action="store_true")
     options = parser.parse_args(arguments)
     torch.set_num_threads(options.threads)
-    if options.shape:
-        return compare_with_llama_cpp(options)
     targets = options.targets or [name for name in supported_targets() if name in (best, "avx2")]
 
     with tempfile.TemporaryDirectory() as work:

@@ -9,7 +9,6 @@ change, remove WORK/ours.
 """
 
 import argparse
-import json
 import re
 import statistics
 import sys
@@ -18,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
-from support.gguf_files import THREADS, GgufMaker, output_of, seconds_to_make
+from support.gguf_files import THREADS, GgufMaker, decoding_speed, output_of, seconds_to_make
 from support.quality_reports import print_table
 
 from anyprec_quant.calibration.settings import BACKWARD_SEQ_LEN, GGUF_TOKENS
@@ -76,11 +75,9 @@ def _perplexity(peer: GgufMaker) -> list[object]:
 def decoding_speeds(peer: GgufMaker, files: list[Path], rounds: int) -> list[float]:
     """Each file's median tokens a second. The files take turns."""
     speeds: list[list[float]] = [[] for _ in files]
-    amount = "-p", 0, "-n", DECODED_TOKENS, "-r", 1, "-t", THREADS, "-o", "jsonl"
     for _ in range(rounds):
         for found, file in zip(speeds, files, strict=True):
-            printed = output_of(peer.programs / "llama-bench", "-m", file, *amount)
-            found.append(json.loads(printed.splitlines()[0])["avg_ts"])
+            found.append(decoding_speed(peer.programs, file, DECODED_TOKENS))
     return list(map(statistics.median, speeds))
 
 

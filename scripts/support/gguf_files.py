@@ -1,5 +1,6 @@
 """llama.cpp's usual files of a Llama, made by its own programs and read back as weights."""
 
+import json
 import os
 import subprocess
 import sys
@@ -78,6 +79,46 @@ def seconds_to_make(path: Path) -> float:
 def tensor_bytes(path: Path) -> int:
     """The file's size without its header and its tokenizer."""
     return sum(int(tensor.n_bytes) for tensor in gguf.GGUFReader(path).tensors)
+
+
+def decoding_speed(programs: Path, file: Path, tokens: int) -> float:
+    """llama-bench's tokens a second."""
+    amount = "-p", 0, "-n", tokens, "-r", 1, "-t", THREADS, "-o", "jsonl"
+    printed = output_of(programs / "llama-bench", "-m", file, *amount)
+    return json.loads(printed.splitlines()[0])["avg_ts"]
+
+
+def write_gguf(path: Path, config: dict[str, Any], tensors: dict[str, Any]) -> None:
+    """Write a `RandomModel`'s stored tensors as GGUF, with no tokenizer: enough to time."""
+    writer = gguf.GGUFWriter(path, config["model_type"])
+    blocks = config["num_hidden_layers"]
+    writer.add_block_count(blocks)
+    writer.add_context_length(config["max_position_embeddings"])
+    writer.add_embedding_length(config["hidden_size"])
+    writer.add_feed_forward_length(config["intermediate_size"])
+    writer.add_head_count(config["num_attention_heads"])
+    writer.add_head_count_kv(config["num_key_value_heads"])
+    width = config["head_dim"]
+    writer.add_key_length(width)
+    writer.add_value_length(width)
+    writer.add_rope_dimension_count(width)
+    writer.add_layer_norm_rms_eps(1e-6)
+    writer.add_vocab_size(config["vocab_size"])
+    writer.add_tokenizer_model("no_vocab")
+    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH[config["model_type"].upper()], blocks)
+    for name, tensor in tensors.items():
+        values = tensor.read()
+        theirs = names.get_name(name, try_suffixes=(".weight",))
+        if values.ndim == 1:
+            writer.add_tensor(theirs, values.astype(np.float32))
+        else:
+            writer.add_tensor(
+                theirs, values.view(np.uint8), raw_dtype=gguf.GGMLQuantizationType.BF16
+            )
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
 
 
 def read_weights(path: Path, names: list[str], config: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,7 +1,6 @@
-"""llama.cpp's quantizers and its decoder, through the libraries that llama-cpp-python builds."""
+"""llama.cpp's quantizers, through the libraries that llama-cpp-python builds."""
 
 import ctypes
-import time
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -49,39 +48,6 @@ def round_trip(rows: np.ndarray, importance: np.ndarray, kind: str) -> tuple[np.
     return gguf.dequantize(stored[:nbytes].reshape(len(rows), -1), number), nbytes
 
 
-def write_gguf(path: Path, config: dict[str, Any], tensors: dict[str, Any]) -> None:
-    """Write a `RandomModel`'s stored tensors as GGUF, with no tokenizer: enough to time."""
-    writer = gguf.GGUFWriter(path, config["model_type"])
-    blocks = config["num_hidden_layers"]
-    writer.add_block_count(blocks)
-    writer.add_context_length(config["max_position_embeddings"])
-    writer.add_embedding_length(config["hidden_size"])
-    writer.add_feed_forward_length(config["intermediate_size"])
-    writer.add_head_count(config["num_attention_heads"])
-    writer.add_head_count_kv(config["num_key_value_heads"])
-    width = config["head_dim"]
-    writer.add_key_length(width)
-    writer.add_value_length(width)
-    writer.add_rope_dimension_count(width)
-    writer.add_layer_norm_rms_eps(1e-6)
-    writer.add_vocab_size(config["vocab_size"])
-    writer.add_tokenizer_model("no_vocab")
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH[config["model_type"].upper()], blocks)
-    for name, tensor in tensors.items():
-        values = tensor.read()
-        theirs = names.get_name(name, try_suffixes=(".weight",))
-        if values.ndim == 1:
-            writer.add_tensor(theirs, values.astype(np.float32))
-        else:
-            writer.add_tensor(
-                theirs, values.view(np.uint8), raw_dtype=gguf.GGMLQuantizationType.BF16
-            )
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
-
-
 @llama_cpp.llama_log_callback
 def _silence(*_: object) -> None:
     pass
@@ -96,41 +62,3 @@ def quantize_gguf(source: Path, target: Path, kind: str, threads: int) -> None:
     settings.nthread = threads
     if llama_cpp.llama_model_quantize(bytes(source), bytes(target), ctypes.byref(settings)):
         raise SystemExit(f"Error: llama.cpp could not quantize {source}.")
-
-
-@cache
-def _context(path: Path, threads: int) -> Any:
-    llama_cpp.llama_log_set(_silence, None)
-    llama_cpp.llama_backend_init()
-    model = llama_cpp.llama_model_load_from_file(
-        bytes(path), llama_cpp.llama_model_default_params()
-    )
-    if not model:
-        raise RuntimeError(f"llama.cpp could not load {path}.")
-    settings = llama_cpp.llama_context_default_params()
-    settings.n_ctx = 512
-    settings.n_threads = threads
-    settings.n_threads_batch = threads
-    return llama_cpp.llama_init_from_model(model, settings)
-
-
-def generate(path: Path, threads: int, prompt: int, tokens: int, vocabulary: int) -> list[float]:
-    """The seconds until each new token, the likeliest, from a prompt of this length."""
-    context = _context(path, threads)
-    waiting = list(range(prompt))
-    times = []
-    llama_cpp.llama_memory_clear(llama_cpp.llama_get_memory(context), True)
-    for _ in range(tokens):
-        start = time.perf_counter()
-        ids = (llama_cpp.llama_token * len(waiting))(*waiting)
-        if llama_cpp.llama_decode(context, llama_cpp.llama_batch_get_one(ids, len(waiting))):
-            raise RuntimeError(f"llama.cpp could not run {path}.")
-        logits = np.ctypeslib.as_array(llama_cpp.llama_get_logits_ith(context, -1), (vocabulary,))
-        waiting = [int(logits.argmax())]
-        times.append(time.perf_counter() - start)
-    return times
-
-
-def instruction_sets() -> str:
-    llama_cpp.llama_backend_init()
-    return llama_cpp.llama_print_system_info().decode()

@@ -4,14 +4,12 @@ import re
 from types import SimpleNamespace
 
 import benchmark_decode
+import benchmark_engine
 import benchmark_rounding
 import torch
 from runtime_support import quantized
-from support import whole_models
-from support.random_model import QWEN3_0_6B
 from transformers import LlamaConfig
 
-from anyprec_quant import load
 from anyprec_quant.calibration.windows import builtin_text
 
 
@@ -43,18 +41,11 @@ def test_it_reports_every_contenders_median(tmp_path, capsys, monkeypatch):
         assert list(results["40 tokens at once"]) == ["dense", "portable, 4 bits"]
 
 
-def test_whole_models_are_mixed_and_timed_token_by_token(tmp_path):
-    config = QWEN3_0_6B | {
-        "hidden_size": 128,
-        "intermediate_size": 128,
-        "vocab_size": 500,
-        "head_dim": 16,
-    }
-    model = load(whole_models.make_models(tmp_path, config, 1)[1])
-    everything = whole_models.bytes_a_token(model)
-    assert len(whole_models.generate(model, {"bpw": 5}, 3, 4)) == 4
-    assert 0.5 < whole_models.bytes_a_token(model) / everything < 5 / 8
-    assert len(set(model.lm_head.packed.at(model.lm_head.selector.view).counts)) > 3
+def test_the_engine_and_llama_cpp_are_compared_round_by_round(capsys):
+    theirs = iter([1.0, 2.0, 10.0])
+    ours = iter([3.0, 1.0, 20.0])
+    benchmark_engine.race([(lambda: {"x": next(theirs)}, lambda: {"x": next(ours)})], 3)
+    assert "| x | 2 | 3 | 2.00 | 0.50 to 3.00 |" in capsys.readouterr().out
 
 
 def test_token_by_token_is_as_good_as_the_dense_export(

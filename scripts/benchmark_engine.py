@@ -1,0 +1,185 @@
+"""Time the engine beside llama.cpp, at equal size and by turns. Build llama.cpp for this CPU.
+
+    benchmark_engine.py decode CHECKPOINT Q3_K_M.gguf Q4_K_M.gguf --programs llama.cpp/build/bin
+    benchmark_engine.py small WORK --programs llama.cpp/build/bin
+    benchmark_engine.py serve CHECKPOINT Q4_K_M.gguf --programs llama.cpp/build/bin
+    benchmark_engine.py footprint CHECKPOINT --size 1054MB --requests 1000
+
+`decode` sets our engine, which also picks each token, against llama-bench, which does not. `small`
+does the same on a random model of Qwen3-0.6B's shape. `serve` sets the two servers side by side.
+`footprint` gives the time to the first token, and the memory beyond the weights.
+"""
+
+import argparse
+import itertools
+import statistics
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import resources
+from pathlib import Path
+
+from support.gguf_files import THREADS, decoding_speed, tensor_bytes
+from support.quality_reports import print_table
+from support.servers import Server, serving
+from support.small_shape import make_small_models
+
+from anyprec_quant.chats.prompts import Prompt
+from anyprec_quant.checkpoints.formats import Precision, open_checkpoint
+from anyprec_quant.engine.engine import Engine
+from anyprec_quant.engine.options import LoadOptions, Sampling
+
+ANYPREC = [sys.executable, "-m", "anyprec_quant"]
+CLIENTS = 4
+LONG_PROMPT_CHARACTERS = 4300  # About 1,000 tokens.
+TOPICS = ["the sea", "a library", "the moon", "an old bridge", "a long winter", "a market"]
+
+# Gives a speed for each of some labels.
+Contender = Callable[[], dict[str, float]]
+
+
+def race(pairs: list[tuple[Contender, Contender]], rounds: int) -> None:
+    """Print llama.cpp's median and ours, and the ratios of single rounds."""
+    speeds: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    for _ in range(rounds):
+        for theirs, ours in pairs:
+            their_speeds = theirs()
+            for label, speed in ours().items():
+                speeds[label].append((their_speeds[label], speed))
+    rows = []
+    for label, found in speeds.items():
+        medians = [f"{statistics.median(side):.3g}" for side in zip(*found, strict=True)]
+        ratios = [ours / theirs for theirs, ours in found]
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        rows.append([label, *medians, f"{statistics.median(ratios):.2f}", spread])
+    print_table(["a second", "llama.cpp", "ours", "ratio", "its range"], rows)
+
+
+def equal_size(checkpoint: Path, file: Path) -> int:
+    return min(tensor_bytes(file), open_checkpoint(checkpoint).allocator.stored_bytes())
+
+
+def engine_speed(engine: Engine, precision: Precision, tokens: int) -> float:
+    """Tokens a second, after a prompt of one token."""
+    sequence = engine.sequence(Prompt([0]), Sampling(1 + tokens, 0, 0), precision)
+    sequence.end_tokens = ()
+    with engine.running():
+        engine.scheduler.add(sequence)
+        while sequence.finish_reason is None:
+            engine.step()
+        engine.scheduler.remove(sequence)
+    return tokens / (sequence.times[-1] - sequence.times[0])
+
+
+def compare_decoding(checkpoint: Path, files: list[Path], options: argparse.Namespace) -> None:
+    engine = Engine(open_checkpoint(checkpoint), Precision(), LoadOptions(threads=THREADS))
+
+    def pair(file: Path) -> tuple[Contender, Contender]:
+        size = equal_size(checkpoint, file)
+        label = f"tokens beside {file.stem}, at {size / 1e6:,.0f} MB"
+        return (
+            lambda: {label: decoding_speed(options.programs, file, options.tokens)},
+            lambda: {label: engine_speed(engine, Precision(size=size), options.tokens)},
+        )
+
+    race(list(map(pair, files)), options.rounds)
+
+
+def stories() -> Iterator[str]:
+    for number, topic in enumerate(itertools.cycle(TOPICS), 1):
+        yield f"Task {number}: write a long story about {topic}."
+
+
+def server_speeds(server: Server, prompts: Iterator[str], tokens: int) -> dict[str, float]:
+    """Each prompt starts with a number of its own, so only the template's start can be cached."""
+    text = (resources.files("anyprec_quant.quality") / "evaluation.txt").read_text("utf-8")
+    one = server.throughput([next(prompts)], tokens, 1)
+    several = server.throughput([next(prompts) for _ in range(CLIENTS)], tokens, CLIENTS)
+    long_prompt = f"{next(prompts)} Use these notes.\n{text[:LONG_PROMPT_CHARACTERS]}"
+    first = server.chat([long_prompt], tokens)
+    second = server.chat([long_prompt, first.text, "Thank you. Now make it shorter."], 1)
+    print(f"The long prompt has {first.prompt_tokens:,} tokens.", file=sys.stderr)
+    return {
+        "tokens for one client": one,
+        f"tokens for {CLIENTS} clients": several,
+        "tokens of a long prompt": first.prompt_tokens / first.first_seconds,
+        "tokens after that prompt": first.tokens_per_second,
+        "first tokens of the next turn": 1 / second.first_seconds,
+    }
+
+
+def compare_servers(options: argparse.Namespace) -> None:
+    [file] = options.files
+    size = equal_size(options.path, file)
+    slots = "--parallel", CLIENTS, "--ctx-size", 2048 * CLIENTS
+    with (
+        serving(options.programs / "llama-server", "-m", file, "-t", THREADS, *slots) as theirs,
+        serving(*ANYPREC, "serve", options.path, "--size", size) as ours,
+    ):
+        contenders = []
+        for server in (theirs, ours):
+            prompts = stories()
+            server.throughput([next(prompts) for _ in range(CLIENTS)], 4, CLIENTS)  # Warms it up.
+            contenders.append(partial(server_speeds, server, prompts, options.tokens))
+        race([(contenders[0], contenders[1])], options.rounds)
+
+
+def seconds_to_first_token(*flags: object) -> float:
+    words = [*ANYPREC, "generate", *flags, "What is the capital of France?", "--max-new-tokens", 1]
+    start = time.perf_counter()
+    with subprocess.Popen(
+        map(str, words), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as run:
+        if not run.stdout.read(1):
+            raise SystemExit("Error: `anyprec generate` failed.")
+        return time.perf_counter() - start
+
+
+def measure_footprint(options: argparse.Namespace) -> None:
+    flags = options.path, "--size", options.size
+    times = [seconds_to_first_token(*flags) for _ in range(1 + options.rounds)]
+    print(f"Seconds to the first token, once warm: {' '.join(f'{t:.1f}' for t in times[1:])}")
+    weights = Precision.of(size=options.size).size
+    prompts = stories()
+    step = options.requests // 4
+    with serving(*ANYPREC, "serve", *flags, "--prompt-cache", "off") as server:
+        for done in range(step, options.requests + 1, step):
+            server.throughput([next(prompts) for _ in range(step)], 2, CLIENTS)
+            memory = server.process.memory_info()
+            print(
+                f"After {done:,} requests, {(memory.rss - weights) / 1e6:.0f} MB beyond the "
+                f"weights, of which libraries on disk back {memory.shared / 1e6:.0f}."
+            )
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    option = parser.add_argument
+    option("mode", choices=["decode", "small", "serve", "footprint"])
+    option("path", type=Path, help="a compact checkpoint or, for small, a folder to work in")
+    option("files", type=Path, nargs="*", help="GGUF files of the same model")
+    option("--programs", type=Path, help="the folder of llama-bench and llama-server")
+    option("--tokens", type=int, default=32, help="generated in each answer")
+    option("--rounds", type=int, default=3)
+    option("--size", default="1054MB", help="for footprint")
+    option("--requests", type=int, default=1000, help="for footprint")
+    option("--tokenizer", default="openai-community/gpt2", help="what lends one, for small")
+    options = parser.parse_args(arguments)
+    if options.mode == "footprint":
+        measure_footprint(options)
+    elif options.mode == "serve":
+        compare_servers(options)
+    elif options.mode == "small":
+        checkpoint, file = make_small_models(options.path, options.programs, options.tokenizer)
+        compare_decoding(checkpoint, [file], options)
+    else:
+        compare_decoding(options.path, options.files, options)
+
+
+if __name__ == "__main__":
+    main()
