@@ -18,7 +18,8 @@ SIGNATURES = {
     "compact=False",
     "chat": "checkpoint, *, system=None, bits=None, bpw=None, size=None, max_new_tokens=512, "
     "temperature=0.7, top_p=None, top_k=None, repetition_penalty=None, random_state=0, "
-    "dtype=None, device=None, threads=None, revision=None, trust_remote_code=False",
+    "dtype=None, device=None, threads=None, revision=None, trust_remote_code=False, "
+    "reasoning=None",
     "evaluate": "checkpoint, *, text=None, reference=None, bits=None, seq_len=None, samples=None, "
     "plot=None, revision=None, device=None, trust_remote_code=False, text_column=None, "
     "bpw=None, size=None",
@@ -27,7 +28,8 @@ SIGNATURES = {
     "generate": "checkpoint, prompt, *, bits=None, max_new_tokens=128, temperature=0.0, "
     "random_state=0, chat=True, dtype=None, device=None, revision=None, trust_remote_code=False, "
     "on_start=None, on_text=None, on_finish=None, bpw=None, size=None, threads=None, "
-    "top_p=None, top_k=None, repetition_penalty=None",
+    "top_p=None, top_k=None, repetition_penalty=None, system=None, schema=None, reasoning=None, "
+    "on_reasoning=None",
     "inspect": "checkpoint, *, revision=None, verify=False",
     "kmeans_1d": "values, k, sample_weight=None, solver='lloyd', random_state=0, *, max_iter=300, "
     "n_local_trials=None",
@@ -40,7 +42,8 @@ SIGNATURES = {
     "seed": "channel, bits=3, random_state=0, solver='lloyd'",
     "serve": "checkpoint, *, host='127.0.0.1', port=8000, api_key=None, bits=None, bpw=None, "
     "size=None, max_context=8192, max_queue=16, dtype=None, device=None, threads=None, "
-    "revision=None, trust_remote_code=False, on_ready=None",
+    "revision=None, trust_remote_code=False, on_ready=None, max_batch=8, prompt_cache='1GB', "
+    "allow_origin=()",
     "set_precision": "model, bits=None, *, bpw=None, size=None",
     "two_means_1d": "values, sample_weight=None, solver='lloyd'",
     "upscale": "channel, base, bits=8, solver='lloyd'",
@@ -64,7 +67,8 @@ RESULTS = {
     "calibrate": "method tensors windows tokens unreached",
     "evaluate": "windows tokens reference_perplexity value standard_error "
     "widths bits bits_per_weight perplexity kl top1_agreement model_bytes",
-    "generate": "bits text prompt_tokens new_tokens prompt_seconds tokens_per_second finish_reason",
+    "generate": "bits text prompt_tokens new_tokens prompt_seconds tokens_per_second finish_reason "
+    "reasoning",
     "inspect": f"{SUMMARY} {GGUF_SUMMARY}",
     "kmeans_1d": CLUSTERING,
     "prepare": "values sums",
@@ -79,6 +83,7 @@ RESULTS = {
 }
 COMMANDS = ["calibrate", "chat", "evaluate", "export", "generate", "inspect", "quantize", "serve"]
 PYTHON_ONLY = {"executor", "options", "on_start", "on_text", "on_finish", "on_ready"}
+PYTHON_ONLY |= {"on_reasoning"}
 
 
 def untyped(function):
@@ -103,10 +108,11 @@ def test_names_and_signatures():
 
 def test_a_conversation():
     conversation = typing.get_type_hints(anyprec_quant.chat)["return"]
-    assert untyped(conversation.say) == "self, text, *, on_text=None, cancelled=None"
+    said = "self, text, *, on_text=None, cancelled=None, on_reasoning=None"
+    assert untyped(conversation.say) == said
     assert untyped(conversation.set_precision) == "self, bits=None, *, bpw=None, size=None"
     assert untyped(conversation.clear) == "self"
-    assert {"messages", "bits"} <= typing.get_type_hints(conversation).keys()
+    assert {"messages", "bits", "reasoning"} <= typing.get_type_hints(conversation).keys()
 
 
 def test_the_cores_that_users_call_from_numba():

@@ -1,18 +1,23 @@
 """Turn a text or a chat into the tokens that a model goes on from."""
 
+import json
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from anyprec_quant.errors import AnyprecError, first_line
+from anyprec_quant.errors import AnyprecError
 
-# For a model with no chat template. It would never stop, so its answer is one line.
-_TRANSCRIPT = (
-    "{% for turn in messages %}{% if turn.role == 'system' %}{{ turn.content + '\n\n' }}"
-    "{% else %}{{ turn.role.title() + ': ' + turn.content + '\n' }}{% endif %}"
-    "{% endfor %}Assistant:"
-)
+from .encoding import check_length, check_texts, encode_bare
+from .escaping import Escaper
+from .formats import AnswerPlan, Demands
+from .rendering import SWITCHES, render_chat
+from .schemas import Schema
+from .templates import ChatTemplate, template_of
+from .turns import Turn, schema_instruction, with_instruction
+
+# A template may drop much of what it is given, such as earlier reasoning.
+_MOST_DROPPED = 8
 
 
 @dataclass(frozen=True)
@@ -20,48 +25,86 @@ class Prompt:
     """What a model is to go on from."""
 
     tokens: list[int]
-    is_chat: bool = False
-    """Whether the new text is a turn of its own, and not the rest of the last sentence."""
+    continues: bool = True
+    """Whether the new text is the rest of the last sentence, and not a turn of its own."""
     stops: tuple[str, ...] = ()
-    """Texts that end the answer, and are left out of it."""
+    """Texts that end the answer in its content, and are left out. Control tokens do anywhere."""
+    ends: tuple[str, ...] = ()
+    """The same, in reasoning and calls too."""
+    end_tokens: frozenset[int] = frozenset()
+    """Beside the model's own."""
     blanks: str = ""
     """Characters that only part an answer from its heading, and are left out at its start."""
+    plan: AnswerPlan = field(default_factory=AnswerPlan)
+
+    def with_schema(self, schema: Schema | None) -> "Prompt":
+        """For a text that is no chat."""
+        return replace(self, plan=AnswerPlan(demands=Demands(schema=schema)))
 
 
-def encode_text(tokenizer: Any, text: str) -> Prompt:
+@dataclass(frozen=True)
+class ChatOptions:
+    tools: list[Any] = field(default_factory=list)
+    """What the model is shown, in OpenAI's form."""
+    demands: Demands = field(default_factory=Demands)
+    reasoning: bool | None = None
+    """None leaves it to the template."""
+    variables: Mapping[str, Any] = field(default_factory=dict)
+    """For the template."""
+    continues: bool = False
+    """Whether the answer is the rest of the last turn."""
+
+
+def encode_text(tokenizer: Any, text: str, limit: int | None = None) -> Prompt:
     """A text to continue as it stands, so that special tokens in it count as such."""
     check_texts([text])
-    if tokens := tokenizer(text, verbose=False)["input_ids"]:
-        bare = tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
-        # A prompt that a template has rendered brings its own start token.
-        return Prompt(bare if bare[:1] == tokens[:1] == [tokenizer.bos_token_id] else tokens)
-    if text or tokenizer.bos_token_id is None:
+    check_length(tokenizer, text, limit)
+    tokens = encode_bare(tokenizer, text)
+    start = _start_tokens(tokenizer)
+    if not text and not start and tokenizer.bos_token_id is not None:
+        return Prompt([tokenizer.bos_token_id])
+    if not tokens and (text or not start):
         raise AnyprecError("The prompt gives no tokens. Give some text.")
-    return Prompt([tokenizer.bos_token_id])
+    # A prompt that a template has rendered brings its own start token.
+    return Prompt(tokens if tokens[: len(start)] == start else start + tokens)
 
 
-def encode_chat(tokenizer: Any, messages: Sequence[Mapping[str, str]], cure: str) -> Prompt:
-    """A chat, up to the start of the next answer. Special tokens in a turn stay plain text."""
+def encode_chat(
+    tokenizer: Any,
+    messages: Sequence[Mapping[str, Any]],
+    cure: str,
+    options: ChatOptions | None = None,
+    limit: int | None = None,
+) -> Prompt:
+    """A chat, up to the start of the next answer. Only the template can begin or end a turn."""
+    options = options or ChatOptions()
     check_texts(message["content"] for message in messages)
-    try:
-        tokens = tokenizer.apply_chat_template(
-            list(messages),
-            chat_template=None if tokenizer.chat_template else _TRANSCRIPT,
-            add_generation_prompt=True,
-            sanitize_control_tokens=True,
-            return_dict=False,
-        )
-        if not tokens:
-            raise ValueError("it gives no tokens")
-    except Exception as error:  # a template can raise anything
-        raise AnyprecError(
-            f"The model's chat template rejects the prompt ({first_line(error)}). {cure}."
-        ) from error
-    prompt = Prompt(tokens, is_chat=True, blanks=" ")
+    if limit is not None:
+        given = json.dumps([messages, options.tools, options.variables], ensure_ascii=False)
+        check_texts([given])
+        check_length(tokenizer, given, _MOST_DROPPED * limit + 32 * len(messages))
+    template = template_of(tokenizer)
+    escaper = Escaper(template.fragments)
+    chat = [_escape_turn(escaper, template, message) for message in messages]
+    if (schema := options.demands.schema) is not None:
+        chat = with_instruction(chat, schema_instruction(escaper.escape(schema)))
+    tools = escaper.escape(options.tools)
+    variables = escaper.escape(_variables(template, options))
+    text, phase = render_chat(template, chat, tools, variables, options.continues, cure)
+    if not (tokens := escaper.encode(tokenizer, text, limit)):
+        raise AnyprecError(f"The model's chat template rejects the prompt (no tokens). {cure}.")
+    prompt = Prompt(
+        tokens,
+        continues=options.continues,
+        ends=template.ends,
+        end_tokens=template.end_tokens,
+        blanks="" if options.continues else " ",
+        plan=AnswerPlan(template.format, phase, options.demands),
+    )
     if tokenizer.chat_template:
         return prompt
-    start = [token for token in tokenizer("a")["input_ids"][:1] if token == tokenizer.bos_token_id]
-    return replace(prompt, tokens=start + tokens, stops=("\n",), blanks=" \n")
+    blanks = "" if options.continues else " \n"
+    return replace(prompt, tokens=_start_tokens(tokenizer) + tokens, stops=("\n",), blanks=blanks)
 
 
 def warn_if_no_template(tokenizer: Any) -> None:
@@ -73,14 +116,26 @@ def warn_if_no_template(tokenizer: Any) -> None:
         )
 
 
-def check_texts(texts: Iterable[object]) -> None:
-    """Refuse what a tokenizer would fail on, such as a command line that was not UTF-8."""
-    for text in texts:
-        if not isinstance(text, str):
-            raise AnyprecError(f"The prompt is not text but a {type(text).__name__}. Give a str.")
-        try:
-            text.encode()
-        except UnicodeEncodeError as error:
-            raise AnyprecError(
-                f"The prompt is not UTF-8 text, at character {error.start + 1:,}. Give it as UTF-8."
-            ) from None
+def _start_tokens(tokenizer: Any) -> list[int]:
+    """What it puts before a text. What it puts after one would tell the model that it is over."""
+    whole = tokenizer("a", verbose=False)["input_ids"]
+    bare = encode_bare(tokenizer, "a")
+    return whole[: whole.index(bare[0])] if bare and bare[0] in whole else []
+
+
+def _escape_turn(escaper: Escaper, template: ChatTemplate, message: Mapping[str, Any]) -> Turn:
+    turn = {key: escaper.escape(value) for key, value in message.items()}
+    if message["role"] == "assistant":
+        turn["content"] = escaper.escape_around(template.own_marks, message["content"])
+    return turn
+
+
+def _variables(template: ChatTemplate, options: ChatOptions) -> dict[str, Any]:
+    variables = dict(options.variables)
+    for name in variables:
+        if template.is_reserved(name):
+            raise AnyprecError(f"chat_template_kwargs cannot set {name}. Leave it out.")
+    switches = (variables[name] for name in SWITCHES if isinstance(variables.get(name), bool))
+    if (reasoning := next(switches, options.reasoning)) is not None:
+        variables = dict.fromkeys(SWITCHES, reasoning) | variables
+    return variables

@@ -1,43 +1,40 @@
-"""Turn tokens into text as they come, in pieces that never have to be taken back."""
+"""Turn tokens into marked text as they come, in pieces that never have to be taken back."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from .prompts import Prompt
+from .control_tokens import ControlTokens, mark_of
 
 _UNFINISHED = "\N{REPLACEMENT CHARACTER}"
 _CONTEXT_TOKENS = 8
 
 
 class TextStream:
-    """Holds back half a character, and whatever may be the start of a stop text."""
+    """Holds back half a character. `before` are the tokens of a text that it goes on with."""
 
-    def __init__(
-        self, tokenizer: Any, prompt: Prompt, on_text: Callable[[str], object] | None
-    ) -> None:
-        self.text = ""
-        self.stopped = False
+    def __init__(self, tokenizer: Any, controls: ControlTokens, before: Sequence[int] = ()) -> None:
         self._tokenizer = tokenizer
-        self._prompt = prompt
-        self._on_text = on_text
-        self._held = ""
-        # A token's text can depend on the one before it, as SentencePiece's spaces do.
-        self._before: list[int] = []
+        self._controls = controls
         self._fresh: list[int] = []
-        if not prompt.is_chat:
-            tails = (prompt.tokens[-n:] for n in range(1, _CONTEXT_TOKENS + 1))
-            self._before = next((t for t in tails if _is_whole(self._decode(t))), [])
+        # A token's text can depend on the one before it, as SentencePiece's spaces do.
+        tails = (list(before[-n:]) for n in range(1, min(len(before), _CONTEXT_TOKENS) + 1))
+        self._before = next((tail for tail in tails if _is_whole(self._decode(tail))), [])
 
-    def add(self, token: int) -> None:
+    def add(self, token: int) -> str:
+        if token in self._controls.texts:
+            return self.flush() + mark_of(token)
         self._fresh.append(token)
-        if (piece := self._piece()) and not piece.endswith(_UNFINISHED):
-            self._before = self._fresh
-            self._fresh = []
-            self._release(piece, last=False)
+        piece = self._piece()
+        if not piece or piece.endswith(_UNFINISHED):
+            return ""
+        self._before = self._fresh
+        self._fresh = []
+        return piece
 
-    def close(self) -> None:
-        if not self.stopped:
-            self._release(self._piece(), last=True)
+    def flush(self) -> str:
+        piece = self._piece() if self._fresh else ""
+        self._fresh = []
+        return piece
 
     def _piece(self) -> str:
         known = self._decode(self._before)
@@ -50,22 +47,33 @@ class TextStream:
             tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False
         )
 
-    def _release(self, piece: str, last: bool) -> None:
+
+class StopFilter:
+    """Passes a text up to the first stop that it completes, and holds back what may begin one."""
+
+    def __init__(self, stops: Iterable[str]) -> None:
+        self.stopped = False
+        self._stops = set(stops)
+        self._held = ""
+
+    def add(self, piece: str) -> str:
+        if self.stopped:
+            return ""
         text = self._held + piece
-        stops = self._prompt.stops
-        if not self.text:
-            text = text.lstrip(self._prompt.blanks)
-        if found := [text.index(stop) for stop in stops if stop in text]:
-            end = min(found)
+        stops = self._stops
+        if found := [(text.index(s) + len(s), text.index(s)) for s in stops if s in text]:
             self.stopped = True
-        else:
-            starts = (i for i in range(len(text)) if any(s.startswith(text[i:]) for s in stops))
-            end = len(text) if last else next(starts, len(text))
-        ready = text[:end]
+            self._held = ""
+            return text[: min(found)[1]]
+        starts = (i for i in range(len(text)) if any(s.startswith(text[i:]) for s in stops))
+        end = next(starts, len(text))
         self._held = text[end:]
-        self.text += ready
-        if ready and self._on_text:
-            self._on_text(ready)
+        return text[:end]
+
+    def flush(self) -> str:
+        held = self._held
+        self._held = ""
+        return held
 
 
 def _is_whole(text: str) -> bool:

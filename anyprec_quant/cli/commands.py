@@ -262,6 +262,11 @@ def generate(
     chat: Annotated[
         bool | None, Option(help="Use the chat template, if there is one.  [default: chat]")
     ] = None,
+    system: flags.System = None,
+    schema: Annotated[
+        str | None, Option(metavar="FILE|JSON", help="Write only JSON that fits this JSON schema.")
+    ] = None,
+    reasoning: flags.Reasoning = None,
     dtype: flags.Dtype = None,
     revision: flags.Revision = None,
     device: flags.RunDevice = None,
@@ -275,13 +280,14 @@ def generate(
     if json:
         print(reports.as_json(call("generate", locals())))
     else:
-        call("generate", locals() | terminal.STREAMING)
+        call("generate", locals() | terminal.streaming())
 
 
 @app.command(cls=Command)
 def chat(
     checkpoint: flags.Runnable,
-    system: Annotated[str | None, Option(metavar="TEXT", help="The system prompt.")] = None,
+    system: flags.System = None,
+    reasoning: flags.Reasoning = None,
     bits: flags.Bits = None,
     bpw: flags.Bpw = None,
     size: flags.Size = None,
@@ -304,7 +310,7 @@ def chat(
 ) -> None:
     """Talk to a model in the terminal, or through a pipe with a turn on each line.
 
-    /bits 4 and /bpw 3.5 change the precision between two turns, and /help lists the rest.
+    /help lists the commands, such as those that change the precision between two turns.
     """
     converse(call("chat", locals()), json)
 
@@ -328,8 +334,19 @@ def serve(
         int | None,
         Option(metavar="N", help="The most tokens of a prompt and its answer.  [default: 8192]"),
     ] = None,
+    max_batch: Annotated[
+        int | None, Option(metavar="N", help="How many answers are written at once.  [default: 8]")
+    ] = None,
     max_queue: Annotated[
         int | None, Option(metavar="N", help="How many requests may wait.  [default: 16]")
+    ] = None,
+    prompt_cache: Annotated[
+        str | None,
+        Option(metavar="SIZE|off", help="Memory for prompts that come again.  [default: 1GB]"),
+    ] = None,
+    allow_origin: Annotated[
+        list[str] | None,
+        Option(metavar="URL", help="A web page that may call it, beside local ones. Repeatable."),
     ] = None,
     dtype: flags.Dtype = None,
     revision: flags.Revision = None,
@@ -339,7 +356,7 @@ def serve(
 ) -> None:
     """Answer OpenAI's API, at the precision that each request names.
 
-    The model NAME@4 is 4 bits, and NAME@3.5bpw a mix. --bits, --bpw or --size is the most to load.
+    It prints the names of the precisions that it has. --bits, --bpw or --size is the most to load.
     """
     call(
         "serve", locals() | {"on_ready": lambda *ready: print(reports.serving(*ready), flush=True)}

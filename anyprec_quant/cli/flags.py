@@ -72,6 +72,10 @@ TopK = Annotated[
 RepetitionPenalty = Annotated[
     float | None, Option(metavar="X", help="Above 1, tokens that were seen become less likely.")
 ]
+System = Annotated[str | None, Option(metavar="TEXT", help="The system prompt.")]
+Reasoning = Annotated[
+    bool | None, Option(help="Let a model that can reason do so.  [default: its template's choice]")
+]
 RunDevice = Annotated[
     str | None, Option("--device", metavar="DEVICE", help="Where to run.  [default: cpu]")
 ]

@@ -12,21 +12,24 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.errors import AnyprecError, check_choice
 
 from . import reports
 from .calls import number
-from .terminal import note, read_lines, show
+from .terminal import AnswerPrinter, has_pending_input, note, read_file, read_lines, show
 
 if TYPE_CHECKING:
     from anyprec_quant.engine.conversation import Conversation
+    from anyprec_quant.engine.offers import Offer
 
-HELP = """/bits 4      answer at this width; /bits alone, at all that the checkpoint holds
-/bpw 3.5     at this mix of a compact checkpoint
-/size 4GB    at the mix of this size
-/clear       start again
-/quit        leave, as Ctrl-D does. Ctrl-C stops an answer.
-//text       say /text"""
+_OTHER_COMMANDS = {
+    "/file PATH": "say what a text file holds; a question may follow the path",
+    "/reasoning off": "answer without reasoning first; on switches it on",
+    "/clear": "start again",
+    "/quit": "leave, as Ctrl-D does. Ctrl-C stops an answer.",
+    "//text": "say /text",
+}
+_FILE = re.compile(r"""(?:"([^"]+)"|'([^']+)'|(\S+))\s*(.*)""")
 # Not /etc/hosts, which is more likely the start of a question.
 _COMMAND = re.compile(r"/([A-Za-z]+|\?)(?:[\s=:]+(.*)|(\d.*))?")
 
@@ -45,6 +48,8 @@ def converse(conversation: Conversation, as_json: bool) -> None:
                 _answer(conversation, text, as_json, is_typed)
             elif command[1].lower() in ("quit", "exit", "bye"):
                 return
+            elif command[1].lower() == "file":
+                _answer(conversation, _file_turn(command[2] or ""), as_json, is_typed)
             else:
                 _obey(conversation, command[1].lower(), command[2] or command[3])
         except AnyprecError as error:
@@ -60,11 +65,38 @@ def converse(conversation: Conversation, as_json: bool) -> None:
 
 
 def _answer(conversation: Conversation, text: str, as_json: bool, is_typed: bool) -> None:
+    printer = AnswerPrinter()
+    listeners = {} if as_json else {"on_text": printer.text, "on_reasoning": printer.reasoning}
     with _catching_ctrl_c() if is_typed else nullcontext() as cancelled:
-        answer = conversation.say(text, on_text=None if as_json else show, cancelled=cancelled)
-    show(f"{json.dumps(asdict(answer))}\n" if as_json else "\n")
-    if not as_json:
+        answer = conversation.say(text, cancelled=cancelled, **listeners)
+    if as_json:
+        show(f"{json.dumps(asdict(answer))}\n")
+    else:
+        printer.text("\n")
         note(f"[{reports.precision(answer.bits)}: {reports.written(answer)}]")
+
+
+def _file_turn(words: str) -> str:
+    if not (found := _FILE.fullmatch(words)):
+        raise AnyprecError("/file needs a path, as in: /file notes.txt What is this about?")
+    text = read_file(found[1] or found[2] or found[3])
+    return f"{text}\n\n{found[4]}" if found[4] else text
+
+
+def _help(offer: Offer) -> str:
+    """It names only the precisions that the checkpoint has."""
+    widths = offer.widths
+    commands = {}
+    if offer.mixes:
+        middle = offer.mixes[len(offer.mixes) // 2]
+        commands[f"/bpw {middle:g}"] = "answer at the mix with this many bits a weight"
+    if offer.allocator:
+        commands["/size SIZE"] = "answer at the mix whose files would have this size"
+    if widths:
+        span = f", from {widths[0]} to {widths[-1]}" if widths[1:] else ""
+        commands[f"/bits {widths[(len(widths) - 1) // 2]}"] = f"answer at this width{span}"
+        commands["/bits"] = "answer at all that the checkpoint holds"
+    return "\n".join(f"{key:16}{text}" for key, text in (commands | _OTHER_COMMANDS).items())
 
 
 def _obey(conversation: Conversation, command: str, value: str | None) -> None:
@@ -72,11 +104,15 @@ def _obey(conversation: Conversation, command: str, value: str | None) -> None:
         asked: dict[str, Any] = {command: value if command == "size" else value and number(value)}
         conversation.set_precision(**asked)
         note(f"Answering at {reports.precision(conversation.bits)}.")
+    elif command == "reasoning":
+        choice = check_choice("/reasoning", (value or "").lower(), ["on", "off"])
+        conversation.reasoning = choice == "on"
+        note(f"Reasoning is {choice}.")
     elif command == "clear":
         conversation.clear()
         note("The conversation starts again.")
     elif command in ("help", "?"):
-        note(HELP)
+        note(_help(conversation.offer))
     else:
         raise AnyprecError(
             f"There is no command /{command}. /help lists them; to say this, begin it with //."
@@ -101,7 +137,7 @@ def _typed_lines() -> Iterator[str]:
         try:
             if not is_shown:
                 print("> ", end="", file=sys.stderr, flush=True)
-            yield input("> " if is_shown else "")
+            yield _with_pasted(input("> " if is_shown else ""))
         except KeyboardInterrupt:
             note("\nCtrl-D or /quit leaves.")
         except UnicodeDecodeError:
@@ -109,6 +145,15 @@ def _typed_lines() -> Iterator[str]:
         except EOFError:
             note("")
             return
+
+
+def _with_pasted(first: str) -> str:
+    """Lines that come together are one turn, unless the first is a command."""
+    lines = [first]
+    with suppress(EOFError):
+        while not _COMMAND.fullmatch(first.strip()) and has_pending_input():
+            lines.append(input())
+    return "\n".join(lines)
 
 
 @contextmanager

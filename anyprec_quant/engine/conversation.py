@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from anyprec_quant.chats.prompts import Prompt, encode_chat, warn_if_no_template
+from anyprec_quant.chats.prompts import ChatOptions, Prompt, encode_chat, warn_if_no_template
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import Runnable, check_whole_bits
 from anyprec_quant.checkpoints.running_memory import DEFAULT_CONTEXT
 from anyprec_quant.progress import doing, notify
 
+from .offers import Offer, offer_of
 from .options import RANDOM_STATES, Generation, LoadOptions, Sampling
 
 
@@ -17,9 +18,14 @@ class Conversation:
     """What `chat` returns."""
 
     messages: list[dict[str, str]]
-    """The turns so far, each with its `role` and `content`. They may be edited."""
+    """The turns so far, each with its `role`, `content` and any `reasoning_content`.
+
+    They may be edited.
+    """
     bits: float
     """The width in use, an int. For a mix, its bits a weight."""
+    reasoning: bool | None
+    """Whether the model reasons before its next answer. None leaves it to the chat template."""
 
     def __init__(
         self,
@@ -28,6 +34,7 @@ class Conversation:
         how: LoadOptions,
         sampling: Sampling,
         system: str | None,
+        reasoning: bool | None = None,
     ) -> None:
         opened.label(precision)  # A size that it lacks is refused before the long work.
         with doing("Loading the model"):
@@ -37,6 +44,7 @@ class Conversation:
         self.bits = opened.label(precision)
         self._precision = precision
         self._sampling = sampling
+        self.reasoning = reasoning
         self._opening = [{"role": "system", "content": system}] if system else []
         self._load(opened, precision, how)
         self.clear()
@@ -44,27 +52,36 @@ class Conversation:
         if system:  # A template that takes none is refused now, and not at each turn.
             self._engine.room(self._encode([*self.messages, {"role": "user", "content": "."}]), 1)
 
+    @property
+    def offer(self) -> Offer:
+        """The widths and mixes that `set_precision` takes."""
+        return offer_of(self._engine.opened, Precision())
+
     def say(
         self,
         text: str,
         *,
         on_text: Callable[[str], object] | None = None,
         cancelled: Callable[[], bool] | None = None,
+        on_reasoning: Callable[[str], object] | None = None,
     ) -> Generation:
         """Add a user's turn and the model's answer. After an error, neither is added.
 
-        `on_text` gets the answer as it comes. It ends early once `cancelled()` is true.
+        `on_text` gets the answer as it comes, and `on_reasoning` what the model thinks before it.
+        It ends early once `cancelled()` is true.
         """
+        from .generation import Callbacks, generate_one
+
         turn = {"role": "user", "content": text}
         prompt, forgotten = self._fit([*self.messages, turn])
         # Each answer draws other numbers, and a whole conversation repeats.
         state = (int(self._sampling.random_state) + len(self.messages) // 2) % RANDOM_STATES
         sampling = replace(self._sampling, random_state=state)
         self._engine.warm_up(self._precision)
-        answer = self._engine.generate(
-            prompt, sampling, self._precision, self.bits, on_text, cancelled
-        )
-        self.messages += [turn, {"role": "assistant", "content": answer.text}]
+        callbacks = Callbacks(on_text, on_reasoning, cancelled)
+        answer = generate_one(self._engine, prompt, sampling, self._precision, callbacks)
+        thought = {"reasoning_content": answer.reasoning} if answer.reasoning else {}
+        self.messages += [turn, {"role": "assistant", "content": answer.text, **thought}]
         self._forgotten = forgotten
         return answer
 
@@ -98,7 +115,9 @@ class Conversation:
 
     def _encode(self, messages: list[dict[str, str]]) -> Prompt:
         cure = "Leave out --system" if self._opening else "Use `anyprec generate --no-chat`"
-        return encode_chat(self._engine.tokenizer, messages, cure)
+        return encode_chat(
+            self._engine.tokenizer, messages, cure, ChatOptions(reasoning=self.reasoning)
+        )
 
     def _fit(self, messages: list[dict[str, str]]) -> tuple[Prompt, int]:
         """The prompt, less as many early turns as the context calls for, and their number."""

@@ -1,16 +1,13 @@
 """A loaded model, and the sequences that it is generating."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from transformers import GenerationConfig
 
 from anyprec_quant.chats.prompts import Prompt
-from anyprec_quant.chats.text_stream import TextStream
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import Runnable
 from anyprec_quant.errors import AnyprecError
@@ -18,10 +15,11 @@ from anyprec_quant.model.tokenizer import context_length, load_tokenizer
 from anyprec_quant.progress import doing
 
 from .fused_runner import FusedRunner
+from .grammar import GrammarCompiler
 from .model_loading import load_model
 from .model_settings import ModelSettings
-from .options import DEFAULT_TOP_K, Generation, LoadOptions, Sampling
-from .pacing import Clock, paced
+from .options import LoadOptions, Sampling
+from .pacing import Pacer
 from .prompt_cache import MOST_ENTRIES, PromptCache
 from .runner import Runner
 from .sampler import Constraint, Sampler
@@ -47,15 +45,16 @@ class Engine:
         self.opened = opened
         self.loaded = loaded
         self.how = how
+        self._pacer = Pacer(how.threads)  # It watches the other programs while the model loads.
         self.model = load_model(opened, loaded, how)
         self.tokenizer = load_tokenizer(opened.folder, self.model.config, how.trust_remote_code)
         self.context = context_length(self.model.config)
         self.vocabulary = _vocabulary(self.model)
         self.settings = ModelSettings(self.model, self.tokenizer)
+        self.grammars = GrammarCompiler(self.tokenizer, self.vocabulary, self.settings.end_tokens)
         self.model.generation_config = GenerationConfig()  # So that transformers acts on none.
         runner: Runner[Any] = FusedRunner.of(self.model) or TransformersRunner(self.model)
         self.scheduler = Scheduler(runner, PromptCache(cache_bytes, runner.grain, cache_entries))
-        self._clock = Clock(None)
         self._warm: list[Precision] = []
 
     def room(self, prompt: Prompt, wanted: int) -> int:
@@ -85,21 +84,20 @@ class Engine:
             precision=precision,
             sampler=Sampler(self.settings.complete(sampling), processors, constraint),
             max_new_tokens=self.room(prompt, int(sampling.max_new_tokens)),
-            end_tokens=self.settings.end_tokens,
+            end_tokens=self.settings.end_tokens | prompt.end_tokens,
             **options,
         )
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Set torch's mode and threads for `step`, and put them back."""
-        with torch.inference_mode(), paced(self.how.threads, self.model.device) as self._clock:
+        with torch.inference_mode(), self._pacer.pacing():
             yield
 
     def step(self) -> list[Sequence]:
         """Run a little. Gives the sequences that got a token, or failed."""
-        changed = self.scheduler.step()
-        self._clock()
-        return changed
+        self._pacer.adjust()
+        return self.scheduler.step()
 
     def warm_up(self, precision: Precision) -> None:
         """Prepare the kernels for decoding, which would else stall a text and skew its rate."""
@@ -108,37 +106,6 @@ class Engine:
             with doing("Preparing the kernels"), self.running():
                 runner.decode(runner.mode(precision, 1), [runner.new_cache()], [[0]])
             self._warm.append(precision)
-
-    def generate(
-        self,
-        prompt: Prompt,
-        sampling: Sampling,
-        precision: Precision,
-        bits: float,
-        on_text: Callable[[str], object] | None = None,
-        cancelled: Callable[[], bool] | None = None,
-    ) -> Generation:
-        """One whole answer at `precision`, which the result calls `bits`, unless cancelled."""
-        sequence = self.sequence(prompt, self.settings.complete(sampling, DEFAULT_TOP_K), precision)
-        prompt = replace(prompt, stops=prompt.stops + self.settings.stops)
-        text = TextStream(self.tokenizer, prompt, on_text)
-        start = time.perf_counter()
-        with self.running(), ExitStack() as ending, ExitStack() as reading:
-            self.scheduler.add(sequence)
-            ending.callback(self.scheduler.remove, sequence)
-            reading.enter_context(doing(f"Reading {len(prompt.tokens):,} tokens"))
-            while not (sequence.finish_reason or text.stopped or (cancelled and cancelled())):
-                if self.step() and sequence.finish_reason not in ("stop", "error"):
-                    reading.close()
-                    text.add(sequence.new_tokens[-1])
-        if sequence.error is not None:
-            raise sequence.error
-        text.close()
-        times = sequence.times
-        rate = (len(times) - 1) / (times[-1] - times[0]) if times[1:] else None
-        seconds = (times or [time.perf_counter()])[0] - start
-        reason = "stop" if text.stopped else sequence.finish_reason or "cancelled"
-        return Generation(bits, text.text, len(prompt.tokens), len(times), seconds, rate, reason)
 
     def _check_vocabulary(self, prompt: Prompt, sampling: Sampling) -> None:
         size = getattr(self.model.get_input_embeddings(), "num_embeddings", None)

@@ -79,7 +79,7 @@ class ModelSettings:
 
     def complete(self, sampling: Sampling, top_k: int = 0) -> Sampling:
         """With the model's choice for whatever was left open. Else only this `top_k` cuts."""
-        defaults = {"temperature": 1.0, "top_k": top_k} | self._sampling
+        defaults: dict[str, Any] = {"temperature": 1.0, "top_k": top_k} | self._sampling
         return replace(
             sampling, **{k: v for k, v in defaults.items() if getattr(sampling, k) is None}
         )

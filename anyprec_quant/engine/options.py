@@ -83,6 +83,8 @@ class Generation:
     """The rate of the tokens after the first, or None if there were none."""
     finish_reason: str = "stop"
     """"stop" where the model ended it, "length" at a limit, or "cancelled"."""
+    reasoning: str = ""
+    """What the model thought first, which is no part of `text`."""
 
 
 def _check_number(name: str, value: object, lowest: float, highest: float) -> None:

@@ -2,7 +2,7 @@
 
 import os
 
-from anyprec_quant.chats.prompts import check_texts
+from anyprec_quant.chats.encoding import check_texts
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import check_whole_bits, open_runnable
 from anyprec_quant.engine.conversation import Conversation
@@ -27,6 +27,7 @@ def chat(
     threads: int | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
+    reasoning: bool | None = None,
 ) -> Conversation:
     """Start a conversation, whose `say` takes a turn and whose `set_precision` changes the width.
 
@@ -38,4 +39,5 @@ def chat(
     check_texts([system or ""])
     precision = Precision.of(check_whole_bits(bits), bpw, size)
     sampling.warn_of_unused()
-    return Conversation(open_runnable(checkpoint, revision), precision, how, sampling, system)
+    opened = open_runnable(checkpoint, revision)
+    return Conversation(opened, precision, how, sampling, system, reasoning)

@@ -1,13 +1,14 @@
 """Serve a checkpoint over OpenAI's API, at the precision that each request names."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
 from anyprec_quant.chats.prompts import warn_if_no_template
 from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.checkpoints.formats.precision import check_size
 from anyprec_quant.checkpoints.origin import Origin
 from anyprec_quant.checkpoints.runnable import Runnable, check_whole_bits, open_runnable
 from anyprec_quant.engine.options import LoadOptions
@@ -34,6 +35,9 @@ def serve(
     revision: str | None = None,
     trust_remote_code: bool = False,
     on_ready: Callable[[str, list[str]], object] | None = None,
+    max_batch: int = 8,
+    prompt_cache: int | str = "1GB",
+    allow_origin: str | Sequence[str] = (),
 ) -> None:
     """Answer `/v1/models`, `/v1/chat/completions` and `/v1/completions`, until interrupted.
 
@@ -44,40 +48,61 @@ def serve(
         api_key: What clients must send as their bearer token.
         bits, bpw, size: The most to load, which is what `NAME` alone gets. By default, all.
         max_context: The most tokens of a prompt and its answer together, within the model's own.
-        max_queue: How many requests may wait while one is answered.
+        max_queue: How many requests may wait while the batch is full.
         on_ready: Gets the base URL and some of the models' names, once requests are answered.
+        max_batch: How many sequences run at once.
+        prompt_cache: The most memory for what earlier prompts have left, in bytes or as a size
+            such as "2GB". 0 or "off" keeps nothing.
+        allow_origin: Web pages that may call the server beside local ones, or "*" for all.
 
     The other arguments are those of `generate`.
     """
     how = LoadOptions(dtype, device, threads, trust_remote_code)
     max_context = check_integer("max_context", max_context, 2)
     max_queue = check_integer("max_queue", max_queue, 0, 1024)
+    max_batch = check_integer("max_batch", max_batch, 1, 256)
+    cache_bytes = _cache_bytes(prompt_cache)
     loaded = Precision.of(check_whole_bits(bits), bpw, size)
     if not all(map(find_spec, ("fastapi", "uvicorn"))):
         raise AnyprecError("serve needs FastAPI and uvicorn. Run `pip install fastapi uvicorn`.")
     with listen(host, port) as listener:  # A taken port is known before the long work.
-        access = Access.of(listener, api_key)
+        access = Access.of(listener, api_key, allow_origin)
         opened = open_runnable(checkpoint, revision)
         opened.label(loaded)  # A size that it lacks is refused before the long work.
         with doing("Loading the model"):
             from anyprec_quant.engine.engine import Engine
             from anyprec_quant.engine.fitting import fit_to_memory
             from anyprec_quant.server.app import make_app
+            from anyprec_quant.server.batching import Batch
+            from anyprec_quant.server.preparation import Preparer
             from anyprec_quant.server.request_queue import RequestQueue
             from anyprec_quant.server.running import running
 
             loaded = fit_to_memory(opened, loaded, how, max_context)
-            engine = Engine(opened, loaded, how)
+            engine = Engine(opened, loaded, how, cache_bytes)
         model_names = ModelNames(_name(checkpoint, opened), opened, loaded)
         engine.warm_up(loaded)
         warn_if_no_template(engine.tokenizer)
-        queue = RequestQueue(engine, max_queue, max_context)
-        with running(make_app(model_names, queue, access), listener, queue) as is_up:
+        queue = RequestQueue(max_batch, max_queue)
+        batch = Batch(engine, queue)
+        app = make_app(model_names, Preparer(engine, max_context), queue, access)
+        with running(app, listener, queue) as is_up:
             if on_ready:
                 on_ready(address_of(listener), model_names.names)
             # On this thread, since a second set of OpenMP's threads would slow the first.
             while is_up():
-                queue.answer_next()
+                batch.run()
+
+
+def _cache_bytes(size: int | str) -> int:
+    if size == 0 or str(size).lower() == "off":
+        return 0
+    try:
+        return check_size(size)
+    except AnyprecError:
+        raise AnyprecError(
+            f"prompt_cache must be a size such as 2GB, or off, not {size!r}."
+        ) from None
 
 
 def _name(checkpoint: str | os.PathLike[str], opened: Runnable) -> str:

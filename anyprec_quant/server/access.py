@@ -4,7 +4,7 @@ import hmac
 import re
 import socket
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from urllib.parse import urlsplit
@@ -12,6 +12,8 @@ from urllib.parse import urlsplit
 from anyprec_quant.errors import AnyprecError, check_integer
 
 from .refusals import Refusal
+
+LOCAL_ORIGIN = r"https?://(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d{1,5})?"
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -40,9 +42,14 @@ class Access:
 
     api_key: str | None = field(repr=False)
     is_local: bool
+    origins: tuple[str, ...] = ()
+    """Web pages that may call it, beside local ones."""
 
     @classmethod
-    def of(cls, listener: socket.socket, api_key: str | None) -> "Access":
+    def of(
+        cls, listener: socket.socket, api_key: str | None, origins: str | Sequence[str]
+    ) -> "Access":
+        origins = tuple(map(_check_origin, [origins] if isinstance(origins, str) else origins))
         if api_key is not None and not (
             isinstance(api_key, str) and re.fullmatch("[!-~]+", api_key)
         ):
@@ -52,7 +59,9 @@ class Access:
             warnings.warn(
                 f"Anyone who can reach {host} can use the model. Set --api-key.", stacklevel=3
             )
-        return cls(api_key, _is_loopback(host))
+        if api_key is None and "*" in origins:
+            warnings.warn("Any web page can use the model. Set --api-key.", stacklevel=3)
+        return cls(api_key, _is_loopback(host), origins)
 
     def check(self, headers: Mapping[str, str]) -> None:
         if self.api_key is not None:
@@ -64,13 +73,22 @@ class Access:
         elif self.is_local:
             # Any web page can make a browser call loopback, by its address or by a name of its own.
             host = f"//{headers.get('host', 'localhost')}"
-            if not all(map(_names_loopback, (host, headers.get("origin", host)))):
+            origin = headers.get("origin", host)
+            is_named = origin in self.origins or "*" in self.origins
+            if not (_names_loopback(host) and (is_named or _names_loopback(origin))):
                 raise Refusal(
                     403,
                     "With no API key, only requests from and to localhost are answered. "
-                    "Start the server with --api-key.",
+                    "Start the server with --api-key, or name a web page with --allow-origin.",
                     "host_not_allowed",
                 )
+
+
+def _check_origin(origin: object) -> str:
+    """As a browser sends it."""
+    if isinstance(origin, str) and re.fullmatch(r"\*|[\w+.-]+://[^/*\s]+/?", origin):
+        return origin.rstrip("/").lower()
+    raise AnyprecError(f"allow_origin must be like https://example.org, or *, not {origin!r}.")
 
 
 def _names_loopback(url: str) -> bool:

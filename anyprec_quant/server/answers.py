@@ -1,64 +1,86 @@
 """An answer in OpenAI's form: whole, or as server-sent events."""
 
+import asyncio
 import json
 import time
 import uuid
 from collections.abc import AsyncIterator
-from typing import Any
 
-from anyprec_quant.engine.options import Generation
-
-from .bodies import ChatBody
+from .bodies import TextBody
+from .choices import ChatChoice, Json, TextChoice
+from .logprobs import TokenSpeller
 from .refusals import Refusal
-from .request_queue import QueuedRequest
+from .request_queue import QueuedRequest, Update
 
 
 class Answer:
-    """The answer to a request whose turn has come."""
+    """The answer to a request that has been submitted."""
 
-    def __init__(self, queued: QueuedRequest) -> None:
+    def __init__(self, queued: QueuedRequest, speller: TokenSpeller) -> None:
         self._queued = queued
-        self._is_chat = isinstance(queued.body, ChatBody)
-        kind = "chat.completion.chunk" if queued.body.stream else "chat.completion"
-        self._head = {
-            "id": f"{'chatcmpl' if self._is_chat else 'cmpl'}-{uuid.uuid4().hex}",
-            "object": kind if self._is_chat else "text_completion",
+        body = queued.body
+        self._choices = [
+            TextChoice(index, completion, body, speller)
+            if isinstance(body, TextBody)
+            else ChatChoice(index, completion, body, speller)
+            for index, completion in enumerate(queued.completions)
+        ]
+        is_chat = not isinstance(body, TextBody)
+        kind = "chat.completion.chunk" if body.stream else "chat.completion"
+        self._head: Json = {
+            "id": f"{'chatcmpl' if is_chat else 'cmpl'}-{uuid.uuid4().hex}",
+            "object": kind if is_chat else "text_completion",
             "created": int(time.time()),
             "model": queued.model.name,
         }
+        if body.stream_options and body.stream_options.include_usage:
+            self._head["usage"] = None
 
-    async def whole(self) -> dict[str, Any]:
-        while isinstance(result := await self._queued.get(), str):
-            pass
-        message = {"message": {"role": "assistant", "content": result.text}}
-        return self._chunk(message, result.text, result.finish_reason) | _usage(result)
+    async def whole(self) -> str:
+        await self._queued.get()
+        return await asyncio.to_thread(self._whole)  # Logprobs can run to megabytes.
 
     async def events(self) -> AsyncIterator[str]:
-        if self._is_chat:
-            yield _event(self._chunk({"delta": {"role": "assistant", "content": ""}}, ""))
+        for choice in self._choices:
+            for chunk in choice.opening():
+                yield _event(self._head | {"choices": [chunk]})
         try:
-            while isinstance(result := await self._queued.get(), str):
-                yield _event(self._chunk({"delta": {"content": result}}, result))
+            while update := await self._queued.get():
+                is_long = self._queued.body.echoes
+                yield (
+                    await asyncio.to_thread(self._events, update)
+                    if is_long
+                    else self._events(update)
+                )
         except Refusal as refusal:  # The status has been sent.
             yield _event(refusal.to_json())
             return
-        yield _event(self._chunk({"delta": {}}, "", result.finish_reason))
-        if (options := self._queued.body.stream_options) and options.include_usage:
-            yield _event(self._head | {"choices": []} | _usage(result))
+        if "usage" in self._head:
+            yield _event(self._head | {"choices": [], "usage": usage_of(self._queued)})
         yield "data: [DONE]\n\n"
 
-    def _chunk(self, turn: dict[str, Any], text: str, reason: str | None = None) -> dict[str, Any]:
-        words = turn if self._is_chat else {"text": text}
-        choice = {"index": 0, **words, "logprobs": None, "finish_reason": reason}
-        return self._head | {"choices": [choice]}
+    def _whole(self) -> str:
+        choices = [choice.whole() for choice in self._choices]
+        return json.dumps(self._head | {"choices": choices, "usage": usage_of(self._queued)})
+
+    def _events(self, update: Update) -> str:
+        chunks = self._choices[update.choice].chunks(update)
+        return "".join(_event(self._head | {"choices": [chunk]}) for chunk in chunks)
 
 
-def _usage(result: Generation) -> dict[str, Any]:
-    read = result.prompt_tokens
-    written = result.new_tokens
-    counts = {"prompt_tokens": read, "completion_tokens": written, "total_tokens": read + written}
-    return {"usage": counts}
+def usage_of(queued: QueuedRequest) -> Json:
+    """A prompt counts once, however many choices it has."""
+    sequences = [completion.sequence for completion in queued.completions]
+    firsts = sequences[:: queued.body.n or 1]
+    read = sum(len(sequence.prompt) for sequence in firsts)
+    written = sum(len(each.new_tokens) for each in sequences if queued.body.asked_tokens != 0)
+    return {
+        "prompt_tokens": read,
+        "completion_tokens": written,
+        "total_tokens": read + written,
+        "prompt_tokens_details": {"cached_tokens": sum(each.cached_tokens for each in firsts)},
+    }
 
 
-def _event(data: dict[str, Any]) -> str:
+def _event(data: Json) -> str:
     return f"data: {json.dumps(data)}\n\n"

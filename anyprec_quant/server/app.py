@@ -6,30 +6,44 @@ import time
 from typing import Any
 
 from fastapi import Depends, FastAPI, Request, Response
+from fastapi.middleware.cors import CORSMiddleware
 from fastapi.responses import StreamingResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from .access import Access
+from .access import LOCAL_ORIGIN, Access
 from .answers import Answer
 from .bodies import Body, ChatBody, TextBody
+from .logprobs import TokenSpeller
 from .model_names import ModelNames
+from .preparation import Preparer
 from .refusals import Refusal
 from .request_queue import QueuedRequest, RequestQueue
 
 MAX_BODY_BYTES = 2**21
-_ROUTES = "/v1/models, /v1/chat/completions and /v1/completions"
+_ROUTES = "/v1/models, /v1/chat/completions, /v1/completions and /health"
 
 
-def make_app(model_names: ModelNames, queue: RequestQueue, access: Access) -> FastAPI:
+def make_app(
+    model_names: ModelNames, preparer: Preparer, queue: RequestQueue, access: Access
+) -> FastAPI:
     """The routes read their bodies themselves: after the key is checked, and within a limit."""
     started = int(time.time())
     watchers = set[asyncio.Task[None]]()
+    speller = TokenSpeller(preparer.tokenizer)
 
     async def check_access(request: Request) -> None:
-        access.check(request.headers)
+        if request.scope["path"] != "/health":  # A supervisor's probe has no key.
+            access.check(request.headers)
 
     app = FastAPI(openapi_url=None, dependencies=[Depends(check_access)])
+    app.add_middleware(
+        CORSMiddleware,
+        allow_origins=access.origins,
+        allow_origin_regex=LOCAL_ORIGIN,
+        allow_methods=["GET", "POST"],
+        allow_headers=["*"],
+    )
 
     def describe(name: str) -> dict[str, Any]:
         return {"id": name, "object": "model", "created": started, "owned_by": "anyprec"}
@@ -37,19 +51,30 @@ def make_app(model_names: ModelNames, queue: RequestQueue, access: Access) -> Fa
     async def watch(request: Request, queued: QueuedRequest) -> None:
         while (await request.receive())["type"] != "http.disconnect":  # It follows an answer, too.
             pass
-        queue.leave(queued)
+        queue.end(queued, Refusal(499, "The client went away."))
 
     async def complete(request: Request, kind: type[Body]) -> Response:
-        body = kind.parse(await _read_body(request))
-        queued = QueuedRequest(body, model_names.choose(body.model))
+        body = await asyncio.to_thread(preparer.parse, kind, await _read_body(request))
+        model = await asyncio.to_thread(model_names.choose, body.model)
+        queued = QueuedRequest(body, model)
         queue.join(queued)
+        try:
+            completions = await asyncio.to_thread(preparer.completions, body, model.precision)
+        except BaseException:
+            queue.end(queued)
+            raise
+        queue.submit(queued, completions)
         watchers.add(watcher := asyncio.create_task(watch(request, queued)))
         watcher.add_done_callback(watchers.discard)
-        await queued.get()  # Until its turn, when a refusal can still have its status.
+        answer = Answer(queued, speller)
         if body.stream:
             headers = {"Cache-Control": "no-cache"}
-            return StreamingResponse(Answer(queued).events(), 200, headers, "text/event-stream")
-        return _json(await Answer(queued).whole())
+            return StreamingResponse(answer.events(), 200, headers, "text/event-stream")
+        return Response(await answer.whole(), media_type="application/json")
+
+    @app.get("/health")
+    async def health() -> Response:
+        return _json({"status": "closing"}, 503) if queue.is_closed else _json({"status": "ok"})
 
     @app.get("/v1/models")
     async def models() -> Response:

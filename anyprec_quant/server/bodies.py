@@ -1,72 +1,55 @@
-"""What a request may hold. Whatever would change the answer, and is not built, is refused."""
+"""What a request may hold, and the prompts and the sampling that it asks for."""
 
 import secrets
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, AliasChoices, BeforeValidator, Field, ValidationError
 
-from anyprec_quant.chats.prompts import Prompt, encode_chat, encode_text
+from anyprec_quant.chats.formats import Demands
+from anyprec_quant.chats.prompts import ChatOptions, Prompt, encode_chat, encode_text
+from anyprec_quant.chats.schemas import Schema, check_depth
 from anyprec_quant.engine.options import RANDOM_STATES, Sampling
 
+from .chat_fields import Checked, CheckedSchema, Message, NamedChoice, ResponseFormat, Tool
 from .refusals import Refusal
 
-# With the values at which each changes nothing, and which many clients always send.
-_UNSUPPORTED: dict[str, list[object]] = {
-    "n": [1],
-    "best_of": [1],
-    "echo": [False],
-    "suffix": [""],
-    "frequency_penalty": [0],
-    "presence_penalty": [0],
-    "logit_bias": [{}],
-    "logprobs": [False],
-    "top_logprobs": [0],
-    "tools": [[]],
-    "functions": [[]],
-    "tool_choice": ["none", "auto"],
-    "response_format": [{"type": "text"}],
-    "modalities": [["text"]],
-}
+MAX_SEQUENCES = 256
 
 
 def _as_list(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
-def _only_prompt(value: object) -> object:
-    return value[0] if isinstance(value, list) and len(value) == 1 else value
+def _as_prompts(value: object) -> object:
+    """A text or a list of tokens is one prompt."""
+    is_one = isinstance(value, str) or (isinstance(value, list) and value and type(value[0]) is int)
+    return [value] if is_one else value
 
 
-def _join_parts(value: object) -> object:
-    if not isinstance(value, list):
-        return value
-    texts = [p.get("text") if isinstance(p, dict) and p.get("type") == "text" else 0 for p in value]
-    if not all(isinstance(text, str) for text in texts):
-        raise ValueError("only parts of type text are supported")
-    return "".join(map(str, texts))
+def _shallow(variables: dict[str, Any]) -> dict[str, Any]:
+    check_depth(variables, "It")
+    return variables
 
 
-Count = Annotated[int, Field(ge=1, le=2**31)]
+Count = Annotated[int, Field(ge=0, le=2**31)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Penalty = Annotated[float, Field(ge=-2, le=2)]
+TopCount = Annotated[int, Field(ge=0, le=20)]
 Stops = Annotated[
     list[Annotated[str, Field(max_length=256)]], Field(max_length=16), BeforeValidator(_as_list)
 ]
+Biases = dict[
+    Annotated[str, Field(pattern="^[0-9]{1,9}$")], Annotated[float, Field(ge=-100, le=100)]
+]
+Tokens = Annotated[list[Count], Field(min_length=1, fail_fast=True)]
 
 
-class _Checked(BaseModel):
-    model_config = ConfigDict(strict=True, allow_inf_nan=False, extra="allow")
-
-
-class StreamOptions(_Checked):
+class StreamOptions(Checked):
     include_usage: bool | None = None
 
 
-class Message(_Checked):
-    role: Literal["system", "developer", "user", "assistant"]
-    content: Annotated[str, BeforeValidator(_join_parts)]
-
-
-class Body(_Checked):
+class Body(Checked):
     """What both kinds of completion take."""
 
     prompt_field: ClassVar[str]
@@ -75,12 +58,22 @@ class Body(_Checked):
     model: str
     max_tokens: Count | None = None
     max_completion_tokens: Count | None = None
+    n: Annotated[int, Field(ge=1, le=128)] | None = None
     temperature: Annotated[float, Field(ge=0, le=2)] | None = None
-    top_p: Annotated[float, Field(ge=0, le=1)] | None = None
+    top_p: Share | None = None
     top_k: Annotated[int, Field(ge=-1, le=2**31)] | None = None
-    repetition_penalty: Annotated[float, Field(ge=0.01, le=100)] | None = None
+    min_p: Share | None = None
+    repetition_penalty: Annotated[float, Field(ge=0.01, le=100)] | None = Field(
+        None, validation_alias=AliasChoices("repetition_penalty", "repeat_penalty")
+    )
+    presence_penalty: Penalty | None = None
+    frequency_penalty: Penalty | None = None
+    logit_bias: Biases | None = None
     seed: int | None = None
     stop: Stops | None = None
+    stop_token_ids: Annotated[list[Count], Field(max_length=256)] | None = None
+    response_format: ResponseFormat | None = None
+    json_schema: CheckedSchema | None = None
     stream: bool | None = None
     stream_options: StreamOptions | None = None
 
@@ -89,45 +82,70 @@ class Body(_Checked):
         try:
             body = cls.model_validate_json(data)
         except ValidationError as error:
-            first = error.errors()[0]
-            param = ".".join(map(str, first["loc"])) or None
-            problem = first["msg"].removeprefix("Value error, ")
-            raise Refusal(
-                400, f"{param or 'The body'}: {problem}.", "invalid_value", param
-            ) from None
-        for key, value in (body.model_extra or {}).items():
-            # logprobs=0 asks for some, though Python takes it for False.
-            asks = key == "logprobs" and type(value) is int
-            if key in _UNSUPPORTED and (asks or value not in [None, *_UNSUPPORTED[key]]):
-                message = f"{key} is not supported by this server. Leave it out."
-                raise Refusal(400, message, "unsupported_parameter", key)
+            first = error.errors(include_input=False)[0]
+            param = ".".join(map(str, first["loc"]))[:200] or None
+            problem = first["msg"].removeprefix("Value error, ").rstrip(".")
+            raise _invalid(param, problem) from None
+        body._check()
         return body
 
-    def prepare(self, tokenizer: Any, context: int) -> tuple[Prompt, Sampling]:
-        """The prompt and the sampling, if the prompt and its answer fit in `context` tokens."""
-        prompt = self._encode(tokenizer)
-        asked = self.max_completion_tokens or self.max_tokens
-        room = context - len(prompt.tokens)
-        if room < (asked or 1):
-            more = f", and {asked:,} more were asked for" if asked else ""
-            raise Refusal(
-                400,
-                f"This model's maximum context length is {context:,} tokens. The prompt has "
-                f"{len(prompt.tokens):,}{more}. Shorten the prompt, or lower max_tokens.",
-                "context_length_exceeded",
-                self.prompt_field,
-            )
-        sampling = Sampling(
-            asked or min(room, self.default_tokens),
-            1.0 if self.temperature is None else self.temperature,
-            secrets.randbelow(RANDOM_STATES) if self.seed is None else self.seed % RANDOM_STATES,
+    @property
+    def asked_tokens(self) -> int | None:
+        newer = self.max_completion_tokens
+        return self.max_tokens if newer is None else newer
+
+    @property
+    def sequences(self) -> int:
+        return self.n or 1
+
+    @property
+    def top_count(self) -> int | None:
+        """How many of the likeliest tokens go with each logprob. None for no logprobs."""
+        raise NotImplementedError
+
+    @property
+    def echoes(self) -> bool:
+        return False
+
+    def prompts(self, tokenizer: Any, context: int) -> list[Prompt]:
+        stops = tuple(filter(None, self.stop or ()))
+        ends = frozenset(self.stop_token_ids or ())
+        return [
+            replace(prompt, stops=prompt.stops + stops, end_tokens=prompt.end_tokens | ends)
+            for prompt in self._encode(tokenizer, context)
+        ]
+
+    def sampling(self, room: int, choice: int) -> Sampling:
+        """Each of the `n` choices has random numbers of its own."""
+        seed = secrets.randbelow(RANDOM_STATES) if self.seed is None else self.seed
+        asked = self.asked_tokens
+        return Sampling(
+            min(room, self.default_tokens) if asked is None else max(asked, 1),
+            self.temperature,
+            (seed + choice) % RANDOM_STATES,
             self.top_p,
             self.top_k and max(self.top_k, 0),  # Other servers take -1 for all.
             self.repetition_penalty,
+            self.min_p,
+            self.presence_penalty or 0.0,
+            self.frequency_penalty or 0.0,
+            {int(token): bias for token, bias in (self.logit_bias or {}).items()},
         )
-        return replace(prompt, stops=(*prompt.stops, *filter(None, self.stop or ()))), sampling
 
-    def _encode(self, tokenizer: Any) -> Prompt:
+    def _check(self) -> None:
+        """What no single field shows."""
+        if self.asked_tokens == 0 and not self.echoes:
+            raise _invalid("max_tokens", "It must be 1 or more, unless a completion has echo")
+        if self.sequences > MAX_SEQUENCES:
+            raise _invalid("n", f"The prompts times n must be at most {MAX_SEQUENCES}")
+        if self.json_schema is not None and self._schema() is not self.json_schema:
+            raise _invalid("json_schema", "Give either it or response_format")
+
+    def _schema(self) -> Schema | None:
+        schema = self.response_format.to_schema() if self.response_format else None
+        return self.json_schema if schema is None else schema
+
+    def _encode(self, tokenizer: Any, context: int) -> list[Prompt]:
         raise NotImplementedError
 
 
@@ -135,21 +153,113 @@ class ChatBody(Body):
     prompt_field = "messages"
     default_tokens = 2**31
 
-    messages: Annotated[list[Message], Field(min_length=1, max_length=4096)]
+    messages: Annotated[list[Message], Field(min_length=1, max_length=4096, fail_fast=True)]
+    tools: Annotated[list[Tool], Field(max_length=128, fail_fast=True)] | None = None
+    tool_choice: Literal["auto", "none", "required"] | NamedChoice | None = None
+    parallel_tool_calls: bool | None = None
+    logprobs: bool | None = None
+    top_logprobs: TopCount | None = None
+    reasoning_effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = (
+        None
+    )
+    chat_template_kwargs: Annotated[dict[str, Any], AfterValidator(_shallow)] | None = None
+    continue_final_message: bool | None = None
+    add_generation_prompt: bool | None = None
 
-    def _encode(self, tokenizer: Any) -> Prompt:
-        turns = [
-            {"role": "system" if turn.role == "developer" else turn.role, "content": turn.content}
-            for turn in self.messages
-        ]
-        return encode_chat(tokenizer, turns, "Change the messages")
+    @property
+    def top_count(self) -> int | None:
+        return self.top_logprobs or 0 if self.logprobs else None
+
+    def _check(self) -> None:
+        super()._check()
+        names = [tool.function.name for tool in self.tools or ()]
+        choice = self.tool_choice
+        if len(set(names)) < len(names):
+            raise _invalid("tools", "Two functions have the same name")
+        if choice == "required" and not names:
+            raise _invalid("tool_choice", "A call is required, and there are no tools")
+        if isinstance(choice, NamedChoice) and choice.function.name not in names:
+            raise _invalid("tool_choice", f"None of the tools is named {choice.function.name}")
+        if self.top_logprobs and not self.logprobs:
+            raise _invalid("top_logprobs", "It needs logprobs to be true")
+        if self.add_generation_prompt == bool(self.continue_final_message):
+            raise _invalid(
+                "add_generation_prompt", "It must be the opposite of continue_final_message"
+            )
+        if self.continue_final_message:
+            last = self.messages[-1]
+            if last.role != "assistant" or last.tool_calls:
+                raise _invalid(
+                    "continue_final_message", "The last message must be an assistant's text"
+                )
+            if self._demands().needs_grammar:
+                raise _invalid("continue_final_message", "No schema can hold half an answer")
+
+    def _offered(self) -> list[Tool]:
+        return [] if self.tool_choice == "none" else self.tools or []
+
+    def _demands(self) -> Demands:
+        choice = self.tool_choice
+        name = choice.function.name if isinstance(choice, NamedChoice) else None
+        tools = [tool for tool in self._offered() if name in (None, tool.function.name)]
+        return Demands(
+            tools={tool.function.name: tool.function.parameters or {} for tool in tools},
+            must_call=choice == "required" or name is not None,
+            may_call_several=name is None and self.parallel_tool_calls is not False,
+            is_strict=any(tool.function.strict for tool in tools),
+            schema=self._schema(),
+        )
+
+    def _encode(self, tokenizer: Any, context: int) -> list[Prompt]:
+        called: dict[str, str] = {}
+        turns = [message.to_turn(called) for message in self.messages]
+        effort = self.reasoning_effort
+        variables = {"reasoning_effort": effort} if effort not in (None, "none") else {}
+        options = ChatOptions(
+            tools=[tool.to_json() for tool in self._offered()],
+            demands=self._demands(),
+            reasoning=None if effort is None else effort != "none",
+            variables=variables | (self.chat_template_kwargs or {}),
+            continues=bool(self.continue_final_message),
+        )
+        return [encode_chat(tokenizer, turns, "Change the messages", options, context)]
 
 
 class TextBody(Body):
     prompt_field = "prompt"
     default_tokens = 16
 
-    prompt: Annotated[str, BeforeValidator(_only_prompt)]
+    prompt: Annotated[
+        list[str | Tokens],
+        Field(min_length=1, max_length=MAX_SEQUENCES, fail_fast=True),
+        BeforeValidator(_as_prompts),
+    ]
+    logprobs: TopCount | Literal[False] | None = None
+    echo: bool | None = None
 
-    def _encode(self, tokenizer: Any) -> Prompt:
-        return encode_text(tokenizer, self.prompt)
+    @property
+    def sequences(self) -> int:
+        return len(self.prompt) * (self.n or 1)
+
+    @property
+    def top_count(self) -> int | None:
+        return None if self.logprobs is False else self.logprobs
+
+    @property
+    def echoes(self) -> bool:
+        return bool(self.echo)
+
+    def _encode(self, tokenizer: Any, context: int) -> list[Prompt]:
+        prompts = []
+        for given in self.prompt:
+            if isinstance(given, str):
+                prompts.append(encode_text(tokenizer, given, context))
+            elif max(given) < len(tokenizer):
+                prompts.append(Prompt(given))
+            else:
+                raise _invalid("prompt", f"Its tokens must be from 0 to {len(tokenizer) - 1}")
+        return [prompt.with_schema(self._schema()) for prompt in prompts]
+
+
+def _invalid(param: str | None, problem: str) -> Refusal:
+    return Refusal(400, f"{param or 'The body'}: {problem}.", "invalid_value", param)

@@ -1,12 +1,12 @@
 """The names that a request may give as its model. None is ever taken for a path or a Hub id."""
 
-import math
 import re
 from contextlib import suppress
 from typing import NamedTuple
 
-from anyprec_quant.checkpoints.formats import BitAllocator, Checkpoint, Precision
+from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import Runnable
+from anyprec_quant.engine.offers import offer_of
 from anyprec_quant.errors import AnyprecError
 
 from .refusals import Refusal
@@ -26,16 +26,7 @@ class ModelNames:
 
     def __init__(self, name: str, opened: Runnable, loaded: Precision) -> None:
         self._whole = ServedModel(name, loaded, opened.label(loaded))
-        self._allocator: BitAllocator | None = None  # Only if there are mixes.
-        self._widths = range(0)
-        mixes = []
-        if isinstance(opened, Checkpoint):
-            allocator = opened.allocator.up_to(opened.choose(loaded))
-            self._widths = allocator.widths
-            if allocator.can_mix:
-                self._allocator = allocator
-                least = allocator.bits_per_weight(allocator.choose(Precision(self._widths[0])))
-                mixes = [n / 2 for n in range(int(2 * least) + 1, math.ceil(2 * self._whole.bits))]
+        self._widths, mixes, self._allocator = offer_of(opened, loaded)
         self.names = [name, *(f"{name}@{bits}" for bits in self._widths)]
         self.names += [f"{name}@{bpw:g}bpw" for bpw in mixes]
 

@@ -1,5 +1,6 @@
 """Run the web server on a thread of its own, beside the model's."""
 
+import signal
 import socket
 import threading
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ from fastapi import FastAPI
 
 from anyprec_quant.errors import AnyprecError
 
+from .connections import TimedProtocol
 from .request_queue import RequestQueue
 
 # Beyond the queue's. Each may hold a body that is still arriving.
@@ -27,6 +29,7 @@ def running(
         log_config=None,  # The caller's logging stays as it is.
         access_log=False,
         lifespan="off",
+        http=TimedProtocol,
         ws="none",
         limit_concurrency=queue.places + SPARE_CONNECTIONS,
         timeout_graceful_shutdown=_CLOSING_SECONDS,
@@ -35,10 +38,25 @@ def running(
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()
     try:
-        yield thread.is_alive
+        with _sigterm_as_sigint():
+            yield thread.is_alive
         if not thread.is_alive():
             raise AnyprecError("The web server stopped, for the reason above. Start it again.")
     finally:
         queue.close()
         server.should_exit = True
         thread.join()
+
+
+@contextmanager
+def _sigterm_as_sigint() -> Iterator[None]:
+    """Unless the caller has a handler of its own, or is on a thread that can have none."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -71,6 +71,10 @@ def test_short_and_long_prompts(checkpoint):
         {"device": "abacus"},
         {"top_p": 90},
         {"top_k": -1},
+        {"schema": "{"},
+        {"schema": "no/such/file.json"},
+        {"schema": {"type": "text"}},
+        {"system": "Be brief.", "chat": False},
         {"repetition_penalty": float("nan")},
     ],
 )

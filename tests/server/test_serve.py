@@ -1,120 +1,85 @@
-"""The real `openai` client against a real server on loopback."""
+"""Real clients against one real server."""
 
-import http.client
+import gc
+import io
 import json
-import queue
+import os
+import re
 import signal
 import socket
-import threading
+import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from types import SimpleNamespace
+from contextlib import ExitStack
+from typing import Literal
 from urllib.parse import urlsplit
 
 import openai
+import pydantic
 import pytest
-from talking_support import talker
+import torch
+from chat_support import TOOLS, WEATHER, fits_weather
+from server_support import (
+    HI,
+    KEY,
+    PAGE,
+    PATIENCE,
+    TOKENIZER,
+    chatter,
+    connect,
+    error_of,
+    sent,
+    serving,
+    wait_until,
+)
 
-from anyprec_quant import AnyprecError, generate, serve
+from anyprec_quant import AnyprecError, chat, export, generate, load, serve
+from anyprec_quant.cli.repl import converse
 from anyprec_quant.engine.runner import Runner
+from anyprec_quant.server import connections
 from anyprec_quant.server.app import MAX_BODY_BYTES
-from anyprec_quant.server.request_queue import RequestQueue
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated$", "ignore:.*no chat template")
 
-HI = [{"role": "user", "content": "Hi"}]
 GREEDY = {"temperature": 0, "max_tokens": 12}
-KEY = "made-up"
-PATIENCE = 900  # Seconds, so that a fault fails and does not hang.
+CONTEXT = 1600
+THOUGHT = "<think>\nEasy.\n</think>\n\n"
 
 
-def connect(address, key=KEY):
-    direct = openai.DefaultHttpxClient(trust_env=False)  # No proxy.
-    return openai.OpenAI(
-        base_url=address, api_key=key, max_retries=0, timeout=PATIENCE, http_client=direct
-    )
+class Forecast(pydantic.BaseModel):
+    unit: Literal["C", "F"]
+    is_dry: bool
+
+
+def call_of(name, **arguments):
+    return f"<tool_call>\n{json.dumps({'name': name, 'arguments': arguments})}\n</tool_call>"
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    """It runs on a thread. A test can hold the model before its next pass, and see who waits."""
-    checkpoint = talker(tmp_path_factory.mktemp("served"))
-    state = SimpleNamespace(checkpoint=checkpoint, before_pass=None, closing=False)
-    ready = queue.Queue()
-    answer_next = RequestQueue.answer_next
-
-    def watched(line):
-        if not hasattr(state, "line"):
-            state.line = line
-            model = line._engine.model
-            model.register_forward_pre_hook(lambda *_: state.before_pass and state.before_pass())
-        if state.closing and line is state.line:
-            raise KeyboardInterrupt
-        answer_next(line)
-
-    def run():
-        options = {"api_key": KEY, "bits": 6, "max_context": 200, "max_queue": 2}
-        try:
-            with suppress(KeyboardInterrupt):
-                serve(checkpoint, port=0, on_ready=lambda url, _: ready.put(url), **options)
-        finally:
-            ready.put(None)
-
-    with pytest.MonkeyPatch.context() as patch, ThreadPoolExecutor(1) as thread:
-        patch.setattr(RequestQueue, "answer_next", watched)
-        running = thread.submit(run)
-        state.address = ready.get(timeout=PATIENCE) or running.result()
-        try:
-            with connect(state.address) as state.client:
-                state.client.completions.create(model="packed", prompt="Hi", max_tokens=1)
-                yield state
-        finally:
-            state.closing = True
-        running.result()
+def shared(tmp_path_factory):
+    checkpoint = chatter(tmp_path_factory.mktemp("served"))
+    limits = {"bits": 6, "max_context": CONTEXT, "max_batch": 3, "max_queue": 2}
+    with serving(checkpoint, api_key=KEY, allow_origin=[PAGE], **limits) as served:
+        yield served
 
 
-@contextmanager
-def held(server):
-    """Stop the model at its next pass. Gives a list with an item for each pass."""
-    passes = []
-    free = threading.Event()
-
-    def hold():
-        passes.append(1)
-        free.wait(PATIENCE)
-
-    server.before_pass = hold
-    try:
-        yield passes
-    finally:
-        free.set()
+@pytest.fixture
+def server(shared):
+    yield shared
+    shared.reset()
 
 
-def wait_until(condition):
-    for _ in range(100 * PATIENCE):
-        if condition():
-            return
-        threading.Event().wait(0.01)
-    raise TimeoutError
+@pytest.fixture
+def prompts(server):
+    """The text of each prompt that the model gets."""
+    seen = []
 
+    def note(sequence, _):
+        if not sequence.new_tokens:
+            seen.append(TOKENIZER.decode(sequence.prompt))
 
-@contextmanager
-def sent(address, body, path="chat/completions", **headers):
-    url = urlsplit(address)
-    connection = http.client.HTTPConnection(url.hostname, url.port, timeout=PATIENCE)
-    try:
-        connection.request(
-            "POST", f"/v1/{path}", body, {"Authorization": f"Bearer {KEY}"} | headers
-        )
-        yield connection
-    finally:
-        connection.close()
-
-
-def error_of(address, body, path="chat/completions", **headers):
-    with sent(address, body, path, **headers) as connection:
-        response = connection.getresponse()
-        return response.status, json.load(response)["error"]["code"]
+    server.before_token = note
+    return seen
 
 
 def expected(server, bits, **options):
@@ -126,83 +91,262 @@ def test_the_models_are_the_folder_and_its_loaded_widths(server):
     assert [model.id for model in server.client.models.list()] == names
     assert server.client.models.retrieve("packed@4").id == "packed@4"
     assert urlsplit(server.address).hostname == "127.0.0.1"
+    with sent(server.address, None, "/health", "GET", Authorization="") as connection:
+        assert json.load(connection.getresponse()) == {"status": "ok"}
 
 
 def test_a_chat_whole_and_streamed(server):
     [result] = expected(server, 6)
-    create = server.client.chat.completions.create
-    whole = create(model="packed", messages=HI, **GREEDY)
-    assert (whole.choices[0].message.content, whole.choices[0].finish_reason) == (
-        result.text,
-        "length",
-    )
+    whole = server.chat(max_tokens=12)  # At the model's own temperature.
+    [choice] = whole.choices
+    assert (choice.message.content, choice.finish_reason) == (result.text, "length")
     assert (whole.usage.prompt_tokens, whole.usage.completion_tokens) == (result.prompt_tokens, 12)
     parts = [{"role": "user", "content": [{"type": "text", "text": letter} for letter in "Hi"]}]
     usage = {"stream_options": {"include_usage": True}}
-    *chunks, last = create(model="packed", messages=parts, stream=True, **usage, **GREEDY)
-    assert [chunk.choices[0].delta.content for chunk in chunks] == ["", *result.text, None]
-    assert chunks[-1].choices[0].finish_reason == "length" and last.usage == whole.usage
+    *chunks, last = server.chat(messages=parts, stream=True, **usage, **GREEDY)
+    assert "".join(chunk.choices[0].delta.content or "" for chunk in chunks) == result.text
+    assert all(chunk.to_dict()["usage"] is None for chunk in chunks)
+    assert chunks[-1].choices[0].finish_reason == "length" and last.usage.completion_tokens == 12
+    assert last.usage.prompt_tokens_details.cached_tokens == result.prompt_tokens - 1
 
 
-def test_a_completion_ends_before_a_stop(server):
-    [result] = expected(server, 4, chat=False)
-    create = server.client.completions.create
-    stop = result.text[5:8]
-    options = {"model": "packed@4", "stop": ["unseen", stop], **GREEDY}
-    whole = create(prompt=["Hi"], **options)
-    wanted = result.text.partition(stop)[0]
-    assert (whole.choices[0].text, whole.choices[0].finish_reason) == (wanted, "stop")
-    assert whole.usage.completion_tokens == len(wanted + stop)
-    assert "".join(c.choices[0].text for c in create(prompt="Hi", stream=True, **options)) == wanted
+@pytest.mark.parametrize(
+    ("script", "options"),
+    [
+        ("Paris.<|im_end|>", {}),
+        ("Paris.END", {}),
+        ("Paris.<file_sep>", {"stop": ["<file_sep>"]}),
+        ("Paris.\nAnd", {"stop": "\n"}),
+        ("Paris.!", {"extra_body": {"stop_token_ids": TOKENIZER.encode("!")}}),
+    ],
+)
+def test_reasoning_is_apart_and_each_kind_of_end_ends_it(server, script, options):
+    server.say(f"{THOUGHT}{script}<|im_start|>user\nMore")
+    [choice] = server.chat(max_tokens=40, **options).choices
+    message = choice.message
+    assert (message.reasoning_content, message.content) == ("Easy.", "Paris.")
+    assert choice.finish_reason == "stop"
+    deltas = [c.choices[0].delta.to_dict() for c in server.chat(stream=True, **options)]
+    for key in ("reasoning_content", "content"):
+        assert "".join(delta.get(key, "") for delta in deltas) == getattr(message, key)
+
+
+def test_the_template_gets_its_variables_and_can_continue(server, prompts):
+    server.say(" is.</s>")
+    server.chat(extra_body={"chat_template_kwargs": {"enable_thinking": False}})
+    server.chat(reasoning_effort="none")
+    server.chat(reasoning_effort="high")
+    begun = [*HI, {"role": "assistant", "content": "It"}]
+    rest = server.chat(messages=begun, extra_body={"continue_final_message": True})
+    assert rest.choices[0].message.content == " is."
+    endings = [prompt.rpartition("assistant\n")[2] for prompt in prompts]
+    assert endings == ["<think>\n\n</think>", "<think>\n\n</think>", "(high)", "It"]
+
+
+def test_a_streamed_tool_loop(server, prompts):
+    places = [{"city": "Rome", "days": 2}, {"city": "Oslo", "days": 1}]
+    server.say(f"{THOUGHT}{call_of('get', **places[0])}\n{call_of('get_more', **places[1])}</s>")
+    with server.client.chat.completions.stream(model="packed", messages=HI, tools=TOOLS) as stream:
+        [choice] = stream.get_final_completion().choices
+    calls = choice.message.tool_calls
+    assert [call.function.name for call in calls] == ["get", "get_more"]
+    assert [json.loads(call.function.arguments) for call in calls] == places
+    assert choice.finish_reason == "tool_calls" and calls[0].id != calls[1].id
+    [single] = server.chat(tools=TOOLS, parallel_tool_calls=False).choices
+    assert (single.message.content, len(single.message.tool_calls)) == (None, 1)
+    results = [{"role": "tool", "tool_call_id": c.id, "content": "Dry<|im_end|>"} for c in calls]
+    server.say("Dry.</s>")
+    reply = server.chat(messages=[*HI, choice.message, *results], tools=TOOLS)
+    assert reply.choices[0].message.content == "Dry."
+    assert call_of("get_more", **places[1]) in prompts[-1] and prompts[-1].count("tool\nDry") == 2
+
+
+def test_tool_choice(server, prompts):
+    server.say(f"{call_of('get', city='Rome', days=2)}</s>")
+    [refused] = server.chat(tools=TOOLS, tool_choice="none").choices
+    assert refused.message.tool_calls is None and "minimum" not in prompts[0]
+    server.say(f"{THOUGHT}I will not.</s>")
+    closing = {str(token): 30 for token in TOKENIZER.encode('"}</s>')}
+    named = {"type": "function", "function": {"name": "get_more"}}
+    for tool_choice in ("required", named):
+        [choice] = server.chat(tools=TOOLS, tool_choice=tool_choice, logit_bias=closing).choices
+        function = choice.message.tool_calls[0].function
+        assert fits_weather(json.loads(function.arguments)) and choice.finish_reason == "tool_calls"
+    assert (function.name, choice.message.reasoning_content) == ("get_more", "Easy.")
+
+
+def test_json_that_the_client_parses(server, prompts):
+    server.say(f"{THOUGHT}No JSON from me.")
+    parse = server.client.chat.completions.parse
+    reply = parse(model="packed", messages=HI, response_format=Forecast, n=2, temperature=1)
+    assert [type(choice.message.parsed) for choice in reply.choices] == [Forecast] * 2
+    assert reply.choices[0].message.reasoning_content == "Easy." and "is_dry" in prompts[0]
+    server.say('{"a": "<"} and more')
+    anything = server.chat(response_format={"type": "json_object"})
+    assert anything.choices[0].message.content == '{"a": "<"}'
+    assert server.complete(extra_body={"json_schema": {"const": 7}}).choices[0].text == "7"
+    server.say(f"{call_of('get', unit='C', is_dry=True)}</s>")
+    tools = [openai.pydantic_function_tool(Forecast, name="get")]
+    [choice] = parse(model="packed", messages=HI, tools=tools, response_format=Forecast).choices
+    assert choice.message.tool_calls[0].function.parsed_arguments.unit == "C"
+
+
+def test_a_bad_schema_is_refused_and_nothing_is_fetched(server):
+    deep = {}
+    for _ in range(70):
+        deep = {"items": deep}
+    with socket.create_server(("127.0.0.1", 0)) as trap:
+        for schema, cause in [
+            ({"type": "text"}, "Invalid type"),
+            ({"type": "array", "uniqueItems": True}, "uniqueItems"),
+            ({"type": "integer", "minimum": 2, "maximum": 1}, "cannot be enforced"),
+            ({"$ref": f"http://127.0.0.1:{trap.getsockname()[1]}/s"}, "does not fetch"),
+            ({"enum": list(range(30_000))}, "past the limit"),
+            (deep, "more than 64 deep"),
+        ]:
+            wanted = {"type": "json_schema", "json_schema": {"name": "s", "schema": schema}}
+            with pytest.raises(openai.BadRequestError, match=cause):
+                server.chat(response_format=wanted)
+        trap.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            trap.accept()
+
+
+def test_logprobs_of_a_chat(server):
+    server.say("é!</s>")
+    options = {"logprobs": True, "top_logprobs": 3}
+    entries = server.chat(**options).choices[0].logprobs.content
+    assert bytes(byte for entry in entries for byte in entry.bytes) == "é!".encode()
+    assert [(e.top_logprobs[0].token, len(e.top_logprobs)) for e in entries] == [
+        (token, 3) for token in ("bytes:\\xc3", "bytes:\\xa9", "!")
+    ]
+    chunks = [chunk.choices[0].logprobs for chunk in server.chat(stream=True, **options)]
+    assert [e.token for c in filter(None, chunks) for e in c.content] == [e.token for e in entries]
+
+
+def test_lm_eval_scores_as_through_load(server):
+    from lm_eval.api.instance import Instance
+    from lm_eval.models.huggingface import HFLM
+    from lm_eval.models.openai_completions import LocalCompletionsAPI
+
+    pairs = [("The sky is", " blue"), ("Olé", " olé, olé"), ("x" * 90, "y")]
+    asked = [Instance("loglikelihood", {}, pair, index) for index, pair in enumerate(pairs)]
+    remote = LocalCompletionsAPI(
+        base_url=f"{server.address}/completions",
+        model="packed@4",
+        tokenizer=str(server.checkpoint),
+        tokenizer_backend="huggingface",
+        batch_size=3,
+        max_retries=1,
+        header={"Authorization": f"Bearer {KEY}"},
+    )
+    local = HFLM(load(server.checkpoint, bits=4), tokenizer=TOKENIZER, device="cpu")
+    scores, greedy = zip(*remote.loglikelihood(asked), strict=True)
+    wanted, wanted_greedy = zip(*local.loglikelihood(asked), strict=True)
+    assert scores == pytest.approx(wanted, abs=1e-3) and greedy == wanted_greedy
+
+
+def test_several_prompts_with_several_choices_and_their_echo(server):
+    server.say("abc")
+    options = {"prompt": ["Hi", "Yes"], "n": 2, "echo": True, "logprobs": 0, "max_tokens": 2}
+    reply = server.complete(**options)
+    assert [choice.text for choice in reply.choices] == ["Hiab", "Hiab", "Yesab", "Yesab"]
+    assert (reply.usage.prompt_tokens, reply.usage.completion_tokens) == (5, 8)
+    logprobs = reply.choices[0].logprobs
+    assert (logprobs.tokens, logprobs.text_offset) == (list("Hiab"), [0, 1, 2, 3])
+    texts = [""] * 4
+    for chunk in server.complete(stream=True, **options):
+        texts[chunk.choices[0].index] += chunk.choices[0].text
+    assert texts == [choice.text for choice in reply.choices]
+    [alone] = server.complete(
+        prompt=TOKENIZER.encode("Hi"), echo=True, logprobs=0, max_tokens=0
+    ).choices
+    assert (alone.text, alone.logprobs.token_logprobs) == ("Hi", logprobs.token_logprobs[:2])
 
 
 def test_sampling_repeats_only_with_a_seed(server):
     def sample(**options):
-        reply = server.client.chat.completions.create(model="packed", messages=HI, **options)
-        return reply.choices[0].message.content
+        return [choice.message.content for choice in server.chat(max_tokens=12, **options).choices]
 
     [result] = expected(server, 6, temperature=1, random_state=5, top_p=0.9, top_k=9)
-    assert sample(seed=5, top_p=0.9, extra_body={"top_k": 9}, max_tokens=12) == result.text
-    assert sample(temperature=2, max_tokens=40) != sample(temperature=2, max_completion_tokens=40)
+    first, second = sample(temperature=1, seed=5, top_p=0.9, n=2, extra_body={"top_k": 9})
+    assert result.text == first != second
+    assert sample(temperature=2, n=2) != sample(temperature=2, n=2)
+    assert sample(temperature=2, extra_body={"min_p": 1}) == sample()
 
 
-def test_concurrent_requests_get_their_own_widths_and_the_queue_is_bounded(server):
+@pytest.mark.parametrize("penalty", ["presence_penalty", "frequency_penalty", "repeat_penalty"])
+def test_penalties(server, penalty):
+    def near_tie(_, logits):
+        logits[:] = 0
+        logits[TOKENIZER.encode("ab")] = torch.tensor([9.0, 8.0])
+
+    server.before_token = near_tie
+    assert server.complete(max_tokens=2, extra_body={penalty: 0.1}).choices[0].text == "aa"
+    assert server.complete(max_tokens=2, extra_body={penalty: 2}).choices[0].text == "ab"
+
+
+def test_requests_run_together_at_their_own_widths_and_the_queue_is_bounded(server):
     def ask(bits):
-        create = server.client.chat.completions.create
-        return create(model=f"packed@{bits}", messages=HI, **GREEDY).choices[0].message.content
+        return server.chat(model=f"packed@{bits}", **GREEDY).choices[0].message.content
 
-    wanted = [result.text for result in expected(server, [3, 6, 4])]
-    with ThreadPoolExecutor(3) as clients:
-        with held(server) as passes:
-            answers = clients.map(ask, [3, 6, 4])
-            wait_until(lambda: passes and len(server.line._waiting) == 2)
+    widths = [3, 6, 4, 3, 6]
+    wanted = [result.text for result in expected(server, widths)]
+    with ThreadPoolExecutor(5) as clients:
+        with server.held() as order:
+            answers = clients.map(ask, widths)
+            wait_until(lambda: sum(bool(each.completions) for each in server.requests) == 5)
             with pytest.raises(openai.RateLimitError):
                 ask(5)
         assert list(answers) == wanted and len(set(wanted)) == 3
+    spans = [(order.index(each), len(order) - order[::-1].index(each)) for each in set(order)]
+    assert max(sum(start <= now < stop for start, stop in spans) for now in range(len(order))) == 3
+
+
+def test_many_choices_do_not_starve_a_later_request(server):
+    server.say("abcd")
+    with ThreadPoolExecutor(2) as clients, server.held() as order:
+        many = clients.submit(server.complete, n=12, max_tokens=3)
+        wait_until(lambda: order)
+        one = clients.submit(server.complete, prompt="Late", max_tokens=3, seed=1)
+        wait_until(lambda: sum(bool(each.completions) for each in server.requests) == 2)
+    assert len(many.result().choices) == 12 and one.result().choices[0].text == "abc"
+    started = list(dict.fromkeys(order))
+    assert [each.is_repeatable for each in started].index(True) < 6
 
 
 @pytest.mark.parametrize("stream", [False, True])
-def test_work_stops_when_a_client_goes_away(server, stream):
-    body = json.dumps({"model": "packed", "messages": HI, "max_tokens": 150, "stream": stream})
-    with held(server) as passes:
+def test_work_stops_when_a_client_goes_away_and_nothing_of_it_is_kept(server, stream):
+    body = json.dumps({"model": "packed", "messages": HI, "n": 9, "stream": stream})
+    with server.held() as order:
         with sent(server.address, body):
-            wait_until(lambda: passes)
-            with sent(server.address, body):
-                wait_until(lambda: server.line._waiting)
-            wait_until(lambda: not server.line._waiting)
-        wait_until(server.line._current.gone.is_set)
-    server.client.completions.create(model="packed", prompt="Hi", max_tokens=1)
-    assert len(passes) == 2
+            wait_until(lambda: order)
+        wait_until(lambda: not server.requests)
+    server.complete(max_tokens=1)
+    assert len(order) <= 4
+    kept = weakref.WeakSet(order[:-1])
+    order.clear()
+    server.complete(max_tokens=1)
+    gc.collect()
+    assert not kept
 
 
 @pytest.mark.parametrize("stream", [False, True])
 def test_a_failure_ends_only_its_own_request(server, stream):
-    create = server.client.completions.create
-    server.before_pass = lambda: 1 / 0
-    with pytest.raises(openai.APIError, match="The model failed"):
-        list(create(model="packed", prompt="Hi", stream=stream))
-    server.before_pass = None
-    assert create(model="packed", prompt="Hi").usage.completion_tokens == 16
+    for fault, cause in [
+        (lambda *_: 1 / 0, "The model failed"),
+        (lambda _, logits: logits.fill_(torch.nan), "logits are NaN"),
+    ]:
+        server.before_token = fault
+        with pytest.raises(openai.APIError, match=cause):
+            list(server.complete(n=2, stream=stream))
+    server.reset()
+    server.say("x" * 20)
+    assert server.complete().usage.completion_tokens == 16
+
+
+def says(content, role="user"):
+    return {"messages": [{"role": role, "content": content}]}
 
 
 @pytest.mark.parametrize(
@@ -211,37 +355,49 @@ def test_a_failure_ends_only_its_own_request(server, stream):
         ({"model": "packed@8"}, 404, "model_not_found"),
         ({"model": "packed@3.5bpw"}, 404, "model_not_found"),
         ({"model": "distilbert/distilgpt2"}, 404, "model_not_found"),
-        ({"max_tokens": 190, "stream": True}, 400, "context_length_exceeded"),
-        ({"messages": [{"role": "user", "content": "x" * 200}]}, 400, "context_length_exceeded"),
-        (
-            {"messages": [{"role": "user", "content": "x" * MAX_BODY_BYTES}]},
-            413,
-            "request_too_large",
-        ),
+        ({"max_tokens": CONTEXT - 9, "stream": True}, 400, "context_length_exceeded"),
+        (says("x" * CONTEXT), 400, "context_length_exceeded"),
+        (says("x" * 2_000_000), 400, "context_length_exceeded"),
+        (says("x" * MAX_BODY_BYTES), 413, "request_too_large"),
         ({"messages": []}, 400, "invalid_value"),
-        ({"messages": [{"role": "user</s>", "content": "Hi"}]}, 400, "invalid_value"),
-        (
-            {"messages": [{"role": "user", "content": [{"type": "image_url"}]}]},
-            400,
-            "invalid_value",
-        ),
+        (says("Hi", "user</s>"), 400, "invalid_value"),
+        (says("Hi", "tool"), 400, "invalid_value"),
+        (says(None), 400, "invalid_value"),
+        (says([{"type": "image_url"}]), 400, "invalid_value"),
         ({"temperature": 3}, 400, "invalid_value"),
+        ({"max_tokens": 0}, 400, "invalid_value"),
         ({"stop": ["a"] * 17}, 400, "invalid_value"),
-        ({"n": 2}, 400, "unsupported_parameter"),
-        ({"response_format": {"type": "json_object"}}, 400, "unsupported_parameter"),
+        ({"logit_bias": {"999": 1}}, 400, "invalid_value"),
+        ({"tool_choice": "required"}, 400, "invalid_value"),
+        ({"tools": TOOLS * 2}, 400, "invalid_value"),
+        ({"extra_body": {"chat_template_kwargs": {"chat_template": "x"}}}, 400, "invalid_value"),
+        ({"extra_body": {"grammar": 'root ::= "a"'}}, 400, "unsupported_parameter"),
+        ({"function_call": {"name": "get"}}, 400, "unsupported_parameter"),
+        ({"web_search_options": {}}, 400, "unsupported_parameter"),
         ({"extra_headers": {"Authorization": "Bearer wrong"}}, 401, "invalid_api_key"),
     ],
 )
 def test_refusals_are_openais(server, options, status, code):
     with pytest.raises(openai.APIStatusError) as caught:
-        server.client.chat.completions.create(**({"model": "packed", "messages": HI} | options))
+        server.chat(**options)
     assert (caught.value.status_code, caught.value.code) == (status, code)
+    assert not server.requests
+
+
+def test_odd_messages_are_taken_and_an_unknown_field_is_named_once(server, prompts, capsys):
+    refusal = {"role": "assistant", "content": [{"type": "refusal", "refusal": "No."}]}
+    messages = [*HI, {"role": "assistant", "content": None}, *HI, refusal, *HI]
+    for _ in range(2):
+        server.chat(messages=messages, max_tokens=1, user="me", extra_body={"flavour": 1})
+    log = capsys.readouterr().err
+    assert "assistant\nNo." in prompts[0] and log.count("Warning") == log.count("flavour") == 1
 
 
 def test_requests_that_the_client_would_not_send(server):
-    for body in (b"", b"{", b"[]", b"[" * 10_000, rb'{"model": "packed", "prompt": "\ud800"}'):
-        assert error_of(server.address, body, "completions") == (400, "invalid_value")
-    assert error_of(server.address, b"{}", "embeddings") == (404, "unknown_url")
+    start = b'{"model": "packed", "prompt": '
+    for body in (b"", b"{", b"[]", b"[" * 10_000, start + rb'"\ud800"}', start + b"[999]}"):
+        assert error_of(server.address, body, "/v1/completions") == (400, "invalid_value")
+    assert error_of(server.address, b"{}", "/v1/embeddings") == (404, "unknown_url")
     assert error_of(server.address, b"{", Authorization="") == (401, "invalid_api_key")
     unsized = iter([bytes(MAX_BODY_BYTES), b"x"])
     assert error_of(server.address, unsized) == (413, "request_too_large")
@@ -249,28 +405,127 @@ def test_requests_that_the_client_would_not_send(server):
     assert error_of(server.address, folder) == (404, "model_not_found")
 
 
-def test_a_mix_with_no_key_until_ctrl_c(compact_checkpoint, monkeypatch, request):
+@pytest.mark.parametrize("origin", ["http://localhost:3000", PAGE, "http://localhost.example"])
+def test_a_preflight(server, origin):
+    asked = {"Access-Control-Request-Method": "POST", "Access-Control-Request-Headers": "x-any"}
+    with sent(server.address, None, method="OPTIONS", Origin=origin, **asked) as connection:
+        allowed = connection.getresponse().getheader("Access-Control-Allow-Origin")
+    assert allowed == (None if origin.endswith("localhost.example") else origin)
+
+
+def test_idle_connections_make_way_and_time_out(server, monkeypatch):
+    url = urlsplit(server.address)
+    half = f"POST /v1/completions HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {KEY}\r\n"
+    half += "Content-Length: 9\r\n\r\n{"
+
+    def idle(stack, count):
+        opened = [
+            socket.create_connection((url.hostname, url.port), PATIENCE) for _ in range(count)
+        ]
+        for connection in opened[::2]:
+            connection.sendall(half.encode())
+        return list(map(stack.enter_context, opened))
+
+    monkeypatch.setattr(connections, "GRACE_SECONDS", 0)
+    with ExitStack() as stack, connect(server.address) as client:
+        idle(stack, 145)
+        assert client.models.retrieve("packed").id == "packed"
+    monkeypatch.setattr(connections, "REQUEST_SECONDS", 0.3)
+    with ExitStack() as stack, connect(server.address) as client, ThreadPoolExecutor(1) as thread:
+        with server.held() as order:
+            slow = thread.submit(
+                client.completions.create, model="packed", prompt="Hi", max_tokens=1
+            )
+            wait_until(lambda: order)
+            assert [connection.recv(1) for connection in idle(stack, 2)] == [b"", b""]
+        assert slow.result().usage.completion_tokens == 1
+
+
+def test_help_offers_only_what_a_cut_file_has(compact_checkpoint, tmp_path, monkeypatch, capsys):
+    export(compact_checkpoint, tmp_path / "cut", bpw=5)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(b"/help"))))
+    conversation = chat(tmp_path / "cut")
+    converse(conversation, as_json=False)
+    offered = re.findall(r"^/(bits|bpw) ([\d.]+)", capsys.readouterr().err, re.MULTILINE)
+    assert [key for key, _ in offered] == ["bpw", "bits"] and 4 not in conversation.offer.widths
+    for key, value in offered:
+        conversation.set_precision(**{key: json.loads(value)})
+
+
+def test_generate_and_chat_keep_reasoning_apart(server, prompts, tmp_path):
+    """They share the scripted model."""
+    server.say(f"{THOUGHT}Paris.<|im_end|>")
+    thoughts = []
+    conversation = chat(server.checkpoint)
+    answer = conversation.say("Hi", on_reasoning=thoughts.append)
+    assert (answer.reasoning, "".join(thoughts), answer.text) == ("Easy.", "Easy.", "Paris.")
+    assert conversation.messages[-1]["reasoning_content"] == "Easy."
+    server.say(f'{THOUGHT}{{"city": "THE END", "days": 77')
+    (tmp_path / "schema.json").write_text(json.dumps(WEATHER))
+    [result] = generate(server.checkpoint, "Hi", system="Brief.", schema=tmp_path / "schema.json")
+    assert result.reasoning == "Easy." and json.loads(result.text)["days"] == 7
+    assert prompts[-1].startswith("<|im_start|>system\nBrief.")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It needs a pseudo-terminal.")
+def test_a_paste_and_a_file_are_each_one_turn(server, prompts, tmp_path, monkeypatch, capsys):
+    (tmp_path / "my notes").write_text("A\nB\n")
+    keyboard, terminal = os.openpty()
+    later = [f'/reasoning off\n/help\n/file "{tmp_path}/my notes" Why?\n/quit\n']
+    note = server.before_token
+
+    def type_on(sequence, logits):
+        note(sequence, logits)
+        if later:
+            os.write(keyboard, later.pop().encode())
+
+    server.say(f"{THOUGHT}Paris.</s>")
+    server.before_token = type_on
+    with io.FileIO(keyboard, "w") as keys, io.TextIOWrapper(io.FileIO(terminal)) as stdin:
+        monkeypatch.setattr(sys, "stdin", stdin)
+        keys.write(b"one\n\n  three\n")
+        converse(chat(server.checkpoint), as_json=False)
+    first, second = prompts
+    assert "user\none\n\n  three<" in first and "user\nA\nB\n\nWhy?<" in second
+    assert second.endswith("</think>")
+    printed = capsys.readouterr()
+    assert printed.out == "Paris.\n" * 2 and "[reasoning]\nEasy.\n" in printed.err
+    assert "from 3 to 8" in printed.err and "/bpw" not in printed.err
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM], ids=["int", "term"])
+def test_a_mix_with_no_key_until_a_signal(server, compact_checkpoint, monkeypatch, request, ending):
     selected = []
     select = Runner.select
-    monkeypatch.setattr(
-        Runner, "select", lambda w, p: (selected.append(p.bpw), select(w, p))
-    )
+    monkeypatch.setattr(Runner, "select", lambda r, p: (selected.append(p.bpw), select(r, p)))
+    server.say("x" * 12)
+
+    def interrupt(*_):
+        assert signal.getsignal(ending) != signal.SIG_DFL
+        signal.raise_signal(ending)
 
     def visit(address):
-        try:
-            with connect(address, "any") as client:
-                assert "compact@3.5bpw" in [model.id for model in client.models.list()]
-                reply = client.completions.create(model="compact@3.3bpw", prompt="Hi", **GREEDY)
+        with connect(address, "any") as client:
+            try:
+                names = [model.id for model in client.models.list()]
+                assert "compact@3.5bpw" in names and "compact@4" not in names
+                for _ in range(2):
+                    reply = client.completions.create(model="compact@3.3bpw", prompt="Hi", **GREEDY)
+                assert reply.usage.prompt_tokens_details.cached_tokens == 0
                 with pytest.raises(openai.NotFoundError, match="bpw must be from"):
                     client.models.retrieve("compact@7bpw")
                 for name in ("compact@4", "compact@3.3"):
                     with pytest.raises(openai.NotFoundError, match=f"ask for {name}bpw"):
                         client.models.retrieve(name)
-            for header in ({"Origin": "https://example.org"}, {"Host": "example.org"}):
-                assert error_of(address, b"{}", **header) == (403, "host_not_allowed")
-            return reply.choices[0].text
-        finally:
-            signal.raise_signal(signal.SIGINT)
+                for header in ({"Origin": "https://example.org"}, {"Host": "example.org"}):
+                    assert error_of(address, b"{}", **header) == (403, "host_not_allowed")
+                assert error_of(address, b"{}", Origin=PAGE) == (400, "invalid_value")
+                server.before_token = interrupt
+                with pytest.raises(openai.APIError, match="shutting down"):
+                    list(client.completions.create(model="compact", prompt="Hi", stream=True))
+            except BaseException:
+                signal.raise_signal(signal.SIGINT)
+                raise
 
     visits = []
     # A job in a shell's background ignores it.
@@ -281,12 +536,13 @@ def test_a_mix_with_no_key_until_ctrl_c(compact_checkpoint, monkeypatch, request
             compact_checkpoint,
             port=0,
             bpw=5,
+            prompt_cache="off",
+            allow_origin=PAGE,
             on_ready=lambda address, _: visits.append(thread.submit(visit, address)),
         )
-    text = visits[0].result()
-    mixes = [bpw for bpw in dict.fromkeys(selected) if bpw]
-    [result] = generate(compact_checkpoint, "Hi", bpw=3.3, max_new_tokens=12)
-    assert (text, mixes) == (result.text, [5, 3.3])
+    visits[0].result()
+    assert [bpw for bpw in dict.fromkeys(selected) if bpw] == [5, 3.3]
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
 def test_bad_settings_are_refused_before_the_model_is_opened():
@@ -295,6 +551,9 @@ def test_bad_settings_are_refused_before_the_model_is_opened():
             ({"port": taken.getsockname()[1]}, "Cannot listen.*another --port"),
             ({"port": 70_000}, "port must be"),
             ({"port": 0, "api_key": ""}, "api_key must be"),
+            ({"port": 0, "max_batch": 0}, "max_batch must be"),
+            ({"port": 0, "prompt_cache": "lots"}, "prompt_cache must be"),
+            ({"port": 0, "allow_origin": ["example.org"]}, "allow_origin must be"),
         ]:
             with pytest.raises(AnyprecError, match=cause):
                 serve("no/such/model", **options)

@@ -1,0 +1,106 @@
+"""How a model lays out its reasoning, its text and its calls, and what one answer may hold.
+
+Every mark here is marked text, as in `control_tokens`.
+"""
+
+import re
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from .control_tokens import TOKEN
+from .schemas import Schema
+
+# In a mark, these stand for what changes from call to call.
+CALL_ID = "\0"
+CALL_INDEX = "\1"
+CALL_NAME = "\2"
+TAG = rf"{TOKEN}|</?[^<>\s\0-\2]+>"
+_UNIT = re.compile(rf"{TAG}|\w+|.", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Marks:
+    """What comes before and after a part of an answer."""
+
+    opening: str = ""
+    closing: str = ""
+
+
+@dataclass(frozen=True)
+class ArgumentTags:
+    """For arguments that are not one JSON object, but each a key and a value between marks."""
+
+    first: str
+    """Before the first key."""
+    separator: str
+    """Before each later key."""
+    value: Marks
+    """With no closing, values are literals, as in Python."""
+    string: Marks
+    is_sorted: bool = False
+    """Whether keys come in the order of the alphabet, and not of the schema."""
+
+
+@dataclass(frozen=True)
+class CallFormat:
+    """opening NAME middle ARGUMENTS between NAME middle ARGUMENTS closing"""
+
+    opening: str
+    middle: str
+    between: str | None
+    """None for a model that makes one call in a turn."""
+    closing: str
+    tags: ArgumentTags | None = None
+
+
+@dataclass(frozen=True)
+class AnswerFormat:
+    reasoning: Marks | None = None
+    is_reasoner: bool = False
+    """Whether the model's own files have the marks of reasoning. Else they are only looked for."""
+    content: Marks = Marks()
+    calls: tuple[CallFormat, ...] = ()
+    """All are understood, and a grammar asks for the first."""
+    asides: tuple[str, ...] = ()
+    """Other marks that open content."""
+
+
+class Phase(Enum):
+    """Where a prompt leaves off."""
+
+    START = auto()
+    REASONING = auto()
+    AFTER_REASONING = auto()
+    CONTENT = auto()
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What a caller asks of an answer."""
+
+    tools: dict[str, Schema] = field(default_factory=dict)
+    """The parameters of each function that may be called."""
+    must_call: bool = False
+    may_call_several: bool = True
+    is_strict: bool = False
+    """Whether a call that the model chooses to make is held to its schema too."""
+    schema: Schema | None = None
+    """That of the content."""
+
+    @property
+    def needs_grammar(self) -> bool:
+        return self.schema is not None or bool(self.tools and (self.must_call or self.is_strict))
+
+
+@dataclass(frozen=True)
+class AnswerPlan:
+    """All that a parser and a grammar need to know of one answer."""
+
+    format: AnswerFormat = AnswerFormat()
+    phase: Phase = Phase.CONTENT
+    demands: Demands = field(default_factory=Demands)
+
+
+def units(mark: str) -> list[str]:
+    """Its tokens, tags, words and other characters."""
+    return _UNIT.findall(mark)

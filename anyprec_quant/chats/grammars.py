@@ -1,0 +1,185 @@
+"""Write the grammar of an answer, in llguidance's dialect of Lark."""
+
+import json
+import re
+from typing import Any
+
+from anyprec_quant.errors import AnyprecError
+
+from .control_tokens import split_marked, tokens_in
+from .formats import (
+    CALL_ID,
+    CALL_INDEX,
+    CALL_NAME,
+    TAG,
+    AnswerPlan,
+    ArgumentTags,
+    CallFormat,
+    Marks,
+    Phase,
+)
+from .schemas import ANNOTATIONS, Schema, is_bare_string, properties_of
+
+_ANY_TEXT = "/(?s:.*)/"
+_SPACE = r"/[ \n]{1,4}/?"
+_VARIABLES = {CALL_ID: "/[A-Za-z0-9]{9}/", CALL_INDEX: "/[0-9]{1,3}/"}
+# On one line, since a model that may write whitespace may never stop.
+_JSON_STYLE = {"whitespace_flexible": False, "item_separator": ", ?", "key_separator": ": ?"}
+_OBJECT_KEYS = {"type", "properties", "required", "additionalProperties", "$defs", "definitions"}
+
+
+def write_grammar(plan: AnswerPlan) -> str:
+    return _GrammarWriter(plan).text()
+
+
+class _GrammarWriter:
+    """Each method gives an expression, and adds the rules that it needs."""
+
+    def __init__(self, plan: AnswerPlan) -> None:
+        self._plan = plan
+        self._rules: list[str] = []
+
+    def text(self) -> str:
+        start = f"start: {self._reasoning()} ({self._body()})"
+        return "\n".join([start, *self._rules])
+
+    def _reasoning(self) -> str:
+        format = self._plan.format
+        phase = self._plan.phase
+        if phase is Phase.CONTENT:
+            return ""
+        if not (format.reasoning and format.is_reasoner) or phase is Phase.AFTER_REASONING:
+            return _SPACE
+        rest = f"{self._until(format.reasoning.closing)} {_SPACE}"
+        if phase is Phase.REASONING:
+            return rest
+        return f"{_SPACE} ({_exactly(format.reasoning.opening)} {rest})?"
+
+    def _body(self) -> str:
+        demands = self._plan.demands
+        content = self._plan.format.content
+        inner = _ANY_TEXT if demands.schema is None else self._json(demands.schema)
+        closing = content.closing if tokens_in(content.closing) else ""
+        text = f"{_exactly(content.opening)} {inner} {_exactly(closing)}"
+        if not demands.tools:
+            return text
+        format = self._plan.format.calls[0]
+        opening = format.opening.lstrip()
+        calls = self._calls(format)
+        if demands.must_call:
+            return f"{_exactly(opening)} {calls}"
+        if demands.schema is not None or content.opening:
+            return f"{text} | {_exactly(opening)} {calls}"
+        # Once the model has written the first tag of a call, it is held to the rest.
+        tag = re.match(TAG, opening)
+        trigger = tag[0] if tag else re.split(f"[{CALL_ID}{CALL_INDEX}]", opening)[0]
+        return f"{text} | {self._until(trigger)} {_exactly(opening[len(trigger) :])} {calls}"
+
+    def _calls(self, format: CallFormat) -> str:
+        """From the first name on."""
+        demands = self._plan.demands
+        choices = []
+        for name, schema in demands.tools.items():
+            header = _exactly(name + format.middle.replace(CALL_NAME, name))
+            schema = {"type": "object", **schema}
+            if not properties_of(schema) and schema.keys() <= {"type", "properties", "required"}:
+                schema.setdefault("additionalProperties", bool(schema.get("required")))
+            if format.tags:
+                choices.append(f"{header} {self._tagged(format.tags, name, schema)}")
+            else:
+                choices.append(f"{header} {self._json(schema)}")
+        call = self._rule(" | ".join(choices))
+        # If only another call could follow whitespace, a model that wrote it could not end.
+        endings = dict.fromkeys([format.closing, format.closing.rstrip()])
+        closing = " | ".join(_exactly(ending) or '""' for ending in endings)
+        if format.between is None or not demands.may_call_several:
+            return f"{call} ({closing})"
+        return f"{call} ({_exactly(format.between)} {call})* ({closing})"
+
+    def _tagged(self, tags: ArgumentTags, name: str, schema: Schema) -> str:
+        properties = properties_of(schema)
+        required = schema.get("required", [])
+        if (
+            schema.keys() - _OBJECT_KEYS - ANNOTATIONS
+            or schema["type"] != "object"
+            or not isinstance(required, list)
+            or any(not isinstance(key, str) or key not in properties for key in required)
+        ):
+            raise AnyprecError(
+                f"This model writes arguments one by one, so the parameters of {name} can be "
+                'enforced only as an object with "properties", some of them "required".'
+            )
+        # What may follow if no argument has been written yet, and if one has.
+        as_first = '""'
+        as_later = '""'
+        for key in reversed(
+            sorted(properties, key=str.lower) if tags.is_sorted else list(properties)
+        ):
+            argument = self._rule(self._argument(tags, key, schema))
+            first = f"{_exactly(tags.first)} {argument} {as_later}"
+            later = f"{_exactly(tags.separator)} {argument} {as_later}"
+            as_first = self._rule(first if key in required else f"{first} | {as_first}")
+            as_later = self._rule(later if key in required else f"{later} | {as_later}")
+        return as_first
+
+    def _argument(self, tags: ArgumentTags, key: str, parameters: Schema) -> str:
+        schema = parameters["properties"][key]
+        # Python's quotes need escapes, which JSON's have too.
+        if is_bare_string(schema) and (tags.value.closing or tokens_in(tags.string.closing)):
+            return f"{_exactly(key + tags.string.opening)} {self._string(tags.string, schema)}"
+        if '"$ref"' in json.dumps(schema):
+            schema = _moved(schema) | {"$defs": {"parameters": _moved(parameters)}}
+        opening = _exactly(key + tags.value.opening)
+        return f"{opening} {self._json(schema)} {_exactly(tags.value.closing)}"
+
+    def _string(self, marks: Marks, schema: Schema) -> str:
+        if "enum" not in schema:
+            return self._until(marks.closing)
+        listed = schema["enum"] if isinstance(schema["enum"], list) else []
+        if not (values := [value for value in listed if isinstance(value, str)]):
+            raise AnyprecError('The "enum" of a string lists no string. Correct the schema.')
+        return f"({' | '.join(_exactly(value + marks.closing) for value in values)})"
+
+    def _json(self, schema: Any) -> str:
+        schema = schema if isinstance(schema, dict) else {"allOf": [schema]}
+        return self._rule(f"%json {json.dumps(schema | {'x-guidance': _JSON_STYLE})}")
+
+    def _until(self, mark: str) -> str:
+        """Any text, and then the mark. Text never holds a control token."""
+        first, *rest = split_marked(mark.strip())
+        if isinstance(first, int):
+            return f"{_ANY_TEXT} {_exactly(mark.strip())}"
+        ending = f"{_ANY_TEXT} {_exactly(first)}"
+        if not rest:
+            return self._rule(ending, "[lazy]")
+        terminal = f"TEXT_{len(self._rules)}"
+        self._rules.append(f"{terminal}: {ending}")
+        return f"{terminal} {_exactly(mark.strip()[len(first) :])}"
+
+    def _rule(self, body: str, attributes: str = "") -> str:
+        name = f"rule_{len(self._rules)}"
+        self._rules.append(f"{name}{attributes}: {body}")
+        return name
+
+
+def _exactly(mark: str) -> str:
+    items = []
+    for part in split_marked(mark):
+        if isinstance(part, int):
+            items.append(f"<[{part}]>")
+            continue
+        for piece in filter(None, re.split(f"([{CALL_ID}{CALL_INDEX}])", part)):
+            items.append(_VARIABLES.get(piece) or json.dumps(piece, ensure_ascii=False))
+    return " ".join(items)
+
+
+def _moved(value: Any) -> Any:
+    """With references that hold once the whole schema is a definition inside one of its parts."""
+    if isinstance(value, list):
+        return [_moved(inner) for inner in value]
+    if not isinstance(value, dict):
+        return value
+    moved = {key: _moved(inner) for key, inner in value.items()}
+    if isinstance(target := value.get("$ref"), str) and target.startswith("#"):
+        moved["$ref"] = f"#/$defs/parameters{target[1:]}"
+    return moved

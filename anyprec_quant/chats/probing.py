@@ -1,0 +1,277 @@
+"""Find a model's format of answers, from what its chat template makes of made-up turns."""
+
+import re
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .control_tokens import ControlTokens, mark_of, split_marked, tokens_in
+from .formats import (
+    CALL_ID,
+    CALL_INDEX,
+    CALL_NAME,
+    TAG,
+    AnswerFormat,
+    ArgumentTags,
+    CallFormat,
+    Marks,
+    units,
+)
+from .turns import Turn, with_text_arguments
+
+Render = Callable[..., str]
+
+QUESTION = "AnyprecQuestion"
+THOUGHT = "AnyprecThought"
+REPLY = "AnyprecReply"
+RESULT = "AnyprecResult"
+NEXT = "AnyprecNext"
+ABOUT = "AnyprecAbout"
+NAME = "anyprec_first"
+OTHER_NAME = "anyprec_second"
+IDS = ("anyprecAA", "anyprecBB")  # Mistral's templates take only nine letters or digits.
+# In the order of their keys, since some templates sort them.
+ARGUMENTS = {"anyprec_a": "AnyprecValue", "anyprec_b": 7391, "anyprec_c": 7392}
+HARD_ARGUMENTS = {"anyprec_e": True, "anyprec_a": "two\nlines", "anyprec_d": [{"x": "y"}]}
+_TYPES = {"a": "string", "b": "integer", "c": "integer", "d": "array", "e": "boolean"}
+PARAMETERS = {
+    "type": "object",
+    "properties": {f"anyprec_{k}": {"type": v, "description": "."} for k, v in _TYPES.items()},
+    "required": [],
+}
+_TOOLS = [
+    {"type": "function", "function": {"name": name, "description": ABOUT, "parameters": PARAMETERS}}
+    for name in (NAME, OTHER_NAME)
+]
+_ASK = {"role": "user", "content": QUESTION}
+_SAY = {"role": "assistant", "content": REPLY}
+_THINKING = dict.fromkeys(["reasoning_content", "reasoning", "thinking"], THOUGHT)
+_CLOSING_TAG = re.compile(
+    r"(?i)[<\[◁]\|?(/|END_)[\w:]{0,20}(?:think|thought|reasoning)[\w:]{0,20}\|?[>\]▷]"
+)
+_JSON_ARGUMENTS = re.compile(r'\{\s*"anyprec_a"\s*:[^{}]*7392\s*\}')
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What follows a question in each made-up chat. Empty where the template refuses it."""
+
+    prompt: str
+    last_reply: str
+    earlier_reply: str
+    reasoned_reply: str
+    call: str
+    reasoned_call: str
+    two_calls: str
+    bare_call: str
+    hard_call: str
+    result: str
+    result_of_long_id: str
+    lists_tools: bool
+    takes_text_arguments: bool
+
+    @classmethod
+    def of(cls, render: Render) -> "Samples":
+        def whole(turns: list[Turn], **options: Any) -> str:
+            with suppress(Exception):  # A template can raise anything.
+                return render([_ASK, *turns], enable_thinking=True, thinking=True, **options)
+            return ""
+
+        def after(turns: list[Turn], **options: Any) -> str:
+            return whole(turns, **options).rpartition(QUESTION)[2]
+
+        as_text = not _shows_object(after([_calling(ARGUMENTS)], tools=_TOOLS))
+
+        def called(*turns: Turn) -> str:
+            return after(with_text_arguments(turns) if as_text else list(turns), tools=_TOOLS)
+
+        def answered(call_id: str) -> str:
+            result = {"role": "tool", "content": RESULT, "tool_call_id": call_id, "name": NAME}
+            return called(_calling(ARGUMENTS, ids=[call_id]), result)
+
+        return cls(
+            prompt=after([], add_generation_prompt=True),
+            last_reply=after([_SAY]),
+            earlier_reply=after([_SAY, {"role": "user", "content": NEXT}]),
+            reasoned_reply=after([_SAY | _THINKING]),
+            call=called(_calling(ARGUMENTS)),
+            reasoned_call=called(_calling(ARGUMENTS) | _THINKING),
+            two_calls=called(_calling(ARGUMENTS, ARGUMENTS)),
+            bare_call=called(_calling({})),
+            hard_call=called(_calling(HARD_ARGUMENTS)),
+            result=answered(IDS[0]),
+            result_of_long_id=answered("call_of_another_server"),
+            lists_tools=ABOUT in whole([], tools=_TOOLS, add_generation_prompt=True),
+            takes_text_arguments=as_text,
+        )
+
+    @property
+    def texts(self) -> dict[str, str]:
+        return {key: value for key, value in vars(self).items() if isinstance(value, str)}
+
+
+class FormatFinder:
+    """Its `format` has the template's own calls, if it shows any. They are yet to be tried."""
+
+    def __init__(self, samples: Samples, controls: ControlTokens, source: str, added: str) -> None:
+        """`source` is the template's, and `added` has the tokenizer's added tokens."""
+        self._controls = controls
+        marked: dict[str, Any] = {key: controls.mark(text) for key, text in samples.texts.items()}
+        self._samples = samples = replace(samples, **marked)
+        replies = samples.last_reply, samples.earlier_reply, samples.reasoned_reply
+        self._heading = _shared_start(filter(None, [samples.prompt, *replies]))
+        shown = controls.spell(samples.reasoned_reply + samples.reasoned_call + samples.prompt)
+        reasoning = self._named(shown) or self._shown() or self._named(source) or self._named(added)
+        self._reasoning = reasoning or Marks(controls.mark("<think>"), controls.mark("</think>"))
+        self.end_tokens: set[int] = set()
+        """Those with which the template ends an answer."""
+        self.end_text = ""
+        """What it ends one with, if that is no token."""
+        opening = self._opening(samples.last_reply.partition(REPLY)[0]).strip()
+        content = Marks(opening if REPLY in samples.last_reply else "")
+        content = replace(content, closing=self._find_end(content.opening))
+        calls = self._calls()
+        self.format = AnswerFormat(self._reasoning, bool(reasoning), content, calls)
+
+    def without_frame(self, sample: str) -> str:
+        """A marked sample's answer, as a model would write it after any reasoning."""
+        return self._before_end(self._opening(sample))
+
+    def _named(self, text: str) -> Marks | None:
+        """A pair such as <think> and </think>."""
+        if not (found := _CLOSING_TAG.search(text)):
+            return None
+        opening = found[0].replace(found[1], "" if found[1] == "/" else "START_", 1)
+        return Marks(self._controls.mark(opening), self._controls.mark(found[0]))
+
+    def _shown(self) -> Marks | None:
+        """Whatever else the template puts around reasoning, before a reply or before a call."""
+        samples = self._samples
+        for reasoned, plain, word in [
+            (samples.reasoned_reply, samples.earlier_reply, REPLY),
+            (samples.reasoned_call, samples.call, NAME),
+        ]:
+            before, _, after = reasoned.partition(THOUGHT)
+            if word not in after:
+                continue
+            between = after.partition(word)[0].strip()
+            own_opening = self._unheaded(plain.partition(word)[0]).strip()
+            opening = self._unheaded(before).strip() or self._unheaded(samples.prompt).strip()
+            opening = opening or "".join(units(before.strip())[-3:])  # Every answer has it.
+            if closing := between.removesuffix(own_opening).strip() or between:
+                return Marks(opening, closing)
+        return None
+
+    def _unheaded(self, sample: str) -> str:
+        return sample[len(_shared_start([self._heading, sample])) :]
+
+    def _opening(self, sample: str) -> str:
+        """Less the heading of the turn, and any empty reasoning."""
+        _, closing, after = sample.partition(self._reasoning.closing)
+        return after if closing else self._unheaded(sample).replace(self._reasoning.opening, "")
+
+    def _find_end(self, content_opening: str) -> str:
+        """Gives what comes between a reply and the end of its turn."""
+        last = self._samples.last_reply.partition(REPLY)[2]
+        earlier = self._samples.earlier_reply.partition(REPLY)[2].partition(NEXT)[0]
+        endings = (_shared_start([last, earlier]), last, earlier)
+        ending = next((each.rstrip() for each in endings if each.strip()), "")
+        inner = tokens_in(self._reasoning.opening + self._reasoning.closing + content_opening)
+        if end := [token for token in tokens_in(ending) if token not in inner][:1]:
+            self.end_tokens.update(end)
+            return self._before_end(ending).strip()
+        if not tokens_in(ending):
+            tag = re.match(rf"\s*({TAG})", ending)
+            self.end_text = tag[1] if tag else ending
+        return ""
+
+    def _before_end(self, text: str) -> str:
+        for end in filter(None, [*map(mark_of, self.end_tokens), self.end_text]):
+            text = text.partition(end)[0]
+        return text
+
+    def _calls(self) -> tuple[CallFormat, ...]:
+        samples = self._samples
+        before, _, rest = samples.call.partition(NAME)
+        opening = _with_variables(self._opening(before)).lstrip()
+        if not (opening and (parts := _around_arguments(rest))):
+            return ()
+        middle, after = parts
+        self._find_end_of_calls(after)
+        closing = self._before_end(after)
+        _, has_second, _ = samples.two_calls.partition(OTHER_NAME)
+        first = _around_arguments(samples.two_calls.partition(NAME)[2].partition(OTHER_NAME)[0])
+        between = first[1] if has_second and first else None
+        tags = None
+        if not _JSON_ARGUMENTS.search(rest):
+            bare = self._before_end(samples.bare_call.partition(NAME)[2])
+            if not (tagged := _find_tags(rest, middle, closing, bare)):
+                return ()
+            middle, tags = tagged
+            is_sorted = samples.hard_call.find("anyprec_a") < samples.hard_call.find("anyprec_e")
+            tags = replace(tags, is_sorted=is_sorted)
+            closing = closing.removeprefix(tags.value.closing)
+            between = between and between.removeprefix(tags.value.closing)
+        if between is not None:
+            between = _with_variables(between)
+        closing = _with_variables(closing)
+        return (CallFormat(opening, _with_variables(middle), between, closing, tags),)
+
+    def _find_end_of_calls(self, after: str) -> None:
+        """A turn of calls may end with another token than a reply does, as <|eom_id|>."""
+        after_reply = tokens_in(self._samples.last_reply.partition(REPLY)[2])
+        if self._before_end(after) != after or not self.end_tokens.intersection(after_reply):
+            return
+        shared = [token for token in tokens_in(after) if token in after_reply]
+        last = [part for part in split_marked(after.rstrip())[-1:] if isinstance(part, int)]
+        self.end_tokens.update(shared[:1] or last)
+
+
+def _calling(*arguments: dict[str, Any], ids: Iterable[str] = IDS) -> Turn:
+    calls = [
+        {"id": call_id, "type": "function", "function": {"name": name, "arguments": own}}
+        for own, name, call_id in zip(arguments, (NAME, OTHER_NAME), ids, strict=False)
+    ]
+    return {"role": "assistant", "content": "", "tool_calls": calls}
+
+
+def _shows_object(sample: str) -> bool:
+    """Else the template failed on the arguments, or printed them as Python does."""
+    return "7392" in sample and "{'anyprec_a'" not in sample
+
+
+def _shared_start(texts: Iterable[str]) -> str:
+    shared = []
+    for column in zip(*map(units, texts), strict=False):
+        if len(set(column)) > 1:
+            break
+        shared.append(column[0])
+    return "".join(shared)
+
+
+def _around_arguments(text: str) -> tuple[str, str] | None:
+    found = _JSON_ARGUMENTS.search(text) or re.search("anyprec_a.*?7392", text, re.DOTALL)
+    return (text[: found.start()], text[found.end() :]) if found else None
+
+
+def _find_tags(text: str, start: str, closing: str, bare: str) -> tuple[str, ArgumentTags] | None:
+    """Gives the mark after a name too. `bare` follows the name in a call with no arguments."""
+    layout = "anyprec_a(.+?)AnyprecValue(.+?)anyprec_b(.+?)7391(.+?)anyprec_c"
+    if not (found := re.search(layout, text, re.DOTALL)):
+        return None
+    string_opening, after_string, value_opening, after_value = found.groups()
+    tag = re.match(rf"\s*(?:{TAG})", after_value)
+    value = Marks(value_opening, tag[0] if tag else "")
+    separator = after_value.removeprefix(value.closing)
+    string = Marks(string_opening, after_string.removesuffix(separator))
+    middle = bare.rstrip().removesuffix(closing.removeprefix(value.closing).strip()).rstrip()
+    if not (start.startswith(middle) and value_opening.strip()):
+        return None
+    return middle, ArgumentTags(start.removeprefix(middle), separator, value, string)
+
+
+def _with_variables(mark: str) -> str:
+    mark = re.sub(rf',\s*"id":\s*"(?:{"|".join(IDS)})"', "", mark)  # Models need not write it.
+    mark = re.sub("|".join(IDS), CALL_ID, mark).replace(NAME, CALL_NAME)
+    return re.sub(r"\b\d\b", CALL_INDEX, mark)

@@ -1,0 +1,100 @@
+"""Hold an answer to its grammar while it is decoded, with llguidance."""
+
+import json
+import threading
+from collections.abc import Collection, Container
+from typing import Any
+
+import numpy as np
+
+from anyprec_quant.chats.grammars import write_grammar
+from anyprec_quant.chats.prompts import Prompt
+from anyprec_quant.chats.templates import template_of
+from anyprec_quant.errors import AnyprecError, first_line
+
+
+class GrammarConstraint:
+    """A `Constraint` for one sequence. Once the grammar is complete, only an end token is left."""
+
+    def __init__(self, matcher: Any) -> None:
+        self._matcher = matcher
+
+    def copy(self) -> "GrammarConstraint":
+        return GrammarConstraint(self._matcher.deep_copy())
+
+    def restrict(self, scores: np.ndarray) -> None:
+        mask = np.frombuffer(self._matcher.compute_bitmask(), np.uint8)
+        self._check()
+        allowed = np.unpackbits(mask, count=len(scores), bitorder="little")
+        np.putmask(scores, allowed == 0, -np.inf)
+
+    def accept(self, token: int) -> None:
+        self._matcher.consume_token(token)
+        self._check()
+
+    def _check(self) -> None:
+        if self._matcher.is_error():
+            raise AnyprecError(
+                f"The schema is too complex to follow ({_cause(self._matcher)}). Simplify it."
+            )
+
+
+class GrammarCompiler:
+    """Any thread may use it. The first grammar indexes the vocabulary, which holds the GIL."""
+
+    def __init__(self, tokenizer: Any, vocabulary: int, end_tokens: Collection[int]) -> None:
+        self._tokenizer = tokenizer
+        self._vocabulary = vocabulary
+        self._end_tokens = end_tokens
+        self._index: Any = None
+        self._lock = threading.Lock()
+
+    def compile(self, prompt: Prompt) -> GrammarConstraint | None:
+        """None if the answer is free."""
+        if not prompt.plan.demands.needs_grammar:
+            return None
+        import llguidance
+
+        grammar = write_grammar(prompt.plan)
+        with self._lock:
+            self._index = self._index or self._make_index()
+        limits = llguidance.LLParserLimits(verbose_errors=False)
+        matcher = llguidance.LLMatcher(self._index, grammar, log_level=0, limits=limits)
+        matcher.compute_bitmask()
+        if matcher.is_error():
+            raise AnyprecError(f"The schema cannot be enforced ({_cause(matcher)}). Change it.")
+        return GrammarConstraint(matcher)
+
+    def _make_index(self) -> Any:
+        import llguidance
+
+        template = template_of(self._tokenizer)
+        ends = [*self._end_tokens, *template.end_tokens]
+        ends = sorted({token for token in ends if token < self._vocabulary})
+        try:
+            if not hasattr(self._tokenizer, "backend_tokenizer"):
+                raise ValueError("it has no tokenizer.json")
+            if not ends:
+                raise ValueError("it has no end token")
+            described = _with_special(self._tokenizer.backend_tokenizer, template.controls.texts)
+            size = max(self._vocabulary, len(self._tokenizer))
+            return llguidance.LLTokenizer(described, n_vocab=size, eos_token=ends)
+        except ValueError as error:
+            raise AnyprecError(
+                f"No schema can be enforced with this model's tokenizer ({first_line(error)}). "
+                "Leave out the schema, and let the model choose its tool calls."
+            ) from None
+
+
+def _with_special(backend: Any, tokens: Container[int]) -> str:
+    """Its tokenizer.json with these added tokens as special. A copy to change takes seconds."""
+    before, key, rest = backend.to_str().partition('"added_tokens":')
+    added, end = json.JSONDecoder().raw_decode(rest)
+    added = [token | {"special": True} if token["id"] in tokens else token for token in added]
+    return before + key + json.dumps(added) + rest[end:]
+
+
+def _cause(matcher: Any) -> str:
+    """Less the place in our grammar, which the caller never saw."""
+    line = matcher.get_error().strip().partition("\n")[0]
+    return line.rpartition("failed to compile JSON schema: ")[2][:300]

@@ -1,0 +1,138 @@
+"""The messages, tools and formats of a request, as OpenAI's API has them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from anyprec_quant.chats.messages import parsed
+from anyprec_quant.chats.schemas import Schema, check_depth, check_schema
+from anyprec_quant.chats.turns import Turn
+
+
+def _join_parts(value: object) -> object:
+    if not isinstance(value, list):
+        return value
+    kinds = ("text", "refusal")
+    texts = [
+        p.get(p["type"]) if isinstance(p, dict) and p.get("type") in kinds else 0 for p in value
+    ]
+    if not all(isinstance(text, str) for text in texts):
+        raise ValueError("only parts of type text are supported")
+    return "".join(map(str, texts))
+
+
+def _as_object(arguments: object) -> object:
+    if not isinstance(arguments := parsed(arguments or {}), dict):
+        raise ValueError("it is not a JSON object")
+    check_depth(arguments, "It")
+    return arguments
+
+
+CheckedSchema = Annotated[Schema, AfterValidator(lambda value: check_schema(value, "The schema"))]
+FunctionName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]{1,128}$")]
+
+
+class Checked(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, extra="allow")
+
+
+class CalledFunction(Checked):
+    name: FunctionName
+    arguments: Annotated[dict[str, Any], BeforeValidator(_as_object)] = {}
+
+
+class EarlierCall(Checked):
+    id: str
+    function: CalledFunction
+
+
+class Message(Checked):
+    role: Literal["system", "developer", "user", "assistant", "tool"]
+    content: Annotated[str | None, BeforeValidator(_join_parts)] = None
+    name: str | None = None
+    refusal: str | None = None
+    reasoning_content: str | None = None
+    reasoning: str | None = None
+    tool_calls: list[EarlierCall] | None = None
+    tool_call_id: str | None = None
+    function_call: None = None
+
+    @model_validator(mode="after")
+    def _check_role(self) -> Self:
+        if self.role != "assistant" and self.content is None:
+            raise ValueError(f"a message of the role {self.role} needs content")
+        if self.role != "assistant" and self.tool_calls:
+            raise ValueError("only an assistant makes tool_calls")
+        if self.role == "tool" and self.tool_call_id is None:
+            raise ValueError("a tool's result needs a tool_call_id")
+        return self
+
+    def to_turn(self, called: dict[str, str]) -> Turn:
+        """`called` has the name of each earlier call by its id, and gets this message's."""
+        calls = []
+        for call in self.tool_calls or ():
+            called[call.id] = call.function.name
+            function = {"name": call.function.name, "arguments": call.function.arguments}
+            calls.append({"id": call.id, "type": "function", "function": function})
+        others = {
+            "name": self.name or called.get(self.tool_call_id or ""),
+            "reasoning_content": self.reasoning_content or self.reasoning,
+            "tool_calls": calls,
+            "tool_call_id": self.tool_call_id,
+        }
+        return {
+            "role": "system" if self.role == "developer" else self.role,
+            "content": self.content or self.refusal or "",
+            **{key: value for key, value in others.items() if value},
+        }
+
+
+class NamedFunction(Checked):
+    name: FunctionName
+
+
+class OfferedFunction(NamedFunction):
+    description: str | None = None
+    parameters: CheckedSchema | None = None
+    strict: bool | None = None
+
+
+class Tool(Checked):
+    type: Literal["function"]
+    function: OfferedFunction
+
+    def to_json(self) -> dict[str, Any]:
+        """With the members that many templates fail without."""
+        function = self.function
+        parameters = function.parameters or {"type": "object", "properties": {}}
+        described = {"name": function.name, "description": function.description or ""}
+        return {"type": "function", "function": described | {"parameters": parameters}}
+
+
+class NamedChoice(Checked):
+    type: Literal["function"]
+    function: NamedFunction
+
+
+class NamedSchema(Checked):
+    value: CheckedSchema = Field(alias="schema")
+
+
+class ResponseFormat(Checked):
+    type: Literal["text", "json_object", "json_schema"]
+    json_schema: NamedSchema | None = None
+    inline: CheckedSchema | None = Field(None, alias="schema")
+    """Where llama.cpp's clients put it."""
+
+    @model_validator(mode="after")
+    def _check_schema(self) -> Self:
+        if self.type == "json_schema" and self.json_schema is None and self.inline is None:
+            raise ValueError("the type json_schema needs json_schema.schema")
+        return self
+
+    def to_schema(self) -> Schema | None:
+        if self.type == "text":
+            return None
+        if self.json_schema is not None:
+            return self.json_schema.value
+        return {"type": "object"} if self.inline is None else self.inline
