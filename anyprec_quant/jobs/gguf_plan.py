@@ -27,6 +27,8 @@ TABLES = (EMBEDDINGS, HEAD)
 # With no size given, about what Q4_K_M has: by the longest block that a matrix's rows can take.
 DEFAULT_BITS = {256: 4.9, 32: 6.0}
 WITHIN = 0.02  # of the size that was asked for
+# llama.cpp has faster kernels for these on x86, so they are taken to cost this share of their KL.
+QUICK_TYPES = {"Q4_K": 0.88}
 # Programs show one name for a file's mix of types. Ours get that of the usual mix nearest in bits.
 _FILE_TYPES = {
     3.0: LlamaFileType.MOSTLY_Q2_K,
@@ -102,7 +104,7 @@ class GgufPlan:
         """The best types within the size."""
         offers = {
             name: {
-                kind: TypeOffer(TensorInfo(kind, matrix.shape).padded_bytes, cost)
+                kind: TypeOffer(TensorInfo(kind, matrix.shape).padded_bytes, _for_speed(kind, cost))
                 for kind, cost in costs[name].items()
             }
             for name, matrix in self.quantized.items()
@@ -168,6 +170,10 @@ class GgufPlan:
     def _quantized_bytes(self, types: Types) -> int:
         infos = self.infos(types)
         return sum(infos[name].padded_bytes for name in self.quantized)
+
+
+def _for_speed(kind: str, cost: float) -> float:
+    return cost * QUICK_TYPES.get(kind, 1)
 
 
 def types_for(matrix: GgufMatrix) -> list[BlockType]:
