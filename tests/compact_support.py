@@ -62,7 +62,17 @@ def normal_codebooks():
     )
 
 
-def random_compact(rows, columns, target, counts=None, centred=True):
+def random_planes(random, rows, columns, typical):
+    """Every code is as likely as the next, or else as likely as it is among normal values."""
+    if not typical:
+        return random.integers(0, 256, (8 * rows, row_bytes(columns)), np.uint8)
+    centroids = np.float32(normal_codebooks()[-256:])
+    values = random.standard_normal((rows, 8 * row_bytes(columns)))
+    codes = np.searchsorted((centroids[1:] + centroids[:-1]) / 2, values)
+    return np.vstack([np.packbits(codes >> shift & 1, axis=1) for shift in range(7, -1, -1)])
+
+
+def random_compact(rows, columns, target, counts=None, centred=True, typical=False):
     """A view of random planes, and its weights by NumPy. Its widths are mixed, or `counts`."""
     random = np.random.default_rng([rows, columns])
     record = CompactRecord(Matrix((rows, columns)), "BF16", 2, 8, {}, 8 * rows, centred)
@@ -72,7 +82,7 @@ def random_compact(rows, columns, target, counts=None, centred=True):
     row_scales, column_scales, mean = (values.astype(ml_dtypes.bfloat16) for values in scales)
     tensor = CompactTensor(
         record,
-        random.integers(0, 256, (8 * rows, row_bytes(columns)), np.uint8),
+        random_planes(random, rows, columns, typical),
         normal_codebooks()[None],
         row_scales,
         column_scales,

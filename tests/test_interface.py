@@ -59,7 +59,7 @@ RECIPE = (
 # These are also the keys of --json.
 SUMMARY = (
     "recipe tensors parameters quantized_parameters bits_per_weight file_bytes "
-    "widths bits error model_bytes verified_tensors mixes expected_kl"
+    "widths bits error model_bytes verified_tensors mixes expected_kl memory_bytes"
 )
 CLUSTERING = "centroids borders inertia n_iter labels channel"
 GGUF_SUMMARY = "architecture kinds name tensor_bytes types quantized_by file_type base_model"

@@ -8,6 +8,7 @@ from anyprec_quant.chats.prompts import ChatOptions, Prompt, encode_chat, warn_i
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import Runnable, check_whole_bits
 from anyprec_quant.checkpoints.running_memory import DEFAULT_CONTEXT
+from anyprec_quant.pipeline.processes import without_collections
 from anyprec_quant.progress import doing, notify
 
 from .offers import Offer, offer_of
@@ -37,7 +38,7 @@ class Conversation:
         reasoning: bool | None = None,
     ) -> None:
         opened.label(precision)  # A size that it lacks is refused before the long work.
-        with doing("Loading the model"):
+        with doing("Loading the model"), without_collections():
             from .fitting import fit_to_memory
 
         precision = fit_to_memory(opened, precision, how, DEFAULT_CONTEXT)
@@ -108,7 +109,7 @@ class Conversation:
         self._forgotten = 0
 
     def _load(self, opened: Runnable, precision: Precision, how: LoadOptions) -> None:
-        with doing("Loading the model"):
+        with doing("Loading the model"), without_collections():
             from .engine import Engine
 
             self._engine = Engine(opened, precision, how, cache_bytes=math.inf, cache_entries=1)

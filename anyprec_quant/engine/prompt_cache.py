@@ -72,7 +72,7 @@ class PromptCache:
 
     def keep(self, mode: Mode, tokens: list[int], prefix: Prefix) -> None:
         """Keep as much as fits of a cache of the first of `tokens`. Its owner may go on with it."""
-        if (cache := self._fitting(prefix.cache)) is None:
+        if not self._max_bytes or (cache := self._fitting(prefix.cache)) is None:
             return
         repeatable = prefix.repeatable
         if repeatable > cache.length:

@@ -52,8 +52,8 @@ class Scheduler:
 
     def step(self) -> list[Sequence]:
         """Gives the sequences that got a token, or failed."""
-        running = []
-        waiting = []
+        running: list[_Slot] = []
+        waiting: list[_Slot] = []
         for sequence, slot in self._slots.items():
             if sequence.finish_reason is None:
                 if slot.mode != (mode := self._mode(sequence)):

@@ -12,6 +12,7 @@ from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.checkpoints.runnable import check_whole_bits, open_runnable
 from anyprec_quant.engine.options import Generation, LoadOptions, Sampling
 from anyprec_quant.errors import AnyprecError
+from anyprec_quant.pipeline.processes import without_collections
 from anyprec_quant.progress import doing
 
 
@@ -66,7 +67,7 @@ def generate(
     opened = open_runnable(checkpoint, revision)
     largest = opened.covering(widths)
     sampling.warn_of_unused()
-    with doing("Loading the model"):
+    with doing("Loading the model"), without_collections():
         # This imports torch, which takes seconds that a refusal should not wait for.
         from anyprec_quant.engine.engine import Engine
         from anyprec_quant.engine.fitting import fit_to_memory

@@ -4,13 +4,11 @@ A stage leaves a mark in the staging folder when it is done, and a rerun passes 
 import torch only when they need it.
 """
 
-from __future__ import annotations
-
 import os
 import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from anyprec_quant.checkpoints.card import write_card, writes_text
 from anyprec_quant.checkpoints.copying import copy_companions
@@ -32,11 +30,9 @@ from .calibrating import NOT_CALIBRATED, calibrating, importance_file, job_ident
 from .inspect import Summary, summarize_checkpoint
 from .mistakes import names_gguf
 from .plan import Plan, fit_widths, make_plan
+from .quantize_gguf import GgufReport, quantize_gguf
 from .recipe import is_given, make_gguf_recipe, make_recipe
 from .sizes import compact_bytes, source_bytes
-
-if TYPE_CHECKING:
-    from .quantize_gguf import GgufReport
 
 
 @dataclass(frozen=True)
@@ -91,8 +87,6 @@ def quantize(
         AnyprecError: For bad input or a failed run, with the cause and the cure.
     """
     if output is not None and names_gguf(output):
-        from .quantize_gguf import quantize_gguf  # Only this needs the gguf package.
-
         return quantize_gguf(model, output, make_gguf_recipe(config, options), executor)
     started = time.perf_counter()
     recipe = make_recipe(config, options)

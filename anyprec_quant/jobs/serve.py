@@ -13,6 +13,7 @@ from anyprec_quant.checkpoints.origin import Origin
 from anyprec_quant.checkpoints.runnable import Runnable, check_whole_bits, open_runnable
 from anyprec_quant.engine.options import LoadOptions
 from anyprec_quant.errors import AnyprecError, check_integer
+from anyprec_quant.pipeline.processes import without_collections
 from anyprec_quant.progress import doing
 from anyprec_quant.server.access import Access, address_of, listen
 from anyprec_quant.server.model_names import ModelNames
@@ -69,7 +70,7 @@ def serve(
         access = Access.of(listener, api_key, allow_origin)
         opened = open_runnable(checkpoint, revision)
         opened.label(loaded)  # A size that it lacks is refused before the long work.
-        with doing("Loading the model"):
+        with doing("Loading the model"), without_collections():
             from anyprec_quant.engine.engine import Engine
             from anyprec_quant.engine.fitting import fit_to_memory
             from anyprec_quant.server.app import make_app

@@ -27,8 +27,9 @@ STRINGS_TO_PARTS = (
 def load_tokenizer(folder: Path, config: Any, trust_remote_code: bool = False) -> Any:
     cure = f"Copy the model's tokenizer files there, or {WITHOUT_MODEL}"
     try:
+        # Where mistral-common is installed, it would take over, and leave the chat template out.
         tokenizer = transformers.AutoTokenizer.from_pretrained(
-            folder, config=config, trust_remote_code=trust_remote_code
+            folder, config=config, trust_remote_code=trust_remote_code, mistral_format=False
         )
         words = tokenizer.encode("the first 2 words", add_special_tokens=False)
     except Exception as error:  # a tokenizer class can raise anything

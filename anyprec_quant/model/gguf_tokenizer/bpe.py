@@ -4,8 +4,6 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from anyprec_quant.errors import AnyprecError
-
 from .messages import unsupported
 
 Step = dict[str, Any]
@@ -48,7 +46,8 @@ class Bpe:
 def read_bpe(tokenizer: Any) -> Bpe:
     backend = getattr(tokenizer, "backend_tokenizer", None)
     if backend is None:
-        raise _no_backend(type(tokenizer).__name__)
+        name = type(tokenizer).__name__
+        raise unsupported(f"{name} is Python code, with no rules in a tokenizer.json")
     document = json.loads(backend.to_str())
     model = document["model"]
     if model["type"] != "BPE":
@@ -79,12 +78,3 @@ def flatten(step: Step | None, children: str) -> list[Step]:
     if step["type"] != "Sequence":
         return [step]
     return [leaf for child in step[children] for leaf in flatten(child, children)]
-
-
-def _no_backend(name: str) -> AnyprecError:
-    if name == "MistralCommonBackend":
-        return AnyprecError(
-            "transformers loads this tokenizer with mistral-common, which hides its rules. "
-            "Uninstall mistral-common, or quantize a copy of the model without tekken.json."
-        )
-    return unsupported(f"{name} is Python code, with no rules in a tokenizer.json")

@@ -93,7 +93,8 @@ class Binder:
         steps = [self.norm(weights.attention_norm, self.residual(weights.width), work)]
         projecting, parts = self._project_all(attention.inputs, precision, work, attention.lengths)
         steps += projecting
-        heads = Heads(*parts, self.buffer("attended", attention.lengths[0]))
+        queries, keys, values = parts
+        heads = Heads(queries, keys, values, self.buffer("attended", attention.lengths[0]))
         for norm, part in ((attention.query_norm, heads.queries), (attention.key_norm, heads.keys)):
             if norm is not None:
                 steps.append(self.norm(norm, part, part))
