@@ -69,7 +69,7 @@ def write_importance(
         except NoBackwardPass as error:
             warnings.warn(
                 f"This model failed in a backward pass ({first_line(error.__cause__ or error)}), "
-                "so only its activations are measured, and mixes of widths will gain little.",
+                "so only its activations are measured, and the result will be worse for its size.",
                 stacklevel=1,
             )
     fisher = settings.method == "fisher" and not settings.compact

@@ -9,6 +9,7 @@ import yaml
 
 from .formats import Checkpoint, Precision
 from .origin import Origin
+from .running_memory import running_bytes
 
 CARD = "README.md"
 _MOST_METADATA = 2**18  # Past this many characters it is not parsed, which is slow.
@@ -18,7 +19,6 @@ _OUR_HEAD = re.compile(rf"\A\s*{_START}\n.*?{_END}\n*", re.DOTALL)
 _METADATA = re.compile(r"\A\s*---[ \t]*\n(.*?)^---[ \t]*(?:\n|\Z)", re.DOTALL | re.MULTILINE)
 # These describe the original's results or its files.
 _OF_THE_ORIGINAL = ("model-index", "eval_results", "transformers.js_config")
-_COMMANDS = "```sh\nanyprec chat MODEL\nanyprec serve MODEL\n```\n\n"
 _WRITERS = re.compile("CausalLM|LMHead|Generation")
 # Tags for other runtimes' files and for the source's own quantizing, none of which are copied.
 _OTHER_FORMATS = re.compile(
@@ -28,24 +28,30 @@ _OTHER_FORMATS = re.compile(
     r"|(mx)?fp[48]|compressed-tensors|\d+-bit",
     re.IGNORECASE,
 )
-_NEEDS = """**This model needs the Python package anyprec-quant.** transformers alone cannot load
-it. With `URL` as the address of that package's repository:
+_NEEDS = """**This model needs the Python package anyprec-quant.** It does not run in Ollama, in
+llama.cpp or in transformers alone. Install the package, with the address of its git repository in
+place of `URL`:
 
 ```sh
 pip install "anyprec-quant[serve] @ git+URL"
 ```"""
-_USE = {
-    "anyprec": """{commands}```python
+_PLACEHOLDER = "In place of `MODEL` below, put this page's Hugging Face id, or the folder's path."
+_COMMANDS = """```sh
+anyprec chat MODEL   # talk to it in the terminal
+anyprec serve MODEL  # an OpenAI-compatible API at http://127.0.0.1:8000/v1
+```"""
+_IN_PYTHON = """```python
 from anyprec_quant import load
 
 model = load("MODEL")  # a transformers model, with its weights still packed
 ```
 
-`MODEL` is this folder or its Hub id.
-After `import anyprec_quant.hf`, transformers' `from_pretrained` loads it too.""",
-    "dense": "It is written out in floats again, so transformers loads it as it does the original.",
+After `import anyprec_quant.hf`, transformers' `from_pretrained` loads it too."""
+_EXPORTED = {
+    "dense": "Its rounded weights are stored as ordinary floats, so it is as large as an "
+    "unquantized model. Load it with transformers' `from_pretrained`, as you would the original.",
     "any-precision-llm": "It is laid out for the CUDA kernels of "
-    "[Any-Precision LLM](https://github.com/SNU-ARC/any-precision-llm), which loads it.",
+    "[Any-Precision LLM](https://github.com/SNU-ARC/any-precision-llm). Load it with that project.",
 }
 
 
@@ -68,8 +74,8 @@ def write_card(
     head = [
         *([_NEEDS] if format == "anyprec" else []),
         f"This is {named} quantized by anyprec-quant, {holds}.",
+        _how_to_run(checkpoint, precision) if format == "anyprec" else _EXPORTED[format],
         *([measured] if measured else []),
-        _USE[format].format(commands=_COMMANDS if writes_text(checkpoint.config) else ""),
         "The original's licence applies."
         + (" Its own card follows, and describes it before quantizing.\n\n---" if body else ""),
     ]
@@ -80,6 +86,22 @@ def write_card(
 def writes_text(config: dict[str, Any]) -> bool:
     """Whether to suggest a chat: not if config.json names a classifier or an embedding model."""
     return bool(_WRITERS.search(str(config.get("architectures") or "CausalLM")))
+
+
+def _how_to_run(checkpoint: Checkpoint, precision: Precision) -> str:
+    if not writes_text(checkpoint.config):
+        return "\n\n".join([_PLACEHOLDER, _IN_PYTHON])
+    allocator = checkpoint.allocator
+    gigabytes = running_bytes(allocator, precision, checkpoint.config) / 1e9
+    needs = f"It runs on a CPU, in about {gigabytes:.1f} GB of memory."
+    held = allocator.up_to(allocator.choose(precision))
+    if len(held.sample_mixes(0.5) or held.widths) > 1:
+        flag = "--bpw" if held.can_mix else "--bits"
+        needs += (
+            f" A smaller size needs less, and loses some quality: choose one with `{flag}`."
+            " `anyprec inspect MODEL` lists them."
+        )
+    return "\n\n".join([_PLACEHOLDER, _COMMANDS, needs, _IN_PYTHON])
 
 
 def _read(path: Path) -> str:

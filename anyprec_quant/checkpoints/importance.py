@@ -91,8 +91,8 @@ def read_measured(
             return whole
         if is_users:
             warnings.warn(
-                f"{path} has no sensitivities, so mixes of widths will gain little. "
-                "`anyprec calibrate --compact` saves them.",
+                f"{path} has no sensitivities, which say where more bits help most, so the result "
+                "will be worse for its size. Make the file with `anyprec calibrate --compact`.",
                 stacklevel=1,
             )
     prices = dict.fromkeys(heads, _HEAD_PRICE)

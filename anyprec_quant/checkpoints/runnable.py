@@ -65,7 +65,7 @@ def check_whole_bits(bits: _Bits) -> _Bits:
     for width in widths:
         if isinstance(width, Real) and not isinstance(width, Integral) and float(width) % 1 > 0:
             raise AnyprecError(
-                f"bits must be a whole number, not {width}. For a mix of widths, which a compact "
-                f"checkpoint has, use --bpw {width}."
+                f"bits must be a whole number, not {width}. A compact checkpoint can run at that "
+                f"average: use --bpw {width}."
             )
     return bits

@@ -99,7 +99,10 @@ class StoredTensor:
                     offset=self.offset - lead,
                 )
             except ValueError:
-                raise AnyprecError(f"{self.path} was cut short while in use.") from None
+                raise AnyprecError(
+                    f"{self.path} was cut short while in use. Run this again once no other "
+                    "program is writing it."
+                ) from None
         return view, np.frombuffer(view, DTYPES[self.dtype], self.size, lead).reshape(self.shape)
 
     def write(self, array: np.ndarray, at: int = 0) -> None:

@@ -10,13 +10,27 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.jobs.mistakes import INSTEAD, refuse_gguf_type
 
 _TAKE_SEVERAL = ("evaluate", "generate")
+_WIDEST_FLAG = 20  # The help of a longer one starts on the next line.
 _FOR_SEVERAL = {"export": "Run it once for each", "chat": "Start with one, and switch in the chat"}
 
 
 class Command(TyperCommand):
-    """The nearest flag to `--seed` is `--seed-bits`, which is not the one that was meant."""
+    """A command with headings in its help, and advice for other tools' flags."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """typer itself shows the flags' headings only when it draws them in boxes."""
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            fallback = "Arguments" if parameter.param_type_name == "argument" else "Options"
+            heading = getattr(parameter, "rich_help_panel", None) or fallback
+            if row := parameter.get_help_record(ctx):
+                sections.setdefault(heading, []).append(row)
+        for heading, rows in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows, col_max=_WIDEST_FLAG)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """The nearest flag to `--seed` is `--seed-bits`, which is not the one that was meant."""
         typed = list(args)  # The parser uses them up.
         try:
             return super().parse_args(ctx, args)
@@ -64,7 +78,9 @@ def number(text: str) -> int | float | str:
 def _widths(text: str) -> list[int | float | str]:
     widths = [number(part) for part in text.split(",")]
     if any(isinstance(width, str) for width in widths):
-        raise AnyprecError(f"bits must be a width such as 4, or several such as 3,8, not {text!r}.")
+        raise AnyprecError(
+            f"bits must be a number such as 4, or several such as 3,8, not {text!r}."
+        )
     return widths
 
 

@@ -1,4 +1,7 @@
-"""The commands. Each hands its flags to the function of the same name, and prints the result."""
+"""The commands. Each hands its flags to the function of the same name, and prints the result.
+
+Their docstrings are their help. A paragraph that starts with \\b is printed line for line.
+"""
 
 from typing import Annotated
 
@@ -7,6 +10,7 @@ from typer import Argument, Option
 
 from . import flags, reports, terminal
 from .calls import Command, call
+from .flags import flag
 from .repl import converse
 
 app = typer.Typer(
@@ -32,7 +36,17 @@ def anyprec(
         bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Quantize an LLM once, on a CPU, and run it at any size."""
+    """Make a Hugging Face LLM several times smaller, on a CPU.
+
+    The result is a GGUF file for Ollama and llama.cpp, or a folder (a "checkpoint") that anyprec
+    runs at several sizes. `anyprec COMMAND --help` explains each command.
+
+    \b
+    Examples:
+      anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct smol.gguf --size 1GB
+      anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/smol --bpw 5
+      anyprec chat out/smol
+    """
 
 
 @app.command(cls=Command)
@@ -40,201 +54,278 @@ def quantize(
     model: flags.Model,
     output: Annotated[
         str | None,
-        Argument(
-            metavar="OUT", help="The folder to write, or a file NAME.gguf for llama.cpp and Ollama."
-        ),
-    ] = None,
-    compact: Annotated[
-        bool | None, Option(help="Write a smaller, better file that can be cut to any size.")
+        Argument(metavar="OUT", help="The folder to write, or a file whose name ends in .gguf."),
     ] = None,
     bpw: Annotated[
         list[str] | None,
-        Option(metavar="X", help="Write just this many bits a weight: compact, or GGUF."),
+        flag(
+            flags.SIZE,
+            "X",
+            "Average bits a weight. Start with 5: the original usually has 16, and Q4_K_M has "
+            "about 4.9.",
+        ),
     ] = None,
     size: Annotated[
         list[str] | None,
-        Option(
-            "--size", metavar="SIZE", help="Write just this size, such as 4GB: compact, or GGUF."
-        ),
+        flag(flags.SIZE, "SIZE", "Or the size on disk, such as 4GB or 600MB.", name="--size"),
     ] = None,
-    embeddings: Annotated[
+    compact: Annotated[
         bool | None,
-        Option(
-            help="Compact or GGUF: quantize the embeddings and the head.  [default: embeddings]"
-        ),
+        flag(flags.SIZE, None, "Or write a compact checkpoint with every size from 2 to 8 bits."),
     ] = None,
     seed_bits: Annotated[
         int | None,
-        Option(metavar="N", help="The narrowest width, from 2.  [default: 3; compact 2]"),
+        flag(
+            flags.SIZE,
+            "N",
+            "The fewest bits that a weight can run at, from 2. Not for GGUF.",
+            "3 for plain, 2 for compact",
+        ),
     ] = None,
     parent_bits: Annotated[
-        int | None, Option(metavar="N", help="The widest, up to 8.  [default: 8]")
-    ] = None,
-    solver: Annotated[
-        str | None,
-        Option(metavar="lloyd|exact", help="exact is slower, with less error.  [default: lloyd]"),
+        int | None,
+        flag(flags.SIZE, "N", "The most bits stored for a weight, up to 8. Not for GGUF.", "8"),
     ] = None,
     calibration: Annotated[
         str | None,
-        Option(
-            metavar="builtin|none|FILE",
-            help="The text that decides which weights matter.  [default: builtin]",
+        flag(
+            flags.CALIBRATION,
+            "builtin|none|FILE",
+            f"The text. A FILE is {flags.TEXT_FORMATS}. none is the quickest, and loses the most.",
+            "builtin",
         ),
     ] = None,
     text_column: flags.TextColumn = None,
-    method: flags.Method = None,
     samples: flags.Samples = None,
     seq_len: flags.SeqLen = None,
+    method: flags.Method = None,
     importance: Annotated[
-        str | None, Option(metavar="PATH", help="Use saved importances instead of calibrating.")
+        str | None,
+        flag(
+            flags.CALIBRATION, "FILE", "Skip calibration, and use what `anyprec calibrate` saved."
+        ),
+    ] = None,
+    solver: Annotated[
+        str | None,
+        flag(
+            flags.QUALITY,
+            "lloyd|exact",
+            "The k-means that chooses the values to round to. exact finds better ones.",
+            "lloyd",
+        ),
     ] = None,
     refine: Annotated[
-        bool | None, Option(help="Choose the codes again with error feedback. Slower, better.")
+        bool | None,
+        flag(
+            flags.QUALITY,
+            None,
+            "Round the weights again, so that their errors cancel. It helps the small sizes most.",
+            "off",
+        ),
     ] = None,
     distill: Annotated[
-        bool | None, Option(help="Train the narrow widths' codebooks. Slower still, better.")
-    ] = None,
-    check: Annotated[
         bool | None,
-        Option(
-            help="Score the result against the original.  "
-            "[default: if calibrated, and compact or GGUF]"
+        flag(
+            flags.QUALITY,
+            None,
+            "Train the small sizes to imitate the original. Slower than --refine.",
+            "off",
         ),
     ] = None,
     include: Annotated[
         list[str] | None,
-        Option(metavar="GLOB", help="Quantize only the weights that match. Repeatable."),
+        flag(
+            flags.TENSORS,
+            "GLOB",
+            "Quantize only the tensors whose names match, such as '*.mlp.*'. Repeatable.",
+        ),
     ] = None,
     exclude: Annotated[
-        list[str] | None, Option(metavar="GLOB", help="Copy the weights that match. Repeatable.")
+        list[str] | None,
+        flag(flags.TENSORS, "GLOB", "Keep the tensors that match unquantized. Repeatable."),
+    ] = None,
+    embeddings: Annotated[
+        bool | None,
+        flag(
+            flags.TENSORS,
+            None,
+            "For compact and GGUF: quantize the embeddings and the output layer too.",
+            "on",
+        ),
+    ] = None,
+    revision: flags.Revision = None,
+    trust_remote_code: flags.TrustRemoteCode = False,
+    device: flags.Device = None,
+    workers: Annotated[
+        int | None, flag(flags.MACHINE, "N", "Processes that quantize.", "one for each core")
+    ] = None,
+    scheduler: Annotated[
+        str | None, flag(flags.MACHINE, "ADDRESS", "Quantize on this Dask cluster instead.")
+    ] = None,
+    dry_run: Annotated[
+        bool | None, Option(help="Only show the sizes. It downloads no weights and writes nothing.")
+    ] = None,
+    check: Annotated[
+        bool | None,
+        flag(
+            None,
+            None,
+            "End by measuring how close the result is to the original.",
+            "on for compact and GGUF, unless --calibration is none",
+        ),
     ] = None,
     config: Annotated[
         str | None,
-        Option(
-            metavar="RECIPE",
-            help="A TOML file whose keys are these flags, or a built-in recipe, such as best. "
-            "Flags win.",
+        flag(
+            None,
+            "RECIPE",
+            "Take flags from a TOML file, or from a built-in recipe: best, small, data-free or "
+            "any-precision-llm. Flags that you type override it.",
         ),
     ] = None,
-    revision: flags.Revision = None,
-    random_state: flags.RandomState = None,
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Processes to use.  [default: the usable cores]")
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Send the work to this Dask cluster.")
-    ] = None,
-    device: flags.Device = None,
-    trust_remote_code: flags.TrustRemoteCode = False,
-    dry_run: Annotated[
-        bool | None, Option(help="Give the plan and the sizes, and write nothing.")
-    ] = None,
+    random_state: Annotated[int | None, flag(None, "N", "The random seed.", "0")] = None,
     overwrite: flags.Overwrite = None,
     json: flags.Json = False,
 ) -> None:
-    """Turn a model into one checkpoint that runs at every width, or into a GGUF file.
+    """Make a model smaller, as a GGUF file or an anyprec checkpoint.
 
-    After an interruption, the same command goes on from the last finished shard.
+    OUT and the flags choose one of three outputs:
+
+    \b
+    GGUF     OUT ends in .gguf. Pick it for Ollama, llama.cpp, a GPU or a Mac.
+             It has one size: --bpw, --size, or else about that of Q4_K_M.
+    compact  OUT is a folder, with --bpw, --size or --compact. Pick it to chat
+             or serve on a CPU. It runs at that size and at any smaller one.
+    plain    OUT is a folder, with none of those three flags. Pick it for
+             research on Any-Precision LLM, whose method it follows. It runs at
+             3 to 8 bits, and is larger than a compact checkpoint.
+
+    If a run is interrupted, the same command resumes it.
+
+    \b
+    Examples of GGUF, compact and plain:
+      anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct smol.gguf --size 1GB
+      anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/smol --bpw 5
+      anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/plain
     """
     report = call("quantize", locals())
-    print(reports.as_json(report) if json else reports.quantized(report, output))
+    print(reports.as_json(report) if json else reports.quantized(report, model, output))
 
 
 @app.command(cls=Command)
-def calibrate(
-    model: flags.Model,
-    output: Annotated[str, Argument(metavar="OUT", help="The safetensors file to write.")],
-    text: flags.Text = None,
-    text_column: flags.TextColumn = None,
-    method: flags.Method = None,
-    compact: Annotated[
-        bool | None, Option(help="Also measure what `quantize --compact` and GGUF need.")
-    ] = None,
-    samples: flags.Samples = None,
-    seq_len: flags.SeqLen = None,
-    revision: flags.Revision = None,
-    device: flags.Device = None,
-    trust_remote_code: flags.TrustRemoteCode = False,
-    overwrite: flags.Overwrite = None,
-    json: flags.Json = False,
-) -> None:
-    """Save a model's importances, for `quantize --importance`."""
-    report = call("calibrate", locals())
-    print(reports.as_json(report) if json else reports.calibrated(report, output))
-
-
-@app.command(cls=Command)
-def inspect(
-    checkpoint: flags.Inspected,
-    revision: flags.Revision = None,
-    verify: Annotated[
-        bool | None,
-        Option("--verify", help="Read every tensor, and check it against its checksum."),
-    ] = None,
-    json: flags.Json = False,
-) -> None:
-    """Give a checkpoint's error and size at each width or mix, or a GGUF file's types."""
-    summary = call("inspect", locals())
-    print(reports.as_json(summary) if json else reports.inspected(summary))
-
-
-@app.command(cls=Command)
-def export(
-    checkpoint: flags.Checkpoint,
-    output: flags.OutputFolder,
-    format: Annotated[
-        str | None,
-        Option(
-            metavar="anyprec|dense|any-precision-llm",
-            help="Fewer planes, a plain checkpoint, or the layout of Any-Precision LLM's CUDA "
-            "kernels.  [default: anyprec]",
-        ),
-    ] = None,
-    bits: flags.Bits = None,
+def chat(
+    checkpoint: flags.Runnable,
     bpw: flags.Bpw = None,
     size: flags.Size = None,
-    dtype: flags.Dtype = None,
+    bits: flags.Bits = None,
+    system: flags.System = None,
+    reasoning: flags.Reasoning = None,
+    max_new_tokens: Annotated[
+        int | None, flag(flags.SAMPLING, "N", "The most tokens in an answer.", "512")
+    ] = None,
+    temperature: Annotated[
+        float | None, flag(flags.SAMPLING, "T", flags.TEMPERATURE, "0.7")
+    ] = None,
+    top_p: flags.TopP = None,
+    top_k: flags.TopK = None,
+    repetition_penalty: flags.RepetitionPenalty = None,
+    random_state: flags.RandomState = None,
     revision: flags.Revision = None,
-    overwrite: flags.Overwrite = None,
+    trust_remote_code: flags.TrustRemoteCode = False,
+    device: flags.RunDevice = None,
+    threads: flags.Threads = None,
+    dtype: flags.Dtype = None,
+    json: Annotated[bool, Option("--json", help="Print each answer as a line of JSON.")] = False,
 ) -> None:
-    """Write a narrower, dense or CUDA-ready checkpoint."""
-    print(f"Wrote {call('export', locals())}")
+    """Talk to a model in the terminal.
+
+    It starts at the largest size that fits in memory, unless a flag names one. In the chat, /help
+    lists the commands, such as /bpw 4 to change size, and Ctrl-D leaves. From a pipe, each line is
+    one message.
+
+    \b
+    Examples:
+      anyprec chat out/smol
+      anyprec chat out/smol --bpw 4 --system "Answer in one sentence."
+    """
+    converse(call("chat", locals()), json)
 
 
 @app.command(cls=Command)
-def evaluate(
-    checkpoint: flags.Evaluated,
-    text: flags.Text = None,
-    text_column: flags.TextColumn = None,
-    reference: Annotated[
+def serve(
+    checkpoint: flags.Runnable,
+    host: Annotated[
         str | None,
-        Option(
-            metavar="MODEL|none",
-            help="The original, for KL and top-1 agreement. A GGUF file needs it.  "
-            "[default: the Hub id it came from]",
+        flag(
+            flags.NETWORK,
+            "ADDRESS",
+            "Where to listen. 0.0.0.0 lets other machines in, so set --api-key too.",
+            "127.0.0.1",
         ),
     ] = None,
-    bits: Annotated[
-        list[str] | None, Option(metavar="N", help="A width, or several: 3,8.  [default: all]")
+    port: Annotated[
+        int | None, flag(flags.NETWORK, "N", "The port. 0 picks a free one.", "8000")
     ] = None,
-    bpw: flags.Bpws = None,
-    size: flags.Sizes = None,
-    samples: flags.Samples = None,
-    seq_len: flags.SeqLen = None,
-    plot: Annotated[
-        str | None, Option(metavar="FILE", help="Draw quality against size: .png, .svg or .pdf.")
+    api_key: Annotated[
+        str | None,
+        Option(
+            metavar="KEY",
+            envvar="ANYPREC_API_KEY",
+            help="Refuse clients that do not send this key.",
+            rich_help_panel=flags.NETWORK,
+        ),
+    ] = None,
+    allow_origin: Annotated[
+        list[str] | None,
+        flag(
+            flags.NETWORK,
+            "URL",
+            "Let this site's pages call the server from a browser. Repeatable.",
+            "only local pages",
+        ),
+    ] = None,
+    bpw: flags.Bpw = None,
+    size: flags.Size = None,
+    bits: flags.Bits = None,
+    max_context: Annotated[
+        int | None,
+        flag(flags.LIMITS, "N", "The most tokens in a prompt and its answer together.", "8192"),
+    ] = None,
+    max_batch: Annotated[
+        int | None, flag(flags.LIMITS, "N", "The most answers to generate at once.", "8")
+    ] = None,
+    max_queue: Annotated[
+        int | None, flag(flags.LIMITS, "N", "The most requests that may wait their turn.", "16")
+    ] = None,
+    prompt_cache: Annotated[
+        str | None,
+        flag(
+            flags.LIMITS,
+            "SIZE|off",
+            "Memory for earlier prompts, so that a chat's history is not read again.",
+            "1GB",
+        ),
     ] = None,
     revision: flags.Revision = None,
-    device: flags.Device = None,
     trust_remote_code: flags.TrustRemoteCode = False,
-    json: flags.Json = False,
+    device: flags.RunDevice = None,
+    threads: flags.Threads = None,
+    dtype: flags.Dtype = None,
 ) -> None:
-    """Measure the perplexity and KL divergence of each width or mix.
+    """Serve a model over an OpenAI-compatible API.
 
-    By default it uses the whole text, in windows of 512 tokens.
+    It loads the largest size that fits in memory, unless a flag names one. A request can ask for a
+    smaller size in the model's name, such as smol@3.5bpw or plain@4. The server prints its address
+    and its names when it is ready.
+
+    \b
+    Examples:
+      anyprec serve out/smol
+      anyprec serve out/smol --port 8080 --bpw 4
     """
-    evaluation = call("evaluate", locals())
-    print(reports.as_json(evaluation) if json else reports.evaluated(evaluation))
+    call(
+        "serve", locals() | {"on_ready": lambda *ready: print(reports.serving(*ready), flush=True)}
+    )
 
 
 @app.command(cls=Command)
@@ -243,38 +334,48 @@ def generate(
     prompt: Annotated[
         str, Argument(metavar="PROMPT", help="The text to answer or continue, or - for stdin.")
     ],
-    bits: Annotated[
-        list[str] | None,
-        Option(metavar="N", help="A width, or several: 3,8.  [default: the widest]"),
+    bpw: flags.SeveralBpw = None,
+    size: flags.SeveralSizes = None,
+    bits: flags.SeveralBits = None,
+    system: flags.System = None,
+    reasoning: flags.Reasoning = None,
+    chat: Annotated[
+        bool | None,
+        flag(
+            flags.PROMPT,
+            None,
+            "Answer PROMPT as a chat message. --no-chat continues it as raw text.",
+            "on, if the model has a chat template",
+        ),
     ] = None,
-    bpw: flags.Bpws = None,
-    size: flags.Sizes = None,
     max_new_tokens: Annotated[
-        int | None, Option(metavar="N", help="The most tokens to write.  [default: 128]")
+        int | None, flag(flags.SAMPLING, "N", "The most tokens in the answer.", "128")
     ] = None,
-    temperature: Annotated[
-        float | None, Option(metavar="T", help="0 takes the likeliest token.  [default: 0]")
-    ] = None,
+    temperature: Annotated[float | None, flag(flags.SAMPLING, "T", flags.TEMPERATURE, "0")] = None,
     top_p: flags.TopP = None,
     top_k: flags.TopK = None,
     repetition_penalty: flags.RepetitionPenalty = None,
     random_state: flags.RandomState = None,
-    chat: Annotated[
-        bool | None, Option(help="Use the chat template, if there is one.  [default: chat]")
-    ] = None,
-    system: flags.System = None,
     schema: Annotated[
-        str | None, Option(metavar="FILE|JSON", help="Write only JSON that fits this JSON schema.")
+        str | None,
+        flag(flags.SAMPLING, "FILE|JSON", "Make the answer JSON that fits this JSON schema."),
     ] = None,
-    reasoning: flags.Reasoning = None,
-    dtype: flags.Dtype = None,
     revision: flags.Revision = None,
+    trust_remote_code: flags.TrustRemoteCode = False,
     device: flags.RunDevice = None,
     threads: flags.Threads = None,
-    trust_remote_code: flags.TrustRemoteCode = False,
+    dtype: flags.Dtype = None,
     json: flags.Json = False,
 ) -> None:
-    """Write text at one width or several, and time it."""
+    """Answer one prompt, and show the speed.
+
+    It uses the largest size that fits in memory. Name several sizes to compare their answers.
+
+    \b
+    Examples:
+      anyprec generate out/smol "Why is the sky blue?"
+      anyprec generate out/smol "Why is the sky blue?" --bpw 3.5,4.5
+    """
     if prompt == "-":
         prompt = terminal.read_all()
     if json:
@@ -284,80 +385,161 @@ def generate(
 
 
 @app.command(cls=Command)
-def chat(
-    checkpoint: flags.Runnable,
-    system: flags.System = None,
-    reasoning: flags.Reasoning = None,
-    bits: flags.Bits = None,
-    bpw: flags.Bpw = None,
-    size: flags.Size = None,
-    max_new_tokens: Annotated[
-        int | None, Option(metavar="N", help="The most tokens in an answer.  [default: 512]")
+def evaluate(
+    checkpoint: flags.Evaluated,
+    bpw: flags.SeveralBpw = None,
+    size: flags.SeveralSizes = None,
+    bits: flags.SeveralBits = None,
+    text: Annotated[
+        str | None,
+        flag(
+            flags.TEXT,
+            "FILE",
+            f"Your own {flags.TEXT_FORMATS}. Use one that you did not calibrate on.",
+            "a short built-in text",
+        ),
     ] = None,
-    temperature: Annotated[
-        float | None, Option(metavar="T", help="0 takes the likeliest token.  [default: 0.7]")
+    text_column: Annotated[
+        str | None, flag(flags.TEXT, "NAME", flags.TEXT_COLUMN, "found by its name")
     ] = None,
-    top_p: flags.TopP = None,
-    top_k: flags.TopK = None,
-    repetition_penalty: flags.RepetitionPenalty = None,
-    random_state: flags.RandomState = None,
-    dtype: flags.Dtype = None,
+    samples: Annotated[
+        int | None, flag(flags.TEXT, "N", "Use at most this many pieces of the text.", "all")
+    ] = None,
+    seq_len: Annotated[int | None, flag(flags.TEXT, "N", "Tokens in each piece.", "512")] = None,
     revision: flags.Revision = None,
-    device: flags.RunDevice = None,
-    threads: flags.Threads = None,
     trust_remote_code: flags.TrustRemoteCode = False,
-    json: Annotated[bool, Option("--json", help="Print each answer as a line of JSON.")] = False,
+    device: flags.Device = None,
+    reference: Annotated[
+        str | None,
+        flag(
+            None,
+            "MODEL|none",
+            "The original to compare with. none measures only the perplexity, and is not for a "
+            "GGUF file.",
+            "the Hugging Face id that it was made from, if any",
+        ),
+    ] = None,
+    plot: Annotated[
+        str | None, Option(metavar="FILE", help="Draw quality against size: .png, .svg or .pdf.")
+    ] = None,
+    json: flags.Json = False,
 ) -> None:
-    """Talk to a model in the terminal, or through a pipe with a turn on each line.
+    """Measure how much quality each size loses against the original.
 
-    /help lists the commands, such as those that change the precision between two turns.
+    The main figure is the KL divergence: how far the model's predictions of the next token have
+    moved from the original's. 0 is no change, below 0.06 the loss is small, and above 0.2 the
+    model is much worse. Unless a flag names sizes, it scores a range of those that the checkpoint
+    holds.
+
+    \b
+    Examples:
+      anyprec evaluate out/smol
+      anyprec evaluate out/smol --bpw 3.5,4.5 --text README.md
+      anyprec evaluate smol.gguf
     """
-    converse(call("chat", locals()), json)
+    evaluation = call("evaluate", locals())
+    print(reports.as_json(evaluation) if json else reports.evaluated(evaluation))
 
 
 @app.command(cls=Command)
-def serve(
-    checkpoint: flags.Runnable,
-    host: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Where to listen.  [default: 127.0.0.1]")
+def inspect(
+    checkpoint: flags.Inspected,
+    revision: flags.Revision = None,
+    verify: Annotated[
+        bool | None,
+        Option("--verify", help="Look for damage: check every tensor against its checksum."),
     ] = None,
-    port: Annotated[
-        int | None, Option(metavar="N", help="0 takes any that is free.  [default: 8000]")
-    ] = None,
-    api_key: Annotated[
-        str | None, Option(metavar="KEY", envvar="ANYPREC_API_KEY", help="What clients must send.")
-    ] = None,
-    bits: flags.Bits = None,
+    json: flags.Json = False,
+) -> None:
+    """Show what a checkpoint or a GGUF file holds.
+
+    For a checkpoint, it lists the sizes that it runs at, and the memory that each needs. For a GGUF
+    file, it lists the tensors' types. It does not run the model.
+
+    \b
+    Examples:
+      anyprec inspect out/smol --verify
+      anyprec inspect smol.gguf
+    """
+    summary = call("inspect", locals())
+    print(reports.as_json(summary) if json else reports.inspected(summary))
+
+
+@app.command(cls=Command)
+def export(
+    checkpoint: flags.Checkpoint,
+    output: flags.OutputFolder,
     bpw: flags.Bpw = None,
     size: flags.Size = None,
-    max_context: Annotated[
-        int | None,
-        Option(metavar="N", help="The most tokens of a prompt and its answer.  [default: 8192]"),
-    ] = None,
-    max_batch: Annotated[
-        int | None, Option(metavar="N", help="How many answers are written at once.  [default: 8]")
-    ] = None,
-    max_queue: Annotated[
-        int | None, Option(metavar="N", help="How many requests may wait.  [default: 16]")
-    ] = None,
-    prompt_cache: Annotated[
+    bits: flags.Bits = None,
+    format: Annotated[
         str | None,
-        Option(metavar="SIZE|off", help="Memory for prompts that come again.  [default: 1GB]"),
+        flag(flags.FORMAT, "anyprec|dense|any-precision-llm", "What to write.", "anyprec"),
     ] = None,
-    allow_origin: Annotated[
-        list[str] | None,
-        Option(metavar="URL", help="A web page that may call it, beside local ones. Repeatable."),
+    dtype: Annotated[
+        str | None,
+        flag(flags.FORMAT, flags.DTYPES, "For dense: the floats to store.", "the original's"),
     ] = None,
-    dtype: flags.Dtype = None,
     revision: flags.Revision = None,
-    device: flags.RunDevice = None,
-    threads: flags.Threads = None,
-    trust_remote_code: flags.TrustRemoteCode = False,
+    overwrite: flags.Overwrite = None,
 ) -> None:
-    """Answer OpenAI's API, at the precision that each request names.
+    """Save a smaller copy of a checkpoint, or convert its format.
 
-    It prints the names of the precisions that it has. --bits, --bpw or --size is the most to load.
+    Nothing is quantized again, and with no size the copy has the largest. For GGUF, run `anyprec
+    quantize` on the original instead. --format is one of:
+
+    \b
+    anyprec            A checkpoint with this size and the smaller ones.
+    dense              Ordinary floats, which transformers loads without
+                       anyprec. It is as large as an unquantized model.
+    any-precision-llm  For that project's CUDA kernels, from a plain checkpoint.
+
+    \b
+    Examples:
+      anyprec export out/smol out/900mb --size 900MB
+      anyprec export out/plain out/up-to-4 --bits 4
+      anyprec export out/smol out/dense --format dense
     """
-    call(
-        "serve", locals() | {"on_ready": lambda *ready: print(reports.serving(*ready), flush=True)}
-    )
+    print(f"Wrote {call('export', locals())}")
+
+
+@app.command(cls=Command)
+def calibrate(
+    model: flags.Model,
+    output: Annotated[str, Argument(metavar="OUT", help="The safetensors file to write.")],
+    compact: Annotated[
+        bool | None,
+        flag(
+            flags.CALIBRATION,
+            None,
+            "Also measure what compact checkpoints and GGUF files need.",
+            "off",
+        ),
+    ] = None,
+    text: Annotated[
+        str | None,
+        flag(flags.CALIBRATION, "FILE", f"Your own {flags.TEXT_FORMATS}.", "a built-in text"),
+    ] = None,
+    text_column: flags.TextColumn = None,
+    samples: flags.Samples = None,
+    seq_len: flags.SeqLen = None,
+    method: flags.Method = None,
+    revision: flags.Revision = None,
+    trust_remote_code: flags.TrustRemoteCode = False,
+    device: flags.Device = None,
+    overwrite: flags.Overwrite = None,
+    json: flags.Json = False,
+) -> None:
+    """Save which weights matter most, to reuse in `quantize`.
+
+    `anyprec quantize` measures this by itself. Save it to quantize one model several times without
+    measuring again, as with llama.cpp's importance matrix.
+
+    \b
+    Example:
+      anyprec calibrate HuggingFaceTB/SmolLM2-1.7B-Instruct smol.imp --compact
+      anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct smol-6.gguf \\
+          --importance smol.imp --bpw 6
+    """
+    report = call("calibrate", locals())
+    print(reports.as_json(report) if json else reports.calibrated(report, output))

@@ -1,11 +1,17 @@
 """Names, sizes and tables, as every report prints them."""
 
-from collections.abc import Sequence
+import shlex
+from collections.abc import Mapping, Sequence
 
 
 def printable(text: object) -> str:
     """Names come from users' files, and must neither break the line nor steer the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def as_argument(path: str) -> str:
+    """A path as it must be typed in a command."""
+    return printable(shlex.quote(f"./{path}" if path.startswith("-") else path))
 
 
 def format_count(count: int, noun: str) -> str:
@@ -28,3 +34,9 @@ def format_table(rows: Sequence[Sequence[str]], left: int = 0) -> str:
         ).rstrip()
         for row in rows
     )
+
+
+def format_legend(header: Sequence[str], meanings: Mapping[str, str]) -> str:
+    """A line for each column of a table that has a meaning here."""
+    rows = [[f"{column}:", meanings[column]] for column in header if column in meanings]
+    return format_table(rows, left=2)

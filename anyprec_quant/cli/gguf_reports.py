@@ -24,7 +24,7 @@ def types_table(summary: GgufSummary) -> str:
         ]
         for kind in summary.kinds
     ]
-    return format_table([["tensors", "types", "bits/weight", "size"], *rows], left=2)
+    return format_table([["tensors", "count and type", "bits/weight", "size"], *rows], left=2)
 
 
 def totals(summary: GgufSummary) -> str:

@@ -23,11 +23,11 @@ if TYPE_CHECKING:
     from anyprec_quant.engine.offers import Offer
 
 _OTHER_COMMANDS = {
-    "/file PATH": "say what a text file holds; a question may follow the path",
-    "/reasoning off": "answer without reasoning first; on switches it on",
-    "/clear": "start again",
+    "/file PATH": "send a text file; a question may follow the path",
+    "/reasoning off": "answer without thinking first; /reasoning on undoes it",
+    "/clear": "forget the conversation, and start again",
     "/quit": "leave, as Ctrl-D does. Ctrl-C stops an answer.",
-    "//text": "say /text",
+    "//text": "send a message that starts with /",
 }
 _FILE = re.compile(r"""(?:"([^"]+)"|'([^']+)'|(\S+))\s*(.*)""")
 # Not /etc/hosts, which is more likely the start of a question.
@@ -89,13 +89,15 @@ def _help(offer: Offer) -> str:
     commands = {}
     if offer.mixes:
         middle = offer.mixes[len(offer.mixes) // 2]
-        commands[f"/bpw {middle:g}"] = "answer at the mix with this many bits a weight"
+        commands[f"/bpw {middle:g}"] = "switch to this many bits a weight, on average"
     if offer.allocator:
-        commands["/size SIZE"] = "answer at the mix whose files would have this size"
+        commands["/size SIZE"] = "switch to a model of this size, such as 900MB"
     if widths:
         span = f", from {widths[0]} to {widths[-1]}" if widths[1:] else ""
-        commands[f"/bits {widths[(len(widths) - 1) // 2]}"] = f"answer at this width{span}"
-        commands["/bits"] = "answer at all that the checkpoint holds"
+        commands[f"/bits {widths[(len(widths) - 1) // 2]}"] = (
+            f"switch to this many bits for every weight{span}"
+        )
+        commands["/bits"] = "switch to the largest size"
     return "\n".join(f"{key:16}{text}" for key, text in (commands | _OTHER_COMMANDS).items())
 
 
@@ -115,7 +117,7 @@ def _obey(conversation: Conversation, command: str, value: str | None) -> None:
         note(_help(conversation.offer))
     else:
         raise AnyprecError(
-            f"There is no command /{command}. /help lists them; to say this, begin it with //."
+            f"There is no command /{command}. /help lists them. To send this, start it with //."
         )
 
 

@@ -6,67 +6,104 @@ import json
 import shlex
 import shutil
 import sys
+import textwrap
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from anyprec_quant.checkpoints.documents import user_path
 from anyprec_quant.checkpoints.names import in_any_block
+from anyprec_quant.quality.verdict import KL_MEANING, SMALL_LOSS, Check, judge
 
-from .formatting import format_bytes, format_count, format_table, printable
+from .formatting import (
+    as_argument,
+    format_bytes,
+    format_count,
+    format_legend,
+    format_table,
+    printable,
+)
 from .gguf_reports import inspected_gguf, totals, types_table
 
 if TYPE_CHECKING:
     from anyprec_quant.engine.options import Generation
     from anyprec_quant.jobs.calibrate import CalibrationReport
-    from anyprec_quant.jobs.evaluate import Estimate, Evaluation
+    from anyprec_quant.jobs.evaluate import Estimate, Evaluation, WidthQuality
     from anyprec_quant.jobs.gguf_summary import GgufSummary
     from anyprec_quant.jobs.inspect import Summary
     from anyprec_quant.jobs.quantize import QuantizeReport
     from anyprec_quant.jobs.quantize_gguf import GgufReport
+
+_LINE_WIDTH = 80
+_COLUMNS = {
+    "bits/weight": "what a quantized weight takes on average, overheads included",
+    "memory to run": "what `anyprec chat` needs, with up to 8,192 tokens of context",
+    "error": "how far the weights have moved (not how much the answers change)",
+    "expected KL": "a rough estimate of the KL divergence that `evaluate` measures",
+    "perplexity": "how badly the model predicts the text; lower is better",
+    "top-1, %": "how often it picks the same next token as the original",
+}
+_DRY_RUN = "Dry run: nothing was written."
+_WITHOUT_DRY_RUN = "To write it, run this again without --dry-run"
 
 
 def as_json(result: Any) -> str:
     return json.dumps(result, indent=2, default=asdict)
 
 
-def quantized(report: QuantizeReport | GgufReport, output: str | None) -> str:
+def quantized(report: QuantizeReport | GgufReport, model: str, output: str | None) -> str:
     from anyprec_quant.jobs.quantize import QuantizeReport  # Too slow an import for --help.
 
     if not isinstance(report, QuantizeReport):
-        return _quantized_gguf(report, output or "")
-    sizes = [*_left_out(report), _sizes(report), "", _beside_source(report)]
+        return _quantized_gguf(report, model, output or "")
+    sizes = [_left_out(report), _sizes(report), _beside_source(report)]
     if output is None or report.widths[0].error is None:
-        return "\n".join(["Dry run: nothing was written.", "", _plan(report), "", *sizes])
-    lines = [f"Wrote {printable(output)} in {report.seconds:.1f} s."]
-    if report.calibration_tokens:
-        lines.append(_calibration(report.calibration_tokens, report.unreached))
-    command = "chat" if report.writes_text else "inspect"
-    scores = ["", report.check.describe()] if report.check else []
-    return "\n".join(
-        [*lines, *sizes, *scores, "", f"Next: {_program()} {command} {_as_argument(output)}"]
-    )
+        head = f"{_DRY_RUN}\nIt would be {_holds(report)}."
+        ending = f"{_WITHOUT_DRY_RUN}{'' if output else ', and with a folder as OUT'}."
+        return _paragraphs(head, _plan(report), *sizes, ending)
+    head = f"{_wrote(report, output)}\nIt is {_holds(report)}."
+    folder = as_argument(output)
+    steps = [f"To publish it: hf upload YOUR_NAME/MODEL_NAME {folder}"]
+    if report.writes_text:
+        steps.insert(0, _how_to_evaluate(model, output))
+    steps.append(f"Next: {_program()} {'chat' if report.writes_text else 'inspect'} {folder}")
+    has_target = bool(report.recipe.get("bpw") or report.recipe.get("size"))
+    quality = _quality(report.check, can_grow=has_target)
+    scale = "" if report.check else _kl_meaning(report)  # The check has its own.
+    return _paragraphs(head, *sizes, scale, quality, "\n".join(steps))
 
 
-def _quantized_gguf(report: GgufReport, output: str) -> str:
-    sizes = f"{totals(report)} The source takes {format_bytes(report.source_bytes)}."
+def _quantized_gguf(report: GgufReport, model: str, output: str) -> str:
+    sizes = _wrap(f"{totals(report)} The original takes {format_bytes(report.source_bytes)}.")
     if report.left_out:
         towers = printable(", ".join(report.left_out))
         sizes += f"\nIt holds only the text model. Left out: {towers}."
     if report.dry_run:
-        return f"Dry run: nothing was written. The real run chooses the types.\n{sizes}"
-    head = f"Wrote {printable(output)} in {report.seconds:.1f} s."
-    if report.calibration_tokens:
-        head += "\n" + _calibration(report.calibration_tokens, report.unreached)
-    scores = [report.check.describe()] if report.check else []
-    following = f"Next: llama-cli -m {_as_argument(str(Path(output)))}"
-    return "\n\n".join([head, types_table(report), sizes, *scores, following])
+        head = f"{_DRY_RUN}\nIt would be a GGUF file of about this size:"
+        return _paragraphs(head, sizes, f"{_WITHOUT_DRY_RUN}.")
+    path = Path(output)
+    ollama_path = path if path.is_absolute() else f"./{path.as_posix()}"
+    steps = [
+        _how_to_evaluate(model, str(path)),
+        f"For Ollama, save the line `FROM {printable(ollama_path)}` as Modelfile, and then:",
+        "  ollama create my-model && ollama run my-model",
+        f"Next: llama-cli -m {as_argument(str(path))}",
+    ]
+    quality = _quality(report.check, can_grow=True)
+    return _paragraphs(
+        _wrote(report, output), types_table(report), sizes, quality, "\n".join(steps)
+    )
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:
     tensors = format_count(report.tensors, "tensor")
-    calibration = _calibration(report.tokens, report.unreached)
-    return f"Wrote the {report.method} importances of {tensors} to {output}.\n{calibration}"
+    lines = [
+        f"Wrote {printable(output)}, with the {report.method} importances of {tensors}.",
+        _calibration(report.tokens, report.unreached),
+        f"Next: add --importance {as_argument(output)} to `anyprec quantize`.",
+    ]
+    return "\n".join(lines)
 
 
 def inspected(summary: Summary | GgufSummary) -> str:
@@ -77,57 +114,47 @@ def inspected(summary: Summary | GgufSummary) -> str:
     used = (
         f"{key}={value}" for key, value in summary.recipe.items() if value or type(value) is int
     )
-    recipe = printable(f"First quantized with: {', '.join(used)}")
-    sections = [recipe, _plan(summary), _sizes(summary)]
+    recipe = _wrap(printable(f"Quantized with: {', '.join(used)}"))
+    sections = [f"This is {_holds(summary)}.", recipe, _plan(summary), _sizes(summary)]
+    sections.append(_kl_meaning(summary))
     if not summary.mixes and summary.bits_per_weight > 12:
         sections.append(
-            "On rows this short, the wide widths' codebooks are large. For a smaller file, use\n"
-            "`quantize --compact`, or keep fewer widths: `--parent-bits 4`, or `export --bits 4`."
+            "A plain checkpoint of a small model is large, since every row stores its own\n"
+            "values to round to. For a smaller one, run `anyprec quantize --bpw 5` on the\n"
+            "original, or keep only the sizes up to 4 bits with `anyprec export --bits 4`."
         )
     if summary.verified_tensors:
         sections.append(f"All {summary.verified_tensors:,} stored tensors match their checksums.")
-    return "\n\n".join(sections)
+    return _paragraphs(*sections)
 
 
 def evaluated(evaluation: Evaluation) -> str:
-    header = [
-        "bits",
-        "bits/weight",
-        "model size",
-        "perplexity",
-        "KL divergence",
-        "top-1 agreement, %",
-    ]
-    rows = [
-        [
-            str(width.bits) if isinstance(width.bits, int) else "mix",
-            f"{width.bits_per_weight:.2f}",
-            format_bytes(width.model_bytes),
-            _estimate(width.perplexity, ".2f"),
-            _estimate(width.kl, ".6f"),
-            _estimate(width.top1_agreement, ".1f", scale=100),
-        ]
-        for width in evaluation.widths
-    ]
-    if evaluation.reference_perplexity is None:
-        header = header[:4]
-        rows = [row[:4] for row in rows]
-    else:
-        rows.append(
-            ["reference", "", "", _estimate(evaluation.reference_perplexity, ".2f"), "", ""]
-        )
     tokens = format_count(evaluation.tokens, "token")
-    windows = format_count(evaluation.windows, "window")
-    errors = "Each value has its standard error."
+    pieces = format_count(evaluation.windows, "piece")
+    errors = "+/- is the standard error."
     if evaluation.windows == 1:
-        errors = "Standard errors need two windows or more."
-    return f"Predicted {tokens} in {windows}. {errors}\n\n{format_table([header, *rows])}"
+        errors = "Standard errors need two pieces or more."
+    head = f"Predicted {tokens} in {pieces} of text. {errors}"
+    table = _scores(evaluation)
+    legend = format_legend(table[0], _COLUMNS)
+    if evaluation.reference_perplexity is None:
+        advice = "To see how much was lost, name the original model with --reference."
+        return _paragraphs(head, format_table(table), legend, advice)
+    verdicts = [
+        f"- At {_size_name(width)}, it is {judge(width.kl.value)}."
+        for width in evaluation.widths
+        if width.kl
+    ]
+    return _paragraphs(head, format_table(table), legend, KL_MEANING, "\n".join(verdicts))
 
 
 def serving(address: str, names: list[str]) -> str:
     name, *others = map(printable, names)
-    more = f"\nFor another precision, add to that name: {' '.join(o[len(name) :] for o in others)}"
-    return f"Serving the model {name} at {address}. Ctrl-C stops it.{more if others else ''}"
+    head = f"Serving the model {name} at {address}. Ctrl-C stops it."
+    if not others:
+        return head
+    endings = " ".join(other.removeprefix(name) for other in others)
+    return f"{head}\nFor another size, ask for the model {others[-1]}. The endings are: {endings}"
 
 
 def precision(bits: float) -> str:
@@ -138,14 +165,53 @@ def written(generation: Generation) -> str:
     rate = generation.tokens_per_second
     count = generation.new_tokens
     speed = "" if rate is None else f", {rate:.1f} tokens a second"
-    ending = {"length": ", cut off at the limit", "cancelled": ", stopped"}
+    ending = {"length": ", cut off at the token limit", "cancelled": ", stopped"}
     return (
         f"{count} token{'' if count == 1 else 's'}{speed}{ending.get(generation.finish_reason, '')}"
     )
 
 
-def _as_argument(path: str) -> str:
-    return printable(shlex.quote(f"./{path}" if path.startswith("-") else path))
+def _paragraphs(*texts: str) -> str:
+    return "\n\n".join(text for text in texts if text)
+
+
+def _wrap(text: str) -> str:
+    return textwrap.fill(text, _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def _wrote(report: QuantizeReport | GgufReport, output: str) -> str:
+    head = f"Wrote {printable(output)} in {report.seconds:.1f} s."
+    if not report.calibration_tokens:
+        return head
+    return f"{head} {_calibration(report.calibration_tokens, report.unreached)}"
+
+
+def _holds(summary: Summary) -> str:
+    """The kind of checkpoint, and its sizes."""
+    if summary.mixes:
+        return f"a compact checkpoint of {summary.mixes[-1].bits_per_weight:.2f} bits a weight"
+    fewest = summary.widths[0].bits
+    most = summary.widths[-1].bits
+    span = f"{fewest} to {most}" if fewest < most else most
+    return f"a plain checkpoint that runs at {span} bits"
+
+
+def _kl_meaning(summary: Summary) -> str:
+    return KL_MEANING if any(mix.expected_kl is not None for mix in summary.mixes) else ""
+
+
+def _quality(check: Check | None, can_grow: bool) -> str:
+    if check is None:
+        return "Its quality was not measured."
+    if can_grow and all(size.kl >= SMALL_LOSS for size in check.sizes):
+        return f"{check.describe()}\nTo lose less, quantize again with a larger --bpw or --size."
+    return check.describe()
+
+
+def _how_to_evaluate(model: str, output: str) -> str:
+    """An output remembers its original only if that came from the Hub."""
+    reference = f" --reference {as_argument(model)}" if user_path(model).is_dir() else ""
+    return f"To measure its quality: {_program()} evaluate {as_argument(output)}{reference}"
 
 
 def _program() -> str:
@@ -161,7 +227,7 @@ def _beside_source(report: QuantizeReport) -> str:
     verdict = f"{factor:.1f} times {'smaller' if ratio > 1 else 'larger'}"
     if factor < 1.05:
         verdict = "about the same"
-    sizes = {"source": report.source_bytes, "result": report.file_bytes}
+    sizes = {"original": report.source_bytes, "result": report.file_bytes}
     lines = (
         format_table(
             [
@@ -173,16 +239,20 @@ def _beside_source(report: QuantizeReport) -> str:
     )
     if report.compact_bytes and report.compact_bytes < report.file_bytes:
         lines += (
-            "\nWith --compact, the same widths would take about "
+            "\nWith --compact, the same sizes would take about "
             f"{format_bytes(report.compact_bytes)}, "
-            f"{1 - report.compact_bytes / report.file_bytes:.0%} less. --bpw or --size goes lower."
+            f"{1 - report.compact_bytes / report.file_bytes:.0%} less."
+            "\nFor a smaller result still, name a size: start with --bpw 5."
         )
     return lines
 
 
 def _calibration(tokens: int, unreached: int) -> str:
     what = "matrix or expert" if unreached == 1 else "matrices or experts"
-    missed = f" It never reached {unreached:,} {what}, which got equal importances."
+    missed = (
+        f"\nThe text never reached {unreached:,} {what}, which may lose more quality. "
+        "A longer or more varied text may help."
+    )
     return f"Calibration used {tokens:,} tokens.{missed if unreached else ''}"
 
 
@@ -190,9 +260,9 @@ def _kind(name: str) -> str:
     return printable(in_any_block(name))
 
 
-def _left_out(report: QuantizeReport) -> list[str]:
+def _left_out(report: QuantizeReport) -> str:
     kinds = ", ".join(dict.fromkeys(map(_kind, report.left_out)))
-    return [f"Left out, as the model rebuilds them: {kinds}."] if kinds else []
+    return f"Not stored, since the model rebuilds them: {kinds}." if kinds else ""
 
 
 def _plan(summary: Summary) -> str:
@@ -210,15 +280,22 @@ def _plan(summary: Summary) -> str:
 
 def _sizes(summary: Summary) -> str:
     share = summary.quantized_parameters / summary.parameters
-    tensors = format_count(len(summary.tensors), "quantized tensor")
-    verb = "holds" if len(summary.tensors) == 1 else "hold"
-    return (
-        f"{tensors} {verb} {share:.1%} of {summary.parameters:,} "
-        f"parameters.\n\n{_mixes(summary) if summary.mixes else _widths(summary)}"
-    )
+    tensors = format_count(len(summary.tensors), "tensor")
+    head = f"{share:.1%} of its {summary.parameters:,} parameters are quantized, in {tensors}."
+    if summary.mixes:
+        table = _mixes(summary)
+        hint = "The last row is the whole checkpoint. To run or export a smaller size, add\n"
+        hint += "--bpw or --size to `anyprec chat`, `serve` or `export`."
+    else:
+        table = _widths(summary)
+        hint = "The row `all` is the whole checkpoint. To run or export one size, add --bits\n"
+        hint += "to `anyprec chat`, `serve` or `export`."
+    has_choice = len(summary.mixes or summary.widths) > 1
+    legend = format_legend(table[0], _COLUMNS)
+    return _paragraphs(head, format_table(table), legend, hint if has_choice else "")
 
 
-def _mixes(summary: Summary) -> str:
+def _mixes(summary: Summary) -> list[list[str]]:
     header = ["bits/weight", "model size", "memory to run", "error", "expected KL"]
     rows = [
         [
@@ -230,11 +307,10 @@ def _mixes(summary: Summary) -> str:
         ]
         for mix in summary.mixes
     ]
-    hint = "\n\nThe last row is the whole file. --bpw or --size picks a smaller size from it."
-    return format_table([header[: len(rows[0])], *rows]) + (hint if rows[1:] else "")
+    return [header[: len(rows[0])], *rows]
 
 
-def _widths(summary: Summary) -> str:
+def _widths(summary: Summary) -> list[list[str]]:
     rows = [
         [
             str(width.bits),
@@ -248,8 +324,32 @@ def _widths(summary: Summary) -> str:
     rows.append(["all", "", f"{summary.bits_per_weight:.2f}", format_bytes(summary.file_bytes), ""])
     rows.insert(0, ["bits", "error", "bits/weight", "model size", "memory to run"])
     if summary.widths[0].error is None:
-        rows = [[row[0], *row[2:]] for row in rows]
-    return format_table(rows)
+        return [[row[0], *row[2:]] for row in rows]
+    return rows
+
+
+def _scores(evaluation: Evaluation) -> list[list[str]]:
+    """The table of `evaluate`, without the columns that would be empty."""
+    header = ["bits", "bits/weight", "model size", "perplexity", "KL divergence", "top-1, %"]
+    rows = [
+        [
+            str(width.bits) if isinstance(width.bits, int) else "",
+            f"{width.bits_per_weight:.2f}",
+            format_bytes(width.model_bytes),
+            _estimate(width.perplexity, ".2f"),
+            _estimate(width.kl, ".6f"),
+            _estimate(width.top1_agreement, ".1f", scale=100),
+        ]
+        for width in evaluation.widths
+    ]
+    if baseline := evaluation.reference_perplexity:
+        rows.append(["", "original", "", _estimate(baseline, ".2f"), "", ""])
+    filled = [column for column in range(len(header)) if any(row[column] for row in rows)]
+    return [[row[column] for column in filled] for row in [header, *rows]]
+
+
+def _size_name(width: WidthQuality) -> str:
+    return precision(width.bits if isinstance(width.bits, int) else round(width.bits, 2))
 
 
 def _estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:

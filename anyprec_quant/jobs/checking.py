@@ -73,7 +73,9 @@ def check_quality(
             return _check(source, sizes, weights < EXACT_BELOW_WEIGHTS, recipe)
     except (AnyprecError, MemoryError) as error:
         cause = first_line(error).rsplit(". ", 1)[0].removesuffix(".")  # Without its cure.
-        warnings.warn(f"The output is whole, but was not checked: {cause}.", stacklevel=4)
+        warnings.warn(
+            f"The output is complete, but its quality was not measured: {cause}.", stacklevel=4
+        )
         return None
 
 
@@ -139,6 +141,6 @@ def _raise_alarm(kl: float, expected: float, worst: dict[str, float]) -> None:
     warnings.warn(
         f"The measured KL divergence, {kl:#.2g}, is far above the {expected:#.2g} that calibration "
         f"predicted. The largest errors are in the outputs of {named}. Calibrate this model on a "
-        "longer text, or keep those tensors whole with --exclude.",
+        "longer text, or keep those tensors unquantized with --exclude.",
         stacklevel=1,
     )

@@ -108,7 +108,7 @@ class EvaluatedCheckpoint(EvaluatedModel):
         origin = Origin.in_recipe(self.checkpoint.recipe)
         if reference is not None or origin is None:
             return super().open_reference(reference)
-        notify(f"Comparing with {origin.repo}, its source. `--reference none` does without.")
+        notify(f"Comparing with the original, {origin.repo}. `--reference none` skips that.")
         try:
             return _open_origin(origin)
         except AnyprecError as error:
@@ -174,7 +174,7 @@ class EvaluatedGguf(EvaluatedModel):
         origin = self.file.origin
         if reference is not None or origin is None:
             raise self._needs_reference()
-        notify(f"Comparing with {origin.repo}, its source.")
+        notify(f"Comparing with the original, {origin.repo}.")
         try:
             return _open_origin(origin)
         except AnyprecError as error:
@@ -192,7 +192,7 @@ class EvaluatedGguf(EvaluatedModel):
             contents = describe_model(reference, config.to_dict())
         except AnyprecError as error:
             cause = str(error).replace(OWN_FORMAT, f"Check --reference, or {_ELSEWHERE}.")
-            raise AnyprecError(f"The reference has no form in GGUF. {cause}") from None
+            raise AnyprecError(f"The reference does not convert to GGUF. {cause}") from None
         return restore_gguf(self.file.path, reference, contents, torch.get_num_threads())
 
     def _needs_reference(self) -> AnyprecError:

@@ -1,4 +1,4 @@
-"""Write a checkpoint again: narrower, dense, or in Any-Precision LLM's layout."""
+"""Write a checkpoint again: smaller, dense, or in Any-Precision LLM's layout."""
 
 import os
 import warnings
@@ -45,7 +45,7 @@ def export(
         checkpoint: A folder or a Hub id that `quantize` wrote.
         output: The folder to write. It appears only when complete.
         format: "anyprec" keeps the widths up to `bits`, and drops the other planes and
-            codebooks. "dense" is a plain checkpoint that stock transformers loads.
+            codebooks. "dense" is ordinary floats, which stock transformers loads.
             "any-precision-llm" is the layout of that project's CUDA kernels.
         bits: The width of every row. By default, all that the checkpoint holds.
         dtype: For "dense" only: "bfloat16", "float16", "float32" or the torch dtype.

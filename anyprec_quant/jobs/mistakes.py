@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from anyprec_quant.errors import AnyprecError
 
 INSTEAD = {
-    "bits": "For a file of N bits a weight, use --bpw N. For every width up to N, --parent-bits N.",
-    "seed": "Use --random-state for the random choices: here the seed is the narrowest width.",
+    "bits": "For N bits a weight, use --bpw N. To store every size up to N bits, --parent-bits N.",
+    "seed": "Use --random-state for the random seed.",
 }
 _GGUF_TYPE = re.compile(r"i?q\d(_[a-z0-9]{1,3}){1,2}", re.IGNORECASE)
 

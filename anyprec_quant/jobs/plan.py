@@ -154,14 +154,14 @@ def fit_widths(source: Source, recipe: Recipe, parent_given: bool) -> Recipe:
     if not source.is_mxfp4 or recipe.target.is_mix or recipe.parent_bits <= _MXFP4_BITS:
         return recipe
     fact = (
-        "This model's experts are MXFP4, of 4.25 bits a weight. Wider widths gain nothing over the "
+        "This model's experts are MXFP4, of 4.25 bits a weight. More bits gain nothing over the "
         f"source, and {_MXFP4_BITS} bits already hold it closely."
     )
     if parent_given:
         warnings.warn(f"{fact} Consider --parent-bits {_MXFP4_BITS}.", stacklevel=3)
         return recipe
     parent_bits = max(_MXFP4_BITS, recipe.seed_bits)
-    notify(f"{fact} The widths end at {parent_bits}; --parent-bits changes that.")
+    notify(f"{fact} Storing up to {parent_bits} bits; --parent-bits changes that.")
     return replace(recipe, parent_bits=parent_bits)
 
 

@@ -2,14 +2,19 @@
 
 from dataclasses import dataclass
 
+SMALL_LOSS = 0.06
 # Each verdict holds below its KL divergence. docs/quality.md has llama.cpp's files on this scale.
 _VERDICTS = {
     0.005: "practically the same as the original",
     0.02: "very close to the original",
-    0.06: "close to the original, with a small loss",
+    SMALL_LOSS: "close to the original, with a small loss",
     0.2: "noticeably worse than the original",
 }
 _WORST = "much worse than the original"
+KL_MEANING = f"""\
+KL divergence is how far the model's predictions of the next token have moved
+from the original's. 0 is no change, and below {SMALL_LOSS} the loss is small. For
+scale, Q4_K_M (Ollama's usual type) has about 0.04 on SmolLM2-1.7B."""
 
 
 @dataclass(frozen=True)
@@ -38,17 +43,18 @@ class Check:
 
     def describe(self) -> str:
         """A few lines, for the terminal and for the model card."""
-        lines = [f"Measured on {self.tokens} tokens that calibration never saw:"]
+        lines = [f"Measured against the original, on {self.tokens} tokens of a test text:"]
         for size in self.sizes:
             unit = "bits" if isinstance(size.bits, int) else "bits a weight"
             lines.append(
-                f"- At {size.bits} {unit}, it is {size.verdict}: the KL divergence is "
-                f"{size.kl:#.2g}, and the top token agrees {size.top1_agreement:.0%} of the time."
+                f"- At {size.bits} {unit}, it is {size.verdict}:\n"
+                f"  the KL divergence is {size.kl:#.2g}, and it picks the same token "
+                f"{size.top1_agreement:.0%} of the time."
             )
         lines += [
             "",
-            "KL divergence is how far the next token's probabilities have moved: 0 is not at all.",
-            "So short a text gives a rough figure, and `anyprec evaluate` a better one.",
+            KL_MEANING,
+            "A text this short gives a rough figure. `anyprec evaluate` uses a longer one.",
         ]
         return "\n".join(lines)
 

@@ -183,8 +183,8 @@ class _Stages:
                 kept |= {student.stored[name].name: book for name, book in new.items()}
             verdict = "kept" if better else "dropped"
             notify(
-                f"Distilling {student.label} took the held-out KL from {before:.4g} to "
-                f"{after:.4g}: {verdict}."
+                f"Distilling {student.label} moved the KL divergence on unseen text from "
+                f"{before:.4g} to {after:.4g}: {verdict}."
             )
         target.commit("distilled", kept, True)
 

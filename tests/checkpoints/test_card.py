@@ -61,6 +61,17 @@ def test_an_export_gets_its_own_head(tmp_path):
     assert "pip install" not in third
 
 
+def test_it_says_what_memory_is_needed_and_which_flag_lowers_that(
+    tiny_checkpoint, compact_checkpoint, tmp_path
+):
+    one_size = export(tiny_checkpoint, tmp_path / "one", bits=3)
+    flags = {tiny_checkpoint: ["--bits"], compact_checkpoint: ["--bpw"], one_size: []}
+    for folder, expected in flags.items():
+        card = (folder / "README.md").read_text("utf-8")
+        assert "in about 0.6 GB of memory" in card
+        assert [flag for flag in ("--bits", "--bpw") if flag in card] == expected
+
+
 @pytest.mark.parametrize(
     "metadata", [b"license: [mit\n", b"a: &a [1]\nb: [*a, *a]\n", b"license: caf\xe9\n", b"- 1\n"]
 )

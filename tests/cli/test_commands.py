@@ -1,15 +1,21 @@
 import io
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from handmade import COMMAND, file_bytes
 
+from anyprec_quant import quantize
+from anyprec_quant.cli import reports
 from anyprec_quant.cli.main import main
 from anyprec_quant.cli.terminal import show
+from anyprec_quant.quality.verdict import KL_MEANING, Check, CheckedSize, judge
 
 
 def test_every_command_in_turn(anyprec, tiny_llama):
@@ -33,9 +39,29 @@ def test_every_command_in_turn(anyprec, tiny_llama):
 
 def test_one_window_at_two_sizes_in_bytes(anyprec, compact_checkpoint):
     flags = ["--size=300000,400000", "--samples=1", "--seq-len=2"]
-    head, _, _, *rows = anyprec("evaluate", compact_checkpoint, *flags).splitlines()
-    assert head == "Predicted 1 token in 1 window. Standard errors need two windows or more."
-    assert len(rows) == 2
+    head, table, _, advice = anyprec("evaluate", compact_checkpoint, *flags).split("\n\n")
+    assert head == "Predicted 1 token in 1 piece of text. Standard errors need two pieces or more."
+    assert len(table.splitlines()) == 3 and "KL" not in table
+    assert "--reference" in advice
+
+
+def test_a_report_says_how_good_the_result_is_and_what_to_do_next(anyprec, tiny_llama):
+    printed = anyprec("quantize", tiny_llama, "out", "--calibration=none", "--workers=1")
+    assert "a plain checkpoint that runs at 3 to 8 bits" in printed
+    assert "Its quality was not measured." in printed
+    command = re.search("To measure its quality: anyprec (.*)", printed)[1]
+    scores = anyprec(*shlex.split(command), "--bits=8", "--samples=2", "--seq-len=16")
+    assert KL_MEANING in scores
+    assert scores.endswith("- At 8 bits, it is practically the same as the original.\n")
+
+
+@pytest.mark.parametrize(("kl", "advised"), [(0.05, False), (0.07, True)])
+def test_a_poor_result_gets_advice(tiny_llama, tmp_path, kl, advised):
+    report = quantize(tiny_llama, tmp_path / "out", bpw=5, calibration="none", workers=1)
+    check = Check(255, [CheckedSize(5.0, kl, 0.9, judge(kl), None)], {})
+    printed = reports.quantized(replace(report, check=check), "org/model", "out")
+    assert ("a larger --bpw or --size" in printed) == advised
+    assert "anyprec evaluate out\n" in printed
 
 
 def test_a_flag_can_switch_off_what_the_recipe_switched_on(anyprec, tiny_llama):

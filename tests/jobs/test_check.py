@@ -57,7 +57,7 @@ def test_it_is_printed_and_kept_in_the_json_and_the_card(wide_llama, tmp_path, c
     [size] = json.loads(run("json", "--json")[0])["check"]["sizes"]
     assert 0.3 < size["kl"] / size["expected_kl"] < 3
     for text in run("words"):
-        assert f"it is {size['verdict']}: the KL divergence is {size['kl']:#.2g}" in text
+        assert f"it is {size['verdict']}:\n  the KL divergence is {size['kl']:#.2g}" in text
     assert not any("Measured" in text for text in run("skipped", "--no-check"))
     smaller = export(tmp_path / "words", tmp_path / "smaller", bpw=2.8)
     assert "Measured" not in (smaller / "README.md").read_text()
@@ -85,6 +85,6 @@ def test_a_result_far_above_its_prediction_names_the_worst_tensor(tmp_path):
 
 def test_a_check_that_cannot_run_costs_nothing(tiny_llama, tmp_path):
     source = shutil.copytree(tiny_llama, tmp_path / "source", ignore=shutil.ignore_patterns("tok*"))
-    with pytest.warns(UserWarning, match="whole, but was not checked: .*tokenizer"):
+    with pytest.warns(UserWarning, match="quality was not measured: .*tokenizer"):
         output = compact(source, tmp_path / "out", calibration="none", check=True)
     assert (output / "model.safetensors").exists()

@@ -84,8 +84,8 @@ class WidthAllocator(BitAllocator):
     def _width(self, precision: Precision, scope: str = WHOLE_CHECKPOINT) -> int:
         if precision.is_mix:
             raise AnyprecError(
-                "--bpw and --size mix the rows' widths, and a plain checkpoint does not know which "
-                "rows matter. Use --bits, or quantize the original again with --compact."
+                "--bpw and --size need a compact checkpoint, and this is a plain one. Use --bits, "
+                "or quantize the original again with --compact."
             )
         if precision.bits is None:
             return self.widths[-1]

@@ -45,8 +45,8 @@ class Settings:
     def unsupported(self, key: str, reason: str) -> AnyprecError:
         """The refusal of a setting that llama.cpp would not follow."""
         return AnyprecError(
-            f"GGUF cannot say that {self._spelling(key)} is {as_json(self.get(key))}: {reason}. "
-            f"{OWN_FORMAT}"
+            f"GGUF cannot hold a model whose {self._spelling(key)} is {as_json(self.get(key))}: "
+            f"{reason}. {OWN_FORMAT}"
         )
 
     def _spelling(self, key: str) -> str:
