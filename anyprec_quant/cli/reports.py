@@ -154,7 +154,7 @@ def serving(address: str, names: list[str]) -> str:
     if not others:
         return head
     endings = " ".join(other.removeprefix(name) for other in others)
-    return f"{head}\nFor another size, ask for the model {others[-1]}. The endings are: {endings}"
+    return f"{head}\nFor another size, add one of these to the model's name: {endings}"
 
 
 def precision(bits: float) -> str:

@@ -170,8 +170,8 @@ class MixAllocator(BitAllocator):
                 raise
             nearest = min(precision.bits, round(self.bits_per_weight(self.whole), 2))
             raise AnyprecError(
-                f"Only some rows have {precision.bits} bits {scope}, so not every weight can run "
-                f"at that many. Ask for an average instead, with --bpw {nearest:g}."
+                f"Only some rows have {precision.bits} bits {scope}, and the rest have fewer. "
+                f"Ask for an average instead, with --bpw {nearest:g}."
             ) from None
 
     def within(self, bpw: float) -> Mix:
