@@ -110,7 +110,7 @@ def encode_chat(
 def warn_if_no_template(tokenizer: Any) -> None:
     if not tokenizer.chat_template:
         warnings.warn(
-            "This model has no chat template, so it continues a plain transcript of the turns. "
+            "This model has no chat template, so it continues a transcript of the turns. "
             "A model that was tuned to chat answers far better.",
             stacklevel=3,
         )

@@ -55,6 +55,9 @@ def without_collections() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # This pair moves all to the oldest generation, unsearched.
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()
 

@@ -1,6 +1,7 @@
 """The loaded weights: the part of a checkpoint that a model holds, and its precisions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from numbers import Integral
 from typing import Any
@@ -43,11 +44,14 @@ class LoadedWeights:
     def _start_cache(self) -> None:
         self._cached_view = lru_cache(CACHED_VIEWS)(partial(_new_view, self.allocator))
 
-    def read(self, checkpoint: Checkpoint, name: str) -> None:
-        """Copy a tensor into memory, so that a change of precision needs no file."""
-        matrix_type = MATRIX_TYPES[checkpoint.version]
-        self.matrices[name] = matrix_type.read(checkpoint, name, self._loaded[name])
-        self.records[name] = self.allocator.records[name]
+    def read(self, checkpoint: Checkpoint, names: Sequence[str]) -> None:
+        """Copy tensors into memory, so that a change of precision needs no file."""
+        read_one = partial(MATRIX_TYPES[checkpoint.version].read, checkpoint)
+        widths = [self._loaded[name] for name in names]
+        # Most of the time goes on the system's supply of fresh pages, which threads can share.
+        with ThreadPoolExecutor(torch.get_num_threads()) as threads:
+            self.matrices.update(zip(names, threads.map(read_one, names, widths), strict=True))
+        self.records.update({name: self.allocator.records[name] for name in names})
 
     def view(self, precision: Precision) -> PrecisionView:
         """The same object each time, for as long as it is among the last few asked for."""

@@ -172,7 +172,7 @@ def test_uncompressed_weights_do_without_their_scales(tmp_path):
     tensors = {UP: normal(8, 96), f"{UP}_scale": normal(8, 1), f"{UP}_zero_point": CODES[:8, :1]}
     scheme = {"quant_method": "compressed-tensors", "format": "dense"}
     source = save_source(tmp_path / "model", tensors, quantization_config=scheme)
-    with pytest.warns(UserWarning, match="plain floats"):
+    with pytest.warns(UserWarning, match="ordinary floats"):
         output = quantize_plainly(source, tmp_path / "out")
     assert load_tensors(output).keys() == {UP, *(f"{UP}_lut{bits}" for bits in range(3, 9))}
 

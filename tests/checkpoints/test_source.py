@@ -175,7 +175,7 @@ def test_quantized_by_its_config(tmp_path, config, method):
 def test_a_leftover_config_is_dropped_with_a_warning(tmp_path, config, method):
     buffers = {"position_ids": np.arange(6)[None], "h.0.attn.bias": np.ones((3, 3), np.uint8)}
     source = save_source(tmp_path / "model", {UP: normal(8, 96)} | buffers, **config)
-    with pytest.warns(UserWarning, match=f"{method}.*plain floats"):
+    with pytest.warns(UserWarning, match=f"{method}.*ordinary floats"):
         output = quantize_plainly(source, tmp_path / "out")
     assert load_tensors(output).keys() >= {f"{UP}_lut8", *buffers}
     assert "quantization" not in str(open_checkpoint(output).source_config)

@@ -60,7 +60,7 @@ def warn_if_leftover(model: object, scheme: Scheme | None, tensors: Tensors) -> 
     if scheme is not None and not any(isinstance(t, ScaledTensor) for t in tensors.values()):
         warnings.warn(
             f"The {CONFIG} of {model} says that it is quantized ({scheme.name}), but its weights "
-            "are plain floats. Going on without that setting.",
+            "are ordinary floats. Going on without that setting.",
             stacklevel=1,
         )
 

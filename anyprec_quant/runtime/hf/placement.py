@@ -81,6 +81,8 @@ class Placement:
         uses: dict[Conversion, dict[str, list[str]]] = defaultdict(dict)
         for key, conversion in planned.items():
             uses[conversion][key] = [key, *sorted(ties[key] - planned.keys())]
+        used = dict.fromkeys(tensor.name for each in uses for tensor, _ in each.tensors)
+        self.weights.read(checkpoint, [name for name in used if name in checkpoint.records])
         for conversion, keys in uses.items():
             key = conversion.first_parameter
             names = [t.name for t, _ in conversion.tensors]
@@ -90,9 +92,7 @@ class Placement:
                     self.file_names[key] = names[0]
                 continue
             for name in names:
-                if name in checkpoint.records:
-                    self.weights.read(checkpoint, name)
-                else:
+                if name not in checkpoint.records:
                     self.partners[name] = read_tensor(checkpoint.tensors[name]).clone()
             if not self._pack(model, conversion, keys):
                 self._fill(model, conversion)

@@ -15,7 +15,7 @@ USE_DENSE = "the dense model that `anyprec export --format dense` writes"
 def cannot_change() -> AnyprecError:
     return AnyprecError(
         "A packed weight cannot be changed in place or replaced, as merging an adapter, PiSSA, "
-        "OLoRA, LoftQ and resizing the embeddings do. Use a plain LoRA adapter, unmerged, or "
+        "OLoRA, LoftQ and resizing the embeddings do. Use a simple LoRA adapter, unmerged, or "
         f"change {USE_DENSE}."
     )
 
