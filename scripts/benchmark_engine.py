@@ -34,6 +34,8 @@ from anyprec_quant.engine.options import LoadOptions, Sampling
 
 ANYPREC = [sys.executable, "-m", "anyprec_quant"]
 CLIENTS = 4
+TEMPERATURE = 0.7
+_SEEDS = itertools.count()
 LONG_PROMPT_CHARACTERS = 4300  # About 1,000 tokens.
 TOPICS = ["the sea", "a library", "the moon", "an old bridge", "a long winter", "a market"]
 
@@ -63,8 +65,10 @@ def equal_size(checkpoint: Path, file: Path) -> int:
 
 
 def engine_speed(engine: Engine, precision: Precision, tokens: int) -> float:
-    """Tokens a second, after a prompt of one token."""
-    sequence = engine.sequence(Prompt([0]), Sampling(1 + tokens, 0, 0), precision)
+    """Tokens a second. They are drawn at random, since drafting guesses a greedy text too well."""
+    prompt = Prompt(engine.tokenizer.encode("Once upon a time"))
+    sampling = Sampling(1 + tokens, TEMPERATURE, next(_SEEDS))
+    sequence = engine.sequence(prompt, sampling, precision)
     sequence.end_tokens = ()
     with engine.running():
         engine.scheduler.add(sequence)

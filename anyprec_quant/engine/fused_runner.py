@@ -2,18 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
 from anyprec_quant.checkpoints.formats import Precision
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.kernels.ops.attention import PAGE_TOKENS
 from anyprec_quant.runtime.fused.decoder import FusedDecoder
 from anyprec_quant.runtime.fused.kv_pages import KvPages
 from anyprec_quant.runtime.hf.families import read_decoder
 from anyprec_quant.runtime.matrices.precision_view import PrecisionView
 
+from .drafting import DRAFT_PRECISION, LEAST_DRAFTED_BPW, Drafter
 from .runner import SCORED_PIECE_TOKENS, Mode, OnLogits, Runner, long_rope_start, pieces
 
 PIECE_TOKENS = 256
+# A draft reads the KV cache too, so drafting ends when that is this share of the weights' size.
+_MOST_CACHE_SHARE = 0.25
 
 
 class FusedRunner(Runner[KvPages]):
@@ -23,6 +29,8 @@ class FusedRunner(Runner[KvPages]):
         super().__init__(model)
         self._decoder = decoder
         self._long_rope_start = long_rope_start(model.config)
+        self._weights = model.hf_quantizer.placement.weights
+        self._sizes = WeakKeyDictionary[PrecisionView, int]()
         self._is_invariant = decoder.reads_invariantly(self._view(Precision()))
         self.grain = 1 if self._is_invariant else PIECE_TOKENS
 
@@ -60,6 +68,25 @@ class FusedRunner(Runner[KvPages]):
         tokens = [text[-1] for text in texts]
         return self._decoder.decode(self._view(mode.precision), caches, tokens, mode.rope_length)
 
+    def new_drafter(self, mode: Mode) -> Drafter | None:
+        allocator = self._weights.allocator
+        if not (self._is_invariant and allocator.can_mix):
+            return None
+        wide = self._view(mode.precision)
+        if wide not in self._sizes:
+            self._sizes[wide] = allocator.quantized_bytes(allocator.choose(mode.precision))
+        size = self._sizes[wide]
+        if 8 * size < LEAST_DRAFTED_BPW * allocator.weights:
+            return None
+        try:
+            narrow = self._weights.view(DRAFT_PRECISION)
+        except AnyprecError:  # Its narrowest width is wider.
+            return None
+        most_tokens = int(_MOST_CACHE_SHARE * size / self._decoder.page_bytes * PAGE_TOKENS)
+        if self._long_rope_start is not None and mode.rope_length == 1:
+            most_tokens = min(most_tokens, self._long_rope_start)
+        return Drafter(self._decoder, wide, narrow, mode.rope_length, most_tokens)
+
     def _view(self, precision: Precision) -> PrecisionView:
         self.select(precision)
-        return self.model.hf_quantizer.placement.weights.selector.view
+        return self._weights.selector.view

@@ -10,6 +10,8 @@ from torch import Tensor
 from anyprec_quant.checkpoints.formats import Precision
 from anyprec_quant.runtime.hf.loading import set_precision
 
+from .drafting import Drafter
+
 OnLogits = Callable[[Tensor], object]
 SCORED_PIECE_TOKENS = 64  # A piece whose logits are wanted is short, as they are large.
 
@@ -72,6 +74,10 @@ class Runner(ABC, Generic[Cache]):
     @abstractmethod
     def decode(self, mode: Mode, caches: Sequence[Cache], texts: Sequence[list[int]]) -> Tensor:
         """Take each text's last token, and give the next one's logits: [texts, vocabulary]."""
+
+    def new_drafter(self, mode: Mode) -> Drafter | None:
+        """For one sequence, if drafting pays in this mode."""
+        return None
 
     def select(self, precision: Precision) -> None:
         """Make transformers' own modules run at this precision."""

@@ -62,6 +62,15 @@ class Sampler:
         self._counts[token] += 1
         return token
 
+    def guess(self, logits: np.ndarray) -> int:
+        """The token that `sample` would give next if nothing were penalized or forbidden."""
+        if not self._sampling.is_random:
+            return int(logits.argmax())
+        state = self._random.get_state()
+        token = self._draw(logits, logits.max())
+        self._random.set_state(state)
+        return token
+
     def _penalize(self, scores: np.ndarray, tokens: list[int]) -> None:
         sampling = self._sampling
         if (penalty := sampling.repetition_penalty) not in (None, 1):

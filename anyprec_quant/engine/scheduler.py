@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from anyprec_quant.model.devices import explain_out_of_memory
 
+from .drafting import Drafter
 from .prompt_cache import Prefix, PromptCache
 from .runner import Mode, Runner
 from .sequence import Sequence
@@ -24,6 +27,7 @@ class _Slot:
     mode: Mode
     prefix: Prefix | None = None
     reading: Iterator[None] | None = None
+    drafter: Drafter | None = None
     is_read: bool = False
     """Whether all but the last token are, which is always taken as a generated one is."""
 
@@ -100,6 +104,7 @@ class Scheduler:
         on_logits = sequence.score_prompt if is_scored else None
         yield from self.runner.read(slot.mode, slot.prefix.cache, tokens, on_logits)
         self.prompt_cache.keep(slot.mode, tokens, slot.prefix)
+        slot.drafter = self.runner.new_drafter(slot.mode)
         slot.is_read = True
 
     def _decode(self, slots: list[_Slot]) -> list[Sequence]:
@@ -114,10 +119,9 @@ class Scheduler:
 
     def _decode_together(self, mode: Mode, slots: list[_Slot]) -> None:
         sequences = [slot.sequence for slot in slots]
-        caches = [slot.prefix.cache for slot in slots if slot.prefix]
         try:
             with explain_out_of_memory():
-                logits = self.runner.decode(mode, caches, [each.tokens for each in sequences])
+                logits = self._next_logits(mode, slots)
         except Exception as error:
             for sequence in sequences:
                 sequence.fail(error)
@@ -127,3 +131,13 @@ class Scheduler:
                 sequence.advance(own)
             except Exception as error:
                 sequence.fail(error)
+
+    def _next_logits(self, mode: Mode, slots: list[_Slot]) -> Tensor:
+        """Only a lone sequence drafts, and not for its first token, which should come soon."""
+        caches: list[Any] = [slot.prefix.cache for slot in slots if slot.prefix]
+        first = slots[0]
+        if len(slots) == 1 and first.drafter and first.sequence.new_tokens:
+            self.runner.select(mode.precision)
+            if (logits := first.drafter.decode(caches[0], first.sequence)) is not None:
+                return logits
+        return self.runner.decode(mode, caches, [slot.sequence.tokens for slot in slots])

@@ -70,6 +70,10 @@ class Sequence:
         elif len(self.new_tokens) >= self.max_new_tokens:
             self.finish_reason = "length"
 
+    def guess(self, logits: Tensor) -> int:
+        """The token that `advance` will probably choose, from logits that are close to its own."""
+        return self.sampler.guess(_finite_floats(logits).numpy())
+
     def score_prompt(self, logits: Tensor) -> None:
         """Take the logits of the prompt's next few tokens, [tokens, vocabulary]."""
         for some in logits.split(16):

@@ -44,6 +44,7 @@ class _Pass:
     ) -> None:
         self._weights = weights
         self._tokens = tokens
+        self._is_prompt = is_prompt
         self._page_tables = np.zeros(sequences, np.uint64)
         self._positions = np.zeros(sequences, np.int64)
         self.binder = Binder(weights.blocks[0].target, sequences * tokens, is_prompt)
@@ -80,8 +81,8 @@ class _Pass:
         steps = [self.binder.norm(self._weights.norm, self.residual, normed)]
         if isinstance(head, Projection):
             return steps + self.binder.project(head, precision, normed, logits), logits
-        # One sequence at a time, since torch rounds by the batch's size.
-        pairs = list(zip(normed.split(self._tokens), logits.split(self._tokens), strict=True))
+        rows = self._tokens if self._is_prompt else 1  # torch rounds by the batch's size.
+        pairs = list(zip(normed.split(rows), logits.split(rows), strict=True))
         return [*steps, TorchCall(lambda: [out.copy_(head(part)) for part, out in pairs])], logits
 
     def _attention(self, number: int, heads: Heads) -> Step:
@@ -120,7 +121,7 @@ class FusedDecoder:
 
     def __init__(self, weights: DecoderWeights) -> None:
         self._weights = weights
-        self._bound = WeakKeyDictionary[PrecisionView, dict[tuple[int, int], _BoundPass]]()
+        self._bound = WeakKeyDictionary[PrecisionView, dict[tuple[int, ...], _BoundPass]]()
 
     def can_run(self, precision: PrecisionView) -> bool:
         views = [view for block in self._weights.blocks for view in block.views(precision)]
@@ -135,10 +136,14 @@ class FusedDecoder:
             view.can_bind_prompt for block in blocks for view in block.views(precision)
         )
 
-    def new_cache(self) -> KvPages:
+    @property
+    def page_bytes(self) -> int:
         blocks = self._weights.blocks
         first = blocks[0].attention
-        return KvPages(2 * page_values(len(blocks), first.key_heads, first.head_size))
+        return 2 * page_values(len(blocks), first.key_heads, first.head_size)
+
+    def new_cache(self) -> KvPages:
+        return KvPages(self.page_bytes)
 
     def read(
         self,
@@ -169,19 +174,39 @@ class FusedDecoder:
         rope_length: int,
     ) -> Tensor:
         """Add one token to each cache, and give the next tokens' logits, until the next call."""
+        logits = self._run(precision, caches, tokens, rope_length)
+        for cache in caches:
+            cache.length += 1
+        return logits
+
+    def look_ahead(
+        self, precision: PrecisionView, cache: KvPages, tokens: list[int], rope_length: int
+    ) -> Tensor:
+        """What `decode` would give for a few tokens in turn, in one pass.
+
+        Their keys and values are written past the cache's end, and its length stays as it was.
+        """
+        return self._run(precision, [cache], tokens, rope_length)
+
+    def _run(
+        self,
+        precision: PrecisionView,
+        caches: Sequence[KvPages],
+        tokens: list[int],
+        rope_length: int,
+    ) -> Tensor:
         passes = self._bound.setdefault(precision, {})
-        key = len(caches), torch.get_num_threads()
+        shape = len(caches), len(tokens) // len(caches)
+        key = *shape, torch.get_num_threads()
         if key not in passes:
-            passes[key] = self._bind(precision, len(caches))
+            passes[key] = self._bind(precision, *shape)
         bound = passes[key]
         bound.buffers.load(caches, tokens, rope_length)
         run_steps(bound.steps)
-        for cache in caches:
-            cache.length += 1
         return bound.logits
 
-    def _bind(self, precision: PrecisionView, sequences: int) -> _BoundPass:
-        buffers = _Pass(self._weights, sequences, 1, is_prompt=False)
+    def _bind(self, precision: PrecisionView, sequences: int, tokens: int) -> _BoundPass:
+        buffers = _Pass(self._weights, sequences, tokens, is_prompt=False)
         numbers = range(len(self._weights.blocks))
         steps = [step for number in numbers for step in buffers.block(number, precision)]
         last_steps, logits = buffers.head(precision)
