@@ -17,7 +17,7 @@ from anyprec_quant.runtime.matrices.precision_view import PrecisionView
 from .sequence import Sequence
 
 DRAFT_PRECISION = Precision(bpw=4.25)
-LEAST_DRAFTED_BPW = 6.5  # Below this, the draft costs what it saves.
+LEAST_DRAFTED_BPW = 7  # Below this, the draft costs what it saves.
 # A right guess earns one credit and a wrong one costs this, and drafting ends when none is left.
 _MISS_COST = 3
 _MOST_CREDIT = 24

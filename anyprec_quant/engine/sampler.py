@@ -100,8 +100,13 @@ class Sampler:
         if sampling.min_p:
             weights = np.where(weights < sampling.min_p, 0, weights)  # The largest is 1.
         # A race of exponential clocks. Slightly other weights seldom change its winner.
-        clocks = torch.empty(len(scores)).exponential_(generator=self._random).numpy()
-        return int(tokens[(weights / clocks[tokens].clip(min=1e-30)).argmax()])
+        return int(tokens[(weights / self._clocks(len(scores), tokens)).argmax()])
+
+    def _clocks(self, vocabulary: int, tokens: np.ndarray) -> np.ndarray:
+        """These tokens' share of what `exponential_` would draw, in a third of its time."""
+        uniform = torch.rand(vocabulary, dtype=torch.float64, generator=self._random).numpy()
+        wanted = torch.from_numpy(uniform[tokens].astype(np.float32))
+        return wanted.neg_().log1p_().neg_().clamp_(min=1e-30).numpy()
 
 
 def _nucleus(weights: np.ndarray, share: float) -> np.ndarray:
