@@ -26,6 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 import transformers
+from support.sweep_generation import engine_tokens, transformers_tokens
 from support.sweep_inputs import TEXT, Inputs, NoImage, answer_of, distance, image_inputs
 from support.sweep_models import KINDS, auto_class_for, save_tiny_model, tiny_config
 from tqdm import tqdm
@@ -149,6 +150,12 @@ def check_packed(model: Any, checkpoint: Any) -> float:
     )
 
 
+def check_generation(model: Any, quantized: Path) -> None:
+    expected = transformers_tokens(model)
+    if expected and (found := engine_tokens(quantized, len(expected))) != expected:
+        raise Wrong(f"the engine generates {found}, and transformers {expected}")
+
+
 def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
     source = folder / "original"
     quantized = folder / "quantized"
@@ -162,6 +169,7 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
     model = anyprec_quant.load(quantized, dtype=torch.float32)
     if type(model) is not type(original):
         raise Wrong(f"load gave a {type(model).__name__}, not a {type(original).__name__}")
+    check_generation(model, quantized)
     checkpoint = open_checkpoint(quantized)
     unpacked = check_packed(model, checkpoint)
     narrowest = checkpoint.widths[0]
