@@ -4,7 +4,7 @@ import ctypes
 import io
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -22,10 +22,11 @@ _TRIMMED_EVERY = 1 << 27  # bytes
 
 
 class Stash:
-    """Holds tensors in `file`, or else in memory."""
+    """Holds tensors in memory, and in `file` once they have taken `memory_bytes`."""
 
-    def __init__(self, file: io.BufferedRandom | None = None) -> None:
+    def __init__(self, file: io.BufferedRandom | None = None, memory_bytes: int = 0) -> None:
         self._file = file
+        self._room = memory_bytes
         self._untrimmed = 0
 
     def put(self, tensor: torch.Tensor) -> Saved:
@@ -33,7 +34,8 @@ class Stash:
         if self._untrimmed > _TRIMMED_EVERY:
             self._untrimmed = 0
             _give_back_gaps()
-        if self._file is None or tensor.numel() < _FILED_FROM:
+        self._room -= tensor.nbytes
+        if self._file is None or self._room >= 0 or tensor.numel() < _FILED_FROM:
             return lambda: tensor
         template = torch.empty_like(tensor, device="meta")
         offset = self._file.seek(0, io.SEEK_END)
@@ -51,10 +53,10 @@ class Stash:
 
 
 @contextmanager
-def saving_little(folder: Path | None = None) -> Iterator[Stash]:
-    """Have autograd save its tensors in a `Stash`, with a nameless file if `folder` is given."""
-    with tempfile.TemporaryFile(dir=folder) if folder else nullcontext() as file:
-        stash = Stash(file)
+def saving_little(folder: Path, memory_bytes: int = 0) -> Iterator[Stash]:
+    """Have autograd save its tensors in a `Stash`, with a nameless file in `folder`."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        stash = Stash(file, memory_bytes)
         with torch.autograd.graph.saved_tensors_hooks(stash.pack, lambda saved: saved()):
             yield stash
 

@@ -40,6 +40,7 @@ from .saved import saving_little
 EVEN_SHARE = 0.2
 ROW_POWER = 0.85  # Flattens a block's rows, whose few tokens exaggerate their differences.
 LEAST_EXPERT_SHARE = 0.25  # of the mean of its stack
+MOST_ACTIVATION_BYTES = 2 * 10**9  # Past this, a window's activations wait on disk.
 _MEMORY_TO_SPARE = 1.25  # times a model's files, if they are to stay in the page cache
 
 
@@ -68,7 +69,7 @@ def measure_sensitivities(
         is_cached = fits_in_memory(streamed.source)
         for together in in_rounds(windows, token_budget(structure.size)):
             for batch in ([window] for window in together) if is_cached else [together]:
-                run.add(batch, scratch if batch[1:] else None)
+                run.add(batch, scratch)
                 run.reader = None if is_cached else run.reader
                 bar.update(len(batch))
             run.add_look_ups()
@@ -130,14 +131,15 @@ class _Measurement:
         self._windows_added = 0
         self._look_ups: list[tuple[TokenTable, torch.Tensor, torch.Tensor]] = []
 
-    def add(self, windows: Sequence[torch.Tensor], scratch: Path | None) -> None:
+    def add(self, windows: Sequence[torch.Tensor], scratch: Path) -> None:
         seeded = [
             (window, partial(self._gradient, len(window), np.random.default_rng(number)))
             for number, window in enumerate(windows, self._windows_added)
         ]
         self._windows_added += len(windows)
         look_ups: list[Any] = []
-        with saving_little(scratch) as stash, ExitStack() as hooks:
+        memory_bytes = 0 if windows[1:] else MOST_ACTIVATION_BYTES
+        with saving_little(scratch, memory_bytes) as stash, ExitStack() as hooks:
             for table in self.tables:
                 if not table.is_head:
                     hooks.enter_context(table.module.register_forward_hook(_probe(table, look_ups)))

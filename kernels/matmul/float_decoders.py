@@ -178,7 +178,10 @@ class BytePermute(Decoder):
 
     def _permute(self, builder: Builder, table: ir.Value, index: ir.Value) -> ir.Value:
         if self.target.is_arm:
-            return builder.look_up_on_arm(builder.pick(table, range(max(16, self._entries))), index)
+            # Not 32: LLVM 20 aborts when it interleaves the results of two look-ups in such tables.
+            length = 16 if self._entries <= 16 else 64
+            entries = [place % self._entries for place in range(length)]
+            return builder.look_up_on_arm(builder.pick(table, entries), index)
         if self._entries == 128:
             first, second = builder.split(table, 64)
             name = "llvm.x86.avx512.vpermi2var.qi.512"

@@ -68,6 +68,12 @@ def test_a_tensor_comes_back_from_the_file_as_it_was(tmp_path, dtype):
     assert not list(tmp_path.iterdir())
 
 
+def test_only_what_is_past_the_bound_goes_to_the_file(tmp_path):
+    values = torch.ones(1 << 15)
+    with saving_little(tmp_path, 2 * values.nbytes) as stash:
+        assert [stash.put(values)() is values for _ in range(3)] == [True, True, False]
+
+
 @pytest.mark.parametrize("model_type", ["llama", "mixtral", "gpt2"])
 def test_a_model_larger_than_memory_gets_the_same_importances(tmp_path, monkeypatch, model_type):
     source = save_model(tmp_path / "source", model_type, tie_word_embeddings=True)

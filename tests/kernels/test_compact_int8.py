@@ -54,7 +54,7 @@ def test_mixed_widths_with_a_mean(target, tokens, dtype, monkeypatch):
     assert squared_error(matrix, weights, normal(1, tokens, 203, dtype=dtype)) < 2e-4
 
 
-@pytest.mark.parametrize("bits", [2, 5, 8])
+@pytest.mark.parametrize("bits", [2, 4, 5, 6, 8])
 @pytest.mark.parametrize("target", ARM, indirect=True)
 def test_matmuls_in_floats_on_arm(target, bits):
     random = np.random.default_rng(0)
