@@ -59,6 +59,7 @@ def saving_little(folder: Path, memory_bytes: int = 0) -> Iterator[Stash]:
         stash = Stash(file, memory_bytes)
         with torch.autograd.graph.saved_tensors_hooks(stash.pack, lambda saved: saved()):
             yield stash
+    _give_back_gaps()
 
 
 def _read(

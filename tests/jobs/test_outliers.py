@@ -113,6 +113,8 @@ def test_importances_that_one_column_drowns_leave_no_floor(source, tmp_path):
     drowned = compact(source, tmp_path / "out", importance=tmp_path / "drowned", **only)
     blind = compact(source, tmp_path / "blind", calibration="none", **only)
     found = kls(drowned, source, bits=[4, 6, 8])
-    assert all(wider < 0.2 * narrower for narrower, wider in pairwise(found)), found
+    # A few tokens decide each figure, so one step may gain little if the two together gain much.
+    assert all(wider < 0.5 * narrower for narrower, wider in pairwise(found)), found
+    assert found[-1] < 0.2**2 * found[0], found
     ours, theirs = (errors(each, source, 8, UNSEEN)[name] for each in (drowned, blind))
     assert ours < 5 * theirs, (ours, theirs)

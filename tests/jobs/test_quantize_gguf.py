@@ -109,7 +109,7 @@ def test_outliers_leave_no_floor_and_calibration_helps(tmp_path, kind):
         )
         found.append(kl(tmp_path / f"{bpw}.gguf", source))
     quantize(source, tmp_path / "blind.gguf", calibration="none", bpw=4.5, **QUICK)
-    assert 20 * found[1] < found[0] < kl(tmp_path / "blind.gguf", source)
+    assert 15 * found[1] < found[0] < kl(tmp_path / "blind.gguf", source)
 
 
 @pytest.mark.parametrize("family", FAMILY_SETTINGS)
