@@ -89,9 +89,11 @@ def _help(offer: Offer) -> str:
     commands = {}
     if offer.mixes:
         middle = offer.mixes[len(offer.mixes) // 2]
-        commands[f"/bpw {middle:g}"] = "switch to this many bits a weight, on average"
+        commands[f"/bpw {middle:g}"] = (
+            f"switch to this many bits a weight on average, from {offer.mixes[0]:g} up"
+        )
     if offer.allocator:
-        commands["/size SIZE"] = "switch to a model of this size, such as 900MB"
+        commands["/size SIZE"] = "switch to a model of this size, in MB or GB"
     if widths:
         span = f", from {widths[0]} to {widths[-1]}" if widths[1:] else ""
         commands[f"/bits {widths[(len(widths) - 1) // 2]}"] = (

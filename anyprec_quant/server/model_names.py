@@ -45,7 +45,7 @@ class ModelNames:
             reason = f"Its {error}"
         with suppress(AnyprecError):
             if self._mix(f"{asked}bpw"):  # A fraction, or a width that only some rows have.
-                reason = f"For the mix of that size, ask for {asked}bpw."
+                reason = f"For that many bits a weight on average, ask for {asked}bpw."
         message = f"The model {asked[:200]!r} does not exist. {reason}"
         raise Refusal(404, message, "model_not_found", "model")
 
