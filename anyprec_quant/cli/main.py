@@ -25,7 +25,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run `anyprec`, with `arguments` or else the process's own."""
     if arguments is None:  # Our children must not import from a stranger's current folder.
         os.environ["PYTHONSAFEPATH"] = "1"
-        atexit.register(gc.freeze)  # Python's last collections would take a second over torch.
+        atexit.register(_skip_last_collections)
     # transformers' own notes would bury ours. Users can still ask for them.
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     with warnings.catch_warnings():
@@ -38,6 +38,12 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(f"Error: {printable(error)}")
         except MemoryError:
             sys.exit(f"Error: Out of memory. {_memory_advice(arguments)}.")
+
+
+def _skip_last_collections() -> None:
+    """They take a second over torch. But triton would list all that they left as leaked."""
+    if "triton" not in sys.modules:
+        gc.freeze()
 
 
 def _memory_advice(arguments: list[str] | None) -> str:
