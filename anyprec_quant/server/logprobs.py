@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any
 
+from anyprec_quant.chats.encoding import encode_bare
 from anyprec_quant.engine.sequence import Logprobs
 
 _LEAST = -9999.0  # OpenAI's, as JSON has no infinity.
@@ -14,7 +15,7 @@ _CACHED_TOKENS = 2**14
 class TokenSpeller:
     def __init__(self, tokenizer: Any) -> None:
         self._tokenizer = tokenizer
-        self._anchor = tokenizer("a", add_special_tokens=False)["input_ids"]
+        self._anchor = encode_bare(tokenizer, "a")
         self.bytes_of = lru_cache(_CACHED_TOKENS)(self._bytes_of)
 
     def decode(self, tokens: list[int]) -> str:

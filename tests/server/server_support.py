@@ -23,6 +23,8 @@ KEY = "made-up"
 PAGE = "https://app.example"
 PATIENCE = 300  # Seconds, so that a fault fails and does not hang.
 TOKENIZER = tokenizer_with("hermes")
+CONTEXT = 1600
+THOUGHT = "<think>\nEasy.\n</think>\n\n"
 
 
 def connect(address, key=KEY):

@@ -1,13 +1,9 @@
 """Real clients against one real server."""
 
 import gc
-import io
 import json
-import os
-import re
 import signal
 import socket
-import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -18,23 +14,22 @@ import openai
 import pydantic
 import pytest
 import torch
-from chat_support import TOOLS, WEATHER, fits_weather
+from chat_support import TOOLS, fits_weather
 from server_support import (
+    CONTEXT,
     HI,
     KEY,
     PAGE,
     PATIENCE,
+    THOUGHT,
     TOKENIZER,
-    chatter,
     connect,
     error_of,
     sent,
-    serving,
     wait_until,
 )
 
-from anyprec_quant import AnyprecError, chat, export, generate, load, serve
-from anyprec_quant.cli.repl import converse
+from anyprec_quant import AnyprecError, generate, load, serve
 from anyprec_quant.engine.runner import Runner
 from anyprec_quant.server import connections
 from anyprec_quant.server.app import MAX_BODY_BYTES
@@ -42,8 +37,6 @@ from anyprec_quant.server.app import MAX_BODY_BYTES
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated$", "ignore:.*no chat template")
 
 GREEDY = {"temperature": 0, "max_tokens": 12}
-CONTEXT = 1600
-THOUGHT = "<think>\nEasy.\n</think>\n\n"
 
 
 class Forecast(pydantic.BaseModel):
@@ -53,33 +46,6 @@ class Forecast(pydantic.BaseModel):
 
 def call_of(name, **arguments):
     return f"<tool_call>\n{json.dumps({'name': name, 'arguments': arguments})}\n</tool_call>"
-
-
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    checkpoint = chatter(tmp_path_factory.mktemp("served"))
-    limits = {"bits": 6, "max_context": CONTEXT, "max_batch": 3, "max_queue": 2}
-    with serving(checkpoint, api_key=KEY, allow_origin=[PAGE], **limits) as served:
-        yield served
-
-
-@pytest.fixture
-def server(shared):
-    yield shared
-    shared.reset()
-
-
-@pytest.fixture
-def prompts(server):
-    """The text of each prompt that the model gets."""
-    seen = []
-
-    def note(sequence, _):
-        if not sequence.new_tokens:
-            seen.append(TOKENIZER.decode(sequence.prompt))
-
-    server.before_token = note
-    return seen
 
 
 def expected(server, bits, **options):
@@ -439,58 +405,6 @@ def test_idle_connections_make_way_and_time_out(server, monkeypatch):
             wait_until(lambda: order)
             assert [connection.recv(1) for connection in idle(stack, 2)] == [b"", b""]
         assert slow.result().usage.completion_tokens == 1
-
-
-def test_help_offers_only_what_a_cut_file_has(compact_checkpoint, tmp_path, monkeypatch, capsys):
-    export(compact_checkpoint, tmp_path / "cut", bpw=5)
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(b"/help"))))
-    conversation = chat(tmp_path / "cut")
-    converse(conversation, as_json=False)
-    offered = re.findall(r"^/(bits|bpw) ([\d.]+)", capsys.readouterr().err, re.MULTILINE)
-    assert [key for key, _ in offered] == ["bpw", "bits"] and 4 not in conversation.offer.widths
-    for key, value in offered:
-        conversation.set_precision(**{key: json.loads(value)})
-
-
-def test_generate_and_chat_keep_reasoning_apart(server, prompts, tmp_path):
-    """They share the scripted model."""
-    server.say(f"{THOUGHT}Paris.<|im_end|>")
-    thoughts = []
-    conversation = chat(server.checkpoint)
-    answer = conversation.say("Hi", on_reasoning=thoughts.append)
-    assert (answer.reasoning, "".join(thoughts), answer.text) == ("Easy.", "Easy.", "Paris.")
-    assert conversation.messages[-1]["reasoning_content"] == "Easy."
-    server.say(f'{THOUGHT}{{"city": "THE END", "days": 77')
-    (tmp_path / "schema.json").write_text(json.dumps(WEATHER))
-    [result] = generate(server.checkpoint, "Hi", system="Brief.", schema=tmp_path / "schema.json")
-    assert result.reasoning == "Easy." and json.loads(result.text)["days"] == 7
-    assert prompts[-1].startswith("<|im_start|>system\nBrief.")
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="It needs a pseudo-terminal.")
-def test_a_paste_and_a_file_are_each_one_turn(server, prompts, tmp_path, monkeypatch, capsys):
-    (tmp_path / "my notes").write_text("A\nB\n")
-    keyboard, terminal = os.openpty()
-    later = [f'/reasoning off\n/help\n/file "{tmp_path}/my notes" Why?\n/quit\n']
-    note = server.before_token
-
-    def type_on(sequence, logits):
-        note(sequence, logits)
-        if later:
-            os.write(keyboard, later.pop().encode())
-
-    server.say(f"{THOUGHT}Paris.</s>")
-    server.before_token = type_on
-    with io.FileIO(keyboard, "w") as keys, io.TextIOWrapper(io.FileIO(terminal)) as stdin:
-        monkeypatch.setattr(sys, "stdin", stdin)
-        keys.write(b"one\n\n  three\n")
-        converse(chat(server.checkpoint), as_json=False)
-    first, second = prompts
-    assert "user\none\n\n  three<" in first and "user\nA\nB\n\nWhy?<" in second
-    assert second.endswith("</think>")
-    printed = capsys.readouterr()
-    assert printed.out == "Paris.\n" * 2 and "[reasoning]\nEasy.\n" in printed.err
-    assert "from 3 to 8" in printed.err and "/bpw" not in printed.err
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM], ids=["int", "term"])

@@ -1,0 +1,38 @@
+"""One real server for each module, whose model a test can script."""
+
+import pytest
+from server_support import (
+    CONTEXT,
+    KEY,
+    PAGE,
+    TOKENIZER,
+    chatter,
+    serving,
+)
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    checkpoint = chatter(tmp_path_factory.mktemp("served"))
+    limits = {"bits": 6, "max_context": CONTEXT, "max_batch": 3, "max_queue": 2}
+    with serving(checkpoint, api_key=KEY, allow_origin=[PAGE], **limits) as served:
+        yield served
+
+
+@pytest.fixture
+def server(shared):
+    yield shared
+    shared.reset()
+
+
+@pytest.fixture
+def prompts(server):
+    """The text of each prompt that the model gets."""
+    seen = []
+
+    def note(sequence, _):
+        if not sequence.new_tokens:
+            seen.append(TOKENIZER.decode(sequence.prompt))
+
+    server.before_token = note
+    return seen
