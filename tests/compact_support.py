@@ -14,7 +14,11 @@ from handmade import load_tensors
 from anyprec_quant import quantize
 from anyprec_quant.arrays.compact_encoder import Importances, lay_out
 from anyprec_quant.checkpoints.formats import row_bytes
-from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord, CompactTensor
+from anyprec_quant.checkpoints.formats.compact_tensor import (
+    CompactRecord,
+    CompactTensor,
+    UnscaledRecord,
+)
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.runtime.matrices.compact_matrix import CompactMatrix
 
@@ -44,7 +48,7 @@ def true_bpw(folder):
 
 
 def documented_decoder():
-    """The function that docs/format.md prints for format 2."""
+    """The function that docs/format.md prints for compact checkpoints."""
     page = (Path(__file__).parents[1] / "docs/format.md").read_text(encoding="utf-8")
     [code] = [
         c for c in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "decode_compact" in c
@@ -72,10 +76,11 @@ def random_planes(random, rows, columns, typical):
     return np.vstack([np.packbits(codes >> shift & 1, axis=1) for shift in range(7, -1, -1)])
 
 
-def random_compact(rows, columns, target, counts=None, centred=True, typical=False):
+def random_compact(rows, columns, target, counts=None, centred=True, typical=False, scaled=True):
     """A view of random planes, and its weights by NumPy. Its widths are mixed, or `counts`."""
     random = np.random.default_rng([rows, columns])
-    record = CompactRecord(Matrix((rows, columns)), "BF16", 2, 8, {}, 8 * rows, centred)
+    kind = CompactRecord if scaled else UnscaledRecord
+    record = kind(Matrix((rows, columns)), "BF16", 2, 8, {}, 8 * rows, centred)
     scales = [
         random.uniform(0.5, 2, (1, n)) * random.choice([-1, 1], n) for n in (rows, columns, columns)
     ]
@@ -90,6 +95,7 @@ def random_compact(rows, columns, target, counts=None, centred=True, typical=Fal
         np.ones((1, 7), np.float32),
         record.uniform(8),
         mean if centred else None,
+        random.integers(0, 256, (1, rows, row_bytes(columns) // 8), np.uint8) if scaled else None,
     )
     counts = np.array([counts or [rows, *(rows * n // 7 for n in range(7, 0, -1))]], np.int32)
     matrix = CompactMatrix("random", tensor, counts)

@@ -1,9 +1,10 @@
 """Files of each released format version, and the values that they must always give.
 
 `stored/v1` is a random GPT-2 of one block. `stored/v2` is a random tied Llama of one block, cut to
-a mix; 168 columns are padded to 192, and rotated in two blocks. The expected weights were decoded
-with NumPy as docs/format.md says, and the logits came from stock transformers. Never write these
-files again.
+a mix; 168 columns are padded to 192, and rotated in two blocks. `stored/v3` is the same model with
+block scales, made from v2's importance file, whose format it shares. The expected weights were
+decoded with NumPy as docs/format.md says, and the logits came from stock transformers. Never write
+these files again.
 """
 
 from pathlib import Path
@@ -22,8 +23,8 @@ from anyprec_quant.checkpoints.tensorfile import read_header
 
 V1 = Path(__file__).parent / "stored/v1"
 V2 = V1.with_name("v2")
+V3 = V1.with_name("v3")
 EXPECTED = load_file(V1 / "expected.safetensors")
-EXPECTED_V2 = load_file(V2 / "expected.safetensors")
 NAMES = [
     f"transformer.h.0.{name}.weight"
     for name in ("attn.c_attn", "attn.c_proj", "mlp.c_fc", "mlp.c_proj")
@@ -54,20 +55,33 @@ def test_the_importance_file(tmp_path):
         np.testing.assert_array_equal(stored, expected.astype(np.float16))
 
 
-def test_the_compact_checkpoint(tmp_path):
-    checkpoint = V2 / "checkpoint"
+@pytest.mark.parametrize("folder", [V2, V3], ids=["v2", "v3"])
+def test_the_compact_checkpoint(tmp_path, folder):
+    checkpoint = folder / "checkpoint"
+    expected = load_file(folder / "expected.safetensors")
     summary = inspect(checkpoint, verify=True)
-    assert summary.tensors.keys() == EXPECTED_V2.keys() - {"logits"}
+    assert summary.tensors.keys() == expected.keys() - {"logits"}
     assert summary.file_bytes == (checkpoint / "model.safetensors").stat().st_size
     dense = load_tensors(export(checkpoint, tmp_path / "dense", format="dense", dtype="float32"))
     decode_compact = documented_decoder()
     stored = load_tensors(checkpoint)
     for name, record in settings(checkpoint)["tensors"].items():
         for found in (dense[name], decode_compact(stored, name, record)):
-            np.testing.assert_allclose(found, EXPECTED_V2[name], atol=1e-6)
+            np.testing.assert_allclose(found, expected[name], atol=1e-6)
     with torch.no_grad():
         logits = load(checkpoint, dtype="float32")(torch.tensor([[1, 2, 3]])).logits[0, -1]
-    np.testing.assert_allclose(logits.numpy(), EXPECTED_V2["logits"], atol=1e-4)
+    np.testing.assert_allclose(logits.numpy(), expected["logits"], atol=1e-4)
+
+
+@pytest.mark.parametrize(("folder", "version"), [(V2, 2), (V3, 3)], ids=["v2", "v3"])
+def test_a_compact_checkpoint_keeps_its_format_when_cut_or_saved(tmp_path, folder, version):
+    cut = export(folder / "checkpoint", tmp_path / "cut", size="31kB")
+    model = load(folder / "checkpoint", size="31kB", dtype="bfloat16")
+    model.save_pretrained(tmp_path / "saved")
+    tokens = torch.tensor([[1, 2, 3]])
+    for copy in (cut, tmp_path / "saved"):
+        assert settings(copy)["format_version"] == version
+        assert torch.equal(load(copy, dtype="bfloat16")(tokens).logits, model(tokens).logits)
 
 
 def test_the_compact_importance_file(tmp_path):

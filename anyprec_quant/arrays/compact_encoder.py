@@ -12,9 +12,20 @@ import numpy as np
 
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.kernels.channel import split
+from anyprec_quant.kernels.encoding.block_scales import CHOICES, SIZES
 from anyprec_quant.kernels.feedback import low_rank
 from anyprec_quant.kernels.feedback.low_rank import BATCH, LANES, RANK, Feedback, Tree
+from anyprec_quant.kernels.support.intrinsics import WORD
 
+from .block_scales import (
+    SCALES,
+    UNSCALED,
+    best_choices,
+    error_table,
+    guess_choices,
+    multiply_blocks,
+    pack_choices,
+)
 from .channel import prepare
 from .codebooks import upscale
 from .inputs import BFLOAT16, LEVELS_PER_OCTAVE, MAX_BITS, Solver, for_kernel
@@ -31,15 +42,20 @@ CLUSTERED_BITS = 4
 LLOYD_STEPS = 3000  # On so smooth a sample, the last steps are small and many.
 # A bit divides the squared error by 4, so a ratio of 4 would count all widths alike. A lower
 # one helps up to about 5 bits a weight, where the loss is large, and costs a little at the widest.
-EMPHASIS_RATIO = 1.8
+EMPHASIS_RATIO = 2.3
 # A narrow width can seldom move a code that the wider ones share, so it plans on cancelling less.
 DAMPING_RATIO = 1.2
+# What each width's relative error counts for, when a block's scale is chosen. A scale that is lucky
+# at one width is not at the next, so this goes by how common each width is at the usual sizes.
+SCALE_SHARES = {2: 0.1, 3: 0.7, 4: 1.15, 5: 0.9, 6: 0.45, 7: 0.13, 8: 0.04}
+SCALE_ROUNDS = 4  # of choosing scales for a sample, and then codebooks. More gain nothing.
+WEIGHTS_A_ROUND = 1 << 17
 # These three are shares of their means.
 LEAST_IMPORTANCE = 1e-4
 LEAST_SPREAD = 0.05
 LEAST_LEVEL = 0.02
 DOUBT = 0.05  # Every column gains this share of the median's importance: other text may use it.
-_SCALES = (1e-36, 1e38)  # Both they and their inverses fit float32.
+_ROW_SCALES = (1e-36, 1e38)  # Both they and their inverses fit float32.
 
 
 class Importances(NamedTuple):
@@ -62,6 +78,7 @@ class Layout:
     levels: np.ndarray  # uint8 [rows]: each makes a row's error cheaper, by one step
     price: float  # of an error in a row of level 0
     tree: Tree
+    scale_table: np.ndarray  # what each block scale costs a weight: see `arrays.block_scales`
     feedback: Feedback
     level: float  # the rest of the rotated Hessian, beside the feedback's directions
 
@@ -80,6 +97,7 @@ class Encoded(NamedTuple):
 
     start: int
     planes: np.ndarray  # uint8 [parent_bits, rows, bytes]
+    block_scales: np.ndarray  # uint8 [rows, blocks / 2]
     squared_error: np.ndarray
     energy: float
     costs: np.ndarray  # the sum of the rows' costs, if each had level 0
@@ -92,6 +110,7 @@ def lay_out(
     centred: bool,
     solver: Solver,
     random_state: int,
+    scales_blocks: bool = True,
 ) -> Layout:
     """Choose the scales, the rows' order and the codebooks of `weight`, [rows, columns]."""
     rows, columns = weight.shape
@@ -104,11 +123,13 @@ def lay_out(
     diagonal = floored_importance(importances.columns, columns)
     frame = Frame(_column_scales(spreads, diagonal, random_state), mean)
     scales = np.concatenate([frame.row_scales(weight[run]) for run in _runs(rows, columns)])
-    scales = np.where(scales < _SCALES[0], 0, scales.clip(max=_SCALES[1])).astype(BFLOAT16)
+    scales = np.where(scales < _ROW_SCALES[0], 0, scales.clip(max=_ROW_SCALES[1]))
+    scales = scales.astype(BFLOAT16)
 
     live = scales[::step] != 0
     standard = frame.standardize(weight[::step][live], scales[::step][live])
-    tree = _shared_tree(standard, widths, solver, random_state)
+    fit = _fit_with_block_scales if scales_blocks else _fit_without_block_scales
+    tree, table = fit(standard, widths, solver, random_state)
     directions, level, unit = _rotated_hessian(diagonal, importances.directions, frame)
     prices = scales.astype(np.float64) ** 2
     if isinstance(importances.rows, np.ndarray):
@@ -119,7 +140,7 @@ def lay_out(
         levels = np.nan_to_num(LEVELS_PER_OCTAVE * np.log2(prices.max() / prices), nan=np.inf)
     levels = levels.clip(max=255).round().astype(np.uint8)
     feedback = _feedback(directions, level, widths)
-    return Layout(frame, scales, levels, float(prices.max()), tree, feedback, level)
+    return Layout(frame, scales, levels, float(prices.max()), tree, table, feedback, level)
 
 
 def encode(weight: np.ndarray, layout: Layout) -> Iterator[Encoded]:
@@ -130,12 +151,14 @@ def encode(weight: np.ndarray, layout: Layout) -> Iterator[Encoded]:
     for run in _runs(*weight.shape):
         scales = layout.row_scales[order[run]]
         standard = layout.frame.standardize(weight[order[run]], scales)
-        codes, errors = low_rank.encode_rows(standard, tree, layout.feedback)
+        choices = best_choices(standard, layout.scale_table)
+        codes, errors = low_rank.encode_rows(standard, SCALES[choices], tree, layout.feedback)
         squares, along = errors[:, widths].mT.astype(np.float64)
         energies = scales.astype(np.float64)[:, None] ** 2
         yield Encoded(
             run.start,
             pack_codes(codes, tree.parent_bits),
+            pack_choices(choices),
             (energies * squares).sum(axis=0),
             float(energies[:, 0] @ np.einsum("ij,ij->i", standard, standard)),
             layout.price / 2 * (layout.level * squares + along).sum(axis=0),
@@ -178,6 +201,33 @@ def _column_scales(spreads: np.ndarray, diagonal: np.ndarray, random_state: int)
     scales = (spreads.clip(min=LEAST_SPREAD) ** 2 / diagonal) ** 0.25
     signs = np.random.default_rng(random_state).choice([-1, 1], len(scales))
     return (signs * scales / np.exp(np.log(scales).mean())).astype(BFLOAT16)
+
+
+def _fit_with_block_scales(
+    standard: np.ndarray, widths: range, solver: Solver, random_state: int
+) -> tuple[Tree, np.ndarray]:
+    """The codebooks for a sample of rows, and the table that chooses scales for those codebooks."""
+    words = standard.reshape(-1, WORD)
+    sample = words[:: standard.size // WEIGHTS_A_ROUND | 1]  # An odd step meets every column.
+    choices = guess_choices(sample)
+    for _ in range(SCALE_ROUNDS):
+        unscaled = multiply_blocks(sample, 1 / SCALES[choices])
+        tree = _shared_tree(unscaled, widths, solver, random_state)
+        table = np.zeros((SIZES, CHOICES), np.float32)
+        for bits in widths:
+            codebook = tree.centroids[1 << bits : 2 << bits]
+            table += SCALE_SHARES[bits] * 4**bits * error_table(codebook)
+        choices = best_choices(sample, table)
+    return tree, table
+
+
+def _fit_without_block_scales(
+    standard: np.ndarray, widths: range, solver: Solver, random_state: int
+) -> tuple[Tree, np.ndarray]:
+    """Its table always chooses the scale of one."""
+    table = np.ones((SIZES, CHOICES), np.float32)
+    table[:, UNSCALED] = 0
+    return _shared_tree(standard, widths, solver, random_state), table
 
 
 def _shared_tree(standard: np.ndarray, widths: range, solver: Solver, random_state: int) -> Tree:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from anyprec_quant.checkpoints.formats import BitAllocator, Record, stored_specs, stray_codebook
-from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord
+from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord, UnscaledRecord
 from anyprec_quant.checkpoints.formats.mix_allocator import MixAllocator, Ranking
 from anyprec_quant.checkpoints.formats.width_allocator import WidthAllocator
 from anyprec_quant.checkpoints.importance import read_importance, read_measured
@@ -137,7 +137,7 @@ class CompactPlan(Plan):
     def compilation(self) -> tuple[Any, ...]:
         return compact_tasks.compile_kernels, self.recipe.solver
 
-    def allocator(self) -> BitAllocator:
+    def allocator(self) -> MixAllocator:
         """Until they are measured, all rows count alike."""
         rankings = {}
         for name, record in self.records.items():
@@ -179,8 +179,24 @@ def make_plan(source: Source, recipe: Recipe) -> Plan:
     }
     if not recipe.compact:
         return Plan(source, recipe, records)
+    plan = _compact_plan(source, recipe, records, inventory, CompactRecord)
+    if recipe.target.is_mix and plan.allocator().is_too_small(recipe.target):
+        # Block scales take an eighth of a bit, which the very smallest sizes have no room for.
+        plan = _compact_plan(source, recipe, records, inventory, UnscaledRecord)
+    if recipe.target.is_mix:
+        plan.allocator().choose(recipe.target, "for this model")  # Refuses a size out of reach.
+    return plan
+
+
+def _compact_plan(
+    source: Source,
+    recipe: Recipe,
+    records: Mapping[str, Record],
+    inventory: Inventory,
+    kind: type[CompactRecord],
+) -> CompactPlan:
     compacted = {
-        name: CompactRecord(
+        name: kind(
             **vars(record),
             plane_rows=record.parent_bits * record.matrix.rows,
             centred=name not in inventory.blocks,
@@ -189,10 +205,7 @@ def make_plan(source: Source, recipe: Recipe) -> Plan:
     }
     if clashes := (stored_specs(compacted).keys() - compacted.keys()) & source.tensors.keys():
         raise _reserved(min(clashes))
-    plan = CompactPlan(source, recipe, compacted, inventory)
-    if recipe.target.is_mix:
-        plan.allocator().choose(recipe.target, "for this model")  # Refuses a size out of reach.
-    return plan
+    return CompactPlan(source, recipe, compacted, inventory)
 
 
 def _reserved(name: str) -> AnyprecError:

@@ -1,4 +1,4 @@
-"""The parts and tasks of format 2, whose rows share their codebooks.
+"""The parts and tasks of a compact checkpoint, whose rows share their codebooks.
 
 A task takes a whole matrix, or one expert of a stack. So no sum depends on the number of workers.
 """
@@ -77,7 +77,13 @@ class CompactTask(Task):
         with part.values.rows(group, 0, rows) as weight:
             try:
                 layout = lay_out(
-                    weight, importances, record.widths, record.centred, solver, part.random_state
+                    weight,
+                    importances,
+                    record.widths,
+                    record.centred,
+                    solver,
+                    part.random_state,
+                    record.has_block_scales,
                 )
             except NonFiniteWeights:
                 raise non_finite(name) from None
@@ -85,6 +91,9 @@ class CompactTask(Task):
                 for index, plane in enumerate(run.planes):
                     row = (group * record.parent_bits + index) * rows + run.start
                     write(planes, plane, row * plane.shape[1])
+                if scales := self.targets.get(f"{name}_block_scales"):
+                    row = group * rows + run.start
+                    write(scales, run.block_scales, row * run.block_scales.shape[1])
                 sums += [*run.squared_error, run.energy]
                 costs += run.costs / rows
         beside = {

@@ -1,17 +1,26 @@
 """Refine and distill a compact checkpoint.
 
-Refining chooses a tensor's codes again, under the whole Hessian of its rotated inputs. The
-codebooks, the scales and the order of the rows stay, and so does each size's mix. That is what
-lets a row favour the widths that it will have at the sizes which matter.
+Refining chooses a tensor's codes and block scales again, under the whole Hessian of its rotated
+inputs. The codebooks, the other scales and the order of the rows stay, and so does each size's mix.
+That is what lets a row favour the widths that it will have at the sizes which matter.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from anyprec_quant.arrays.block_scales import (
+    SCALES,
+    error_table,
+    multiply_blocks,
+    pack_choices,
+    scale_costs,
+)
 from anyprec_quant.arrays.inputs import MAX_BITS
 from anyprec_quant.arrays.planes import pack_codes
 from anyprec_quant.arrays.rotation import rotate
@@ -20,6 +29,7 @@ from anyprec_quant.checkpoints.formats.compact import CompactCheckpoint
 from anyprec_quant.checkpoints.formats.compact_tensor import CompactTensor, widths_at
 from anyprec_quant.checkpoints.formats.mix_allocator import Mix, MixAllocator
 from anyprec_quant.checkpoints.sources.source import Source
+from anyprec_quant.kernels.encoding.block_scales import SCALE_BLOCK
 from anyprec_quant.kernels.feedback.sweep import sum_by_code
 from anyprec_quant.kernels.matmul.compact_matvec import MIRRORED_BITS
 from anyprec_quant.model.conversions import Link
@@ -105,8 +115,11 @@ class CompactRefiner(Refiner):
         self, name: str, weight: np.ndarray, links: Sequence[Link], inputs: InputFiles
     ) -> tuple[dict[str, np.ndarray], int]:
         tensor = self.checkpoint.tensor(name)
-        planes, skipped = refine_compact(weight, tensor, links, inputs, self._emphases)
-        return {name: planes}, skipped
+        refined, skipped = refine_compact(weight, tensor, links, inputs, self._emphases)
+        arrays = {name: refined.planes}
+        if refined.block_scales is not None:
+            arrays[f"{name}_block_scales"] = refined.block_scales
+        return arrays, skipped
 
     def students(self, streamed: StreamedModel, structure: Structure) -> list[Student]:
         if self.target.is_mix:
@@ -134,10 +147,11 @@ def refine_compact(
     links: Sequence[Link],
     inputs: InputFiles,
     emphases: Emphases,
-) -> tuple[np.ndarray, int]:
-    """New planes for [groups, channels, columns], and how many layers had no Hessian."""
+) -> tuple[CompactTensor, int]:
+    """A better tensor for [groups, channels, columns], and how many layers had no Hessian."""
     record = tensor.record
     planes = tensor.planes.copy()
+    block_scales = None if tensor.block_scales is None else tensor.block_scales.copy()
     skipped = 0
     _, group_rows, columns = weight.shape
     step = max(LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE // columns)
@@ -145,7 +159,7 @@ def refine_compact(
     for link in links:
         group = link.tensor_group
         transform = partial(_rotate_hessian, tensor.column_scales[group])
-        curvature = inputs.curvature((link.parameter, link.parameter_group), transform)
+        curvature = inputs.curvature((link.parameter, link.parameter_group), transform, SCALE_BLOCK)
         if curvature is None:
             skipped += 1
             continue
@@ -160,28 +174,57 @@ def refine_compact(
                 shares = emphases.of_rows(link.tensor, group, positions, widths)
                 standard, earlier = _read_rows(weight, tensor, group, rows)
                 cut = parent - bits
-                codes = _choose(standard, earlier >> cut, codebooks, curvature, shares) << cut
+                old = _Encoding(earlier >> cut, _weight_scales(tensor, group, rows))
+                new = _choose(standard, old, codebooks, curvature, shares, record.has_block_scales)
+                codes = new.codes << cut
                 # The planes that will be cut off stay as near to their old codes as they can.
                 codes = earlier.clip(codes, codes | ((1 << cut) - 1))
                 planes[tensor.starts[group, :parent, None] + positions] = pack_codes(codes, parent)
-    return planes, skipped
+                if block_scales is not None:
+                    choices = np.searchsorted(SCALES, new.scales[:, ::SCALE_BLOCK])
+                    block_scales[group, positions] = pack_choices(choices.astype(np.uint8))
+    return replace(tensor, planes=planes, block_scales=block_scales), skipped
+
+
+class _Encoding(NamedTuple):
+    """Both are [rows, padded]."""
+
+    codes: np.ndarray
+    scales: np.ndarray
 
 
 def _choose(
     standard: np.ndarray,
-    earlier: np.ndarray,
+    earlier: _Encoding,
     shared: dict[int, np.ndarray],
     curvature: Curvature,
     shares: np.ndarray,
-) -> np.ndarray:
+    rescales: bool,
+) -> _Encoding:
     """Codes of the widest of the `shared` codebooks. A row that gains nothing keeps `earlier`."""
-    standard, earlier = (array.take(curvature.order, axis=1) for array in (standard, earlier))
+    standard = standard.take(curvature.order, axis=1)
+    old = _Encoding(*(array.take(curvature.order, axis=1) for array in earlier))
     codebooks = {bits: np.tile(codebook, (len(standard), 1)) for bits, codebook in shared.items()}
-    codes = choose_codes(standard, codebooks, curvature, None, shares)
+    scales = old.scales.copy()
+    tables = [error_table(codebook) for codebook in shared.values()]
+    rescale = partial(_best_scales, tables, shares) if rescales else None
+    codes = choose_codes(standard, codebooks, curvature, None, shares, scales, rescale)
     for _ in range(DESCENTS):
-        codes = choose_codes(standard, codebooks, curvature, codes, shares)
-    new, old = (objective(standard, c, codebooks, curvature, shares) for c in (codes, earlier))
-    return np.where((new < old)[:, None], codes, earlier).take(np.argsort(curvature.order), axis=1)
+        codes = choose_codes(standard, codebooks, curvature, codes, shares, scales, rescale)
+    new = _Encoding(codes, scales)
+    after, before = (
+        objective(standard, each.codes, codebooks, curvature, shares, each.scales)
+        for each in (new, old)
+    )
+    best = (np.where((after < before)[:, None], *pair) for pair in zip(new, old, strict=True))
+    return _Encoding(*(array.take(np.argsort(curvature.order), axis=1) for array in best))
+
+
+def _best_scales(tables: Sequence[np.ndarray], shares: np.ndarray, aims: np.ndarray) -> np.ndarray:
+    """Each weight's scale, [rows, n], given every width's aims, [widths, rows, n]."""
+    costs = np.stack(list(map(scale_costs, aims, tables)))
+    choices = np.einsum("wrbc,rw->rbc", costs, shares).argmin(axis=2)
+    return SCALES[choices].repeat(SCALE_BLOCK, axis=1)
 
 
 def tensor_errors(weight: np.ndarray, tensor: CompactTensor) -> dict[int, float]:
@@ -192,9 +235,10 @@ def tensor_errors(weight: np.ndarray, tensor: CompactTensor) -> dict[int, float]
     for group, start, stop in record.matrix.ranges(WEIGHTS_AT_ONCE):
         standard, codes = _read_rows(weight, tensor, group, np.arange(start, stop))
         energies = tensor.row_scales[group, start:stop].astype(np.float64) ** 2
+        scales = _weight_scales(tensor, group, np.arange(start, stop))
         energy += energies @ np.einsum("ij,ij->i", standard, standard)
         for bits, codebook in _codebooks(tensor, group).items():
-            error = standard - codebook.take(codes >> (record.parent_bits - bits))
+            error = standard - scales * codebook.take(codes >> (record.parent_bits - bits))
             squares[bits] += energies @ np.einsum("ij,ij->i", error, error)
     return {bits: relative_error(square, energy) for bits, square in squares.items()}
 
@@ -206,6 +250,11 @@ def _read_rows(
     standard = tensor.frame(group).standardize(weight[group, rows], tensor.row_scales[group, rows])
     first = tensor.record.codebook_span(tensor.record.parent_bits).start
     return standard, (tensor.entries(group, rows, tensor.counts) - first).astype(np.uint8)
+
+
+def _weight_scales(tensor: CompactTensor, group: int, rows: np.ndarray) -> np.ndarray:
+    """float32 [len(rows), padded]: the scale of each weight's block."""
+    return tensor.scales_of_blocks(group, rows).repeat(SCALE_BLOCK, axis=1)
 
 
 def _codebooks(tensor: CompactTensor, group: int) -> dict[int, np.ndarray]:
@@ -252,6 +301,7 @@ class CompactStudent(Student):
         tensor, rows = self._place(link)
         group = link.tensor_group
         rotated = rotate(gradient, tensor.row_scales[group, rows], tensor.column_scales[group])
+        rotated = multiply_blocks(rotated, tensor.scales_of_blocks(group, rows))
         entries = tensor.entries(group, rows, self.mix[link.tensor])
         found = np.zeros_like(sums[group])
         sum_by_code(rotated.reshape(1, -1), entries.reshape(1, -1), found[None])

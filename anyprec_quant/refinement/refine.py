@@ -79,11 +79,15 @@ class InputFiles:
         backpropagate(self.streamed, self.structure, [seeded], append)
 
     def curvature(
-        self, layer: Layer, transform: Callable[[torch.Tensor, int], torch.Tensor] | None = None
+        self,
+        layer: Layer,
+        transform: Callable[[torch.Tensor, int], torch.Tensor] | None = None,
+        together: int = 1,
     ) -> Curvature | None:
         """None for a layer that too few tokens reached.
 
         `transform` changes the Hessian's basis, given how many tokens it was summed over.
+        `together` is as in `factorize`.
         """
         columns = self.structure.parameters[layer[0]].columns
         tokens = self.paths[layer].stat().st_size // (2 * columns)
@@ -97,7 +101,8 @@ class InputFiles:
                 patterns = torch.from_numpy(np.fromfile(file, np.int16, TOKENS_AT_ONCE * columns))
                 inputs = patterns.view(torch.bfloat16).view(-1, columns).to(device, dtype)
                 hessian += inputs.T @ inputs
-        return factorize(transform(hessian, tokens) if transform else hessian, tokens, dtype)
+        hessian = transform(hessian, tokens) if transform else hessian
+        return factorize(hessian, tokens, dtype, together)
 
 
 def link_rows(link: Link, group_rows: int) -> np.ndarray:

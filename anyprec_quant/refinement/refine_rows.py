@@ -5,6 +5,7 @@ error feedback (Frantar et al., 2023) and, as in GuidedQuant (Kim et al., 2025),
 on the codes in turn with a least-squares fit of the codebooks. Here one code serves every width.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,12 +48,18 @@ class Curvature:
         return _to_numpy(torch.from_numpy(rows).to(self.hessian) @ self.hessian)
 
 
-def factorize(hessian: torch.Tensor, tokens: int, dtype: torch.dtype) -> Curvature | None:
-    """Prepare a Hessian summed over `tokens`. None if it is zero or not finite."""
+def factorize(
+    hessian: torch.Tensor, tokens: int, dtype: torch.dtype, together: int = 1
+) -> Curvature | None:
+    """Prepare a Hessian summed over `tokens`. None if it is zero or not finite.
+
+    The most important columns are rounded first, but each run of `together` stays whole.
+    """
     level = hessian.diagonal().mean()
     if not (level > 0 and level.isfinite() and hessian.isfinite().all()):
         return None
-    order = hessian.diagonal().argsort(descending=True, stable=True)
+    runs = hessian.diagonal().reshape(-1, together).sum(dim=1).argsort(descending=True, stable=True)
+    order = torch.arange(len(hessian), device=runs.device).view(-1, together)[runs].flatten()
     damped = hessian[order][:, order].div_(level)
     # With few tokens to a column, most of the correlations are chance.
     shrinkage = max(SHRINKAGE, len(hessian) / (2 * tokens))
@@ -124,16 +131,18 @@ def objective(
     codebooks: dict[int, np.ndarray],
     curvature: Curvature,
     emphases: np.ndarray | None = None,
+    scales: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """Each row's objective, [rows]. From here on, columns are in the curvature's order.
 
-    `emphases`, [rows, widths], gives each row its own in place of `EMPHASIS`.
+    `emphases`, [rows, widths], gives each row its own in place of `EMPHASIS`. `scales`,
+    [rows, columns], multiply the centroids.
     """
     total = np.zeros(len(weight))
     for emphasis, bits in zip(
         EMPHASIS if emphases is None else emphases.T, sorted(codebooks), strict=False
     ):
-        error = weight - _look_up(codebooks[bits], codes >> (max(codebooks) - bits))
+        error = weight - scales * _look_up(codebooks[bits], codes >> (max(codebooks) - bits))
         total += emphasis * _dot(error, curvature.times(error))[:, 0]
     return total
 
@@ -144,18 +153,24 @@ def choose_codes(
     curvature: Curvature,
     codes: np.ndarray | None = None,
     emphases: np.ndarray | None = None,
+    scales: np.ndarray | None = None,
+    rescale: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> np.ndarray:
     """One pass over the columns: error feedback, or coordinate descent from the given `codes`.
 
     Both aim a column at its weight plus a mix of other columns' errors, and differ in the mix.
+
+    `scales`, [rows, columns], multiply the centroids. `rescale` overwrites them as the pass goes:
+    it maps a few columns' aims, [widths, rows, n], to their scales.
     """
     rows, columns = weight.shape
     widths = sorted(codebooks)
     tiles = -(-rows // LANES)
+    scales = np.ones_like(weight) if scales is None else scales
 
-    def tiled(values: np.ndarray) -> torch.Tensor:
-        """[rows, n] as [n, tiles * LANES], padded with zeros."""
-        padded = torch.zeros(values.shape[1], tiles * LANES)
+    def tiled(values: np.ndarray, padding: float = 0.0) -> torch.Tensor:
+        """[rows, n] as [n, tiles * LANES]."""
+        padded = torch.full((values.shape[1], tiles * LANES), padding)
         padded[:, :rows] = torch.from_numpy(values).T
         return padded
 
@@ -171,8 +186,8 @@ def choose_codes(
         values = weights
         mix = curvature.feedback
     else:
-        current = [tiled(_look_up(codebooks[b], codes >> (widths[-1] - b))) for b in widths]
-        values = torch.stack(current, dim=1)
+        current = (_look_up(codebooks[b], codes >> (widths[-1] - b)) for b in widths)
+        values = torch.stack([tiled(scales * centroids) for centroids in current], dim=1)
         mix = curvature.hessian / curvature.hessian.diagonal()[:, None]
         mix.fill_diagonal_(0)
     errors = (weights - values).flatten(1).to(mix)
@@ -183,10 +198,13 @@ def choose_codes(
         erring = slice(start if codes is None else columns)
         shifts = (mix[block, erring] @ errors[erring]).float().cpu()
         targets = shifts.view(weights[block].shape).add_(weights[block])
+        if rescale:
+            scales[:, block] = rescale(targets[..., :rows].permute(1, 2, 0).numpy())
         changes = values[block].clone(memory_format=torch.contiguous_format)
         sweep_columns(
             targets.view(shape).numpy(),
             changes.view(shape).numpy(),
+            tiled(scales[:, block], 1.0).view(-1, tiles, LANES).numpy(),
             trees,
             np.ascontiguousarray(_to_numpy(mix[block, block])),
             emphasis,

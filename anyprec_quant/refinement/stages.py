@@ -13,7 +13,7 @@ import torch
 from anyprec_quant.calibration.backward import estimate_memory, fast_matmuls
 from anyprec_quant.calibration.importances import stream_model
 from anyprec_quant.checkpoints.formats import Record
-from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord
+from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord, UnscaledRecord
 from anyprec_quant.checkpoints.sources.source import Source
 from anyprec_quant.checkpoints.staging import Staging
 from anyprec_quant.errors import AnyprecError
@@ -37,7 +37,11 @@ from .text import LABELLING, StageText
 HOLD_OUT_ONE_IN = 16
 SAVE_SECONDS = 60
 # By the format's type of record, which is known before there is a checkpoint.
-_REFINERS: dict[type[Record], type[Refiner]] = {Record: PlainRefiner, CompactRecord: CompactRefiner}
+_REFINERS: dict[type[Record], type[Refiner]] = {
+    Record: PlainRefiner,
+    CompactRecord: CompactRefiner,
+    UnscaledRecord: CompactRefiner,
+}
 
 
 # A caller's inference mode would hide matmuls from the lazy weights, and stop autograd.

@@ -17,7 +17,7 @@ from .matrices.plain_matrix import PlainMatrix
 from .matrices.precision_view import PrecisionSelector, PrecisionView
 
 # By format version.
-MATRIX_TYPES: dict[int, type[PackedMatrix]] = {1: PlainMatrix, 2: CompactMatrix}
+MATRIX_TYPES: dict[int, type[PackedMatrix]] = {1: PlainMatrix, 2: CompactMatrix, 3: CompactMatrix}
 CACHED_VIEWS = 8  # Every width of a plain checkpoint fits.
 _HALF_DTYPES = {"F16": torch.float16, "BF16": torch.bfloat16}
 

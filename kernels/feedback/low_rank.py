@@ -15,6 +15,7 @@ from ..codegen.arguments import Integer, Pointer, load, pack
 from ..codegen.ir import F32, I8, I32, I64, Vector, define
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS, supported_targets
+from ..encoding.block_scales import SCALE_BLOCK
 from ..support.compiler import jit
 
 RANK = 16
@@ -81,9 +82,11 @@ def feedback_gains(directions: np.ndarray, level: float, gains: np.ndarray) -> N
 
 
 def encode_rows(
-    values: np.ndarray, tree: Tree, feedback: Feedback
+    values: np.ndarray, scales: np.ndarray, tree: Tree, feedback: Feedback
 ) -> tuple[np.ndarray, np.ndarray]:
     """Choose the parent codes of f32[rows, columns], where `columns` is a multiple of 64.
+
+    `scales`, f32[rows, blocks], multiply the centroids of each `SCALE_BLOCK` columns.
 
     A code is chosen from its first bit down. For each bit, every width that holds it votes by what
     the other side would add to its squared distance from its own aim.
@@ -95,6 +98,7 @@ def encode_rows(
     leaves = 1 << tree.parent_bits
     expected = {
         "values": (values, (rows, columns)),
+        "scales": (scales, (rows, columns // SCALE_BLOCK)),
         "centroids": (tree.centroids, (2 * leaves,)),
         "thresholds": (tree.thresholds, (leaves,)),
         "gaps": (tree.gaps, (_WIDTHS,)),
@@ -107,8 +111,10 @@ def encode_rows(
     arrays = {
         name: np.ascontiguousarray(array, np.float32) for name, (array, _) in expected.items()
     }
+    lanes = np.arange(-(-rows // LANES) * LANES).clip(max=rows - 1)
+    arrays["scales"] = np.ascontiguousarray(arrays["scales"][lanes].T)
     codes = np.empty((rows, columns), np.uint8)
-    errors = np.zeros((2, _WIDTHS, -(-rows // LANES) * LANES), np.float32)
+    errors = np.zeros((2, _WIDTHS, len(lanes)), np.float32)
     arguments = FeedbackArguments(
         **{name: array.ctypes.data for name, array in arrays.items()},
         codes=codes.ctypes.data,
@@ -124,6 +130,7 @@ class FeedbackArguments(NamedTuple):
     """The arrays of `encode_rows`, its `Tree` and its `Feedback`."""
 
     values: Pointer
+    scales: Pointer  # [blocks, rows rounded up to `LANES`]
     centroids: Pointer
     thresholds: Pointer
     gaps: Pointer
@@ -157,6 +164,8 @@ class _FeedbackEmitter:
         # its error; and its squared errors.
         self.state = b.allocate(_FLOATS, _WIDTHS * _STATE)
         self.tile = b.allocate(_FLOATS, _SQUARE)  # By column: first the values, then the codes.
+        self.scale = b.allocate(_FLOATS, 1)  # The tile's.
+        self.inverse = b.allocate(_FLOATS, 1)
 
     def emit(self) -> None:
         self.builder.loop(I64(0), self.args.rows, LANES, self._rows)
@@ -165,6 +174,7 @@ class _FeedbackEmitter:
     def _rows(self, first: ir.Value) -> None:
         b = self.builder
         zero = _FLOATS(None)
+        stride = b.round_up(self.args.rows, LANES)
         b.loop(I64(0), I64(_WIDTHS * _STATE), 1, lambda i: b.write(self._slot(self.state, i), zero))
 
         def places(lane: ir.Value, start: ir.Value) -> list[ir.Value]:
@@ -188,12 +198,15 @@ class _FeedbackEmitter:
                 for place, piece in zip(places(lane, start), b.transpose(chosen), strict=True):
                     b.write(b.at(self.args.codes, place), piece)
 
+            block = b.udiv(start, I64(SCALE_BLOCK))
+            scale = b.read(b.at(self.args.scales, b.add(b.mul(block, stride), first), 4), _FLOATS)
+            b.write(self.scale, scale)
+            b.write(self.inverse, b.fdiv(_FLOATS(1), scale))
             b.loop(I64(0), I64(LANES), _SQUARE, take)
             b.loop(I64(0), I64(_SQUARE), BATCH, partial(self._batch, start))
             b.loop(I64(0), I64(LANES), _SQUARE, give)
 
         b.loop(I64(0), self.args.columns, _SQUARE, tile)
-        stride = b.round_up(self.args.rows, LANES)
         for bits in self.widths:
             length = zero
             for total in (self._read(I64(bits), a) for a in range(RANK)):
@@ -227,6 +240,7 @@ class _FeedbackEmitter:
         b.loop(I64(0), I64(BATCH), _TOGETHER, some)
 
     def _aim(self, value: ir.Value, bits: int, first: ir.Value, step: ir.Value) -> ir.Value:
+        """Where one width would have this column. It and `value` are divided by the scale."""
         b = self.builder
         pending = self._place(I64(bits), _PENDING)
         gains = b.at(self._gains(I64(bits), b.add(first, step)), I64(RANK), 4)
@@ -237,6 +251,7 @@ class _FeedbackEmitter:
 
         lean = b.read(self._slot(pending, step), _FLOATS)
         [lean] = b.loop(I64(0), step, 1, add, [lean])
+        lean = b.fmul(lean, b.read(self.inverse, _FLOATS))
         most = b.fmul(self._splat(self.args.gaps, I64(bits)), _FLOATS(MOST_LEAN))
         least = b.fneg(most)
         lean = b.select(b.fcmp_ordered(">", lean, most), most, lean)
@@ -249,7 +264,8 @@ class _FeedbackEmitter:
         slot = self._slot(self.tile, b.add(offset, step))
         value = b.read(slot, _FLOATS)
         code = _INT32S(0)
-        aims = {bits: self._aim(value, bits, first, step) for bits in widths}
+        unscaled = b.fmul(value, b.read(self.inverse, _FLOATS))
+        aims = {bits: self._aim(unscaled, bits, first, step) for bits in widths}
         for bits in range(1, widths[-1] + 1):
             threshold = self._look_up(self.args.thresholds, bits - 1, code)
             vote = _FLOATS(None)
@@ -264,7 +280,8 @@ class _FeedbackEmitter:
                 b.add(code, code), b.zext(b.fcmp_ordered(">", vote, _FLOATS(None)), _INT32S)
             )
             if bits in widths:
-                error = b.fsub(value, self._look_up(self.args.centroids, bits, code))
+                centroid = self._look_up(self.args.centroids, bits, code)
+                error = b.multiply_add(b.fneg(centroid), b.read(self.scale, _FLOATS), value)
                 b.write(self._slot(self._place(I64(bits), _PENDING), step), error)
         b.write(slot, b.trunc(code, _INT8S))
 

@@ -59,6 +59,7 @@ def _choose_leaves(
 def sweep_columns(
     targets: np.ndarray,
     values: np.ndarray,
+    scales: np.ndarray,
     trees: np.ndarray,
     feedback: np.ndarray,
     emphasis: np.ndarray,
@@ -68,6 +69,7 @@ def sweep_columns(
 
     targets: f32[columns, widths, tiles, LANES], what each width should come close to.
     values: the same shape; each is replaced by its change, ``value - chosen centroid``.
+    scales: f32[columns, tiles, LANES], which multiply the centroids.
     trees: f32[tiles, 2 * 2**parent_bits, LANES].
     feedback: f32[columns, columns]; column j aims at ``target + sum(feedback[j, k] * change[k])``
         over the columns k < j.
@@ -92,13 +94,17 @@ def sweep_columns(
                 change = changes[earlier]
                 for i in range(len(flat_aims)):
                     flat_aims[i] += share * change[i]
+            scale = scales[column, tile]
+            for width in range(widths):
+                for lane in range(LANES):
+                    aims[width, lane] /= scale[lane]
             _choose_leaves(aims, tree, emphasis[tile], costs, chosen)
             for lane in range(LANES):
                 codes[column, tile, lane] = chosen[lane] - leaves
             for width in range(widths):
                 for lane in range(LANES):
                     centroid = tree[chosen[lane] >> (widths - 1 - width), lane]
-                    values[column, width, tile, lane] -= centroid
+                    values[column, width, tile, lane] -= scale[lane] * centroid
                     changes[column, width * LANES + lane] = values[column, width, tile, lane]
 
 

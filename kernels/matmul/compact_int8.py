@@ -14,6 +14,7 @@ from ..codegen.arguments import Integer, Planes, Pointer, load, size_of, store
 from ..codegen.ir import F16, F32, I8, I32, I64, Vector, define, like
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS, Target
+from ..encoding.block_scales import SCALE_BLOCK
 from . import compact_matvec as layout
 from . import tiles
 from .compact_matvec import CHUNK_VECTORS, RowArguments, build_rows
@@ -42,6 +43,8 @@ class MatrixArguments(NamedTuple):
     mean: Pointer  # the same, or null
     row_scales: Pointer  # bfloat16 [rows]
     positions: Pointer  # int32 [rows]: where each row is in the planes
+    block_scales: Pointer  # in the planes' order
+    block_scale_stride: Integer
     tasks: Pointer  # [task_count] of packed `RowTask`
     task_count: Integer
     rows: Integer
@@ -142,6 +145,8 @@ class _CompactEmitter:
                 tables=task.tables,
                 inputs=self.int8_inputs,
                 sums=self.sums,
+                block_scales=self.matrix.block_scales,
+                block_scale_stride=self.matrix.block_scale_stride,
                 first=task.first,
                 stop=task.stop,
                 rows=self.matrix.rows,
@@ -235,7 +240,7 @@ class _CompactEmitter:
                 rest = b.pick(b.read(floats, Vector(F32, _BLOCK)), ORDER)
                 for column in (start, b.add(start, fine_column(b, self.matrix.columns))):
                     record = tiles.record_at(b, self.int8_inputs, args.tokens, column, token)
-                    rest = tiles.write_record(b, self.target, record, rest)
+                    rest = tiles.write_record(b, self.target, record, rest, block=SCALE_BLOCK)
             with by_rows:
                 b.loop(I64(0), I64(_BLOCK), 32, lane)
 

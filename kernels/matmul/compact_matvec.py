@@ -1,7 +1,7 @@
 """A compact matrix's rows of one width times a few tokens: transpose, look up int8, and multiply.
 
 Each 32-bit lane of a dot product covers 32 neighbouring columns of a chunk (see `codes`), and those
-have an input scale of their own.
+have an input scale and a block scale of their own.
 
 A byte for each weight and each input rounds far less than quantizing to a few bits did. Wider rows
 add a second, finer byte to each, and all but the product of those two. See `Int8Scheme`.
@@ -17,6 +17,7 @@ from llvmlite import ir
 from ..codegen.arguments import Integer, Planes, Pointer, load
 from ..codegen.ir import F32, I8, I32, I64, Vector, define
 from ..codegen.targets import Target
+from .block_scales import read_block_scales
 from .codes import TABLE, Codes, index_bits
 from .int8 import dot, fine_steps, input_peak, small_dot, table_offset, widen
 
@@ -38,6 +39,8 @@ class RowArguments(NamedTuple):
     tables: Pointer  # from `int8_tables`
     inputs: Pointer  # [tokens, chunks, CHUNK_VECTORS, vector]
     sums: Pointer  # float32 [tokens, rows]
+    block_scales: Pointer
+    block_scale_stride: Integer  # bytes from row to row
     first: Integer
     stop: Integer
     rows: Integer
@@ -216,7 +219,8 @@ class RowEmitter:
 
         def chunk(byte: ir.Value, *totals: ir.Value) -> list[ir.Value]:
             pieces = [b.at(token, byte, CHUNK_VECTORS) for token in inputs]
-            return self._chunk(self._decode(row, byte, _PREFETCH), pieces, totals)
+            scales = self._block_scales(row, byte, self.size // 4)
+            return self._chunk(self._decode(row, byte, _PREFETCH), scales, pieces, totals)
 
         zeros = [self.floats(None)] * self.tokens
         totals = b.loop(I64(0), self.args.row_bytes, self.size, chunk, zeros)
@@ -242,6 +246,11 @@ class RowEmitter:
             found.append(decode(self.tables[self.wide :], index, further, j))
             yield Decoded(found, partial(codes.negate, plane=signs, j=j) if signs else _same)
 
+    def _block_scales(self, row: ir.Value, byte: ir.Value, count: int) -> ir.Value:
+        b = self.builder
+        start = b.at(self.args.block_scales, b.mul(row, self.args.block_scale_stride))
+        return read_block_scales(b, start, byte, count)
+
     def _load_table(self, address: ir.Value) -> ir.Value:
         b = self.builder
         if self.target.byte_entries == 16:
@@ -252,7 +261,7 @@ class RowEmitter:
         return self.builder.read(self.builder.at(start, I64(number), self.size), kind)
 
     def _chunk(
-        self, weights: Iterator[Decoded], inputs: list[ir.Value], totals: Any
+        self, weights: Iterator[Decoded], scales: ir.Value, inputs: list[ir.Value], totals: Any
     ) -> list[ir.Value]:
         b = self.builder
         target = self.target
@@ -285,5 +294,6 @@ class RowEmitter:
                 rest = b.add(widen(b, target, rest), bias(token, FINE_BIAS))
                 unit = self.floats(1 / fine_steps(target))
                 value = b.multiply_add(b.sitofp(rest, self.floats), unit, value)
-            results.append(b.multiply_add(value, vector(token, SCALES, self.floats), total))
+            unit = b.fmul(scales, vector(token, SCALES, self.floats))
+            results.append(b.multiply_add(value, unit, total))
         return results

@@ -6,8 +6,9 @@ fine bytes the coarse ones. The records of the fine inputs follow those of the c
 
 from llvmlite import ir
 
-from ..codegen.ir import I64, Builder
+from ..codegen.ir import I32, I64, Builder
 from ..codegen.targets import Target
+from ..encoding.block_scales import SCALE_BLOCK
 from .compact_matvec import RowEmitter
 from .tiles import GROUP, PANEL, Tile, weight_offset
 
@@ -31,7 +32,7 @@ class _TileEmitter(RowEmitter):
     def emit(self) -> None:
         b = self.builder
         args = self.args
-        tile = Tile(b, self.target, args.inputs, args.tokens)
+        tile = Tile(b, self.target, args.inputs, args.tokens, block=SCALE_BLOCK)
         self.tile = tile
         self.lines = b.allocate(self.int8s, tile.lanes * PANEL // self.size)
 
@@ -54,9 +55,13 @@ class _TileEmitter(RowEmitter):
         offset = weight_offset(self.target)
         for kind, unit in enumerate(units):
 
-            def decode(lowest: ir.Value, lane: ir.Value, kind: int = kind) -> None:
+            def decode(
+                lowest: ir.Value, lane: ir.Value, kind: int = kind, unit: ir.Value = unit
+            ) -> None:
+                channel = b.add(lowest, lane)
                 # A tile that overhangs the rows repeats the last.
-                row = b.minimum(b.add(first, b.add(lowest, lane)), b.sub(args.stop, I64(1)))
+                row = b.minimum(b.add(first, channel), b.sub(args.stop, I64(1)))
+                self._write_units(row, start, channel, unit)
 
                 def chunk(byte: ir.Value) -> None:
                     line = b.at(b.at(self.lines, lane, PANEL), byte, 8)
@@ -71,9 +76,20 @@ class _TileEmitter(RowEmitter):
                 tile.fill(self.lines, lowest, columns, woven=True)
 
             b.loop(I64(0), I64(tile.channels), tile.lanes, vector)
-            b.write(tile.units, b.splat(unit, PANEL // GROUP * tile.channels))
             firsts = [b.mul(start, I64(8))]
             if self.wide and kind == 0:
                 firsts.append(b.add(firsts[0], fine_column(b, b.mul(args.row_bytes, I64(8)))))
             for column in firsts:
                 tile.multiply(column, b.mul(length, I64(8)), lambda _: None)
+
+    def _write_units(
+        self, row: ir.Value, byte: ir.Value, channel: ir.Value, unit: ir.Value
+    ) -> None:
+        """Give one channel of the tile its units for a panel."""
+        b = self.builder
+        blocks = PANEL // SCALE_BLOCK
+        units = b.fmul(self._block_scales(row, byte, blocks), b.splat(unit, blocks))
+        first = b.at(self.tile.units, channel, 4)
+        for block in range(blocks):
+            place = b.at(first, I64(block), 4 * self.tile.channels)
+            b.write(place, b.extract_element(units, I32(block)))

@@ -13,6 +13,8 @@ from ..codegen.arguments import Integer, Planes, Pointer, field_at, load, size_o
 from ..codegen.ir import F32, I16, I32, I64, POINTER, Vector, define
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS
+from ..encoding.block_scales import SCALE_BLOCK
+from .block_scales import read_block_scales
 from .float_decoders import Decoder, FloatPermute, choose_decoder
 
 MAX_TOKENS = 8
@@ -29,6 +31,8 @@ class PlainArguments(NamedTuple):
     launcher: Pointer
     threads: Integer
     codebook_stride: Integer
+    block_scales: Pointer  # a compact matrix's, and read only by a `scaled` kernel
+    block_scale_stride: Integer
     rows: Integer
     columns: Integer
     planes: Planes  # each uint8 [rows, padded / 8]
@@ -38,15 +42,19 @@ _SIZE = size_of(PlainArguments)
 
 
 @generated
-def float_kernel(target: str, bits: int, half: bool, bfloat16: bool, tokens: int) -> ir.Module:
+def float_kernel(
+    target: str, bits: int, half: bool, bfloat16: bool, tokens: int, scaled: bool
+) -> ir.Module:
     """The matmul with 1 to `MAX_TOKENS` tokens or, for `tokens=0`, the weights themselves.
 
     `half` says that the codebook is float16, and `bfloat16` that the inputs and outputs are.
-    Otherwise each is float32, as the sums always are.
+    Otherwise each is float32, as the sums always are. `scaled` rows have block scales.
     """
-    decoder = choose_decoder(TARGETS[target], bits, half, bfloat16)
+    decoder = choose_decoder(TARGETS[target], bits, half, bfloat16 and not scaled)
     module = ir.Module()
-    worker, entry = (_FloatEmitter(module, n, decoder, bfloat16, tokens) for n in ("work", "run"))
+    worker, entry = (
+        _FloatEmitter(module, name, decoder, bfloat16, tokens, scaled) for name in ("work", "run")
+    )
     if tokens:
         worker.emit_rows(worker.multiply_rows, worker.group)
         entry.arrange_inputs()
@@ -92,12 +100,19 @@ class PlainEmitter:
 
 class _FloatEmitter(PlainEmitter):
     def __init__(
-        self, module: ir.Module, name: str, decoder: Decoder, bfloat16: bool, tokens: int
+        self,
+        module: ir.Module,
+        name: str,
+        decoder: Decoder,
+        bfloat16: bool,
+        tokens: int,
+        scaled: bool,
     ) -> None:
         super().__init__(module, name)
         self.decoder = decoder
         self.bfloat16 = bfloat16
         self.tokens = tokens
+        self.scaled = scaled
         self.item_size = 2 if bfloat16 else 4
         self.scratch_size = 2 if decoder.paired else 4
         # Rows taken together share each load of the inputs, while their tables fit the registers.
@@ -138,7 +153,22 @@ class _FloatEmitter(PlainEmitter):
         tables = decoder.tables(b, b.at(args.codebook, b.mul(row, args.codebook_stride)))
         start = b.mul(row, self.row_bytes)
         planes = [b.at(self.plane(I64(plane)), start) for plane in range(decoder.bits)]
-        return lambda byte: decoder.weights(b, tables, [b.at(plane, byte) for plane in planes])
+
+        def weights(byte: ir.Value) -> list[ir.Value]:
+            centroids = decoder.weights(b, tables, [b.at(plane, byte) for plane in planes])
+            return self._scale_blocks(centroids, row, byte) if self.scaled else centroids
+
+        return weights
+
+    def _scale_blocks(
+        self, centroids: list[ir.Value], row: ir.Value, byte: ir.Value
+    ) -> list[ir.Value]:
+        b = self.builder
+        decoder = self.decoder
+        start = b.at(self.args.block_scales, b.mul(row, self.args.block_scale_stride))
+        by_block = read_block_scales(b, start, byte, decoder.step // SCALE_BLOCK)
+        by_column = b.pick(by_block, (column // SCALE_BLOCK for column in decoder.order))
+        return list(map(b.fmul, centroids, b.split(by_column, decoder.lanes)))
 
     def write_row(self, row: ir.Value) -> None:
         b = self.builder

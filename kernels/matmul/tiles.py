@@ -2,7 +2,7 @@
 
 A panel of a few channels' weights is laid out in the first-level cache, with a channel in each
 32-bit lane. Every token's inputs then pass over it, four bytes at a time in all lanes. So the sums
-stay in registers for a whole group of columns, and are never added across lanes.
+stay in registers for all columns that share a unit, and are never added across lanes.
 
 Where `pmaddubsw` multiplies, a *short* tile keeps even those sums in 16 bits, which halves the
 multiplications. Each half of a lane sums every other pair of columns, and cannot overflow if those
@@ -10,6 +10,7 @@ weights and those inputs each have a length of at most `SHORT_LENGTH`. That cost
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from llvmlite import ir
 
@@ -17,12 +18,13 @@ from ..codegen.ir import F32, I8, I16, I32, I64, Builder, Vector
 from ..codegen.targets import Target
 from .int8 import dot, in_units, input_peak, nearest, small_dot, table_offset, widen
 
-GROUP = 256  # columns that share a unit
+GROUP = 256  # columns whose inputs share a unit
 PANEL = 512
 MOST_TOKENS = 288
 MOST_CHANNELS = 64  # Each target's tile divides it.
-# Inputs are [groups, tokens] of records: a group's bytes, their float32 unit and their int32 bias.
-RECORD = GROUP + 8
+# Inputs are [groups, tokens] of records: a group's bytes, their float32 unit, and an int32 bias for
+# each block. A block is the columns whose weights share a unit: from a group to an eighth of one.
+RECORD = GROUP + 4 + 4 * 8
 SHORT_LENGTH = 175  # Rounding adds less than 6, and 181 squared fits.
 _OVERHANG = 6
 
@@ -67,18 +69,25 @@ def _by_halves(b: Builder, values: ir.Value, add: Callable[..., ir.Value]) -> li
 
 
 def write_record(
-    b: Builder, target: Target, record: ir.Value, values: ir.Value, short: bool = False
+    b: Builder,
+    target: Target,
+    record: ir.Value,
+    values: ir.Value,
+    short: bool = False,
+    block: int = GROUP,
 ) -> ir.Value:
     """Round a group of one token's inputs, and store them. Returns what the rounding left out."""
     unit, exact = group_in_units(b, values, input_peak(target) if short else 127, short)
     whole = nearest(b, exact)
     b.write(record, b.trunc(whole, Vector(I8, GROUP)))
     b.write(b.at(record, I64(GROUP)), unit)
-    # A short tile has a bias for each half, whose sums may wrap on their way.
-    totals = _by_halves(b, whole, b.add) if short else [b.reduce("add", whole)]
-    for half, total in enumerate(totals):
-        bias = b.mul(total, I32(-weight_offset(target, short)))
-        b.write(b.at(record, I64(GROUP + 4 + 2 * half)), b.trunc(bias, I16) if short else bias)
+    for number, part in enumerate(b.split(whole, block)):
+        place = b.at(record, I64(GROUP + 4 + 4 * number))
+        # A short tile has a bias for each half, whose sums may wrap on their way.
+        totals = _by_halves(b, part, b.add) if short else [b.reduce("add", part)]
+        for half, total in enumerate(totals):
+            bias = b.mul(total, I32(-weight_offset(target, short)))
+            b.write(b.at(place, I64(half), 2), b.trunc(bias, I16) if short else bias)
     return b.fsub(values, b.fmul(b.sitofp(whole, values.type), b.splat(unit, GROUP)))
 
 
@@ -86,12 +95,19 @@ class Tile:
     """Emits the work on `channels` channels. Its owner fills `weights` and `units` for each panel.
 
     weights: [PANEL / 4, channels] of four bytes
-    units: float32 [PANEL / GROUP, channels]
+    units: float32 [PANEL / block, channels]
     """
 
     def __init__(
-        self, b: Builder, target: Target, records: ir.Value, tokens: ir.Value, short: bool = False
+        self,
+        b: Builder,
+        target: Target,
+        records: ir.Value,
+        tokens: ir.Value,
+        short: bool = False,
+        block: int = GROUP,
     ) -> None:
+        self.block = block
         self.short = short
         self.builder = b
         self.target = target
@@ -107,7 +123,7 @@ class Tile:
         self.together = _OVERHANG if short or target.dot in ("vpdpbusd", "sdot") else 4
         self.channels = self.vectors * self.lanes
         self.weights = b.allocate(self.int8s, PANEL // 4 * self.vectors)
-        self.units = b.allocate(self.floats, PANEL // GROUP * self.vectors)
+        self.units = b.allocate(self.floats, PANEL // block * self.vectors)
         self.totals = b.allocate(self.floats, (MOST_TOKENS + _OVERHANG) * self.vectors)
 
     def clear(self) -> None:
@@ -153,7 +169,10 @@ class Tile:
             def group(column: ir.Value, call: ir.Value) -> list[ir.Value]:
                 meanwhile(call)
                 records = record_at(b, self.records, self.tokens, b.add(start, column), first)
-                self._group(records, column, b.at(self.totals, first, 4 * self.channels))
+                totals = b.at(self.totals, first, 4 * self.channels)
+                b.loop(
+                    I64(0), I64(GROUP), self.block, partial(self._block, records, column, totals)
+                )
                 return [b.add(call, I64(1))]
 
             return b.loop(I64(0), length, GROUP, group, [call])
@@ -165,8 +184,10 @@ class Tile:
         b = self.builder
         return b.mul(b.divide_up(self.tokens, I64(self.together)), I64(PANEL // GROUP))
 
-    def _group(self, records: ir.Value, column: ir.Value, totals: ir.Value) -> None:
+    def _block(self, records: ir.Value, group: ir.Value, totals: ir.Value, start: ir.Value) -> None:
+        """Add the products of the block at `start` within the group at the column `group`."""
         b = self.builder
+        column = b.add(group, start)
         vectors = range(self.vectors)
         inputs = [b.at(records, I64(token), RECORD) for token in range(self.together)]
         weights = b.at(self.weights, column, self.channels)
@@ -176,16 +197,18 @@ class Tile:
 
         def step(byte: ir.Value, *sums: ir.Value) -> list[ir.Value]:
             line = b.at(weights, byte, self.channels)
+            place = b.add(start, byte)
             loaded = [b.read(b.at(line, I64(v), self.size), self.int8s) for v in vectors]
-            values = [b.bitcast(spread(record, byte, I32), self.int8s) for record in inputs]
+            values = [b.bitcast(spread(record, place, I32), self.int8s) for record in inputs]
             pairs = ((w, x) for x in values for w in loaded)
             return [add(b, self.target, s, w, x) for s, (w, x) in zip(sums, pairs, strict=True)]
 
         add = small_dot if self.short else dot
         kind = Vector(I16, 2 * self.lanes) if self.short else self.int32s
-        biases = [b.bitcast(spread(record, I64(GROUP + 4), I32), kind) for record in inputs]
-        sums = iter(b.loop(I64(0), I64(GROUP), 4, step, [x for x in biases for _ in vectors]))
-        units = b.at(self.units, b.udiv(column, I64(GROUP)), 4 * self.channels)
+        bias = b.add(I64(GROUP + 4), b.udiv(start, I64(self.block // 4)))
+        biases = [b.bitcast(spread(record, bias, I32), kind) for record in inputs]
+        sums = iter(b.loop(I64(0), I64(self.block), 4, step, [x for x in biases for _ in vectors]))
+        units = b.at(self.units, b.udiv(column, I64(self.block)), 4 * self.channels)
         for token, record in enumerate(inputs):
             own = spread(record, I64(GROUP), F32)
             for v in vectors:

@@ -155,8 +155,8 @@ def test_a_codebook_with_nan_is_refused(tiny_checkpoint, tmp_path, reader):
 @pytest.mark.parametrize("reader", READERS)
 def test_a_newer_version_is_refused(tiny_checkpoint, tmp_path, reader):
     folder = shutil.copytree(tiny_checkpoint, tmp_path / "newer")
-    edit_json(folder / "config.json", lambda c: c["quantization_config"].update(format_version=3))
-    with pytest.raises(AnyprecError, match=r"version 3.*Upgrade"):
+    edit_json(folder / "config.json", lambda c: c["quantization_config"].update(format_version=4))
+    with pytest.raises(AnyprecError, match=r"version 4.*Upgrade"):
         READERS[reader](folder)
 
 

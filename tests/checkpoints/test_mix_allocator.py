@@ -69,7 +69,9 @@ def test_both_ends_of_the_range_in_a_refusal_can_be_asked_for(key):
             allocator.choose(Precision.of(**{key: wrong}))
     low, _, high = str(refusal.value).split()[4:7]
     ends = [Precision.of(**{key: float(end) if key == "bpw" else end}) for end in (low, high)]
-    assert [round(allocator.bits_per_weight(allocator.choose(end))) for end in ends] == [2, 9]
+    found = [allocator.bits_per_weight(allocator.choose(end)) for end in ends]
+    expected = [allocator.bits_per_weight(allocator.uniform(bits)) for bits in (2, 8)]
+    assert found == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -72,6 +72,20 @@ def test_an_export_has_the_bits_a_weight_asked_for(compact_checkpoint, tmp_path,
     assert inspect(sized, verify=True).bits_per_weight == pytest.approx(true_bpw(sized))
 
 
+def test_a_size_with_no_room_for_block_scales_is_written_without_them(
+    wide_llama, compact_checkpoint, tmp_path
+):
+    smallest = inspect(compact_checkpoint).widths[0]
+    for name, size in {
+        "bpw": smallest.bits_per_weight - 0.1,
+        "size": smallest.model_bytes - 900,
+    }.items():
+        sized = compact(wide_llama, tmp_path / name, **{name: size}, **QUICK)
+        assert settings(sized)["format_version"] == 2
+        assert inspect(sized, verify=True).file_bytes < smallest.model_bytes
+    assert settings(compact_checkpoint)["format_version"] == 3
+
+
 def test_a_size_counts_every_shard_whole(compact_checkpoint, tmp_path, monkeypatch):
     monkeypatch.setattr(folders, "SHARD_BYTES", 60_000)
     for size in (250_000, 333_333, 500_001):

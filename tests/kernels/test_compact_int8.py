@@ -54,6 +54,19 @@ def test_mixed_widths_with_a_mean(target, tokens, dtype, monkeypatch):
     assert squared_error(matrix, weights, normal(1, tokens, 203, dtype=dtype)) < 2e-4
 
 
+@pytest.mark.parametrize("scaled", [True, False])
+def test_every_path_agrees_with_and_without_block_scales(target, scaled):
+    matrix, weights = random_compact(20, 700, target, [20] * 4 + [0] * 4, scaled=scaled)
+    for tokens in (1, 23):
+        assert squared_error(matrix, weights, normal(tokens, 700)) < 5e-4
+    assert squared_error(matrix, weights, normal(1, 700, dtype=torch.float32)) < 1e-10
+    for found in (
+        matrix.dequantize(torch.float32),
+        matrix.look_up(torch.arange(20), torch.float32),
+    ):
+        torch.testing.assert_close(found, weights.float(), atol=1e-4, rtol=0)
+
+
 @pytest.mark.parametrize("bits", [2, 4, 5, 6, 8])
 @pytest.mark.parametrize("target", ARM, indirect=True)
 def test_matmuls_in_floats_on_arm(target, bits):
@@ -142,7 +155,7 @@ def test_threads_copies_and_replaced_buffers():
     twin.planes.share_memory_()  # It moves the values, and frees the old ones.
     results.append(view.multiply(inputs))
     assert all(torch.equal(result, results[0]) for result in results)
-    for name in ("planes", "row_scales", "positions"):
+    for name in ("planes", "row_scales", "positions", "block_scales"):
         whole = twin.get_buffer(name)
         setattr(twin, name, whole[:, 1:].contiguous())
         with pytest.raises(AnyprecError, match="wrong shape"):

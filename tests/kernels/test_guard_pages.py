@@ -70,6 +70,14 @@ def test_compact_int8(target, columns, tokens):
 
 
 @pytest.mark.parametrize("name", supported_targets())
+def test_the_block_scales_of_a_compact_matrix_in_floats(name):
+    view, _ = random_compact(3, 1, name, [3] * 4 + [0] * 4)
+    expected = view.dequantize(torch.float32)
+    guard_buffers(view.matrix)
+    assert torch.equal(view.dequantize(torch.float32), expected)
+
+
+@pytest.mark.parametrize("name", supported_targets())
 @pytest.mark.parametrize("bits", range(2, 9))
 def test_plain_float_and_int16(name, bits):
     """In bfloat16, the longer rows go to the int16 kernel on the targets that have one."""

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag, hadamard
 
 from anyprec_quant.arrays import compact_encoder
+from anyprec_quant.arrays.block_scales import SCALES, multiply_blocks, unpack_choices
 from anyprec_quant.arrays.compact_encoder import Importances, encode, lay_out
 from anyprec_quant.arrays.planes import unpack_codes
 from anyprec_quant.arrays.rotation import LOUDEST_BLOCK, Frame, column_energies, rotate
@@ -71,21 +72,22 @@ def test_the_gains_are_those_of_the_triangular_factor():
     np.testing.assert_allclose(np.tril(gains[:, :RANK] @ directions.T, -1), expected, atol=1e-4)
 
 
-def slow_row(values, tree, feedback):
+def slow_row(values, scales, tree, feedback):
     widths = range(tree.seed_bits, tree.parent_bits + 1)
     sums = np.zeros((9, RANK))
     codes = []
     squares = np.zeros(9)
     for column, value in enumerate(values):
         leans = np.einsum("ba,ba->b", feedback.gains[:, column, :RANK], sums)
-        aims = value + leans.clip(-MOST_LEAN * tree.gaps, MOST_LEAN * tree.gaps)
+        scale = scales[column // 32]
+        aims = value / scale + (leans / scale).clip(-MOST_LEAN * tree.gaps, MOST_LEAN * tree.gaps)
         node = 1
         for bits in range(1, tree.parent_bits + 1):
             past = aims - tree.thresholds[node]
             votes = feedback.emphasis * past * (abs(past) + tree.gaps)
             node = 2 * node + (sum(votes[b] for b in widths if b >= bits) > 0)
             if bits in widths:
-                error = value - tree.centroids[node]
+                error = value - scale * tree.centroids[node]
                 sums[bits] += error * feedback.directions[column]
                 squares[bits] += error**2
         codes.append(node - 2**tree.parent_bits)
@@ -96,22 +98,38 @@ def slow_row(values, tree, feedback):
 @pytest.mark.parametrize("widths", [range(2, 9), range(3, 5), range(6, 7)])
 def test_the_kernel_chooses_as_the_slow_version_does(target, widths, monkeypatch):
     monkeypatch.setattr(low_rank, "supported_targets", lambda: [target])
-    values = normal(19, 64)
+    values = normal(35, 64)
+    scales = np.random.default_rng(0).choice(SCALES, (35, 2))
     importances = Importances(np.ones(64), 0.2 * normal(16, 64, seed=1))
     layout = lay_out(normal(99, 64, seed=2), importances, widths, False, "lloyd", 0)
-    codes, errors = low_rank.encode_rows(values, layout.tree, layout.feedback)
+    codes, errors = low_rank.encode_rows(values, scales, layout.tree, layout.feedback)
     slow_codes, *slow = zip(
-        *(slow_row(row, layout.tree, layout.feedback) for row in values), strict=True
+        *(slow_row(*row, layout.tree, layout.feedback) for row in zip(values, scales, strict=True)),
+        strict=True,
     )
     np.testing.assert_array_equal(codes, slow_codes)
     np.testing.assert_allclose(errors, np.transpose(slow, (0, 2, 1)), rtol=1e-3, atol=1e-6)
 
 
-def decoded(weight, importances, bits):
-    layout = lay_out(weight, importances, range(2, 9), False, "lloyd", 0)
-    planes = np.concatenate([run.planes for run in encode(weight, layout)], axis=1)
-    codes = unpack_codes(planes[:bits], 8 * planes.shape[2])[np.argsort(layout.order)]
-    return layout.frame.restore(layout.tree.centroids[1 << bits :][codes], layout.row_scales)
+def decoded(weight, importances, bits, scales_blocks=True):
+    layout = lay_out(weight, importances, range(2, 9), False, "lloyd", 0, scales_blocks)
+    runs = list(encode(weight, layout))
+    planes = np.concatenate([run.planes for run in runs], axis=1)
+    choices = unpack_choices(np.concatenate([run.block_scales for run in runs]))
+    centroids = layout.tree.centroids[1 << bits :][unpack_codes(planes[:bits], 8 * planes.shape[2])]
+    standard = multiply_blocks(centroids, SCALES[choices])
+    return layout.frame.restore(standard[np.argsort(layout.order)], layout.row_scales)
+
+
+@pytest.mark.parametrize(("bits", "most"), [(3, 0.85), (4, 0.72), (5, 0.68), (6, 0.7), (8, 0.8)])
+def test_block_scales_save_more_than_their_eighth_of_a_bit(bits, most):
+    """An eighth of a bit is worth 0.85. At 3 bits, that is about all that they gain."""
+    weight = normal(300, 512)
+    with_them, without = (
+        ((decoded(weight, Importances(), bits, scales) - weight) ** 2).sum()
+        for scales in (True, False)
+    )
+    assert with_them < most * without
 
 
 @pytest.mark.parametrize(
@@ -122,7 +140,8 @@ def test_heavy_tails_come_out_near_the_optimum_for_normal_values(bits, optimum, 
     optimum /= 1 - optimum
     monkeypatch.setattr(compact_encoder, "WEIGHTS_AT_ONCE", 1)  # Several runs.
     weight = np.random.default_rng(0).standard_t(5, (300, 512)).astype(np.float32)
-    error = ((decoded(weight, Importances(), bits) - weight) ** 2).sum() / (weight**2).sum()
+    restored = decoded(weight, Importances(), bits, scales_blocks=False)
+    error = ((restored - weight) ** 2).sum() / (weight**2).sum()
     assert 0.9 * optimum < error < 1.12 * optimum
 
 
@@ -163,7 +182,7 @@ def test_feedback_adds_little_to_the_plain_error_whatever_its_directions(bits):
 def test_weights_are_not_shrunk(bits):
     weight = normal(300, 512)
     kept = (decoded(weight, Importances(), bits) * weight).sum() / (weight**2).sum()
-    assert kept == pytest.approx(1, abs=0.003)
+    assert kept == pytest.approx(1, abs=0.005)
 
 
 def test_dead_rows_and_columns_and_constants_survive():

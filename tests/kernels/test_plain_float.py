@@ -211,7 +211,7 @@ def test_the_target_follows_the_cpu(features, best, monkeypatch):
 
 def test_the_portable_kernel_has_no_x86_in_it():
     text = {
-        name: str(inspect.unwrap(plain_float.float_kernel)(name, 4, True, True, 1))
+        name: str(inspect.unwrap(plain_float.float_kernel)(name, 4, True, True, 1, False))
         for name in ("avx2", "portable")
     }
     assert "llvm.x86" in text["avx2"]

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from compact_support import compact
+from compact_support import compact, settings
 from handmade import file_bytes, load_tensors
 from tiny import save_model
 
-from anyprec_quant import evaluate, export, inspect
+from anyprec_quant import evaluate, export, inspect, quantize
 from anyprec_quant.calibration.windows import builtin_text
 from anyprec_quant.checkpoints.formats import open_checkpoint
 from anyprec_quant.checkpoints.sources.source import open_source
@@ -32,16 +32,26 @@ def changed(one, other):
     }
 
 
-def test_refining_changes_only_planes_and_gains_most_for_one_size(wide_llama, tmp_path):
+def test_refining_changes_only_codes_and_gains_most_for_one_size(wide_llama, tmp_path):
     plain = compact(wide_llama, tmp_path / "plain", **TEXT)
     refined = compact(wide_llama, tmp_path / "refined", refine=True, **TEXT)
     alone = compact(wide_llama, tmp_path / "alone", refine=True, bpw=6, **TEXT)
-    assert changed(plain, refined) == {"weight"}
+    assert changed(plain, refined) == {"weight", "weight_block_scales"}
     assert inspect(refined, verify=True).mixes[0].expected_kl is None
     assert kl(refined, wide_llama, bpw=4) < 0.9 * kl(plain, wide_llama, bpw=4)
     assert kl(alone, wide_llama, bpw=6) < 0.9 * min(
         kl(c, wide_llama, bpw=6) for c in (plain, refined)
     )
+
+
+def test_a_size_too_small_for_block_scales_is_refined_and_distilled(wide_llama, tmp_path):
+    options = {"compact": True, "seed_bits": 3, "dry_run": True, **TEXT}
+    smallest = quantize(wide_llama, tmp_path / "unused", **options).widths[0]
+    size = {"seed_bits": 3, "bpw": smallest.bits_per_weight - 0.05}
+    plain = compact(wide_llama, tmp_path / "plain", **size, **TEXT)
+    better = compact(wide_llama, tmp_path / "better", refine=True, distill=True, **size, **TEXT)
+    assert settings(better)["format_version"] == 2
+    assert kl(better, wide_llama) < 0.9 * kl(plain, wide_llama)
 
 
 def test_errors_are_measured_as_the_workers_measured_them(wide_llama, compact_checkpoint):

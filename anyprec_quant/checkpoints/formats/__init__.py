@@ -1,6 +1,6 @@
 """How quantized tensors are stored. Other folders use `Checkpoint` and its `BitAllocator`.
 
-`plain` is format 1, and `compact` format 2. Only code that is written for one of them imports it.
+`plain` is format 1, and `compact` formats 2 and 3. Only code written for one of them imports it.
 """
 
 from .allocator import Allocation, BitAllocator, RowWidths, check_width

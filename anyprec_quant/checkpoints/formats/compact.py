@@ -1,4 +1,4 @@
-"""Format 2: every row has a width of its own, and any size is a prefix of each plane."""
+"""Formats 2 and 3: every row has a width of its own, and any size is a prefix of each plane."""
 
 from collections.abc import Container, Iterable, Mapping
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 from anyprec_quant.checkpoints.tensorfile import StoredTensor
 
 from .checkpoint import EVERY_WIDTH, Checkpoint, RowReader
-from .compact_tensor import CompactRecord, CompactTensor
+from .compact_tensor import CompactRecord, CompactTensor, UnscaledRecord
 from .mix_allocator import MixAllocator, Ranking
 from .records import damaged
 
@@ -16,7 +16,7 @@ from .records import damaged
 class CompactCheckpoint(Checkpoint):
     """What `quantize --compact` writes."""
 
-    version = 2
+    version = 3
     record_type = CompactRecord
     narrows_copies = True
     records: Mapping[str, CompactRecord]
@@ -44,14 +44,22 @@ class CompactCheckpoint(Checkpoint):
             self.tensor(name)  # One array holds the codebooks of all widths.
 
     def tensor(self, name: str) -> CompactTensor:
-        """Map the planes, and read the rest."""
+        """Map the planes and the block scales, and read the rest."""
         record = self.records[name]
+        mapped = name, f"{name}_block_scales"
         arrays = {
-            key: self.tensors[key].read() if key == name else _read_small(self.tensors[key])
+            key: self.tensors[key].read() if key in mapped else _read_small(self.tensors[key])
             for key in record.specs(name)
         }
         record.check_counts(name, arrays[f"{name}_counts"])
         return CompactTensor.of(name, record, arrays)
+
+
+class UnscaledCheckpoint(CompactCheckpoint):
+    """The same without block scales, from before release 0.4 or for the very smallest sizes."""
+
+    version = 2
+    record_type = UnscaledRecord
 
 
 def _read_small(tensor: StoredTensor) -> np.ndarray:

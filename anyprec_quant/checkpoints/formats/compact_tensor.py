@@ -1,9 +1,9 @@
-"""One tensor of format 2: rotated rows in order of sensitivity, with codebooks that they share."""
+"""One compact tensor: rotated rows in order of sensitivity, with codebooks that they share."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class CompactRecord(Record):
     """What config.json says of it. `parent_bits` is the width of its widest row."""
+
+    has_block_scales: ClassVar[bool] = True
 
     plane_rows: int = 0
     """The sum of its rows' widths."""
@@ -42,6 +44,8 @@ class CompactRecord(Record):
             "costs": Spec("F32", (groups, len(self.widths))),
             "counts": Spec("I32", (groups, MAX_BITS)),
         } | ({"mean": Spec("BF16", (groups, columns))} if self.centred else {})
+        if self.has_block_scales:
+            beside["block_scales"] = Spec("U8", (groups, rows, row_bytes(columns) // 8))
         planes = Spec("U8", (self.plane_rows, row_bytes(columns)))
         return {name: planes} | {f"{name}_{part}": spec for part, spec in beside.items()}
 
@@ -80,6 +84,12 @@ class CompactRecord(Record):
         return cls(**vars(common), plane_rows=entry["plane_rows"], centred=entry["centred"])
 
 
+class UnscaledRecord(CompactRecord):
+    """A tensor of format 2, in which every block's scale is one."""
+
+    has_block_scales = False
+
+
 @dataclass(frozen=True, eq=False)
 class CompactTensor:
     """Its stored arrays, as docs/format.md has them. All but the planes start with the group."""
@@ -94,6 +104,8 @@ class CompactTensor:
     counts: np.ndarray
     """For each plane, how many rows have it: the first, in `order`."""
     mean: np.ndarray | None = None
+    block_scales: np.ndarray | None = None
+    """Packed, with the rows in `order`."""
 
     @classmethod
     def of(
@@ -103,12 +115,13 @@ class CompactTensor:
         return cls(record, **{key[len(name) + 1 :] or "planes": arrays[key] for key in arrays})
 
     def beside_planes(self, counts: np.ndarray) -> dict[str, np.ndarray]:
-        """The small arrays of a narrower copy, by field."""
+        """The other arrays of a narrower copy, by field."""
         record = self.record.narrowed(counts)
         small = {key: getattr(self, key) for key in ("row_scales", "column_scales", "levels")}
         small["codebooks"] = self.codebooks[:, : record.codebook_span(record.parent_bits).stop]
         small |= {"costs": self.costs[:, : len(record.widths)], "counts": counts}
-        return small if self.mean is None else small | {"mean": self.mean}
+        optional = {"mean": self.mean, "block_scales": self.block_scales}
+        return small | {key: array for key, array in optional.items() if array is not None}
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -145,9 +158,20 @@ class CompactTensor:
         self, group: int, rows: np.ndarray, counts: np.ndarray, codebooks: np.ndarray | None = None
     ) -> np.ndarray:
         """float32 [len(rows), columns], at the widths that `counts` gives those rows."""
+        from anyprec_quant.arrays.block_scales import multiply_blocks
+
         centroids = (self.codebooks if codebooks is None else codebooks)[group].astype(np.float32)
-        standard = self._look_up(group, rows, counts, centroids)
+        unscaled = self._look_up(group, rows, counts, centroids)
+        standard = multiply_blocks(unscaled, self.scales_of_blocks(group, rows))
         return self.frame(group).restore(standard, self.row_scales[group, rows])
+
+    def scales_of_blocks(self, group: int, rows: np.ndarray) -> np.ndarray:
+        """float32 [len(rows), blocks]."""
+        from anyprec_quant.arrays.block_scales import SCALES, unpack_choices
+
+        if self.block_scales is None:
+            return np.ones((len(rows), self.planes.shape[1] // 4), np.float32)
+        return SCALES[unpack_choices(self.block_scales[group, self.positions[group, rows]])]
 
     def _look_up(
         self, group: int, rows: np.ndarray, counts: np.ndarray, table: np.ndarray

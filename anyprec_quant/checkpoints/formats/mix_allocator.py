@@ -174,6 +174,12 @@ class MixAllocator(BitAllocator):
                 f"Ask for an average instead, with --bpw {nearest:g}."
             ) from None
 
+    def is_too_small(self, precision: Precision) -> bool:
+        """Whether even the smallest mix is larger than a `bpw` or a `size`."""
+        if precision.bpw is not None:
+            return precision.bpw < self.bits_per_weight(self._floor)
+        return precision.size is not None and precision.size < self.model_bytes(self._floor)
+
     def within(self, bpw: float) -> Mix:
         """The best mix of at most `bpw`, or else the smallest."""
         return self._take_steps(int(bpw * self.weights / 8) - self.quantized_bytes(self._floor))

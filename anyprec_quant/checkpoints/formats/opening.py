@@ -12,13 +12,13 @@ from anyprec_quant.checkpoints.sources.source import locate, read_config
 from anyprec_quant.errors import AnyprecError
 
 from .checkpoint import Checkpoint
-from .compact import CompactCheckpoint
+from .compact import CompactCheckpoint, UnscaledCheckpoint
 from .plain import PlainCheckpoint
 from .records import Record, common_widths, damaged
 
 QUANT_METHOD = "anyprec"
 FORMATS: dict[int, type[Checkpoint]] = {
-    kind.version: kind for kind in (PlainCheckpoint, CompactCheckpoint)
+    kind.version: kind for kind in (PlainCheckpoint, UnscaledCheckpoint, CompactCheckpoint)
 }
 FORMAT_VERSION = max(FORMATS)
 # Stock transformers passes over a quant_method that it does not know, and then suggests an option

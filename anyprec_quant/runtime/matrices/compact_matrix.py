@@ -1,4 +1,4 @@
-"""A matrix of format 2 in torch. Its input is scaled and rotated, and its rows come in runs."""
+"""A compact matrix in torch. Its input is scaled and rotated, and its rows come in runs."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from anyprec_quant.arrays.block_scales import SCALES, UNSCALED
 from anyprec_quant.checkpoints.formats.compact import CompactCheckpoint
 from anyprec_quant.checkpoints.formats.compact_tensor import CompactTensor, plane_starts
 from anyprec_quant.kernels.codegen.programs import KernelCall, Threads
 from anyprec_quant.kernels.codegen.targets import TARGETS
+from anyprec_quant.kernels.encoding.block_scales import SCALE_BLOCK
 from anyprec_quant.kernels.encoding.rotation import BLOCK
 from anyprec_quant.kernels.matmul.compact_int8 import MatrixArguments, scratch_bytes
 from anyprec_quant.kernels.matmul.compact_matvec import has_tables
@@ -21,7 +23,7 @@ from .memory import aligned, check_features, extents, is_cpu_array, misplaced
 from .tracing import kernels_can_read
 from .uniform_rows import RowLocation, UniformRows
 
-SPARE_ROWS = 8  # After the last plane, as a kernel reads whole vectors.
+SPARE_ROWS = 8  # After the last plane and the last block scales, as a kernel reads whole vectors.
 _FLOAT_FIELDS = {"codebooks": torch.float16} | dict.fromkeys(
     ("row_scales", "column_scales", "mean"), torch.bfloat16
 )
@@ -38,6 +40,8 @@ class CompactMatrix(PackedMatrix):
     column_scales: Tensor
     mean: Tensor | None
     positions: Tensor
+    block_scales: Tensor | None
+    """[rows and spare ones, bytes], in the order of the planes. Format 2 has none."""
 
     def __init__(self, name: str, tensor: CompactTensor, counts: np.ndarray) -> None:
         super().__init__(name, tensor.record.matrix.rows, tensor.record.matrix.columns)
@@ -55,6 +59,9 @@ class CompactMatrix(PackedMatrix):
             held = torch.from_numpy(beside[key].copy().view(np.int16)) if key in beside else None
             self.register_buffer(key, held)
         self.register_buffer("positions", torch.from_numpy(tensor.positions.astype(np.int32)))
+        self.register_buffer("block_scales", _with_spare_rows(tensor.block_scales))
+        # Without block scales, the kernels read this same row for every row.
+        self.unit_scales = np.full((SPARE_ROWS, self.padded // 64), UNSCALED * 0x11, np.uint8)
         self.revision = 0
         self._note_codebooks()
 
@@ -76,6 +83,10 @@ class CompactMatrix(PackedMatrix):
         for key, dtype in _FLOAT_FIELDS.items():
             if (held := getattr(self, key)) is not None:
                 small[key] = held.view(dtype)
+        if self.block_scales is not None:
+            small["block_scales"] = self.block_scales[: self.rows].unflatten(
+                0, (-1, self.group_rows)
+            )
         named = {f"{self.name}_{key}": value for key, value in small.items()}
         return {self.name: self.planes[:-SPARE_ROWS], **named}
 
@@ -106,6 +117,8 @@ class CompactMatrix(PackedMatrix):
         }
         if self._buffers["mean"] is not None:
             expected["mean"] = expected["column_scales"]
+        if self.record.has_block_scales:
+            expected["block_scales"] = (self.rows + SPARE_ROWS, self.padded // 64), torch.uint8
         for key, (shape, dtype) in expected.items():
             held = self._buffers[key]
             if not (is_cpu_array(held, shape) and held.dtype == dtype):
@@ -185,7 +198,7 @@ class CompactView(MatrixView):
         return getattr(self.matrix, key)[self.group].view(_FLOAT_FIELDS[key]).float()
 
     def standard_rows(self, positions: Tensor) -> Tensor:
-        """Rows before their scales and rotation, in operations that any device has.
+        """Rows before their row scales and rotation, in operations that any device has.
 
         float32 [len(positions), padded].
         """
@@ -200,7 +213,21 @@ class CompactView(MatrixView):
         places = present.flip(0).cumsum(dim=0).flip(0)
         codes = (ones * ((1 << places) >> 1).byte()[..., None]).sum(dim=0, dtype=torch.uint8)
         entries = codes + ((1 << widths) - (1 << matrix.record.seed_bits))[:, None]
-        return self.floats("codebooks")[entries]
+        centroids = self.floats("codebooks")[entries]
+        if matrix.block_scales is None:
+            return centroids
+        packed = matrix.block_scales[self.group * self.rows + positions].long()
+        choices = torch.stack([packed & 15, packed >> 4], dim=2).flatten(1)
+        scales = _BLOCK_SCALES.to(choices.device)[choices]
+        return centroids * scales.repeat_interleave(SCALE_BLOCK, dim=1)
+
+    def locate_block_scales(self, position: int) -> tuple[int, int]:
+        """The address of one row's, and the bytes from row to row."""
+        scales = self.matrix.block_scales
+        if scales is None:
+            return self.matrix.unit_scales.ctypes.data, 0
+        stride = scales.shape[1]
+        return scales.data_ptr() + (self.group * self.rows + position) * stride, stride
 
     def plane_addresses(self, position: int) -> list[int]:
         row_bytes = self.matrix.padded // 8
@@ -236,11 +263,14 @@ class CompactView(MatrixView):
     def _new_int8_plan(self) -> Int8Plan:
         matrix = self.matrix
         matrix.check_buffers()
+        block_scales, block_scale_stride = self.locate_block_scales(0)
         arguments = MatrixArguments(
             column_scales=matrix.column_scales[self.group].data_ptr(),
             mean=0 if matrix.mean is None else matrix.mean[self.group].data_ptr(),
             row_scales=matrix.row_scales[self.group].data_ptr(),
             positions=matrix.positions[self.group].data_ptr(),
+            block_scales=block_scales,
+            block_scale_stride=block_scale_stride,
             tasks=0,
             task_count=0,
             rows=self.rows,
@@ -256,7 +286,7 @@ class CompactView(MatrixView):
 
 
 class _WidthRun(UniformRows):
-    """A view's rows of one width, by their positions, before their scales and rotation."""
+    """A view's rows of one width, by their positions, before their row scales and rotation."""
 
     matrix: CompactMatrix
 
@@ -269,11 +299,15 @@ class _WidthRun(UniformRows):
         self.matrix.check_buffers()
         codebooks = self.matrix.codebooks
         first = self.matrix.record.codebook_span(self.bits).start
+        position = self.positions.start + row
+        block_scales, block_scale_stride = self.view.locate_block_scales(position)
         return RowLocation(
-            planes=self.view.plane_addresses(self.positions.start + row),
+            planes=self.view.plane_addresses(position),
             codebook=codebooks.data_ptr() + 2 * (self.view.group * codebooks.shape[1] + first),
             codebook_stride=0,
             is_float16=True,
+            block_scales=block_scales,
+            block_scale_stride=block_scale_stride,
         )
 
     def look_up(self, tokens: Tensor, dtype: torch.dtype) -> Tensor:
@@ -281,6 +315,13 @@ class _WidthRun(UniformRows):
 
     def fingerprint(self) -> object:
         return self.view.fingerprint()
+
+
+def _with_spare_rows(block_scales: np.ndarray | None) -> Tensor | None:
+    if block_scales is None:
+        return None
+    rows = block_scales.reshape(-1, block_scales.shape[2])
+    return torch.from_numpy(np.pad(rows, ((0, SPARE_ROWS), (0, 0))))
 
 
 def _rotate(rows: Tensor, padded: int) -> Tensor:
@@ -302,8 +343,9 @@ def _hadamard() -> Tensor:
     """Sylvester's matrix, whose top left corners are the smaller ones."""
     indices = np.arange(BLOCK)
     odd = np.bitwise_count(indices[:, None] & indices) % 2
-    with torch.inference_mode(False):
-        return torch.from_numpy(np.where(odd, -1, 1).astype(np.float32))
+    return torch.from_numpy(np.where(odd, -1, 1).astype(np.float32))
 
 
-_HADAMARD = _hadamard()
+with torch.inference_mode(False):
+    _HADAMARD = _hadamard()
+    _BLOCK_SCALES = torch.from_numpy(SCALES)

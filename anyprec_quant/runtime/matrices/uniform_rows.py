@@ -42,6 +42,8 @@ class RowLocation(NamedTuple):
     codebook: int
     codebook_stride: int
     is_float16: bool
+    block_scales: int = 0
+    block_scale_stride: int = 0
 
 
 class UniformRows(MatrixView):
@@ -150,18 +152,28 @@ class UniformRows(MatrixView):
             launcher=threads.launcher,
             threads=threads.number,
             codebook_stride=location.codebook_stride,
+            block_scales=location.block_scales,
+            block_scale_stride=location.block_scale_stride,
             rows=len(rows),
             columns=self.columns,
             planes=location.planes,
         )
-        kernel = self._kernel(location.is_float16, dtype == torch.bfloat16, tokens)
+        kernel = self._kernel(location, dtype == torch.bfloat16, tokens)
         return KernelCall(kernel, pack(arguments))
 
-    def _kernel(self, half: bool, bfloat16: bool, tokens: int) -> Kernel:
+    def _kernel(self, location: RowLocation, bfloat16: bool, tokens: int) -> Kernel:
         target = self.matrix.target
-        if half and bfloat16 and tokens and takes_int16(TARGETS[target], self.padded):
+        half = location.is_float16
+        scaled = bool(location.block_scales)
+        if (
+            half
+            and bfloat16
+            and tokens
+            and not scaled
+            and takes_int16(TARGETS[target], self.padded)
+        ):
             return int16_kernel(target, self.bits, tokens)
-        return float_kernel(target, self.bits, half, bfloat16, tokens)
+        return float_kernel(target, self.bits, half, bfloat16, tokens, scaled)
 
 
 def _new_tensor(count: int, dtype: torch.dtype) -> Tensor:

@@ -257,7 +257,7 @@ DAMAGE = {
     "narrow record": (None, lambda config: record(config).update(shape=[112, 60]), UP),
     "wider model": (None, lambda config: config.update(intermediate_size=128), "_proj.weight"),
     "deeper model": (None, lambda config: config.update(num_hidden_layers=3), "layers.2"),
-    "newer": (None, lambda c: c["quantization_config"].update(format_version=3), "Upgrade"),
+    "newer": (None, lambda c: c["quantization_config"].update(format_version=4), "Upgrade"),
 }
 
 
