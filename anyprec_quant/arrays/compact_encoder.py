@@ -40,16 +40,19 @@ LEAST_SAMPLED_ROWS = 256
 # narrower codebooks join its clusters: that costs them little, and saves the wider ones 5%.
 CLUSTERED_BITS = 4
 LLOYD_STEPS = 3000  # On so smooth a sample, the last steps are small and many.
-# A bit divides the squared error by 4, so a ratio of 4 would count all widths alike. A lower
-# one helps up to about 5 bits a weight, where the loss is large, and costs a little at the widest.
-EMPHASIS_RATIO = 2.3
-# A narrow width can seldom move a code that the wider ones share, so it plans on cancelling less.
-DAMPING_RATIO = 1.2
-# What each width's relative error counts for, when a block's scale is chosen. A scale that is lucky
-# at one width is not at the next, so this goes by how common each width is at the usual sizes.
+# What each width's relative error counts for in error feedback. The narrow ones lose the most, but
+# what cancels their errors adds to those of the wide ones.
+FEEDBACK_SHARES = {2: 1.5, 3: 2.0, 4: 1.0, 5: 0.5, 6: 0.25, 7: 0.15, 8: 0.1}
+# The same when a block's scale is chosen. A scale that is lucky at one width is not at the next, so
+# this goes by how common each width is at the usual sizes.
 SCALE_SHARES = {2: 0.1, 3: 0.7, 4: 1.15, 5: 0.9, 6: 0.45, 7: 0.13, 8: 0.04}
 SCALE_ROUNDS = 4  # of choosing scales for a sample, and then codebooks. More gain nothing.
 WEIGHTS_A_ROUND = 1 << 17
+# A narrow width can seldom move a code that the wider ones share, so it plans on cancelling less.
+DAMPING_RATIO = 1.2
+# A column that meets massive activations would be scaled up until it filled its block of the
+# rotation, and then the whole row would be scaled down. So its energy stops at this times the mean.
+LOUDEST_COLUMN = 24
 # These three are shares of their means.
 LEAST_IMPORTANCE = 1e-4
 LEAST_SPREAD = 0.05
@@ -196,9 +199,11 @@ def _column_scales(spreads: np.ndarray, diagonal: np.ndarray, random_state: int)
     """bfloat16 [columns], with random signs.
 
     Rotation spreads the error evenly, so it costs mean(importance * scale**2) times
-    mean(spread**2 / scale**2). These scales make that product least.
+    mean(spread**2 / scale**2). These scales make that product least, up to `LOUDEST_COLUMN`.
     """
-    scales = (spreads.clip(min=LEAST_SPREAD) ** 2 / diagonal) ** 0.25
+    spreads = spreads.clip(min=LEAST_SPREAD)
+    energies = spreads * np.sqrt(diagonal)  # Each column's mean square, once it is scaled.
+    scales = spreads / np.sqrt(energies.clip(max=LOUDEST_COLUMN * energies.mean()))
     signs = np.random.default_rng(random_state).choice([-1, 1], len(scales))
     return (signs * scales / np.exp(np.log(scales).mean())).astype(BFLOAT16)
 
@@ -286,8 +291,10 @@ def _rotated_hessian(
 
 def _feedback(directions: np.ndarray, level: float, widths: range) -> Feedback:
     gains = np.zeros((MAX_BITS + 1, len(directions), RANK + BATCH), np.float32)
+    emphasis = np.zeros(MAX_BITS + 1, np.float32)
     for bits in widths:
+        emphasis[bits] = FEEDBACK_SHARES[bits] * 4**bits  # A bit divides the squared error by 4.
         low_rank.feedback_gains(
             directions, level * DAMPING_RATIO ** (widths[-1] - bits), gains[bits]
         )
-    return Feedback(directions, gains, EMPHASIS_RATIO ** np.arange(MAX_BITS + 1, dtype=np.float32))
+    return Feedback(directions, gains, emphasis)

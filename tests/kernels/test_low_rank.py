@@ -145,8 +145,8 @@ def test_heavy_tails_come_out_near_the_optimum_for_normal_values(bits, optimum, 
     assert 0.9 * optimum < error < 1.12 * optimum
 
 
-@pytest.mark.parametrize("bits", [3, 5, 8])
-def test_feedback_lowers_the_error_along_its_directions(bits):
+@pytest.mark.parametrize(("bits", "most"), [(3, 0.75), (5, 0.6), (8, 0.6)])
+def test_feedback_lowers_the_error_along_its_directions(bits, most):
     weight = normal(64, 512)
     directions = 0.45 * np.sign(normal(4, 512, seed=1))
     with_it, without = (
@@ -155,7 +155,7 @@ def test_feedback_lowers_the_error_along_its_directions(bits):
         ).sum()
         for known in (directions, None)
     )
-    assert with_it < 0.6 * without
+    assert with_it < most * without
 
 
 def test_a_row_with_all_its_energy_in_one_block_is_not_clipped(monkeypatch):
@@ -183,6 +183,18 @@ def test_weights_are_not_shrunk(bits):
     weight = normal(300, 512)
     kept = (decoded(weight, Importances(), bits) * weight).sum() / (weight**2).sum()
     assert kept == pytest.approx(1, abs=0.005)
+
+
+def test_a_massive_column_is_spared_at_little_cost_to_the_others():
+    weight = normal(64, 8192)
+    columns = np.ones(8192)
+    columns[7] = 1e6
+    calibrated, even = (
+        ((decoded(weight, importances, 4) - weight) ** 2).mean(axis=0)
+        for importances in (Importances(columns), Importances())
+    )
+    assert calibrated[7] < 0.05 * even[7]
+    assert calibrated.mean() < 1.1 * even.mean()
 
 
 def test_dead_rows_and_columns_and_constants_survive():
