@@ -7,16 +7,17 @@ decoded with NumPy as docs/format.md says, and the logits came from stock transf
 these files again.
 """
 
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from compact_support import compact, documented_decoder, settings
-from handmade import decode, load_tensors, quantize_plainly
+from handmade import decode, edit_json, load_tensors, quantize_plainly
 from safetensors.numpy import load_file
 
-from anyprec_quant import export, inspect, load, quantize_matrix
+from anyprec_quant import AnyprecError, export, inspect, load, quantize_matrix
 from anyprec_quant.arrays.compact_encoder import DOUBT
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.tensorfile import read_header
@@ -82,6 +83,13 @@ def test_a_compact_checkpoint_keeps_its_format_when_cut_or_saved(tmp_path, folde
     for copy in (cut, tmp_path / "saved"):
         assert settings(copy)["format_version"] == version
         assert torch.equal(load(copy, dtype="bfloat16")(tokens).logits, model(tokens).logits)
+
+
+def test_block_scales_are_not_ignored_under_the_older_version(tmp_path):
+    folder = shutil.copytree(V3 / "checkpoint", tmp_path / "relabelled")
+    edit_json(folder / "config.json", lambda c: c["quantization_config"].update(format_version=2))
+    with pytest.raises(AnyprecError, match="block scales"):
+        load(folder)
 
 
 def test_the_compact_importance_file(tmp_path):

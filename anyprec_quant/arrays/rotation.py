@@ -1,7 +1,7 @@
 """Rows to and from the form in which a compact checkpoint quantizes them.
 
 ``row = row_scale * rotate(standard)[:columns] * column_scales + mean``, where `standard` has a mean
-square of at most one, and is padded to a multiple of 64 columns.
+square of at most one, and is padded to a multiple of 64 columns. `block_scales` has the next step.
 """
 
 from typing import NamedTuple

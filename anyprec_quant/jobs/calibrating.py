@@ -13,6 +13,7 @@ from typing import Any
 import loky
 
 from anyprec_quant.calibration.settings import DEFAULT_TOKENS, CalibrationReport
+from anyprec_quant.checkpoints.formats import FORMAT_VERSION
 from anyprec_quant.checkpoints.importance import column_shape
 from anyprec_quant.checkpoints.matrix import Matrix
 from anyprec_quant.checkpoints.page_cache import PageLoans
@@ -61,7 +62,7 @@ def measure_first(
 
 def job_identity(source: Source, recipe: Recipe) -> list[Any]:
     """What, beside its input files, tells this run's staged work from another's."""
-    job = ["quantize", version("anyprec-quant"), recipe.to_json(), recipe.device]
+    job = ["quantize", version("anyprec-quant"), FORMAT_VERSION, recipe.to_json(), recipe.device]
     if recipe.text is not None and not recipe.text.files:  # In memory, with no size or date.
         from anyprec_quant.calibration.importances import fingerprint_text
 

@@ -180,11 +180,14 @@ def make_plan(source: Source, recipe: Recipe) -> Plan:
     if not recipe.compact:
         return Plan(source, recipe, records)
     plan = _compact_plan(source, recipe, records, inventory, CompactRecord)
-    if recipe.target.is_mix and plan.allocator().is_too_small(recipe.target):
-        # Block scales take an eighth of a bit, which the very smallest sizes have no room for.
-        plan = _compact_plan(source, recipe, records, inventory, UnscaledRecord)
-    if recipe.target.is_mix:
-        plan.allocator().choose(recipe.target, "for this model")  # Refuses a size out of reach.
+    if not recipe.target.is_mix:
+        return plan
+    if plan.allocator().is_too_small(recipe.target):
+        unscaled = _compact_plan(source, recipe, records, inventory, UnscaledRecord)
+        if not unscaled.allocator().is_too_small(recipe.target):
+            notify("This size has no room for block scales, so it is written without, in format 2.")
+            plan = unscaled
+    plan.allocator().choose(recipe.target, "for this model")  # Refuses a size out of reach.
     return plan
 
 

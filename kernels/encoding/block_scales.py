@@ -1,4 +1,4 @@
-"""Choose a scale for each block of 32 rotated weights, among 16.
+"""Choose a scale for each block of 32 rotated weights, among 16. It serves every width.
 
 A quiet block takes a small scale and a loud one a large scale. Among those that suit it, one also
 happens to put more of its weights near centroids. Trying all 16 costs one vector add for a weight.

@@ -5,7 +5,14 @@
 
 from .allocator import Allocation, BitAllocator, RowWidths, check_width
 from .checkpoint import Checkpoint, RowReader, describe_mismatches
-from .opening import QUANT_METHOD, open_checkpoint, quantization_config, read_records, write_config
+from .opening import (
+    FORMAT_VERSION,
+    QUANT_METHOD,
+    open_checkpoint,
+    quantization_config,
+    read_records,
+    write_config,
+)
 from .precision import Precision, check_bpw, check_size
 from .records import (
     Record,
@@ -18,6 +25,7 @@ from .records import (
 )
 
 __all__ = [
+    "FORMAT_VERSION",
     "QUANT_METHOD",
     "Allocation",
     "BitAllocator",

@@ -61,6 +61,11 @@ class UnscaledCheckpoint(CompactCheckpoint):
     version = 2
     record_type = UnscaledRecord
 
+    def check_tensors(self) -> None:
+        super().check_tensors()
+        if any(f"{name}_block_scales" in self.tensors for name in self.records):
+            raise damaged("it has the block scales of format 3, but its format_version is 2")
+
 
 def _read_small(tensor: StoredTensor) -> np.ndarray:
     values = np.array(tensor.read())  # A copy, as a mapping holds a file open.
