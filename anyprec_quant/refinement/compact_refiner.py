@@ -56,7 +56,6 @@ _UNUSED_WIDER = 0.5
 SHRINKAGE = 0.1
 SHRINKAGE_BY_CHANCE = 1.5
 SHARED_PACE = 2  # A shared centroid's gradient is far less noisy, and it gets fewer steps.
-DESCENTS = 1  # Passes of coordinate descent, after the one of error feedback. A second gains 1%.
 
 
 class Emphases:
@@ -201,7 +200,10 @@ def _choose(
     shares: np.ndarray,
     rescales: bool,
 ) -> _Encoding:
-    """Codes of the widest of the `shared` codebooks. A row that gains nothing keeps `earlier`."""
+    """Codes of the widest of the `shared` codebooks. A row that gains nothing keeps `earlier`.
+
+    It is one pass of error feedback. Coordinate descent after it would double the time, for 1%.
+    """
     standard = standard.take(curvature.order, axis=1)
     old = _Encoding(*(array.take(curvature.order, axis=1) for array in earlier))
     codebooks = {bits: np.tile(codebook, (len(standard), 1)) for bits, codebook in shared.items()}
@@ -209,11 +211,10 @@ def _choose(
     tables = [error_table(codebook) for codebook in shared.values()]
     rescale = partial(_best_scales, tables, shares) if rescales else None
     codes = choose_codes(standard, codebooks, curvature, None, shares, scales, rescale)
-    for _ in range(DESCENTS):
-        codes = choose_codes(standard, codebooks, curvature, codes, shares, scales, rescale)
     new = _Encoding(codes, scales)
+    counted = np.where(shares > _UNUSED_NARROWER, shares, 0)
     after, before = (
-        objective(standard, each.codes, codebooks, curvature, shares, each.scales)
+        objective(standard, each.codes, codebooks, curvature, counted, each.scales)
         for each in (new, old)
     )
     best = (np.where((after < before)[:, None], *pair) for pair in zip(new, old, strict=True))

@@ -27,6 +27,7 @@ from .refine_rows import Curvature, factorize
 
 LEAST_TOKENS = 16
 TOKENS_AT_ONCE = 2048
+HESSIAN_ROWS_AT_ONCE = 512
 WEIGHTS_AT_ONCE = 1 << 21
 LEAST_ROWS_AT_ONCE = 256
 
@@ -100,9 +101,17 @@ class InputFiles:
             for _ in range(0, tokens, TOKENS_AT_ONCE):
                 patterns = torch.from_numpy(np.fromfile(file, np.int16, TOKENS_AT_ONCE * columns))
                 inputs = patterns.view(torch.bfloat16).view(-1, columns).to(device, dtype)
-                hessian += inputs.T @ inputs
+                _add_lower_half(hessian, inputs)
+        hessian.tril_().add_(hessian.tril(-1).T)
         hessian = transform(hessian, tokens) if transform else hessian
         return factorize(hessian, tokens, dtype, together)
+
+
+def _add_lower_half(hessian: torch.Tensor, inputs: torch.Tensor) -> None:
+    """Add ``inputs.T @ inputs`` up to the diagonal, which takes half the time of the whole."""
+    for start in range(0, len(hessian), HESSIAN_ROWS_AT_ONCE):
+        stop = start + HESSIAN_ROWS_AT_ONCE
+        hessian[start:stop, :stop] += inputs[:, start:stop].T @ inputs[:, :stop]
 
 
 def link_rows(link: Link, group_rows: int) -> np.ndarray:

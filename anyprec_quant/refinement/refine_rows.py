@@ -142,6 +142,8 @@ def objective(
     for emphasis, bits in zip(
         EMPHASIS if emphases is None else emphases.T, sorted(codebooks), strict=False
     ):
+        if not np.any(emphasis):
+            continue
         error = weight - scales * _look_up(codebooks[bits], codes >> (max(codebooks) - bits))
         total += emphasis * _dot(error, curvature.times(error))[:, 0]
     return total

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from anyprec_quant.calibration.backward import estimate_memory, fast_matmuls
+from anyprec_quant.calibration.backward import estimate_memory, fast_matmuls, int8_matmuls
 from anyprec_quant.calibration.importances import stream_model
 from anyprec_quant.checkpoints.formats import Record
 from anyprec_quant.checkpoints.formats.compact_tensor import CompactRecord, UnscaledRecord
@@ -100,10 +100,12 @@ def improve(
     stages = _Stages(source, settings)
     target = Rewriter(staging)
     refiner = _refiner_type(target.checkpoint.records)(target.checkpoint, settings)
-    with torch.no_grad(), fast_matmuls(stages.streamed, stages.structure):
-        if settings.refine and not target.finished("refined"):
+    if settings.refine and not target.finished("refined"):
+        with torch.no_grad(), int8_matmuls(stages.streamed, stages.structure):
             stages.refine(target, refiner)
-        if settings.distill and not target.finished("distilled"):
+    if settings.distill and not target.finished("distilled"):
+        # Not in int8, whose noise would drown the small divergence that is to be lowered.
+        with torch.no_grad(), fast_matmuls(stages.streamed, stages.structure):
             stages.distill(target, refiner)
     target.record_errors(refiner.measure_errors(source, importance))
 
