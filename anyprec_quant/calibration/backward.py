@@ -55,13 +55,15 @@ def probe_gradient(logits: torch.Tensor, random: np.random.Generator) -> torch.T
     return gradient.addcmul_(probabilities, gradient.sum(dim=1, keepdim=True), value=-1)
 
 
-def token_shares(sizes: torch.Tensor, gradients: torch.Tensor) -> torch.Tensor:
+def token_shares(
+    sizes: torch.Tensor, gradients: torch.Tensor, tempering: float = TEMPERING
+) -> torch.Tensor:
     """Each token's weight in a Hessian, from the squared lengths of its input and its gradient.
 
     It is their product that is tempered. A token with massive activations has a tiny gradient, and
     tempering that alone would count the token many times over.
     """
-    return torch.where(sizes == 0, 0, gradients**TEMPERING * sizes ** (TEMPERING - 1))
+    return torch.where(sizes == 0, 0, gradients**tempering * sizes ** (tempering - 1))
 
 
 def matmul_dtype(streamed: StreamedModel) -> torch.dtype:

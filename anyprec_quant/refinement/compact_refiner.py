@@ -37,9 +37,10 @@ from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
 from .distill import Student
-from .refine import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, InputFiles, link_rows
+from .hessians import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, Gathering, Hessians, link_rows
 from .refine_rows import Curvature, choose_codes, objective
 from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
+from .row_feedback import RowFeedback, damp
 from .settings import Refinement
 
 # What each size counts for, in bits a weight, if its relative gain is the measure. Feedback moves a
@@ -53,8 +54,10 @@ _UNUSED_NARROWER = 0.025
 _UNUSED_WIDER = 0.5
 # Added to the diagonal before the rotation, as a share of itself: other text fires other columns.
 # The second number is for each column to a token, as few tokens leave correlations to chance.
-SHRINKAGE = 0.1
-SHRINKAGE_BY_CHANCE = 1.5
+SHRINKAGE = 0.4
+SHRINKAGE_BY_CHANCE = 2.0
+TEMPERING = 0.4  # Lower than calibration's, as a whole Hessian needs more tokens than its diagonal.
+FEEDBACK_BATCHES = 8  # at least. A row makes up for no error of its own batch.
 SHARED_PACE = 2  # A shared centroid's gradient is far less noisy, and it gets fewer steps.
 
 
@@ -99,6 +102,11 @@ class CompactRefiner(Refiner):
         return MOST_REFINE_TOKENS if settings.calibration.text else LEAST_REFINE_TOKENS
 
     @staticmethod
+    def gathering(settings: Refinement) -> Gathering:
+        # A row's error depends on its width, so other rows can make up for it at one size only.
+        return Gathering(TEMPERING, outputs=settings.target.is_mix)
+
+    @staticmethod
     def centroids_per_row(records: Mapping[str, Record]) -> int:
         return 0
 
@@ -111,10 +119,10 @@ class CompactRefiner(Refiner):
         return Emphases(self.checkpoint.allocator, self.target)
 
     def refine(
-        self, name: str, weight: np.ndarray, links: Sequence[Link], inputs: InputFiles
+        self, name: str, weight: np.ndarray, links: Sequence[Link], hessians: Hessians
     ) -> tuple[dict[str, np.ndarray], int]:
         tensor = self.checkpoint.tensor(name)
-        refined, skipped = refine_compact(weight, tensor, links, inputs, self._emphases)
+        refined, skipped = refine_compact(weight, tensor, links, hessians, self._emphases)
         arrays = {name: refined.planes}
         if refined.block_scales is not None:
             arrays[f"{name}_block_scales"] = refined.block_scales
@@ -144,7 +152,7 @@ def refine_compact(
     weight: np.ndarray,
     tensor: CompactTensor,
     links: Sequence[Link],
-    inputs: InputFiles,
+    hessians: Hessians,
     emphases: Emphases,
 ) -> tuple[CompactTensor, int]:
     """A better tensor for [groups, channels, columns], and how many layers had no Hessian."""
@@ -153,36 +161,68 @@ def refine_compact(
     block_scales = None if tensor.block_scales is None else tensor.block_scales.copy()
     skipped = 0
     _, group_rows, columns = weight.shape
-    step = max(LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE // columns)
     parent = record.parent_bits
     for link in links:
         group = link.tensor_group
         transform = partial(_rotate_hessian, tensor.column_scales[group])
-        curvature = inputs.curvature((link.parameter, link.parameter_group), transform, SCALE_BLOCK)
+        curvature = hessians.curvature(link, transform, SCALE_BLOCK)
         if curvature is None:
             skipped += 1
             continue
         linked = link_rows(link, group_rows) % group_rows
         widest = emphases.widest(link.tensor, group, tensor.positions[group, linked])
-        for bits in np.unique(widest).tolist():
-            alike = linked[widest == bits]
+        step = max(LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE // columns)
+        if outputs := hessians.of_outputs(link):
+            batches = _batches(widest, min(step, -(-len(linked) // FEEDBACK_BATCHES)))
+            hessian = _order_outputs(*outputs, tensor.row_scales[group, linked], batches)
+            feedback = RowFeedback.under(hessian, len(curvature.order), hessians.dtype)
+        else:
+            batches = _batches(widest, step)
+            feedback = None
+        for batch in batches:
+            rows = linked[batch]
+            positions = tensor.positions[group, rows]
+            bits = int(widest[batch[0]])
             widths = range(record.seed_bits, bits + 1)
             codebooks = {width: _codebooks(tensor, group)[width] for width in widths}
-            for rows in np.array_split(alike, -(-len(alike) // step)):
-                positions = tensor.positions[group, rows]
-                shares = emphases.of_rows(link.tensor, group, positions, widths)
-                standard, earlier = _read_rows(weight, tensor, group, rows)
-                cut = parent - bits
-                old = _Encoding(earlier >> cut, _weight_scales(tensor, group, rows))
-                new = _choose(standard, old, codebooks, curvature, shares, record.has_block_scales)
-                codes = new.codes << cut
-                # The planes that will be cut off stay as near to their old codes as they can.
-                codes = earlier.clip(codes, codes | ((1 << cut) - 1))
-                planes[tensor.starts[group, :parent, None] + positions] = pack_codes(codes, parent)
-                if block_scales is not None:
-                    choices = np.searchsorted(SCALES, new.scales[:, ::SCALE_BLOCK])
-                    block_scales[group, positions] = pack_choices(choices.astype(np.uint8))
+            shares = emphases.of_rows(link.tensor, group, positions, widths)
+            standard, earlier = _read_rows(weight, tensor, group, rows)
+            cut = parent - bits
+            old = _Encoding(earlier >> cut, _weight_scales(tensor, group, rows))
+            aims = feedback.aim(standard) if feedback else standard
+            new = _choose(aims, old, codebooks, curvature, shares, record.has_block_scales)
+            if feedback:
+                feedback.record(standard - new.scales * codebooks[bits].take(new.codes))
+            codes = new.codes << cut
+            # The planes that will be cut off stay as near to their old codes as they can.
+            codes = earlier.clip(codes, codes | ((1 << cut) - 1))
+            planes[tensor.starts[group, :parent, None] + positions] = pack_codes(codes, parent)
+            if block_scales is not None:
+                choices = np.searchsorted(SCALES, new.scales[:, ::SCALE_BLOCK])
+                block_scales[group, positions] = pack_choices(choices.astype(np.uint8))
     return replace(tensor, planes=planes, block_scales=block_scales), skipped
+
+
+def _batches(widths: np.ndarray, most: int) -> list[np.ndarray]:
+    """Indices of rows that have one width, from the narrowest rows on, whose errors are largest.
+
+    Neighbours, such as the rows of one head, can best make up for each other, so they are parted.
+    """
+    batches = []
+    for bits in np.unique(widths):
+        alike = np.flatnonzero(widths == bits)
+        count = -(-len(alike) // most)
+        batches += [alike[first::count] for first in range(count)]
+    return batches
+
+
+def _order_outputs(
+    hessian: torch.Tensor, tokens: int, row_scales: np.ndarray, batches: list[np.ndarray]
+) -> torch.Tensor:
+    """The outputs' Hessian, damped, for the rows as they are quantized and in that order."""
+    scales = torch.from_numpy(row_scales.astype(np.float32)).to(hessian.device)
+    order = torch.from_numpy(np.concatenate(batches))
+    return damp(hessian * scales * scales[:, None], tokens)[order][:, order]
 
 
 class _Encoding(NamedTuple):

@@ -20,7 +20,7 @@ from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 from anyprec_quant.quality.metrics import Scores, score_window
 
-from .refine import link_rows
+from .hessians import link_rows
 
 # Adam's first step, as a share of the gap between a row's centroids. It falls linearly to zero.
 LEARNING_RATE = 0.003

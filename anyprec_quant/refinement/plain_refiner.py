@@ -20,7 +20,7 @@ from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
 from .distill import Student
-from .refine import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, InputFiles, link_rows
+from .hessians import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, Hessians, link_rows
 from .refine_rows import refine_rows
 from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
 from .settings import Refinement
@@ -46,7 +46,7 @@ class PlainRefiner(Refiner):
         self.settings = settings
 
     def refine(
-        self, name: str, weight: np.ndarray, links: Sequence[Link], inputs: InputFiles
+        self, name: str, weight: np.ndarray, links: Sequence[Link], hessians: Hessians
     ) -> tuple[dict[str, np.ndarray], int]:
         record = self.checkpoint.records[name]
         _, group_rows, columns = weight.shape
@@ -56,7 +56,7 @@ class PlainRefiner(Refiner):
         step = max(LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE // columns)
         skipped = 0
         for link in links:
-            curvature = inputs.curvature((link.parameter, link.parameter_group))
+            curvature = hessians.curvature(link)
             if curvature is None:
                 skipped += 1
                 continue

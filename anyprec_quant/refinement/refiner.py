@@ -14,7 +14,7 @@ from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import Structure
 
 from .distill import Student
-from .refine import InputFiles
+from .hessians import Gathering, Hessians
 from .settings import Refinement
 
 WIDEST_DISTILLED = 4
@@ -37,6 +37,10 @@ class Refiner(ABC):
         """How much text the Hessians need."""
 
     @staticmethod
+    def gathering(settings: Refinement) -> Gathering:
+        return Gathering()
+
+    @staticmethod
     @abstractmethod
     def centroids_per_row(records: Mapping[str, Record]) -> int:
         """How many of a row's own centroids are distilled. Shared ones take too little to count."""
@@ -47,7 +51,7 @@ class Refiner(ABC):
 
     @abstractmethod
     def refine(
-        self, name: str, weight: np.ndarray, links: Sequence[Link], inputs: InputFiles
+        self, name: str, weight: np.ndarray, links: Sequence[Link], hessians: Hessians
     ) -> tuple[dict[str, np.ndarray], int]:
         """The new stored tensors for a weight of [groups, channels, columns].
 

@@ -27,8 +27,8 @@ from anyprec_quant.progress import notify, progress_bar
 
 from .compact_refiner import CompactRefiner
 from .distill import STATE_VALUES, Student
+from .hessians import Hessians
 from .plain_refiner import PlainRefiner
-from .refine import InputFiles, input_bytes
 from .refiner import Refiner
 from .rewriter import Rewriter, load_arrays, save_arrays
 from .settings import Refinement
@@ -75,19 +75,19 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
             window[torch.arange(stages.text.length) % len(window)],
         )
     matrices = [r.matrix for name, r in records.items() if name in stages.structure.matrices]
+    links = [link for link in stages.structure.links if link.tensor in records]
+    gathering = refiner.gathering(settings)
     needs = {}
     if settings.refine:  # A Hessian, its factor and their working copies come after the passes.
-        needs["--refine"] = max(
-            backward, 5 * 4 * max((m.columns for m in matrices), default=0) ** 2
-        )
+        sides = (max(gathering.lengths(stages.structure, link.parameter)) for link in links)
+        needs["--refine"] = max(backward, 5 * 4 * max(sides, default=0) ** 2)
     if settings.distill:
         centroids = refiner.centroids_per_row(records)
         needs["--distill"] = backward + STATE_VALUES * 4 * centroids * sum(m.rows for m in matrices)
     require_memory(" ".join(needs), max(needs.values()), stages.streamed.device)
-    links = [link for link in stages.structure.links if link.tensor in records]
     wanted = refiner.refine_tokens(records, settings)
     tokens = stages.text.count_to_refine(wanted) if settings.refine else 0
-    return input_bytes(stages.structure, links, tokens)
+    return gathering.scratch_bytes(stages.structure, links, tokens)
 
 
 @torch.inference_mode(False)
@@ -135,9 +135,10 @@ class _Stages:
                 links[link.tensor].append(link)
         folder = staging.scratch / "inputs"
         every_link = [link for group in links.values() for link in group]
-        inputs = InputFiles(folder, self.streamed, self.structure, every_link)
+        gathering = refiner.gathering(self.settings)
+        hessians = Hessians(folder, self.streamed, self.structure, every_link, gathering)
         windows = self.text.to_refine(refiner.refine_tokens(records, self.settings), staging)
-        self._gather(inputs, windows, staging)
+        self._gather(hessians, windows, staging)
         steps = {name: f"refine-{number}" for number, name in enumerate(records) if name in links}
         waiting = [name for name, step in steps.items() if not target.finished(step)]
         total = sum(records[name].matrix.size for name in steps)
@@ -147,7 +148,7 @@ class _Stages:
         ) as bar:
             for name in waiting:
                 weight = self.source.values(name, records[name].matrix).groups()
-                target.commit(steps[name], *refiner.refine(name, weight, links[name], inputs))
+                target.commit(steps[name], *refiner.refine(name, weight, links[name], hessians))
                 bar.update(weight.size)
         if skipped := sum(staging.recall(step) for step in steps.values()):
             warnings.warn(
@@ -159,20 +160,23 @@ class _Stages:
         staging.remember("refined", True)
         shutil.rmtree(folder)
 
-    def _gather(self, inputs: InputFiles, windows: list[torch.Tensor], staging: Staging) -> None:
+    def _gather(self, hessians: Hessians, windows: list[torch.Tensor], staging: Staging) -> None:
         done, sizes = staging.recall("gathered") or (0, [])
-        if not done or any(np.less(inputs.sizes(), sizes)):  # A crash can lose unflushed data.
+        # A crash can lose unflushed data.
+        if len(sizes) != len(hessians.files) or any(np.less(hessians.sizes(), sizes)):
             done = 0
-            sizes = [0] * len(inputs.paths)
-        inputs.rewind(sizes)
+            sizes = [0] * len(hessians.files)
+        hessians.rewind(sizes)
         tokens = sum(map(len, windows[done:]))
-        staging.require_space(input_bytes(self.structure, inputs.links, tokens))
+        staging.require_space(
+            hessians.gathering.scratch_bytes(self.structure, hessians.links, tokens)
+        )
         numbers = range(done, len(windows))
         for number in progress_bar(
             "Gathering Hessians", numbers, total=len(windows), initial=done, unit="window"
         ):
-            inputs.add(windows[number], self.text.random(LABELLING, number))
-            staging.remember("gathered", [number + 1, inputs.sizes()])
+            hessians.add(windows[number], self.text.random(LABELLING, number))
+            staging.remember("gathered", [number + 1, hessians.sizes()])
 
     def distill(self, target: Rewriter, refiner: Refiner) -> None:
         windows = self.text.to_distill(refiner.distill_tokens, target.staging)

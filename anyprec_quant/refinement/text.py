@@ -14,6 +14,9 @@ from .settings import READ_TOKENS, Refinement
 
 PROMPT_TOKENS = 8
 SAMPLED_AT_ONCE = 32
+# A generated window is joined from pieces of this length at most. Each step of generating reads
+# the whole model and its cache, so many short pieces are several times quicker than a few long.
+PIECE_TOKENS = 64
 # Each use of randomness has its own stream, so that none depends on where a run resumed.
 SHUFFLING, SAMPLING, LABELLING = range(3)
 
@@ -71,17 +74,21 @@ class StageText:
 
     def _sample(self, count: int, staging: Staging) -> list[torch.Tensor]:
         windows: list[torch.Tensor] = []
-        fresh = self.length - len(self.given[0])
+        pieces = -(-self.length // PIECE_TOKENS)  # of each window
+        piece_length = -(-self.length // pieces)
+        fresh = pieces * (piece_length - len(self.given[0]))
         with progress_bar("Sampling text", total=count * fresh, unit=" tokens") as bar:
             for start in range(0, count, SAMPLED_AT_ONCE):
-                numbers = range(start, min(start + SAMPLED_AT_ONCE, count))
-                step = f"sampled-{numbers.start}-{numbers.stop}"
+                stop = min(start + SAMPLED_AT_ONCE, count)
+                step = f"sampled-{start}-{stop}"
                 if staging.recall(step) is None:
+                    numbers = range(start * pieces, stop * pieces)
                     prompts = [self.given[number % len(self.given)] for number in numbers]
                     random = self.random(SAMPLING, start)
-                    batch = continue_prompts(self.streamed, prompts, self.length, random, bar)
-                    staging.remember(step, batch.tolist())
+                    batch = continue_prompts(self.streamed, prompts, piece_length, random, bar)
+                    joined = batch.reshape(stop - start, -1)[:, : self.length]
+                    staging.remember(step, joined.tolist())
                 else:
-                    bar.update(len(numbers) * fresh)
+                    bar.update((stop - start) * fresh)
                 windows.extend(torch.tensor(staging.recall(step)))
         return windows

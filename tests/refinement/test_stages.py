@@ -22,7 +22,7 @@ from anyprec_quant.jobs.recipe import Recipe, make_recipe
 from anyprec_quant.model import devices
 from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
-from anyprec_quant.refinement import distill, refine, rewriter, stages
+from anyprec_quant.refinement import distill, hessians, rewriter, stages
 from anyprec_quant.refinement import text as stage_text
 from anyprec_quant.refinement.plain_refiner import PlainRefiner, PlainStudent
 from anyprec_quant.refinement.sampling import draw_tokens
@@ -200,7 +200,7 @@ def test_every_kind_of_interruption_resumes_to_the_same_bytes(
 
     monkeypatch.setattr(stages, "SAVE_SECONDS", 0)
     samplings = interrupt(monkeypatch, stage_text, "continue_prompts", 1)
-    windows = interrupt(monkeypatch, refine.InputFiles, "add", 3)
+    windows = interrupt(monkeypatch, hessians.Hessians, "add", 3)
     tensors = interrupt(monkeypatch, PlainRefiner, "refine", 4)
     interrupt(monkeypatch, StoredTensor, "write", 21, rewriting)  # New planes, old codebooks.
     steps = interrupt(monkeypatch, distill.Student, "learn", 5)  # One width is a step ahead.
