@@ -66,6 +66,7 @@ class Emphases:
 
     def __init__(self, allocator: MixAllocator, target: Precision) -> None:
         self._kept = allocator.choose(target)
+        self._is_one_size = target.is_mix
         self._mixes: list[tuple[float, Mix]] = [(1.0, self._kept)]
         if not target.is_mix:
             low, high = FAVOURED_SIZES
@@ -77,6 +78,10 @@ class Emphases:
     def widest(self, name: str, group: int, positions: np.ndarray) -> np.ndarray:
         """[rows]: the widths that the output will hold. Further planes are to be cut off."""
         return widths_at(self._kept[name][group], positions)
+
+    def widths(self, seed_bits: int, widest: int) -> range:
+        """The widths that count for a row. Each takes as much time as the first."""
+        return range(widest if self._is_one_size else seed_bits, widest + 1)
 
     def of_rows(self, name: str, group: int, positions: np.ndarray, widths: range) -> np.ndarray:
         """float32 [rows, widths]."""
@@ -183,7 +188,7 @@ def refine_compact(
             rows = linked[batch]
             positions = tensor.positions[group, rows]
             bits = int(widest[batch[0]])
-            widths = range(record.seed_bits, bits + 1)
+            widths = emphases.widths(record.seed_bits, bits)
             codebooks = {width: _codebooks(tensor, group)[width] for width in widths}
             shares = emphases.of_rows(link.tensor, group, positions, widths)
             standard, earlier = _read_rows(weight, tensor, group, rows)
@@ -306,8 +311,9 @@ def _codebooks(tensor: CompactTensor, group: int) -> dict[int, np.ndarray]:
 
 def _rotate_hessian(column_scales: np.ndarray, hessian: torch.Tensor, tokens: int) -> torch.Tensor:
     hessian.diagonal().mul_(1 + SHRINKAGE + SHRINKAGE_BY_CHANCE * len(hessian) / tokens)
-    once = rotate(hessian.cpu().numpy(), None, column_scales)
-    return torch.from_numpy(rotate(once.T, None, column_scales)).to(hessian.device)
+    once = torch.from_numpy(rotate(hessian.cpu().numpy(), None, column_scales))
+    turned = once.T.contiguous().numpy()  # NumPy's transposing copy is several times slower.
+    return torch.from_numpy(rotate(turned, None, column_scales)).to(hessian.device)
 
 
 class CompactStudent(Student):

@@ -13,6 +13,7 @@ from anyprec_quant.model.streaming import StreamedModel
 from anyprec_quant.model.structure import find_structure
 from anyprec_quant.refinement import compact_refiner
 from anyprec_quant.refinement.compact_refiner import CompactStudent, tensor_errors
+from anyprec_quant.refinement.hessians import Hessians
 
 TEXT = {"calibration": [builtin_text()], "samples": 6, "seq_len": 128, "embeddings": False}
 
@@ -42,6 +43,14 @@ def test_refining_changes_only_codes_and_gains_most_for_one_size(wide_llama, tmp
     assert kl(alone, wide_llama, bpw=6) < 0.9 * min(
         kl(c, wide_llama, bpw=6) for c in (plain, refined)
     )
+
+
+def test_one_size_gains_by_feedback_between_rows(wide_llama, tmp_path, monkeypatch):
+    options = {"refine": True, "bpw": 4, **TEXT}
+    between_rows = compact(wide_llama, tmp_path / "between", **options)
+    monkeypatch.setattr(Hessians, "of_outputs", lambda *_: None)
+    along_rows = compact(wide_llama, tmp_path / "along", **options)
+    assert kl(between_rows, wide_llama, bpw=4) < 0.95 * kl(along_rows, wide_llama, bpw=4)
 
 
 def test_a_size_too_small_for_block_scales_is_refined_and_distilled(wide_llama, tmp_path):

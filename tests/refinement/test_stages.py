@@ -175,6 +175,17 @@ def test_random_state_decides_the_bytes_and_the_callers_is_left(tiny_llama, unbr
     assert any(shards[0][n] != shards[1][n] for n in shards[0] if n.endswith(".safetensors"))
 
 
+@pytest.mark.parametrize("seq_len", [2, 64, 65, 130])
+def test_generated_windows_are_as_many_and_as_long_as_asked(
+    tiny_llama, tmp_path, monkeypatch, seq_len
+):
+    calls = interrupt(monkeypatch, hessians.Hessians, "add", 3)
+    with pytest.raises(KeyboardInterrupt):
+        run(tiny_llama, tmp_path / "q", refine=True, samples=3, seq_len=seq_len)
+    windows = {tuple(window.tolist()) for _, window, _ in calls}
+    assert [len(window) for window in windows] == [seq_len] * 3
+
+
 def interrupt(monkeypatch, owner, name, call, when=lambda *arguments: True):
     """Make one call of a function end in Ctrl-C, after doing its work. Returns the calls."""
     function = getattr(owner, name)
