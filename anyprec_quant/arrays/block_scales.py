@@ -10,12 +10,14 @@ from anyprec_quant.kernels.encoding.block_scales import (
     SIZES,
     SIZES_PER_UNIT,
     add_costs,
+    choose_cheapest,
 )
 
 from .inputs import for_kernel
 
 SCALES = (LEAST_SCALE + SCALE_STEP * np.arange(CHOICES)).astype(np.float32)
 UNSCALED = round((1 - LEAST_SCALE) / SCALE_STEP)  # The choice whose scale is one.
+_SCALES_IN_BYTE = np.stack([np.tile(SCALES, CHOICES), SCALES.repeat(CHOICES)], axis=1)
 _USUAL_SCALE = 1.15  # A first guess gives it to a block of normal values with a variance of one.
 
 
@@ -39,7 +41,10 @@ def scale_costs(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 def best_choices(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     """uint8 [n, blocks]."""
-    return scale_costs(rows, table).argmin(axis=2).astype(np.uint8)
+    costs = scale_costs(rows, table)
+    choices = np.empty(costs.shape[:2], np.uint8)
+    choose_cheapest(costs.reshape(-1, CHOICES), choices.reshape(-1))
+    return choices
 
 
 def guess_choices(rows: np.ndarray) -> np.ndarray:
@@ -60,8 +65,9 @@ def pack_choices(choices: np.ndarray) -> np.ndarray:
     return choices[:, ::2] | (choices[:, 1::2] << 4)
 
 
-def unpack_choices(packed: np.ndarray) -> np.ndarray:
-    return np.stack([packed & 15, packed >> 4], axis=2).reshape(len(packed), 2 * packed.shape[1])
+def unpack_scales(packed: np.ndarray) -> np.ndarray:
+    """float32 [n, blocks]: the scales that packed choices stand for."""
+    return _SCALES_IN_BYTE.take(packed, axis=0).reshape(len(packed), 2 * packed.shape[1])
 
 
 def _blocks(rows: np.ndarray) -> np.ndarray:

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from anyprec_quant.arrays.inputs import for_kernel
-from anyprec_quant.kernels.encoding.rotation import add_column_energies, rotate_rows, row_energies
+from anyprec_quant.kernels.encoding.block_scales import SCALE_BLOCK
+from anyprec_quant.kernels.encoding.rotation import (
+    add_column_energies,
+    restore_rows,
+    rotate_rows,
+    row_energies,
+)
 from anyprec_quant.kernels.support.intrinsics import WORD
 
 # Rotation mixes only within a block. So a block that holds much of a row's energy, as one with a
@@ -25,7 +31,7 @@ def rotate(
 ) -> np.ndarray:
     """Scale [n, columns], pad it and rotate it: float32 [n, padded]."""
     count, columns = rows.shape
-    out = np.empty((count, -(-columns // WORD) * WORD), np.float32)
+    out = np.empty((count, _padded(columns)), np.float32)
     rotate_rows(_floats(rows), _factors(row_factors, count), _factors(column_factors, columns), out)
     return out
 
@@ -55,10 +61,21 @@ class Frame(NamedTuple):
         inverse = np.divide(1, scales, out=np.zeros_like(scales), where=scales != 0)
         return rotate(self._centred(rows), inverse, self._inverse())
 
-    def restore(self, standard: np.ndarray, row_scales: np.ndarray) -> np.ndarray:
-        """float32 [n, columns]: the inverse of `standardize`."""
-        rows = rotate(standard, row_scales)[:, : len(self.column_scales)]
-        rows *= self.column_scales.astype(np.float32)
+    def restore(
+        self, unscaled: np.ndarray, block_scales: np.ndarray, row_scales: np.ndarray
+    ) -> np.ndarray:
+        """float32 [n, columns]: the inverse of `standardize`, for `unscaled` times `block_scales`.
+
+        It may overwrite `unscaled`, since fresh memory would cost more than the arithmetic.
+        """
+        count, padded = unscaled.shape
+        columns = len(self.column_scales)
+        if padded != _padded(columns) or block_scales.shape != (count, padded // SCALE_BLOCK):
+            raise ValueError(f"{unscaled.shape} and {block_scales.shape} do not suit this frame")
+        rows = np.require(unscaled, np.float32, ["C", "W"])
+        factors = _factors(row_scales, count)
+        restore_rows(rows, _floats(block_scales), factors, _floats(self.column_scales))
+        rows = rows[:, :columns]
         return rows if self.mean is None else np.add(rows, self.mean.astype(np.float32), out=rows)
 
     def _inverse(self) -> np.ndarray:
@@ -66,6 +83,10 @@ class Frame(NamedTuple):
 
     def _centred(self, rows: np.ndarray) -> np.ndarray:
         return rows if self.mean is None else rows.astype(np.float32) - self.mean.astype(np.float32)
+
+
+def _padded(columns: int) -> int:
+    return -(-columns // WORD) * WORD
 
 
 def _floats(array: np.ndarray) -> np.ndarray:

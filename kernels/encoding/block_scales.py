@@ -42,3 +42,20 @@ def add_costs(blocks: np.ndarray, table: np.ndarray, costs: np.ndarray) -> None:
             even += load(entries, place[i], CHOICES)
             odd += load(entries, place[i + 1], CHOICES)
         store(totals, CHOICES * block, even + odd)
+
+
+@jit
+def choose_cheapest(costs: np.ndarray, choices: np.ndarray) -> None:
+    """Write the place of each block's least cost, in f32[n, CHOICES], to uint8 [n].
+
+    Floats that are not negative are ordered as their bits are. With its place in the lowest bits
+    of each, one vector minimum finds the choice. Costs within two parts in a million may tie.
+    """
+    bits = raw(costs.view(np.int32))
+    out = raw(choices)
+    for block in range(len(choices)):
+        least = np.int32(0x7FFFFFFF)
+        for choice in range(CHOICES):
+            tagged = np.int32(bits[CHOICES * block + choice] & -CHOICES | choice)
+            least = min(least, tagged)
+        out[block] = least & (CHOICES - 1)

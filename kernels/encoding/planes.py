@@ -8,9 +8,6 @@ import numpy as np
 from ..support.compiler import inline, jit
 from ..support.intrinsics import WORD, collect_bits, raw, select
 
-# Entry b has bit i of b in its byte i.
-_SPREAD = np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little").view(np.uint64)
-
 
 @inline
 def pack_row(codes: np.ndarray, planes: np.ndarray, row: int) -> None:
@@ -32,6 +29,32 @@ def pack_rows(codes: np.ndarray, planes: np.ndarray) -> None:
         pack_row(padded, planes, row)
 
 
+@inline
+def _append_plane(groups: np.ndarray, line: np.ndarray) -> None:
+    """Shift one byte of a plane's row into each group, uint64 [bytes]."""
+    words = raw(groups)
+    source = raw(line)
+    for byte in range(len(groups)):
+        words[byte] = (words[byte] << np.uint64(8)) | source[byte]
+
+
+@inline
+def _swap_bits(word: np.uint64, mask: int, distance: int) -> np.uint64:
+    """Exchange the bits under `mask` with those that are `distance` above them."""
+    differing = (word ^ (word >> np.uint64(distance))) & np.uint64(mask)
+    return word ^ differing ^ (differing << np.uint64(distance))
+
+
+@inline
+def _transpose(groups: np.ndarray) -> None:
+    """Transpose each group as 8 by 8 bits: from a byte for each plane to a byte for each column."""
+    words = raw(groups)
+    for byte in range(len(groups)):
+        word = _swap_bits(words[byte], 0x00AA00AA00AA00AA, 7)
+        word = _swap_bits(word, 0x0000CCCC0000CCCC, 14)
+        words[byte] = _swap_bits(word, 0x00000000F0F0F0F0, 28)
+
+
 @jit
 def unpack_rows(planes: np.ndarray, codebook: np.ndarray | None, out: np.ndarray) -> None:
     """Fill `out` [rows, columns] with the codes, or with their entries in `codebook` [rows, 2**b].
@@ -42,11 +65,10 @@ def unpack_rows(planes: np.ndarray, codebook: np.ndarray | None, out: np.ndarray
     groups = np.empty(size, np.uint64)  # Eight codes in each.
     codes = groups.view(np.uint8)
     for row in range(rows):
-        for byte in range(size):
-            groups[byte] = 0
+        groups[:] = 0
         for plane in range(bits):
-            for byte in range(size):
-                groups[byte] = (groups[byte] << np.uint64(1)) | _SPREAD[planes[plane, row, byte]]
+            _append_plane(groups, planes[plane, row])
+        _transpose(groups)
         for column in range(out.shape[1]):
             if codebook is None:
                 out[row, column] = codes[column]
@@ -61,15 +83,12 @@ def look_up_rows(
     """As `unpack_rows`, for the arguments of `arrays.planes.look_up_mixed`."""
     size = lines.shape[1]
     groups = np.empty(size, np.uint64)
-    words = raw(groups)
     codes = raw(groups.view(np.uint8))
-    spread = raw(_SPREAD)
     for row in range(len(out)):
         groups[:] = 0
         for plane in range(widths[row]):
-            line = raw(lines[places[row, plane]])
-            for byte in range(size):
-                words[byte] = (words[byte] << np.uint64(1)) | spread[line[byte]]
+            _append_plane(groups, lines[places[row, plane]])
+        _transpose(groups)
         codebook = raw(heap[1 << widths[row] :])
         values = raw(out[row])
         for column in range(8 * size):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..support.compiler import inline, jit
 from ..support.intrinsics import WORD, raw
+from .block_scales import SCALE_BLOCK
 
 BLOCK = 256  # The longest block. What is left of a row takes one of 128, then one of 64.
 
@@ -20,6 +21,20 @@ def _butterflies(source: np.ndarray, target: np.ndarray, half: int) -> None:
     for i in range(half):
         new[i] = old[2 * i] + old[2 * i + 1]
         new[half + i] = old[2 * i] - old[2 * i + 1]
+
+
+@inline
+def _hadamard(block: np.ndarray, scratch: np.ndarray, size: int) -> None:
+    """Transform `block[:size]` in place, which multiplies its length by the root of `size`."""
+    span = 1
+    while 2 * span < size:
+        _butterflies(block, scratch, size >> 1)
+        _butterflies(scratch, block, size >> 1)
+        span *= 4
+    if span < size:  # The number of stages is odd.
+        _butterflies(block, scratch, size >> 1)
+        for i in range(size):
+            block[i] = scratch[i]
 
 
 @jit
@@ -48,16 +63,40 @@ def rotate_rows(
                 block[i] = values[i] * row_factors[row] * factors[i]
             for i in range(filled, size):
                 block[i] = 0
-            span = 1
-            while span < size:
-                _butterflies(here, there, size >> 1)
-                here, there = there, here
-                span *= 2
-            block = raw(here)
+            _hadamard(here, there, size)
             result = raw(out[row, start:])
             unit = np.float32(size**-0.5)
             for i in range(size):
                 result[i] = block[i] * unit
+            start += size
+
+
+@jit
+def restore_rows(
+    rows: np.ndarray, block_scales: np.ndarray, row_scales: np.ndarray, column_scales: np.ndarray
+) -> None:
+    """In place: scale the blocks and rows of f32[n, padded], rotate it, and scale its columns."""
+    here = np.empty(BLOCK, np.float32)
+    there = np.empty(BLOCK, np.float32)
+    padded = rows.shape[1]
+    for row in range(len(rows)):
+        row_scale = row_scales[row]
+        start = 0
+        size = BLOCK
+        while start < padded:
+            while start + size > padded:
+                size >>= 1
+            values = raw(rows[row, start:])
+            block = raw(here)
+            for first in range(0, size, SCALE_BLOCK):
+                block_scale = block_scales[row, (start + first) // SCALE_BLOCK]
+                for i in range(first, first + SCALE_BLOCK):
+                    block[i] = values[i] * block_scale * row_scale
+            _hadamard(here, there, size)
+            factors = raw(column_scales[start:])
+            unit = np.float32(size**-0.5)
+            for i in range(min(size, len(column_scales) - start)):
+                values[i] = block[i] * unit * factors[i]
             start += size
 
 

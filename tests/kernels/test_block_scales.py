@@ -13,7 +13,7 @@ from anyprec_quant.arrays.block_scales import (
     error_table,
     pack_choices,
     scale_costs,
-    unpack_choices,
+    unpack_scales,
 )
 from anyprec_quant.kernels.encoding.block_scales import SIZES, SIZES_PER_UNIT
 
@@ -37,6 +37,16 @@ def test_costs_are_sums_of_table_entries(rows, blocks, spread):
     np.testing.assert_allclose(scale_costs(values, table), expected, rtol=1e-5)
 
 
+@settings(max_examples=25)
+@given(rows=st.integers(0, 4), blocks=st.integers(1, 9), zeros=st.sampled_from([0, 0.9, 1]))
+def test_the_choice_is_the_first_with_the_least_cost(rows, blocks, zeros):
+    random = np.random.default_rng([rows, blocks])
+    values = random.standard_normal((rows, 32 * blocks), np.float32)
+    table = random.integers(100, size=(SIZES, len(SCALES))) * (random.random(len(SCALES)) >= zeros)
+    expected = scale_costs(values, table).argmin(axis=2)
+    np.testing.assert_array_equal(best_choices(values, table), expected)
+
+
 def test_the_chosen_scales_are_as_good_as_the_best():
     values = np.random.default_rng(0).standard_normal((8, 1024), np.float32)
     errors = slow_errors(values, FOUR_BITS)
@@ -54,5 +64,5 @@ def test_a_table_of_another_shape_is_refused():
 def test_choices_are_packed_low_half_first():
     choices = np.array([[1, 2, 15, UNSCALED]], np.uint8)
     assert pack_choices(choices).tolist() == [[0x21, 0x3F]]
-    assert unpack_choices(pack_choices(choices)).tolist() == choices.tolist()
+    assert unpack_scales(pack_choices(choices)).tolist() == SCALES[choices].tolist()
     assert SCALES[UNSCALED] == 1

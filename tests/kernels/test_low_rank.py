@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag, hadamard
 
 from anyprec_quant.arrays import compact_encoder
-from anyprec_quant.arrays.block_scales import SCALES, multiply_blocks, unpack_choices
+from anyprec_quant.arrays.block_scales import SCALES, multiply_blocks, unpack_scales
 from anyprec_quant.arrays.compact_encoder import Importances, encode, lay_out
 from anyprec_quant.arrays.planes import unpack_codes
 from anyprec_quant.arrays.rotation import LOUDEST_BLOCK, Frame, column_energies, rotate
@@ -59,7 +59,15 @@ def test_standard_rows_reach_one_of_their_two_limits_and_come_back(columns, scal
     loudest = np.max([block.mean(axis=1) for block in blocks], axis=0)
     sizes = np.maximum((standard**2).mean(axis=1), loudest / LOUDEST_BLOCK)
     np.testing.assert_allclose(sizes, 1, rtol=1e-4)
-    np.testing.assert_allclose(frame.restore(standard, scales) / scale, values / scale, atol=1e-3)
+    block_scales = np.random.default_rng(columns).choice(SCALES, (3, standard.shape[1] // 32))
+    restored = frame.restore(multiply_blocks(standard, 1 / block_scales), block_scales, scales)
+    np.testing.assert_allclose(restored / scale, values / scale, atol=1e-3)
+
+
+@pytest.mark.parametrize(("padded", "blocks"), [(64, 2), (128, 3)])
+def test_rows_that_do_not_suit_a_frame_are_refused(padded, blocks):
+    with pytest.raises(ValueError, match="do not suit"):
+        Frame(np.ones(100)).restore(normal(3, padded), np.ones((3, blocks)), np.ones(3))
 
 
 def test_the_gains_are_those_of_the_triangular_factor():
@@ -115,10 +123,10 @@ def decoded(weight, importances, bits, scales_blocks=True):
     layout = lay_out(weight, importances, range(2, 9), False, "lloyd", 0, scales_blocks)
     runs = list(encode(weight, layout))
     planes = np.concatenate([run.planes for run in runs], axis=1)
-    choices = unpack_choices(np.concatenate([run.block_scales for run in runs]))
+    block_scales = unpack_scales(np.concatenate([run.block_scales for run in runs]))
     centroids = layout.tree.centroids[1 << bits :][unpack_codes(planes[:bits], 8 * planes.shape[2])]
-    standard = multiply_blocks(centroids, SCALES[choices])
-    return layout.frame.restore(standard[np.argsort(layout.order)], layout.row_scales)
+    positions = np.argsort(layout.order)
+    return layout.frame.restore(centroids[positions], block_scales[positions], layout.row_scales)
 
 
 @pytest.mark.parametrize(("bits", "most"), [(3, 0.85), (4, 0.72), (5, 0.68), (6, 0.7), (8, 0.8)])

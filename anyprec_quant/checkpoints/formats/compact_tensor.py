@@ -158,20 +158,18 @@ class CompactTensor:
         self, group: int, rows: np.ndarray, counts: np.ndarray, codebooks: np.ndarray | None = None
     ) -> np.ndarray:
         """float32 [len(rows), columns], at the widths that `counts` gives those rows."""
-        from anyprec_quant.arrays.block_scales import multiply_blocks
-
         centroids = (self.codebooks if codebooks is None else codebooks)[group].astype(np.float32)
         unscaled = self._look_up(group, rows, counts, centroids)
-        standard = multiply_blocks(unscaled, self.scales_of_blocks(group, rows))
-        return self.frame(group).restore(standard, self.row_scales[group, rows])
+        block_scales = self.scales_of_blocks(group, rows)
+        return self.frame(group).restore(unscaled, block_scales, self.row_scales[group, rows])
 
     def scales_of_blocks(self, group: int, rows: np.ndarray) -> np.ndarray:
         """float32 [len(rows), blocks]."""
-        from anyprec_quant.arrays.block_scales import SCALES, unpack_choices
+        from anyprec_quant.arrays.block_scales import unpack_scales
 
         if self.block_scales is None:
             return np.ones((len(rows), self.planes.shape[1] // 4), np.float32)
-        return SCALES[unpack_choices(self.block_scales[group, self.positions[group, rows]])]
+        return unpack_scales(self.block_scales[group, self.positions[group, rows]])
 
     def _look_up(
         self, group: int, rows: np.ndarray, counts: np.ndarray, table: np.ndarray
