@@ -14,6 +14,15 @@ BLOCK = 256  # The longest block. What is left of a row takes one of 128, then o
 
 
 @inline
+def _block_size(remaining: int) -> int:
+    """The length of a row's next block, when this many of its padded columns remain."""
+    size = BLOCK
+    while size > remaining:
+        size >>= 1
+    return size
+
+
+@inline
 def _butterflies(source: np.ndarray, target: np.ndarray, half: int) -> None:
     """One stage in Pease's form, whose every stage is this same loop, and fills vector lanes."""
     old = raw(source)
@@ -51,10 +60,8 @@ def rotate_rows(
     padded = out.shape[1]
     for row in range(len(rows)):
         start = 0
-        size = BLOCK
         while start < padded:
-            while start + size > padded:
-                size >>= 1
+            size = _block_size(padded - start)
             values = raw(rows[row, start:])
             factors = raw(column_factors[start:])
             block = raw(here)
@@ -82,10 +89,8 @@ def restore_rows(
     for row in range(len(rows)):
         row_scale = row_scales[row]
         start = 0
-        size = BLOCK
         while start < padded:
-            while start + size > padded:
-                size >>= 1
+            size = _block_size(padded - start)
             values = raw(rows[row, start:])
             block = raw(here)
             for first in range(0, size, SCALE_BLOCK):
@@ -112,12 +117,10 @@ def row_energies(
     padded = -(-columns // WORD) * WORD
     for row in range(len(rows)):
         start = 0
-        size = BLOCK
         total = 0.0
         peak = 0.0
         while start < padded:
-            while start + size > padded:
-                size >>= 1
+            size = _block_size(padded - start)
             values = raw(rows[row, start:])
             factors = raw(column_factors[start:])
             energy = 0.0
