@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from .jobs.inspect import inspect
     from .jobs.quantize import quantize
     from .jobs.serve import serve
-    from .kmeans.channel import prepare
     from .kmeans.clustering import kmeans_1d, two_means_1d
     from .kmeans.codebooks import seed, upscale
+    from .kmeans.prepare import prepare
     from .kmeans.quantize_matrix import quantize_matrix
 
 __all__ = [
@@ -52,7 +52,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "prepare": "kmeans.channel",
+    "prepare": "kmeans.prepare",
     "seed": "kmeans.codebooks",
     "upscale": "kmeans.codebooks",
     "kmeans_1d": "kmeans.clustering",

@@ -42,7 +42,7 @@ def progress_bar(label: str, items: Iterable[Any] | None = None, **options: Any)
 
 
 @contextmanager
-def doing(what: str) -> Iterator[None]:
+def show_status(what: str) -> Iterator[None]:
     """Show the name and elapsed seconds of a step that has no bar, unless it is quick."""
     done = threading.Event()
     started = time.monotonic()

@@ -11,7 +11,7 @@ import numpy as np
 from .k_cluster import Search
 from .seed import seed_and_describe
 from .sorting import new_counts, sort_float64
-from .sums import ENTRY, PrefixSums, accumulate, totals
+from .sums import ENTRY, MomentTree, PrefixSums, accumulate, totals
 from .support.compiler import core, jit
 from .support.intrinsics import raw
 from .tally import (
@@ -25,7 +25,6 @@ from .tally import (
     tally_by_table,
     tally_in_order,
 )
-from .tree import MomentTree
 from .upscale import upscale_and_describe
 
 TOO_WIDE = -2  # In place of a count: the values need all their 32 bits.

@@ -12,14 +12,13 @@ from collections.abc import Callable
 from typing import Any
 from unittest.mock import patch
 
-from anyprec_quant.chats.formats import AnswerConstraints
+from anyprec_quant.chats.answer_formats import AnswerConstraints
 from anyprec_quant.chats.prompts import ChatOptions, encode_chat
-from anyprec_quant.formats.runnable import open_runnable
-from anyprec_quant.inference.engine.completion import Completion
+from anyprec_quant.formats.opening import open_runnable
+from anyprec_quant.inference.engine.constraints import GrammarConstraint
 from anyprec_quant.inference.engine.engine import Engine
-from anyprec_quant.inference.engine.generation import Callbacks, generate_one
-from anyprec_quant.inference.engine.grammar import GrammarConstraint
-from anyprec_quant.inference.engine.options import LoadOptions, Sampling
+from anyprec_quant.inference.engine.generation import Callbacks, Completion, generate_one
+from anyprec_quant.inference.engine.generation_options import LoadOptions, Sampling
 from anyprec_quant.precision import Precision
 
 CITY = {

@@ -24,10 +24,10 @@ from torch import nn
 from transformers import AutoModel, AutoModelForCausalLM, DynamicCache, LlamaConfig
 
 from anyprec_quant import export, load
-from anyprec_quant.formats.records import row_bytes
+from anyprec_quant.formats.checkpoint import row_bytes
 from anyprec_quant.inference.runtime.hf.layers import Packed, pack_layer
+from anyprec_quant.inference.runtime.matrices.interface import PrecisionSelector, PrecisionView
 from anyprec_quant.inference.runtime.matrices.plain_matrix import PlainMatrix
-from anyprec_quant.inference.runtime.matrices.precision_view import PrecisionSelector, PrecisionView
 from anyprec_quant.kernels.codegen.targets import supported_targets
 
 DENSE = "dense"

@@ -30,7 +30,7 @@ from support.small_shape import make_small_models
 from anyprec_quant.chats.prompts import Prompt
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.inference.engine.engine import Engine
-from anyprec_quant.inference.engine.options import LoadOptions, Sampling
+from anyprec_quant.inference.engine.generation_options import LoadOptions, Sampling
 from anyprec_quant.precision import Precision
 
 ANYPREC = [sys.executable, "-m", "anyprec_quant"]

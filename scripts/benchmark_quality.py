@@ -35,11 +35,11 @@ from anyprec_quant import calibrate, quantize
 from anyprec_quant.calibration.windows import text_windows
 from anyprec_quant.files.documents import write_json
 from anyprec_quant.files.tensorfile import read_header
+from anyprec_quant.formats.checkpoint import codebook_name
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.formats.plain.output import PlainOutput
-from anyprec_quant.formats.records import codebook_name
 from anyprec_quant.formats.summary import summarize_checkpoint
-from anyprec_quant.jobs.calibrating import calibration_for
+from anyprec_quant.jobs.calibrate import calibration_for
 from anyprec_quant.kmeans.planes import pack_codes
 from anyprec_quant.options import Options
 from anyprec_quant.quality.metrics import Scores, log_probabilities

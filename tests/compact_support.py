@@ -13,9 +13,9 @@ from handmade import load_tensors
 
 from anyprec_quant import quantize
 from anyprec_quant.files.matrix import Matrix
+from anyprec_quant.formats.checkpoint import row_bytes
 from anyprec_quant.formats.compact.encoder import Importances, lay_out
 from anyprec_quant.formats.compact.tensor import CompactRecord, CompactTensor, UnscaledRecord
-from anyprec_quant.formats.records import row_bytes
 from anyprec_quant.inference.runtime.matrices.compact_matrix import CompactMatrix
 
 SIZES = {"hidden_size": 192, "intermediate_size": 328, "vocab_size": 300}

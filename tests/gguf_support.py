@@ -13,7 +13,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from anyprec_quant.formats.gguf.conversion.describe import describe_model
 from anyprec_quant.formats.gguf.tokenizer import tokenizer_metadata
 from anyprec_quant.formats.gguf.writing import TensorInfo, create_gguf
-from anyprec_quant.source.model.configs import load_config
+from anyprec_quant.source.model.pretrained import load_config
 from anyprec_quant.source.source import open_source
 
 TEXT = (

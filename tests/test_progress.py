@@ -5,7 +5,7 @@ from anyprec_quant import progress
 
 
 def test_a_long_step_is_named_and_a_quick_one_is_not(monkeypatch, capsys):
-    with progress.doing("Blinking"):
+    with progress.show_status("Blinking"):
         pass
     assert capsys.readouterr().err == ""
 
@@ -24,6 +24,6 @@ def test_a_long_step_is_named_and_a_quick_one_is_not(monkeypatch, capsys):
 
     monkeypatch.setattr(progress, "_LOG_SECONDS", 0.01)
     monkeypatch.setattr(sys, "stderr", log := FakeStderr())
-    with progress.doing("Waiting"):
+    with progress.show_status("Waiting"):
         assert log.written.wait(600)
     assert log.text.startswith("Waiting: ") and log.text.endswith(" s\n")

@@ -21,7 +21,7 @@ from safetensors.numpy import load_file
 from anyprec_quant import AnyprecError, export, inspect, load, quantize_matrix
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.tensorfile import read_header
-from anyprec_quant.formats.compact.encoder import DOUBT
+from anyprec_quant.formats.compact.encoder import DAMPING
 from anyprec_quant.formats.importance_file import read_sensitivities
 
 pytestmark = pytest.mark.filterwarnings("ignore:This checkpoint may be from release 0.2.0")
@@ -132,7 +132,7 @@ def test_the_compact_importance_file(tmp_path):
         assert np.median(abs(levels[0] - levels[1])) <= 1
         rows = Matrix(weights[name].shape, records[name]["transposed"]).to_rows(weights[name])
         rows = rows.astype(float) - (rows.astype(float).mean(axis=0) * records[name]["centred"])
-        columns = importances[name] + DOUBT * np.median(importances[name])
+        columns = importances[name] + DAMPING * np.median(importances[name])
         expected = (importances[f"{name}_sensitivity"] @ rows**2 / columns) ** 0.25
         scales = abs(found[f"{name}_column_scales"][0].astype(float))
         np.testing.assert_allclose(scales, expected / np.exp(np.log(expected).mean()), rtol=0.01)

@@ -13,11 +13,10 @@ from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.progress import progress_bar
-from anyprec_quant.source.model.configs import WITHOUT_MODEL
 from anyprec_quant.source.model.conversions import Link
 from anyprec_quant.source.model.harness import StopForward
-from anyprec_quant.source.model.int8_matmul import int8_target
-from anyprec_quant.source.model.lazy import Use
+from anyprec_quant.source.model.lazy import Use, int8_target
+from anyprec_quant.source.model.pretrained import WITHOUT_MODEL
 from anyprec_quant.source.model.streaming import StreamedModel, first_non_finite
 from anyprec_quant.source.model.structure import Structure
 
@@ -29,7 +28,7 @@ from .settings import DEFAULT_TOKENS
 # may still fire on another.
 FLOOR = 1e-4
 # For the same reason, every column gains this share of the median column's mean square.
-DOUBT = 0.15
+DAMPING = 0.15
 # The first token's weight, where all others together have 1: in a value projection, and elsewhere.
 FIRST_SHARE_IN_VALUES = 3.0
 FIRST_SHARE = 1 / 512
@@ -180,7 +179,7 @@ class ActivationRun:
             mean = sums.squares[group] / sums.counts[group].clamp(min=1)
             first = sums.firsts[group] / len(self._windows)
             extra = _first_token_importance(mean, first, link.parameter in self._structure.values)
-            means[link.tensor_group].clamp_(min=mean + extra + DOUBT * mean.median())
+            means[link.tensor_group].clamp_(min=mean + extra + DAMPING * mean.median())
         levels = means.mean(dim=1)
         self.unreached += int((levels == 0).sum())
         floors = torch.where(levels > 0, FLOOR * levels, uniform_level(levels))

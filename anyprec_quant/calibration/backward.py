@@ -2,31 +2,161 @@
 
 That pair is all that refinement and distillation need. The weights themselves take no gradient,
 so they stay in their files, and memory goes to the windows' activations.
+
+Keep activations for a backward pass: in 16 bits, and in a file if there are too many.
+
+Losses that are known by their gradient at the logits, so that no window's logits are kept.
 """
 
 import contextlib
+import ctypes
+import io
+import tempfile
 import weakref
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError, first_line
-from anyprec_quant.source.model.harness import StopForward
-from anyprec_quant.source.model.inputs import has_decoder
-from anyprec_quant.source.model.int8_matmul import int8_target
-from anyprec_quant.source.model.lazy import LazyTensor, Use
-from anyprec_quant.source.model.logits import LanguageHead
+from anyprec_quant.source.model.example_inputs import has_decoder
+from anyprec_quant.source.model.harness import LanguageHead, StopForward
+from anyprec_quant.source.model.lazy import LazyTensor, Observer, Use, int8_target
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure
 
 from .lockstep import Pass, run_in_step
-from .losses import LogitGradient, WindowLoss
 from .read_ahead import ReadAhead
-from .saved import Saved, Stash
+
+# A function that returns a stashed tensor.
+Saved = Callable[[], torch.Tensor]
+
+_HALVED_FROM = 1 << 19  # values
+_FILED_FROM = 1 << 14  # values
+_TRIMMED_EVERY = 1 << 27  # bytes
+
+
+class Stash:
+    """A store of tensors: in memory for the first `memory_bytes`, and after that in `file`."""
+
+    def __init__(self, file: io.BufferedRandom | None = None, memory_bytes: int = 0) -> None:
+        self._file = file
+        self._room = memory_bytes
+        self._untrimmed = 0
+
+    def put(self, tensor: torch.Tensor) -> Saved:
+        """Store a tensor as it is, and return a function that gives it back."""
+        self._untrimmed += tensor.nbytes
+        if self._untrimmed > _TRIMMED_EVERY:
+            self._untrimmed = 0
+            _give_back_gaps()
+        self._room -= tensor.nbytes
+        if self._file is None or self._room >= 0 or tensor.numel() < _FILED_FROM:
+            return lambda: tensor
+        template = torch.empty_like(tensor, device="meta")
+        offset = self._file.seek(0, io.SEEK_END)
+        self._file.write(_bytes_of(torch.empty_like(template, device="cpu").copy_(tensor)).data)
+        return partial(_read, self._file, offset, template, tensor.device)
+
+    def pack(self, tensor: torch.Tensor) -> Saved:
+        """Store a tensor that autograd saves. A large float32 one is rounded to bfloat16."""
+        if isinstance(tensor, LazyTensor):
+            return tensor.detach
+        if tensor.dtype != torch.float32 or tensor.numel() < _HALVED_FROM:
+            return self.put(tensor.detach())
+        halved = self.put(tensor.detach().bfloat16())
+        return lambda: halved().float()
+
+
+@contextmanager
+def offloading_activations(folder: Path, memory_bytes: int = 0) -> Iterator[Stash]:
+    """Have autograd save its tensors in a `Stash`, with a nameless file in `folder`."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        stash = Stash(file, memory_bytes)
+        with torch.autograd.graph.saved_tensors_hooks(stash.pack, lambda saved: saved()):
+            yield stash
+    _give_back_gaps()
+
+
+def _read(
+    file: io.BufferedRandom, offset: int, template: torch.Tensor, device: torch.device
+) -> torch.Tensor:
+    tensor = torch.empty_like(template, device="cpu")
+    file.seek(offset)
+    file.readinto(_bytes_of(tensor).data)
+    return tensor.to(device)
+
+
+def _bytes_of(tensor: torch.Tensor) -> np.ndarray:
+    """View a newly allocated tensor's memory as bytes, in whatever order its axes lie."""
+    return tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy()
+
+
+def _give_back_gaps() -> None:
+    """Trim the heap. glibc seldom reuses the gaps between saved tensors, which add about 50%."""
+    with suppress(AttributeError, OSError, TypeError):  # Another system's C library.
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+# Takes the logits [tokens, vocabulary] of a span of a window, and that span, and returns the loss's
+# gradient. A model with no language head gives all its own outputs instead.
+LogitGradient = Callable[[Tensor, slice], Tensor]
+
+
+class WindowLoss:
+    """The loss of one window. A long window's head runs in the backward pass, a span at a time."""
+
+    def __init__(
+        self, streamed: StreamedModel, window: Tensor, logit_gradient: LogitGradient
+    ) -> None:
+        self._streamed = streamed
+        self._window = window
+        self._logit_gradient = logit_gradient
+        self._head = LanguageHead.of(streamed)
+        self._spans = self._head.spans(window)
+
+    def forward(self, keep: Callable[[Tensor], Saved], observer: Observer | None = None) -> Tensor:
+        """Return a scalar to call `backward` on. `observer` sees a deferred head's inputs."""
+        if len(self._spans) == 1:
+            logits = self._streamed.outputs(self._window)
+            return _Seeded.apply(logits, keep(self._gradient(logits, self._spans[0])))
+        states = self._head.hidden_states(self._window)
+        return _Seeded.apply(states, partial(self._through_head, keep(states.detach()), observer))
+
+    def _through_head(self, saved: Saved, observer: Observer | None) -> Tensor:
+        """Return the loss's gradient with respect to the hidden states, [tokens, features]."""
+        states = saved()
+        return torch.cat([self._by_states(states[span], span, observer) for span in self._spans])
+
+    def _by_states(self, states: Tensor, span: slice, observer: Observer | None) -> Tensor:
+        states = states.detach().requires_grad_()
+        with torch.enable_grad(), self._streamed.watching(observer):
+            logits = self._head.logits(self._window, states)
+        return torch.autograd.grad(logits, states, self._gradient(logits, span))[0]
+
+    def _gradient(self, logits: Tensor, span: slice) -> Tensor:
+        with torch.no_grad(), self._streamed.watching(None):
+            return self._logit_gradient(logits.detach(), span)
+
+
+class _Seeded(torch.autograd.Function):
+    """A stand-in for a loss. Its gradient with respect to `outputs` is `gradient()`."""
+
+    @staticmethod
+    def forward(context: Any, outputs: Tensor, gradient: Saved) -> Tensor:
+        context.gradient = gradient
+        return outputs.new_zeros(())
+
+    @staticmethod
+    def backward(context: Any, *_: Tensor) -> tuple[Tensor, None]:
+        return vars(context).pop("gradient")(), None
+
 
 # A token's share of the Hessian is its cost to this power. In theory it is 1, but that would let
 # a few tokens of a short text take over.

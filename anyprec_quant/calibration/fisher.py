@@ -20,9 +20,7 @@ from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure
 
 from .activation import refuse_non_finite, uniform_level
-from .backward import estimate_memory
-from .losses import WindowLoss
-from .saved import Stash
+from .backward import Stash, WindowLoss, estimate_memory
 
 
 def measure_fisher(

@@ -26,22 +26,27 @@ from anyprec_quant.source.model.devices import (
     explain_out_of_memory,
     resolve_device,
     with_cpu_fallback,
+    without_spinning,
 )
 from anyprec_quant.source.model.streaming import StreamedModel
-from anyprec_quant.source.model.structure import Structure, find_structure
-from anyprec_quant.source.model.threads import without_spinning
-from anyprec_quant.source.model.vocabulary import find_tables
+from anyprec_quant.source.model.structure import Structure, find_structure, find_tables
 from anyprec_quant.source.source import Source
 
 from .activation import ActivationRun, measure_activations
 from .backward import NoBackwardPass
-from .builtin import LEAST_TOKENS, MOST_TOKENS, builtin_samples, token_budget
 from .fisher import measure_fisher
 from .lockstep import in_rounds
 from .sensitivities import measure_sensitivities
 from .settings import BACKWARD_SEQ_LEN, DEFAULT_TOKENS, Calibration, CalibrationReport
 from .text import find_text
-from .windows import DEFAULT_SEQ_LEN, text_windows
+from .windows import (
+    DEFAULT_SEQ_LEN,
+    LEAST_TOKENS,
+    MOST_TOKENS,
+    builtin_samples,
+    text_windows,
+    token_budget,
+)
 
 
 def write_importance(

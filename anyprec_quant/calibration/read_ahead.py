@@ -6,7 +6,7 @@ from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.source.model.devices import free_memory
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure
-from anyprec_quant.source.scaled import ScaledTensor
+from anyprec_quant.source.values import ScaledTensor
 
 
 class ReadAhead:

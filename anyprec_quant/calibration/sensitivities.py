@@ -3,6 +3,8 @@
 The logits get a random gradient whose square is, on average, the curvature of the KL divergence. No
 weight takes a gradient: a layer's inputs and the gradient at its outputs give
 the `Importances` of the compact encoder.
+
+A running summary of a layer's Hessian: its diagonal, main directions, and each row's share.
 """
 
 from collections import defaultdict
@@ -11,29 +13,145 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.files.tensorfile import StoredTensor
-from anyprec_quant.formats.importance_file import DIRECTIONS, PEAKS, SENSITIVITY
+from anyprec_quant.formats.importance_file import DIRECTION_COUNT, DIRECTIONS, PEAKS, SENSITIVITY
 from anyprec_quant.progress import progress_bar
 from anyprec_quant.source.model.devices import free_memory
-from anyprec_quant.source.model.logits import token_spans
+from anyprec_quant.source.model.harness import token_spans
 from anyprec_quant.source.model.streaming import StreamedModel
-from anyprec_quant.source.model.structure import Structure
-from anyprec_quant.source.model.vocabulary import TokenTable
+from anyprec_quant.source.model.structure import Structure, TokenTable
 from anyprec_quant.source.source import Source
 
 from .activation import refuse_non_finite
-from .backward import Layer, backpropagate, int8_matmuls, matmul_dtype, probe_gradient
-from .builtin import token_budget
+from .backward import (
+    Layer,
+    backpropagate,
+    int8_matmuls,
+    matmul_dtype,
+    offloading_activations,
+    probe_gradient,
+    token_shares,
+)
 from .lockstep import in_rounds
-from .moments import HessianEstimate, Moments
 from .read_ahead import ReadAhead
-from .saved import offloading_activations
+from .windows import token_budget
+
+_POWER_STEPS = 4
+# An estimate from n tokens is shrunk by n / (n + this), because a few tokens would be overfitted.
+_DOUBT_IN_COLUMNS = 4
+_DOUBT_IN_DIRECTIONS = 64
+# The share of an error along the directions that error feedback is expected to leave.
+_UNCANCELLED = 0.05
+# Scales and mixes are fitted to the calibration text, so other text loses about this much more.
+_ON_UNSEEN_TEXT = 1.4
+
+
+class HessianEstimate(NamedTuple):
+    """A layer's Hessian H. An error e in row i costs ``level * rows[i] * e @ H @ e / 2``."""
+
+    columns: torch.Tensor  # the diagonal of H, with a mean of one
+    directions: torch.Tensor  # [DIRECTION_COUNT, columns]
+    rows: torch.Tensor  # each row's relative sensitivity, with a mean of one
+    level: float
+    peaks: torch.Tensor  # each column's largest input, by magnitude
+
+    @classmethod
+    def flat(cls, rows: int, columns: int) -> "HessianEstimate":
+        """Return the estimate for a layer of which nothing is known: all weights count alike."""
+        directions = torch.zeros(DIRECTION_COUNT, columns)
+        alike = torch.ones(rows, dtype=torch.float64)
+        return cls(torch.ones(columns), directions, alike, 0.0, torch.zeros(columns))
+
+
+class Moments:
+    """The running sums from which one layer's Hessian is estimated.
+
+    Their memory does not grow with the text: each window is folded into the directions so far.
+    """
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        self._dtype = dtype
+        self._tokens = 0
+        self._mass = 0.0
+        self._columns = torch.zeros((), dtype=torch.float64)
+        self._rows = torch.zeros((), dtype=torch.float64)
+        self._peak_squares = torch.zeros(())
+        self._directions: torch.Tensor | None = None
+
+    @torch.no_grad()
+    def add(self, inputs: torch.Tensor, squares: torch.Tensor) -> bool:
+        """Add inputs [tokens, columns] and their outputs' squared gradients [tokens, rows].
+
+        Returns False if a sum is no longer finite.
+        """
+        if not len(inputs):
+            return True
+        input_squares = inputs.float().square()
+        shares = token_shares(input_squares.sum(dim=1), squares.sum(dim=1))
+        columns = self._columns + (shares @ input_squares).cpu()
+        if not columns.isfinite().all():
+            return False
+        if not columns.any():
+            return True
+        self._columns = columns
+        self._peak_squares = self._peak_squares.maximum(input_squares.amax(dim=0).cpu())
+        self._tokens = self._tokens + int(shares.count_nonzero())
+        # The columns will be scaled by about the root of this, so sizes are measured that way.
+        metric = (columns / columns.mean()).clamp(min=1e-4).rsqrt().to(input_squares)
+        weighted = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
+        explained = self._fold(weighted, metric / float(columns.mean())).to(metric)
+        # Rows are priced by the error that feedback cannot cancel.
+        sizes = (input_squares @ metric) * (1 - (1 - _UNCANCELLED) * explained)
+        self._rows = self._rows + (sizes @ squares).cpu()
+        self._mass += float(sizes @ shares)
+        return bool(self._rows.isfinite().all())
+
+    def _fold(self, weighted: torch.Tensor, metric: torch.Tensor) -> torch.Tensor:
+        """Update the directions. Returns the share of each token's size that lies along them."""
+        stack = weighted
+        if self._directions is not None:
+            stack = torch.cat([self._directions.to(stack), stack])
+        explained = torch.zeros(len(stack))
+        if len(stack) > DIRECTION_COUNT:
+            scaled = stack * metric.sqrt().to(stack)
+            gram = (scaled @ scaled.T).float().cpu()
+            basis = _leading(gram)
+            along = (basis @ (basis.T @ gram @ basis) * basis).sum(dim=1)
+            explained = (along / gram.diagonal()).nan_to_num().clamp(0, 1)
+            stack = basis.T.to(stack) @ stack
+        self._directions = stack.bfloat16().cpu()
+        return explained[len(explained) - len(weighted) :]
+
+    def estimate(self, tokens: float) -> HessianEstimate | None:
+        """Return the estimate for a text of `tokens` in all, or None if none reached the layer."""
+        if self._directions is None or not self._rows.any():
+            return None
+        unit = float(self._columns.mean())
+        seen = self._tokens
+        trust = seen / (seen + _DOUBT_IN_COLUMNS)
+        directions = torch.zeros(DIRECTION_COUNT, len(self._columns))
+        directions[: len(self._directions)] = self._directions
+        directions *= (seen / (seen + _DOUBT_IN_DIRECTIONS) / unit) ** 0.5
+        rows = self._rows.double()
+        level = _ON_UNSEEN_TEXT * float(rows.mean()) * unit / self._mass / tokens
+        columns = trust * self._columns / unit + 1 - trust
+        peaks = self._peak_squares.sqrt()
+        return HessianEstimate(columns, directions, rows / rows.mean(), level, peaks)
+
+
+def _leading(gram: torch.Tensor) -> torch.Tensor:
+    """Return an orthonormal basis close to the leading eigenvectors, by subspace iteration."""
+    basis = torch.randn(len(gram), DIRECTION_COUNT, generator=torch.Generator().manual_seed(0))
+    for _ in range(_POWER_STEPS):
+        basis = torch.linalg.qr(gram @ basis).Q
+    return basis
+
 
 # Other text uses other tokens, so this share of a table's sensitivity is spread over all its rows.
 EVEN_SHARE = 0.2

@@ -1,7 +1,13 @@
-"""Turn text into windows of token ids, reading no more of it than is needed."""
+"""Turn text into windows of token ids, reading no more of it than is needed.
+
+Write chats out with a model's chat template, as a server would.
+
+The built-in text of a compact calibration: prose, code, and chats in the model's template.
+"""
 
 import contextlib
 import itertools
+import json
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -11,12 +17,17 @@ from typing import Any
 
 import torch
 
-from anyprec_quant.errors import AnyprecError, check_integer
+from anyprec_quant.calibration.text.records import REASONING
+from anyprec_quant.errors import AnyprecError, check_integer, first_line
 from anyprec_quant.source.kinds import Kind
-from anyprec_quant.source.model.configs import WITHOUT_MODEL, load_config
-from anyprec_quant.source.model.tokenizer import context_length, load_tokenizer
+from anyprec_quant.source.model.pretrained import (
+    MARK,
+    WITHOUT_MODEL,
+    context_length,
+    load_config,
+    load_tokenizer,
+)
 
-from .templates import render_chat
 from .text import (
     MOST_SKIPPED_IN_A_ROW,
     Chat,
@@ -27,6 +38,92 @@ from .text import (
     find_text,
     read_samples,
 )
+
+
+def render_chat(chat: Chat, tokenizer: Any, omissions: Omissions) -> tuple[str, bool]:
+    """Return the chat as text, and whether the template wrote it, with its special tokens."""
+    contents = [message["content"] for message in chat.messages]
+    if chat.paired and _opens_with_special_token(contents[0].lstrip(), tokenizer):
+        return "".join(contents), False  # This prompt is already formatted.
+    if not tokenizer.chat_template:
+        if not chat.paired:
+            raise AnyprecError(
+                f"{chat.where} is a chat, but this tokenizer has no chat template. Write each "
+                'chat out as a "text" field, or put a chat_template.jinja in the model\'s folder.'
+            )
+        omissions.add("The tokenizer has no chat template, so {} became plain text", chat.where)
+        return _join_plainly(contents), False
+    failure = None
+    # Most templates take a call's arguments as an object, and some only as a string.
+    for messages in (chat.messages, _with_string_arguments(chat.messages)):
+        try:
+            text = tokenizer.apply_chat_template(messages, tools=chat.tools, tokenize=False)
+        except Exception as error:  # a template can raise anything
+            failure = failure or error
+            continue
+        for lost in _lost(messages, chat.tools, tokenizer):
+            omissions.add(f"The model's chat template leaves out {lost} of {{}}", chat.where)
+        return text, True
+    raise AnyprecError(
+        f"{chat.where}: the model's chat template rejects a chat "
+        f'({first_line(failure or Exception())}). Correct it, or write it out as a "text" field.'
+    ) from failure
+
+
+def _opens_with_special_token(text: str, tokenizer: Any) -> bool:
+    if text[:1].isalnum():  # Listing the added tokens is slow where there are thousands.
+        return False
+    added = (token.content for token in tokenizer.added_tokens_decoder.values() if token.special)
+    return text.startswith(tuple(filter(str.strip, (*tokenizer.all_special_tokens, *added))))
+
+
+def _join_plainly(contents: list[str]) -> str:
+    """Join the turns with newlines, except where one already has whitespace at the seam."""
+    text = contents[0]
+    for content in contents[1:]:
+        text += content if text[-1:].isspace() or content[:1].isspace() else f"\n{content}"
+    return text
+
+
+def _with_calls(message: dict[str, Any], key: str, change: Callable[[Any], str]) -> dict[str, Any]:
+    calls = [
+        call | {"function": call["function"] | {key: change(call["function"][key])}}
+        for call in message.get("tool_calls", ())
+    ]
+    return message | ({"tool_calls": calls} if calls else {})
+
+
+def _with_string_arguments(messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def dump(arguments: Any) -> str:
+        return json.dumps(arguments, ensure_ascii=False, default=str)
+
+    return [_with_calls(message, "arguments", dump) for message in messages]
+
+
+def _lost(messages: list[dict[str, Any]], tools: list[Any] | None, tokenizer: Any) -> list[str]:
+    """List what the template omits. It may trim or escape words, so markers stand in for them."""
+    marks: dict[str, str] = {}
+
+    def mark(what: str) -> str:
+        marks[name := f"{MARK}{len(marks)}x"] = what
+        return name
+
+    marked = []
+    for message in messages:
+        names = {"content": f"a {message['role']} turn"} | dict.fromkeys(REASONING, "reasoning")
+        words = {key: mark(what) for key, what in names.items() if message.get(key)}
+        marked.append(_with_calls(message | words, "name", lambda _: mark("a tool call")))
+    if tools:
+        tool = next((t for t in tools if isinstance(t.get("function"), dict)), None)
+        tools = (
+            [tool | {"function": tool["function"] | {"name": mark("the tools")}}] if tool else tools
+        )
+    try:
+        text = tokenizer.apply_chat_template(marked, tools=tools, tokenize=False)
+    except Exception:  # The template parses the content, so markers cannot be used.
+        return []
+    return list(dict.fromkeys(what for name, what in marks.items() if name not in text))
+
 
 DEFAULT_SEQ_LEN = 512
 SPOKEN_TOKENS = 64  # About 17 seconds, and a speech model hears up to 30 at once.
@@ -231,3 +328,40 @@ def _encode_pieces(pieces: Iterator[str], encode: Callable[[str], list[int]]) ->
         given = len(tail) - held
         enough = 4 * OVERLAP_CHARACTERS
     yield from encode(buffer)[given:]
+
+
+# The time goes with tokens times weights. So a model of 2 billion weights gets the most tokens, and
+# one of 7 billion the least.
+LEAST_TOKENS = 1280
+MOST_TOKENS = 4096
+_TOKENS_TIMES_WEIGHTS = 2**33 * 1000
+
+
+def token_budget(weights: int) -> int:
+    """Return how many tokens of the text a model gets, if its blocks hold this many weights."""
+    return min(max(_TOKENS_TIMES_WEIGHTS // weights, LEAST_TOKENS), MOST_TOKENS)
+
+
+def builtin_samples(folder: Path, trust_remote_code: bool) -> list[dict[str, Any]]:
+    """Return the built-in text's records. The first two alone have some of every kind of text."""
+    config = load_config(folder, trust_remote_code)
+    tokenizer = load_tokenizer(folder, config, trust_remote_code)
+    first, *others = (_fit(record, tokenizer) for record in _records())
+    return [first, {"text": builtin_text()}, *others]
+
+
+def _records() -> Iterator[dict[str, Any]]:
+    lines = (resources.files(__package__) / "varied.jsonl").read_text(encoding="utf-8")
+    return map(json.loads, lines.splitlines())
+
+
+def _fit(record: dict[str, Any], tokenizer: Any) -> dict[str, Any]:
+    """Return the record, with a chat turned into plain text if no template accepts it."""
+    if "text" in record:
+        return record
+    try:
+        tokenizer.apply_chat_template(record["messages"], tokenize=False)
+    except Exception:  # a template can raise anything
+        turns = (f"{turn['role'].title()}: {turn['content']}" for turn in record["messages"])
+        return {"text": "\n".join(turns)}
+    return record

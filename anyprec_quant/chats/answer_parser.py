@@ -1,13 +1,311 @@
-"""Split an answer into its reasoning, its content and its tool calls, while it arrives."""
+"""Split an answer into its reasoning, its content and its tool calls, while it arrives.
 
-from collections.abc import Callable
+Look for marks in a text that is still arriving.
+
+Each method is a generator, which yields while it needs more text. None decides anything that more
+text could change, so the way in which a text is cut never matters.
+
+Read tool calls in a model's own format, and give their arguments as JSON.
+"""
+
+import ast
+import json
+import re
+from collections.abc import Callable, Collection, Generator, Hashable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
-from .call_parser import CallParser
-from .control_tokens import ControlTokens, tokens_in
-from .formats import AnswerPlan, Marks, Phase
-from .scanner import Patterns, Scanner, Waiting, compile_marks, expression
+import regex
+
+from .answer_formats import (
+    CALL_ID,
+    CALL_INDEX,
+    CALL_NAME,
+    TAG,
+    AnswerConstraints,
+    AnswerPlan,
+    ArgumentTags,
+    CallFormat,
+    Delimiters,
+    Phase,
+    units,
+)
+from .control_tokens import TOKEN, ControlTokens, any_of, tokens_in
+from .schemas import Schema, is_bare_string, properties_of, types_of
+
+_Result = TypeVar("_Result")
+Waiting = Generator[None, None, _Result]
+Patterns = Mapping[Any, regex.Pattern]
+Emit = Callable[[str], object]
+
+_VARIABLES = {CALL_ID: r"[\w.:-]{1,64}", CALL_INDEX: r"\d{1,4}", CALL_NAME: r"[\w.-]{1,128}"}
+_PIECE = regex.compile(rf"{TOKEN}|\\[^\ud800-\udbff]|.", regex.DOTALL)
+
+
+class Found(NamedTuple):
+    key: Hashable
+    match: regex.Match
+
+
+class Scanner:
+    def __init__(self) -> None:
+        self.text = ""
+        """The text that has arrived and is not yet consumed."""
+        self.is_closed = False
+
+    def at(self, patterns: Patterns, may_be_cut: bool = False) -> Waiting[Found | None]:
+        """Consume and return the first pattern that matches next, after any whitespace, or None.
+
+        With `may_be_cut`, a partial match at the very end of the text is dropped.
+        """
+        while True:
+            start = len(self.text) - len(self.text.lstrip())
+            found = self._match(patterns, start, may_be_cut or not self.is_closed)
+            if found is None:
+                return None
+            if not found.match.partial:
+                self.text = self.text[found.match.end() :]
+                return found
+            if self.is_closed:
+                self.text = ""
+                return None
+            yield
+
+    def until(self, patterns: Patterns, emit: Emit, trims: bool = True) -> Waiting[Found | None]:
+        """Emit the text before the first match, then consume and return that. None if none comes.
+
+        With `trims`, the whitespace before a mark is dropped.
+        """
+        while True:
+            places = range(len(self.text) if patterns else 0)
+            matches = (self._match(patterns, place, not self.is_closed) for place in places)
+            found = next(filter(None, matches), None)
+            before = self.text[: found.match.start()] if found else self.text
+            if trims and patterns and (found or not self.is_closed):
+                before = before.rstrip()
+            emit(before)
+            if found and not found.match.partial:
+                self.text = self.text[found.match.end() :]
+                return found
+            self.text = self.text[len(before) :]
+            if self.is_closed:
+                return None
+            yield
+
+    def skip(self, characters: str | None = None) -> Waiting[None]:
+        """Drop leading `characters`, or by default leading whitespace."""
+        while True:
+            self.text = self.text.lstrip(characters)
+            if self.text or self.is_closed:
+                return
+            yield
+
+    def literal(self, quotes: Collection[str], emit: Emit) -> Waiting[bool]:
+        """Emit one JSON or Python literal, and tell whether it was complete."""
+        depth = 0
+        quote = None
+        while True:
+            taken = 0
+            is_whole = False
+            for piece in _PIECE.findall(self.text):
+                if piece == "\\" and taken + 1 == len(self.text) and not self.is_closed:
+                    break
+                if quote is None and depth == 0 and piece in ",)]}":
+                    is_whole = True
+                    break
+                taken += len(piece)
+                if quote is not None:
+                    quote = None if piece == quote else quote
+                    if is_whole := quote is None and depth == 0:
+                        break
+                elif piece in quotes:
+                    quote = piece
+                elif piece in "([{":
+                    depth += 1
+                elif piece in ")]}":
+                    depth -= 1
+                    if is_whole := depth == 0:
+                        break
+            emit(self.text[:taken])
+            self.text = self.text[taken:]
+            if is_whole or self.is_closed:
+                return is_whole
+            yield
+
+    def _match(self, patterns: Patterns, place: int, partial: bool) -> Found | None:
+        for key, pattern in patterns.items():
+            if match := pattern.match(self.text, place, partial=partial):
+                return Found(key, match)
+        return None
+
+
+def expression(mark: str) -> str:
+    """Return a regex for a mark with any whitespace, and with or without a call's id."""
+    parts: list[str] = []
+    for unit in units(mark):
+        if unit == CALL_ID and parts and regex.fullmatch(TOKEN, parts[-1]):
+            parts[-1] = f"(?:{parts[-1]}{_VARIABLES[unit]})?"
+        elif not unit.isspace():
+            parts.append(_VARIABLES.get(unit) or regex.escape(unit))
+    return r"\s*".join(parts)
+
+
+def compile_marks(*expressions: str) -> regex.Pattern:
+    """Compile a pattern for the expressions in order, with any whitespace between them."""
+    return regex.compile(r"\s*".join(filter(None, expressions)))
+
+
+# Models add and rename these members of a call, whatever their template writes.
+_TYPE = r'(?:"type"\s*:\s*"function"\s*,\s*)?'
+_ID = r'(?:,\s*"id"\s*:\s*"[\w-]{0,64}")?'
+_ARGUMENTS = "(?:arguments|parameters)"
+_KEY = r"[\w.$-]{1,128}"
+
+
+class CallParser:
+    """A parser of one call format. It emits "call" with a name, then "arguments" with JSON text."""
+
+    def __init__(
+        self,
+        format: CallFormat,
+        demands: AnswerConstraints,
+        scanner: Scanner,
+        controls: ControlTokens,
+        emit: Callable[[Any, str], object],
+    ) -> None:
+        self._format = format
+        self._demands = demands
+        self._scanner = scanner
+        self._controls = controls
+        self._emit = emit
+        self.opening = self._header(format.opening)
+        """The pattern that matches the first call, up to its arguments."""
+        extra = "" if format.tags else _ID
+        self._ends = {}
+        if format.between is not None:
+            self._ends["call"] = self._header(format.between, extra)
+        if format.closing.strip():
+            self._ends["end"] = compile_marks(extra, expression(format.closing))
+
+    def read(self, header: Found) -> Waiting[None]:
+        """Parse the call whose header `opening` matched, and the calls that follow it."""
+        found: Found | None = header
+        while found and found.key != "end":
+            name = found.match["name"]
+            self._emit("call", name)
+            if tags := self._format.tags:
+                found = yield from self._tagged(tags, self._demands.tools.get(name, {}))
+            else:
+                yield from self._scanner.literal('"', self._emit_json)
+                if self._demands.may_call_several:
+                    found = yield from self._scanner.at(self._ends, may_be_cut=True)
+            if not self._demands.may_call_several:
+                return
+
+    def _header(self, before: str, extra: str = "") -> regex.Pattern:
+        name_key = expression('"name"')
+        start = expression(before).replace(name_key, _TYPE + name_key)
+        # After a tag, even a made-up name is a call. Without one, it is more likely just JSON.
+        is_tagged = re.search(TAG, self._format.opening)
+        names = r"[\w.-]{1,128}" if is_tagged else any_of(self._demands.tools)
+        name = rf"(?P<name>{names})(?=[^\w.-])"
+        middle = re.sub(_ARGUMENTS, _ARGUMENTS, expression(self._format.middle))
+        return compile_marks(extra, start, name, middle, "" if self._format.tags else r"(?=\{)")
+
+    def _emit_json(self, marked: str) -> None:
+        self._emit("arguments", self._controls.visible(marked))
+
+    def _tagged(self, tags: ArgumentTags, schema: Schema) -> Waiting[Found | None]:
+        """Emit tagged arguments as one JSON object, and return the mark that followed them."""
+        properties = properties_of(schema)
+        self._emit("arguments", "{")
+        before = tags.first
+        comma = ""
+        while True:
+            patterns = {**_keys(tags, before, properties), **self._ends}
+            found = yield from self._scanner.at(patterns, may_be_cut=True)
+            if found is None or found.key in self._ends:
+                self._emit("arguments", "}")
+                return found
+            key = found.match["key"]
+            pieces: list[str] = []
+            if tags.value.closing:
+                is_json = self._demands.needs_grammar and not is_bare_string(properties.get(key))
+                is_whole = yield from self._enclosed(tags.value.closing, is_json, pieces.append)
+                text = _unpad(self._controls.visible("".join(pieces)), tags)
+                value = text if found.key == "string" else _typed(text, properties.get(key))
+            else:
+                quotes = ['"', "'", tags.string.closing]
+                is_whole = yield from self._scanner.literal(quotes, pieces.append)
+                value = self._from_literal("".join(pieces).strip(), tags.string.closing)
+            if not is_whole:
+                return None
+            self._emit("arguments", comma + json.dumps({key: value}, ensure_ascii=False)[1:-1])
+            before = tags.separator
+            comma = ", "
+
+    def _enclosed(self, closing: str, is_json: bool, emit: Emit) -> Waiting[bool]:
+        """Emit a value up to a closing tag outside JSON strings, and tell whether that came."""
+        if is_json:
+            yield from self._scanner.skip()
+            if self._scanner.text.startswith(('"', "[", "{")):
+                yield from self._scanner.literal('"', emit)
+        patterns = {"end": compile_marks(expression(closing))}
+        return (yield from self._scanner.until(patterns, emit, trims=False)) is not None
+
+    def _from_literal(self, marked: str, quote: str) -> Any:
+        """Parse a literal. If a token is the quote (Gemma 4), keys are bare and nothing escaped."""
+        visible = self._controls.visible
+        parts = marked.split(quote) if tokens_in(quote) else [marked]
+        as_json = "".join(
+            json.dumps(visible(part))
+            if index % 2
+            else re.sub(rf"(?<=[{{,])\s*({_KEY})\s*:", r'"\1":', visible(part))
+            for index, part in enumerate(parts)
+        )
+        text = visible(marked)
+        return _load([as_json] if parts[1:] else [text, as_json, text.replace("\n", r"\n")], text)
+
+
+def _keys(tags: ArgumentTags, before: str, properties: Iterable[str]) -> Patterns:
+    key = f"(?P<key>{any_of(properties)}|{_KEY})"
+    openings = {"value": tags.value.opening}
+    if tags.value.closing and tags.string.opening != tags.value.opening:
+        openings = {"string": tags.string.opening} | openings
+    start = expression(before)
+    return {kind: compile_marks(start, key, expression(mark)) for kind, mark in openings.items()}
+
+
+def _unpad(text: str, tags: ArgumentTags) -> str:
+    """Strip only the whitespace that belongs to the marks, since a value may have its own."""
+    opening = tags.value.opening
+    closing = tags.value.closing
+    text = text.removeprefix(opening[len(opening.rstrip()) :])
+    return text.removesuffix(closing[: -len(closing.lstrip())])
+
+
+def _typed(text: str, schema: object) -> Any:
+    """Convert the text between tags by its schema, which alone says whether 7 is a string."""
+    if is_bare_string(schema):
+        return text
+    value = _load([text], text)
+    types = types_of(schema)
+    if types - {"null"} == {"string"} and not isinstance(value, str):
+        return None if value is None and "null" in types else text
+    return value
+
+
+def _load(spellings: list[str], otherwise: str) -> Any:
+    """Return the value of the first spelling that is valid JSON or Python, or else `otherwise`."""
+    for text in spellings:
+        for load in (json.loads, ast.literal_eval):
+            with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                value = load(text.strip())
+                json.dumps(value, allow_nan=False, ensure_ascii=False).encode()  # Else it is text.
+                return value
+    return otherwise
+
 
 Kind = Literal["reasoning", "content", "call", "arguments"]
 
@@ -58,7 +356,7 @@ class AnswerParser:
             yield from scanner.skip(self._blanks)
         while True:
             if step == "reasoning":
-                yield from self._reasoning(self._plan.format.reasoning or Marks())
+                yield from self._reasoning(self._plan.format.reasoning or Delimiters())
                 found = yield from scanner.at(at_start)
             else:
                 if isinstance(step, CallParser) and found:
@@ -73,7 +371,7 @@ class AnswerParser:
                     return
             step = found.key if found else "content"
 
-    def _reasoning(self, marks: Marks) -> Waiting[None]:
+    def _reasoning(self, marks: Delimiters) -> Waiting[None]:
         yield from self._scanner.skip()
         closing = {"end": compile_marks(expression(marks.closing))}
         yield from self._scanner.until(closing, partial(self._show, "reasoning"))

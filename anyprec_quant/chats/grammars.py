@@ -10,8 +10,7 @@ from typing import Any
 
 from anyprec_quant.errors import AnyprecError
 
-from .control_tokens import split_marked, tokens_in
-from .formats import (
+from .answer_formats import (
     CALL_ID,
     CALL_INDEX,
     CALL_NAME,
@@ -19,9 +18,10 @@ from .formats import (
     AnswerPlan,
     ArgumentTags,
     CallFormat,
-    Marks,
+    Delimiters,
     Phase,
 )
+from .control_tokens import split_marked, tokens_in
 from .schemas import ANNOTATIONS, Schema, is_bare_string, properties_of
 
 _ANY_TEXT = "/(?s:.*)/"
@@ -146,7 +146,7 @@ class _GrammarWriter:
         opening = _exactly(key + tags.value.opening)
         return f"{opening} {self._json(schema, is_loose)} {_exactly(tags.value.closing)}"
 
-    def _string(self, marks: Marks, schema: Schema) -> str:
+    def _string(self, marks: Delimiters, schema: Schema) -> str:
         """Match an unquoted string, or a member of the schema's enum, and its closing mark."""
         if "enum" not in schema:
             return self._until(marks.closing)

@@ -6,8 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .control_tokens import ControlTokens, mark_of, split_marked, tokens_in
-from .formats import (
+from .answer_formats import (
     CALL_ID,
     CALL_INDEX,
     CALL_NAME,
@@ -15,9 +14,10 @@ from .formats import (
     AnswerFormat,
     ArgumentTags,
     CallFormat,
-    Marks,
+    Delimiters,
     units,
 )
+from .control_tokens import ControlTokens, mark_of, split_marked, tokens_in
 from .turns import Turn, with_text_arguments
 
 Render = Callable[..., str]
@@ -123,13 +123,15 @@ class FormatFinder:
         self._heading = _shared_start(filter(None, [samples.prompt, *replies]))
         shown = controls.spell(samples.reasoned_reply + samples.reasoned_call + samples.prompt)
         reasoning = self._named(shown) or self._shown() or self._named(source) or self._named(added)
-        self._reasoning = reasoning or Marks(controls.mark("<think>"), controls.mark("</think>"))
+        self._reasoning = reasoning or Delimiters(
+            controls.mark("<think>"), controls.mark("</think>")
+        )
         self.end_tokens: set[int] = set()
         """The tokens with which the template ends an answer."""
         self.end_text = ""
         """The text with which it ends an answer, if that is no token."""
         opening = self._opening(samples.last_reply.partition(REPLY)[0]).strip()
-        content = Marks(opening if REPLY in samples.last_reply else "")
+        content = Delimiters(opening if REPLY in samples.last_reply else "")
         content = replace(content, closing=self._find_end(content.opening))
         calls = self._calls()
         self.format = AnswerFormat(self._reasoning, bool(reasoning), content, calls)
@@ -138,14 +140,14 @@ class FormatFinder:
         """Return a marked sample's answer alone, as a model would write it after any reasoning."""
         return self._before_end(self._opening(sample))
 
-    def _named(self, text: str) -> Marks | None:
+    def _named(self, text: str) -> Delimiters | None:
         """Find reasoning marks by their names in a text, such as <think> and </think>."""
         if not (found := _CLOSING_TAG.search(text)):
             return None
         opening = found[0].replace(found[1], "" if found[1] == "/" else "START_", 1)
-        return Marks(self._controls.mark(opening), self._controls.mark(found[0]))
+        return Delimiters(self._controls.mark(opening), self._controls.mark(found[0]))
 
-    def _shown(self) -> Marks | None:
+    def _shown(self) -> Delimiters | None:
         """Find reasoning marks of any name, from what surrounds the reasoning in the samples."""
         samples = self._samples
         for reasoned, plain, word in [
@@ -160,7 +162,7 @@ class FormatFinder:
             opening = self._unheaded(before).strip() or self._unheaded(samples.prompt).strip()
             opening = opening or "".join(units(before.strip())[-3:])  # Every answer has it.
             if closing := between.removesuffix(own_opening).strip() or between:
-                return Marks(opening, closing)
+                return Delimiters(opening, closing)
         return None
 
     def _unheaded(self, sample: str) -> str:
@@ -262,9 +264,9 @@ def _find_tags(text: str, start: str, closing: str, bare: str) -> tuple[str, Arg
         return None
     string_opening, after_string, value_opening, after_value = found.groups()
     tag = re.match(rf"\s*(?:{TAG})", after_value)
-    value = Marks(value_opening, tag[0] if tag else "")
+    value = Delimiters(value_opening, tag[0] if tag else "")
     separator = after_value.removeprefix(value.closing)
-    string = Marks(string_opening, after_string.removesuffix(separator))
+    string = Delimiters(string_opening, after_string.removesuffix(separator))
     middle = bare.rstrip().removesuffix(closing.removeprefix(value.closing).strip()).rstrip()
     if not (start.startswith(middle) and value_opening.strip()):
         return None

@@ -8,7 +8,7 @@ from typing import Any
 
 from anyprec_quant.errors import AnyprecError, BadArgument, first_line
 
-from .encoding import check_texts
+from .control_tokens import check_texts
 
 Schema = dict[str, Any]
 MAX_SCHEMA_CHARACTERS = 100_000

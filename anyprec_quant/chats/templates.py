@@ -9,11 +9,17 @@ from functools import lru_cache
 from typing import Any
 
 from . import probing, turns
+from .answer_formats import (
+    GENERAL_MARKS,
+    HARMONY_CHANNEL,
+    AnswerConstraints,
+    AnswerPlan,
+    Phase,
+    general_calls,
+    harmony,
+)
 from .answer_parser import AnswerParser, Delta
-from .control_tokens import ControlTokens, any_of, tokens_in
-from .escaping import Fragments
-from .formats import AnswerConstraints, AnswerPlan, Phase
-from .known_formats import GENERAL_MARKS, HARMONY_CHANNEL, general_calls, harmony
+from .control_tokens import ControlTokens, Fragments, any_of, tokens_in
 from .turns import Turn
 
 # The template for a model that has none. Such a model would never stop, so its answer is one line.

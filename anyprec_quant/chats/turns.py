@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .formats import CALL_ID, CALL_INDEX, CALL_NAME, CallFormat
+from .answer_formats import CALL_ID, CALL_INDEX, CALL_NAME, CallFormat
 
 Turn = dict[str, Any]
 

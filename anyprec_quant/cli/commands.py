@@ -12,9 +12,8 @@ from typer import Argument, Option
 from anyprec_quant.options import CALIBRATION, DECLARATIONS, TEXT_FORMATS
 
 from . import flags, reports, terminal
-from .calls import Command, call
-from .flags import flag
-from .repl import converse
+from .flags import Command, call, flag
+from .terminal import converse
 
 app = typer.Typer(
     add_completion=False,

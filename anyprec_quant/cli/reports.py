@@ -1,4 +1,9 @@
-"""The jobs' results as text for people, or as JSON."""
+"""The jobs' results as text for people, or as JSON.
+
+Names, sizes and tables, as every report prints them.
+
+A GGUF file's summary as text for people.
+"""
 
 from __future__ import annotations
 
@@ -8,31 +13,107 @@ import shutil
 import sys
 import textwrap
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from anyprec_quant.files.documents import user_path
-from anyprec_quant.files.names import in_any_block
+from anyprec_quant.files.matrix import in_any_block
 from anyprec_quant.quality.verdict import KL_MEANING, Check, explain_measure
 from anyprec_quant.source.kinds import Kind
 
-from .formatting import (
-    as_argument,
-    format_bytes,
-    format_count,
-    format_legend,
-    format_table,
-    printable,
-)
-from .gguf_reports import inspected_gguf, totals, types_table
+
+def printable(text: object) -> str:
+    """Names come from users' files, and must neither break the line nor steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def as_argument(path: str) -> str:
+    """A path as it must be typed in a command."""
+    return printable(shlex.quote(f"./{path}" if path.startswith("-") else path))
+
+
+def format_count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def format_bytes(count: int) -> str:
+    if count < 1e6:
+        return f"{count / 1e3:.1f} kB"
+    return f"{count / 1e9:,.2f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
+
+
+def format_table(rows: Sequence[Sequence[str]], left: int = 0) -> str:
+    """Columns aligned to the right, but for the first `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if position < left else cell.rjust(width)
+            for position, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )
+
+
+def format_legend(header: Sequence[str], meanings: Mapping[str, str]) -> str:
+    """A line for each column of a table that has a meaning here."""
+    rows = [[f"{column}:", meanings[column]] for column in header if column in meanings]
+    return format_table(rows, left=2)
+
+
+if TYPE_CHECKING:
+    from anyprec_quant.formats.gguf.summary import GgufSummary, KindSummary
+
+
+def inspected_gguf(summary: GgufSummary) -> str:
+    return "\n\n".join([_labels(summary), types_table(summary), totals(summary)])
+
+
+def types_table(summary: GgufSummary) -> str:
+    rows = [
+        [
+            printable(kind.name.removesuffix(".weight")),
+            _types(kind),
+            f"{kind.bits_per_weight:.2f}",
+            format_bytes(kind.tensor_bytes),
+        ]
+        for kind in summary.kinds
+    ]
+    return format_table([["tensors", "count and type", "bits/weight", "size"], *rows], left=2)
+
+
+def totals(summary: GgufSummary) -> str:
+    return (
+        f"{len(summary.tensors):,} tensors hold {summary.parameters:,} parameters, at "
+        f"{summary.bits_per_weight:.2f} bits a weight. "
+        f"The file takes {format_bytes(summary.file_bytes)}."
+    )
+
+
+def _labels(summary: GgufSummary) -> str:
+    labels = {
+        "Name": summary.name,
+        "Architecture": summary.architecture,
+        "Base model": summary.base_model,
+        "Quantized by": summary.quantized_by or "not stated",
+        "File type": summary.file_type,
+        "Folded": "yes, so no LoRA adapter for the original fits" if summary.folded else None,
+    }
+    rows = [[f"{label}:", printable(value[:200])] for label, value in labels.items() if value]
+    return format_table(rows, left=2)
+
+
+def _types(kind: KindSummary) -> str:
+    return ", ".join(f"{count} {name}" for name, count in kind.types.items())
+
 
 if TYPE_CHECKING:
     from anyprec_quant.formats.folder_output import QuantizeReport
     from anyprec_quant.formats.gguf.output import GgufReport
     from anyprec_quant.formats.gguf.summary import GgufSummary
     from anyprec_quant.formats.summary import Summary
-    from anyprec_quant.inference.engine.options import Generation
+    from anyprec_quant.inference.engine.generation_options import Generation
     from anyprec_quant.jobs.calibrate import CalibrationReport
     from anyprec_quant.jobs.evaluate import Estimate, Evaluation, WidthQuality
 

@@ -4,9 +4,8 @@ from anyprec_quant.files.documents import write_json
 from anyprec_quant.files.folder import CONFIG, with_dtype
 from anyprec_quant.files.tensorfile import WEIGHT_DTYPES, Spec, StoredTensor
 from anyprec_quant.formats.checkpoint import Checkpoint
-from anyprec_quant.formats.export_request import Request
-from anyprec_quant.formats.exported_parts import Dequantized
-from anyprec_quant.workers.parts import Copied, Part
+from anyprec_quant.formats.exporting import Dequantized, Request
+from anyprec_quant.workers.tasks import Copied, OutputTensor
 
 
 def write(request: Request) -> None:
@@ -14,7 +13,7 @@ def write(request: Request) -> None:
     allocation = checkpoint.choose(request.precision)
     wanted = WEIGHT_DTYPES[request.dtype] if request.dtype else _widened_dtype(checkpoint)
     copied = checkpoint.copied
-    parts: list[Part] = []
+    parts: list[OutputTensor] = []
     for name, tensor in checkpoint.tensors.items():
         if record := checkpoint.records.get(name):
             spec = Spec(wanted or record.dtype, record.matrix.shape)

@@ -1,6 +1,10 @@
-"""View a stored tensor as a matrix with one row for each output channel."""
+"""View a stored tensor as a matrix with one row for each output channel.
+
+Generalize tensors' names, so that reports can group them.
+"""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -61,3 +65,8 @@ class Matrix:
         for group in range(self.groups):
             for start in range(0, self.group_rows, step):
                 yield group, start, min(start + step, self.group_rows)
+
+
+def in_any_block(name: str) -> str:
+    """Return the name with `*` in place of the number of its block, and of its expert."""
+    return re.sub(r"(?<![^.])\d+(?=\.)", "*", name)

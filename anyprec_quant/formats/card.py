@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from anyprec_quant.files.decoding import decode
+from anyprec_quant.files.documents import decode
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.kinds import Kind, recorded_kind
 from anyprec_quant.source.origin import Origin, is_hub_id
 
 from .checkpoint import Checkpoint
-from .running_memory import running_bytes
+from .summary import running_bytes
 
 CARD = "README.md"
 _MOST_METADATA = 2**18  # Past this many characters it is not parsed, which is slow.

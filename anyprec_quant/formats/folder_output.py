@@ -12,9 +12,9 @@ from anyprec_quant.errors import AnyprecError, UnknownArchitecture
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.options import Options
 from anyprec_quant.precision import Precision
-from anyprec_quant.progress import doing
+from anyprec_quant.progress import show_status
 from anyprec_quant.quality.verdict import Check
-from anyprec_quant.source.copying import copy_auxiliary_files
+from anyprec_quant.source.auxiliary_files import copy_auxiliary_files
 from anyprec_quant.source.kinds import Kind, declared_kind
 from anyprec_quant.source.origin import Origin
 from anyprec_quant.source.selection import (
@@ -25,19 +25,17 @@ from anyprec_quant.source.selection import (
     select_matrices,
 )
 from anyprec_quant.source.source import Source
-from anyprec_quant.workers.parts import Part
 from anyprec_quant.workers.shards import missing_bytes, write_shards
 from anyprec_quant.workers.staging import Staging
 from anyprec_quant.workers.task_queue import TaskQueue
+from anyprec_quant.workers.tasks import OutputTensor
 
-from .allocator import BitAllocator
 from .card import write_card
+from .checkpoint import BitAllocator, Record, stray_codebook
 from .opening import open_checkpoint, write_config
 from .output import Output, OutputPath, Report
-from .records import Record, stray_codebook
 from .restored import Restored, restore_checkpoint
-from .source_sizes import source_bytes
-from .summary import Summary, summarize, summarize_checkpoint
+from .summary import Summary, source_bytes, summarize, summarize_checkpoint
 
 # A row of MXFP4 has a few dozen distinct values: 4 bits miss it by 7 to 10%, and 5 by about 1%.
 _MXFP4_BITS = 5
@@ -80,7 +78,7 @@ class FolderOutput(Output):
     @classmethod
     def plan(cls, source: Source, options: Options, path: OutputPath) -> Self:
         options, notices = _fit_widths(source, options)
-        with doing("Finding the model's weights"):
+        with show_status("Finding the model's weights"):
             inventory, kind = _take_inventory(source, options)
             return cls(source, options, {}, kind, inventory, notices)._lay_out()
 
@@ -89,7 +87,7 @@ class FolderOutput(Output):
         """Return this output with a record for each tensor to quantize."""
 
     @abstractmethod
-    def parts(self, importances: Path | None = None) -> list[Part]:
+    def parts(self, importances: Path | None = None) -> list[OutputTensor]:
         """Return what each of the source's tensors becomes."""
 
     @abstractmethod
@@ -160,7 +158,7 @@ class FolderOutput(Output):
     def _recipe(self) -> dict[str, Any]:
         return self.options.to_recipe() | self.kind.to_recipe()
 
-    def _recipe_of(self, parts: list[Part]) -> dict[str, Any]:
+    def _recipe_of(self, parts: list[OutputTensor]) -> dict[str, Any]:
         """Return what the recipe says of the importances that the parts were given."""
         return {}
 
@@ -204,8 +202,11 @@ def _take_inventory(source: Source, options: Options) -> tuple[Inventory, Kind]:
     if by_headers and (blocks := plain_matrices(source)):
         kind = declared_kind(source.config, source.folder)
     else:
-        from anyprec_quant.source.model.structure import find_structure, stream_to_plan
-        from anyprec_quant.source.model.vocabulary import take_inventory
+        from anyprec_quant.source.model.structure import (
+            find_structure,
+            stream_to_plan,
+            take_inventory,
+        )
 
         try:
             streamed = stream_to_plan(source, options.trust_remote_code)

@@ -26,7 +26,7 @@ DIRECTION_COUNT = 16
 _HEAD_PRICE = 16.0
 # Plain importances are nearly zero for a column that calibration never activated, and rotation
 # would rely on that. So each gains this share of the mean, much as a compact calibration's do.
-_DOUBT = 0.01
+_DAMPING = 0.01
 FLOAT_DTYPES = ("F32", "BF16", "F16", "F64")
 CHECKED_AT_ONCE = 2**22
 _ANOTHER_MODEL = "It may be another model's. Make one for this model with `anyprec calibrate`."
@@ -73,7 +73,7 @@ class Measured(NamedTuple):
         if self.directions is not None:
             directions = own(self.directions, (DIRECTION_COUNT, matrix.columns))
         elif columns is not None:
-            columns = columns + _DOUBT * columns.mean(dtype=np.float64)
+            columns = columns + _DAMPING * columns.mean(dtype=np.float64)
         rows = self.rows
         return columns, directions, own(rows, (-1,)) if isinstance(rows, StoredTensor) else rows
 

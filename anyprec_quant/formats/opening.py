@@ -1,22 +1,34 @@
-"""Open and validate a checkpoint, and write its config.json (docs/format.md)."""
+"""Open and validate a checkpoint, and write its config.json (docs/format.md).
+
+Open a model to run it: a checkpoint or, as a baseline, one that was never quantized.
+
+Finish a checkpoint that transformers has saved, so that it matches what `quantize` writes.
+"""
 
 import os
+import shutil
+import uuid
 import warnings
-from collections.abc import Container, Mapping
+from collections import Counter
+from collections.abc import Container, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.errors import AnyprecError, BadPrecision
 from anyprec_quant.files.checksums import Checksums
-from anyprec_quant.files.documents import write_json
+from anyprec_quant.files.documents import read_json, write_json
 from anyprec_quant.files.folder import CONFIG, read_tensors
+from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.formats.compact.checkpoint import CompactCheckpoint, UnscaledCheckpoint
 from anyprec_quant.formats.plain.checkpoint import PlainCheckpoint
+from anyprec_quant.precision import Precision
 from anyprec_quant.source.access import DEFAULT_ACCESS, HubAccess
-from anyprec_quant.source.source import locate, read_config
+from anyprec_quant.source.source import Source, locate, open_source, read_config
+from anyprec_quant.source.values import ScaledTensor
 
-from .checkpoint import Checkpoint
-from .records import Record, common_widths, damaged
+from .checkpoint import Checkpoint, Record, common_widths, damaged
 
 QUANT_METHOD = "anyprec"
 FORMATS: dict[int, type[Checkpoint]] = {
@@ -118,3 +130,92 @@ def write_config(
     """Write config.json: the source's, with our `quantization_config`. Do this last."""
     settings = quantization_config(recipe, records, checksums)
     write_json(folder / CONFIG, {**config, **NEEDS_PLUGIN, "quantization_config": settings})
+
+
+_Bits = TypeVar("_Bits")
+
+
+class Unquantized(Source):
+    """An original model or a dense export. It acts as a checkpoint with a single precision."""
+
+    def covering(self, precisions: list[Precision]) -> Precision:
+        if any(precision != Precision() for precision in precisions):
+            raise BadPrecision(
+                "This model is not quantized, so it has no $bits, $bpw or $size. "
+                "Leave them out, or run `anyprec quantize` first."
+            )
+        return Precision()
+
+    def label(self, precision: Precision) -> float:
+        """Return the number of bits that most of its values are stored in."""
+        self.covering([precision])
+        sizes = Counter[int]()
+        for tensor in self.tensors.values():
+            sizes[8 * stored_bytes(tensor) // (tensor.size or 1)] += tensor.size
+        return max(sizes, key=sizes.__getitem__, default=0)
+
+
+Runnable = Checkpoint | Unquantized
+
+
+def open_runnable(path: str | os.PathLike[str], revision: str | None) -> Runnable:
+    folder, _ = locate(path, revision)
+    if is_quantized(read_config(folder)):
+        return open_checkpoint(path, revision)
+    return Unquantized(**vars(open_source(path, revision)))
+
+
+def stored_bytes(tensor: StoredTensor) -> int:
+    """Return the bytes that a tensor takes on disk: for FP8 and MXFP4, its codes and scales."""
+    if isinstance(tensor, ScaledTensor):
+        return tensor.codes.nbytes + tensor.scales.nbytes
+    return tensor.nbytes
+
+
+def is_quantized(config: dict[str, object]) -> bool:
+    """Tell whether a config.json is that of one of our checkpoints."""
+    settings = config.get("quantization_config")
+    return isinstance(settings, dict) and settings.get("quant_method") == QUANT_METHOD
+
+
+def check_whole_bits(bits: _Bits) -> _Bits:
+    """Return `bits`, one width or several. Refuse a fraction, which only a mix can have."""
+    widths: Iterable[object] = bits if isinstance(bits, list | tuple) else [bits]
+    for width in widths:
+        if isinstance(width, Real) and not isinstance(width, Integral) and float(width) % 1 > 0:
+            raise BadPrecision(
+                f"$bits must be a whole number, not {width}. A compact checkpoint can run at that "
+                f"average: use $bpw {width}."
+            )
+    return bits
+
+
+@contextmanager
+def finishing(folder: Path) -> Iterator[None]:
+    """Fix the shards' permissions and config.json, if the `with` block writes them in `folder`."""
+    before = _stamps(folder)
+    yield
+    written = [path for path, stamp in _stamps(folder).items() if stamp != before.get(path)]
+    if shards := [path for path in written if path.suffix == ".safetensors"]:
+        _follow_umask(shards, folder)
+    if folder / CONFIG in written:  # An adapter is saved without it.
+        write_json(folder / CONFIG, read_json(folder / CONFIG) | NEEDS_PLUGIN)
+
+
+def _stamps(folder: Path) -> dict[Path, tuple[int, int, int]]:
+    paths = [*folder.glob("*.safetensors"), folder / CONFIG]
+    stats = {path: path.stat() for path in paths if path.is_file()}
+    return {path: (s.st_ino, s.st_size, s.st_mtime_ns) for path, s in stats.items()}
+
+
+def _follow_umask(paths: list[Path], folder: Path) -> None:
+    """Give files the usual permissions: safetensors leaves them readable only by their owner."""
+    # Asking for the umask means changing it, for every thread.
+    sample = folder / f".{uuid.uuid4().hex}"
+    sample.touch()
+    try:
+        for path in paths:
+            with suppress(OSError):  # A file system that has no modes.
+                shutil.copymode(sample, path)
+    finally:
+        sample.unlink()

@@ -1,16 +1,36 @@
-"""Measure how much each weight matters, and save that for `quantize` to use."""
+"""Measure how much each weight matters, and save that for `quantize` to use.
 
+The calibration stage of `quantize`, which runs beside the clustering where it can.
+"""
+
+import math
 import os
+import warnings
+from collections.abc import Generator, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import closing, contextmanager
+from pathlib import Path
+from types import ModuleType
 
-from anyprec_quant.calibration.settings import Calibration, CalibrationReport
-from anyprec_quant.calibration.text import TextInput, find_text
+import loky
+
+from anyprec_quant.calibration.settings import DEFAULT_TOKENS, Calibration, CalibrationReport
+from anyprec_quant.calibration.text import Records, Text, TextInput, find_text
 from anyprec_quant.errors import AnyprecError, check_choice
-from anyprec_quant.options import METHODS
-from anyprec_quant.progress import doing
-from anyprec_quant.source.source import open_source
-from anyprec_quant.workers.staging import staged_file
+from anyprec_quant.files.page_cache import Prefetcher
+from anyprec_quant.files.tensorfile import Spec, StoredTensor, create_file
+from anyprec_quant.formats.importance_file import column_shape
+from anyprec_quant.formats.output import Output
+from anyprec_quant.options import METHODS, Options
+from anyprec_quant.progress import show_status
+from anyprec_quant.refinement.settings import READ_TOKENS
+from anyprec_quant.source.source import Source, open_source
+from anyprec_quant.workers.pool import without_collections
+from anyprec_quant.workers.staging import Staging, flush, staged_file
+from anyprec_quant.workers.task_queue import CalibratingQueue, TaskQueue
+from anyprec_quant.workers.tasks import TASK_VALUES
 
-from .mistakes import refuse_imatrix
+from .recipes import refuse_imatrix
 
 
 def calibrate(
@@ -45,7 +65,108 @@ def calibrate(
     source = open_source(model, revision)
     inputs = [source.folder, *(found.files if found else [])]
     with staged_file(output, inputs=inputs, job="calibrate", overwrite=overwrite) as staging:
-        with doing("Importing torch and transformers"):  # A refusal should not wait for them.
+        with show_status("Importing torch and transformers"):  # A refusal should not wait for them.
             from anyprec_quant.calibration.importances import write_importance
 
         return write_importance(source, None, staging.path, settings, staging.require_space)
+
+
+_MEASURED = "importance.safetensors"
+# The tasks that are kept ready for each local worker, while the next block is measured.
+_LEAD_TASKS = 8
+
+
+def calibration_for(plan: Output) -> Calibration:
+    """Return what calibration is to read and to measure for an output."""
+    options = plan.options
+    given = options.calibration
+    return Calibration(
+        text=Text(given, options.text_column) if isinstance(given, Path | Records) else None,
+        method=options.method,
+        samples=options.samples,
+        seq_len=options.seq_len,
+        device=options.device,
+        trust_remote_code=options.trust_remote_code,
+        sensitivities=plan.needs_sensitivities,
+        most_builtin_tokens=plan.most_builtin_tokens,
+    )
+
+
+def importance_file(options: Options, staging: Staging) -> Path | None:
+    return staging.scratch / _MEASURED if options.calibrates else options.importance
+
+
+def check_calibration(source: Source, calibration: Calibration) -> None:
+    """Refuse a device or a text that calibration would. The weights need not be here yet."""
+    importances = _import()
+    from anyprec_quant.source.model.devices import resolve_device
+
+    resolve_device(calibration.device)
+    if calibration.text is not None:
+        with warnings.catch_warnings(action="ignore"):  # Calibration itself will give them.
+            importances.calibration_windows(source, calibration, backward=calibration.sensitivities)
+
+
+def fingerprint_text(plan: Output, calibration: Calibration) -> str | None:
+    """Return a digest of a text that is in memory, and so has no size or date to be known by."""
+    if calibration.text is None or calibration.text.files:
+        return None
+    tokens = READ_TOKENS if plan.options.improves else DEFAULT_TOKENS
+    return _import().fingerprint_text(plan.source, calibration, tokens)
+
+
+@contextmanager
+def calibrating(
+    plan: Output, calibration: Calibration, staging: Staging, pool: Executor, is_local: bool
+) -> Iterator[TaskQueue]:
+    """Yield the queue for the plan's tasks, which start once their importances are known.
+
+    Activation importances are measured as the tasks' results are taken. Those that need a backward
+    pass are all measured first.
+    """
+    options = plan.options
+    path = staging.scratch / _MEASURED
+    compiled = pool.submit(*plan.compilation())
+    is_due = options.calibrates and staging.result_of("calibration") is None
+    if is_due and calibration.method == "activation" and not calibration.sensitivities:
+        specs = {name: Spec("F32", column_shape(m)) for name, m in plan.matrices.items()}
+        outputs = create_file(path, specs)
+        # Other machines have page caches of their own, and may be any number.
+        lead = math.inf
+        if is_local and options.scheduler is None:
+            lead = _LEAD_TASKS * TASK_VALUES * (options.workers or loky.cpu_count())
+        with (
+            Prefetcher() as pages,
+            closing(_by_block(plan, calibration, staging, outputs, pages)) as measuring,
+        ):
+            yield CalibratingQueue(pool, outputs, measuring, lead, compiled, pages.give_back)
+        return
+    if is_due:
+        arguments = plan.source, plan.matrices, path, calibration, staging.require_space
+        _note(_import().write_importance(*arguments), staging)
+    with show_status("Starting the workers"):
+        compiled.result()
+    yield TaskQueue(pool)
+
+
+def _by_block(
+    plan: Output,
+    calibration: Calibration,
+    staging: Staging,
+    outputs: Mapping[str, StoredTensor],
+    pages: Prefetcher,
+) -> Generator[list[str], None, None]:
+    arguments = plan.source, plan.matrices, outputs, calibration, pages
+    _note((yield from _import().write_by_block(*arguments)), staging)
+
+
+def _import() -> ModuleType:
+    with show_status("Importing torch and transformers"), without_collections():
+        from anyprec_quant.calibration import importances
+    return importances
+
+
+def _note(report: CalibrationReport, staging: Staging) -> None:
+    flush(staging.scratch / _MEASURED)
+    note = {"calibration_tokens": report.tokens, "unreached": report.unreached}
+    staging.complete("calibration", note)

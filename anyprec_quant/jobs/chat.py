@@ -2,10 +2,10 @@
 
 import os
 
-from anyprec_quant.chats.encoding import check_texts
-from anyprec_quant.formats.runnable import check_whole_bits, open_runnable
+from anyprec_quant.chats.control_tokens import check_texts
+from anyprec_quant.formats.opening import check_whole_bits, open_runnable
 from anyprec_quant.inference.engine.conversation import Conversation
-from anyprec_quant.inference.engine.options import LoadOptions, Sampling
+from anyprec_quant.inference.engine.generation_options import LoadOptions, Sampling
 from anyprec_quant.precision import Precision
 
 

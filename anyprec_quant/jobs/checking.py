@@ -18,22 +18,20 @@ from anyprec_quant.errors import AnyprecError, FailedCheck, first_line
 from anyprec_quant.formats.checkpoint import Checkpoint
 from anyprec_quant.formats.output import Output
 from anyprec_quant.formats.restored import Restored, RestoredSize, checked_precisions
-from anyprec_quant.inference.runtime.hf.sizes import load_sizes
+from anyprec_quant.inference.runtime.hf.loading import load_sizes
 from anyprec_quant.options import Options
-from anyprec_quant.progress import doing
-from anyprec_quant.quality.blame import output_errors
-from anyprec_quant.quality.comparison import compare
-from anyprec_quant.quality.metrics import Scores
+from anyprec_quant.progress import show_status
+from anyprec_quant.quality.metrics import Scores, compare, output_errors
 from anyprec_quant.quality.verdict import Check, CheckedSize, judge, scale_of
 from anyprec_quant.source.model.devices import (
     CPU,
     explain_out_of_memory,
     free_memory,
     with_cpu_fallback,
+    without_spinning,
 )
 from anyprec_quant.source.model.harness import Harness
 from anyprec_quant.source.model.streaming import StreamedModel
-from anyprec_quant.source.model.threads import without_spinning
 from anyprec_quant.source.source import Source
 from anyprec_quant.workers.staging import Staging
 
@@ -83,7 +81,7 @@ def check_quality(source: Source, restored: Restored, options: Options, exact: b
             return _check(stream(source), sizes, stream, loader, trust)
 
     try:
-        with doing("Checking the result against the original"):
+        with show_status("Checking the result against the original"):
             check, damage = with_cpu_fallback(run, options.device)
     except (AnyprecError, MemoryError) as error:
         problem = error.problem if isinstance(error, AnyprecError) else f"{first_line(error)}."

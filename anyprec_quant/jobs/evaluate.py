@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, cast
 from anyprec_quant.calibration.text import TextInput, find_text
 from anyprec_quant.errors import AnyprecError, UnknownArchitecture, check_integer
 from anyprec_quant.files.documents import user_path
-from anyprec_quant.formats.runnable import check_whole_bits
+from anyprec_quant.formats.opening import check_whole_bits
 from anyprec_quant.formats.summary import WidthSummary
 from anyprec_quant.precision import Precision
-from anyprec_quant.progress import doing, notify, progress_bar
+from anyprec_quant.progress import notify, progress_bar, show_status
 from anyprec_quant.quality.plot import check_plot, draw_plot
 from anyprec_quant.quality.verdict import judge
 from anyprec_quant.source.kinds import Kind, Measure
@@ -137,13 +137,16 @@ def evaluate(
         check_plot(user_path(plot))
     source = evaluated.open_reference(reference)
 
-    with doing("Loading the model"):
+    with show_status("Loading the model"):
         # These import torch, which takes seconds that a refusal should not wait for.
         from anyprec_quant.calibration.windows import text_windows
-        from anyprec_quant.quality.comparison import compare
-        from anyprec_quant.source.model.devices import explain_out_of_memory, resolve_device
+        from anyprec_quant.quality.metrics import compare
+        from anyprec_quant.source.model.devices import (
+            explain_out_of_memory,
+            resolve_device,
+            without_spinning,
+        )
         from anyprec_quant.source.model.streaming import StreamedModel
-        from anyprec_quant.source.model.threads import without_spinning
 
         target = resolve_device(device)
         ours = evaluated.as_source(source, trust_remote_code)
@@ -155,14 +158,14 @@ def evaluate(
     # A first pass gives the bar its total, and shows a fault in the text before the long work.
     total = None
     if found.countable:  # A pipe or a generator can be read only once.
-        with doing("Reading the text"):
+        with show_status("Reading the text"):
             total = sum(1 for _ in text_windows(ours.folder, found, **amount, **trust))
     elif samples is None and not found.files:
         notify(
             "The text has no length, and all of it will be read. If it is endless, give samples."
         )
     with explain_out_of_memory(), without_spinning():
-        with doing("Loading the model"):
+        with show_status("Loading the model"):
             original = StreamedModel(source, device=target, exact=True, **trust) if source else None
             models = evaluated.load(ours, list(widths), target, trust_remote_code)
         if original is not None:

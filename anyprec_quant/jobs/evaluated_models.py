@@ -12,15 +12,19 @@ from typing import TYPE_CHECKING
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.formats.checkpoint import Checkpoint
+from anyprec_quant.formats.gguf.conversion.config_values import OWN_FORMAT
 from anyprec_quant.formats.gguf.conversion.describe import describe_model
 from anyprec_quant.formats.gguf.conversion.families import ARCHITECTURES
-from anyprec_quant.formats.gguf.conversion.settings import OWN_FORMAT
 from anyprec_quant.formats.gguf.reading import GgufFile, open_gguf
 from anyprec_quant.formats.gguf.restoring import restore_gguf
 from anyprec_quant.formats.gguf.summary import summarize_gguf_file
-from anyprec_quant.formats.runnable import Unquantized, open_runnable
-from anyprec_quant.formats.source_sizes import source_bytes, source_parameters
-from anyprec_quant.formats.summary import WidthSummary, summarize_size
+from anyprec_quant.formats.opening import Unquantized, open_runnable
+from anyprec_quant.formats.summary import (
+    WidthSummary,
+    source_bytes,
+    source_parameters,
+    summarize_size,
+)
 from anyprec_quant.precision import Precision
 from anyprec_quant.progress import notify
 from anyprec_quant.source.gguf_inputs import means_gguf_file
@@ -126,7 +130,7 @@ class EvaluatedCheckpoint(EvaluatedModel):
     def load(
         self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
     ) -> list["Harness"]:
-        from anyprec_quant.inference.runtime.hf.sizes import load_sizes
+        from anyprec_quant.inference.runtime.hf.loading import load_sizes
 
         return load_sizes(self.checkpoint, sizes, device, trust)
 
@@ -176,7 +180,7 @@ class EvaluatedGguf(EvaluatedModel):
     def as_source(self, reference: Source | None, trust_remote_code: bool) -> Source:
         import torch
 
-        from anyprec_quant.source.model.configs import load_config
+        from anyprec_quant.source.model.pretrained import load_config
 
         if reference is None:
             raise self._needs_reference()

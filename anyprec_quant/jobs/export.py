@@ -10,20 +10,18 @@ from anyprec_quant.errors import AnyprecError, check_choice
 from anyprec_quant.exports import any_precision_llm, dense
 from anyprec_quant.files.documents import user_path
 from anyprec_quant.files.tensorfile import WEIGHT_DTYPES
-from anyprec_quant.formats import cutting
 from anyprec_quant.formats.card import write_card
-from anyprec_quant.formats.export_request import Request
-from anyprec_quant.formats.opening import open_checkpoint
-from anyprec_quant.formats.runnable import check_whole_bits
+from anyprec_quant.formats.exporting import Request, write_cut
+from anyprec_quant.formats.opening import check_whole_bits, open_checkpoint
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.adapter import ADAPTER_CONFIG, adapter_files
-from anyprec_quant.source.copying import copy_auxiliary_files
+from anyprec_quant.source.auxiliary_files import copy_auxiliary_files
 from anyprec_quant.workers.staging import staged_folder
 
-from .mistakes import refuse_gguf
+from .recipes import refuse_gguf
 
 FORMATS = {
-    "anyprec": cutting.write,
+    "anyprec": write_cut,
     "dense": dense.write,
     "any-precision-llm": any_precision_llm.write,
 }

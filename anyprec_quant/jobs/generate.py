@@ -4,16 +4,16 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from anyprec_quant.chats.encoding import check_texts
-from anyprec_quant.chats.formats import AnswerConstraints
+from anyprec_quant.chats.answer_formats import AnswerConstraints
+from anyprec_quant.chats.control_tokens import check_texts
 from anyprec_quant.chats.prompts import ChatOptions, encode_chat, encode_text, warn_if_no_template
 from anyprec_quant.chats.schemas import read_schema
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.formats.runnable import check_whole_bits, open_runnable
-from anyprec_quant.inference.engine.options import Generation, LoadOptions, Sampling
+from anyprec_quant.formats.opening import check_whole_bits, open_runnable
+from anyprec_quant.inference.engine.generation_options import Generation, LoadOptions, Sampling
 from anyprec_quant.precision import Precision
-from anyprec_quant.progress import doing
-from anyprec_quant.workers.processes import without_collections
+from anyprec_quant.progress import show_status
+from anyprec_quant.workers.pool import without_collections
 
 
 def generate(
@@ -67,11 +67,11 @@ def generate(
     opened = open_runnable(checkpoint, revision)
     largest = opened.covering(widths)
     sampling.warn_of_unused()
-    with doing("Loading the model"), without_collections():
+    with show_status("Loading the model"), without_collections():
         # This imports torch, which takes seconds that a refusal should not wait for.
         from anyprec_quant.inference.engine.engine import Engine
-        from anyprec_quant.inference.engine.fitting import fit_to_memory
         from anyprec_quant.inference.engine.generation import Callbacks, generate_one
+        from anyprec_quant.inference.engine.model_loading import fit_to_memory
 
         if widths == [Precision()]:
             largest = fit_to_memory(opened, largest, how, len(prompt.encode()) + max_new_tokens)

@@ -19,16 +19,21 @@ from anyprec_quant.formats.folder_output import FolderOutput
 from anyprec_quant.formats.opening import FORMAT_VERSION
 from anyprec_quant.formats.output import Output, Report
 from anyprec_quant.formats.registry import choose_output
-from anyprec_quant.progress import doing, notify
+from anyprec_quant.progress import notify, show_status
 from anyprec_quant.quality.verdict import Check
 from anyprec_quant.refinement.settings import Refinement
 from anyprec_quant.source.access import DEFAULT_ACCESS
 from anyprec_quant.source.source import open_source
 from anyprec_quant.workers.pool import open_executor
-from anyprec_quant.workers.space import require_space_to_download
-from anyprec_quant.workers.staging import Staging, check_output, staged_file, staged_folder
+from anyprec_quant.workers.staging import (
+    Staging,
+    check_output,
+    require_space_to_download,
+    staged_file,
+    staged_folder,
+)
 
-from .calibrating import (
+from .calibrate import (
     calibrating,
     calibration_for,
     check_calibration,
@@ -145,7 +150,7 @@ def _check_improvement(plan: Output, refinement: Refinement) -> int:
     """Refuse now what `_improve` would fail on, and return the scratch disk that it needs."""
     if not (isinstance(plan, FolderOutput) and plan.options.improves):
         return 0
-    with doing("Checking the text and the memory"):
+    with show_status("Checking the text and the memory"):
         from anyprec_quant.refinement.stages import check
 
         return check(plan.source, plan.records, refinement)
@@ -170,7 +175,7 @@ def _check(plan: Output, staging: Staging) -> Check | None:
     by_default = plan.needs_sensitivities and options.has_importances
     if not (by_default if options.check is None else options.check):
         return None
-    with doing("Importing torch and transformers"):
+    with show_status("Importing torch and transformers"):
         from .checking import check_output_quality
 
     return check_output_quality(plan, staging)

@@ -8,14 +8,14 @@ from pathlib import Path
 from anyprec_quant.chats.prompts import warn_if_no_template
 from anyprec_quant.errors import AnyprecError, BadArgument, check_integer
 from anyprec_quant.files.documents import user_path
-from anyprec_quant.formats.runnable import Runnable, check_whole_bits, open_runnable
-from anyprec_quant.inference.engine.options import LoadOptions
+from anyprec_quant.formats.opening import Runnable, check_whole_bits, open_runnable
+from anyprec_quant.inference.engine.generation_options import LoadOptions
 from anyprec_quant.inference.server.access import Access, address_of, listen
-from anyprec_quant.inference.server.model_names import ModelNames
+from anyprec_quant.inference.server.fields import ModelNames
 from anyprec_quant.precision import Precision, check_size
-from anyprec_quant.progress import doing
+from anyprec_quant.progress import show_status
 from anyprec_quant.source.origin import Origin
-from anyprec_quant.workers.processes import without_collections
+from anyprec_quant.workers.pool import without_collections
 
 
 def serve(
@@ -69,12 +69,12 @@ def serve(
         access = Access.of(listener, api_key, allow_origin)
         opened = open_runnable(checkpoint, revision)
         opened.label(loaded)  # A size that it lacks is refused before the long work.
-        with doing("Loading the model"), without_collections():
+        with show_status("Loading the model"), without_collections():
             from anyprec_quant.inference.engine.engine import Engine
-            from anyprec_quant.inference.engine.fitting import fit_to_memory
+            from anyprec_quant.inference.engine.model_loading import fit_to_memory
             from anyprec_quant.inference.server.app import make_app
             from anyprec_quant.inference.server.batching import Batch
-            from anyprec_quant.inference.server.preparation import Preparer
+            from anyprec_quant.inference.server.bodies import Preparer
             from anyprec_quant.inference.server.request_queue import RequestQueue
             from anyprec_quant.inference.server.running import running
 

@@ -11,8 +11,8 @@ from anyprec_quant.kernels import channel_steps as kernel
 from anyprec_quant.kernels.k_cluster import MAX_ITER
 
 from . import inputs
-from .channel import Channel, as_channel
 from .inputs import RandomState, Solver
+from .prepare import Channel, as_channel
 
 # k may exceed the number of values up to here, so that one k serves inputs of any length.
 _MAX_SPARE_K = 2**16

@@ -11,9 +11,9 @@ from anyprec_quant.kernels import channel_steps as kernel
 from anyprec_quant.kernels.upscale import MAX_CODES
 from anyprec_quant.precision import MAX_BITS, MIN_BITS
 
-from .channel import Channel, as_channel, prepare
 from .clustering import Clustering, kmeans_1d
 from .inputs import RandomState, Solver, as_vector, for_kernel, is_exact
+from .prepare import Channel, as_channel, prepare
 from .quantize_matrix import look_up, split_codebooks
 
 

@@ -3,6 +3,12 @@
 Refining chooses a tensor's codes and block scales again, under the whole Hessian of its rotated
 inputs. The codebooks, the other scales and the order of the rows stay, and so does each size's mix.
 That is what lets a row favour the widths that it will have at the sizes which matter.
+
+Error feedback from row to row of a matrix, as in YAQA (Tseng et al., 2025).
+
+The loss is taken to be ``trace(G @ error @ H @ error.T)``, where H is the Hessian of the layer's
+inputs and G that of its outputs. Feedback along a row uses H. This uses G, so that the rows which
+are rounded later make up for the errors of those before them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,19 +20,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from anyprec_quant.formats.compact.block_scales import (
+from anyprec_quant.formats.checkpoint import Record, relative_error
+from anyprec_quant.formats.compact.checkpoint import CompactCheckpoint
+from anyprec_quant.formats.compact.mix_allocator import Mix, MixAllocator
+from anyprec_quant.formats.compact.rotation import (
     SCALES,
     error_table,
     multiply_blocks,
     pack_choices,
+    rotate,
     scale_costs,
 )
-from anyprec_quant.formats.compact.checkpoint import CompactCheckpoint
-from anyprec_quant.formats.compact.mix_allocator import Mix, MixAllocator
-from anyprec_quant.formats.compact.rotation import rotate
 from anyprec_quant.formats.compact.tensor import CompactTensor, widths_at
-from anyprec_quant.formats.records import Record, relative_error
-from anyprec_quant.kernels.encoding.block_scales import SCALE_BLOCK
+from anyprec_quant.kernels.encoding.rotation import SCALE_BLOCK
 from anyprec_quant.kernels.feedback.sweep import sum_by_code
 from anyprec_quant.kernels.matmul.compact_matvec import MIRRORED_BITS
 from anyprec_quant.kmeans.planes import pack_codes
@@ -40,8 +46,54 @@ from .distill import Student
 from .hessians import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, Gathering, Hessians, link_rows
 from .refine_rows import FactoredHessian, choose_codes, objective
 from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
-from .row_feedback import RowFeedback, damp
 from .settings import Refinement
+
+# Added to G's diagonal: a share of itself, another times rows / tokens, and a share of its mean.
+ROW_SHRINKAGE = 1.0
+ROW_SHRINKAGE_BY_CHANCE = 2.0
+DAMPING = 0.01
+
+
+def damp(hessian: torch.Tensor, tokens: int) -> torch.Tensor:
+    """Weaken the correlations, because other text has other ones."""
+    damped = hessian / hessian.diagonal().mean()
+    shrinkage = ROW_SHRINKAGE + ROW_SHRINKAGE_BY_CHANCE * len(hessian) / tokens
+    damped.diagonal().mul_(1 + shrinkage).add_(DAMPING)
+    return damped
+
+
+class RowFeedback:
+    """Error feedback between batches of rows. For each in turn, call `aim` and then `record`."""
+
+    def __init__(self, factor: torch.Tensor, columns: int, dtype: torch.dtype) -> None:
+        """Take the lower triangle L of ``G = L.T @ L`` as `factor`. Matmuls run in `dtype`."""
+        self._factor = factor
+        self._errors = factor.new_empty((len(factor), columns), dtype=dtype)
+        self._done = 0
+
+    @classmethod
+    def under(cls, hessian: torch.Tensor, columns: int, dtype: torch.dtype) -> "RowFeedback | None":
+        """Return the feedback for a Hessian, or None unless it is finite and positive definite."""
+        factor, failure = torch.linalg.cholesky_ex(hessian.flip(0, 1))
+        if failure or not factor.isfinite().all():
+            return None
+        return cls(factor.flip(0, 1).T, columns, dtype)
+
+    def aim(self, weight: np.ndarray) -> np.ndarray:
+        """Return the values to round the next rows towards, given the errors so far."""
+        batch = slice(self._done, self._done + len(weight))
+        earlier = slice(self._done)
+        mix = torch.linalg.solve_triangular(
+            self._factor[batch, batch], self._factor[batch, earlier], upper=False
+        )
+        shift = mix.to(self._errors) @ self._errors[earlier]
+        return weight + shift.float().cpu().numpy()
+
+    def record(self, errors: np.ndarray) -> None:
+        """Record the batch's errors, [rows, columns]: its weights minus their rounded values."""
+        self._errors[self._done : self._done + len(errors)] = torch.from_numpy(errors)
+        self._done += len(errors)
+
 
 # No codes are best for all sizes: feedback moves a weight out of its cluster, which costs the wider
 # widths. The relative gain counts fully between these sizes, in bits a weight, and less outside.

@@ -16,7 +16,7 @@ from anyprec_quant.calibration.backward import Layer, backpropagate, matmul_dtyp
 from anyprec_quant.files.tensorfile import DTYPES, StoredTensor
 from anyprec_quant.quality.metrics import Scores, score_window
 from anyprec_quant.source.model.conversions import Link, as_channels
-from anyprec_quant.source.model.logits import LanguageHead, SpanLogits
+from anyprec_quant.source.model.harness import LanguageHead, SpanLogits
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure
 

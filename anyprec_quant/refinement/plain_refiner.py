@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 
 from anyprec_quant.files.tensorfile import StoredTensor
+from anyprec_quant.formats.checkpoint import Record, codebook_name, relative_error
 from anyprec_quant.formats.importance_file import read_importance, rows_of
 from anyprec_quant.formats.plain.checkpoint import PlainCheckpoint
-from anyprec_quant.formats.records import Record, codebook_name, relative_error
 from anyprec_quant.kernels.feedback.sweep import sum_by_code
 from anyprec_quant.kmeans.inputs import Solver
 from anyprec_quant.kmeans.planes import dequantize, pack_codes, unpack_codes

@@ -11,8 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from anyprec_quant.kernels.feedback.split import split_cells
-from anyprec_quant.kernels.feedback.sweep import LANES, gather_by_code, sum_by_code, sweep_columns
+from anyprec_quant.kernels.feedback.sweep import (
+    LANES,
+    gather_by_code,
+    split_cells,
+    sum_by_code,
+    sweep_columns,
+)
 from anyprec_quant.kmeans.inputs import Solver
 from anyprec_quant.kmeans.quantize_matrix import QuantizedMatrix, quantize_matrix
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from anyprec_quant.formats.records import Record, common_widths
+from anyprec_quant.formats.checkpoint import Record, common_widths
 from anyprec_quant.source.model.conversions import Link
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure

@@ -11,7 +11,7 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import read_json
 from anyprec_quant.files.folder import CONFIG, INDEX, SINGLE_SHARD
 
-from .privacy import without_private
+from .origin import without_private
 
 # transformers builds one module for each, so an absurd count would hang it.
 MAX_LAYERS_OR_EXPERTS = 10_000

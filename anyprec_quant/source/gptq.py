@@ -17,8 +17,8 @@ from anyprec_quant.files.folder import CONFIG
 from anyprec_quant.files.tensorfile import DTYPES, WEIGHT_DTYPES, StoredTensor
 from anyprec_quant.kmeans.inputs import MANTISSA_BITS, for_kernel
 
-from .scaled import ScaledTensor
 from .schemes import AWQ, Scheme
+from .values import ScaledTensor
 
 _WIDTHS = (2, 3, 4, 8)
 _AWQ_PLACES = [0, 4, 1, 5, 2, 6, 3, 7]  # Where in a word each of its eight outputs lies.

@@ -1,12 +1,16 @@
-"""Fetch from the Hugging Face Hub only what a job needs."""
+"""Fetch from the Hugging Face Hub only what a job needs.
+
+Say why a request to the Hub failed. huggingface_hub has by then done its own retries.
+"""
 
 import glob
 import json
 import logging
+import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +24,107 @@ from huggingface_hub.utils import (
     tqdm,
 )
 
-from anyprec_quant.errors import AnyprecError
+from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.files.folder import CONFIG, INDEX, SINGLE_SHARD, read_index, shard_names
 from anyprec_quant.files.tensorfile import MAX_HEADER_BYTES, Spec, StoredTensor, place_tensors
-from anyprec_quant.progress import can_redraw, doing
+from anyprec_quant.progress import can_redraw, show_status
 
 from . import auxiliary_files
 from .access import HubAccess
 from .adapter import ADAPTER_CONFIG, adapter_files, only_adapter
 from .gguf_inputs import is_gguf, only_gguf
-from .hub_requests import explaining, not_cached
+
+_DENIED = (401, 403)
+
+
+@contextmanager
+def explaining(repo: str, revision: str | None, access: HubAccess) -> Iterator[None]:
+    """Turn a failed call to huggingface_hub into an error that gives the cause and the fix."""
+    try:
+        yield
+    except Exception as error:  # The HTTP client changes between versions, and its errors too.
+        if isinstance(error, OSError) and error.errno and type(error) is not PermissionError:
+            raise  # A full disk, say: the system's own reason is the best one.
+        raise _explain(error, repo, revision, access) from None
+
+
+def not_cached(repo: str, reason: str, access: HubAccess) -> AnyprecError:
+    """Return the error for a model that is neither in the cache nor to be had from the Hub."""
+    if access.local_files_only:
+        return AnyprecError(
+            f"{repo} is not a folder or wholly in the cache, and local_files_only forbids a "
+            "download. Check cache_dir, or leave local_files_only out."
+        )
+    return AnyprecError(
+        f"{repo} is not a folder or wholly in the cache, and the Hub cannot be reached ({reason}). "
+        "Check the network and run this again, or give a folder."
+    )
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def _answer(error: Exception) -> errors.HfHubHTTPError | None:
+    """Find the Hub's HTTP error, which huggingface_hub often reports as an uncached file."""
+    return next((c for c in _causes(error) if isinstance(c, errors.HfHubHTTPError)), None)
+
+
+def _explain(error: Exception, repo: str, revision: str | None, access: HubAccess) -> AnyprecError:
+    match error:
+        case errors.HFValidationError():
+            return AnyprecError(f"{repo} is neither a folder nor a Hub id. Check the path.")
+        case errors.GatedRepoError():
+            return AnyprecError(
+                f"{repo} is gated. Accept its terms on huggingface.co, then run `hf auth login`."
+            )
+        case errors.RepositoryNotFoundError():
+            return AnyprecError(
+                f"{repo} is not a folder, and the Hub knows no such model. Check the spelling; "
+                "for a private model, run `hf auth login`."
+            )
+        case errors.RevisionNotFoundError():
+            return AnyprecError(f"{repo} has no revision {revision}. Check --revision.")
+        case errors.RemoteEntryNotFoundError():
+            return AnyprecError(
+                f"{repo} lacks its safetensors weights. Load it in transformers and save it again "
+                "with save_pretrained."
+            )
+        case PermissionError():
+            return AnyprecError(
+                f"Cannot keep {repo} in the Hub's cache ({error}). Set HF_HOME to a folder that "
+                "you can write to."
+            )
+    if (answer := _answer(error)) is not None:
+        return _refused(answer, repo, access)
+    return not_cached(repo, first_line(error.__cause__ or error), access)
+
+
+def _refused(answer: errors.HfHubHTTPError, repo: str, access: HubAccess) -> AnyprecError:
+    response = answer.response
+    words = " ".join((answer.server_message or response.reason_phrase).split())[:200]
+    reason = f"{response.status_code}: {words.removesuffix('.')}"
+    is_final = isinstance(answer, errors.DisabledRepoError | errors.EgressLimitError)
+    if response.status_code in _DENIED and not is_final:
+        return AnyprecError(
+            f"The Hub denies {repo} to {_name_token(access)} ({reason}). Use one that may read "
+            "this model. A fine-grained token gets that right at huggingface.co/settings/tokens."
+        )
+    return AnyprecError(
+        f"The Hub did not deliver {repo} ({reason}). Run this again later: what was downloaded is "
+        "kept. With HF_HUB_OFFLINE=1, only the cache is used."
+    )
+
+
+def _name_token(access: HubAccess) -> str:
+    if isinstance(access.token, str):
+        return "the token that was passed"
+    if access.token is not False and os.environ.get("HF_TOKEN"):
+        return "the token in HF_TOKEN"
+    return "the token of `hf auth login`, if you have one"
+
 
 _ADDRESS = re.compile(r"[a-z]+://|(www\.)?(huggingface|hf)\.co/", re.IGNORECASE)
 # A model's pages that parse_hf_uri does not know.
@@ -111,7 +206,7 @@ def bytes_to_fetch(name: str, folder: Path, access: HubAccess) -> int:
     """What the shards would add to the cache, which may hold them for another revision."""
     repo, _ = parse_address(name)
     missing = _missing(folder, _shards(folder))
-    with doing("Asking the Hub"):
+    with show_status("Asking the Hub"):
         files = _snapshot(repo, folder.name, missing, access, tqdm_class=_NoBar, dry_run=True)
     return sum(file.file_size for file in files if file.will_download)
 
@@ -135,7 +230,7 @@ def fetch_headers(name: str, folder: Path, access: HubAccess) -> dict[str, Store
     tensors: dict[str, StoredTensor] = {}
     for shard in _shards(folder):
         url = hub.hf_hub_url(repo, shard, revision=folder.name)
-        with doing(f"Fetching the header of {shard}"), explaining(repo, folder.name, access):
+        with show_status(f"Fetching the header of {shard}"), explaining(repo, folder.name, access):
             specs = _fetch_specs(url, access)
         tensors |= place_tensors(folder / shard, specs, 0)
     return tensors
@@ -167,7 +262,7 @@ def _open_snapshot(repo: str, revision: str | None, access: HubAccess) -> Path:
     if not access.local_files_only:
         options = {"revision": revision, "tqdm_class": _NoBar, **vars(access)}
         without_config = suppress(errors.RemoteEntryNotFoundError)
-        with doing("Asking the Hub"), explaining(repo, revision, access), without_config:
+        with show_status("Asking the Hub"), explaining(repo, revision, access), without_config:
             return Path(hub.hf_hub_download(repo, CONFIG, **options)).parent
     return _download(repo, revision, [CONFIG], access, _NoBar)
 
@@ -213,7 +308,7 @@ def _require_answer(repo: str, folder: Path, access: HubAccess) -> None:
     """Fail within seconds if the Hub is out of reach. A download would try for minutes."""
     url = hub.hf_hub_url(repo, CONFIG, revision=folder.name)
     timeout = constants.HF_HUB_ETAG_TIMEOUT
-    with doing("Asking the Hub"), explaining(repo, folder.name, access):
+    with show_status("Asking the Hub"), explaining(repo, folder.name, access):
         http_backoff("HEAD", url, max_retries=1, timeout=timeout, follow_redirects=False)
 
 
@@ -223,7 +318,7 @@ def _download(
     """Download those of the files that the repository has."""
     what = "Asking the Hub" if bar is _NoBar else f"Downloading {repo}"
     bar = bar if can_redraw() else _NoBar  # In a log, the Hub's bar is silent within a file.
-    with doing(what) if bar is _NoBar else nullcontext():
+    with show_status(what) if bar is _NoBar else nullcontext():
         return Path(_snapshot(repo, revision, names, access, tqdm_class=bar))
 
 

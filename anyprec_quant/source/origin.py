@@ -1,4 +1,10 @@
-"""Identify the model on the Hub that a folder holds, or that a checkpoint was made from."""
+"""Identify the model on the Hub that a folder holds, or that a checkpoint was made from.
+
+Remove private details from a config: its author's access tokens and local paths.
+
+transformers has at times saved the arguments of `from_pretrained` along with a model's settings.
+No loader needs them, and an output is meant to be uploaded.
+"""
 
 import re
 from collections.abc import Mapping
@@ -42,3 +48,42 @@ class Origin(NamedTuple):
 
     def to_recipe(self) -> dict[str, str]:
         return {"source": self.repo, "source_revision": self.commit}
+
+
+_CREDENTIAL_KEY = re.compile(r"(use_auth|auth|access|hf|hub|api)_token|token|(\w+_)?api_key")
+_HUB_TOKEN = re.compile(r"hf_[A-Za-z0-9]{30,}")
+# Loaders fill these in anew, from the folder that they are given.
+_PLACE_KEY = re.compile(
+    r"_?name_or_path|cache_dir|(vocab|merges|spm|tokenizer|tokenizer_config|added_tokens"
+    r"|special_tokens_map|chat_template|gguf)_file|(source|target)_spm"
+)
+_HUB_ID = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*")
+
+
+def without_private(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the config without its credentials and the paths that it was loaded from."""
+    # Only top-level keys count: in a nested dict, "token" may be a label or a field of a schema.
+    kept = {key: value for key, value in config.items() if not _is_credential(key, value)}
+    return _without_places(kept)
+
+
+def _is_credential(key: str, value: object) -> bool:
+    return isinstance(value, str) and _CREDENTIAL_KEY.fullmatch(key) is not None
+
+
+def _without_places(part: Any) -> Any:
+    if isinstance(part, list):
+        return [_without_places(item) for item in part]
+    if not isinstance(part, dict):
+        return part
+    return {
+        key: _without_places(value)
+        for key, value in part.items()
+        if not (isinstance(value, str) and _is_private(key, value))
+    }
+
+
+def _is_private(key: str, value: str) -> bool:
+    # Hub ids are kept, since a submodel's custom code may load the model that one names.
+    is_path = value and _PLACE_KEY.fullmatch(key) and not _HUB_ID.fullmatch(value)
+    return bool(is_path or _HUB_TOKEN.fullmatch(value))

@@ -12,7 +12,6 @@ from anyprec_quant.files.folder import CONFIG, natural_order
 from anyprec_quant.files.tensorfile import DTYPES, WEIGHT_DTYPES, StoredTensor
 
 from .gptq import IntegerTensor, take_integers
-from .scaled import ScaledTensor
 from .schemes import (
     COMPRESSED_TENSORS,
     FINE_GRAINED,
@@ -21,6 +20,7 @@ from .schemes import (
     Scheme,
     already_quantized,
 )
+from .values import ScaledTensor
 
 Tensors = Mapping[str, StoredTensor]
 

@@ -17,9 +17,8 @@ from .access import DEFAULT_ACCESS, HubAccess
 from .adapter import ADAPTER_CONFIG, merge_adapter, only_adapter
 from .gguf_inputs import is_gguf, only_gguf
 from .pairing import original_tensors, warn_of_scheme
-from .scaled import ScaledTensor
 from .schemes import Scheme, already_quantized, find_scheme, without_scheme
-from .values import ComputedTensor, ComputedValues, Values
+from .values import ComputedTensor, ComputedValues, ScaledTensor, Values
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from anyprec_quant.files.folder import split_shards, write_index
 from anyprec_quant.files.tensorfile import create_file, read_header
 from anyprec_quant.progress import progress_bar
 
-from .parts import Part
 from .staging import Staging, flush
 from .task_queue import PendingTask, TaskQueue
+from .tasks import OutputTensor
 
 # Shards are opened ahead until this many tasks wait, so that no worker idles between shards.
 _TASKS_AHEAD = 2048
@@ -32,18 +32,18 @@ class Written(NamedTuple):
 @dataclass(frozen=True)
 class _OpenShard:
     name: str
-    parts: list[Part]
+    parts: list[OutputTensor]
     tasks: list[list[PendingTask]]
     """The submitted tasks of each part."""
 
 
-def missing_bytes(parts: Sequence[Part], staging: Staging) -> int:
+def missing_bytes(parts: Sequence[OutputTensor], staging: Staging) -> int:
     """Return the bytes of the shards that are still to be written."""
     return sum(part.nbytes for shard in _unfinished(parts, staging).values() for part in shard)
 
 
 def write_shards(
-    parts: Sequence[Part], staging: Staging, executor: Executor | TaskQueue, label: str
+    parts: Sequence[OutputTensor], staging: Staging, executor: Executor | TaskQueue, label: str
 ) -> Written:
     """Write the shards and their index."""
     queue = executor if isinstance(executor, TaskQueue) else TaskQueue(executor)
@@ -86,12 +86,12 @@ def write_shards(
     return written
 
 
-def _split(parts: Sequence[Part]) -> dict[str, list[Part]]:
+def _split(parts: Sequence[OutputTensor]) -> dict[str, list[OutputTensor]]:
     shards = split_shards([part.nbytes for part in parts])
     return {name: [parts[position] for position in span] for name, span in shards.items()}
 
 
-def _unfinished(parts: Sequence[Part], staging: Staging) -> dict[str, list[Part]]:
+def _unfinished(parts: Sequence[OutputTensor], staging: Staging) -> dict[str, list[OutputTensor]]:
     return {
         name: shard
         for name, shard in _split(parts).items()
@@ -103,7 +103,7 @@ def _queued(opened: Sequence[_OpenShard]) -> int:
     return sum(len(tasks) for shard in opened for tasks in shard.tasks)
 
 
-def _open(name: str, parts: list[Part], staging: Staging, queue: TaskQueue) -> _OpenShard:
+def _open(name: str, parts: list[OutputTensor], staging: Staging, queue: TaskQueue) -> _OpenShard:
     specs = {tensor: spec for part in parts for tensor, spec in part.specs.items()}
     targets = create_file(staging.path / name, specs)
     tasks = [queue.submit(part, part.tasks(targets)) for part in parts]

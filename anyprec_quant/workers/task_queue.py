@@ -6,8 +6,7 @@ from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
-from .parts import Part
-from .tasks import Task
+from .tasks import OutputTensor, Task
 
 
 @dataclass(eq=False)
@@ -24,10 +23,10 @@ class TaskQueue:
     def __init__(self, executor: Executor) -> None:
         self.executor = executor
 
-    def submit(self, part: Part, tasks: Iterator[Task]) -> list[PendingTask]:
+    def submit(self, part: OutputTensor, tasks: Iterator[Task]) -> list[PendingTask]:
         return [PendingTask(task, self.executor.submit(task)) for task in tasks]
 
-    def results(self, part: Part, queued: list[PendingTask]) -> Iterator[Any]:
+    def results(self, part: OutputTensor, queued: list[PendingTask]) -> Iterator[Any]:
         """Wait for each of a part's tasks in turn."""
         for each in queued:
             assert each.future is not None
@@ -68,7 +67,7 @@ class CalibratingQueue(TaskQueue):
         self._due: list[PendingTask] = []
         self._ahead = 0  # The values of measured tasks whose results are yet to be taken.
 
-    def submit(self, part: Part, tasks: Iterator[Task]) -> list[PendingTask]:
+    def submit(self, part: OutputTensor, tasks: Iterator[Task]) -> list[PendingTask]:
         name = part.source.name
         if name not in self._is_measured:
             return super().submit(part, tasks)
@@ -78,7 +77,7 @@ class CalibratingQueue(TaskQueue):
             self._release(name)
         return queued
 
-    def results(self, part: Part, queued: list[PendingTask]) -> Iterator[Any]:
+    def results(self, part: OutputTensor, queued: list[PendingTask]) -> Iterator[Any]:
         name = part.source.name
         is_awaited = name in self._is_measured
         for each in queued:

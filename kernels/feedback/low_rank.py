@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from ..codegen.arguments import Integer, Pointer, load, pack
-from ..codegen.ir import F32, I8, I32, I64, Vector, define
+from ..codegen.ir import F32, I8, I32, I64, Integer, Pointer, Vector, define, load, pack
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS, usual_target
-from ..encoding.block_scales import SCALE_BLOCK
+from ..encoding.rotation import SCALE_BLOCK
 from ..support.compiler import jit
 
 RANK = 16

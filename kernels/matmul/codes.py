@@ -3,6 +3,8 @@
 A chunk is one vector of each plane. Transposing its bits gives eight vectors of codes, of which
 vector j has column ``8 * i + j`` in byte i. A code's first bits index a table as long as one
 instruction takes, and each further plane chooses between two such tables.
+
+Read the scales of a compact row's blocks, which are stored as half a byte each.
 """
 
 from collections.abc import Sequence
@@ -10,8 +12,9 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..codegen.ir import I8, I16, I64, Builder, Vector
+from ..codegen.ir import F32, I8, I16, I32, I64, Builder, Vector
 from ..codegen.targets import Target
+from ..encoding.rotation import LEAST_SCALE, SCALE_STEP
 
 TABLE = 64  # bytes, at most
 
@@ -113,3 +116,21 @@ class Codes:
 
 def _merge(b: Builder, mask: ir.Value, inside: ir.Value, outside: ir.Value) -> ir.Value:
     return b.or_(b.and_(inside, mask), b.and_(outside, b.not_(mask)))
+
+
+def read_block_scales(b: Builder, row: ir.Value, byte: ir.Value, count: int) -> ir.Value:
+    """Emit the scales, float32 [count], of the blocks from this `byte` of a plane's row on.
+
+    `row` is the address of the row's scales. Several blocks must start at an even one. It reads
+    whole words, so up to seven bytes more than it needs.
+    """
+    int32s = Vector(I32, count)
+    floats = Vector(F32, count)
+    words = b.read(b.at(row, b.lshr(byte, I64(3))), Vector(I32, -(-count // 8)))
+    if count == 1:
+        shifts = b.splat(b.trunc(b.and_(byte, I64(4)), I32), 1)
+    else:
+        shifts = int32s([4 * (lane % 8) for lane in range(count)])
+    shifted = b.lshr(b.pick(words, (lane // 8 for lane in range(count))), shifts)
+    choices = b.sitofp(b.and_(shifted, int32s(15)), floats)
+    return b.multiply_add(choices, floats(SCALE_STEP), floats(LEAST_SCALE))

@@ -14,11 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from ..codegen.arguments import Integer, Planes, Pointer, load
-from ..codegen.ir import F32, I8, I32, I64, Vector, define
+from ..codegen.ir import F32, I8, I32, I64, Integer, Planes, Pointer, Vector, define, load
 from ..codegen.targets import Target
-from .block_scales import read_block_scales
-from .codes import TABLE, Codes, index_bits
+from .codes import TABLE, Codes, index_bits, read_block_scales
 from .int8 import dot, fine_steps, input_peak, small_dot, table_offset, widen
 
 MIRRORED_BITS = 5  # From here on, some target's scheme is `folded`.

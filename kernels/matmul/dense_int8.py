@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from ..codegen.arguments import Integer, Pointer, load, size_of
-from ..codegen.ir import F32, I8, I32, I64, Vector, define
+from ..codegen.ir import F32, I8, I32, I64, Integer, Pointer, Vector, define, load, size_of
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS, Target
 from .int8 import magnitudes, nearest, table_offset, unit_of

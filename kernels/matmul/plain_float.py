@@ -9,12 +9,25 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from ..codegen.arguments import Integer, Planes, Pointer, field_at, load, size_of
-from ..codegen.ir import F32, I16, I32, I64, POINTER, Vector, define
+from ..codegen.ir import (
+    F32,
+    I16,
+    I32,
+    I64,
+    POINTER,
+    Integer,
+    Planes,
+    Pointer,
+    Vector,
+    define,
+    field_at,
+    load,
+    size_of,
+)
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS
-from ..encoding.block_scales import SCALE_BLOCK
-from .block_scales import read_block_scales
+from ..encoding.rotation import SCALE_BLOCK
+from .codes import read_block_scales
 from .float_decoders import Decoder, FloatPermute, choose_decoder
 
 MAX_TOKENS = 8

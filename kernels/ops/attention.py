@@ -14,12 +14,24 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from ..codegen.arguments import Float, Integer, Pointer, load, pack, size_of
-from ..codegen.ir import F32, I16, I32, I64, POINTER, Vector, define
-from ..codegen.jit import generated
-from ..codegen.programs import KernelCall
+from ..codegen.ir import (
+    F32,
+    I16,
+    I32,
+    I64,
+    POINTER,
+    Float,
+    Integer,
+    Pointer,
+    Vector,
+    define,
+    load,
+    pack,
+    size_of,
+)
+from ..codegen.jit import KernelCall, generated
 from ..codegen.targets import TARGETS, Target
-from .exponential import exp
+from .block_ops import exp
 
 PAGE_TOKENS = 64
 _LOWEST_SCORE = -1e30

@@ -9,7 +9,7 @@ import numpy as np
 
 from anyprec_quant.files.folder import write_index
 from anyprec_quant.files.tensorfile import DTYPES, Spec, StoredTensor, create_file
-from anyprec_quant.source.copying import copy_auxiliary_files
+from anyprec_quant.source.auxiliary_files import copy_auxiliary_files
 from anyprec_quant.source.source import locate
 from anyprec_quant.workers.staging import flush
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from anyprec_quant.chats.prompts import Prompt
-from anyprec_quant.formats.runnable import open_runnable
+from anyprec_quant.formats.opening import open_runnable
 from anyprec_quant.inference.engine.engine import Engine
-from anyprec_quant.inference.engine.options import LoadOptions, Sampling
+from anyprec_quant.inference.engine.generation_options import LoadOptions, Sampling
 from anyprec_quant.precision import Precision
 
 PROMPT = [70, 105, 114, 115, 116, 32, 119, 111, 114, 100]

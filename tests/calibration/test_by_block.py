@@ -16,9 +16,8 @@ from anyprec_quant.calibration.lockstep import Pass, run_in_step
 from anyprec_quant.files import folder as folders
 from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.formats.plain.tasks import QuantizeTask
-from anyprec_quant.jobs import calibrating
 from anyprec_quant.source.model import lazy, streaming
-from anyprec_quant.source.model.int8_matmul import int8_target
+from anyprec_quant.source.model.lazy import int8_target
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import find_structure
 from anyprec_quant.source.source import open_source
@@ -81,7 +80,7 @@ def test_windows_in_step_see_what_they_see_alone(tmp_path, model_type):
 
 
 def test_each_block_is_read_for_all_windows_and_then_quantized(tmp_path, events, monkeypatch):
-    monkeypatch.setattr(calibrating, "_LEAD_TASKS", 0)
+    monkeypatch.setattr("anyprec_quant.jobs.calibrate._LEAD_TASKS", 0)
     model = save_model(tmp_path / "model", num_hidden_layers=3)
     quantize(model, tmp_path / "out", workers=1, **AMOUNT)
     assert blocks_of(events) == [(kind, block) for block in range(3) for kind in ("read", "task")]
@@ -108,7 +107,7 @@ def test_a_long_text_goes_in_rounds_with_the_same_result(tmp_path, events, monke
 
 
 def test_a_run_broken_while_it_calibrates_keeps_its_shards(tmp_path, events, monkeypatch):
-    monkeypatch.setattr(calibrating, "_LEAD_TASKS", 0)
+    monkeypatch.setattr("anyprec_quant.jobs.calibrate._LEAD_TASKS", 0)
     monkeypatch.setattr(folders, "SHARD_BYTES", 2**19)
     model = save_model(tmp_path / "model", num_hidden_layers=4)
     add = activation.ActivationRun.add

@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM
 from transformers.core_model_loading import revert_weight_conversion
 
 from anyprec_quant import AnyprecError, calibrate, quantize
-from anyprec_quant.calibration.activation import DOUBT, FLOOR
+from anyprec_quant.calibration.activation import DAMPING, FLOOR
 from anyprec_quant.calibration.windows import builtin_text
 from anyprec_quant.source.model import devices
 
@@ -40,7 +40,7 @@ def mean_square(inputs, firsts, values=False):
     """From the inputs of the later tokens and of the first ones, [tokens, columns] each."""
     mean = inputs.square().mean(dim=0)
     first = firsts.square().sum(dim=0) / len(WINDOWS)
-    doubt = DOUBT * mean.median()
+    doubt = DAMPING * mean.median()
     if values:
         mean = mean + 3 * first * min(1, mean.sum() / first.sum())
     else:
@@ -101,7 +101,7 @@ def test_a_column_that_is_massive_only_on_the_first_token_counts_as_much_as_all(
         tensors["transformer.h.0.mlp.c_fc.weight"][0, 7] = 1000
         tensors["transformer.h.0.mlp.c_fc.bias"][7] = -6000
     importance = measure(tmp_path)[1]["transformer.h.0.mlp.c_proj.weight"]
-    importance -= importance.median() * DOUBT / (1 + DOUBT)
+    importance -= importance.median() * DAMPING / (1 + DAMPING)
     assert importance[7] / importance.sum() == pytest.approx(0.5, abs=1e-3)
 
 
@@ -257,6 +257,6 @@ def test_a_checkpoints_own_code_runs_only_when_trusted(tmp_path, monkeypatch):
     assert not marker.exists()
 
     _, importances = measure(tmp_path, trust_remote_code=True)
-    squares = importances["stack.0.0.weight"] - 4 * DOUBT
+    squares = importances["stack.0.0.weight"] - 4 * DAMPING
     assert squares.tolist() == pytest.approx([1, 4, 9, 16], rel=0.01)
     assert marker.exists()

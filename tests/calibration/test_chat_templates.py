@@ -10,7 +10,7 @@ from transformers import AutoConfig
 from anyprec_quant.calibration.windows import text_windows
 from anyprec_quant.chats.prompts import encode_chat
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.source.model.tokenizer import load_tokenizer
+from anyprec_quant.source.model.pretrained import load_tokenizer
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*too few to trust")
 

@@ -9,11 +9,10 @@ from tiny import byte_tokenizer, save_model
 
 from anyprec_quant import calibrate, quantize
 from anyprec_quant.calibration import sensitivities
-from anyprec_quant.calibration.backward import probe_gradient, token_shares
-from anyprec_quant.calibration.builtin import LEAST_TOKENS, MOST_TOKENS, token_budget
+from anyprec_quant.calibration.backward import offloading_activations, probe_gradient, token_shares
 from anyprec_quant.calibration.importances import builtin_windows
-from anyprec_quant.calibration.saved import offloading_activations
 from anyprec_quant.calibration.settings import Calibration
+from anyprec_quant.calibration.windows import LEAST_TOKENS, MOST_TOKENS, token_budget
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.jobs.checking import check_text
 from anyprec_quant.source.source import open_source

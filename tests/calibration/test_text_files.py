@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anyprec_quant.calibration import text
-from anyprec_quant.calibration.text import json_file, reader, tables
+from anyprec_quant.calibration.text import reader, record_files
 from anyprec_quant.errors import AnyprecError
 
 PROSE = "Café society, 你好 🙂\n\n  A second paragraph.\n"
@@ -141,7 +141,7 @@ def test_a_missing_file_or_a_folder_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "opening", "module"),
-    [("a.json", '\n{"text": "', json_file), ("a.csv", 'text\n"', tables)],
+    [("a.json", '\n{"text": "', record_files), ("a.csv", 'text\n"', record_files)],
 )
 def test_an_endless_record_is_refused(tmp_path, monkeypatch, name, opening, module):
     monkeypatch.setattr(module, "MAX_RECORD_CHARACTERS", 100_000)

@@ -20,14 +20,14 @@ from chat_support import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from anyprec_quant.chats.answer_formats import AnswerConstraints
 from anyprec_quant.chats.answer_parser import AnswerParser
 from anyprec_quant.chats.answer_stream import AnswerStream
 from anyprec_quant.chats.control_tokens import TOKEN
-from anyprec_quant.chats.formats import AnswerConstraints
 from anyprec_quant.chats.prompts import ChatOptions, encode_chat
 from anyprec_quant.chats.templates import template_of
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.inference.engine.grammar import GrammarCompiler
+from anyprec_quant.inference.engine.constraints import GrammarCompiler
 
 FUNCTIONS = {"get": WEATHER, "get_more": WEATHER}
 ROME = {"city": 'Ro"me}\n', "days": 2}

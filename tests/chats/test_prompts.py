@@ -8,8 +8,8 @@ from tiny import byte_tokenizer
 from tokenizers import AddedToken, normalizers, processors
 
 from anyprec_quant import AnyprecError
-from anyprec_quant.chats.encoding import PromptTooLong
-from anyprec_quant.chats.formats import Phase
+from anyprec_quant.chats.answer_formats import Phase
+from anyprec_quant.chats.control_tokens import PromptTooLong
 from anyprec_quant.chats.prompts import ChatOptions, encode_chat, encode_text
 
 HI = {"role": "user", "content": "Hi"}

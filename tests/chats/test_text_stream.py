@@ -4,9 +4,8 @@ from tiny import byte_tokenizer
 from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
-from anyprec_quant.chats.answer_stream import AnswerStream
+from anyprec_quant.chats.answer_stream import AnswerStream, StopFilter
 from anyprec_quant.chats.prompts import Prompt, encode_chat
-from anyprec_quant.chats.text_stream import StopFilter
 
 BYTES = byte_tokenizer()
 LETTERS = "abé€"

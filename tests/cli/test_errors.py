@@ -8,7 +8,7 @@ from handmade import save_source
 from anyprec_quant import AnyprecError
 from anyprec_quant.errors import BadArgument, BadPrecision, NonFiniteWeights, UnknownArchitecture
 from anyprec_quant.formats.gguf.tokenizer.metadata import tokenizer_metadata
-from anyprec_quant.source.model.configs import load_config
+from anyprec_quant.source.model.pretrained import load_config
 from anyprec_quant.source.source import open_source
 
 

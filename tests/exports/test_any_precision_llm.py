@@ -8,7 +8,7 @@ from safetensors.numpy import load_file
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, export
-from anyprec_quant.exports.any_precision_llm.weights import to_qweight
+from anyprec_quant.exports.any_precision_llm import to_qweight
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.kmeans.planes import pack_codes, unpack_codes
 

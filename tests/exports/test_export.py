@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, export, inspect
 from anyprec_quant.files import folder as folders
-from anyprec_quant.workers import parts
+from anyprec_quant.workers import tasks
 
 
 @torch.no_grad()
@@ -24,7 +24,7 @@ def logits(folder):
 @pytest.mark.parametrize("model_type", ["llama", "gpt2"])
 def test_each_bit_brings_the_logits_closer(tmp_path, monkeypatch, model_type):
     monkeypatch.setattr(folders, "SHARD_BYTES", 200_000)
-    monkeypatch.setattr(parts, "TASK_VALUES", 20_000)
+    monkeypatch.setattr(tasks, "TASK_VALUES", 20_000)
     source = save_model(tmp_path / "model", model_type, torch.float32, "100KB", hidden_size=128)
     quantize_plainly(source, tmp_path / "out")
     original = logits(source)

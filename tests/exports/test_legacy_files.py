@@ -6,8 +6,7 @@ import pytest
 from transformers import AutoConfig, AutoTokenizer, LlamaTokenizer
 
 from anyprec_quant import AnyprecError
-from anyprec_quant.exports.any_precision_llm.legacy_config import FAMILIES, legacy_config
-from anyprec_quant.exports.any_precision_llm.legacy_tokenizer import rewrite_tokenizer
+from anyprec_quant.exports.transformers_4_39 import FAMILIES, legacy_config, rewrite_tokenizer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*sliding_window")
 TEXTS = ["ab ab", " ab", "ab   b\n", "<s>ab</s>ab </s> ab", "</s>", "", "▁a<turn>b", "a<s"]

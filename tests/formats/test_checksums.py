@@ -10,10 +10,10 @@ from transformers import AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, evaluate, export, generate, inspect, load, quantize
 from anyprec_quant.cli.main import main
-from anyprec_quant.formats import cutting
+from anyprec_quant.formats import exporting
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.precision import Precision
-from anyprec_quant.workers import parts
+from anyprec_quant.workers import tasks
 
 
 def assert_zlib_agrees(folder):
@@ -47,7 +47,7 @@ def drop(folder, key):
 
 
 def test_pieces_join_to_the_checksum_of_the_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(parts, "TASK_VALUES", 1024)
+    monkeypatch.setattr(tasks, "TASK_VALUES", 1024)
     tensors = {UP: normal(37, 520), "table": normal(50, 70), "empty": normal(0, 3)}
     assert_zlib_agrees(quantize_plainly(save_source(tmp_path / "in", tensors), tmp_path / "out"))
 
@@ -110,14 +110,14 @@ def test_a_smaller_mix_checks_every_byte_that_it_reads(compact_checkpoint, tmp_p
 
 @pytest.mark.parametrize("name", [UP, "model.norm.weight"])
 def test_the_cut_to_one_size_does_not_vouch_for_damage(tiny_llama, tmp_path, monkeypatch, name):
-    write = cutting.write
+    write = exporting.write_cut
 
     def damage_then_write(request):
         tensor = request.checkpoint.tensors[name]
         tensor.write(tensor.read().reshape(-1)[:1] + 1)
         write(request)
 
-    monkeypatch.setattr(cutting, "write", damage_then_write)
+    monkeypatch.setattr("anyprec_quant.formats.compact.output.write_cut", damage_then_write)
     with pytest.raises(AnyprecError, match=f"does not match for {name}"):
         quantize_plainly(tiny_llama, tmp_path / "out", bpw=6)
 

@@ -26,8 +26,8 @@ import anyprec_quant.hf  # noqa: F401
 from anyprec_quant import AnyprecError, calibrate, load
 from anyprec_quant.calibration.windows import text_windows
 from anyprec_quant.formats.opening import open_checkpoint
-from anyprec_quant.refinement.sampling import continue_prompts
-from anyprec_quant.source.model.configs import load_config
+from anyprec_quant.refinement.training_text import continue_prompts
+from anyprec_quant.source.model.pretrained import load_config
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.source import open_source
 

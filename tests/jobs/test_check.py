@@ -54,7 +54,7 @@ def test_a_model_too_large_to_load_is_scored_nearly_as_exactly(
     exact = quantize(wide_llama, tmp_path / "exact", bpw=4, **QUICK).check
     monkeypatch.setattr(checking, "EXACT_BELOW_WEIGHTS", 0)
     monkeypatch.setattr(checking, *limit)
-    monkeypatch.delattr("anyprec_quant.inference.runtime.hf.sizes.load")
+    monkeypatch.delattr("anyprec_quant.inference.runtime.hf.loading.load")
     fast = quantize(wide_llama, tmp_path / "fast", bpw=4, **QUICK).check
     assert fast.sizes[0].kl == pytest.approx(exact.sizes[0].kl, rel=0.05)
 

@@ -31,8 +31,7 @@ from anyprec_quant import (
     load,
     quantize,
 )
-from anyprec_quant.calibration.builtin import LEAST_TOKENS
-from anyprec_quant.calibration.windows import builtin_text
+from anyprec_quant.calibration.windows import LEAST_TOKENS, builtin_text
 from anyprec_quant.cli.main import main
 from anyprec_quant.files import folder as folders
 

@@ -16,7 +16,7 @@ from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.formats.restored import restore
 from anyprec_quant.jobs.checking import check_text
 from anyprec_quant.precision import Precision
-from anyprec_quant.quality.blame import output_errors
+from anyprec_quant.quality.metrics import output_errors
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.source import open_source
 

@@ -16,7 +16,7 @@ from anyprec_quant import AnyprecError, calibrate, inspect, quantize, quantize_m
 from anyprec_quant.formats.plain.tasks import compile_kernels
 from anyprec_quant.kernels import quantize_channels
 from anyprec_quant.kernels.support import compiler
-from anyprec_quant.workers import parts
+from anyprec_quant.workers import tasks
 
 
 def test_bytes_do_not_depend_on_who_does_the_work(tiny_llama, tiny_checkpoint, tmp_path):
@@ -34,7 +34,7 @@ def test_bytes_do_not_depend_on_who_does_the_work(tiny_llama, tiny_checkpoint, t
 )
 @pytest.mark.parametrize("solver", ["lloyd", "exact"])
 def test_ranges_of_rows_add_up_to_the_matrix(tmp_path, monkeypatch, shape, power, n_init, solver):
-    monkeypatch.setattr(parts, "TASK_VALUES", 1200)
+    monkeypatch.setattr(tasks, "TASK_VALUES", 1200)
     weight = normal(7, 600)
     importance = abs(normal(*shape, dtype=np.float32, scale=1)) ** power
     save_file({UP: importance}, tmp_path / "importance.safetensors")

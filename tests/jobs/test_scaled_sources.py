@@ -17,8 +17,8 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from anyprec_quant import AnyprecError, calibrate, evaluate, export, generate, load, quantize
 from anyprec_quant.files import folder as folders
 from anyprec_quant.source.model.streaming import StreamedModel
-from anyprec_quant.source.scaled import ScaledTensor
 from anyprec_quant.source.source import open_source
+from anyprec_quant.source.values import ScaledTensor
 from anyprec_quant.workers import shards as sharding
 
 QUICK = {"samples": 2, "seq_len": 48, "workers": 1}

@@ -6,7 +6,7 @@ from compact_support import normal_codebooks
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from anyprec_quant.formats.compact.block_scales import (
+from anyprec_quant.formats.compact.rotation import (
     SCALES,
     UNSCALED,
     best_choices,
@@ -15,7 +15,7 @@ from anyprec_quant.formats.compact.block_scales import (
     scale_costs,
     unpack_scales,
 )
-from anyprec_quant.kernels.encoding.block_scales import SIZES, SIZES_PER_UNIT
+from anyprec_quant.kernels.encoding.rotation import SIZES, SIZES_PER_UNIT
 
 FOUR_BITS = normal_codebooks()[12:28].astype(np.float32)
 

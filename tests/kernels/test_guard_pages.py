@@ -13,8 +13,8 @@ from kernel_support import NATIVE, SPELLED, before_a_guard_page, normal
 
 from anyprec_quant.inference.runtime.matrices.interface import Addresses
 from anyprec_quant.inference.runtime.matrices.plain_matrix import PlainMatrix
-from anyprec_quant.kernels.codegen.arguments import pack
-from anyprec_quant.kernels.codegen.programs import ONE_THREAD
+from anyprec_quant.kernels.codegen.ir import pack
+from anyprec_quant.kernels.codegen.jit import ONE_THREAD
 from anyprec_quant.kernels.codegen.targets import supported_targets
 from anyprec_quant.kernels.matmul import compact_int8, dense_int8, tiles
 

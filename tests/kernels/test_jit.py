@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from llvmlite import binding, ir
 
-from anyprec_quant.kernels.codegen import cpu, jit
+from anyprec_quant.kernels.codegen import jit, targets
 from anyprec_quant.kernels.codegen.ir import I64, POINTER, define
 
 
@@ -66,4 +66,4 @@ def test_arm_where_llvm_reports_nothing(system, machine, triple, hwcap, expected
     monkeypatch.setattr(platform, "system", lambda: system)
     monkeypatch.setattr(platform, "machine", lambda: machine)
     monkeypatch.setattr(ctypes, "CDLL", lambda _: SimpleNamespace(getauxval={16: hwcap}.get))
-    assert cpu.host_features() == expected
+    assert targets.host_features() == expected

@@ -7,9 +7,16 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag, hadamard
 
 from anyprec_quant.formats.compact import encoder as compact_encoder
-from anyprec_quant.formats.compact.block_scales import SCALES, multiply_blocks, unpack_scales
 from anyprec_quant.formats.compact.encoder import Importances, encode, lay_out
-from anyprec_quant.formats.compact.rotation import LOUDEST_BLOCK, Frame, column_energies, rotate
+from anyprec_quant.formats.compact.rotation import (
+    LOUDEST_BLOCK,
+    SCALES,
+    Frame,
+    column_energies,
+    multiply_blocks,
+    rotate,
+    unpack_scales,
+)
 from anyprec_quant.kernels.codegen.targets import supported_targets
 from anyprec_quant.kernels.feedback import low_rank
 from anyprec_quant.kernels.feedback.low_rank import BATCH, MOST_CORRECTION, RANK

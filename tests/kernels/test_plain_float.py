@@ -17,7 +17,7 @@ from anyprec_quant.inference.runtime.matrices.plain_matrix import PlainMatrix
 from anyprec_quant.kernels.codegen import targets
 from anyprec_quant.kernels.codegen.targets import TARGETS
 from anyprec_quant.kernels.matmul import plain_float
-from anyprec_quant.source.model import threads
+from anyprec_quant.source.model import devices
 
 RUNNABLE = targets.supported_targets()
 each_target = pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_a_compiled_graph_holds_the_matmul():
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, torch may be built without it")
 def test_torchs_own_openmp_is_found():
     """Its thread count follows torch's, which that of a second copy would not."""
-    assert threads._find_openmp()
+    assert devices._find_openmp()
     runtime = ctypes.CDLL(torch._C.__file__)
     before = torch.get_num_threads()
     torch.set_num_threads(before + 3)
@@ -159,11 +159,11 @@ def test_torchs_own_openmp_is_found():
 def test_threads_change_no_bit(openmp, monkeypatch, three_threads):
     matrix, weights = random_matrix(1001, 300, 4)
     inputs = random_inputs(1, 300)
-    monkeypatch.setattr(threads, "_launcher", threads._launcher.__wrapped__)
+    monkeypatch.setattr(devices, "_launcher", devices._launcher.__wrapped__)
     if not openmp:
-        monkeypatch.setattr(threads, "_find_openmp", lambda: None)
-        monkeypatch.setattr(threads, "_PYTHON_SHARE", 1)
-    assert threads.threads_for(weights.numel()).number == 3
+        monkeypatch.setattr(devices, "_find_openmp", lambda: None)
+        monkeypatch.setattr(devices, "_PYTHON_SHARE", 1)
+    assert devices.threads_for(weights.numel()).number == 3
     shared = matrix.multiply(inputs)
     assert torch.equal(matrix.dequantize(torch.float32), weights)
     torch.set_num_threads(1)

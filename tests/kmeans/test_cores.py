@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from anyprec_quant.kernels.channel import Search, k_means, prefix_sums, split
-from anyprec_quant.kernels.tree import moment_tree
+from anyprec_quant.kernels.sums import moment_tree
 
 SEARCH = Search(max_iter=300, trials=3, random_state=0, row=0)
 VALUES = np.sort(np.random.default_rng(0).standard_normal(500))

@@ -18,10 +18,10 @@ from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.jobs.recipes import make_options
 from anyprec_quant.kmeans.planes import unpack_codes
 from anyprec_quant.options import Options
-from anyprec_quant.refinement import distill, hessians, rewriter, stages
-from anyprec_quant.refinement import text as stage_text
+from anyprec_quant.refinement import distill, hessians, stages
+from anyprec_quant.refinement import training_text as stage_text
 from anyprec_quant.refinement.plain_refiner import PlainRefiner, PlainStudent
-from anyprec_quant.refinement.sampling import draw_tokens
+from anyprec_quant.refinement.training_text import draw_tokens
 from anyprec_quant.source.model import devices
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import find_structure
@@ -216,7 +216,7 @@ def test_every_kind_of_interruption_resumes_to_the_same_bytes(
     tensors = interrupt(monkeypatch, PlainRefiner, "refine", 4)
     interrupt(monkeypatch, StoredTensor, "write", 21, rewriting)  # New planes, old codebooks.
     steps = interrupt(monkeypatch, distill.Student, "learn", 5)  # One width is a step ahead.
-    interrupt(monkeypatch, rewriter, "write_config", 1)
+    interrupt(monkeypatch, stages, "write_config", 1)
     for _ in range(6):
         with pytest.raises(KeyboardInterrupt):
             run(tiny_llama, tmp_path / "q", **BOTH)

@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM
 from anyprec_quant import AnyprecError, export, quantize
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.formats.gguf.conversion.describe import describe_model
-from anyprec_quant.source.model.configs import load_config
+from anyprec_quant.source.model.pretrained import load_config
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.source import open_source
 

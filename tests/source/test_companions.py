@@ -11,8 +11,7 @@ import transformers
 from handmade import file_bytes, quantize_plainly, save_source
 
 from anyprec_quant import export
-from anyprec_quant.source.auxiliary_files import choose
-from anyprec_quant.source.copying import copy_auxiliary_files
+from anyprec_quant.source.auxiliary_files import choose, copy_auxiliary_files
 
 OURS = {"README.md", "config.json", "model.safetensors", "model.safetensors.index.json"}
 

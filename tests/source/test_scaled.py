@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from anyprec_quant import AnyprecError, quantize
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.source.source import open_source
-from anyprec_quant.workers import parts
+from anyprec_quant.workers import tasks
 
 E4M3 = ml_dtypes.float8_e4m3fn
 BFLOAT16 = ml_dtypes.bfloat16
@@ -159,7 +159,7 @@ def test_scales_go_and_the_models_own_stay(tmp_path, ending):
 
 
 def test_tasks_that_cut_through_blocks_quantize_and_copy_the_decoded_values(tmp_path, monkeypatch):
-    monkeypatch.setattr(parts, "TASK_VALUES", 3 * 70)
+    monkeypatch.setattr(tasks, "TASK_VALUES", 3 * 70)
     dense = CODES.astype(np.float32) * SCALES.repeat(4, axis=0).repeat(32, axis=1)[:10, :70]
     plain = save_source(tmp_path / "plain", dict.fromkeys([UP, DOWN], dense.astype(BFLOAT16)))
     tensors = {UP: CODES, f"{UP}_scale_inv": SCALES, DOWN: CODES, f"{DOWN}_scale_inv": SCALES}

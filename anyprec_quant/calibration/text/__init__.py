@@ -2,9 +2,8 @@
 
 from anyprec_quant.chats.messages import Chat
 
-from .memory import Records
-from .omissions import MOST_SKIPPED_IN_A_ROW, Omissions
-from .reader import Sample, Text, TextInput, find_text, read_samples
+from .reader import Records, Sample, Text, TextInput, find_text, read_samples
+from .records import MOST_SKIPPED_IN_A_ROW, Omissions
 
 __all__ = [
     "MOST_SKIPPED_IN_A_ROW",

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from anyprec_quant.files.tensorfile import StoredTensor
-from anyprec_quant.formats.checkpoint import EVERY_WIDTH, Checkpoint, RowReader
-from anyprec_quant.formats.records import damaged
+from anyprec_quant.formats.checkpoint import EVERY_WIDTH, Checkpoint, RowReader, damaged
 
 from .mix_allocator import MixAllocator, Ranking
 from .tensor import CompactRecord, CompactTensor, UnscaledRecord, plane_starts

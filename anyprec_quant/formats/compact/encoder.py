@@ -12,27 +12,29 @@ import numpy as np
 
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.kernels.channel import split
-from anyprec_quant.kernels.encoding.block_scales import CHOICES, SIZES
+from anyprec_quant.kernels.encoding.rotation import CHOICES, SIZES
 from anyprec_quant.kernels.feedback import low_rank
 from anyprec_quant.kernels.feedback.low_rank import BATCH, LANES, RANK, Feedback, Tree
 from anyprec_quant.kernels.support.intrinsics import WORD
-from anyprec_quant.kmeans.channel import prepare
 from anyprec_quant.kmeans.clustering import kmeans_1d
 from anyprec_quant.kmeans.codebooks import upscale
 from anyprec_quant.kmeans.inputs import BFLOAT16, LEVELS_PER_OCTAVE, Solver, for_kernel
 from anyprec_quant.kmeans.planes import pack_codes, to_float16
+from anyprec_quant.kmeans.prepare import prepare
 from anyprec_quant.precision import MAX_BITS
 
-from .block_scales import (
+from .rotation import (
     SCALES,
     UNSCALED,
+    Frame,
     best_choices,
+    column_energies,
     error_table,
     guess_choices,
     multiply_blocks,
     pack_choices,
+    rotate,
 )
-from .rotation import Frame, column_energies, rotate
 
 WEIGHTS_AT_ONCE = 1 << 19
 SAMPLED_WEIGHTS = 1 << 20  # For the codebooks, and for the mean row.
@@ -58,7 +60,7 @@ LOUDEST_COLUMN = 24
 LEAST_IMPORTANCE = 1e-4
 LEAST_SPREAD = 0.05
 LEAST_LEVEL = 0.02
-DOUBT = 0.05  # Every column gains this share of the median's importance: other text may use it.
+DAMPING = 0.05  # Every column gains this share of the median's importance: other text may use it.
 _ROW_SCALES = (1e-36, 1e38)  # Both they and their inverses fit float32.
 
 
@@ -183,7 +185,7 @@ def floored_importance(importance: np.ndarray | None, columns: int) -> np.ndarra
     if importance is None or not importance.any():
         return np.ones(columns)
     values = importance.astype(np.float64)
-    return values.clip(min=LEAST_IMPORTANCE * values.mean()) + DOUBT * np.median(values)
+    return values.clip(min=LEAST_IMPORTANCE * values.mean()) + DAMPING * np.median(values)
 
 
 def _column_spreads(

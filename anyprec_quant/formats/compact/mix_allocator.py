@@ -14,8 +14,7 @@ import numpy as np
 from anyprec_quant.errors import AnyprecError, BadArgument, BadPrecision
 from anyprec_quant.files.folder import natural_order, shard_bytes
 from anyprec_quant.files.tensorfile import Spec
-from anyprec_quant.formats.allocator import WHOLE_CHECKPOINT, BitAllocator, check_width
-from anyprec_quant.formats.records import row_bytes
+from anyprec_quant.formats.checkpoint import WHOLE_CHECKPOINT, BitAllocator, check_width, row_bytes
 from anyprec_quant.kmeans.inputs import LEVELS_PER_OCTAVE
 from anyprec_quant.precision import MAX_BITS, Precision, describe_size
 

@@ -10,19 +10,18 @@ import numpy as np
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.tensorfile import Spec
-from anyprec_quant.formats import cutting
-from anyprec_quant.formats.export_request import Request
+from anyprec_quant.formats.checkpoint import Record, stored_specs
+from anyprec_quant.formats.exporting import Request, write_cut
 from anyprec_quant.formats.folder_output import FolderOutput, reserved_name
 from anyprec_quant.formats.importance_file import read_measured
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.formats.output import OutputPath
-from anyprec_quant.formats.records import Record, stored_specs
 from anyprec_quant.options import Options
 from anyprec_quant.precision import MIN_BITS
-from anyprec_quant.source.copying import copy_auxiliary_files
+from anyprec_quant.source.auxiliary_files import copy_auxiliary_files
 from anyprec_quant.source.selection import narrowest_dtype
-from anyprec_quant.workers.parts import Copied, Part
 from anyprec_quant.workers.staging import Staging
+from anyprec_quant.workers.tasks import Copied, OutputTensor
 
 from .mix_allocator import MixAllocator, Ranking
 from .tasks import Compacted, compile_kernels
@@ -92,7 +91,7 @@ class CompactOutput(FolderOutput):
             if name not in self.records and name not in self.inventory.spare
         }
 
-    def parts(self, importances: Path | None = None) -> list[Part]:
+    def parts(self, importances: Path | None = None) -> list[OutputTensor]:
         measured = read_measured(
             importances,
             self.matrices,
@@ -102,7 +101,7 @@ class CompactOutput(FolderOutput):
             is_users=self.options.importance is not None,
         )
         search = self.options.solver, self.options.random_state
-        parts: list[Part] = []
+        parts: list[OutputTensor] = []
         for name, tensor in self.source.tensors.items():
             if record := self.records.get(name):
                 values = self.source.values(name, record.matrix)
@@ -137,8 +136,8 @@ class CompactOutput(FolderOutput):
         steps.mkdir(exist_ok=True)
         copy_auxiliary_files(whole, staging.path)
         request = Request(open_checkpoint(whole), Staging(staging.path, steps), self.options.target)
-        cutting.write(request)
+        write_cut(request)
 
-    def _recipe_of(self, parts: list[Part]) -> dict[str, Any]:
+    def _recipe_of(self, parts: list[OutputTensor]) -> dict[str, Any]:
         known = any(isinstance(part, Compacted) and part.measured.directions for part in parts)
         return {"sensitivities": known}

@@ -12,18 +12,23 @@ import numpy as np
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.files.page_cache import release
 from anyprec_quant.files.tensorfile import Spec, StoredTensor
+from anyprec_quant.formats.checkpoint import relative_error
 from anyprec_quant.formats.importance_file import Measured
-from anyprec_quant.formats.records import relative_error
 from anyprec_quant.kmeans.inputs import Solver
 from anyprec_quant.source.values import Values
-from anyprec_quant.workers.parts import Part
-from anyprec_quant.workers.tasks import Task, Write, announcing_compilation, non_finite
+from anyprec_quant.workers.tasks import (
+    OutputTensor,
+    Task,
+    Write,
+    announcing_compilation,
+    non_finite,
+)
 
 from .tensor import CompactRecord
 
 
 @dataclass(frozen=True)
-class Compacted(Part):
+class Compacted(OutputTensor):
     """A matrix to be written in the compact form. Its note is its relative error at each width."""
 
     values: Values

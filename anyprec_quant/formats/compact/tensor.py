@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from anyprec_quant.files.tensorfile import Spec
-from anyprec_quant.formats.records import Record, damaged, row_bytes
+from anyprec_quant.formats.checkpoint import Record, damaged, row_bytes
 from anyprec_quant.precision import MAX_BITS
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ class CompactTensor:
 
     def scales_of_blocks(self, group: int, rows: np.ndarray) -> np.ndarray:
         """Return the block scales of these rows: float32 [len(rows), blocks]."""
-        from .block_scales import unpack_scales
+        from .rotation import unpack_scales
 
         if self.block_scales is None:
             return np.ones((len(rows), self.planes.shape[1] // 4), np.float32)

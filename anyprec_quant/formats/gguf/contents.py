@@ -1,28 +1,32 @@
 """What a GGUF file of one model holds, before any type is chosen. Shapes are in NumPy's order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-from gguf import GGUFValue
+from gguf import GGUFValue, GGUFValueType
 
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.source.values import Values
 
 EMBEDDINGS = "token_embd.weight"
 HEAD = "output.weight"
+TABLES = (EMBEDDINGS, HEAD)
 
 Metadata = dict[str, GGUFValue]
 
 
 @dataclass(frozen=True)
 class SourceRows:
-    """Rows of one source matrix, or of one expert of a stack. Their columns keep their order."""
+    """Rows of one source matrix, or of one expert of a stack."""
 
     values: Values
     group: int = 0
     order: np.ndarray | None = field(default=None, compare=False)
     """The indices of the group's rows, in GGUF's order. None means all, in their own order."""
+    column_order: np.ndarray | None = field(default=None, compare=False)
+    """A permutation: the source's columns, in GGUF's order. None if they stay as they are."""
 
     def __len__(self) -> int:
         return self.values.matrix.group_rows if self.order is None else len(self.order)
@@ -36,7 +40,10 @@ class SourceRows:
         wanted = (np.arange(len(self)) if self.order is None else self.order)[start:stop]
         first = int(wanted.min())
         with self.values.rows(self.group, first, int(wanted.max()) + 1) as rows:
-            return np.ascontiguousarray(rows[wanted - first])
+            taken = rows[wanted - first]
+        if self.column_order is not None:
+            taken = taken[:, self.column_order]
+        return np.ascontiguousarray(taken)
 
 
 @dataclass(frozen=True)
@@ -48,24 +55,57 @@ class GgufMatrix:
     """[rows, columns], or [experts, rows, columns]."""
     groups: tuple[SourceRows, ...]
     """The source's rows for each expert, or a single entry for an ordinary matrix."""
+    is_calibrated: bool = True
+    """False if transformers never runs it, as with a block that predicts further tokens."""
+    found: tuple[tuple[SourceRows, ...], ...] | None = None
+    """If `groups` read a GGUF file: for each of them, the runs of the original's rows in it."""
+
+    @property
+    def originals(self) -> tuple[tuple[SourceRows, ...], ...]:
+        """For each expert, its runs of rows in the model that calibration runs. Maybe none."""
+        if not self.is_calibrated:
+            return ()
+        return self.found or tuple((rows,) for rows in self.groups)
+
+
+@dataclass(frozen=True)
+class GgufVerbatim:
+    """A tensor whose type and bytes are settled, such as experts that were published in MXFP4."""
+
+    name: str
+    shape: tuple[int, ...]
+    type: str
+    """ggml's name for it."""
+    pieces: Callable[[], Iterator[np.ndarray]]
+    """Yields its bytes in order, as flat uint8 arrays that each fit in memory."""
+
+
+class ValueMap(NamedTuple):
+    """An elementwise change from the source's values to GGUF's, and its inverse."""
+
+    forward: Callable[[np.ndarray], np.ndarray]
+    backward: Callable[[np.ndarray], np.ndarray]
+
+
+UNCHANGED = ValueMap(np.asarray, np.asarray)
+PLUS_ONE = ValueMap(lambda values: values + 1, lambda values: values - 1)
 
 
 @dataclass(frozen=True)
 class SourceFloats:
-    """A small source tensor, which GGUF holds as `tensor[order] + offset`, in the same shape."""
+    """A small source tensor, or some of it, as GGUF holds it."""
 
     tensor: StoredTensor
     order: np.ndarray | None = field(default=None, compare=False)
-    """The source's rows, in GGUF's order. None if they stay as they are."""
-    offset: float = 0.0
-    """1 for Gemma's norms, which the source stores less one."""
+    """Indices into the flattened source, in GGUF's shape. None for all of it, as it is."""
+    value_map: ValueMap = UNCHANGED
 
     def read(self) -> np.ndarray:
         """Return the float32 values that GGUF holds."""
         values = self.tensor.read().astype(np.float32)
         if self.order is not None:
-            values = values[self.order]
-        return values + np.float32(self.offset) if self.offset else values
+            values = values.reshape(-1)[self.order]
+        return self.value_map.forward(values)
 
 
 @dataclass(frozen=True)
@@ -91,6 +131,7 @@ class Contents:
     """The parts of the source that are left out, such as `vision_tower`."""
     writes_text: bool = True
     """False for an embedder or a reranker, whose file has no language head."""
+    verbatim: Sequence[GgufVerbatim] = ()
 
     def setting(self, key: str) -> int:
         """Return a count by its key in `gguf.Keys`, or 0 if the file does not state it."""
@@ -98,5 +139,39 @@ class Contents:
         return entry.value if entry else 0
 
     @property
+    def looked_up(self) -> str | None:
+        """The embeddings, unless they are the head too."""
+        has_head = any(matrix.name == HEAD for matrix in self.matrices)
+        return EMBEDDINGS if has_head or not self.writes_text else None
+
+    @property
     def vocabulary_size(self) -> int:
         return next(m.shape[0] for m in self.matrices if m.name == EMBEDDINGS)
+
+
+def string(value: str) -> GGUFValue:
+    return GGUFValue(value, GGUFValueType.STRING)
+
+
+def boolean(value: bool) -> GGUFValue:
+    return GGUFValue(value, GGUFValueType.BOOL)
+
+
+def uint32(value: int) -> GGUFValue:
+    return GGUFValue(value, GGUFValueType.UINT32)
+
+
+def float32(value: float) -> GGUFValue:
+    return GGUFValue(value, GGUFValueType.FLOAT32)
+
+
+def strings(values: Sequence[str]) -> GGUFValue:
+    return GGUFValue(values, GGUFValueType.ARRAY, GGUFValueType.STRING)
+
+
+def int32s(values: Sequence[int]) -> GGUFValue:
+    return GGUFValue(values, GGUFValueType.ARRAY, GGUFValueType.INT32)
+
+
+def float32s(values: Sequence[float]) -> GGUFValue:
+    return GGUFValue(values, GGUFValueType.ARRAY, GGUFValueType.FLOAT32)

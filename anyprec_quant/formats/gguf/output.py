@@ -1,40 +1,36 @@
 """The output whose name ends in .gguf: price each matrix's types, choose them, and encode."""
 
-from collections.abc import Iterable
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 from gguf import Keys, PoolingType
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import user_path
 from anyprec_quant.files.matrix import Matrix
+from anyprec_quant.formats.gguf.conversion.describe import stop_strings
 from anyprec_quant.formats.gguf.conversion.families import require_family
-from anyprec_quant.formats.gguf.conversion.sampling import stop_strings
-from anyprec_quant.formats.importance_file import Measured, read_measured
 from anyprec_quant.formats.output import Output, OutputPath, Report
 from anyprec_quant.formats.restored import Restored, RestoredSize
-from anyprec_quant.formats.source_sizes import source_bytes
+from anyprec_quant.formats.summary import source_bytes
 from anyprec_quant.options import Options
-from anyprec_quant.progress import doing
+from anyprec_quant.progress import show_status
 from anyprec_quant.quality.verdict import Check
 from anyprec_quant.source.gguf_inputs import names_gguf
 from anyprec_quant.source.source import Source
-from anyprec_quant.workers.processes import without_collections
+from anyprec_quant.workers.pool import without_collections
 from anyprec_quant.workers.staging import Staging, flush
 from anyprec_quant.workers.task_queue import TaskQueue
 
-from .filling import FoldedScales, GgufFill, run_in_order
-from .folding import find_folds
-from .plan import TABLES, Costs, GgufPlan, make_gguf_plan, types_for
+from .importances import read_importances
+from .plan import GgufPlan, make_gguf_plan
+from .pricing import price_matrices
 from .reading import open_gguf
 from .restoring import restore_gguf
 from .stock_sizes import mix_named_by
 from .summary import GgufSummary, summarize_gguf, summarize_gguf_file
-from .tasks import MeasuredRows, PriceTask, compile_kernels
+from .tasks import GgufFill, compile_kernels
 from .writing import create_gguf, place_tensors
 
 GGUF_TOKENS = 2048  # of the built-in text. More would take most of the command's time.
@@ -81,7 +77,7 @@ class GgufOutput(Output):
         assert path is not None
         require_family(source.config)
         named_mix = mix_named_by(path)
-        with doing("Reading the model's settings and tokenizer"), without_collections():
+        with show_status("Reading the model's settings and tokenizer"), without_collections():
             layout = make_gguf_plan(source, options, named_mix)
             layout.most_bytes()  # Refuses a size out of reach.
         return cls(layout.source, options, layout, user_path(path))
@@ -95,7 +91,9 @@ class GgufOutput(Output):
         return self.layout.matrices
 
     def check_importances(self, path: Path) -> None:
-        self._read_importances(path)
+        read_importances(
+            path, self.layout.contents, self.layout.quantized, self.source, self.options
+        )
 
     def preview(self) -> GgufReport:
         layout = self.layout
@@ -113,22 +111,19 @@ class GgufOutput(Output):
 
     def write(self, staging: Staging, queue: TaskQueue, importances: Path | None) -> None:
         layout = self.layout
-        found = self._read_importances(importances)
-        measured = {
-            name: [MeasuredRows(rows, found[rows.values.tensor.name]) for rows in matrix.groups]
-            for name, matrix in layout.quantized.items()
-        }
-        scales, costs = self._price(measured, staging, queue.executor)
-        types = layout.choose(costs)
+        measured = read_importances(
+            importances, layout.contents, layout.quantized, self.source, self.options
+        )
+        prices = price_matrices(layout.contents, measured, self.options, staging, queue.executor)
+        types = layout.choose(prices.costs)
         infos = layout.infos(types)
         if staging.result_of("header") is None:
             create_gguf(staging.path, layout.contents.architecture, layout.header(types), infos)
             flush(staging.path)
             staging.complete("header", True)
-        fill = GgufFill(layout.contents, infos, measured, scales)
+        fill = GgufFill(layout.contents, infos, measured, prices.scales)
         fill.write(place_tensors(staging.path, infos), staging, queue.executor)
-        if any(each.directions for each in found.values()):  # Only then are the costs KLs.
-            staging.complete("expected-kl", sum(costs[name][kind] for name, kind in types.items()))
+        staging.complete("expected-kl", prices.expected_kl(types))
 
     def restore(self, staging: Staging, threads: int, exact: bool) -> Restored:
         dtype = "F32" if exact else "BF16"  # A large model's embeddings alone take gigabytes.
@@ -137,60 +132,16 @@ class GgufOutput(Output):
         return Restored([RestoredSize(round(bits, 2), model, staging.result_of("expected-kl"))])
 
     def finish(self, staging: Staging, check: Check | None) -> GgufReport:
-        with doing("Writing the Modelfile"):
+        with show_status("Writing the Modelfile"):
             modelfile = self._write_modelfile()
         report = self._report(summarize_gguf_file(open_gguf(staging.path)))
         expected_kl = staging.result_of("expected-kl") if self.layout.contents.writes_text else None
         return replace(report, expected_kl=expected_kl, modelfile=modelfile)
 
-    def _read_importances(self, path: Path | None) -> dict[str, Measured]:
-        first_rows = {matrix.name: matrix.groups[0] for matrix in self.layout.contents.matrices}
-        tables = [first_rows[name].values.tensor.name for name in TABLES if name in first_rows]
-        found = read_measured(
-            path,
-            self.matrices,
-            blocks=self.matrices.keys() - set(tables),
-            heads=tables[-1:],
-            model_tensors=self.source.tensors,
-            is_users=self.options.importance is not None,
-        )
-        if self.options.fold and any(each.peaks is None for each in found.values()):
-            raise AnyprecError(
-                "--fold needs the largest input of each column, which these importances lack. "
-                "Leave it out, or make the importance file with `anyprec calibrate --compact`."
-            )
-        return found
-
-    def _price(
-        self, measured: dict[str, list[MeasuredRows]], staging: Staging, pool: Executor
-    ) -> tuple[FoldedScales, Costs]:
-        """Find what each type would cost each matrix, and with `--fold` its columns' scales."""
-        layout = self.layout
-        copied = {matrix.name for matrix in layout.contents.matrices} - measured.keys()
-        folds = find_folds(layout.contents, copied) if self.options.fold else []
-        folded = {reader for fold in folds for reader in fold.readers}
-
-        def task(names: Iterable[str], ties: np.ndarray | None) -> PriceTask:
-            matrices = {name: measured[name] for name in names if name in measured}
-            kinds = types_for(layout.quantized[next(iter(matrices))])
-            return PriceTask(matrices, kinds, ties, is_multiplied=layout.looked_up not in matrices)
-
-        tasks = [task(fold.readers, fold.outputs) for fold in folds]
-        tasks += [task([name], None) for name in measured if name not in folded]
-        if (outcomes := staging.result_of("prices")) is None:
-            [(_, outcomes)] = run_in_order({"all": tasks}, pool, "Choosing types", layout.weights)
-            staging.complete("prices", outcomes)
-        scales = FoldedScales()
-        for fold, (column_scales, _) in zip(folds, outcomes, strict=False):
-            scales.add(fold, np.array(column_scales, np.float32))
-        return scales, {name: own for _, costs in outcomes for name, own in costs.items()}
-
     def _write_modelfile(self) -> str | None:
         """Write it beside the file, and return its path. A reranker has none: Ollama runs none."""
-        from anyprec_quant.formats.gguf.ollama.modelfile import modelfile_commands
-        from anyprec_quant.formats.gguf.ollama.writing import write_modelfile
-        from anyprec_quant.source.model.configs import load_config
-        from anyprec_quant.source.model.tokenizer import load_tokenizer
+        from anyprec_quant.formats.gguf.ollama.modelfile import modelfile_commands, write_modelfile
+        from anyprec_quant.source.model.pretrained import load_config, load_tokenizer
 
         contents = self.layout.contents
         metadata = contents.metadata | self.layout.tokenizer

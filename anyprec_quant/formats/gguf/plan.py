@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,33 +10,31 @@ from gguf import GGML_QUANT_VERSION, Keys, LlamaFileType
 from anyprec_quant.errors import AnyprecError, BadArgument
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.formats.gguf.conversion.describe import describe_model
-from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
 from anyprec_quant.options import Options
 from anyprec_quant.precision import describe_size
 from anyprec_quant.source.access import DEFAULT_ACCESS
-from anyprec_quant.source.kinds import Kind, declared_kind
+from anyprec_quant.source.kinds import MODULES, Kind, declared_kind
 from anyprec_quant.source.origin import Origin
-from anyprec_quant.source.pooling import MODULES
 from anyprec_quant.source.selection import select_matrices
 from anyprec_quant.source.source import Source
 
-from .allocation import TypeOffer, choose_types
-from .contents import EMBEDDINGS, HEAD, Contents, GgufMatrix, Metadata
+from .allocation import Costs, Types, allocate, types_for
+from .contents import (
+    TABLES,
+    Contents,
+    GgufMatrix,
+    Metadata,
+    boolean,
+    string,
+    uint32,
+)
 from .folding import FOLDED
+from .importances import original_matrices
 from .stock_sizes import DEFAULT_MIX, STOCK_MIXES, stock_bytes
-from .typed_values import boolean, string, uint32
 from .writing import TensorInfo, header_bytes
 
-TABLES = (EMBEDDINGS, HEAD)
 WITHIN = 0.02  # of the size that was asked for
 AS_NAMED = 0.05  # A size flag may differ by this share from what the output's name promises.
-# llama.cpp has faster kernels for these on x86, so they are taken to cost this share of their KL.
-QUICK_TYPES = {"Q4_K": 0.88}
-
-Types = Mapping[str, str]
-"""ggml's name for the type of each quantized matrix."""
-Costs = Mapping[str, Mapping[str, float]]
-"""For each quantized matrix, the KL divergence that it would add in each of its types."""
 
 
 @dataclass(frozen=True)
@@ -57,18 +54,11 @@ class GgufPlan:
     @property
     def matrices(self) -> dict[str, Matrix]:
         """What is quantized, by its names in the source."""
-        stacks = (matrix.groups for matrix in self.quantized.values())
-        return {rows.values.tensor.name: rows.values.matrix for stack in stacks for rows in stack}
+        return original_matrices(self.quantized.values())
 
     @property
     def weights(self) -> int:
         return sum(math.prod(matrix.shape) for matrix in self.quantized.values())
-
-    @property
-    def looked_up(self) -> str | None:
-        """The embeddings, unless they are the head too."""
-        has_head = any(matrix.name == HEAD for matrix in self.contents.matrices)
-        return EMBEDDINGS if has_head or not self.contents.writes_text else None
 
     @property
     def promised_mix(self) -> str | None:
@@ -78,6 +68,7 @@ class GgufPlan:
     def infos(self, types: Types) -> dict[str, TensorInfo]:
         """Every tensor of the file, in its order."""
         infos = {floats.name: TensorInfo("F32", floats.shape) for floats in self.contents.floats}
+        infos |= {each.name: TensorInfo(each.type, each.shape) for each in self.contents.verbatim}
         for matrix in self.contents.matrices:
             kind = types.get(matrix.name, matrix.groups[0].values.tensor.dtype)
             infos[matrix.name] = TensorInfo(kind, matrix.shape)
@@ -104,14 +95,7 @@ class GgufPlan:
 
     def choose(self, costs: Costs) -> Types:
         """The best types within the size."""
-        offers = {
-            name: {
-                kind: TypeOffer(TensorInfo(kind, matrix.shape).padded_bytes, _for_speed(kind, cost))
-                for kind, cost in costs[name].items()
-            }
-            for name, matrix in self.quantized.items()
-        }
-        types = choose_types(offers, self.budget)
+        types = allocate(self.quantized, costs, self.budget)
         short = self.budget - self._quantized_bytes(types)
         is_asked = self.options.target.is_mix or self.named_mix
         if is_asked and short > WITHIN * (self.options.size or self.budget):
@@ -197,28 +181,12 @@ class GgufPlan:
         return sum(infos[name].padded_bytes for name in self.quantized)
 
 
-def _for_speed(kind: str, cost: float) -> float:
-    return cost * QUICK_TYPES.get(kind, 1)
-
-
-def types_for(matrix: GgufMatrix) -> list[BlockType]:
-    """Those whose blocks divide its rows, narrowest first."""
-    columns = matrix.shape[-1]
-    fitting = [kind for kind in BLOCK_TYPES.values() if columns % kind.block == 0]
-    # Long blocks do better than short ones of the same size, but have no type of 8 bits. And a tied
-    # head's inputs cannot be balanced, so there the short ones' finer rounding of them may pay.
-    if matrix.name != EMBEDDINGS:
-        longest = max((kind.block for kind in fitting), default=0)
-        fitting = [kind for kind in fitting if kind.block == longest or kind.name == "Q8_0"]
-    return sorted(fitting, key=lambda kind: kind.bits_per_weight)
-
-
 def make_gguf_plan(
     source: Source, options: Options, named_mix: str | None, tokenizer: Metadata | None = None
 ) -> GgufPlan:
     """`tokenizer` is that of an earlier plan for the same model, as it takes seconds to read."""
     from anyprec_quant.source import hub
-    from anyprec_quant.source.model.configs import load_config
+    from anyprec_quant.source.model.pretrained import load_config
 
     from .tokenizer import model_name, tokenizer_metadata
 

@@ -1,8 +1,12 @@
 """A GGUF file as a source: the original's tensors, dequantized from the file when they are read.
 
 `Contents` says where each of the original's rows goes, and this reads it backwards.
+
+Check that a GGUF file can have been made from a given model, and that it can be decoded.
 """
 
+import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from gguf import Keys
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.tensorfile import DecodedTensor
@@ -19,8 +24,104 @@ from anyprec_quant.source.source import Source
 from anyprec_quant.source.values import Values
 
 from .contents import EMBEDDINGS, HEAD, Contents, SourceFloats, SourceRows
-from .matching import check_match
 from .reading import GgufFile, GgufTensor, open_gguf
+
+# llama.cpp's converter drops the 64 rows that pad Gemma 3's tables.
+MAX_DROPPED_ROWS = 64
+# Converters differ in how they round what they compute from a config.
+SETTINGS_TOLERANCE = 1e-4
+
+
+def check_match(file: GgufFile, contents: Contents) -> None:
+    """Refuse a file whose tensors or shapes differ from `contents`, and warn if settings do."""
+    if file.architecture != contents.architecture:
+        raise _mismatch(
+            file, f"its architecture is {file.architecture:.100}, not {contents.architecture}"
+        )
+    _check_shapes(file, contents)
+    _check_types(file)
+    if differences := [*_other_settings(file, contents), *_other_factors(file, contents)]:
+        warnings.warn(
+            f"{file.path} differs from the reference in {', '.join(differences)}. Its weights are "
+            "run with the reference's settings, so llama.cpp would score it otherwise. Check that "
+            "it was made from that model.",
+            stacklevel=1,
+        )
+
+
+def _check_shapes(file: GgufFile, contents: Contents) -> None:
+    shapes = {matrix.name: matrix.shape for matrix in contents.matrices}
+    shapes |= {each.name: each.shape for each in contents.floats}
+    shapes |= {each.name: each.shape for each in contents.verbatim}
+    shapes[HEAD] = shapes[EMBEDDINGS]
+    for name in shapes:
+        if name not in file.tensors and name != HEAD:
+            raise _mismatch(file, f"it lacks {name}")
+    for name, info in file.infos.items():
+        if name not in shapes:
+            raise _mismatch(file, f"it has the extra tensor {name:.100}")
+        expected = shapes[name]
+        dropped = expected[0] - info.shape[0]
+        may_drop = MAX_DROPPED_ROWS if name in (EMBEDDINGS, HEAD) else 0
+        if info.shape[1:] != expected[1:] or not 0 <= dropped <= may_drop:
+            raise _mismatch(file, f"its {name} has shape {list(info.shape)}, not {list(expected)}")
+        if dropped and name == EMBEDDINGS:
+            warnings.warn(
+                f"{file.path} lacks the last {dropped} of the reference's {expected[0]:,} tokens, "
+                "which keep the reference's weights. Unless they are only padding, check that it "
+                "was made from that model.",
+                stacklevel=1,
+            )
+
+
+def _check_types(file: GgufFile) -> None:
+    examples = {tensor.info.type: tensor for tensor in file.tensors.values()}
+    for kind, tensor in examples.items():
+        try:
+            tensor.dequantize(tensor.map_rows()[:1])
+        except NotImplementedError:
+            raise AnyprecError(
+                f"{tensor.blocks.name} in {file.path} has type {kind}, which the gguf package "
+                "cannot dequantize. Run `pip install -U gguf`, or use llama.cpp's llama-perplexity."
+            ) from None
+
+
+def _other_settings(file: GgufFile, contents: Contents) -> list[str]:
+    """List the differing numbers among those that both state: converters omit some defaults."""
+    architecture = contents.architecture
+    unscaled = {Keys.Rope.SCALING_FACTOR.format(arch=architecture): 1.0}
+    stated = unscaled | file.metadata
+    expected = unscaled | {key: entry.value for key, entry in contents.metadata.items()}
+    expected.pop(Keys.LLM.CONTEXT_LENGTH.format(arch=architecture), None)  # It changes no logit.
+    differences = []
+    for key, theirs in expected.items():
+        ours = stated.get(key)
+        if (
+            key.startswith(f"{architecture}.")
+            and isinstance(ours, int | float)
+            and isinstance(theirs, int | float)
+            and not math.isclose(ours, theirs, rel_tol=SETTINGS_TOLERANCE)
+        ):
+            differences.append(f"{key} ({ours:g}, not {theirs:g})")
+    return differences
+
+
+def _other_factors(file: GgufFile, contents: Contents) -> list[str]:
+    """List the rope factors that differ. They are tensors in GGUF, but settings in a config."""
+    return [
+        floats.name
+        for floats in contents.floats
+        if floats.source is None
+        and not np.allclose(file.tensors[floats.name].read(), floats.read(), SETTINGS_TOLERANCE)
+    ]
+
+
+def _mismatch(file: GgufFile, problem: str) -> AnyprecError:
+    return AnyprecError(
+        f"{file.path} does not match the reference: {problem}. "
+        "Give the model that it was made from."
+    )
+
 
 _SOURCE_HEAD = "lm_head.weight"
 
@@ -60,7 +161,10 @@ class _MatrixRows:
             is_missing = np.ones(len(rows), bool)
             for held in self.groups[group]:
                 theirs, ours = held.locate(start, stop)
-                rows[theirs - start] = held.tensor.dequantize(blocks[held.tensor][ours])
+                values = held.tensor.dequantize(blocks[held.tensor][ours])
+                if (columns := held.source.column_order) is not None:
+                    values = values[:, np.argsort(columns)]
+                rows[theirs - start] = values
                 is_missing[theirs - start] = False
             if is_missing.any():  # A vocabulary's padding, which some converters drop.
                 with self.original.rows(group, start, stop) as kept:
@@ -74,13 +178,15 @@ class _MatrixRows:
 class _RestoredFloats(DecodedTensor):
     """A norm, a bias or another small tensor, read from the file in the original's form."""
 
-    source: SourceFloats = field(compare=False)
-    held: GgufTensor
+    pieces: list[tuple[SourceFloats, GgufTensor]] = field(compare=False)
+    """The file's tensors that it was split into, each with its place in the original."""
 
     def read(self) -> np.ndarray:
-        values = self.held.read() - np.float32(self.source.offset)
-        order = self.source.order
-        return values if order is None else values[np.argsort(order)]
+        values = np.empty(self.size, np.float32)
+        for source, held in self.pieces:
+            places = slice(None) if source.order is None else source.order.reshape(-1)
+            values[places] = source.value_map.backward(held.read()).reshape(-1)
+        return values.reshape(self.shape)
 
 
 def restore_gguf(
@@ -94,13 +200,14 @@ def restore_gguf(
     file = open_gguf(path)
     check_match(file, contents)
     tensors = dict(original.tensors)
+    small = defaultdict(list)
     for floats in contents.floats:
         if (source := floats.source) is not None:
-            held = file.tensors[floats.name]
-            name = source.tensor.name
-            tensors[name] = _RestoredFloats(
-                held.blocks.path, name, "F32", source.tensor.shape, held.blocks.offset, source, held
-            )
+            small[source.tensor.name].append((source, file.tensors[floats.name]))
+    for name, held in small.items():
+        blocks = held[0][1].blocks
+        shape = original.tensors[name].shape
+        tensors[name] = _RestoredFloats(blocks.path, name, "F32", shape, blocks.offset, held)
     parts = defaultdict(list)
     for name, rows in (*_matrices(file, contents), *_heads(file, original, contents)):
         parts[name].append(rows)

@@ -8,7 +8,7 @@ from typing import Any
 
 from gguf import Keys, LlamaFileType
 
-from anyprec_quant.files.names import in_any_block
+from anyprec_quant.files.matrix import in_any_block
 
 from .folding import FOLDED
 from .reading import GgufFile

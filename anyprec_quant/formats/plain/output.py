@@ -6,18 +6,18 @@ from typing import Any, Self
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.matrix import Matrix
+from anyprec_quant.formats.checkpoint import stored_specs
 from anyprec_quant.formats.compact.tensor import CompactRecord
 from anyprec_quant.formats.folder_output import FolderOutput
 from anyprec_quant.formats.importance_file import read_importance
 from anyprec_quant.formats.output import OutputPath
-from anyprec_quant.formats.records import stored_specs
-from anyprec_quant.formats.source_sizes import source_parameters
+from anyprec_quant.formats.summary import source_parameters
 from anyprec_quant.options import Options
 from anyprec_quant.source.config import settings
-from anyprec_quant.workers.parts import Copied, Part
+from anyprec_quant.workers.tasks import Copied, OutputTensor
 
+from .checkpoint import WidthAllocator
 from .tasks import Quantized, compile_kernels
-from .width_allocator import WidthAllocator
 
 
 class PlainOutput(FolderOutput):
@@ -39,11 +39,11 @@ class PlainOutput(FolderOutput):
     def _lay_out(self) -> Self:
         return replace(self, records=self._records_of(self.inventory.blocks))
 
-    def parts(self, importances: Path | None = None) -> list[Part]:
+    def parts(self, importances: Path | None = None) -> list[OutputTensor]:
         source = self.source
         found = read_importance(importances, self.matrices, source.tensors) if importances else {}
         search = self.options.solver, self.options.random_state
-        parts: list[Part] = []
+        parts: list[OutputTensor] = []
         for name, tensor in source.tensors.items():
             if record := self.records.get(name):
                 values = source.values(name, record.matrix)

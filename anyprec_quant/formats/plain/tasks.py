@@ -12,12 +12,18 @@ import numpy as np
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.files.page_cache import release
 from anyprec_quant.files.tensorfile import DTYPES, Spec, StoredTensor
+from anyprec_quant.formats.checkpoint import Record, codebook_name, relative_error
 from anyprec_quant.formats.importance_file import rows_of
-from anyprec_quant.formats.records import Record, codebook_name, relative_error
 from anyprec_quant.source.values import Values
-from anyprec_quant.workers import parts
-from anyprec_quant.workers.parts import Part
-from anyprec_quant.workers.tasks import RowRange, Task, Write, announcing_compilation, non_finite
+from anyprec_quant.workers import tasks
+from anyprec_quant.workers.tasks import (
+    OutputTensor,
+    RowRange,
+    Task,
+    Write,
+    announcing_compilation,
+    non_finite,
+)
 
 # Below this, float16's fixed step of 2**-24 is no longer small beside the gaps of 256 centroids.
 _FAINT = 2.0**-12
@@ -38,7 +44,7 @@ class RowSums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Quantized(Part):
+class Quantized(OutputTensor):
     """A matrix turned into planes and codebooks. Its note is its error at each width."""
 
     values: Values
@@ -61,7 +67,7 @@ class Quantized(Part):
         matrix = self.record.matrix
         codebooks = {bits: targets[codebook_name(name, bits)] for bits in self.record.widths}
         # In a narrow matrix it is the codebooks, 512 values a row, that fill the memory.
-        for span in matrix.ranges(parts.TASK_VALUES * min(matrix.columns, 512) // 512):
+        for span in matrix.ranges(tasks.TASK_VALUES * min(matrix.columns, 512) // 512):
             yield QuantizeTask(
                 self.values,
                 self.importance,
@@ -72,7 +78,7 @@ class Quantized(Part):
                 self.random_state,
             )
 
-    def revised(self, outcomes: Sequence[RowSums]) -> Part:
+    def revised(self, outcomes: Sequence[RowSums]) -> OutputTensor:
         # Hardly any tensor needs float32, so assuming float16 saves a pass over all the others.
         overflows = max(outcome.peak for outcome in outcomes) > float(np.finfo(np.float16).max)
         mostly_faint = sum(2 * outcome.faint_rows - outcome.live_rows for outcome in outcomes) > 0

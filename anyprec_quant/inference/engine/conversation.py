@@ -5,14 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from anyprec_quant.chats.prompts import ChatOptions, Prompt, encode_chat, warn_if_no_template
-from anyprec_quant.formats.runnable import Runnable, check_whole_bits
-from anyprec_quant.formats.running_memory import DEFAULT_CONTEXT
+from anyprec_quant.formats.opening import Runnable, check_whole_bits
+from anyprec_quant.formats.summary import DEFAULT_CONTEXT
 from anyprec_quant.precision import Precision
-from anyprec_quant.progress import doing, notify
-from anyprec_quant.workers.processes import without_collections
+from anyprec_quant.progress import notify, show_status
+from anyprec_quant.workers.pool import without_collections
 
-from .offers import Offer, offer_of
-from .options import RANDOM_STATES, Generation, LoadOptions, Sampling
+from .generation_options import RANDOM_STATES, Generation, LoadOptions, Offer, Sampling, offer_of
 
 
 class Conversation:
@@ -38,8 +37,8 @@ class Conversation:
         reasoning: bool | None = None,
     ) -> None:
         opened.label(precision)  # A size that it lacks is refused before the long work.
-        with doing("Loading the model"), without_collections():
-            from .fitting import fit_to_memory
+        with show_status("Loading the model"), without_collections():
+            from .model_loading import fit_to_memory
 
         precision = fit_to_memory(opened, precision, how, DEFAULT_CONTEXT)
         self.bits = opened.label(precision)
@@ -109,7 +108,7 @@ class Conversation:
         self._forgotten = 0
 
     def _load(self, opened: Runnable, precision: Precision, how: LoadOptions) -> None:
-        with doing("Loading the model"), without_collections():
+        with show_status("Loading the model"), without_collections():
             from .engine import Engine
 
             self._engine = Engine(opened, precision, how, cache_bytes=math.inf, cache_entries=1)

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder
-from anyprec_quant.inference.runtime.fused.kv_pages import KvPages
-from anyprec_quant.inference.runtime.matrices.precision_view import PrecisionView
+from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder, KvPages
+from anyprec_quant.inference.runtime.matrices.interface import PrecisionView
 from anyprec_quant.precision import Precision
 
 from .sequence import Sequence

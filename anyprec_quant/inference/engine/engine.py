@@ -9,16 +9,15 @@ from transformers import GenerationConfig
 
 from anyprec_quant.chats.prompts import Prompt
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.formats.runnable import Runnable
+from anyprec_quant.formats.opening import Runnable
 from anyprec_quant.precision import Precision
-from anyprec_quant.progress import doing
-from anyprec_quant.source.model.tokenizer import context_length, load_tokenizer
+from anyprec_quant.progress import show_status
+from anyprec_quant.source.model.pretrained import context_length, load_tokenizer
 
+from .constraints import GrammarCompiler
 from .fused_runner import FusedRunner
-from .grammar import GrammarCompiler
-from .model_loading import load_model
-from .model_settings import ModelSettings
-from .options import LoadOptions, Sampling
+from .generation_options import LoadOptions, Sampling
+from .model_loading import ModelSettings, load_model
 from .pacing import Pacer
 from .prompt_cache import MOST_ENTRIES, PromptCache
 from .runner import Runner
@@ -103,7 +102,7 @@ class Engine:
         """Prepare the decoding kernels now, so that they do not stall a text and skew its rate."""
         if precision not in self._warm:
             runner = self.scheduler.runner
-            with doing("Preparing the kernels"), self.running():
+            with show_status("Preparing the kernels"), self.running():
                 runner.decode(runner.mode(precision, 1), [runner.new_cache()], [[0]])
             self._warm.append(precision)
 

@@ -7,10 +7,9 @@ from weakref import WeakKeyDictionary
 from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder
-from anyprec_quant.inference.runtime.fused.kv_pages import KvPages
-from anyprec_quant.inference.runtime.hf.families import read_decoder
-from anyprec_quant.inference.runtime.matrices.precision_view import PrecisionView
+from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder, KvPages
+from anyprec_quant.inference.runtime.hf.fused_families import read_decoder
+from anyprec_quant.inference.runtime.matrices.interface import PrecisionView
 from anyprec_quant.kernels.ops.attention import PAGE_TOKENS
 from anyprec_quant.precision import Precision
 

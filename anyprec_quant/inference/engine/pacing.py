@@ -15,7 +15,7 @@ import loky
 import psutil
 import torch
 
-from anyprec_quant.source.model.threads import without_spinning
+from anyprec_quant.source.model.devices import without_spinning
 
 # Long enough for the system's clock, which may tick only a hundred times a second.
 SAMPLE_SECONDS = 0.25

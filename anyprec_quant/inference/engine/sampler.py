@@ -10,7 +10,7 @@ from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError
 
-from .options import Sampling
+from .generation_options import Sampling
 
 # As transformers has it: from tokens [1, length] and scores [1, vocabulary] to new scores.
 LogitsProcessor = Callable[[Tensor, Tensor], Tensor]

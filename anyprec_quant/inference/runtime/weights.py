@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from anyprec_quant.formats.allocator import BitAllocator
-from anyprec_quant.formats.checkpoint import Checkpoint
-from anyprec_quant.formats.records import Record
+from anyprec_quant.formats.checkpoint import BitAllocator, Checkpoint, Record
 from anyprec_quant.inference.runtime.matrices.compact_matrix import CompactMatrix
-from anyprec_quant.inference.runtime.matrices.interface import PackedMatrix
+from anyprec_quant.inference.runtime.matrices.interface import (
+    PackedMatrix,
+    PrecisionSelector,
+    PrecisionView,
+)
 from anyprec_quant.inference.runtime.matrices.plain_matrix import PlainMatrix
-from anyprec_quant.inference.runtime.matrices.precision_view import PrecisionSelector, PrecisionView
 from anyprec_quant.precision import Precision
 
 # By format version.

@@ -12,12 +12,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from .access import LOCAL_ORIGIN, Access
-from .answers import Answer
-from .bodies import Body, ChatBody, TextBody
-from .logprobs import TokenSpeller
-from .model_names import ModelNames
-from .preparation import Preparer
-from .refusals import Refusal
+from .answers import Answer, TokenSpeller
+from .bodies import Body, ChatBody, Preparer, TextBody
+from .fields import ModelNames, Refusal
 from .request_queue import QueuedRequest, RequestQueue
 
 MAX_BODY_BYTES = 2**21

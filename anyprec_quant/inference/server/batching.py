@@ -4,13 +4,13 @@ from collections import Counter
 from typing import NamedTuple
 
 from anyprec_quant.errors import AnyprecError, first_line
+from anyprec_quant.inference.engine.constraints import SchemaTooComplex
 from anyprec_quant.inference.engine.engine import Engine
-from anyprec_quant.inference.engine.grammar import SchemaTooComplex
 from anyprec_quant.inference.engine.sequence import Sequence
 from anyprec_quant.progress import notify
 
 from .answers import usage_of
-from .refusals import Refusal
+from .fields import Refusal
 from .request_queue import QueuedRequest, RequestQueue, Update
 
 # A wait with no timeout cannot be interrupted on Windows.

@@ -7,11 +7,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from anyprec_quant.chats.answer_parser import Delta
-from anyprec_quant.inference.engine.completion import Completion
+from anyprec_quant.inference.engine.generation import Completion
 
 from .bodies import Body
-from .model_names import ServedModel
-from .refusals import Refusal
+from .fields import Refusal, ServedModel
 
 _CLOSING = 503, "The server is shutting down."
 

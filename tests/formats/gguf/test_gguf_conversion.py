@@ -15,8 +15,7 @@ from model_edits import edit_config, edit_tensors
 from anyprec_quant import AnyprecError
 from anyprec_quant.formats.gguf.conversion.describe import describe_model, require_family
 from anyprec_quant.formats.gguf.conversion.families import FAMILIES
-from anyprec_quant.source.model.configs import load_config
-from anyprec_quant.source.model.tokenizer import context_length
+from anyprec_quant.source.model.pretrained import context_length, load_config
 from anyprec_quant.source.source import open_source
 
 EMBEDDINGS = "model.embed_tokens.weight"

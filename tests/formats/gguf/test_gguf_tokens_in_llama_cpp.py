@@ -22,7 +22,7 @@ from trained_tokenizers import (
 )
 
 from anyprec_quant.formats.gguf.tokenizer import model_name
-from anyprec_quant.formats.gguf.tokenizer.pre_tokenizers import PRE_TOKENIZERS
+from anyprec_quant.formats.gguf.tokenizer.byte_level import PRE_TOKENIZERS
 from anyprec_quant.formats.gguf.writing import create_gguf
 
 pytestmark = needs_llama_cpp

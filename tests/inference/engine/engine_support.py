@@ -1,9 +1,9 @@
 """Drive an engine by hand."""
 
 from anyprec_quant.chats.prompts import Prompt
-from anyprec_quant.formats.runnable import open_runnable
+from anyprec_quant.formats.opening import open_runnable
 from anyprec_quant.inference.engine.engine import Engine
-from anyprec_quant.inference.engine.options import LoadOptions, Sampling
+from anyprec_quant.inference.engine.generation_options import LoadOptions, Sampling
 from anyprec_quant.precision import Precision
 
 

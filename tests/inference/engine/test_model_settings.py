@@ -11,9 +11,9 @@ from runtime_support import edit_config, edit_tensors
 from talking_support import talker
 
 from anyprec_quant import AnyprecError, chat, generate, inspect
-from anyprec_quant.formats.running_memory import PROGRAM_BYTES
-from anyprec_quant.inference.engine import fitting
-from anyprec_quant.inference.engine.options import Sampling
+from anyprec_quant.formats.summary import PROGRAM_BYTES
+from anyprec_quant.inference.engine import model_loading
+from anyprec_quant.inference.engine.generation_options import Sampling
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +89,7 @@ def test_logits_that_are_not_finite(folder, value, dtype, cause, temperature):
 @pytest.fixture
 def free_memory(monkeypatch):
     def have(nbytes):
-        monkeypatch.setattr(fitting, "free_memory", lambda _: nbytes)
+        monkeypatch.setattr(model_loading, "free_memory", lambda _: nbytes)
         monkeypatch.setattr(psutil.Process, "memory_info", lambda _: type("", (), {"rss": 0}))
 
     return have

@@ -10,7 +10,7 @@ from anyprec_quant import load
 from anyprec_quant.inference.engine import fused_runner, transformers_runner
 from anyprec_quant.inference.engine.fused_runner import FusedRunner
 from anyprec_quant.inference.engine.transformers_runner import TransformersRunner
-from anyprec_quant.inference.runtime.hf.families import FAMILIES
+from anyprec_quant.inference.runtime.hf.fused_families import FAMILIES
 from anyprec_quant.inference.runtime.matrices import int8_plan
 
 

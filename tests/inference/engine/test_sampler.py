@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from transformers import generation
 
-from anyprec_quant.inference.engine.options import Sampling
+from anyprec_quant.inference.engine.generation_options import Sampling
 from anyprec_quant.inference.engine.sampler import Sampler
 
 

@@ -156,7 +156,7 @@ def test_blocks_nest_and_end_with_an_error_too(tiny_checkpoint):
 def test_going_back_to_a_precision_builds_nothing(model, monkeypatch):
     expected = by_width(model)
     monkeypatch.delattr(single_token.FusedBlock, "_bind")
-    monkeypatch.delattr("anyprec_quant.inference.runtime.experts.gated._GatedExperts._bind")
+    monkeypatch.delattr("anyprec_quant.inference.runtime.experts._GatedExperts._bind")
     monkeypatch.delattr("anyprec_quant.inference.runtime.matrices.int8_plan.Int8Plan._pack")
     monkeypatch.delattr("anyprec_quant.inference.runtime.matrices.plain_matrix.PlainView.__init__")
     monkeypatch.delattr("anyprec_quant.inference.runtime.weights.PrecisionView.__init__")

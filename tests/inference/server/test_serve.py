@@ -31,10 +31,10 @@ from server_support import (
 )
 
 from anyprec_quant import AnyprecError, generate, load, serve
-from anyprec_quant.inference.engine import grammar
+from anyprec_quant.inference.engine import constraints
 from anyprec_quant.inference.engine.runner import Runner
 from anyprec_quant.inference.engine.sequence import Sequence
-from anyprec_quant.inference.server import connections
+from anyprec_quant.inference.server import running
 from anyprec_quant.inference.server.app import MAX_BODY_BYTES
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated$", "ignore:.*no chat template")
@@ -214,7 +214,7 @@ def test_a_schema_that_proves_too_complex_is_the_requests_fault(server, monkeypa
     schema = {"json_schema": {"properties": {str(number): {} for number in range(510)}}}
     server.say('{"7": 1}</s>')
     assert server.complete(extra_body=schema).choices[0].text == '{"7": 1}'
-    monkeypatch.setattr(grammar, "_MOST_ROW_ITEMS", 1000)
+    monkeypatch.setattr(constraints, "_MOST_ROW_ITEMS", 1000)
     with pytest.raises(openai.BadRequestError, match="too complex"):
         server.complete(extra_body=schema)
 
@@ -467,11 +467,11 @@ def test_idle_connections_make_way_and_time_out(server, monkeypatch):
             connection.sendall(half.encode())
         return list(map(stack.enter_context, opened))
 
-    monkeypatch.setattr(connections, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(running, "GRACE_SECONDS", 0)
     with ExitStack() as stack, connect(server.address) as client:
         idle(stack, 145)
         assert client.models.retrieve("packed").id == "packed"
-    monkeypatch.setattr(connections, "CLIENT_SECONDS", 0.3)
+    monkeypatch.setattr(running, "CLIENT_SECONDS", 0.3)
     with ExitStack() as stack, connect(server.address) as client, ThreadPoolExecutor(1) as thread:
         with server.held() as order:
             slow = thread.submit(
@@ -487,17 +487,17 @@ def test_idle_connections_make_way_and_time_out(server, monkeypatch):
 def test_an_answer_that_nobody_reads_is_dropped(server, monkeypatch, stream, is_crowded):
     """After its time, or sooner to make way."""
     made = []
-    connection_made = connections.TimedProtocol.connection_made
+    connection_made = running.TimedProtocol.connection_made
 
     def with_a_small_buffer(protocol, transport):
         transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1024)
         made.append(protocol)
         connection_made(protocol, transport)
 
-    monkeypatch.setattr(connections.TimedProtocol, "connection_made", with_a_small_buffer)
-    monkeypatch.setattr(connections, "CLIENT_SECONDS", 2 * PATIENCE if is_crowded else 0.3)
-    monkeypatch.setattr(connections, "GRACE_SECONDS", 0)
-    monkeypatch.setattr(connections, "CROWD", 1)
+    monkeypatch.setattr(running.TimedProtocol, "connection_made", with_a_small_buffer)
+    monkeypatch.setattr(running, "CLIENT_SECONDS", 2 * PATIENCE if is_crowded else 0.3)
+    monkeypatch.setattr(running, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(running, "CROWD", 1)
     asked = {"model": "packed", "prompt": "x" * 200, "echo": True, "logprobs": 20, "n": 4}
     body = json.dumps(asked | {"max_tokens": 1, "stream": stream})
     with sent(server.address, body, "/v1/completions") as unread:

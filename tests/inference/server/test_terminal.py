@@ -13,7 +13,7 @@ from server_support import (
 )
 
 from anyprec_quant import chat, export, generate
-from anyprec_quant.cli.repl import converse
+from anyprec_quant.cli.terminal import converse
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated$", "ignore:.*no chat template")
 

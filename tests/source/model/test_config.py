@@ -14,7 +14,7 @@ import anyprec_quant.hf  # noqa: F401  # noqa: F401
 from anyprec_quant import AnyprecError, load, quantize
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.source.config import read_config, versioned_file
-from anyprec_quant.source.model.configs import load_config
+from anyprec_quant.source.model.pretrained import load_config
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*_implementation in .* is ignored")
 QUICK = {"workers": 1, "samples": 1, "seq_len": 16, "parent_bits": 3}

@@ -10,8 +10,8 @@ from transformers import AutoModelForCausalLM
 
 from anyprec_quant import calibrate, evaluate, quantize
 from anyprec_quant.calibration import sensitivities
-from anyprec_quant.source.model import logits
-from anyprec_quant.source.model.logits import LanguageHead, token_spans
+from anyprec_quant.source.model import harness
+from anyprec_quant.source.model.harness import LanguageHead, token_spans
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.source import open_source
 
@@ -25,7 +25,7 @@ TEXT = ["Five boxing wizards jump quickly, and then they rest for a while. " * 4
 @pytest.fixture
 def in_pieces(monkeypatch):
     """Call it, and from then on a piece has `PIECE` tokens."""
-    return lambda size=VOCABULARY: monkeypatch.setattr(logits, "LOGITS_AT_ONCE", PIECE * size)
+    return lambda size=VOCABULARY: monkeypatch.setattr(harness, "LOGITS_AT_ONCE", PIECE * size)
 
 
 class MostTokens(TorchDispatchMode):

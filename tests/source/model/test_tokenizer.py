@@ -7,7 +7,7 @@ import pytest
 from tiny import save_model
 from transformers import AutoConfig
 
-from anyprec_quant.source.model.tokenizer import load_tokenizer
+from anyprec_quant.source.model.pretrained import load_tokenizer
 
 
 def write_tekken(folder):

@@ -1,19 +1,151 @@
-"""Describe a source model in GGUF's terms, or refuse it, from its config and its headers."""
+"""Describe a source model in GGUF's terms, or refuse it, from its config and its headers.
 
+Translate the sampling settings in a model's generation_config.json into GGUF's metadata.
+
+The `general.*` metadata that comes from the source: size, origin, licence and sampling.
+"""
+
+import math
+from pathlib import Path
 from typing import Any
 
-from anyprec_quant.formats.gguf.contents import Contents
+from gguf import GGUFValue, GGUFValueType, Keys, size_label
+
+from anyprec_quant.files.documents import read_json
+from anyprec_quant.formats.card import read_card
+from anyprec_quant.formats.gguf.contents import (
+    Contents,
+    GgufFloats,
+    GgufMatrix,
+    Metadata,
+    float32,
+    int32s,
+    string,
+    uint32,
+)
+from anyprec_quant.source.origin import Origin
 from anyprec_quant.source.source import Source
 
-from .dimensions import read_sizes
+from .config_values import Settings, is_positive
 from .families import Family, require_family
-from .general import general_metadata
-from .hyperparameters import check_settings, hyperparameters
+from .hyperparameters import check_settings, hyperparameters, read_sizes
 from .mapping import TensorMapping
-from .pooling_head import Pooling, check_task, describe_embedder, describe_reranker
-from .purpose import read_task
+from .purpose import Pooling, check_task, describe_embedder, describe_reranker, read_task
 from .rope import describe_rope
-from .settings import Settings
+
+_SUPPRESSED = "tokenizer.ggml.suppress_tokens"
+# Some of these names are llama.cpp's own, which a generation_config.json may also use.
+_REALS = {
+    "temperature": Keys.General.SAMPLING_TEMP,
+    "top_p": Keys.General.SAMPLING_TOP_P,
+    "min_p": Keys.General.SAMPLING_MIN_P,
+    "repetition_penalty": Keys.General.SAMPLING_PENALTY_REPEAT,
+    "penalty_repeat": Keys.General.SAMPLING_PENALTY_REPEAT,
+    "xtc_probability": Keys.General.SAMPLING_XTC_PROBABILITY,
+    "xtc_threshold": Keys.General.SAMPLING_XTC_THRESHOLD,
+    "mirostat_tau": Keys.General.SAMPLING_MIROSTAT_TAU,
+    "mirostat_eta": Keys.General.SAMPLING_MIROSTAT_ETA,
+}
+_COUNTS = {
+    "top_k": Keys.General.SAMPLING_TOP_K,
+    "penalty_last_n": Keys.General.SAMPLING_PENALTY_LAST_N,
+    "mirostat": Keys.General.SAMPLING_MIROSTAT,
+}
+# A model that sets one of these, or just `do_sample`, was tested with these defaults for the rest.
+_TRANSFORMERS_DEFAULTS = {"temperature": 1.0, "top_k": 50, "top_p": 1.0, "min_p": 0.0}
+# transformers applies the temperature before it cuts the list of tokens, and llama.cpp after.
+_TRANSFORMERS_ORDER = "penalties;dry;temperature;top_n_sigma;top_k;top_p;min_p;typ_p;xtc"
+# transformers' penalty looks back over the whole text, and llama.cpp's over 64 tokens.
+_WHOLE_TEXT = 2**17
+
+
+def sampling_metadata(folder: Path) -> Metadata:
+    """Return defaults that make llama.cpp sample as transformers does, omitting invalid ones."""
+    settings = _generation_config(folder)
+    chosen = {name: value for name, value in settings.items() if _is_valid(name, value)}
+    metadata = {}
+    if settings.get("do_sample") is True or chosen.keys() & _TRANSFORMERS_DEFAULTS:
+        chosen = _TRANSFORMERS_DEFAULTS | chosen
+        metadata[Keys.General.SAMPLING_SEQUENCE] = string(_TRANSFORMERS_ORDER)
+    if settings.get("do_sample") is False:
+        chosen["temperature"] = 0.0
+    if chosen.get("repetition_penalty", 1) != 1:
+        chosen.setdefault("penalty_last_n", _WHOLE_TEXT)
+    if isinstance(order := settings.get("sequence"), str):
+        metadata[Keys.General.SAMPLING_SEQUENCE] = string(order)
+    for name, value in chosen.items():
+        if name in _REALS:
+            metadata[_REALS[name]] = float32(value)
+        else:
+            metadata[_COUNTS[name]] = GGUFValue(value, GGUFValueType.INT32)
+    if suppressed := list(filter(_is_count, _listed(settings.get("suppress_tokens")))):
+        metadata[_SUPPRESSED] = int32s(suppressed)
+    return metadata
+
+
+def stop_strings(folder: Path) -> list[str]:
+    """Return the strings that end an answer. GGUF has no key for them."""
+    stops = _listed(_generation_config(folder).get("stop_strings"))
+    return [stop for stop in stops if isinstance(stop, str) and stop]
+
+
+def _generation_config(folder: Path) -> dict[str, Any]:
+    path = folder / "generation_config.json"
+    return read_json(path) if path.is_file() else {}
+
+
+def _is_valid(name: str, value: Any) -> bool:
+    if name in _COUNTS:
+        return _is_count(value)
+    if name not in _REALS:
+        return False
+    is_divisor = _REALS[name] == Keys.General.SAMPLING_PENALTY_REPEAT
+    return is_positive(value) or (type(value) in (int, float) and value == 0 and not is_divisor)
+
+
+def _is_count(value: Any) -> bool:
+    return type(value) is int and 0 <= value < 2**31
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+_LICENCE = {
+    "license": Keys.General.LICENSE,
+    "license_name": Keys.General.LICENSE_NAME,
+    "license_link": Keys.General.LICENSE_LINK,
+}
+
+
+def general_metadata(folder: Path, tensors: list[GgufMatrix | GgufFloats]) -> Metadata:
+    """What programs show of a model, and how llama.cpp samples from it unless told otherwise."""
+    metadata = {
+        Keys.General.TYPE: string("model"),
+        Keys.General.SIZE_LABEL: string(_size_label(tensors)),
+    }
+    if (origin := Origin.of_snapshot(folder)) is not None:
+        url = f"https://huggingface.co/{origin.repo}"
+        metadata[Keys.General.BASE_MODEL_COUNT] = uint32(1)
+        metadata[Keys.General.BASE_MODEL_REPO_URL.format(id=0)] = string(url)
+        metadata[Keys.General.BASE_MODEL_VERSION.format(id=0)] = string(origin.commit)
+    return metadata | _licence(folder) | sampling_metadata(folder)
+
+
+def _size_label(tensors: list[GgufMatrix | GgufFloats]) -> str:
+    """Such as 135M, or 8x7B for a mixture."""
+    stacks = [tensor.shape for tensor in tensors if len(tensor.shape) == 3]
+    total = sum(math.prod(tensor.shape) for tensor in tensors)
+    shared = total - sum(map(math.prod, stacks))
+    one_expert = sum(math.prod(shape[1:]) for shape in stacks)
+    return size_label(total, shared, one_expert, stacks[0][0] if stacks else 0)
+
+
+def _licence(folder: Path) -> Metadata:
+    """A GGUF file travels without its model card, so it names the licence itself."""
+    labels = read_card(folder).labels()
+    return {key: string(labels[name]) for name, key in _LICENCE.items() if labels.get(name)}
+
 
 __all__ = ["describe_model", "require_family"]
 

@@ -8,7 +8,7 @@ from typing import Any
 from anyprec_quant.errors import AnyprecError
 
 from . import layouts
-from .settings import OWN_FORMAT
+from .config_values import OWN_FORMAT
 
 Choices = Mapping[str, tuple[Any, ...]]
 

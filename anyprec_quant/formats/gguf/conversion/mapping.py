@@ -8,6 +8,8 @@ from anyprec_quant.files.tensorfile import WEIGHT_DTYPES, StoredTensor
 from anyprec_quant.formats.gguf.contents import (
     EMBEDDINGS,
     HEAD,
+    PLUS_ONE,
+    UNCHANGED,
     GgufFloats,
     GgufMatrix,
     SourceFloats,
@@ -16,11 +18,11 @@ from anyprec_quant.formats.gguf.contents import (
 from anyprec_quant.source.selection import REBUILT_BUFFER, same_values
 from anyprec_quant.source.source import Source
 
-from .dimensions import Sizes
+from .config_values import OWN_FORMAT, Settings
 from .families import Family
+from .hyperparameters import Sizes
 from .layouts import Experts, Module
 from .purpose import Task
-from .settings import OWN_FORMAT, Settings
 
 _HEADS = ("lm_head.weight", "language_model.lm_head.weight")
 _CLASSIFIER_HEAD = "score.weight"
@@ -185,7 +187,7 @@ class TensorMapping:
         order: np.ndarray | None = None,
         offset: float = 0.0,
     ) -> None:
-        floats = SourceFloats(self._take(source, shape), order, offset)
+        floats = SourceFloats(self._take(source, shape), order, PLUS_ONE if offset else UNCHANGED)
         self.floats.append(GgufFloats(name, shape, floats.read, floats))
 
     def _first_stored(self, *names: str) -> str:

@@ -9,13 +9,11 @@ import numpy as np
 from gguf import Keys
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.formats.gguf.contents import GgufFloats, Metadata
-from anyprec_quant.formats.gguf.typed_values import float32, string, uint32
+from anyprec_quant.formats.gguf.contents import GgufFloats, Metadata, float32, string, uint32
 
-from .dimensions import Sizes
+from .config_values import OWN_FORMAT, Settings, as_json, is_positive
 from .families import Family
-from .hyperparameters import FULL, SLIDING
-from .settings import OWN_FORMAT, Settings, as_json, is_positive
+from .hyperparameters import FULL, SLIDING, Sizes
 
 # llama.cpp takes these from its command line, and never from the file of one of our families.
 _YARN_FIXED = {"beta_fast": 32, "beta_slow": 1, "truncate": True}

@@ -13,6 +13,7 @@ from .layout import (
     ASSISTANT,
     END,
     END_THINK,
+    OPEN_THOUGHT,
     START,
     SYSTEM,
     THINK,
@@ -27,7 +28,6 @@ from .layout import (
     SystemPrompt,
     Trim,
 )
-from .reference import OPEN_THOUGHT
 
 Lines = list[str]
 """Each holds whole actions, the first of which swallows the whitespace before it."""

@@ -1,8 +1,14 @@
-"""The text of a Modelfile, from a GGUF file's metadata and the model's tokenizer."""
+"""The text of a Modelfile, from a GGUF file's metadata and the model's tokenizer.
 
+Put a Modelfile beside its GGUF file.
+"""
+
+import hashlib
 import re
 import warnings
 from dataclasses import replace
+from itertools import count
+from pathlib import Path
 from typing import Any
 
 from gguf import Keys
@@ -12,7 +18,7 @@ from anyprec_quant.formats.gguf.contents import Metadata
 
 from .go_template import USE_JINJA, go_template, refusal
 from .layout import ASSISTANT, END_THINK, START, THINK, USER, Layout, Place, Step
-from .probing import find_default_system, find_layout, thinks_by_default
+from .layout_search import find_default_system, find_layout, thinks_by_default
 
 # Ollama's name for each sampling setting of the file. Ollama 0.24 reads none of them itself.
 _PARAMETERS = {
@@ -137,3 +143,39 @@ def _stop_commands(stops: list[str]) -> list[str]:
             stacklevel=1,
         )
     return [f"PARAMETER stop {quoted(stop)}" for stop in dict.fromkeys(stops) if stop not in lost]
+
+
+_SEAL = "# Written by anyprec, which replaces it only if it is unchanged: {}\n"
+_MOST_BYTES = 1 << 24  # A larger file is not ours, and is not read.
+
+
+def write_modelfile(gguf: Path, commands: list[str]) -> Path:
+    """Write x.Modelfile for x.gguf, and return its path.
+
+    A file of the user's, or one that they have edited, stays. Ours is then x.2.Modelfile.
+    """
+    origin = f"FROM {quoted(f'./{gguf.name}')}\n"
+    numbered = (gguf.with_suffix(f".{n}.Modelfile" if n > 1 else ".Modelfile") for n in count(1))
+    path = next(path for path in numbered if _is_free(path, origin))
+    body = origin + "".join(f"{command}\n" for command in commands)
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_bytes(_sealed(body.encode(errors="surrogateescape")))
+    partial.replace(path)
+    return path
+
+
+def _is_free(path: Path, origin: str) -> bool:
+    """Whether nothing is there, or our Modelfile for the same GGUF file, as we wrote it."""
+    if path.is_symlink():
+        return False
+    if not path.exists():
+        return True
+    if not path.is_file() or path.stat().st_size > _MOST_BYTES:
+        return False
+    whole = path.read_bytes()
+    body = whole.partition(b"\n")[2]
+    return whole == _sealed(body) and body.startswith(origin.encode(errors="surrogateescape"))
+
+
+def _sealed(body: bytes) -> bytes:
+    return _SEAL.format(hashlib.sha256(body).hexdigest()[:16]).encode() + body

@@ -5,6 +5,6 @@ notice, and those that every file has are in docs/gguf.md.
 """
 
 from .metadata import tokenizer_metadata
-from .stripping import model_name
+from .vocabulary import model_name
 
 __all__ = ["model_name", "tokenizer_metadata"]

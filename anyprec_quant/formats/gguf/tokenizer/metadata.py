@@ -8,20 +8,24 @@ from gguf import Keys
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.formats.gguf.contents import Metadata
 from anyprec_quant.formats.gguf.conversion.purpose import Task, read_task
-from anyprec_quant.source.model.configs import WITHOUT_MODEL, load_config
-from anyprec_quant.source.model.tokenizer import load_tokenizer
+from anyprec_quant.source.model.pretrained import WITHOUT_MODEL, load_config, load_tokenizer
 from anyprec_quant.source.source import Source
 
-from .bpe import read_bpe
+from .bpe import merged_runs, read_bpe
 from .byte_level import byte_level_metadata
-from .chat_templates import chat_tokens, template_metadata
-from .end_tokens import end_token_metadata, find_end_tokens, token_ids
 from .sentencepiece import sentencepiece_metadata
-from .special_tokens import Surrounding, find_surrounding, special_token_metadata
-from .stripping import stripping_metadata
+from .special_tokens import (
+    Surrounding,
+    chat_tokens,
+    end_token_metadata,
+    find_end_tokens,
+    find_surrounding,
+    special_token_metadata,
+    template_metadata,
+    token_ids,
+)
 from .task_prompts import embedder_prompt, reranker_prompt
-from .vocabulary import check_size, vocabulary_metadata
-from .whitespace import merged_runs
+from .vocabulary import check_size, stripping_metadata, vocabulary_metadata
 
 _GIVEN_TO_TEMPLATES = {"bos_token": Keys.Tokenizer.BOS_ID, "eos_token": Keys.Tokenizer.EOS_ID}
 

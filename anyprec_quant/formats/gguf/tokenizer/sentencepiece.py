@@ -10,12 +10,20 @@ from pathlib import Path
 
 from gguf import Keys
 
-from anyprec_quant.formats.gguf.contents import Metadata
-from anyprec_quant.formats.gguf.typed_values import boolean, float32s, string
+from anyprec_quant.formats.gguf.contents import Metadata, boolean, float32s, string
 
-from .bpe import PREPEND, REPLACE, SPACE, Bpe, describe, saved_steps
-from .messages import listed, report_differing, unsupported
-from .whitespace import merged_runs
+from .bpe import (
+    PREPEND,
+    REPLACE,
+    SPACE,
+    Bpe,
+    describe,
+    listed,
+    merged_runs,
+    report_differing,
+    saved_steps,
+    unsupported,
+)
 
 BYTE_TOKENS = tuple(f"<0x{byte:02X}>" for byte in range(256))
 

@@ -6,10 +6,9 @@ from typing import Any
 from gguf import Keys
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.formats.gguf.contents import Metadata
+from anyprec_quant.formats.gguf.contents import Metadata, string, strings
+from anyprec_quant.formats.gguf.conversion.config_values import OWN_FORMAT
 from anyprec_quant.formats.gguf.conversion.purpose import Task
-from anyprec_quant.formats.gguf.conversion.settings import OWN_FORMAT
-from anyprec_quant.formats.gguf.typed_values import string, strings
 from anyprec_quant.progress import notify
 
 from .special_tokens import Surrounding, find_surrounding

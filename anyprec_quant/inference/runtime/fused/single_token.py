@@ -7,11 +7,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from anyprec_quant.inference.runtime.matrices.interface import MatrixView
-from anyprec_quant.inference.runtime.matrices.precision_view import PrecisionView
+from anyprec_quant.inference.runtime.matrices.interface import MatrixView, PrecisionView
 
-from .block_weights import BlockWeights
-from .steps import Binder, Heads, Step, join, run_steps
+from .steps import Binder, BlockWeights, Heads, Step, join, run_steps
 
 # Takes queries [1, key heads, queries for each, size], and the new keys and values
 # [1, key heads, 1, size]. Gives the queries' results, in their shape.

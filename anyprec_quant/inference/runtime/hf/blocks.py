@@ -13,12 +13,12 @@ from torch import Tensor, nn
 from torch.nn.modules import module as torch_modules
 from transformers import Cache
 
-from anyprec_quant.inference.runtime.fused.block_weights import can_rotate, is_bfloat16
 from anyprec_quant.inference.runtime.fused.single_token import FusedBlock
+from anyprec_quant.inference.runtime.fused.steps import can_rotate, is_bfloat16
+from anyprec_quant.inference.runtime.matrices.interface import is_traced
 from anyprec_quant.inference.runtime.matrices.memory import Pool
-from anyprec_quant.inference.runtime.matrices.tracing import is_traced
 
-from .families import FAMILIES, family_of, read_block
+from .fused_families import FAMILIES, family_of, read_block
 from .layers import PackedLinear
 
 

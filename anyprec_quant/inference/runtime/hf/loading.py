@@ -1,4 +1,7 @@
-"""Load a checkpoint as a transformers model, and change its width."""
+"""Load a checkpoint as a transformers model, and change its width.
+
+Load a checkpoint once, and run it at each of several sizes, for scoring.
+"""
 
 import os
 from collections.abc import Iterator
@@ -15,8 +18,8 @@ from anyprec_quant.formats.checkpoint import Checkpoint
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.access import HubAccess
-from anyprec_quant.source.model.classes import Candidate
-from anyprec_quant.source.model.skeleton import BUILD_LOCK, build_skeleton
+from anyprec_quant.source.model.harness import Harness
+from anyprec_quant.source.model.skeleton import BUILD_LOCK, Candidate, build_skeleton
 from anyprec_quant.source.source import Source
 
 from .edits import GuardedPlacement
@@ -162,3 +165,25 @@ def _cannot_build(
         f"{checkpoint.config.get('model_type')!r}, or any other{reason}. Check config.json, "
         "or upgrade transformers."
     )
+
+
+class LoadedSize(Harness):
+    """A harness that runs a loaded model at one size. Other sizes may share the model."""
+
+    def __init__(self, model: Any, source: Source, size: Precision) -> None:
+        super().__init__(model, source, model.device)
+        self._size = size
+
+    def forward(self, window: torch.Tensor) -> Any:
+        set_precision(self.model, **asdict(self._size))
+        return super().forward(window)
+
+
+def load_sizes(
+    checkpoint: Checkpoint, sizes: list[Precision], device: torch.device, trust_remote_code: bool
+) -> list[Harness]:
+    """Load the checkpoint once, to compute in float32."""
+    largest = asdict(checkpoint.covering(sizes))
+    model = load(checkpoint.folder, dtype="float32", **largest, trust_remote_code=trust_remote_code)
+    source = Source(checkpoint.folder, checkpoint.config, checkpoint.copied)
+    return [LoadedSize(model.to(device), source, size) for size in sizes]

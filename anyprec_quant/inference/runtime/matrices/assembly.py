@@ -7,9 +7,7 @@ from torch import Tensor, nn
 
 from anyprec_quant.files.matrix import Matrix
 
-from .interface import MatrixView, RowSlice
-from .precision_view import PrecisionView
-from .tracing import new_handle
+from .interface import MatrixView, PrecisionView, RowSlice, new_handle
 
 
 class Assembly(nn.Module):

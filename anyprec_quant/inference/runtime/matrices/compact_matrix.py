@@ -7,20 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from anyprec_quant.formats.compact.block_scales import SCALES, UNSCALED
 from anyprec_quant.formats.compact.checkpoint import CompactCheckpoint
+from anyprec_quant.formats.compact.rotation import SCALES, UNSCALED
 from anyprec_quant.formats.compact.tensor import CompactTensor, plane_starts
-from anyprec_quant.kernels.codegen.programs import KernelCall, Threads
+from anyprec_quant.kernels.codegen.jit import KernelCall, Threads
 from anyprec_quant.kernels.codegen.targets import TARGETS
-from anyprec_quant.kernels.encoding.block_scales import SCALE_BLOCK
-from anyprec_quant.kernels.encoding.rotation import BLOCK
+from anyprec_quant.kernels.encoding.rotation import BLOCK, SCALE_BLOCK
 from anyprec_quant.kernels.matmul.compact_int8 import MatrixArguments, scratch_bytes
 from anyprec_quant.kernels.matmul.compact_matvec import has_tables
 
 from .int8_plan import Int8Plan, Int8Run
-from .interface import Addresses, MatrixView, PackedMatrix
+from .interface import Addresses, MatrixView, PackedMatrix, kernels_can_read
 from .memory import aligned, check_features, extents, is_cpu_array, misplaced
-from .tracing import kernels_can_read
 from .uniform_rows import RowLocation, UniformRows
 
 SPARE_ROWS = 8  # Padding after the planes and the block scales, as a kernel reads whole vectors.

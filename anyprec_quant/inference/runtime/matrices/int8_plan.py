@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from anyprec_quant.kernels.codegen.arguments import pack
-from anyprec_quant.kernels.codegen.programs import KernelCall, Threads
+from anyprec_quant.kernels.codegen.ir import pack
+from anyprec_quant.kernels.codegen.jit import KernelCall, Threads
 from anyprec_quant.kernels.codegen.targets import TARGETS
 from anyprec_quant.kernels.matmul.compact_int8 import (
     CompactArguments,
@@ -21,7 +21,7 @@ from anyprec_quant.kernels.matmul.compact_int8 import (
 )
 from anyprec_quant.kernels.matmul.compact_matvec import int8_tables
 from anyprec_quant.kernels.matmul.tiles import MOST_CHANNELS, MOST_TOKENS
-from anyprec_quant.source.model.threads import threads_for
+from anyprec_quant.source.model.devices import threads_for
 
 from .interface import Addresses
 from .memory import thread_scratch

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from anyprec_quant.formats.checkpoint import codebook_name
 from anyprec_quant.formats.plain.checkpoint import PlainCheckpoint
-from anyprec_quant.formats.records import codebook_name
 
 from .interface import PackedMatrix
 from .memory import aligned, extents, is_cpu_array, misplaced

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from anyprec_quant.kernels.codegen.arguments import pack
-from anyprec_quant.kernels.codegen.ir import Kernel
-from anyprec_quant.kernels.codegen.programs import KernelCall, Threads, program
+from anyprec_quant.kernels.codegen.ir import Kernel, pack
+from anyprec_quant.kernels.codegen.jit import KernelCall, Threads, program
 from anyprec_quant.kernels.codegen.targets import TARGETS
 from anyprec_quant.kernels.matmul.plain_float import (
     MAX_INVARIANT_TOKENS,
@@ -18,12 +17,10 @@ from anyprec_quant.kernels.matmul.plain_float import (
     float_kernel,
 )
 from anyprec_quant.kernels.matmul.plain_int16 import int16_kernel, takes_int16
-from anyprec_quant.source.model.devices import has_fast_bfloat16
-from anyprec_quant.source.model.threads import threads_for
+from anyprec_quant.source.model.devices import has_fast_bfloat16, threads_for
 
-from .interface import Addresses, MatrixView, PackedMatrix
+from .interface import Addresses, MatrixView, PackedMatrix, is_traced, kernels_can_read
 from .memory import check_features, thread_scratch
-from .tracing import is_traced, kernels_can_read
 
 # Weights dequantized at a time: enough for torch's matmul to run at full speed.
 TILE_WEIGHTS = 1 << 22

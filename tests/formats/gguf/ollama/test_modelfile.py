@@ -15,9 +15,8 @@ from ollama_support import needs_ollama
 from tiny import byte_tokenizer
 from transformers import AutoModelForCausalLM
 
-from anyprec_quant.formats.gguf.conversion.sampling import sampling_metadata
-from anyprec_quant.formats.gguf.ollama.modelfile import modelfile_commands
-from anyprec_quant.formats.gguf.ollama.writing import write_modelfile
+from anyprec_quant.formats.gguf.conversion.describe import sampling_metadata
+from anyprec_quant.formats.gguf.ollama.modelfile import modelfile_commands, write_modelfile
 
 ORDER = "penalties;dry;temperature;top_n_sigma;top_k;top_p;min_p;typ_p;xtc"
 AS_TRANSFORMERS = {"sequence": ORDER, "temp": 1.0, "top_k": 50, "top_p": 1.0, "min_p": 0.0}

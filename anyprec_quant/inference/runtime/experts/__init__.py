@@ -1,1 +1,0 @@
-"""Mixtures of experts: each token is multiplied only by the experts that it is routed to."""
