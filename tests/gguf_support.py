@@ -20,12 +20,20 @@ TEXT = (
     "Sphinx of black quartz, judge my vow! The five boxing wizards jump quickly, 123456789 times."
 )
 
+_MULTIPLIERS = {
+    "attention_multiplier": 0.35,
+    "embedding_multiplier": 3.0,
+    "residual_multiplier": 0.6,
+    "logits_scaling": 2.0,
+}
 # What each family needs beside its sizes. The windows are much shorter than TEXT.
 FAMILY_SETTINGS = {
     "gemma2": {"sliding_window": 8, "attn_logit_softcapping": 5.0, "final_logit_softcapping": 3.0},
     "gemma3": {"sliding_window": 8, "num_hidden_layers": 6},
     "gemma3_text": {"sliding_window": 8, "num_hidden_layers": 6},
     "gpt2": {},
+    "granite": _MULTIPLIERS,
+    "granitemoe": {"num_local_experts": 4, "num_experts_per_tok": 2, **_MULTIPLIERS},
     "llama": {},
     "mistral": {},
     "mixtral": {"num_local_experts": 4, "num_experts_per_tok": 2},

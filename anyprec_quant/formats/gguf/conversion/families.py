@@ -132,6 +132,8 @@ FAMILIES = {
         free_head_dim=False,
         has_window=False,
     ),
+    "granite": Family("granite", ("Granite",), layouts.LLAMA, has_window=False),
+    "granitemoe": Family("granitemoe", ("GraniteMoe",), layouts.GRANITE_MOE, has_window=False),
     "llama": replace(_LLAMA, has_window=False),
     "ministral": _MISTRAL,  # What transformers makes of a Mistral that lists `layer_types`.
     "mistral": _MISTRAL,

@@ -91,6 +91,12 @@ SLIDING = "sliding_attention"
 FULL = "full_attention"
 
 _FIXED_IN_ALL: Choices = {"per_layer_config": (None, {})}
+_MULTIPLIERS = {
+    Keys.Attention.SCALE: "attention_multiplier",
+    Keys.LLM.EMBEDDING_SCALE: "embedding_multiplier",
+    Keys.LLM.RESIDUAL_SCALE: "residual_multiplier",
+    Keys.LLM.LOGIT_SCALE: "logits_scaling",
+}
 _SOFTCAPS = {
     "attn_logit_softcapping": Keys.LLM.ATTN_LOGIT_SOFTCAPPING,
     "final_logit_softcapping": Keys.LLM.FINAL_LOGIT_SOFTCAPPING,
@@ -136,6 +142,8 @@ def hyperparameters(family: Family, settings: Settings, sizes: Sizes, context: i
         metadata[Keys.LLM.EXPERT_COUNT] = uint32(sizes.experts)
         metadata[Keys.LLM.EXPERT_USED_COUNT] = uint32(sizes.experts_used)
         metadata[Keys.LLM.EXPERT_FEED_FORWARD_LENGTH] = uint32(sizes.expert_feed_forward)
+    if family.architecture.startswith("granite"):
+        metadata |= {key: float32(settings.number(name)) for key, name in _MULTIPLIERS.items()}
     metadata |= _softcaps(family, settings)
     if family.window_period is None:
         return metadata | _context_without_window(family, settings, context)

@@ -28,6 +28,7 @@ class Experts(NamedTuple):
     gate: str
     up: str
     down: str
+    router: str = "gate"
 
 
 class Layout(NamedTuple):
@@ -91,6 +92,10 @@ LLAMA = Layout(
 )
 MISTRAL = Layout(_NORMS + _attention(paired=True) + _gated_mlp())
 MIXTRAL = Layout(_NORMS + _attention(paired=True), Experts("block_sparse_moe", "w1", "w3", "w2"))
+GRANITE_MOE = Layout(
+    _NORMS + _attention("attention_bias", "attention_bias", paired=True),
+    Experts("block_sparse_moe", "input_linear", "input_linear", "output_linear", "router.layer"),
+)
 QWEN2 = Layout(_NORMS + _attention(qkv_bias=True) + _gated_mlp())
 QWEN3 = Layout(_NORMS + _HEAD_NORMS + _attention() + _gated_mlp())
 QWEN3_MOE = Layout(

@@ -135,7 +135,7 @@ class TensorMapping:
     def _add_mixture(self, names: Experts, block: str, source_block: str) -> None:
         sizes = self._sizes
         router = self._first_stored(
-            f"{source_block}{names.module}.gate.weight",
+            f"{source_block}{names.module}.{names.router}.weight",
             f"{source_block}{_STACKED_MODULE}.gate.weight",
         )
         self._add_floats(f"{block}ffn_gate_inp.weight", router, (sizes.experts, sizes.hidden))
@@ -143,11 +143,15 @@ class TensorMapping:
         width = sizes.expert_feed_forward
         inward = (width, sizes.hidden)
         outward = (sizes.hidden, width)
-        if (fused := f"{experts}.gate_up_proj") in self._source.tensors:
+        fused, stacked_down = f"{experts}.gate_up_proj", f"{experts}.down_proj"
+        if names.gate == names.up:
+            fused = f"{source_block}{names.module}.{names.up}.weight"
+            stacked_down = f"{source_block}{names.module}.{names.down}.weight"
+        if fused in self._source.tensors:
             both = (2 * width, sizes.hidden)
             gate = self._stacked(fused, both, np.arange(width))
             up = self._stacked(fused, both, np.arange(width, 2 * width))
-            down = self._stacked(f"{experts}.down_proj", outward)
+            down = self._stacked(stacked_down, outward)
         else:
             gate = self._apart(experts, names.gate, inward)
             up = self._apart(experts, names.up, inward)
