@@ -149,7 +149,7 @@ _SEAL = "# Written by anyprec, which replaces it only if it is unchanged: {}\n"
 _MOST_BYTES = 1 << 24  # A larger file is not ours, and is not read.
 
 
-def write_modelfile(gguf: Path, commands: list[str]) -> Path:
+def write_modelfile(gguf: Path, commands: list[str], projector: Path | None = None) -> Path:
     """Write x.Modelfile for x.gguf, and return its path.
 
     A file of the user's, or one that they have edited, stays. Ours is then x.2.Modelfile.
@@ -157,6 +157,8 @@ def write_modelfile(gguf: Path, commands: list[str]) -> Path:
     origin = f"FROM {quoted(f'./{gguf.name}')}\n"
     numbered = (gguf.with_suffix(f".{n}.Modelfile" if n > 1 else ".Modelfile") for n in count(1))
     path = next(path for path in numbered if _is_free(path, origin))
+    if projector is not None:
+        commands = [f"FROM {quoted(f'./{projector.name}')}", *commands]
     body = origin + "".join(f"{command}\n" for command in commands)
     partial = path.with_name(f".{path.name}.partial")
     partial.write_bytes(_sealed(body.encode(errors="surrogateescape")))
