@@ -25,7 +25,7 @@ from anyprec_quant.progress import notify
 
 from .adapter import adapter_files
 from .kinds import MODULES
-from .origin import without_private
+from .origin import list_snapshot, without_private
 
 _CONFIGS = (
     CONFIG,
@@ -272,11 +272,8 @@ def copy_auxiliary_files(source: Path, target: Path) -> None:
     follow the umask.
     """
     here, outside, unreadable = list_folder(source)
-    names = {*here, *outside, *unreadable}
-    if source.parent.name == "snapshots":
-        from . import hub
-
-        names.update(hub.list_snapshot(source) or ())  # Also what was never downloaded.
+    never_downloaded = list_snapshot(source) or ()
+    names = {*here, *outside, *unreadable, *never_downloaded}
     names -= {CONFIG, INDEX, *shard_names(read_index(source)), *adapter_files(names)}
     needed = set(choose(source, names))
     for name in needed.intersection(here):

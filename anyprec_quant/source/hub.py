@@ -33,6 +33,7 @@ from . import auxiliary_files
 from .access import HubAccess
 from .adapter import ADAPTER_CONFIG, adapter_files, only_adapter
 from .gguf_inputs import is_gguf, only_gguf
+from .origin import list_snapshot
 
 _DENIED = (401, 403)
 
@@ -209,17 +210,6 @@ def bytes_to_fetch(name: str, folder: Path, access: HubAccess) -> int:
     with show_status("Asking the Hub"):
         files = _snapshot(repo, folder.name, missing, access, tqdm_class=_NoBar, dry_run=True)
     return sum(file.file_size for file in files if file.will_download)
-
-
-def list_snapshot(folder: Path) -> dict[str, int] | None:
-    """The size of each file at a snapshot's commit, downloaded or not, if the cache has a list."""
-    repo = folder.parent.parent
-    name = repo.name.removeprefix("models--").replace("--", "/")
-    try:
-        files = hub.get_cached_repo_tree(name, revision=folder.name, cache_dir=repo.parent)
-    except (errors.CachedRepoTreeNotFoundError, errors.HFValidationError):
-        return None
-    return {file.path: file.size for file in files}
 
 
 def fetch_headers(name: str, folder: Path, access: HubAccess) -> dict[str, StoredTensor] | None:

@@ -50,6 +50,23 @@ class Origin(NamedTuple):
         return {"source": self.repo, "source_revision": self.commit}
 
 
+def list_snapshot(folder: Path) -> dict[str, int] | None:
+    """Return the size of each file at a snapshot's commit, downloaded or not.
+
+    That is None for a folder outside the Hub's cache, and where the cache has no list.
+    """
+    if (origin := Origin.of_snapshot(folder)) is None:
+        return None
+    import huggingface_hub as hub  # It takes a third of a second to import.
+
+    cache = folder.parents[2]
+    try:
+        files = hub.get_cached_repo_tree(origin.repo, revision=origin.commit, cache_dir=cache)
+    except (hub.errors.CachedRepoTreeNotFoundError, hub.errors.HFValidationError):
+        return None
+    return {file.path: file.size for file in files}
+
+
 _CREDENTIAL_KEY = re.compile(r"(use_auth|auth|access|hf|hub|api)_token|token|(\w+_)?api_key")
 _HUB_TOKEN = re.compile(r"hf_[A-Za-z0-9]{30,}")
 # Loaders fill these in anew, from the folder that they are given.
