@@ -13,6 +13,7 @@ from anyprec_quant.source.values import Values
 EMBEDDINGS = "token_embd.weight"
 HEAD = "output.weight"
 TABLES = (EMBEDDINGS, HEAD)
+LAYER_EMBEDDINGS = "per_layer_token_embd.weight"  # Gemma's second table, which is only looked up.
 
 Metadata = dict[str, GGUFValue]
 
@@ -132,11 +133,17 @@ class Contents:
     writes_text: bool = True
     """False for an embedder or a reranker, whose file has no language head."""
     verbatim: Sequence[GgufVerbatim] = ()
+    can_fold: bool = False
+    """Whether each block's norms are known to feed only the matrices that `--fold` rescales."""
 
     def setting(self, key: str) -> int:
-        """Return a count by its key in `gguf.Keys`, or 0 if the file does not state it."""
+        """Return a count by its key in `gguf.Keys`: 0 if it is not stated, the most if by block."""
         entry = self.metadata.get(key.format(arch=self.architecture))
-        return entry.value if entry else 0
+        return int(np.max(entry.value, initial=0)) if entry else 0
+
+    def is_looked_up(self, name: str) -> bool:
+        """Tell whether a matrix is a table whose rows are read, and never multiplied."""
+        return name in (self.looked_up, LAYER_EMBEDDINGS)
 
     @property
     def looked_up(self) -> str | None:
