@@ -1,6 +1,6 @@
-"""These are the compiled halves of `prepare`, `seed`, `upscale` and `kmeans_1d`, for one channel.
+"""These are the compiled parts of `prepare`, `seed`, `upscale` and `kmeans_1d`, for one channel.
 
-They trust their arguments, which `anyprec_quant.arrays` has checked. A call from Python costs about
+They trust their arguments, which `anyprec_quant.kmeans` has checked. A call from Python costs about
 a microsecond, and so does each named tuple in it. So a step is one call, and `sums`, `ranks` and
 `search` are plain tuples of their fields. The arrays of a sort are the caller's, since NumPy asks
 for huge pages where Numba does not.
@@ -15,7 +15,7 @@ from .sums import ENTRY, MomentTree, PrefixSums, accumulate, totals
 from .support.compiler import core, jit
 from .support.intrinsics import raw
 from .tally import (
-    SPARE,
+    PADDING,
     Ranks,
     Tally,
     assign_codes,
@@ -43,9 +43,9 @@ def prepare_narrow(patterns: np.ndarray, mantissa_bits: int, importance: np.ndar
     tally = new_tally(len(patterns), np.uint16)
     table = new_table(mantissa_bits)
     count = TOO_WIDE
-    halves = np.empty(len(patterns), np.uint16)
-    if narrow(patterns, halves):
-        count = tally_by_table(halves, importance, table, tally)
+    narrowed = np.empty(len(patterns), np.uint16)
+    if narrow(patterns, narrowed):
+        count = tally_by_table(narrowed, importance, table, tally)
     size = max(count, 0)
     entries = np.empty((size + 1, ENTRY))
     origin = accumulate(tally.values, tally.masses, size, entries) if size else 0.0
@@ -126,5 +126,5 @@ def _is_accurate(sums: PrefixSums, borders: np.ndarray, error: float) -> bool:
 @jit
 def label(value_slots: np.ndarray, slots: np.ndarray, borders: np.ndarray, out: np.ndarray) -> None:
     """Write each value's cluster into `out` [n], of any integer dtype, in the caller's order."""
-    slot_codes = np.empty(value_slots[-1] + 1 + SPARE, out.dtype)
+    slot_codes = np.empty(value_slots[-1] + 1 + PADDING, out.dtype)
     assign_codes(value_slots, slots, borders, slot_codes, out, slots)

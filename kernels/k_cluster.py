@@ -59,7 +59,7 @@ def k_cluster(
     """Divide the range `borders[0]:borders[k]`, which has over k values, into k clusters.
 
     Fills in the borders between, and returns the number of Lloyd's steps taken. That is below
-    `max_iter` only if the result is a fixed point. `ranks` may spare most of the searches.
+    `max_iter` only if the result is a fixed point. `ranks` may save most of the searches.
     """
     # k-means++ leaves the last row of reals alone, and the others are free once it is done.
     centroids = scratch.reals[4]

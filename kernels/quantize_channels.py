@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .encoding.planes import pack_row
+from .encoding.plane_packing import pack_row
 from .k_cluster import Search
 from .seed import seed
 from .solvers import Solver
@@ -23,7 +23,7 @@ from .support.compiler import jit, splice
 from .tally import (
     NEGATIVE,
     NOT_FINITE,
-    SPARE,
+    PADDING,
     TABLE_SIZE,
     Table,
     Tally,
@@ -49,14 +49,14 @@ class Workspace(NamedTuple):
     borders: np.ndarray  # int64 [2**parent_bits + 1]
     trial: np.ndarray  # the same, for one start of the seed
     ones: np.ndarray  # float32 [columns], read-only
-    slot_codes: np.ndarray  # uint8 [max(TABLE_SIZE, columns) + SPARE]
+    slot_codes: np.ndarray  # uint8 [max(TABLE_SIZE, columns) + PADDING]
 
 
 class Sorting(NamedTuple):
     """A float32 row may have to be sorted, in this further working space."""
 
     weight: np.ndarray  # float32 [rows, columns]: the same memory as the patterns
-    halves: np.ndarray  # uint16 [columns]
+    narrowed: np.ndarray  # uint16 [columns]
     pairs: np.ndarray  # int64 [2, columns]
     counts: np.ndarray
 
@@ -138,8 +138,8 @@ def _find_distinct(
     """Tally a row by the table if its values fit in 16 bits, and otherwise by sorting it."""
     if sorting is None:
         return tally_by_table(patterns[row], importance, work.table, work.tally)
-    if narrow(patterns[row], sorting.halves):
-        return tally_by_table(sorting.halves, importance, work.table, work.tally)
+    if narrow(patterns[row], sorting.narrowed):
+        return tally_by_table(sorting.narrowed, importance, work.table, work.tally)
     sort_float32(patterns[row], sorting.pairs, sorting.counts)
     return tally_in_order(sorting.weight[row], importance, sorting.pairs[1], work.tally)
 
@@ -209,7 +209,7 @@ def new_workspace(patterns: np.ndarray, mantissa_bits: int, parent_bits: int) ->
         borders=np.empty((1 << parent_bits) + 1, np.int64),
         trial=np.empty((1 << parent_bits) + 1, np.int64),
         ones=ones,
-        slot_codes=np.empty(max(TABLE_SIZE, columns) + SPARE, np.uint8),
+        slot_codes=np.empty(max(TABLE_SIZE, columns) + PADDING, np.uint8),
     )
 
 
@@ -222,6 +222,6 @@ def _aligned(size: int) -> np.ndarray:
 def new_sorting(patterns: np.ndarray) -> Sorting:
     """Return working space to sort the rows of `patterns`, uint32 [rows, columns]."""
     columns = patterns.shape[1]
-    halves = np.empty(columns, np.uint16)
+    narrowed = np.empty(columns, np.uint16)
     pairs = np.empty((2, columns), np.int64)
-    return Sorting(patterns.view(np.float32), halves, pairs, new_counts())
+    return Sorting(patterns.view(np.float32), narrowed, pairs, new_counts())

@@ -40,15 +40,15 @@ def sort_float64(patterns: np.ndarray, pairs: np.ndarray, counts: np.ndarray) ->
     The high 32 bits settle nearly everything, so the low ones are sorted only where those tie.
     """
     pattern = raw(patterns)
-    spare = raw(pairs[0])
+    keyed = raw(pairs[0])
     pair = raw(pairs[1])
     size = len(patterns)
     for i in range(size):
-        spare[i] = (_key(pattern[i]) & ~LOW_HALF) | i
+        keyed[i] = (_key(pattern[i]) & ~LOW_HALF) | i
     _radix_sort(pairs[0], pairs[1], counts)
     for i in range(size):
         index = pair[i] & LOW_HALF
-        spare[i] = (_key(pattern[index]) << 32) | index
+        keyed[i] = (_key(pattern[index]) << 32) | index
 
     start = 0
     while start < size:
@@ -60,10 +60,10 @@ def sort_float64(patterns: np.ndarray, pairs: np.ndarray, counts: np.ndarray) ->
         else:
             for i in range(start, stop):
                 place = i
-                while place > start and np.uint64(pair[place - 1]) > np.uint64(spare[i]):
+                while place > start and np.uint64(pair[place - 1]) > np.uint64(keyed[i]):
                     pair[place] = pair[place - 1]
                     place -= 1
-                pair[place] = spare[i]
+                pair[place] = keyed[i]
         start = stop
 
 

@@ -7,13 +7,6 @@ with importances w. Over a range these are its mass, moment and square. Its cent
 Here x is measured from the middle value, so that less is lost to rounding. Unweighted data has its
 values' counts as masses, so nothing needs a second version. A range is `start, stop`, as in a
 slice. Given lanes of starts and stops, the functions of a range answer for each lane.
-
-A segment tree of means and variances stands in for prefix sums where those would cancel.
-
-A difference of two prefix sums is rounded in proportion to everything before it. That loses a
-light cluster beside a heavy one, and a tight cluster far from the others. The tree only ever
-adds, so it loses nothing; a range costs O(log n) rather than O(1). Only the functions for one
-channel use it, and only after a result on the sums has failed their check.
 """
 
 from typing import Any, NamedTuple
@@ -25,73 +18,6 @@ from numba.extending import overload_attribute
 from .support.compiler import core, inline, inline_by_type, jit
 from .support.intrinsics import raw, select
 from .support.lanes import LANES, Lanes, lanes_of, load, store, take, take_pair
-
-
-class MomentTree(NamedTuple):
-    """In this tree, node i joins nodes 2i and 2i + 1, and value j is the leaf `distinct + j`."""
-
-    values: np.ndarray  # float64 [distinct], ascending
-    nodes: np.ndarray  # float64 [2 * distinct, 3]: mass, mean, and squared error about the mean
-
-
-@jit
-def moment_tree(values: np.ndarray, masses: np.ndarray) -> MomentTree:
-    """Build the tree over ascending `values` and their `masses`, both float64 [distinct]."""
-    count = len(values)
-    nodes = np.zeros((2 * count, 3))
-    for i in range(count):
-        nodes[count + i, 0] = masses[i]
-        nodes[count + i, 1] = values[i]
-    for i in range(count - 1, 0, -1):
-        left = (nodes[2 * i, 0], nodes[2 * i, 1], nodes[2 * i, 2])
-        nodes[i, 0], nodes[i, 1], nodes[i, 2] = _join(left, nodes, 2 * i + 1)
-    return MomentTree(values, nodes)
-
-
-@core
-def tree_totals(sums: MomentTree, start: int, stop: int) -> tuple[float, float, float, float]:
-    """Return a range's mean as the origin, and its mass and two moments about that."""
-    joined = (0.0, 0.0, 0.0)
-    start = start + len(sums.values)
-    stop = stop + len(sums.values)
-    while start < stop:
-        if start & 1:
-            joined = _join(joined, sums.nodes, start)
-        if stop & 1:
-            joined = _join(joined, sums.nodes, stop - 1)
-        start = (start + 1) >> 1
-        stop = stop >> 1
-    return joined[1], joined[0], 0.0, joined[2]
-
-
-def tree_totals_by_lane(sums: MomentTree, start: Any, stop: Any) -> tuple[Any, Any, Any, Any]:
-    """Return `tree_totals` for each of four ranges, in lanes."""
-    a = tree_totals(sums, start[0], stop[0])
-    b = tree_totals(sums, start[1], stop[1])
-    c = tree_totals(sums, start[2], stop[2])
-    d = tree_totals(sums, start[3], stop[3])
-    return (
-        lanes_of((a[0], b[0], c[0], d[0])),
-        lanes_of((a[1], b[1], c[1], d[1])),
-        lanes_of((a[2], b[2], c[2], d[2])),
-        lanes_of((a[3], b[3], c[3], d[3])),
-    )
-
-
-@inline
-def _join(
-    first: tuple[float, float, float], nodes: np.ndarray, node: int
-) -> tuple[float, float, float]:
-    """Pool two groups, by the update of Chan, Golub and LeVeque (1979)."""
-    second = (nodes[node, 0], nodes[node, 1], nodes[node, 2])
-    heavy, light = (first, second) if first[0] > second[0] else (second, first)
-    if light[0] == 0.0:
-        return heavy
-    mass = heavy[0] + light[0]
-    apart = light[1] - heavy[1]
-    shift = apart * (light[0] / mass)
-    return mass, heavy[1] + shift, heavy[2] + light[2] + heavy[0] * shift * apart
-
 
 ENTRY = 4  # The numbers in an entry of the sums: three, and one more to make them a vector.
 
@@ -192,7 +118,7 @@ def totals(sums: PrefixSums, start: int, stop: int) -> tuple[float, float, float
 def _choose_totals(sums: Any, start: Any, stop: Any) -> Any:
     if sums.instance_class is not MomentTree:
         return totals
-    return tree_totals_by_lane if isinstance(start, Lanes) else tree_totals
+    return _tree_totals_by_lane if isinstance(start, Lanes) else _tree_totals
 
 
 @inline
@@ -269,3 +195,77 @@ def describe(
                 if first + lane < clusters:
                     out[first + lane] = means[lane]
     return (total[0] + total[1]) + (total[2] + total[3])
+
+
+class MomentTree(NamedTuple):
+    """A segment tree of means and variances, which stands in for prefix sums where those cancel.
+
+    A difference of two prefix sums is rounded in proportion to everything before it. That loses a
+    light cluster beside a heavy one, and a tight cluster far from the others. The tree only ever
+    adds, so it loses nothing; a range costs O(log n) rather than O(1). Only the functions for one
+    channel use it, and only after a result on the sums has failed their check.
+
+    Node i joins nodes 2i and 2i + 1, and value j is the leaf `distinct + j`.
+    """
+
+    values: np.ndarray  # float64 [distinct], ascending
+    nodes: np.ndarray  # float64 [2 * distinct, 3]: mass, mean, and squared error about the mean
+
+
+@jit
+def moment_tree(values: np.ndarray, masses: np.ndarray) -> MomentTree:
+    """Build the tree over ascending `values` and their `masses`, both float64 [distinct]."""
+    count = len(values)
+    nodes = np.zeros((2 * count, 3))
+    for i in range(count):
+        nodes[count + i, 0] = masses[i]
+        nodes[count + i, 1] = values[i]
+    for i in range(count - 1, 0, -1):
+        left = (nodes[2 * i, 0], nodes[2 * i, 1], nodes[2 * i, 2])
+        nodes[i, 0], nodes[i, 1], nodes[i, 2] = _join(left, nodes, 2 * i + 1)
+    return MomentTree(values, nodes)
+
+
+@core
+def _tree_totals(sums: MomentTree, start: int, stop: int) -> tuple[float, float, float, float]:
+    """Return a range's mean as the origin, and its mass and two moments about that."""
+    joined = (0.0, 0.0, 0.0)
+    start = start + len(sums.values)
+    stop = stop + len(sums.values)
+    while start < stop:
+        if start & 1:
+            joined = _join(joined, sums.nodes, start)
+        if stop & 1:
+            joined = _join(joined, sums.nodes, stop - 1)
+        start = (start + 1) >> 1
+        stop = stop >> 1
+    return joined[1], joined[0], 0.0, joined[2]
+
+
+def _tree_totals_by_lane(sums: MomentTree, start: Any, stop: Any) -> tuple[Any, Any, Any, Any]:
+    """Return `_tree_totals` for each of four ranges, in lanes."""
+    a = _tree_totals(sums, start[0], stop[0])
+    b = _tree_totals(sums, start[1], stop[1])
+    c = _tree_totals(sums, start[2], stop[2])
+    d = _tree_totals(sums, start[3], stop[3])
+    return (
+        lanes_of((a[0], b[0], c[0], d[0])),
+        lanes_of((a[1], b[1], c[1], d[1])),
+        lanes_of((a[2], b[2], c[2], d[2])),
+        lanes_of((a[3], b[3], c[3], d[3])),
+    )
+
+
+@inline
+def _join(
+    first: tuple[float, float, float], nodes: np.ndarray, node: int
+) -> tuple[float, float, float]:
+    """Pool two groups, by the update of Chan, Golub and LeVeque (1979)."""
+    second = (nodes[node, 0], nodes[node, 1], nodes[node, 2])
+    heavy, light = (first, second) if first[0] > second[0] else (second, first)
+    if light[0] == 0.0:
+        return heavy
+    mass = heavy[0] + light[0]
+    apart = light[1] - heavy[1]
+    shift = apart * (light[0] / mass)
+    return mass, heavy[1] + shift, heavy[2] + light[2] + heavy[0] * shift * apart

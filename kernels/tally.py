@@ -31,7 +31,7 @@ from .support.lanes import (
 
 TABLE_SIZE = 1 << 16
 ZERO_SLOT = 1 << 15  # A pattern's slot is this, plus or minus its magnitude: the order of values.
-SPARE = 32  # Vectors may be read or written this far past the distinct values, or their slots.
+PADDING = 32  # Vectors may be read or written this far past the distinct values, or their slots.
 # In place of a count: a bad value, and a bad importance.
 NOT_FINITE = 0
 NEGATIVE = -1
@@ -44,7 +44,7 @@ _SET_BITS = np.argsort(
 
 
 class Tally(NamedTuple):
-    """This is a channel of n values, collapsed. Arrays of distinct values may have spare room."""
+    """This is a channel of n values, collapsed. Arrays of distinct values may be padded."""
 
     values: np.ndarray  # float64 [distinct], ascending
     masses: np.ndarray  # float64 [distinct], the summed importance of each
@@ -70,7 +70,7 @@ class Table(NamedTuple):
 @allocator
 def new_tally(size: int, dtype: DTypeLike) -> Tally:
     """Return room to tally `size` values. Slots are uint32, or uint16 if only for the table."""
-    room = size + SPARE
+    room = size + PADDING
     return Tally(np.empty(room), np.empty(room), np.empty(room, dtype), np.empty(size, dtype))
 
 
@@ -291,8 +291,8 @@ def assign_codes(
 ) -> None:
     """Write into `out` [>= n] the cluster of each of the channel's values, in their own order.
 
-    The slots are a `Tally`'s, and `slot_codes` [slots + SPARE] is scratch. Meanwhile the n entries
-    of `ahead` are fetched from memory, for the next row.
+    The slots are a `Tally`'s, and `slot_codes` [slots + PADDING] is scratch. Meanwhile the n
+    entries of `ahead` are fetched from memory, for the next row.
     """
     border = raw(borders)
     code_of = raw(slot_codes)
@@ -306,12 +306,12 @@ def assign_codes(
         # One store covers most clusters. What it spills over, the later ones write again.
         first = np.int64(slot_of[start])
         last = np.int64(slot_of[stop - 1])
-        fill(code_of, first, SPARE, cluster)
-        if last - first < SPARE:
+        fill(code_of, first, PADDING, cluster)
+        if last - first < PADDING:
             continue
-        if last - first < SPARE * (stop - start):
-            for slot in range(first + SPARE, last + 1, SPARE):
-                fill(code_of, slot, SPARE, cluster)
+        if last - first < PADDING * (stop - start):
+            for slot in range(first + PADDING, last + 1, PADDING):
+                fill(code_of, slot, PADDING, cluster)
         else:
             for i in range(start, stop):
                 code_of[slot_of[i]] = cluster

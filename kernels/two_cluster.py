@@ -52,7 +52,7 @@ def two_cluster(
             right_origin, right_mass, right_moment, _ = totals(sums, cut, stop)
             before, after = take_pair(values, cut, 1, -1)
 
-            # Where is the centroids' midpoint? All is times `scale`, to spare divisions.
+            # Where is the centroids' midpoint? All is times `scale`, to avoid divisions.
             scale = 2.0 * left_mass * right_mass
             origin = 0.5 * (left_origin + right_origin)
             midpoint = left_moment * right_mass + right_moment * left_mass

@@ -15,7 +15,7 @@ from .inputs import RandomState, Solver
 from .prepare import Channel, as_channel
 
 # k may exceed the number of values up to here, so that one k serves inputs of any length.
-_MAX_SPARE_K = 2**16
+_MAX_K_BEYOND_N = 2**16
 _MAX_TRIALS = 2**16
 _MAX_PROGRAMME_BYTES = 2**33
 
@@ -78,7 +78,7 @@ def kmeans_1d(
     """
     channel = as_channel(values, sample_weight, "sample_weight")
     distinct = len(channel._distinct)
-    k = check_integer("k", k, 1, max(len(channel._slots), _MAX_SPARE_K))
+    k = check_integer("k", k, 1, max(len(channel._slots), _MAX_K_BEYOND_N))
     if n_local_trials is None:
         n_local_trials = inputs.default_trials(k)
     search = (

@@ -7,7 +7,7 @@ zeros to a multiple of 64 columns.
 import numpy as np
 
 from anyprec_quant.errors import AnyprecError, check_integer
-from anyprec_quant.kernels.encoding.planes import (
+from anyprec_quant.kernels.encoding.plane_packing import (
     look_up_rows,
     pack_rows,
     round_to_float16,

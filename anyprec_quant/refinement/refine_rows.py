@@ -14,9 +14,9 @@ import torch
 from anyprec_quant.kernels.feedback.sweep import (
     LANES,
     gather_by_code,
-    split_cells,
     sum_by_code,
     sweep_columns,
+    upscale_codes,
 )
 from anyprec_quant.kmeans.inputs import Solver
 from anyprec_quant.kmeans.quantize_matrix import QuantizedMatrix, quantize_matrix
@@ -229,7 +229,7 @@ def split_again(
     spacing = 1 + 2 * float(np.abs(weight).max())  # Keeps the clusters apart in one sort.
     order = np.argsort(spacing * (codes >> len(widths)) + weight, axis=1)
     trees = np.zeros((len(weight), 2 << widths[-1]), np.float32)
-    split_cells(weight, importance, order, len(widths), codes, trees)
+    upscale_codes(weight, importance, order, len(widths), codes, trees)
     return {bits: trees[:, 1 << bits : 2 << bits].copy() for bits in widths}
 
 

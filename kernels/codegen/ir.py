@@ -1,12 +1,11 @@
-"""Write vector code in LLVM's IR.
+"""A builder of vector code in LLVM's IR, and the packed arguments that its kernels take.
 
 These kernels use llvmlite, Numba's own back end, directly. Numba fixes one CPU for the whole
 process, whereas here each kernel names its own, so one machine can run every path that it supports.
 
-A kernel's arguments, which have the same names in Python and in the IR.
-
-They are declared once, as a NamedTuple whose fields have the types below. The caller fills it with
-addresses and numbers, and `pack`s it. The kernel's emitter `load`s it, and gets IR values.
+A kernel's arguments are declared once, as a NamedTuple of `Pointer`, `Integer`, `Float` and
+`Planes`. The caller fills it with addresses and numbers, and `pack`s it. The kernel's emitter
+`load`s it, and gets IR values under the same names.
 """
 
 import struct
@@ -22,6 +21,17 @@ F32 = ir.FloatType()
 POINTER = ir.PointerType()
 VOID = ir.VoidType()
 Vector = ir.VectorType
+
+
+# The types of arguments: each has its IR type, and its format code for `struct`.
+PLANES = 8
+Pointer = Annotated[Any, POINTER, "Q"]
+Integer = Annotated[Any, I64, "Q"]
+Float = Annotated[Any, F32, "f4x"]
+Planes = Annotated[Any, POINTER, f"{PLANES}Q"]
+"""The addresses of eight planes. It must be the last field, and be called `planes`."""
+
+_Arguments = TypeVar("_Arguments", bound=tuple[Any, ...])
 
 
 class _BFloat(ir.Type):
@@ -311,16 +321,6 @@ def define(module: ir.Module, name: str) -> tuple[Builder, ir.Value]:
     function.attributes.add("nounwind")
     function.attributes.alignstack = 64  # Or spilled vectors would straddle cache lines.
     return Builder(function.append_basic_block()), function.args[0]
-
-
-PLANES = 8
-Pointer = Annotated[Any, POINTER, "Q"]
-Integer = Annotated[Any, I64, "Q"]
-Float = Annotated[Any, F32, "f4x"]
-Planes = Annotated[Any, POINTER, f"{PLANES}Q"]
-"""The addresses of eight planes. It must be the last field, and be called `planes`."""
-
-_Arguments = TypeVar("_Arguments", bound=tuple[Any, ...])
 
 
 def pack(arguments: Any) -> bytes:

@@ -1,6 +1,6 @@
-"""Compile a kernel's IR for a target, and keep its machine code on disk for the next process.
+"""Turn a kernel's IR into calls that are ready to run, alone or many in one `program`.
 
-Run many kernels in one call, with no Python between them.
+The machine code is compiled for one target, and kept on disk for the next process.
 """
 
 import ctypes
@@ -21,6 +21,29 @@ from .ir import I64, POINTER, Integer, Kernel, Pointer, define, load, pack, size
 from .targets import features_of
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+class Threads(NamedTuple):
+    """The threads that share a kernel's work."""
+
+    launcher: int
+    """The address of a function like OpenMP's `GOMP_parallel`. One thread does not call it."""
+    number: int
+
+
+ONE_THREAD = Threads(launcher=0, number=1)
+
+
+class KernelCall(NamedTuple):
+    """A kernel with its packed arguments, ready to run any number of times."""
+
+    kernel: Kernel
+    arguments: bytes
+    memory: object = None
+    """The objects that the arguments point to, held here to keep them alive."""
+
+    def run(self) -> None:
+        self.kernel(self.arguments)
 
 
 def generated(build: Callable[..., ir.Module]) -> Callable[..., Kernel]:
@@ -116,35 +139,14 @@ def _write(path: Path, machine_code: bytes) -> None:
     """Cache machine code. A failure is ignored, since it only costs time."""
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(machine_code).digest() + machine_code)
-        Path(file.name).replace(path)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder) / path.name
+            draft.touch(0o600)  # It is run, so nobody else may change it.
+            draft.write_bytes(hashlib.sha256(machine_code).digest() + machine_code)
+            draft.replace(path)
 
 
-class Threads(NamedTuple):
-    """The threads that share a kernel's work."""
-
-    launcher: int
-    """The address of a function like OpenMP's `GOMP_parallel`. One thread does not call it."""
-    number: int
-
-
-ONE_THREAD = Threads(launcher=0, number=1)
-
-
-class KernelCall(NamedTuple):
-    """A kernel with its packed arguments, ready to run any number of times."""
-
-    kernel: Kernel
-    arguments: bytes
-    memory: object = None
-    """The objects that the arguments point to, held here to keep them alive."""
-
-    def run(self) -> None:
-        self.kernel(self.arguments)
-
-
-class ProgramArguments(NamedTuple):
+class _ProgramArguments(NamedTuple):
     calls: Pointer  # [call_count, 2]: the addresses of a kernel and of its arguments
     call_count: Integer
     launcher: Pointer
@@ -161,7 +163,7 @@ def program(target: str, calls: Sequence[KernelCall], threads: Threads = ONE_THR
         (call.kernel.address, np.frombuffer(call.arguments, np.uint8).ctypes.data) for call in calls
     ]
     table = np.array(addresses, np.uint64)
-    arguments = ProgramArguments(
+    arguments = _ProgramArguments(
         calls=table.ctypes.data,
         call_count=len(table),
         launcher=threads.launcher,
@@ -173,10 +175,10 @@ def program(target: str, calls: Sequence[KernelCall], threads: Threads = ONE_THR
 @generated
 def _program_kernel(target: str) -> ir.Module:
     module = ir.Module()
-    size = size_of(ProgramArguments)
+    size = size_of(_ProgramArguments)
 
     worker, pointer = define(module, "work")
-    args = load(worker, pointer, ProgramArguments)
+    args = load(worker, pointer, _ProgramArguments)
 
     def run(number: ir.Value) -> None:
         entry = worker.at(args.calls, number, 16)
@@ -187,7 +189,7 @@ def _program_kernel(target: str) -> ir.Module:
     worker.ret_void()
 
     b, pointer = define(module, "run")
-    args = load(b, pointer, ProgramArguments)
+    args = load(b, pointer, _ProgramArguments)
     b.run_threads(worker.function, pointer, size, args.launcher, args.threads)
     b.ret_void()
     return module

@@ -1,8 +1,6 @@
-"""The instruction sets that kernels are compiled for.
+"""The instruction sets that kernels are compiled for, and which of them this CPU has.
 
 In `matmul`, `float_decoders` has each one's code for floats, and `codes` and `int8` for integers.
-
-Detect the instruction sets that this CPU has.
 """
 
 import ctypes
@@ -17,34 +15,6 @@ from llvmlite import binding
 _AT_HWCAP = 16
 _HWCAP_ASIMDDP = 1 << 20
 _PF_ARM_V82_DP_INSTRUCTIONS_AVAILABLE = 43
-
-
-def host_features() -> set[str]:
-    """Return the features that both the CPU and its operating system support, by LLVM's names."""
-    if platform.machine().lower() in ("arm64", "aarch64") and _runs_arm_code():
-        # LLVM reports nothing on macOS, and no dot product on Linux. Every arm64 has NEON.
-        return {"neon", "dotprod"} if _has_arm_dot_product() else {"neon"}
-    try:
-        return {name for name, present in binding.get_host_cpu_features().items() if present}
-    except RuntimeError:  # LLVM cannot tell on every platform.
-        return set()
-
-
-def _runs_arm_code() -> bool:
-    """Tell whether this process is arm64. An emulated x86 or a 32-bit Python is not."""
-    return binding.get_process_triple().startswith(("arm64", "aarch64"))
-
-
-def _has_arm_dot_product() -> bool:
-    system = platform.system()
-    with suppress(OSError, AttributeError):
-        if system == "Darwin":
-            return True  # Every Apple chip that runs macOS has it, from the M1 on.
-        if system == "Windows":
-            ask = ctypes.CDLL("kernel32").IsProcessorFeaturePresent
-            return bool(ask(_PF_ARM_V82_DP_INSTRUCTIONS_AVAILABLE))
-        return bool(ctypes.CDLL(None).getauxval(_AT_HWCAP) & _HWCAP_ASIMDDP)
-    return False
 
 
 class Target(NamedTuple):
@@ -81,13 +51,13 @@ TARGETS = {
 
 @cache
 def supported_targets() -> tuple[str, ...]:
-    """The targets that this CPU can run, fastest first."""
+    """Return the targets that this CPU can run, fastest first."""
     present = host_features()
     return tuple(name for name, target in TARGETS.items() if present.issuperset(target.features))
 
 
 def usual_target() -> str:
-    """Return the one that ANYPREC_TARGET names, or else the fastest that this CPU can run."""
+    """Return the target that ANYPREC_TARGET names, or else the fastest that this CPU can run."""
     return os.environ.get("ANYPREC_TARGET") or supported_targets()[0]
 
 
@@ -96,3 +66,31 @@ def features_of(target: str) -> tuple[str, ...]:
     if target not in supported_targets():
         raise ValueError(f"This CPU runs {', '.join(supported_targets())}, but not {target}.")
     return TARGETS[target].features
+
+
+def host_features() -> set[str]:
+    """Return the features that both the CPU and its operating system support, by LLVM's names."""
+    if platform.machine().lower() in ("arm64", "aarch64") and _runs_arm_code():
+        # LLVM reports nothing on macOS, and no dot product on Linux. Every arm64 has NEON.
+        return {"neon", "dotprod"} if _has_arm_dot_product() else {"neon"}
+    try:
+        return {name for name, present in binding.get_host_cpu_features().items() if present}
+    except RuntimeError:  # LLVM cannot tell on every platform.
+        return set()
+
+
+def _runs_arm_code() -> bool:
+    """Tell whether this process is arm64. An emulated x86 or a 32-bit Python is not."""
+    return binding.get_process_triple().startswith(("arm64", "aarch64"))
+
+
+def _has_arm_dot_product() -> bool:
+    system = platform.system()
+    with suppress(OSError, AttributeError):
+        if system == "Darwin":
+            return True  # Every Apple chip that runs macOS has it, from the M1 on.
+        if system == "Windows":
+            ask = ctypes.CDLL("kernel32").IsProcessorFeaturePresent
+            return bool(ask(_PF_ARM_V82_DP_INSTRUCTIONS_AVAILABLE))
+        return bool(ctypes.CDLL(None).getauxval(_AT_HWCAP) & _HWCAP_ASIMDDP)
+    return False

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..support.compiler import inline, jit
 from ..support.intrinsics import raw
-from .planes import round_to_float16
+from .plane_packing import round_to_float16
 
 
 @jit

@@ -1,7 +1,7 @@
 """Nested error feedback under a Hessian ``level * I + U @ U.T``, with one codebook for all rows.
 
-With so few directions, a row need not remember its errors: RANK numbers for each width, the errors'
-sums along U, say how the next column should lean. Rows are independent, and fill the vector lanes.
+With so few directions, a row need not keep its errors: RANK numbers for each width, the errors'
+sums along U, give the next column's correction. Rows are independent, and fill the vector lanes.
 The sums are brought up to date once in a `BATCH` of columns, as GPTQ does with its weights.
 """
 
@@ -56,7 +56,7 @@ def feedback_gains(directions: np.ndarray, level: float, gains: np.ndarray) -> N
 
     Column j should aim at its value plus ``gains[j] @ known``, if later columns do their part.
     `known` is the sums before j's batch, and then that batch's errors so far. This is GPTQ's
-    triangular factor, in RANK dimensions: `remaining` is the price of the sums once the later
+    triangular factor, in RANK dimensions: `remaining` is the cost of the sums once the later
     columns have cancelled what they can.
     """
     remaining = np.eye(RANK)
@@ -160,7 +160,7 @@ class _FeedbackEmitter:
         self.entries = entries
         b = self.builder
         self.args = load(b, pointer, FeedbackArguments)
-        # For each width: its sums along U; for each column of the batch how it leans, and later
+        # For each width: its sums along U; for each column of the batch its correction, and later
         # its error; and its squared errors.
         self.state = b.allocate(_FLOATS, _WIDTHS * _STATE)
         self.tile = b.allocate(_FLOATS, _SQUARE)  # By column: first the values, then the codes.
@@ -218,24 +218,24 @@ class _FeedbackEmitter:
         b = self.builder
         first = self.builder.add(start, offset)
         widths = I64(self.widths.start), I64(self.widths.stop), 1
-        b.loop(*widths, partial(self._lean, first))
+        b.loop(*widths, partial(self._correct, first))
         b.loop(I64(0), I64(BATCH), 1, partial(self._column, first, offset))
         b.loop(*widths, partial(self._carry, first))
 
-    def _lean(self, first: ir.Value, bits: ir.Value) -> None:
+    def _correct(self, first: ir.Value, bits: ir.Value) -> None:
         """Compute the correction that one width's sums ask of each column of the batch."""
         b = self.builder
 
         def some(lowest: ir.Value) -> None:
             steps = [b.add(lowest, I64(i)) for i in range(_TOGETHER)]
             gains = [self._gains(bits, b.add(first, step)) for step in steps]
-            leans = [_FLOATS(None)] * _TOGETHER
+            corrections = [_FLOATS(None)] * _TOGETHER
             for a in range(RANK):
                 total = self._read(bits, a)
-                pairs = zip(gains, leans, strict=True)
-                leans = [b.multiply_add(self._splat(g, I64(a)), total, lean) for g, lean in pairs]
-            for step, lean in zip(steps, leans, strict=True):
-                b.write(self._slot(self._place(bits, _PENDING), step), lean)
+                pairs = zip(gains, corrections, strict=True)
+                corrections = [b.multiply_add(self._splat(g, I64(a)), total, c) for g, c in pairs]
+            for step, correction in zip(steps, corrections, strict=True):
+                b.write(self._slot(self._place(bits, _PENDING), step), correction)
 
         b.loop(I64(0), I64(BATCH), _TOGETHER, some)
 
@@ -245,18 +245,18 @@ class _FeedbackEmitter:
         pending = self._place(I64(bits), _PENDING)
         gains = b.at(self._gains(I64(bits), b.add(first, step)), I64(RANK), 4)
 
-        def add(earlier: ir.Value, lean: ir.Value) -> list[ir.Value]:
+        def add(earlier: ir.Value, correction: ir.Value) -> list[ir.Value]:
             error = b.read(self._slot(pending, earlier), _FLOATS)
-            return [b.multiply_add(self._splat(gains, earlier), error, lean)]
+            return [b.multiply_add(self._splat(gains, earlier), error, correction)]
 
-        lean = b.read(self._slot(pending, step), _FLOATS)
-        [lean] = b.loop(I64(0), step, 1, add, [lean])
-        lean = b.fmul(lean, b.read(self.inverse, _FLOATS))
+        correction = b.read(self._slot(pending, step), _FLOATS)
+        [correction] = b.loop(I64(0), step, 1, add, [correction])
+        correction = b.fmul(correction, b.read(self.inverse, _FLOATS))
         most = b.fmul(self._splat(self.args.gaps, I64(bits)), _FLOATS(MOST_CORRECTION))
         least = b.fneg(most)
-        lean = b.select(b.fcmp_ordered(">", lean, most), most, lean)
-        lean = b.select(b.fcmp_ordered("<", lean, least), least, lean)
-        return b.fadd(value, lean)
+        correction = b.select(b.fcmp_ordered(">", correction, most), most, correction)
+        correction = b.select(b.fcmp_ordered("<", correction, least), least, correction)
+        return b.fadd(value, correction)
 
     def _column(self, first: ir.Value, offset: ir.Value, step: ir.Value) -> None:
         b = self.builder

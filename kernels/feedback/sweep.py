@@ -1,13 +1,12 @@
-"""The inner loop of nested error feedback: choose one parent code that serves every width.
+"""The compiled loops of `--refine`, whose error feedback chooses one code for every width.
 
 GPTQ (Frantar et al., 2023) rounds a matrix one column at a time and moves each column's error onto
 the columns still to come. Here every width keeps its own compensated targets, and a weight takes
-the parent code whose prefixes lie closest to all of them together.
+the parent code whose prefixes lie closest to all of them together. The clusters of such codes
+overlap in value, so they have their own way to upscale.
 
 Rows are independent, so they fill the vector lanes: they come in tiles of LANES, on the last axis.
 A tile's codebooks form a tree in heap order, with code c of width b at node ``2**b + c``.
-
-Upscale codes that error feedback chose, whose clusters overlap in value.
 """
 
 import numpy as np
@@ -133,7 +132,7 @@ def gather_by_code(codebooks: np.ndarray, codes: np.ndarray, values: np.ndarray)
 
 
 @jit
-def split_cells(
+def upscale_codes(
     weight: np.ndarray,
     importance: np.ndarray,
     order: np.ndarray,

@@ -1,10 +1,8 @@
-"""Decode planes to bytes inside vector registers: transpose the bits, and look the codes up.
+"""Decode stored rows inside vector registers: their planes to bytes, and their block scales.
 
 A chunk is one vector of each plane. Transposing its bits gives eight vectors of codes, of which
 vector j has column ``8 * i + j`` in byte i. A code's first bits index a table as long as one
 instruction takes, and each further plane chooses between two such tables.
-
-Read the scales of a compact row's blocks, which are stored as half a byte each.
 """
 
 from collections.abc import Sequence
@@ -121,8 +119,8 @@ def _merge(b: Builder, mask: ir.Value, inside: ir.Value, outside: ir.Value) -> i
 def read_block_scales(b: Builder, row: ir.Value, byte: ir.Value, count: int) -> ir.Value:
     """Emit the scales, float32 [count], of the blocks from this `byte` of a plane's row on.
 
-    `row` is the address of the row's scales. Several blocks must start at an even one. It reads
-    whole words, so up to seven bytes more than it needs.
+    `row` is the address of a compact row's scales, of half a byte each. Several blocks must start
+    at an even one. It reads whole words, so up to seven bytes more than it needs.
     """
     int32s = Vector(I32, count)
     floats = Vector(F32, count)

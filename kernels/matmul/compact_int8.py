@@ -1,13 +1,9 @@
 """Multiply a compact matrix by 16-bit inputs, in int8 and in one call.
 
 It scales and rotates the inputs, rounds them to int8, hands out runs of rows to the threads, and
-puts the sums back in the rows' own order. A token's result depends on whether the call is tiled,
-but never on the other tokens or on the threads.
-
-Multiply compact rows of one width by many tokens, as in a prompt, by decoding into `tiles`.
-
-A wide row goes through three times: its coarse bytes meet the inputs' coarse and fine ones, and its
-fine bytes the coarse ones. The records of the fine inputs follow those of the coarse.
+puts the sums back in the rows' own order. A run of rows meets a few tokens in `compact_matvec`, and
+many, as in a prompt, in `tiles`. A token's result depends on whether the call is tiled, but never
+on the other tokens or on the threads.
 """
 
 from collections.abc import Callable
@@ -41,91 +37,10 @@ from .compact_matvec import CHUNK_VECTORS, RowArguments, RowEmitter, build_rows
 from .int8 import fine_steps, in_units, input_peak, nearest, table_offset
 from .tiles import GROUP, PANEL, Tile, weight_offset
 
-# The column behind each byte of a group, as the planes are transposed.
-ORDER = [start + 8 * i + j for start in range(0, GROUP, 32) for j in range(8) for i in range(4)]
-
-
-def fine_column(b: Builder, columns: ir.Value) -> ir.Value:
-    """Emit the column at which the records of the fine inputs start."""
-    return b.round_up(columns, PANEL)
-
-
-def build_tiles(target: Target, bits: int) -> ir.Module:
-    """Build `run(RowArguments *)`, whose inputs are the records of `tiles`."""
-    module = ir.Module()
-    _TileEmitter(module, target, bits, 0).emit()
-    return module
-
-
-class _TileEmitter(RowEmitter):
-    def emit(self) -> None:
-        b = self.builder
-        args = self.args
-        tile = Tile(b, self.target, args.inputs, args.tokens, block=SCALE_BLOCK)
-        self.tile = tile
-        self.lines = b.allocate(self.int8s, tile.lanes * PANEL // self.size)
-
-        def rows(first: ir.Value) -> None:
-            tile.clear()
-            b.loop(I64(0), args.row_bytes, PANEL // 8, lambda byte: self._panel(first, byte))
-            count = b.minimum(I64(tile.channels), b.sub(args.stop, first))
-            tile.write(b.at(args.sums, first, 4), args.rows, count)
-
-        b.loop(args.first, args.stop, tile.channels, rows)
-        b.ret_void()
-
-    def _panel(self, first: ir.Value, start: ir.Value) -> None:
-        b = self.builder
-        args = self.args
-        tile = self.tile
-        length = b.minimum(I64(PANEL // 8), b.sub(args.row_bytes, start))
-        columns = b.mul(b.round_up(length, self.size), I64(8))
-        units = [self.unit, b.fmul(self.unit, self.fine_unit)][: 1 + self.wide]
-        offset = weight_offset(self.target)
-        for kind, unit in enumerate(units):
-
-            def decode(
-                lowest: ir.Value, lane: ir.Value, kind: int = kind, unit: ir.Value = unit
-            ) -> None:
-                channel = b.add(lowest, lane)
-                # A tile that overhangs the rows repeats the last.
-                row = b.minimum(b.add(first, channel), b.sub(args.stop, I64(1)))
-                self._write_units(row, start, channel, unit)
-
-                def chunk(byte: ir.Value) -> None:
-                    line = b.at(b.at(self.lines, lane, PANEL), byte, 8)
-                    for j, each in enumerate(self._decode(row, b.add(start, byte), PANEL // 8)):
-                        weights = b.add(each.sign(each.found[kind]), self.int8s(offset))
-                        b.write(b.at(line, I64(j), self.size), weights)
-
-                b.loop(I64(0), length, self.size, chunk)
-
-            def vector(lowest: ir.Value) -> None:
-                b.loop(I64(0), I64(tile.lanes), 1, lambda lane: decode(lowest, lane))
-                tile.fill(self.lines, lowest, columns, woven=True)
-
-            b.loop(I64(0), I64(tile.channels), tile.lanes, vector)
-            firsts = [b.mul(start, I64(8))]
-            if self.wide and kind == 0:
-                firsts.append(b.add(firsts[0], fine_column(b, b.mul(args.row_bytes, I64(8)))))
-            for column in firsts:
-                tile.multiply(column, b.mul(length, I64(8)), lambda _: None)
-
-    def _write_units(
-        self, row: ir.Value, byte: ir.Value, channel: ir.Value, unit: ir.Value
-    ) -> None:
-        """Give one channel of the tile its units for a panel."""
-        b = self.builder
-        blocks = PANEL // SCALE_BLOCK
-        units = b.fmul(self._block_scales(row, byte, blocks), b.splat(unit, blocks))
-        first = b.at(self.tile.units, channel, 4)
-        for block in range(blocks):
-            place = b.at(first, I64(block), 4 * self.tile.channels)
-            b.write(place, b.extract_element(units, I32(block)))
-
-
-_BLOCK = tiles.GROUP  # It is also the longest of the rotation.
+_BLOCK = GROUP  # It is also the longest of the rotation.
 _MOST_TOGETHER = 4
+# The column behind each byte of a group, as the planes are transposed.
+_ORDER = [start + 8 * i + j for start in range(0, GROUP, 32) for j in range(8) for i in range(4)]
 
 
 class CompactArguments(NamedTuple):
@@ -135,7 +50,7 @@ class CompactArguments(NamedTuple):
     launcher: Pointer
     threads: Integer
     tokens: Integer
-    tiled: Integer  # whether the tasks are those of `compact_tiles`
+    tiled: Integer  # whether the tasks' kernels are tiled
     matrix: Pointer  # packed `MatrixArguments`
 
 
@@ -169,7 +84,7 @@ _SIZE = size_of(CompactArguments)
 
 def scratch_bytes(rows: int, columns: int, tokens: int) -> int:
     """Return the scratch size: each token's int8 inputs, sums and product with the mean."""
-    reach = -(-columns // tiles.PANEL) * tiles.PANEL
+    reach = -(-columns // PANEL) * PANEL
     return tokens * (reach // 8 * CHUNK_VECTORS + 4 * rows + 4) + tiles.records_bytes(0, 0)
 
 
@@ -182,8 +97,11 @@ def tokens_together(tokens: int) -> int:
 @generated
 def row_kernel(target: str, bits: int, together: int) -> ir.Module:
     """Build the kernel for rows of one width and `together` tokens. With 0, it is tiled."""
-    kind = TARGETS[target]
-    return build_rows(kind, bits, together) if together else build_tiles(kind, bits)
+    if together:
+        return build_rows(TARGETS[target], bits, together)
+    module = ir.Module()
+    _TileEmitter(module, TARGETS[target], bits, 0).emit()
+    return module
 
 
 @generated
@@ -217,9 +135,7 @@ class _CompactEmitter:
         self.reach = b.round_up(self.matrix.columns, 8 * target.vector_bytes)  # Whole chunks.
         self.token_bytes = b.mul(b.lshr(self.reach, I64(3)), I64(CHUNK_VECTORS))
         self.int8_inputs = args.scratch
-        room = b.mul(
-            b.lshr(b.round_up(self.matrix.columns, tiles.PANEL), I64(3)), I64(CHUNK_VECTORS)
-        )
+        room = b.mul(b.lshr(b.round_up(self.matrix.columns, PANEL), I64(3)), I64(CHUNK_VECTORS))
         self.sums = b.at(self.int8_inputs, b.mul(room, args.tokens))
         self.shifts = b.at(self.sums, b.mul(self.matrix.rows, args.tokens), 4)
 
@@ -341,8 +257,8 @@ class _CompactEmitter:
 
         with b.if_else(b.icmp_signed("!=", args.tiled, I64(0))) as (tiled, by_rows):
             with tiled:
-                rest = b.pick(b.read(floats, Vector(F32, _BLOCK)), ORDER)
-                for column in (start, b.add(start, fine_column(b, self.matrix.columns))):
+                rest = b.pick(b.read(floats, Vector(F32, _BLOCK)), _ORDER)
+                for column in (start, b.add(start, _fine_column(b, self.matrix.columns))):
                     record = tiles.record_at(b, self.int8_inputs, args.tokens, column, token)
                     rest = tiles.write_record(b, self.target, record, rest, block=SCALE_BLOCK)
             with by_rows:
@@ -359,7 +275,7 @@ class _CompactEmitter:
         b.write(b.at(lane, I64(layout.SCALES), size), scale)
 
         def write_bytes(first: int, whole: ir.Value) -> None:
-            int8s = b.pick(b.trunc(whole, Vector(I8, 32)), ORDER[:32])
+            int8s = b.pick(b.trunc(whole, Vector(I8, 32)), _ORDER[:32])
             by_vector = b.bitcast(int8s, Vector(I32, 8))
             for j in range(8):
                 b.write(b.at(lane, I64(first + j), size), b.extract_element(by_vector, I32(j)))
@@ -394,9 +310,87 @@ class _CompactEmitter:
                 found = b.insert_element(found, value, I32(lane))
             scales = b.read_floats(b.at(self.matrix.row_scales, row, 2), count)
             values = b.multiply_add(found, scales, b.splat(shift, count))
-            halves = values if self.bfloat16 else b.fptrunc(values, like(values, F16))
-            b.write_floats(b.at(outputs, row, 2), halves, self.bfloat16)
+            narrowed = values if self.bfloat16 else b.fptrunc(values, like(values, F16))
+            b.write_floats(b.at(outputs, row, 2), narrowed, self.bfloat16)
 
         whole = b.and_(self.matrix.rows, I64(-8))
         b.loop(I64(0), whole, 8, lambda row: gather(row, 8))
         b.loop(whole, self.matrix.rows, 1, lambda row: gather(row, 1))
+
+
+def _fine_column(b: Builder, columns: ir.Value) -> ir.Value:
+    """Emit the column at which the records of the fine inputs start."""
+    return b.round_up(columns, PANEL)
+
+
+class _TileEmitter(RowEmitter):
+    """An emitter of `run(RowArguments *)` for many tokens, whose inputs are records of `tiles`.
+
+    A wide row goes through three times: its coarse bytes meet the inputs' coarse and fine ones, and
+    its fine bytes the coarse ones. The records of the fine inputs follow those of the coarse.
+    """
+
+    def emit(self) -> None:
+        b = self.builder
+        args = self.args
+        tile = Tile(b, self.target, args.inputs, args.tokens, block=SCALE_BLOCK)
+        self.tile = tile
+        self.lines = b.allocate(self.int8s, tile.lanes * PANEL // self.size)
+
+        def rows(first: ir.Value) -> None:
+            tile.clear()
+            b.loop(I64(0), args.row_bytes, PANEL // 8, lambda byte: self._panel(first, byte))
+            count = b.minimum(I64(tile.channels), b.sub(args.stop, first))
+            tile.write(b.at(args.sums, first, 4), args.rows, count)
+
+        b.loop(args.first, args.stop, tile.channels, rows)
+        b.ret_void()
+
+    def _panel(self, first: ir.Value, start: ir.Value) -> None:
+        b = self.builder
+        args = self.args
+        tile = self.tile
+        length = b.minimum(I64(PANEL // 8), b.sub(args.row_bytes, start))
+        columns = b.mul(b.round_up(length, self.size), I64(8))
+        units = [self.unit, b.fmul(self.unit, self.fine_unit)][: 1 + self.wide]
+        offset = weight_offset(self.target)
+        for kind, unit in enumerate(units):
+
+            def decode(
+                lowest: ir.Value, lane: ir.Value, kind: int = kind, unit: ir.Value = unit
+            ) -> None:
+                channel = b.add(lowest, lane)
+                # A tile that overhangs the rows repeats the last.
+                row = b.minimum(b.add(first, channel), b.sub(args.stop, I64(1)))
+                self._write_units(row, start, channel, unit)
+
+                def chunk(byte: ir.Value) -> None:
+                    line = b.at(b.at(self.lines, lane, PANEL), byte, 8)
+                    for j, each in enumerate(self._decode(row, b.add(start, byte), PANEL // 8)):
+                        weights = b.add(each.sign(each.found[kind]), self.int8s(offset))
+                        b.write(b.at(line, I64(j), self.size), weights)
+
+                b.loop(I64(0), length, self.size, chunk)
+
+            def vector(lowest: ir.Value) -> None:
+                b.loop(I64(0), I64(tile.lanes), 1, lambda lane: decode(lowest, lane))
+                tile.fill(self.lines, lowest, columns, woven=True)
+
+            b.loop(I64(0), I64(tile.channels), tile.lanes, vector)
+            firsts = [b.mul(start, I64(8))]
+            if self.wide and kind == 0:
+                firsts.append(b.add(firsts[0], _fine_column(b, b.mul(args.row_bytes, I64(8)))))
+            for column in firsts:
+                tile.multiply(column, b.mul(length, I64(8)), lambda _: None)
+
+    def _write_units(
+        self, row: ir.Value, byte: ir.Value, channel: ir.Value, unit: ir.Value
+    ) -> None:
+        """Give one channel of the tile its units for a panel."""
+        b = self.builder
+        blocks = PANEL // SCALE_BLOCK
+        units = b.fmul(self._block_scales(row, byte, blocks), b.splat(unit, blocks))
+        first = b.at(self.tile.units, channel, 4)
+        for block in range(blocks):
+            place = b.at(first, I64(block), 4 * self.tile.channels)
+            b.write(place, b.extract_element(units, I32(block)))

@@ -72,7 +72,7 @@ class _Int16Emitter(PlainEmitter):
         b = self.builder
         args = self.args
         size = self.size
-        spare = b.allocate(Vector(I16, _LANE), 1)
+        padded = b.allocate(Vector(I16, _LANE), 1)
 
         def lane(token: ir.Value, byte: ir.Value, pair: ir.Value) -> None:
             column = b.mul(b.add(self._start(byte), pair), I64(8))
@@ -83,11 +83,11 @@ class _Int16Emitter(PlainEmitter):
             with b.if_then(is_ragged):
 
                 def copy(i: ir.Value) -> None:
-                    b.write(b.at(spare, i, 2), b.read(b.at(source, i, 2), I16))
+                    b.write(b.at(padded, i, 2), b.read(b.at(source, i, 2), I16))
 
-                b.write(spare, Vector(I16, _LANE)(0))
+                b.write(padded, Vector(I16, _LANE)(0))
                 b.loop(I64(0), count, 1, copy)
-            values = b.read_floats(b.select(is_ragged, spare, source), _LANE)
+            values = b.read_floats(b.select(is_ragged, padded, source), _LANE)
             scale, exact = in_units(b, values, _INPUT_PEAK)
             int16s = b.trunc(nearest(b, exact), Vector(I16, _LANE))
             pairs = b.pick(int16s, (j + 8 * i for j in range(8) for i in range(2)))

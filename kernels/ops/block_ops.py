@@ -2,8 +2,6 @@
 
 In torch each of these is several operations, and on one token an operation is nearly all overhead.
 They compute in float32. Lengths are multiples of `LANES`.
-
-A vector `exp`, without the call to a library that LLVM's own would make.
 """
 
 import math
@@ -29,29 +27,11 @@ from ..codegen.ir import (
 )
 from ..codegen.jit import KernelCall, generated
 
+LANES = 8
+_FLOATS = Vector(F32, LANES)
 # So far above the smallest float32 that products with the result are seldom subnormal, and slow.
 _LEAST_POWER = -80.0
 _MOST_POWER = 126.0
-
-
-def exp(b: Builder, values: ir.Value) -> ir.Value:
-    """Emit the exponential of a float32 vector, within 0.005%. That of 0 is exactly 1."""
-    floats = values.type
-    int32s = like(values, I32)
-    power = b.fmul(values, floats(math.log2(math.e)))
-    for side, limit in ((">", _MOST_POWER), ("<", _LEAST_POWER)):
-        power = b.select(b.fcmp_ordered(side, power, floats(limit)), floats(limit), power)
-    raised = b.fadd(power, floats(1.5 * 2**23))  # The nearest whole power, in its lowest bits.
-    rest = b.fsub(power, b.fsub(raised, floats(1.5 * 2**23)))
-    series = floats(None)
-    for n in reversed(range(6)):
-        series = b.multiply_add(series, rest, floats(math.log(2) ** n / math.factorial(n)))
-    whole = b.shl(b.add(b.bitcast(raised, int32s), int32s(127)), int32s(23))
-    return b.fmul(series, b.bitcast(whole, floats))
-
-
-LANES = 8
-_FLOATS = Vector(F32, LANES)
 
 
 class BlockOpArguments(NamedTuple):
@@ -161,6 +141,25 @@ def _rope(b: Builder, args: BlockOpArguments) -> None:
             b.write_floats(b.at(args.out, place, 2), rotated, True)
 
     b.loop(I64(0), half, LANES, pair)
+
+
+def exp(b: Builder, values: ir.Value) -> ir.Value:
+    """Emit the exponential of a float32 vector, within 0.005%. That of 0 is exactly 1.
+
+    LLVM's own would call a library.
+    """
+    floats = values.type
+    int32s = like(values, I32)
+    power = b.fmul(values, floats(math.log2(math.e)))
+    for side, limit in ((">", _MOST_POWER), ("<", _LEAST_POWER)):
+        power = b.select(b.fcmp_ordered(side, power, floats(limit)), floats(limit), power)
+    raised = b.fadd(power, floats(1.5 * 2**23))  # The nearest whole power, in its lowest bits.
+    rest = b.fsub(power, b.fsub(raised, floats(1.5 * 2**23)))
+    series = floats(None)
+    for n in reversed(range(6)):
+        series = b.multiply_add(series, rest, floats(math.log(2) ** n / math.factorial(n)))
+    whole = b.shl(b.add(b.bitcast(raised, int32s), int32s(127)), int32s(23))
+    return b.fmul(series, b.bitcast(whole, floats))
 
 
 def _gate(b: Builder, args: BlockOpArguments, logit: Callable[[ir.Value], ir.Value]) -> None:

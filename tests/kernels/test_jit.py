@@ -48,6 +48,15 @@ def test_a_cache_that_cannot_be_written_is_passed_over(run, tmp_path):
     assert [run(5), run(5)] == [(5, True), (5, True)]
 
 
+def test_a_failed_write_leaves_nothing_behind(run, tmp_path):
+    run(5)
+    [path] = tmp_path.glob("cache/*/*")
+    path.unlink()
+    path.mkdir()  # In the way of the rename.
+    assert run(5) == (5, True)
+    assert list(path.parent.iterdir()) == [path]
+
+
 @pytest.mark.parametrize(
     ("system", "machine", "triple", "hwcap", "expected"),
     [
