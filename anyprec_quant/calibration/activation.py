@@ -10,7 +10,6 @@ import torch
 
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.files.matrix import Matrix
-from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.progress import progress_bar
 from anyprec_quant.source.model.conversions import Link
@@ -21,7 +20,6 @@ from anyprec_quant.source.model.streaming import StreamedModel, first_non_finite
 from anyprec_quant.source.model.structure import Structure
 
 from .lockstep import Pass, in_rounds, run_in_step
-from .read_ahead import ReadAhead
 from .settings import DEFAULT_TOKENS
 
 # The least importance, as a share of the matrix's mean: a column that this text leaves silent
@@ -121,14 +119,14 @@ class ActivationRun:
         self.unreached = 0
         """The number of matrices and experts, of those written, that no token reached."""
 
-    def by_block(self, pages: Prefetcher) -> Generator[list[str], None, None]:
+    def by_block(self) -> Generator[list[str], None, None]:
         """Measure, and yield the names of the tensors as soon as they are written."""
         streamed = self._streamed
         structure = self._structure
         if structure.size >= INT8_FROM_WEIGHTS:
             streamed.matmuls.int8_target = int8_target(streamed.device)
         last = max((structure.last_steps[name] for name in self._sums), default=0)
-        reader = ReadAhead(streamed, structure, pages)
+        by_step = structure.matrices_by_step()
         # The last matmul's inputs are wanted, but not its result.
         closing = {name for name in self._sums if structure.last_steps[name] == last}
         closing = closing if closing <= structure.used_once else set()
@@ -141,19 +139,16 @@ class ActivationRun:
                     Pass(streamed, partial(streamed.forward, w), _Watcher(self, len(w), closing))
                     for w in windows
                 ]
-                reader.fetch(0)
                 with (
                     streamed.stopping_at_head(),
                     contextlib.closing(run_in_step(streamed, structure.steps, passes)) as steps,
                 ):
                     for step in range(last + 1):
-                        if step < last:
-                            reader.fetch(step + 1)
                         for _ in windows:
                             next(steps)
                             bar.update()
                         if windows is rounds[-1]:
-                            done = reader.tensors[step]
+                            done = by_step[step]
                             yield [self._write(name) for name in done if name in self._outputs]
 
     def add(self, use: Use, inputs: torch.Tensor, is_first: torch.Tensor) -> None:
@@ -195,8 +190,7 @@ def measure_activations(
 ) -> int:
     """Write the importances in `outputs`. Return how many matrices and experts no token reached."""
     run = ActivationRun(streamed, structure, windows, outputs)
-    with Prefetcher() as pages:
-        deque(run.by_block(pages), maxlen=0)
+    deque(run.by_block(), maxlen=0)
     return run.unreached
 
 

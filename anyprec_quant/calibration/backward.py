@@ -1,11 +1,9 @@
 """Backward passes that show each matmul's inputs beside the gradient of its outputs.
 
 That pair is all that refinement and distillation need. The weights themselves take no gradient,
-so they stay in their files, and memory goes to the windows' activations.
-
-Keep activations for a backward pass: in 16 bits, and in a file if there are too many.
-
-Losses that are known by their gradient at the logits, so that no window's logits are kept.
+so they stay in their files, and memory goes to the windows' activations. Those are kept in 16 bits,
+and in a file if there are too many. A loss is known only by its gradient at the logits, so that no
+window's logits are kept.
 """
 
 import contextlib
@@ -32,14 +30,28 @@ from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure
 
 from .lockstep import Pass, run_in_step
-from .read_ahead import ReadAhead
 
-# A function that returns a stashed tensor.
-Saved = Callable[[], torch.Tensor]
+# A token's share of the Hessian is its cost to this power. In theory it is 1, but that would let
+# a few tokens of a short text take over.
+TEMPERING = 0.7
+# Matmuls in int8 raise a compact checkpoint's KL divergence by about 7%. A model with fewer
+# weights than this has little time to save by them.
+INT8_FROM_WEIGHTS = 1 << 29
 
 _HALVED_FROM = 1 << 19  # values
 _FILED_FROM = 1 << 14  # values
 _TRIMMED_EVERY = 1 << 27  # bytes
+
+# A function that returns a stashed tensor.
+Saved = Callable[[], torch.Tensor]
+# Takes the logits [tokens, vocabulary] of a span of a window, and that span, and returns the loss's
+# gradient. A model with no language head gives all its own outputs instead.
+LogitGradient = Callable[[Tensor, slice], Tensor]
+
+# One matrix: a parameter's name, and the expert in it.
+Layer = tuple[str, int]
+# Takes a layer, its inputs [tokens, columns] and its outputs' gradient [tokens, channels].
+Consumer = Callable[[Layer, torch.Tensor, torch.Tensor], None]
 
 
 class Stash:
@@ -55,7 +67,7 @@ class Stash:
         self._untrimmed += tensor.nbytes
         if self._untrimmed > _TRIMMED_EVERY:
             self._untrimmed = 0
-            _give_back_gaps()
+            _trim_heap()
         self._room -= tensor.nbytes
         if self._file is None or self._room >= 0 or tensor.numel() < _FILED_FROM:
             return lambda: tensor
@@ -81,7 +93,7 @@ def offloading_activations(folder: Path, memory_bytes: int = 0) -> Iterator[Stas
         stash = Stash(file, memory_bytes)
         with torch.autograd.graph.saved_tensors_hooks(stash.pack, lambda saved: saved()):
             yield stash
-    _give_back_gaps()
+    _trim_heap()
 
 
 def _read(
@@ -98,15 +110,10 @@ def _bytes_of(tensor: torch.Tensor) -> np.ndarray:
     return tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy()
 
 
-def _give_back_gaps() -> None:
+def _trim_heap() -> None:
     """Trim the heap. glibc seldom reuses the gaps between saved tensors, which add about 50%."""
     with suppress(AttributeError, OSError, TypeError):  # Another system's C library.
         ctypes.CDLL(None).malloc_trim(0)
-
-
-# Takes the logits [tokens, vocabulary] of a span of a window, and that span, and returns the loss's
-# gradient. A model with no language head gives all its own outputs instead.
-LogitGradient = Callable[[Tensor, slice], Tensor]
 
 
 class WindowLoss:
@@ -156,19 +163,6 @@ class _Seeded(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *_: Tensor) -> tuple[Tensor, None]:
         return vars(context).pop("gradient")(), None
-
-
-# A token's share of the Hessian is its cost to this power. In theory it is 1, but that would let
-# a few tokens of a short text take over.
-TEMPERING = 0.7
-# Matmuls in int8 raise a compact checkpoint's KL divergence by about 7%. A model with fewer
-# weights than this has little time to save by them.
-INT8_FROM_WEIGHTS = 1 << 29
-
-# One matrix: a parameter's name, and the expert in it.
-Layer = tuple[str, int]
-# Takes a layer, its inputs [tokens, columns] and its outputs' gradient [tokens, channels].
-Consumer = Callable[[Layer, torch.Tensor, torch.Tensor], None]
 
 
 class NoBackwardPass(AnyprecError):
@@ -254,7 +248,6 @@ def backpropagate(
     structure: Structure,
     windows: Sequence[tuple[torch.Tensor, LogitGradient]],
     consume: Consumer,
-    reader: ReadAhead | None = None,
     stash: Stash | None = None,
 ) -> None:
     """Run windows forward and back, and call `consume` for each matmul with a whole layer.
@@ -267,8 +260,6 @@ def backpropagate(
     keep = (stash or Stash()).put
 
     def on_forward(use: Use, inputs: torch.Tensor) -> None:
-        if reader:
-            reader.fetch_beyond(use.parameter, 1)
         matrix = structure.parameters.get(use.parameter)
         if matrix and use.transposed == matrix.transposed and inputs.shape[1] == matrix.columns:
             copy = inputs.to(matmul_dtype(streamed), copy=True)
@@ -280,8 +271,6 @@ def backpropagate(
     # Autograd multiplies an output's gradient by the same weight the other way round, and it
     # visits all matmuls in reverse order, whichever window they belong to.
     def on_backward(use: Use, gradient: torch.Tensor) -> None:
-        if reader:
-            reader.fetch_beyond(use.parameter, -1)
         layer = use.parameter, use.group
         if waiting.get(layer):
             matrix = structure.parameters[use.parameter]

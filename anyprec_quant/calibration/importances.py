@@ -16,7 +16,6 @@ import torch
 
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.files.matrix import Matrix
-from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.files.tensorfile import Spec, StoredTensor, create_file
 from anyprec_quant.formats.importance_file import column_shape, compact_specs
 from anyprec_quant.source.kinds import Kind
@@ -126,7 +125,6 @@ def write_by_block(
     matrices: Mapping[str, Matrix],
     outputs: Mapping[str, StoredTensor],
     settings: Calibration,
-    pages: Prefetcher,
 ) -> Generator[list[str], None, CalibrationReport]:
     """Write activation importances into `outputs`, and yield the names finished after each block.
 
@@ -135,9 +133,9 @@ def write_by_block(
     """
     waiting = dict(outputs)
     with cpu_fallback(resolve_device(settings.device)):
-        return (yield from _measure_by_block(source, matrices, waiting, settings, pages))
+        return (yield from _measure_by_block(source, matrices, waiting, settings))
     on_cpu = replace(settings, device="cpu")
-    return (yield from _measure_by_block(source, matrices, waiting, on_cpu, pages))
+    return (yield from _measure_by_block(source, matrices, waiting, on_cpu))
 
 
 @torch.inference_mode(False)
@@ -146,7 +144,6 @@ def _measure_by_block(
     matrices: Mapping[str, Matrix],
     waiting: dict[str, StoredTensor],
     settings: Calibration,
-    pages: Prefetcher,
 ) -> Generator[list[str], None, CalibrationReport]:
     """Run `write_by_block` on one device.
 
@@ -157,7 +154,7 @@ def _measure_by_block(
         streamed, structure, windows = _set_up(source, settings)
         _require_known(matrices, structure.matrices)
         run = ActivationRun(streamed, structure, windows, dict(waiting))
-        for names in run.by_block(pages):
+        for names in run.by_block():
             for name in names:
                 del waiting[name]
             yield names

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.formats.importance_file import DIRECTION_COUNT, DIRECTIONS, PEAKS, SENSITIVITY
 from anyprec_quant.progress import progress_bar
@@ -39,13 +38,12 @@ from .backward import (
     token_shares,
 )
 from .lockstep import in_rounds
-from .read_ahead import ReadAhead
 from .windows import token_budget
 
 _POWER_STEPS = 4
 # An estimate from n tokens is shrunk by n / (n + this), because a few tokens would be overfitted.
-_DOUBT_IN_COLUMNS = 4
-_DOUBT_IN_DIRECTIONS = 64
+_PRIOR_TOKENS_IN_COLUMNS = 4
+_PRIOR_TOKENS_IN_DIRECTIONS = 64
 # The share of an error along the directions that error feedback is expected to leave.
 _UNCANCELLED = 0.05
 # Scales and mixes are fitted to the calibration text, so other text loses about this much more.
@@ -106,7 +104,7 @@ class Moments:
         metric = (columns / columns.mean()).clamp(min=1e-4).rsqrt().to(input_squares)
         weighted = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
         explained = self._fold(weighted, metric / float(columns.mean())).to(metric)
-        # Rows are priced by the error that feedback cannot cancel.
+        # Rows are charged for the error that feedback cannot cancel.
         sizes = (input_squares @ metric) * (1 - (1 - _UNCANCELLED) * explained)
         self._rows = self._rows + (sizes @ squares).cpu()
         self._mass += float(sizes @ shares)
@@ -134,13 +132,13 @@ class Moments:
             return None
         unit = float(self._columns.mean())
         seen = self._tokens
-        trust = seen / (seen + _DOUBT_IN_COLUMNS)
+        shrinkage = seen / (seen + _PRIOR_TOKENS_IN_COLUMNS)
         directions = torch.zeros(DIRECTION_COUNT, len(self._columns))
         directions[: len(self._directions)] = self._directions
-        directions *= (seen / (seen + _DOUBT_IN_DIRECTIONS) / unit) ** 0.5
+        directions *= (seen / (seen + _PRIOR_TOKENS_IN_DIRECTIONS) / unit) ** 0.5
         rows = self._rows.double()
         level = _ON_UNSEEN_TEXT * float(rows.mean()) * unit / self._mass / tokens
-        columns = trust * self._columns / unit + 1 - trust
+        columns = shrinkage * self._columns / unit + 1 - shrinkage
         peaks = self._peak_squares.sqrt()
         return HessianEstimate(columns, directions, rows / rows.mean(), level, peaks)
 
@@ -178,15 +176,13 @@ def measure_sensitivities(
     """
     with (
         int8_matmuls(streamed, structure),
-        Prefetcher() as pages,
         progress_bar("Calibrating", total=len(windows), unit="window") as bar,
     ):
-        run = _Measurement(streamed, structure, tables, ReadAhead(streamed, structure, pages))
+        run = _Measurement(streamed, structure, tables)
         is_cached = fits_in_memory(streamed.source)
         for together in in_rounds(windows, token_budget(structure.size)):
             for batch in ([window] for window in together) if is_cached else [together]:
                 run.add(batch, scratch)
-                run.reader = None if is_cached else run.reader
                 bar.update(len(batch))
             run.add_look_ups()
     found = {layer: moments.estimate(run.amount) for layer, moments in run.moments.items()}
@@ -236,11 +232,9 @@ class _Measurement:
         streamed: StreamedModel,
         structure: Structure,
         tables: Sequence[TokenTable],
-        reader: ReadAhead,
     ) -> None:
         self.streamed = streamed
         self.tables = tables
-        self.reader: ReadAhead | None = reader
         self.heads = {table.parameter: table for table in tables if table.is_head}
         matrices = {name: table.matrix for name, table in self.heads.items()}
         self.structure = replace(structure, parameters=structure.parameters | matrices)
@@ -262,7 +256,7 @@ class _Measurement:
             for table in self.tables:
                 if not table.is_head:
                     hooks.enter_context(table.module.register_forward_hook(_probe(table, look_ups)))
-            backpropagate(self.streamed, self.structure, seeded, self._consume, self.reader, stash)
+            backpropagate(self.streamed, self.structure, seeded, self._consume, stash)
         self._look_ups += look_ups[::-1]  # The last window goes forward first.
 
     def add_look_ups(self) -> None:

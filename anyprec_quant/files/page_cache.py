@@ -7,9 +7,9 @@ These are all hints: where the system lacks one, the same bytes are read and wri
 
 import mmap
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -34,29 +34,6 @@ def read_once(tensor: StoredTensor, start: int, stop: int) -> Iterator[np.ndarra
         release(span.path, span.offset, span.nbytes)
 
 
-class Prefetcher(AbstractContextManager["Prefetcher"]):
-    """A prefetcher: a thread reads tensors into the page cache for several readers to share."""
-
-    def __init__(self) -> None:
-        self._reader = ThreadPoolExecutor(1)
-        self._brought: dict[str, StoredTensor] = {}
-
-    def fetch(self, tensors: Mapping[str, StoredTensor]) -> None:
-        for name, tensor in tensors.items():
-            if tensor.size:
-                if not _is_cached(tensor):
-                    self._brought[name] = tensor
-                self._reader.submit(_bring_in, tensor)
-
-    def give_back(self, name: str) -> None:
-        """Drop a tensor's pages, unless they were in the cache before `fetch`."""
-        if tensor := self._brought.pop(name, None):
-            release(tensor.path, tensor.offset, tensor.nbytes)
-
-    def __exit__(self, *_: object) -> None:
-        self._reader.shutdown(cancel_futures=True)
-
-
 def release(path: Path, offset: int = 0, nbytes: int = 0) -> None:
     """Ask the system to write out a range's changed pages, and to drop its other pages.
 
@@ -66,12 +43,6 @@ def release(path: Path, offset: int = 0, nbytes: int = 0) -> None:
     if hasattr(os, "posix_fadvise"):
         with path.open("rb", buffering=0) as file, suppress(OSError):
             os.posix_fadvise(file.fileno(), offset, nbytes, os.POSIX_FADV_DONTNEED)
-
-
-def _bring_in(tensor: StoredTensor) -> None:
-    mapping, _ = tensor.map()
-    _advise_mapping(mapping, "MADV_HUGEPAGE")
-    _touch(mapping)
 
 
 def _touch(mapping: mmap.mmap) -> None:

@@ -23,7 +23,7 @@ SENSITIVITY = "_sensitivity"
 PEAKS = "_peaks"  # Only `--fold` needs them, so a file may lack them.
 DIRECTION_COUNT = 16
 # With no sensitivities, a head's relative error is taken to cost this many times a block's.
-_HEAD_PRICE = 16.0
+_HEAD_COST = 16.0
 # Plain importances are nearly zero for a column that calibration never activated, and rotation
 # would rely on that. So each gains this share of the mean, much as a compact calibration's do.
 _DAMPING = 0.01
@@ -48,19 +48,32 @@ def compact_specs(name: str, matrix: Matrix) -> dict[str, Spec]:
     }
 
 
-class Measured(NamedTuple):
-    """The stored tensors from which one weight's `Importances` are read."""
+class Importances(NamedTuple):
+    """The cost of errors in one matrix, as calibration measured it.
+
+    An error e in row i adds ``rows[i] * e @ H @ e / 2`` to the KL divergence.
+    """
+
+    columns: np.ndarray | None = None
+    """[columns]: the diagonal of H."""
+    directions: np.ndarray | None = None
+    """[any, columns]: ``directions.T @ directions`` is the part of H that they account for."""
+    rows: np.ndarray | float = 1.0
+    """[rows]: sensitivities. A single number is instead the cost per weight of relative error."""
+    peaks: np.ndarray | None = None
+    """[columns]: the largest magnitude that each input reached."""
+
+
+class StoredImportances(NamedTuple):
+    """The tensors that hold one weight's `Importances`. They are cheap to send to a worker."""
 
     columns: StoredTensor | None = None
     directions: StoredTensor | None = None
     rows: StoredTensor | float = 1.0
     peaks: StoredTensor | None = None
-    """The largest magnitude that each input column reached."""
 
-    def of_group(
-        self, matrix: Matrix, group: int
-    ) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray | float]:
-        """Read the fields of `Importances` for one matrix, or for one expert of a stack."""
+    def read(self, matrix: Matrix, group: int) -> Importances:
+        """Read the importances of one matrix, or of one expert of a stack."""
 
         def own(tensor: StoredTensor, shape: tuple[int, ...]) -> np.ndarray:
             return tensor.read().reshape(matrix.groups, *shape)[group].astype(np.float32)
@@ -74,8 +87,9 @@ class Measured(NamedTuple):
             directions = own(self.directions, (DIRECTION_COUNT, matrix.columns))
         elif columns is not None:
             columns = columns + _DAMPING * columns.mean(dtype=np.float64)
-        rows = self.rows
-        return columns, directions, own(rows, (-1,)) if isinstance(rows, StoredTensor) else rows
+        rows = own(self.rows, (-1,)) if isinstance(self.rows, StoredTensor) else self.rows
+        peaks = own(self.peaks, (-1,)) if self.peaks else None
+        return Importances(columns, directions, rows, peaks)
 
 
 def read_measured(
@@ -86,7 +100,7 @@ def read_measured(
     heads: Collection[str],
     model_tensors: Collection[str],
     is_users: bool,
-) -> dict[str, Measured]:
+) -> dict[str, StoredImportances]:
     """Return what an importance file of either kind knows of `matrices`, or else defaults."""
     found = {}
     if path is not None:
@@ -100,13 +114,15 @@ def read_measured(
                 "will be worse for its size. Make the file with `anyprec calibrate --compact`.",
                 stacklevel=1,
             )
-    prices = dict.fromkeys(heads, _HEAD_PRICE)
-    return {name: Measured(found.get(name), None, prices.get(name, 1.0)) for name in matrices}
+    costs = dict.fromkeys(heads, _HEAD_COST)
+    return {
+        name: StoredImportances(found.get(name), None, costs.get(name, 1.0)) for name in matrices
+    }
 
 
 def read_sensitivities(
     path: str | os.PathLike[str], matrices: Mapping[str, Matrix]
-) -> dict[str, Measured] | None:
+) -> dict[str, StoredImportances] | None:
     """Return what a compact calibration saved for `matrices`, checked. A plain file gives None."""
     tensors = read_header(user_path(path))
     if not any(name.endswith(SENSITIVITY) for name in tensors):
@@ -122,7 +138,7 @@ def read_sensitivities(
                     f"{path} has no {key} of shape {list(spec.shape)}. {_ANOTHER_MODEL}"
                 )
             _check_values(tensors[key], signed=key.endswith(DIRECTIONS))
-        measured[name] = Measured(*(tensors[key] for key in specs))
+        measured[name] = StoredImportances(*(tensors[key] for key in specs))
     return measured
 
 

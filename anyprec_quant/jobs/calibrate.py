@@ -1,6 +1,7 @@
-"""Measure how much each weight matters, and save that for `quantize` to use.
+"""Calibrate: as a command that saves the importances, and as a stage of `quantize`.
 
-The calibration stage of `quantize`, which runs beside the clustering where it can.
+Where it can, that stage runs beside the clustering. This saves about 12% of the time, and a second
+read of the model.
 """
 
 import math
@@ -17,7 +18,6 @@ import loky
 from anyprec_quant.calibration.settings import DEFAULT_TOKENS, Calibration, CalibrationReport
 from anyprec_quant.calibration.text import Records, Text, TextInput, find_text
 from anyprec_quant.errors import AnyprecError, check_choice
-from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.files.tensorfile import Spec, StoredTensor, create_file
 from anyprec_quant.formats.importance_file import column_shape
 from anyprec_quant.formats.output import Output
@@ -31,6 +31,10 @@ from anyprec_quant.workers.task_queue import CalibratingQueue, TaskQueue
 from anyprec_quant.workers.tasks import TASK_VALUES
 
 from .recipes import refuse_imatrix
+
+_MEASURED = "importance.safetensors"
+# The tasks that are kept ready for each local worker, while the next block is measured.
+_LEAD_TASKS = 8
 
 
 def calibrate(
@@ -69,11 +73,6 @@ def calibrate(
             from anyprec_quant.calibration.importances import write_importance
 
         return write_importance(source, None, staging.path, settings, staging.require_space)
-
-
-_MEASURED = "importance.safetensors"
-# The tasks that are kept ready for each local worker, while the next block is measured.
-_LEAD_TASKS = 8
 
 
 def calibration_for(plan: Output) -> Calibration:
@@ -135,11 +134,8 @@ def calibrating(
         lead = math.inf
         if is_local and options.scheduler is None:
             lead = _LEAD_TASKS * TASK_VALUES * (options.workers or loky.cpu_count())
-        with (
-            Prefetcher() as pages,
-            closing(_by_block(plan, calibration, staging, outputs, pages)) as measuring,
-        ):
-            yield CalibratingQueue(pool, outputs, measuring, lead, compiled, pages.give_back)
+        with closing(_by_block(plan, calibration, staging, outputs)) as measuring:
+            yield CalibratingQueue(pool, outputs, measuring, lead, compiled)
         return
     if is_due:
         arguments = plan.source, plan.matrices, path, calibration, staging.require_space
@@ -154,9 +150,8 @@ def _by_block(
     calibration: Calibration,
     staging: Staging,
     outputs: Mapping[str, StoredTensor],
-    pages: Prefetcher,
 ) -> Generator[list[str], None, None]:
-    arguments = plan.source, plan.matrices, outputs, calibration, pages
+    arguments = plan.source, plan.matrices, outputs, calibration
     _note((yield from _import().write_by_block(*arguments)), staging)
 
 

@@ -1,7 +1,7 @@
 """Queues that give tasks to a pool: at once, or as soon as calibration has measured a tensor."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ class PendingTask:
 
 
 class TaskQueue:
-    """Submits each task to the pool at once."""
+    """A queue that submits each task to the pool at once."""
 
     def __init__(self, executor: Executor) -> None:
         self.executor = executor
@@ -37,7 +37,7 @@ class TaskQueue:
 
 
 class CalibratingQueue(TaskQueue):
-    """Calibrates block by block in this process, while the workers quantize the blocks before.
+    """A queue that calibrates block by block, while the workers quantize the blocks before.
 
     Args:
         awaited: The tensors whose tasks must wait for their importances.
@@ -45,7 +45,6 @@ class CalibratingQueue(TaskQueue):
         lead: How many weights calibration may be ahead of the workers. A short lead lets them
             find a block still in the page cache.
         compiled: No awaited task starts until this has compiled the kernels.
-        finished: Is called with the name of each tensor that the workers are done with.
     """
 
     def __init__(
@@ -55,13 +54,11 @@ class CalibratingQueue(TaskQueue):
         measuring: Iterator[list[str]],
         lead: float,
         compiled: Future[Any],
-        finished: Callable[[str], object],
     ) -> None:
         super().__init__(executor)
         self._measuring = measuring
         self._lead = lead
         self._compiled = compiled
-        self._finished = finished
         self._is_measured = dict.fromkeys(awaited, False)
         self._held: defaultdict[str, list[PendingTask]] = defaultdict(list)
         self._due: list[PendingTask] = []
@@ -87,7 +84,6 @@ class CalibratingQueue(TaskQueue):
             self._start_due()
             yield from super().results(part, [each])
             self._ahead -= each.task.size * is_awaited
-        self._finished(name)
 
     def finish(self) -> None:
         while self._measure_more():
@@ -97,8 +93,6 @@ class CalibratingQueue(TaskQueue):
         names = next(self._measuring, None)
         for name in names or ():
             self._is_measured[name] = True
-            if name not in self._held:  # Its shard is finished, or is far ahead.
-                self._finished(name)
             self._release(name)
         return names is not None
 

@@ -69,7 +69,7 @@ def _encode_block(
         part = slice(number * kind.sub_block, (number + 1) * kind.sub_block)
         targets = weights[part] + step.gains @ sums
         choice = Choice(fields.codes[part], scales[number], fields.minimums[number], decoded[part])
-        search(SubBlocks(targets, *units), step.prices, kind.grid, _candidates(kind), choice)
+        search(SubBlocks(targets, *units), step.costs, kind.grid, _candidates(kind), choice)
         sums += step.directions @ (weights[part] - decoded[part])
     return fields
 

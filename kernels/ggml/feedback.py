@@ -1,7 +1,7 @@
 """Error feedback from one sub-block to the next, under a Hessian ``diag(D) + U @ U.T``.
 
 This is GPTQ (Frantar et al., 2023) by blocks. With few directions, a row need not remember its
-errors: their sums along U say how the next sub-block should lean, so that the rest can cancel them.
+errors: their sums along U give the next sub-block its correction, so that the rest can cancel them.
 """
 
 from typing import NamedTuple
@@ -31,27 +31,27 @@ class FeedbackStep(NamedTuple):
 
     gains: np.ndarray  # f32[columns, rank]: it should aim at its weights plus gains @ sums
     directions: np.ndarray  # f32[rank, columns]: its errors e add directions @ e to the sums
-    prices: ErrorCosts
+    costs: ErrorCosts
 
 
 def plan_feedback(hessian: LowRankHessian, sub_block: int) -> list[FeedbackStep]:
     """Return a step for each sub-block, from the first column to the last."""
     columns, rank = hessian.directions.shape
-    remaining = np.eye(rank)  # The price of the sums, once later columns have done their part.
+    remaining = np.eye(rank)  # The cost of the sums, once later columns have done their part.
     steps = []
     for start in range(columns - sub_block, -1, -sub_block):
         part = slice(start, start + sub_block)
         directions = hessian.directions[part].astype(np.float64)
-        pull = directions @ remaining
-        own = np.diag(hessian.diagonal[part]) + pull @ directions.T
-        gains = np.linalg.inv(own) @ pull
-        remaining -= pull.T @ gains
+        correction = directions @ remaining
+        own = np.diag(hessian.diagonal[part]) + correction @ directions.T
+        gains = np.linalg.inv(own) @ correction
+        remaining -= correction.T @ gains
         along = np.ascontiguousarray(directions.T, np.float32)
-        steps.append(FeedbackStep(gains.astype(np.float32), along, _prices(own)))
+        steps.append(FeedbackStep(gains.astype(np.float32), along, _error_costs(own)))
     return steps[::-1]
 
 
-def _prices(hessian: np.ndarray) -> ErrorCosts:
+def _error_costs(hessian: np.ndarray) -> ErrorCosts:
     """Factor a sub-block's own Hessian, so that each column can make up for those before it."""
     factor = np.linalg.cholesky(hessian[::-1, ::-1])[::-1, ::-1].T
     roots = factor.diagonal()

@@ -95,18 +95,18 @@ def _whole_minimum(minimum: Any, grid: Grid) -> Any:
 
 
 @core
-def _cost(tile: Any, levels: Any, scale: Any, minimum: Any, prices: ErrorCosts, grid: Grid) -> Any:
+def _cost(tile: Any, levels: Any, scale: Any, minimum: Any, costs: ErrorCosts, grid: Grid) -> Any:
     """Round a tile of targets, [columns, LANES], into `levels`, and return each lane's cost.
 
     `levels` must be twice as long as the tile: its second half holds the errors.
     """
-    columns = len(prices.pivots)
-    pivots = raw(prices.pivots)
+    columns = len(costs.pivots)
+    pivots = raw(costs.pivots)
     inverse = 1 / scale
     offset = minimum * inverse
     total = scale * 0
-    if len(prices.coupling):
-        coupling = raw(prices.coupling)
+    if len(costs.coupling):
+        coupling = raw(costs.coupling)
         for column in range(columns):
             target = load(tile, column * LANES, LANES) * inverse + offset
             aim = target
@@ -128,7 +128,7 @@ def _cost(tile: Any, levels: Any, scale: Any, minimum: Any, prices: ErrorCosts, 
 
 @jit
 def search(
-    sub_blocks: SubBlocks, prices: ErrorCosts, grid: Grid, candidates: Candidates, choice: Choice
+    sub_blocks: SubBlocks, costs: ErrorCosts, grid: Grid, candidates: Candidates, choice: Choice
 ) -> None:
     """Fill `choice` with the candidate of least cost, in each row."""
     columns, rows = sub_blocks.targets.shape
@@ -166,7 +166,7 @@ def search(
                 scale = _whole_scale(best_scale + candidates.nudges[number - tried, 0], grid)
                 minimum = best_minimum + candidates.nudges[number - tried, 1]
             minimum = _whole_minimum(minimum, grid)
-            cost = _cost(tile, levels, scale * scale_unit, minimum * minimum_unit, prices, grid)
+            cost = _cost(tile, levels, scale * scale_unit, minimum * minimum_unit, costs, grid)
             is_better = cost < best_cost
             best_scale = select(is_better, scale, best_scale)
             best_minimum = select(is_better, minimum, best_minimum)
@@ -176,7 +176,7 @@ def search(
         store(raw(choice.minimums), first, best_minimum)
         scale = best_scale * scale_unit
         minimum = best_minimum * minimum_unit
-        _cost(tile, levels, scale, minimum, prices, grid)
+        _cost(tile, levels, scale, minimum, costs, grid)
         for column in range(columns):
             level = load(levels, column * LANES, LANES)
             # The low bits of a rounded float are the integer itself.

@@ -14,7 +14,6 @@ from anyprec_quant import calibrate, quantize
 from anyprec_quant.calibration import activation, backward
 from anyprec_quant.calibration.lockstep import Pass, run_in_step
 from anyprec_quant.files import folder as folders
-from anyprec_quant.files.page_cache import Prefetcher
 from anyprec_quant.formats.plain.tasks import QuantizeTask
 from anyprec_quant.source.model import lazy, streaming
 from anyprec_quant.source.model.lazy import int8_target
@@ -144,21 +143,3 @@ def test_matmuls_in_int8_change_the_importances_little(tmp_path, monkeypatch, co
     columns = [name for name in expected if name.endswith("_proj.weight")]
     errors = [(found[name] - expected[name]).norm() / expected[name].norm() for name in columns]
     assert 0 < max(errors) < 0.12  # Squaring doubles a matmul's 3%, and there are two blocks.
-
-
-def test_a_compact_calibration_asks_for_each_block_before_it_reads_it(
-    tmp_path, events, monkeypatch
-):
-    model = save_model(tmp_path / "model", num_hidden_layers=4)
-    fetch = Prefetcher.fetch
-
-    def noting(pages, tensors):
-        events.extend(("fetch", name) for name in tensors)
-        fetch(pages, tensors)
-
-    monkeypatch.setattr(Prefetcher, "fetch", noting)
-    calibrate(model, tmp_path / "importance", compact=True, samples=1, seq_len=32)
-    forward = [step for block in range(3) for step in (("fetch", block + 1), ("read", block))]
-    backward = [step for block in (3, 2, 1) for step in (("fetch", block - 1), ("read", block))]
-    in_blocks = [event for event in events if ".layers." in event[1]]
-    assert blocks_of(in_blocks) == [*forward, ("read", 3), *backward, ("read", 0)]

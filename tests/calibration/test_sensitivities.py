@@ -93,6 +93,5 @@ def test_a_model_larger_than_memory_is_read_four_times(tmp_path, monkeypatch):
 
     monkeypatch.setattr(StoredTensor, "map", noting)
     monkeypatch.setattr(sensitivities, "free_memory", lambda _: 0)
-    monkeypatch.setattr(sensitivities.ReadAhead, "fetch", lambda *_: None)
     assert quantize(source, tmp_path / "out", compact=True, workers=1).check
     assert [block for block, _ in groupby(blocks)].count(1) == 4

@@ -4,12 +4,11 @@ import ctypes
 import mmap
 import os
 import sys
-import time
 
 import numpy as np
 import pytest
 
-from anyprec_quant.files.page_cache import Prefetcher, read_once, release
+from anyprec_quant.files.page_cache import read_once, release
 from anyprec_quant.files.tensorfile import Spec, create_file
 from anyprec_quant.workers.staging import flush
 
@@ -49,28 +48,13 @@ def share_left_by_one_read(tensor):
     return cached_share(tensor)
 
 
-def share_left_by_a_loan(tensor):
-    release(tensor.path)
-    with Prefetcher() as pages:
-        pages.fetch({"t": tensor})
-        deadline = time.monotonic() + 120
-        while cached_share(tensor) < 0.99:
-            assert time.monotonic() < deadline
-    pages.give_back("t")
-    return cached_share(tensor)
-
-
 def test_a_cached_file_stays_cached(tensor):
     assert np.array_equal(tensor.read().ravel(), VALUES)
     read_all(tensor)
-    with Prefetcher() as pages:
-        pages.fetch({"t": tensor})
-    pages.give_back("t")
     assert cached_share(tensor) > 0.5
 
 
-@pytest.mark.parametrize("share_left", [share_left_by_one_read, share_left_by_a_loan])
-def test_a_file_from_the_disk_does_not_stay(tensor, share_left):
+def test_a_file_from_the_disk_does_not_stay(tensor):
     try:
         with tensor.path.open("rb") as file:
             os.preadv(file.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
@@ -81,7 +65,7 @@ def test_a_file_from_the_disk_does_not_stay(tensor, share_left):
         pytest.skip("This file system lives in memory.")
     # A disk that answers at once passes for the cache, so allow a few tries. One span, since the
     # system's own reading ahead could bring in the next.
-    assert any(share_left(tensor) < 0.5 for _ in range(20))
+    assert any(share_left_by_one_read(tensor) < 0.5 for _ in range(20))
 
 
 def test_a_system_without_the_hints_reads_the_same(tensor, monkeypatch):

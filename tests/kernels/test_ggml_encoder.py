@@ -107,7 +107,7 @@ def test_q8_0_never_holds_the_byte_that_llama_cpp_misreads():
     assert packed.reshape(-1, 34)[:, 2:].view(np.int8).min() == -127
 
 
-def slow_search(targets, units, prices, grid, candidates):
+def slow_search(targets, units, costs, grid, candidates):
     """One row's least cost, with every level of every candidate written out."""
     levels = np.arange(grid.lowest_level, grid.highest_level + 1)
     levels = UNEVEN_LEVELS if grid.is_uneven else levels
@@ -126,9 +126,9 @@ def slow_search(targets, units, prices, grid, candidates):
         values = scale * levels - whole * units[1]
         errors = np.zeros(len(targets))
         for column, target in enumerate(targets):
-            aim = target + prices.coupling[column, :column] @ errors[:column]
+            aim = target + costs.coupling[column, :column] @ errors[:column]
             errors[column] = target - values[np.abs(values - aim).argmin()]
-        costs.append(prices.pivots @ (prices.coupling @ errors) ** 2)
+        costs.append(costs.pivots @ (costs.coupling @ errors) ** 2)
     return min(costs)
 
 
@@ -140,18 +140,18 @@ def test_the_search_finds_its_best_candidate(kind, is_coupled):
     targets = normal(columns, LANES)
     coupling = np.eye(columns, dtype=np.float32)
     coupling += is_coupled * np.tril(normal(columns, columns, 2), -1) / 8
-    prices = ErrorCosts(np.exp(normal(1, columns, 3)[0]), coupling)
+    costs = ErrorCosts(np.exp(normal(1, columns, 3)[0]), coupling)
     span = grid.highest_level - grid.lowest_level
     units = np.float32(7 / span / grid.highest_scale), np.float32(4 / (grid.highest_minimum or 1))
     stretches = np.array([0.9, 1, 1.1, -1.1 if grid.lowest_scale else 0.95], np.float32)
     candidates = Candidates(stretches, normal(1, 4)[0] / 4, np.zeros((0, 2), np.float32))
     by_row = np.zeros((2, LANES), np.float32)
     choice = Choice(np.zeros(targets.shape, np.uint8), *by_row, np.zeros_like(targets))
-    given = prices if is_coupled else prices._replace(coupling=np.zeros((0, 0), np.float32))
+    given = costs if is_coupled else costs._replace(coupling=np.zeros((0, 0), np.float32))
     sub_blocks = SubBlocks(targets, *(np.full(LANES, unit) for unit in units))
     search(sub_blocks, given, grid, candidates, choice)
-    found = prices.pivots @ (coupling @ (targets - choice.decoded)) ** 2
-    expected = [slow_search(row, units, prices, grid, candidates) for row in targets.T]
+    found = costs.pivots @ (coupling @ (targets - choice.decoded)) ** 2
+    expected = [slow_search(row, units, costs, grid, candidates) for row in targets.T]
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
@@ -166,7 +166,7 @@ def test_each_step_is_that_of_the_whole_hessian(seed, rank, step):
     planned = plan_feedback(known, 16)[step]
     np.testing.assert_allclose(planned.gains @ (errors @ known.directions[:start]), best, atol=1e-4)
     own = np.linalg.inv(np.linalg.inv(whole[start:, start:])[:16, :16])
-    pivots, coupling = planned.prices
+    pivots, coupling = planned.costs
     priced = coupling.T * pivots @ coupling if len(coupling) else np.diag(pivots)
     expected = own if len(coupling) else np.diag(own.diagonal())
     np.testing.assert_allclose(priced, expected / own.diagonal().mean(), atol=1e-4)

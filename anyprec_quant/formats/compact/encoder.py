@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from anyprec_quant.errors import NonFiniteWeights
+from anyprec_quant.formats.importance_file import Importances
 from anyprec_quant.kernels.channel import split
 from anyprec_quant.kernels.encoding.rotation import CHOICES, SIZES
 from anyprec_quant.kernels.feedback import low_rank
@@ -64,20 +65,6 @@ DAMPING = 0.05  # Every column gains this share of the median's importance: othe
 _ROW_SCALES = (1e-36, 1e38)  # Both they and their inverses fit float32.
 
 
-class Importances(NamedTuple):
-    """The cost of errors in one matrix, as calibration measured it.
-
-    An error e in row i adds ``rows[i] * e @ H @ e / 2`` to the KL divergence.
-    """
-
-    columns: np.ndarray | None = None
-    """[columns]: the diagonal of H."""
-    directions: np.ndarray | None = None
-    """[any, columns]: ``directions.T @ directions`` is the part of H that they account for."""
-    rows: np.ndarray | float = 1.0
-    """[rows]: sensitivities. A single number is instead the cost per weight of relative error."""
-
-
 @dataclass(frozen=True)
 class Layout:
     """A matrix's scales and codebooks, fixed before its codes. Rows are in the source's order."""
@@ -85,7 +72,7 @@ class Layout:
     frame: Frame
     row_scales: np.ndarray  # bfloat16 [rows]
     levels: np.ndarray  # uint8 [rows]: the higher a row's level, the less its error costs
-    price: float  # of an error in a row of level 0
+    unit_cost: float  # of an error in a row of level 0
     tree: Tree
     scale_table: np.ndarray  # what each block scale costs a weight: see `arrays.block_scales`
     feedback: Feedback
@@ -141,16 +128,16 @@ def lay_out(
     fit = _fit_with_block_scales if scales_blocks else _fit_without_block_scales
     tree, table = fit(standard, widths, solver, random_state)
     directions, level, unit = _rotated_hessian(diagonal, importances.directions, frame)
-    prices = scales.astype(np.float64) ** 2
+    costs = scales.astype(np.float64) ** 2
     if isinstance(importances.rows, np.ndarray):
-        prices *= importances.rows.astype(np.float64) * unit
-    elif prices.any():
-        prices *= importances.rows / prices.mean()
+        costs *= importances.rows.astype(np.float64) * unit
+    elif costs.any():
+        costs *= importances.rows / costs.mean()
     with np.errstate(divide="ignore", invalid="ignore"):
-        levels = np.nan_to_num(LEVELS_PER_OCTAVE * np.log2(prices.max() / prices), nan=np.inf)
+        levels = np.nan_to_num(LEVELS_PER_OCTAVE * np.log2(costs.max() / costs), nan=np.inf)
     levels = levels.clip(max=255).round().astype(np.uint8)
     feedback = _feedback(directions, level, widths)
-    return Layout(frame, scales, levels, float(prices.max()), tree, table, feedback, level)
+    return Layout(frame, scales, levels, float(costs.max()), tree, table, feedback, level)
 
 
 def encode(weight: np.ndarray, layout: Layout) -> Iterator[Encoded]:
@@ -171,7 +158,7 @@ def encode(weight: np.ndarray, layout: Layout) -> Iterator[Encoded]:
             pack_choices(choices),
             (energies * squares).sum(axis=0),
             float(energies[:, 0] @ np.einsum("ij,ij->i", standard, standard)),
-            layout.price / 2 * (layout.level * squares + along).sum(axis=0),
+            layout.unit_cost / 2 * (layout.level * squares + along).sum(axis=0),
         )
 
 

@@ -13,7 +13,7 @@ from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.files.page_cache import release
 from anyprec_quant.files.tensorfile import Spec, StoredTensor
 from anyprec_quant.formats.checkpoint import relative_error
-from anyprec_quant.formats.importance_file import Measured
+from anyprec_quant.formats.importance_file import Importances, StoredImportances
 from anyprec_quant.kmeans.inputs import Solver
 from anyprec_quant.source.values import Values
 from anyprec_quant.workers.tasks import (
@@ -33,7 +33,7 @@ class Compacted(OutputTensor):
 
     values: Values
     record: CompactRecord
-    measured: Measured
+    measured: StoredImportances
     solver: str
     random_state: int
 
@@ -70,7 +70,7 @@ class CompactTask(Task):
         return self.part.size // self.part.record.matrix.groups
 
     def run(self, write: Write) -> list[float]:
-        from .encoder import Importances, encode, lay_out
+        from .encoder import encode, lay_out
 
         part = self.part
         group = self.group
@@ -79,7 +79,7 @@ class CompactTask(Task):
         planes = self.targets[name]
         rows = record.matrix.group_rows
         solver = cast(Solver, part.solver)
-        importances = Importances(*part.measured.of_group(record.matrix, group))
+        importances = part.measured.read(record.matrix, group)
         sums = np.zeros(len(record.widths) + 1)
         costs = np.zeros(len(record.widths))
         with part.values.rows(group, 0, rows) as weight:
@@ -122,7 +122,7 @@ class CompactTask(Task):
 
 def compile_kernels(solver: Solver) -> None:
     """Fill the disk cache, so that the other workers load the kernels instead of compiling too."""
-    from .encoder import Importances, encode, lay_out
+    from .encoder import encode, lay_out
 
     weight = np.random.default_rng(0).standard_normal((2, 64), np.float32)
     with announcing_compilation():

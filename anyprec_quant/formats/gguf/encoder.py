@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from anyprec_quant.errors import NonFiniteWeights
-from anyprec_quant.formats.compact.encoder import Importances, floored_importance
+from anyprec_quant.formats.compact.encoder import floored_importance
+from anyprec_quant.formats.importance_file import Importances
 from anyprec_quant.kernels.ggml.encoder import encode_rows
 from anyprec_quant.kernels.ggml.feedback import LowRankHessian, plan_feedback
 from anyprec_quant.kernels.ggml.search import LANES
 from anyprec_quant.kernels.ggml.types import BlockType
 
 WEIGHTS_AT_ONCE = 1 << 21
-PRICED_ROWS = 2 * LANES
+SAMPLED_ROWS = 2 * LANES
 # The directions get this share of what they seem to explain. The rest stays on the diagonal, which
 # bounds what feedback can add to a weight's own error, whatever the directions are.
 SHRINKAGE = 0.95
@@ -36,9 +37,9 @@ class Sample(NamedTuple):
     """The sampled rows and the statistics that one pass over a matrix gathers."""
 
     rows: np.ndarray
-    """float32 [PRICED_ROWS, columns], drawn by what their errors are likely to cost."""
-    row_prices: np.ndarray
-    """[PRICED_ROWS]: factors that make the drawn rows' costs add up to the matrix's, roughly."""
+    """float32 [SAMPLED_ROWS, columns], drawn by what their errors are likely to cost."""
+    row_factors: np.ndarray
+    """[SAMPLED_ROWS]: factors that make the drawn rows' costs add up to the matrix's, roughly."""
     variances: np.ndarray
     """[columns]: sums of squares, in which each row counts by its sensitivity."""
     sensitivity: float
@@ -84,12 +85,12 @@ def sample_rows(
         shares /= mean_square
         variances /= mean_square
 
-    stakes = np.cumsum(shares * energies)
-    stake_of_draw = stakes[-1] / PRICED_ROWS
-    drawn = np.searchsorted(stakes, (np.arange(PRICED_ROWS) + 0.5) * stake_of_draw)
-    prices = stake_of_draw / np.where(energies[drawn] > 0, energies[drawn], np.inf)
+    cumulative = np.cumsum(shares * energies)
+    cost_of_draw = cumulative[-1] / SAMPLED_ROWS
+    drawn = np.searchsorted(cumulative, (np.arange(SAMPLED_ROWS) + 0.5) * cost_of_draw)
+    factors = cost_of_draw / np.where(energies[drawn] > 0, energies[drawn], np.inf)
     values = np.concatenate([read(row, row + 1) for row in drawn], dtype=np.float32)
-    return Sample(values, prices, variances, float(shares.sum()))
+    return Sample(values, factors, variances, float(shares.sum()))
 
 
 def balancing_scales(
@@ -99,7 +100,7 @@ def balancing_scales(
 
     A sub-block's weights share one step. So a column that is made larger gets a finer one, at the
     cost of its neighbours, as in AWQ (Lin et al., 2023). Its input gets smaller too, which lowers
-    `price_input_rounding`, as in SmoothQuant (Xiao et al., 2023). `peaks` are the largest inputs
+    `input_rounding_costs`, as in SmoothQuant (Xiao et al., 2023). `peaks` are the largest inputs
     that were measured, and limit how far an input may grow.
     """
     if not (importance.any() and variances.any()):
@@ -110,7 +111,7 @@ def balancing_scales(
     return np.maximum(scales, least).astype(np.float32)
 
 
-def price_types(
+def weight_rounding_costs(
     sample: Sample, hessian: LowRankHessian, scales: np.ndarray, kinds: Sequence[BlockType]
 ) -> np.ndarray:
     """Estimate the KL divergence that the matrix would add in each type: [len(kinds)]."""
@@ -120,14 +121,14 @@ def price_types(
     costs = np.empty(len(kinds))
     for number, kind in enumerate(kinds):
         _, decoded = encode_rows(rows, kind, plans[kind.sub_block])
-        costs[number] = sample.row_prices @ hessian.costs(rows - decoded) / 2
+        costs[number] = sample.row_factors @ hessian.costs(rows - decoded) / 2
     return costs
 
 
-def price_input_rounding(
+def input_rounding_costs(
     sample: Sample, hessian: LowRankHessian, scales: np.ndarray, kinds: Sequence[BlockType]
 ) -> np.ndarray:
-    """Estimate the KL divergence that llama.cpp's CPU matmuls add to that of `price_types`.
+    """Estimate the KL divergence that llama.cpp's CPU matmuls add, in each type.
 
     They round the inputs to 8 bits, in blocks as long as the type's. So one outlier among them
     coarsens 255 others under a K type, and 31 under Q8_0.

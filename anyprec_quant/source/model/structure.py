@@ -1,10 +1,8 @@
-"""Find the linear weights of a text model's blocks by watching it run.
+"""Find a text model's matrices by watching it run: its blocks' linear weights, and its tables.
 
 A few tokens go through the model with its matmuls skipped, so that no matrix is read.
 That shows which stacks of blocks text passes through (towers stay idle), which way round each
 weight is multiplied, and which outputs go on to choose experts or to be attention's values.
-
-Find what a compact checkpoint treats apart from the blocks: embeddings, head and buffers.
 """
 
 from collections import Counter, defaultdict
@@ -58,6 +56,16 @@ class Structure:
     def size(self) -> int:
         """The number of weights in `matrices`."""
         return sum(matrix.size for matrix in self.matrices.values())
+
+    def matrices_by_step(self) -> list[list[str]]:
+        """Return, for each step, the names of the `matrices` that are last used in it."""
+        last = dict.fromkeys(self.matrices, 0)
+        for link in self.links:
+            last[link.tensor] = max(last[link.tensor], self.last_steps[link.parameter])
+        by_step: list[list[str]] = [[] for _ in range(max(len(self.steps), 1))]
+        for name, step in last.items():
+            by_step[step].append(name)
+        return by_step
 
 
 def stream_to_plan(source: Source, trust_remote_code: bool) -> StreamedModel:

@@ -19,8 +19,8 @@ tensors = st.lists(st.tuples(st.integers(1, 400), st.floats(0.01, 100)), min_siz
 
 def offers_of(tensors, unit=1):
     return {
-        str(number): {name: TypeOffer(unit * size * b, price / 4**b) for name, b in BITS.items()}
-        for number, (size, price) in enumerate(tensors)
+        str(number): {name: TypeOffer(unit * size * b, cost / 4**b) for name, b in BITS.items()}
+        for number, (size, cost) in enumerate(tensors)
     }
 
 
@@ -48,7 +48,7 @@ def test_it_is_the_cheapest_set_that_fits_with_a_surcharge_on_an_empty_one(tenso
     assert charged(found) == pytest.approx(min(charged(e) for e in every if e.nbytes <= budget))
 
 
-def test_the_budget_is_not_filled_at_any_price():
+def test_the_budget_is_not_filled_at_any_cost():
     offers = {
         "table": {"narrow": TypeOffer(100, 1.0), "wide": TypeOffer(150, 0.9)},
         "rest": {"narrow": TypeOffer(50, 10.0), "wide": TypeOffer(90, 0.1)},
