@@ -68,17 +68,17 @@ class FailedCheck(AnyprecError):
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
-    """The choice that looks most like `word`, for "did you mean" hints."""
+    """Return the choice that looks most like `word`, for "did you mean" hints."""
     return max(choices, key=lambda choice: SequenceMatcher(None, word[:200], choice).ratio())
 
 
 def first_line(error: BaseException) -> str:
-    """Another library's error, cut to fit in one of our one-line messages."""
+    """Return another library's error, cut to fit in one of our one-line messages."""
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 def check_integer(name: str, value: object, lowest: int, highest: int = 2**31) -> int:
-    """`value` as an int, if it is a whole number in the range."""
+    """Return `value` as an int, if it is a whole number in the range."""
     if type(value) is int and lowest <= value <= highest:  # Asking `Integral` is far slower.
         return value
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -89,7 +89,7 @@ def check_integer(name: str, value: object, lowest: int, highest: int = 2**31) -
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
-    """`value`, if it is one of the choices."""
+    """Return `value`, if it is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise BadArgument(name, f"must be one of {', '.join(choices)}, not {value!r}.")
     return value

@@ -18,7 +18,7 @@ _SIZE = re.compile(r"\s*(\d{1,20}\.?\d{0,20}|\.\d{1,20})\s*(?:([kmgt])(i?))?b?\s
 
 @dataclass(frozen=True)
 class Precision:
-    """At most one field is set. With none, it stands for all that the checkpoint holds."""
+    """A size to run at. At most one field is set, and none means all that a checkpoint holds."""
 
     bits: int | None = None
     """The width of every row. The checkpoint checks it, as only that knows the range."""
@@ -37,7 +37,7 @@ class Precision:
 
     @classmethod
     def several(cls, bits: Any = None, bpw: Any = None, size: Any = None) -> list["Precision"]:
-        """One for each value given. Each argument is None, a value or a list of them."""
+        """Return one for each value given. Each argument is None, a value or a list of them."""
         given = {"bits": bits, "bpw": bpw, "size": size}
         return [cls.of(**{key: one}) for key, values in given.items() for one in _listed(values)]
 
@@ -53,7 +53,7 @@ def check_bpw(value: object) -> float:
 
 
 def check_size(value: object) -> int:
-    """Bytes, from a number or from text such as 4GB (powers of 1,000) or 1.5GiB (of 1,024)."""
+    """Return the bytes in a number, or in text such as 4GB (by 1,000s) or 1.5GiB (by 1,024s)."""
     if isinstance(value, str) and (match := _SIZE.fullmatch(value)):
         power = " kmgt".index((match[2] or " ").lower())
         return int(Decimal(match[1]) * (1024 if match[3] else 1000) ** power)
@@ -68,7 +68,7 @@ def check_size(value: object) -> int:
 
 
 def describe_size(nbytes: float) -> str:
-    """As `check_size` would take it."""
+    """Spell a number of bytes as `check_size` would take it."""
     power = min(max(len(str(int(nbytes))) - 1, 0) // 3, 4)
     return f"{nbytes / 1000**power:.6g}{['B', 'kB', 'MB', 'GB', 'TB'][power]}"
 

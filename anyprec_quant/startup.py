@@ -13,7 +13,7 @@ _HOME = os.path.dirname(_PACKAGE)
 
 
 def without_folders(entries: list[str], *folders: str) -> list[str]:
-    """The entries of an import path, less the current folder and `folders`.
+    """Return the entries of an import path, less the current folder and `folders`.
 
     The folder that holds this package stays, as do those of Python and its installed packages.
     """

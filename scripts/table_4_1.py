@@ -96,13 +96,13 @@ def flash_method(compiled: bool) -> Method:
 
 
 def our_seed(values: np.ndarray, importance: np.ndarray, random_state: int) -> tuple:
-    base = seed(prepare(values, importance), 3, random_state)
+    base = seed(prepare(values, importance), 3, random_state=random_state)
     return base, base.labels
 
 
 def our_whole(values: np.ndarray, importance: np.ndarray, random_state: int) -> np.ndarray:
     channel = prepare(values, importance)
-    return upscale(channel, seed(channel, 3, random_state)).codes
+    return upscale(channel, seed(channel, 3, random_state=random_state)).codes
 
 
 def peer_whole(values: np.ndarray, importance: np.ndarray, random_state: int) -> np.ndarray:

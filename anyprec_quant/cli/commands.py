@@ -1,19 +1,21 @@
 """The commands. Each hands its flags to the function of the same name, and prints the result.
 
-Their docstrings are their help. A paragraph that starts with \\b is printed line for line.
+Their parameters declare the flags, and their docstrings are their help. A paragraph that starts
+with \\b is printed line for line. The package imports a function only when it is called, which
+keeps `--help` quick.
 """
 
 from inspect import Signature, signature
 from typing import Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
+import anyprec_quant
 from anyprec_quant.options import CALIBRATION, DECLARATIONS, TEXT_FORMATS
 
 from . import flags, reports, terminal
-from .flags import Command, call, flag
-from .terminal import converse
+from .flags import Command, flag, job_arguments
 
 app = typer.Typer(
     add_completion=False,
@@ -53,14 +55,15 @@ def anyprec(
 
 def _with_every_option(command: Any) -> Any:
     """Show typer a flag for each of `Options`, in the place of the command's `**options`."""
-    model, output, *own, _ = signature(command).parameters.values()
-    command.__signature__ = Signature([model, output, *flags.option_parameters(), *own])
+    context, model, output, *own, _ = signature(command).parameters.values()
+    command.__signature__ = Signature([context, model, output, *flags.option_parameters(), *own])
     return command
 
 
 @app.command(cls=Command)
 @_with_every_option
 def quantize(
+    context: Context,
     model: flags.Model,
     output: Annotated[
         str | None,
@@ -101,12 +104,14 @@ def quantize(
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/smol --bpw 5
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/plain
     """
-    report = call("quantize", {"model": model, "output": output, "config": config} | options)
+    with job_arguments(context) as arguments:
+        report = anyprec_quant.quantize(**arguments)
     print(reports.as_json(report) if json else reports.quantized(report, model, output))
 
 
 @app.command(cls=Command)
 def chat(
+    context: Context,
     checkpoint: flags.Runnable,
     bpw: flags.Bpw = None,
     size: flags.Size = None,
@@ -141,11 +146,14 @@ def chat(
       anyprec chat out/smol
       anyprec chat out/smol --bpw 4 --system "Answer in one sentence."
     """
-    converse(call("chat", locals()), json)
+    with job_arguments(context) as arguments:
+        conversation = anyprec_quant.chat(**arguments)
+    terminal.converse(conversation, json)
 
 
 @app.command(cls=Command)
 def serve(
+    context: Context,
     checkpoint: flags.Runnable,
     host: Annotated[
         str | None,
@@ -216,13 +224,17 @@ def serve(
       anyprec serve out/smol
       anyprec serve out/smol --port 8080 --bpw 4
     """
-    call(
-        "serve", locals() | {"on_ready": lambda *ready: print(reports.serving(*ready), flush=True)}
-    )
+
+    def announce(url: str, names: list[str]) -> None:
+        print(reports.serving(url, names), flush=True)
+
+    with job_arguments(context) as arguments:
+        anyprec_quant.serve(**arguments, on_ready=announce)
 
 
 @app.command(cls=Command)
 def generate(
+    context: Context,
     checkpoint: flags.Runnable,
     prompt: Annotated[
         str, Argument(metavar="PROMPT", help="The text to answer or continue, or - for stdin.")
@@ -269,16 +281,18 @@ def generate(
       anyprec generate out/smol "Why is the sky blue?"
       anyprec generate out/smol "Why is the sky blue?" --bpw 3.5,4.5
     """
-    if prompt == "-":
-        prompt = terminal.read_all()
+    callbacks = {} if json else terminal.streaming()
+    with job_arguments(context) as arguments:
+        if prompt == "-":
+            arguments["prompt"] = terminal.read_all()
+        generations = anyprec_quant.generate(**arguments, **callbacks)
     if json:
-        print(reports.as_json(call("generate", locals())))
-    else:
-        call("generate", locals() | terminal.streaming())
+        print(reports.as_json(generations))
 
 
 @app.command(cls=Command)
 def evaluate(
+    context: Context,
     checkpoint: flags.Evaluated,
     bpw: flags.SeveralBpw = None,
     size: flags.SeveralSizes = None,
@@ -331,12 +345,14 @@ def evaluate(
       anyprec evaluate out/smol --bpw 3.5,4.5 --text README.md
       anyprec evaluate smol.gguf
     """
-    evaluation = call("evaluate", locals())
+    with job_arguments(context) as arguments:
+        evaluation = anyprec_quant.evaluate(**arguments)
     print(reports.as_json(evaluation) if json else reports.evaluated(evaluation))
 
 
 @app.command(cls=Command)
 def inspect(
+    context: Context,
     checkpoint: flags.Inspected,
     revision: flags.Revision = None,
     verify: Annotated[
@@ -355,12 +371,14 @@ def inspect(
       anyprec inspect out/smol --verify
       anyprec inspect smol.gguf
     """
-    summary = call("inspect", locals())
+    with job_arguments(context) as arguments:
+        summary = anyprec_quant.inspect(**arguments)
     print(reports.as_json(summary) if json else reports.inspected(summary))
 
 
 @app.command(cls=Command)
 def export(
+    context: Context,
     checkpoint: flags.Checkpoint,
     output: flags.OutputFolder,
     bpw: flags.Bpw = None,
@@ -394,11 +412,14 @@ def export(
       anyprec export out/plain out/up-to-4 --bits 4
       anyprec export out/smol out/dense --format dense
     """
-    print(f"Wrote {call('export', locals())}")
+    with job_arguments(context) as arguments:
+        path = anyprec_quant.export(**arguments)
+    print(f"Wrote {path}")
 
 
 @app.command(cls=Command)
 def calibrate(
+    context: Context,
     model: flags.Model,
     output: Annotated[str, Argument(metavar="OUT", help="The safetensors file to write.")],
     compact: Annotated[
@@ -435,5 +456,6 @@ def calibrate(
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct smol-6.gguf \\
           --importance smol.imp --bpw 6
     """
-    report = call("calibrate", locals())
+    with job_arguments(context) as arguments:
+        report = anyprec_quant.calibrate(**arguments)
     print(reports.as_json(report) if json else reports.calibrated(report, output))

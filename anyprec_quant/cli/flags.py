@@ -1,20 +1,19 @@
-"""The arguments and flags that more than one command takes, and the headings of their help.
-
-From what was typed to a job's arguments, with advice for the usual mistakes.
-"""
+"""The flags that several commands share, and how what was typed becomes a job's arguments."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from inspect import Parameter
 from typing import Annotated, Any, get_args, get_type_hints
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 from typer.core import TyperCommand
 
-import anyprec_quant
 from anyprec_quant.errors import AnyprecError, BadArgument
 from anyprec_quant.jobs.recipes import INSTEAD, refuse_gguf_type
 from anyprec_quant.options import DECLARATIONS, HEADINGS, MACHINE, SIZE, Options
 
+# The headings of the help, beside those of `Options`.
 FORMAT = "Format"
 TEXT = "The text to score"
 PROMPT = "The prompt"
@@ -22,11 +21,15 @@ SAMPLING = "Choosing tokens"
 NETWORK = "Network"
 LIMITS = "Limits"
 
+_TAKE_SEVERAL = ("evaluate", "generate")
+_WIDEST_FLAG = 20  # The help of a longer one starts on the next line.
+_FOR_SEVERAL = {"export": "Run it once for each", "chat": "Start with one, and switch in the chat"}
+
 
 def flag(
     heading: str | None, metavar: str | None, help: str, default: str = "", *, name: str = ""
 ) -> Any:
-    """A flag, listed under `heading`. Its `default` is only shown: the job holds the value."""
+    """Return a flag listed under `heading`. Its `default` is only shown, as the job holds it."""
     names = [name] if name else []
     text = f"{help}  [default: {default}]" if default else help
     return Option(*names, metavar=metavar, help=text, rich_help_panel=heading)
@@ -149,16 +152,11 @@ SeveralSizes = Annotated[
 SeveralBits = Annotated[list[str] | None, flag(SIZE, "N", f"{_BITS} Or several: 3,8.")]
 
 
-_TAKE_SEVERAL = ("evaluate", "generate")
-_WIDEST_FLAG = 20  # The help of a longer one starts on the next line.
-_FOR_SEVERAL = {"export": "Run it once for each", "chat": "Start with one, and switch in the chat"}
-
-
 class Command(TyperCommand):
     """A command with headings in its help, and advice for other tools' flags."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        """typer itself shows the flags' headings only when it draws them in boxes."""
+        """List the flags by heading, which typer itself does only when it draws them in boxes."""
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
             fallback = "Arguments" if parameter.param_type_name == "argument" else "Options"
@@ -170,7 +168,7 @@ class Command(TyperCommand):
                 formatter.write_dl(rows, col_max=_WIDEST_FLAG)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """The nearest flag to `--seed` is `--seed-bits`, which is not the one that was meant."""
+        """Parse, and give our advice where typer's would mislead: `--seed-bits` for `--seed`."""
         typed = list(args)  # The parser uses them up.
         try:
             return super().parse_args(ctx, args)
@@ -185,9 +183,12 @@ class Command(TyperCommand):
             raise AnyprecError(f"{self.name} has no {flag}. {INSTEAD[flag[2:]]}") from None
 
 
-def call(name: str, parameters: dict[str, Any]) -> Any:
-    """Call a job with the flags that were given, so that defaults live in the job alone."""
-    given = {key: value for key, value in parameters.items() if value is not None and key != "json"}
+@contextmanager
+def job_arguments(context: Context) -> Iterator[dict[str, Any]]:
+    """Yield the arguments for a command's job: only those typed, so the job's defaults hold."""
+    name = context.command.name or ""
+    given = {key: value for key, value in context.params.items() if value not in (None, ())}
+    given.pop("json", None)
     if name == "quantize":
         refuse_gguf_type([*given.get("bpw", ()), *given.get("size", ())])
     try:
@@ -195,7 +196,7 @@ def call(name: str, parameters: dict[str, Any]) -> Any:
             if key in given:
                 values = [value for text in given[key] for value in split(text)]
                 given[key] = values if name in _TAKE_SEVERAL else _one(name, key, values)
-        return getattr(anyprec_quant, name)(**given)
+        yield given
     except BadArgument as error:
         if error.argument not in given:
             raise
@@ -204,7 +205,7 @@ def call(name: str, parameters: dict[str, Any]) -> Any:
 
 
 def number(text: str) -> int | float | str:
-    """What the text spells. Anything else stays text, for the job to refuse with its range."""
+    """Return the number that the text spells, or else the text, for the job to refuse."""
     if not re.fullmatch(r"[-+]?(\d{1,9}\.?\d{0,20}|\.\d{1,20})", text := text.strip(), re.ASCII):
         return text
     return int(float(text)) if float(text).is_integer() else float(text)
@@ -234,7 +235,7 @@ def _mixes(text: str) -> list[float | str]:
 
 
 def _sizes(text: str) -> list[str]:
-    """A comma parts sizes after a unit or five digits. The job refuses 1,5GB and 1,500MB."""
+    """Split at each comma after a unit or five digits. The job refuses 1,5GB and 1,500MB."""
     return re.split(r"(?:(?<=[A-Za-z])|(?<=\d{5}))\s*,\s*", text)
 
 

@@ -41,7 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _skip_last_collections() -> None:
-    """They take a second over torch. But triton would list all that they left as leaked."""
+    """Save the second that they take over torch, unless triton would list what they leave."""
     if "triton" not in sys.modules:
         gc.freeze()
 

@@ -1,10 +1,11 @@
-"""Text from stdin, and a model's text to stdout. Only that text goes there.
+"""The terminal's side of `chat` and `generate`: turns and commands in, and answers out.
 
-`anyprec chat`: turns and commands from the keyboard or a pipe, one a line.
+Only a model's answers go to stdout. Its reasoning, and all that we say, go to stderr.
 """
 
 from __future__ import annotations
 
+import codecs
 import io
 import json
 import os
@@ -16,6 +17,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, cast
 
@@ -26,20 +28,35 @@ from . import reports
 from .flags import number
 
 if TYPE_CHECKING:
-    from anyprec_quant.inference.engine.generation_options import Generation
+    from anyprec_quant.inference.engine.conversation import Conversation
+    from anyprec_quant.inference.engine.generation_options import Generation, Offer
 
 MAX_CHARACTERS = 2**22
 _PASTE_SECONDS = 0.05
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_OTHER_COMMANDS = {
+    "/file PATH": "send a text file; a question may follow the path",
+    "/reasoning off": "answer without thinking first; /reasoning on undoes it",
+    "/clear": "forget the conversation, and start again",
+    "/quit": "leave, as Ctrl-D does. Ctrl-C stops an answer.",
+    "//text": "send a message that starts with /",
+}
+_FILE = re.compile(r"""(?:"([^"]+)"|'([^']+)'|(\S+))\s*(.*)""")
+# Not /etc/hosts, which is more likely the start of a question.
+_COMMAND = re.compile(r"/([A-Za-z]+|\?)(?:[\s=:]+(.*)|(\d.*))?")
 
 
-def read_lines() -> Iterator[str]:
-    """The lines of stdin as they come, with their ends."""
-    return split_lines(_stdin_text(), "stdin", MAX_CHARACTERS)
+def read_all() -> str:
+    """Return all of stdin, less the newline that ends its last line."""
+    if sys.stdin is not None and sys.stdin.isatty():
+        _note("Type the prompt, and end it with Ctrl-D.")
+    if not (prompt := _joined(_stdin_text(), "stdin")):
+        raise AnyprecError("There is no text on stdin. Pipe a prompt in, or give it in place of -.")
+    return prompt
 
 
-def read_file(name: str) -> str:
-    """As `read_all` reads stdin."""
+def _read_file(name: str) -> str:
+    """Return a text file's contents, less the newline that ends its last line."""
     try:
         with Path(name).expanduser().open("rb") as file:
             text = _joined(_text_of(file, name), name)
@@ -51,15 +68,6 @@ def read_file(name: str) -> str:
     return text
 
 
-def has_pending_input() -> bool:
-    """Whether more has come from the keyboard already, as only a paste does."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        return msvcrt.kbhit()
-    return bool(select.select([sys.stdin], [], [], _PASTE_SECONDS)[0])
-
-
 def _stdin_text() -> Iterator[str]:
     if sys.stdin is not None:
         yield from _text_of(cast(io.BufferedReader, sys.stdin.buffer), "stdin")
@@ -67,16 +75,11 @@ def _stdin_text() -> Iterator[str]:
 
 def _text_of(file: io.BufferedReader, name: str) -> Iterator[str]:
     # Unlike read, read1 does not wait for a pipe to fill the chunk.
-    return decode(iter(lambda: file.read1(CHUNK_BYTES), b""), name)
-
-
-def read_all() -> str:
-    """All of stdin, less the newline that ends its last line."""
-    if sys.stdin is not None and sys.stdin.isatty():
-        note("Type the prompt, and end it with Ctrl-D.")
-    if not (prompt := _joined(_stdin_text(), "stdin")):
-        raise AnyprecError("There is no text on stdin. Pipe a prompt in, or give it in place of -.")
-    return prompt
+    chunks = iter(lambda: file.read1(CHUNK_BYTES), b"")
+    first = next(chunks, b"")
+    if first.isascii():  # The decoder would wait for three bytes, to rule out a byte-order mark.
+        first = codecs.BOM_UTF8 + first
+    return decode(chain([first], chunks), name)
 
 
 def _joined(pieces: Iterator[str], name: str) -> str:
@@ -95,26 +98,26 @@ def show(text: str) -> None:
 
 
 def _fit_for(stream: TextIO, text: str) -> str:
-    """A model's text must not steer a terminal. A file or a pipe gets it unchanged."""
+    """Escape whatever in a model's text could steer a terminal. A pipe or a file gets it all."""
     if stream.isatty():
         text = _CONTROLS.sub(lambda found: reports.printable(found[0]), text.replace("\r", ""))
     encoding = stream.encoding or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def note(line: str) -> None:
+def _note(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
-class AnswerPrinter:
-    """An answer goes to stdout. The reasoning before it goes to stderr, dimmed in a terminal."""
+class _AnswerPrinter:
+    """Prints an answer to stdout, and the reasoning before it to stderr, dimmed in a terminal."""
 
     def __init__(self) -> None:
         self._is_reasoning = False
 
     def reasoning(self, text: str) -> None:
         if not self._is_reasoning:
-            note("[reasoning]")
+            _note("[reasoning]")
         self._is_reasoning = True
         text = _fit_for(sys.stderr, text)
         is_dimmed = sys.stderr.isatty() and not os.environ.get("NO_COLOR")
@@ -122,48 +125,32 @@ class AnswerPrinter:
 
     def text(self, text: str) -> None:
         if self._is_reasoning:
-            note("\n[answer]")
+            _note("\n[answer]")
         self._is_reasoning = False
         show(text)
 
 
 def streaming() -> dict[str, Callable[[Any], None]]:
-    """The callbacks that make `generate` print as it goes."""
-    printer = AnswerPrinter()
+    """Return the callbacks that make `generate` print as it goes."""
+    printer = _AnswerPrinter()
 
     def finish(generation: Generation) -> None:
         printer.text("\n")
-        note(f"[{reports.written(generation)}]")
+        _note(f"[{reports.written(generation)}]")
 
     return {
-        "on_start": lambda bits: note(f"[{reports.precision(bits)}]"),
+        "on_start": lambda bits: _note(f"[{reports.precision(bits)}]"),
         "on_reasoning": printer.reasoning,
         "on_text": printer.text,
         "on_finish": finish,
     }
 
 
-if TYPE_CHECKING:
-    from anyprec_quant.inference.engine.conversation import Conversation
-    from anyprec_quant.inference.engine.generation_options import Offer
-
-_OTHER_COMMANDS = {
-    "/file PATH": "send a text file; a question may follow the path",
-    "/reasoning off": "answer without thinking first; /reasoning on undoes it",
-    "/clear": "forget the conversation, and start again",
-    "/quit": "leave, as Ctrl-D does. Ctrl-C stops an answer.",
-    "//text": "send a message that starts with /",
-}
-_FILE = re.compile(r"""(?:"([^"]+)"|'([^']+)'|(\S+))\s*(.*)""")
-# Not /etc/hosts, which is more likely the start of a question.
-_COMMAND = re.compile(r"/([A-Za-z]+|\?)(?:[\s=:]+(.*)|(\d.*))?")
-
-
 def converse(conversation: Conversation, as_json: bool) -> None:
-    """At the keyboard a mistake is named and passed over. In a pipe it ends the run."""
+    """Run a chat. At the keyboard a mistake is named and passed over. In a pipe it ends the run."""
     is_typed = sys.stdin is not None and sys.stdin.isatty()
     if is_typed:
-        note(f"Answering at {reports.precision(conversation.bits)}. /help lists the commands.")
+        _note(f"Answering at {reports.precision(conversation.bits)}. /help lists the commands.")
     for line in _typed_lines() if is_typed else _piped_lines():
         if not (text := line.rstrip()):  # Spaces that nobody sees would change the tokens.
             continue
@@ -182,16 +169,16 @@ def converse(conversation: Conversation, as_json: bool) -> None:
                 error.problem = error.spelled("/")
             if not is_typed:
                 raise
-            note(f"Error: {reports.printable(error)}")
+            _note(f"Error: {reports.printable(error)}")
         except (KeyboardInterrupt, MemoryError) as error:  # As while more planes are loaded.
             if not is_typed:
                 raise
             cause = "Error: Out of memory" if isinstance(error, MemoryError) else "\nStopped"
-            note(f"{cause}. The conversation is as it was.")
+            _note(f"{cause}. The conversation is as it was.")
 
 
 def _answer(conversation: Conversation, text: str, as_json: bool, is_typed: bool) -> None:
-    printer = AnswerPrinter()
+    printer = _AnswerPrinter()
     listeners = {} if as_json else {"on_text": printer.text, "on_reasoning": printer.reasoning}
     with _catching_ctrl_c() if is_typed else nullcontext() as cancelled:
         answer = conversation.say(text, cancelled=cancelled, **listeners)
@@ -199,18 +186,18 @@ def _answer(conversation: Conversation, text: str, as_json: bool, is_typed: bool
         show(f"{json.dumps(asdict(answer))}\n")
     else:
         printer.text("\n")
-        note(f"[{reports.precision(answer.bits)}: {reports.written(answer)}]")
+        _note(f"[{reports.precision(answer.bits)}: {reports.written(answer)}]")
 
 
 def _file_turn(words: str) -> str:
     if not (found := _FILE.fullmatch(words)):
         raise AnyprecError("/file needs a path, as in: /file notes.txt What is this about?")
-    text = read_file(found[1] or found[2] or found[3])
+    text = _read_file(found[1] or found[2] or found[3])
     return f"{text}\n\n{found[4]}" if found[4] else text
 
 
 def _help(offer: Offer) -> str:
-    """It names only the precisions that the checkpoint has."""
+    """List the commands, with only the sizes that the checkpoint has."""
     widths = offer.widths
     commands = {}
     if offer.mixes:
@@ -233,16 +220,16 @@ def _obey(conversation: Conversation, command: str, value: str | None) -> None:
     if command in ("bits", "bpw", "size"):
         asked: dict[str, Any] = {command: value if command == "size" else value and number(value)}
         conversation.set_precision(**asked)
-        note(f"Answering at {reports.precision(conversation.bits)}.")
+        _note(f"Answering at {reports.precision(conversation.bits)}.")
     elif command == "reasoning":
         choice = check_choice("/reasoning", (value or "").lower(), ["on", "off"])
         conversation.reasoning = choice == "on"
-        note(f"Reasoning is {choice}.")
+        _note(f"Reasoning is {choice}.")
     elif command == "clear":
         conversation.clear()
-        note("The conversation starts again.")
+        _note("The conversation starts again.")
     elif command in ("help", "?"):
-        note(_help(conversation.offer))
+        _note(_help(conversation.offer))
     else:
         raise AnyprecError(
             f"There is no command /{command}. /help lists them. To send this, start it with //."
@@ -250,8 +237,8 @@ def _obey(conversation: Conversation, command: str, value: str | None) -> None:
 
 
 def _piped_lines() -> Iterator[str]:
-    """With none at all, as under `docker run` without -i, a chat would end without a word."""
-    lines = read_lines()
+    """Yield stdin's lines as they come. Refuse to have none, as under `docker run` without -i."""
+    lines = split_lines(_stdin_text(), "stdin", MAX_CHARACTERS)
     if (first := next(lines, None)) is None:
         raise AnyprecError("There is no text on stdin. Chat in a terminal, or pipe the turns in.")
     yield first
@@ -269,26 +256,35 @@ def _typed_lines() -> Iterator[str]:
                 print("> ", end="", file=sys.stderr, flush=True)
             yield _with_pasted(input("> " if is_shown else ""))
         except KeyboardInterrupt:
-            note("\nCtrl-D or /quit leaves.")
+            _note("\nCtrl-D or /quit leaves.")
         except UnicodeDecodeError:
-            note("Error: That line is not UTF-8 text. Set the terminal to UTF-8.")
+            _note("Error: That line is not UTF-8 text. Set the terminal to UTF-8.")
         except EOFError:
-            note("")
+            _note("")
             return
 
 
 def _with_pasted(first: str) -> str:
-    """Lines that come together are one turn, unless the first is a command."""
+    """Join the lines that came with `first` into one turn, unless it is a command."""
     lines = [first]
     with suppress(EOFError):
-        while not _COMMAND.fullmatch(first.strip()) and has_pending_input():
+        while not _COMMAND.fullmatch(first.strip()) and _has_pending_input():
             lines.append(input())
     return "\n".join(lines)
 
 
+def _has_pending_input() -> bool:
+    """Tell whether more has come from the keyboard already, as only a paste does."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        return msvcrt.kbhit()
+    return bool(select.select([sys.stdin], [], [], _PASTE_SECONDS)[0])
+
+
 @contextmanager
 def _catching_ctrl_c() -> Iterator[Callable[[], bool]]:
-    """An exception in the midst of a token would cost the cache and the answer so far."""
+    """Turn Ctrl-C into a flag. An exception within a token would lose the cache and the answer."""
     pressed = threading.Event()
     before = signal.signal(signal.SIGINT, lambda *_: pressed.set())
     try:

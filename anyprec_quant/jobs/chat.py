@@ -12,27 +12,27 @@ from anyprec_quant.precision import Precision
 def chat(
     checkpoint: str | os.PathLike[str],
     *,
-    system: str | None = None,
-    bits: int | None = None,
     bpw: float | None = None,
     size: int | str | None = None,
+    bits: int | None = None,
+    system: str | None = None,
+    reasoning: bool | None = None,
     max_new_tokens: int = 512,
     temperature: float = 0.7,
     top_p: float | None = None,
     top_k: int | None = None,
     repetition_penalty: float | None = None,
     random_state: int = 0,
-    dtype: str | None = None,
-    device: str | None = None,
-    threads: int | None = None,
     revision: str | None = None,
     trust_remote_code: bool = False,
-    reasoning: bool | None = None,
+    device: str | None = None,
+    threads: int | None = None,
+    dtype: str | None = None,
 ) -> Conversation:
-    """Start a conversation, whose `say` takes a turn and whose `set_precision` changes the width.
+    """Start a conversation, whose `say` takes a turn and whose `set_precision` changes the size.
 
-    `system` is the system prompt, and `bits`, `bpw` or `size` the precision to start at. The other
-    arguments are those of `generate`, and hold for each answer.
+    `bpw`, `size` or `bits` is the size to start at. The other arguments are those of `generate`,
+    and hold for each answer.
     """
     sampling = Sampling(max_new_tokens, temperature, random_state, top_p, top_k, repetition_penalty)
     how = LoadOptions(dtype, device, threads, trust_remote_code)

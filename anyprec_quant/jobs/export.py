@@ -31,31 +31,30 @@ def export(
     checkpoint: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
-    format: str = "anyprec",
+    bpw: float | None = None,
+    size: int | str | None = None,
     bits: int | None = None,
+    format: str = "anyprec",
     dtype: Any = None,
     revision: str | None = None,
     overwrite: bool = False,
-    bpw: float | None = None,
-    size: int | str | None = None,
 ) -> Path:
-    """Write one width of a checkpoint to a new folder, with no requantizing.
+    """Write one size of a checkpoint to a new folder, with no requantizing.
 
     Args:
         checkpoint: A folder or a Hub id that `quantize` wrote.
         output: The folder to write. It appears only when complete.
-        format: "anyprec" keeps the widths up to `bits`, and drops the other planes and
+        bpw: For a compact checkpoint: the best mix of widths within this many bits a weight.
+        size: Or within this size of the weight files, in bytes or as "4GB". For "dense", it is
+            the size that the mix would have in the format "anyprec".
+        bits: Or the width of every row. With none of the three, all that the checkpoint holds.
+        format: "anyprec" keeps that size and the smaller ones, and drops the other planes and
             codebooks. "dense" is ordinary floats, which stock transformers loads.
             "any-precision-llm" is the layout of that project's CUDA kernels.
-        bits: The width of every row. By default, all that the checkpoint holds.
         dtype: For "dense" only: "bfloat16", "float16", "float32" or the torch dtype.
             By default each tensor has the dtype that it had in the source.
         revision: A branch, tag or commit, for a Hub id.
         overwrite: Replace `output` if this package wrote it.
-        bpw: In place of `bits`, for a compact checkpoint: the best mix of widths within this many
-            bits a weight.
-        size: Or within this size of the weight files, in bytes or as "4GB". For "dense", it is
-            the size that the mix would have in the format "anyprec".
 
     Returns:
         The output's path.

@@ -1,4 +1,4 @@
-"""Continue a prompt at one width or several, and time it."""
+"""Continue a prompt at one size or several, and time it."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -20,42 +20,51 @@ def generate(
     checkpoint: str | os.PathLike[str],
     prompt: str,
     *,
-    bits: int | Sequence[int] | None = None,
-    max_new_tokens: int = 128,
-    temperature: float = 0.0,
-    random_state: int = 0,
-    chat: bool = True,
-    dtype: str | None = None,
-    device: str | None = None,
-    revision: str | None = None,
-    trust_remote_code: bool = False,
-    on_start: Callable[[float], object] | None = None,
-    on_text: Callable[[str], object] | None = None,
-    on_finish: Callable[[Generation], object] | None = None,
     bpw: float | Sequence[float] | None = None,
     size: int | str | Sequence[int | str] | None = None,
-    threads: int | None = None,
+    bits: int | Sequence[int] | None = None,
+    system: str | None = None,
+    reasoning: bool | None = None,
+    chat: bool = True,
+    max_new_tokens: int = 128,
+    temperature: float = 0.0,
     top_p: float | None = None,
     top_k: int | None = None,
     repetition_penalty: float | None = None,
-    system: str | None = None,
+    random_state: int = 0,
     schema: Mapping[str, Any] | str | os.PathLike[str] | None = None,
-    reasoning: bool | None = None,
+    revision: str | None = None,
+    trust_remote_code: bool = False,
+    device: str | None = None,
+    threads: int | None = None,
+    dtype: str | None = None,
+    on_start: Callable[[float], object] | None = None,
     on_reasoning: Callable[[str], object] | None = None,
+    on_text: Callable[[str], object] | None = None,
+    on_finish: Callable[[Generation], object] | None = None,
 ) -> list[Generation]:
-    """Continue `prompt` at each width in `bits`, by default the widest. The model is loaded once.
+    """Answer `prompt` at each size that is named, and load the model only once.
 
-    A compact checkpoint also takes mixes, as `bpw` and `size`: see `export`. A model that is not
-    quantized runs as it is. With `chat`, the prompt is a user's message if the tokenizer has a chat
-    template. A temperature of 0 takes the likeliest token; above that, every width samples from the
-    same `random_state`. `top_p`, `top_k` and `repetition_penalty` default to the model's own.
-    For each width, `on_start` gets its bits, `on_text` the text as it comes, and `on_finish` the
-    result. Generation stops at the config's end token or the tokenizer's, and where the model's
-    context ends. By default it uses torch's threads, or fewer if their cores are busy.
+    An answer ends at the config's end token or the tokenizer's, and where the context ends.
 
-    `system` is a system prompt. With `schema`, a JSON schema as an object, as JSON or as a file,
-    the text is JSON that fits it. `reasoning` switches a model's reasoning on or off. That is kept
-    apart from the text, and `on_reasoning` gets it as it comes.
+    Args:
+        checkpoint: A folder or a Hub id. A model that is not quantized runs as it is.
+        prompt: The text to answer or continue.
+        bpw, size, bits: One size or several, as for `export`. By default, the largest that fits.
+        system: A system prompt.
+        reasoning: Switches a model's reasoning on or off. It is kept apart from the text.
+        chat: Make the prompt a user's message, if the tokenizer has a chat template.
+        max_new_tokens: The most tokens in an answer, with its reasoning.
+        temperature: 0 takes the likeliest token.
+        top_p, top_k, repetition_penalty: By default, the model's own.
+        random_state: Every size samples from this same state.
+        schema: A JSON schema that the answer must fit, as an object, as JSON or as a file.
+        revision: A branch, tag or commit, for a Hub id.
+        trust_remote_code: Run the Python code that comes with the model.
+        device, dtype: Where to compute, and in which floats.
+        threads: By default torch's number, or fewer if their cores are busy.
+        on_start, on_reasoning, on_text, on_finish: For each size, these get its bits, the
+            reasoning and the text as they come, and the result.
     """
     sampling = Sampling(max_new_tokens, temperature, random_state, top_p, top_k, repetition_penalty)
     how = LoadOptions(dtype, device, threads, trust_remote_code)

@@ -24,20 +24,20 @@ def serve(
     host: str = "127.0.0.1",
     port: int = 8000,
     api_key: str | None = None,
-    bits: int | None = None,
+    allow_origin: str | Sequence[str] = (),
     bpw: float | None = None,
     size: int | str | None = None,
+    bits: int | None = None,
     max_context: int = 8192,
+    max_batch: int = 8,
     max_queue: int = 16,
-    dtype: str | None = None,
-    device: str | None = None,
-    threads: int | None = None,
+    prompt_cache: int | str = "1GB",
     revision: str | None = None,
     trust_remote_code: bool = False,
+    device: str | None = None,
+    threads: int | None = None,
+    dtype: str | None = None,
     on_ready: Callable[[str, list[str]], object] | None = None,
-    max_batch: int = 8,
-    prompt_cache: int | str = "1GB",
-    allow_origin: str | Sequence[str] = (),
 ) -> None:
     """Answer `/v1/models`, `/v1/chat/completions` and `/v1/completions`, until interrupted.
 
@@ -46,14 +46,14 @@ def serve(
             `NAME@4` gets 4 bits, and one for `NAME@3.5bpw` a mix.
         host, port: Where to listen. Port 0 takes any that is free.
         api_key: What clients must send as their bearer token.
-        bits, bpw, size: The most to load, which is what `NAME` alone gets. By default, all.
+        allow_origin: Web pages that may call the server beside local ones, or "*" for all.
+        bpw, size, bits: The most to load, which is what `NAME` alone gets. By default, all.
         max_context: The most tokens of a prompt and its answer together, within the model's own.
-        max_queue: How many requests may wait while the batch is full.
-        on_ready: Gets the base URL and some of the models' names, once requests are answered.
         max_batch: How many sequences run at once.
+        max_queue: How many requests may wait while the batch is full.
         prompt_cache: The most memory for what earlier prompts have left, in bytes or as a size
             such as "2GB". 0 or "off" keeps nothing.
-        allow_origin: Web pages that may call the server beside local ones, or "*" for all.
+        on_ready: Gets the base URL and some of the models' names, once requests are answered.
 
     The other arguments are those of `generate`.
     """

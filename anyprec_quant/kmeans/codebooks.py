@@ -48,10 +48,10 @@ class NestedCodebooks:
 def seed(
     channel: Any,
     bits: int = 3,
-    random_state: RandomState = 0,
-    solver: Solver = "lloyd",
     *,
     importance: Any = None,
+    solver: Solver = "lloyd",
+    random_state: RandomState = 0,
 ) -> Clustering:
     """Return the narrowest codebook of a channel or of [n] values: `kmeans_1d` with k = 2**bits.
 

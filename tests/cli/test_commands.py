@@ -7,6 +7,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from handmade import COMMAND, file_bytes
@@ -14,7 +15,7 @@ from handmade import COMMAND, file_bytes
 from anyprec_quant import quantize
 from anyprec_quant.cli import reports
 from anyprec_quant.cli.main import main
-from anyprec_quant.cli.terminal import show
+from anyprec_quant.cli.terminal import converse, show
 from anyprec_quant.quality.verdict import KL_MEANING, Check, CheckedSize, judge
 
 
@@ -186,6 +187,21 @@ def test_a_mistake_in_a_pipe_ends_the_chat(tiny_checkpoint, monkeypatch, capsys,
     with pytest.raises(SystemExit, match=cause):
         main(["chat", str(tiny_checkpoint)])
     assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize("turn", ["?", "é"])
+def test_a_short_first_turn_is_answered_while_the_pipe_is_open(monkeypatch, turn):
+    class Heard(Exception):
+        pass
+
+    def say(text, **_):
+        raise Heard(text)
+
+    written = [f"{turn}\n".encode()]  # A second read would wait for ever. Here it fails.
+    buffer = SimpleNamespace(read1=lambda _: written.pop())
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=buffer, isatty=lambda: False))
+    with pytest.raises(Heard, match=re.escape(turn)):
+        converse(SimpleNamespace(say=say), as_json=False)
 
 
 def test_a_chat_with_nothing_on_stdin_says_so(tiny_checkpoint, monkeypatch):

@@ -28,7 +28,7 @@ def test_a_row_is_what_the_channel_functions_give(dtype, solver):
     # A channel alone draws the numbers of row 0, and the exact solver draws none.
     for row in range(3 if solver == "exact" else 1):
         channel = prepare(weight[row], importance[row])
-        nested = upscale(channel, seed(channel, 3, 7, solver), 8, solver)
+        nested = upscale(channel, seed(channel, 3, solver=solver, random_state=7), 8, solver)
         np.testing.assert_array_equal(result.codes[row], nested.codes)
         for bits, codebook in nested.codebooks.items():
             np.testing.assert_array_equal(result.codebooks[bits][row], codebook.astype(np.float32))

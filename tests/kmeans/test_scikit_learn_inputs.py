@@ -22,7 +22,7 @@ def test_a_column_is_a_vector(fit):
     "fit",
     [
         lambda state: kmeans_1d(VALUES, 30, random_state=state).centroids,
-        lambda state: seed(prepare(VALUES), 5, state).centroids,
+        lambda state: seed(prepare(VALUES), 5, random_state=state).centroids,
         lambda state: quantize_matrix([VALUES], seed_bits=5, random_state=state).codes,
     ],
 )
