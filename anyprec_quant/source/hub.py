@@ -1,6 +1,6 @@
-"""Fetch from the Hugging Face Hub only what a job needs.
+"""Fetch from the Hugging Face Hub only what a job needs, and say why a request failed.
 
-Say why a request to the Hub failed. huggingface_hub has by then done its own retries.
+huggingface_hub has by then done its own retries.
 """
 
 import glob
@@ -36,6 +36,227 @@ from .gguf_inputs import is_gguf, only_gguf
 from .origin import list_snapshot
 
 _DENIED = (401, 403)
+_ADDRESS = re.compile(r"[a-z]+://|(www\.)?(huggingface|hf)\.co/", re.IGNORECASE)
+# A model's pages that parse_hf_uri does not know.
+_OTHER_PAGES = re.compile(r"(\.co/[^/]+/[^/]+?)(\.git|/(discussions|settings)\b.*)$")
+_USUAL_HEADER_BYTES = 2**17
+
+
+class _NoBar(tqdm):
+    """The small files would get three bars in every command, even when they are cached."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        options["disable"] = True
+        super().__init__(*args, **options)
+
+
+def parse_address(name: str, revision: str | None = None) -> tuple[str, str | None]:
+    """Return the id and the revision, from an id or from the address of one of the model's pages."""
+    if not _ADDRESS.match(name := name.strip()):
+        return name, revision
+    address = _OTHER_PAGES.sub(r"\1", re.sub(r"^(\w+://)?www\.", r"\1", name))
+    try:
+        found = parse_hf_uri(re.sub("/commits?/", "/tree/", address), constants.ENDPOINT)
+    except errors.HfUriError:
+        found = None
+    if found is None or found.type != "model":
+        raise AnyprecError(
+            f"{name} is not the address of a model on the Hub. Give its id, as OWNER/NAME."
+        )
+    if found.path_in_repo and ("/" in found.path_in_repo or "/tree/" in address):
+        raise AnyprecError(
+            f"{name} is inside a model's repository. Give {found.id} for the model at its top, or "
+            "download that folder."
+        )
+    if revision and found.revision not in (None, "main", revision):
+        raise AnyprecError(f"{name} names another revision than --revision {revision}. Drop one.")
+    return found.id, revision or (None if found.revision == "main" else found.revision)
+
+
+def fetch_auxiliary_files(name: str, revision: str | None, access: HubAccess) -> Path:
+    """Download all but the weights, and return the snapshot's folder, named after its commit."""
+    repo, revision = parse_address(name, revision)
+    folder = open_snapshot(repo, revision, access)
+    if list_snapshot(folder) is None:
+        _fetch_unless_cached(repo, folder, [CONFIG], access)  # Any download lists the files.
+    sizes = list_snapshot(folder)
+    _refuse_other_models(repo, sizes or [path.name for path in folder.glob("*")])
+    if sizes is None:  # Offline, and cached file by file.
+        if not _has_weights(folder):
+            raise not_cached(repo, "it did not list the model's files", access)
+        if not (folder / "README.md").exists():
+            _warn_missing(repo, "README.md and perhaps other files, such as a licence")
+        return folder
+    if index := _missing(folder, sizes.keys() & {INDEX}):
+        download_files(repo, folder.name, index, access, _NoBar)
+    _fetch_chosen(
+        repo, folder, lambda: auxiliary_files.choose(folder, sizes, with_modules=False), access
+    )
+    return folder
+
+
+def fetch_modules(repo: str, folder: Path, access: HubAccess) -> None:
+    """Download into the snapshot `folder` an embedder's later steps, which may have weights."""
+    sizes = list_snapshot(folder) or {}
+    earlier = auxiliary_files.choose(folder, sizes, with_modules=False)
+    _fetch_chosen(
+        repo, folder, lambda: set(auxiliary_files.choose(folder, sizes)) - {*earlier}, access
+    )
+
+
+def fetch_shards(name: str, folder: Path, access: HubAccess) -> None:
+    """Download into the snapshot `folder` the shards of the index, and its modules' files."""
+    repo, _ = parse_address(name)
+    fetch_modules(repo, folder, access)
+    if missing := _missing(folder, _shards(folder)):
+        download_files(repo, folder.name, missing, access)
+
+
+def bytes_to_fetch(name: str, folder: Path, access: HubAccess) -> int:
+    """Return what the shards would add to the cache, which may hold them for another revision."""
+    repo, _ = parse_address(name)
+    missing = _missing(folder, _shards(folder))
+    with show_status("Asking the Hub"):
+        files = _snapshot(repo, folder.name, missing, access, tqdm_class=_NoBar, dry_run=True)
+    return sum(file.file_size for file in files if file.will_download)
+
+
+def fetch_headers(name: str, folder: Path, access: HubAccess) -> dict[str, StoredTensor] | None:
+    """Return the tensors' names and shapes without their data, or None if the shards are here."""
+    if _has_weights(folder):
+        return None
+    repo, _ = parse_address(name)
+    tensors: dict[str, StoredTensor] = {}
+    for shard in _shards(folder):
+        url = hub.hf_hub_url(repo, shard, revision=folder.name)
+        with show_status(f"Fetching the header of {shard}"), explaining(repo, folder.name, access):
+            specs = _fetch_specs(url, access)
+        tensors |= place_tensors(folder / shard, specs, 0)
+    return tensors
+
+
+def first_bytes(url: str, count: int, access: HubAccess) -> bytes:
+    """Return the start of a remote file. Call it within `explaining`."""
+    headers = build_hf_headers(token=access.token) | {"Range": f"bytes=0-{count - 1}"}
+    response = http_backoff("GET", url, headers=headers, timeout=constants.HF_HUB_DOWNLOAD_TIMEOUT)
+    hf_raise_for_status(response)
+    return response.content
+
+
+def _fetch_specs(url: str, access: HubAccess) -> dict[str, Spec]:
+    """Return the tensors in a remote file's header. huggingface_hub's reader never tries again."""
+    data = first_bytes(url, _USUAL_HEADER_BYTES, access)
+    end = 8 + min(int.from_bytes(data[:8], "little"), MAX_HEADER_BYTES)
+    header = json.loads((data if end <= len(data) else first_bytes(url, end, access))[8:end])
+    header.pop("__metadata__", None)
+    return {key: Spec(entry["dtype"], tuple(entry["shape"])) for key, entry in header.items()}
+
+
+def open_snapshot(repo: str, revision: str | None, access: HubAccess) -> Path:
+    """Return the cache's folder for a revision, with config.json in it if the repository has one.
+
+    Unlike `snapshot_download`, `hf_hub_download` gives up on a Hub that stalls. It then takes the
+    cached revision, or else tries again. But it may contact the Hub despite `local_files_only`.
+    """
+    if not access.local_files_only:
+        options = {"revision": revision, "tqdm_class": _NoBar, **vars(access)}
+        without_config = suppress(errors.RemoteEntryNotFoundError)
+        with show_status("Asking the Hub"), explaining(repo, revision, access), without_config:
+            return Path(hub.hf_hub_download(repo, CONFIG, **options)).parent
+    return download_files(repo, revision, [CONFIG], access, _NoBar)
+
+
+def _refuse_other_models(repo: str, names: Collection[str]) -> None:
+    """Refuse GGUF files and adapters, before any weights are downloaded."""
+    if INDEX not in names and SINGLE_SHARD not in names:
+        if any(map(is_gguf, names)):
+            raise only_gguf(repo)
+        if ADAPTER_CONFIG in names:
+            raise only_adapter(repo)
+    if adapter_files(names):
+        # For a Hub id, transformers puts the adapter on its base model, and not on these weights.
+        raise AnyprecError(
+            f"{repo} holds both weights and an adapter, which may already be merged into them. "
+            f"Run `hf download {repo} --local-dir FOLDER`, remove {ADAPTER_CONFIG} there if it is, "
+            "and give that folder."
+        )
+
+
+def _fetch_chosen(
+    repo: str, folder: Path, choose: Callable[[], Iterable[str]], access: HubAccess
+) -> None:
+    """Download auxiliary files, and then those that they name, until `choose` asks for no more."""
+    while wanted := _missing(folder, choose()):
+        _fetch_unless_cached(repo, folder, wanted, access)
+        if missing := _missing(folder, wanted):
+            _warn_missing(repo, auxiliary_files.name_briefly(missing, missing))
+            return
+
+
+def _fetch_unless_cached(repo: str, folder: Path, names: list[str], access: HubAccess) -> None:
+    """Download small files. A model whose weights are in the cache can go on without them."""
+    if not _has_weights(folder):
+        download_files(repo, folder.name, names, access, _NoBar)
+    elif not access.local_files_only:
+        with suppress(AnyprecError):
+            _require_answer(repo, folder, access)
+            download_files(repo, folder.name, names, access, _NoBar)
+
+
+def _require_answer(repo: str, folder: Path, access: HubAccess) -> None:
+    """Fail within seconds if the Hub is out of reach. A download would try for minutes."""
+    url = hub.hf_hub_url(repo, CONFIG, revision=folder.name)
+    timeout = constants.HF_HUB_ETAG_TIMEOUT
+    with show_status("Asking the Hub"), explaining(repo, folder.name, access):
+        http_backoff("HEAD", url, max_retries=1, timeout=timeout, follow_redirects=False)
+
+
+def download_files(
+    repo: str, revision: str | None, names: list[str], access: HubAccess, bar: Any = None
+) -> Path:
+    """Download those of the files that the repository has."""
+    what = "Asking the Hub" if bar is _NoBar else f"Downloading {repo}"
+    bar = bar if can_redraw() else _NoBar  # In a log, the Hub's bar is silent within a file.
+    with show_status(what) if bar is _NoBar else nullcontext():
+        return Path(_snapshot(repo, revision, names, access, tqdm_class=bar))
+
+
+def _snapshot(
+    repo: str, revision: str | None, names: list[str], access: HubAccess, **options: Any
+) -> Any:
+    """Return what `snapshot_download` returns for these files."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith("No files matched")  # We say what that means.
+
+    options |= {"revision": revision, "allow_patterns": [glob.escape(name) for name in names]}
+    logger = logging.getLogger(hub.snapshot_download.__module__)
+    logger.addFilter(is_news)
+    try:
+        with explaining(repo, revision, access):
+            return hub.snapshot_download(repo, **options, **vars(access))
+    finally:
+        logger.removeFilter(is_news)
+
+
+def _has_weights(folder: Path) -> bool:
+    return not _missing(folder, _shards(folder))
+
+
+def _missing(folder: Path, names: Iterable[str]) -> list[str]:
+    return [name for name in names if not (folder / name).exists()]
+
+
+def _warn_missing(repo: str, names: str) -> None:
+    warnings.warn(
+        f"The cache of {repo} lacks {names}, and the Hub did not deliver them. "
+        "Going on without them: to have them, run this again once it answers.",
+        stacklevel=2,
+    )
+
+
+def _shards(folder: Path) -> Sequence[str]:
+    return shard_names(read_index(folder))
 
 
 @contextmanager
@@ -125,226 +346,3 @@ def _name_token(access: HubAccess) -> str:
     if access.token is not False and os.environ.get("HF_TOKEN"):
         return "the token in HF_TOKEN"
     return "the token of `hf auth login`, if you have one"
-
-
-_ADDRESS = re.compile(r"[a-z]+://|(www\.)?(huggingface|hf)\.co/", re.IGNORECASE)
-# A model's pages that parse_hf_uri does not know.
-_OTHER_PAGES = re.compile(r"(\.co/[^/]+/[^/]+?)(\.git|/(discussions|settings)\b.*)$")
-_USUAL_HEADER_BYTES = 2**17
-
-
-class _NoBar(tqdm):
-    """The small files would get three bars in every command, even when they are cached."""
-
-    def __init__(self, *args: Any, **options: Any) -> None:
-        options["disable"] = True
-        super().__init__(*args, **options)
-
-
-def parse_address(name: str, revision: str | None = None) -> tuple[str, str | None]:
-    """The id and the revision, from an id or from the address of one of the model's pages."""
-    if not _ADDRESS.match(name := name.strip()):
-        return name, revision
-    address = _OTHER_PAGES.sub(r"\1", re.sub(r"^(\w+://)?www\.", r"\1", name))
-    try:
-        found = parse_hf_uri(re.sub("/commits?/", "/tree/", address), constants.ENDPOINT)
-    except errors.HfUriError:
-        found = None
-    if found is None or found.type != "model":
-        raise AnyprecError(
-            f"{name} is not the address of a model on the Hub. Give its id, as OWNER/NAME."
-        )
-    if found.path_in_repo and ("/" in found.path_in_repo or "/tree/" in address):
-        raise AnyprecError(
-            f"{name} is inside a model's repository. Give {found.id} for the model at its top, or "
-            "download that folder."
-        )
-    if revision and found.revision not in (None, "main", revision):
-        raise AnyprecError(f"{name} names another revision than --revision {revision}. Drop one.")
-    return found.id, revision or (None if found.revision == "main" else found.revision)
-
-
-def fetch_auxiliary_files(name: str, revision: str | None, access: HubAccess) -> Path:
-    """Download all but the weights, and return the snapshot's folder, named after its commit."""
-    repo, revision = parse_address(name, revision)
-    folder = _open_snapshot(repo, revision, access)
-    if list_snapshot(folder) is None:
-        _fetch_unless_cached(repo, folder, [CONFIG], access)  # Any download lists the files.
-    sizes = list_snapshot(folder)
-    _refuse_other_models(repo, sizes or [path.name for path in folder.glob("*")])
-    if sizes is None:  # Offline, and cached file by file.
-        if not _has_weights(folder):
-            raise not_cached(repo, "it did not list the model's files", access)
-        if not (folder / "README.md").exists():
-            _warn_missing(repo, "README.md and perhaps other files, such as a licence")
-        return folder
-    if index := _missing(folder, sizes.keys() & {INDEX}):
-        _download(repo, folder.name, index, access, _NoBar)
-    _fetch_chosen(
-        repo, folder, lambda: auxiliary_files.choose(folder, sizes, with_modules=False), access
-    )
-    return folder
-
-
-def fetch_modules(repo: str, folder: Path, access: HubAccess) -> None:
-    """Download into the snapshot `folder` an embedder's later steps, which may have weights."""
-    sizes = list_snapshot(folder) or {}
-    earlier = auxiliary_files.choose(folder, sizes, with_modules=False)
-    _fetch_chosen(
-        repo, folder, lambda: set(auxiliary_files.choose(folder, sizes)) - {*earlier}, access
-    )
-
-
-def fetch_shards(name: str, folder: Path, access: HubAccess) -> None:
-    """Download into the snapshot `folder` the shards of the index, and its modules' files."""
-    repo, _ = parse_address(name)
-    fetch_modules(repo, folder, access)
-    if missing := _missing(folder, _shards(folder)):
-        _download(repo, folder.name, missing, access)
-
-
-def bytes_to_fetch(name: str, folder: Path, access: HubAccess) -> int:
-    """What the shards would add to the cache, which may hold them for another revision."""
-    repo, _ = parse_address(name)
-    missing = _missing(folder, _shards(folder))
-    with show_status("Asking the Hub"):
-        files = _snapshot(repo, folder.name, missing, access, tqdm_class=_NoBar, dry_run=True)
-    return sum(file.file_size for file in files if file.will_download)
-
-
-def fetch_headers(name: str, folder: Path, access: HubAccess) -> dict[str, StoredTensor] | None:
-    """The tensors' names and shapes without their data, or None if the shards are here."""
-    if _has_weights(folder):
-        return None
-    repo, _ = parse_address(name)
-    tensors: dict[str, StoredTensor] = {}
-    for shard in _shards(folder):
-        url = hub.hf_hub_url(repo, shard, revision=folder.name)
-        with show_status(f"Fetching the header of {shard}"), explaining(repo, folder.name, access):
-            specs = _fetch_specs(url, access)
-        tensors |= place_tensors(folder / shard, specs, 0)
-    return tensors
-
-
-def _fetch_specs(url: str, access: HubAccess) -> dict[str, Spec]:
-    """The tensors in a remote file's header. huggingface_hub's own reader never tries again."""
-
-    def first_bytes(count: int) -> bytes:
-        headers = build_hf_headers(token=access.token) | {"Range": f"bytes=0-{count - 1}"}
-        timeout = constants.HF_HUB_DOWNLOAD_TIMEOUT
-        response = http_backoff("GET", url, headers=headers, timeout=timeout)
-        hf_raise_for_status(response)
-        return response.content
-
-    data = first_bytes(_USUAL_HEADER_BYTES)
-    end = 8 + min(int.from_bytes(data[:8], "little"), MAX_HEADER_BYTES)
-    header = json.loads((data if end <= len(data) else first_bytes(end))[8:end])
-    header.pop("__metadata__", None)
-    return {key: Spec(entry["dtype"], tuple(entry["shape"])) for key, entry in header.items()}
-
-
-def _open_snapshot(repo: str, revision: str | None, access: HubAccess) -> Path:
-    """The cache's folder for a revision, with config.json in it if the repository has one.
-
-    Unlike `snapshot_download`, `hf_hub_download` gives up on a Hub that stalls. It then takes the
-    cached revision, or else tries again. But it may contact the Hub despite `local_files_only`.
-    """
-    if not access.local_files_only:
-        options = {"revision": revision, "tqdm_class": _NoBar, **vars(access)}
-        without_config = suppress(errors.RemoteEntryNotFoundError)
-        with show_status("Asking the Hub"), explaining(repo, revision, access), without_config:
-            return Path(hub.hf_hub_download(repo, CONFIG, **options)).parent
-    return _download(repo, revision, [CONFIG], access, _NoBar)
-
-
-def _refuse_other_models(repo: str, names: Collection[str]) -> None:
-    """Refuse GGUF files and adapters, before any weights are downloaded."""
-    if INDEX not in names and SINGLE_SHARD not in names:
-        if any(map(is_gguf, names)):
-            raise only_gguf(repo)
-        if ADAPTER_CONFIG in names:
-            raise only_adapter(repo)
-    if adapter_files(names):
-        # For a Hub id, transformers puts the adapter on its base model, and not on these weights.
-        raise AnyprecError(
-            f"{repo} holds both weights and an adapter, which may already be merged into them. "
-            f"Run `hf download {repo} --local-dir FOLDER`, remove {ADAPTER_CONFIG} there if it is, "
-            "and give that folder."
-        )
-
-
-def _fetch_chosen(
-    repo: str, folder: Path, choose: Callable[[], Iterable[str]], access: HubAccess
-) -> None:
-    """Download companion files, and then those that they name, until `choose` asks for no more."""
-    while wanted := _missing(folder, choose()):
-        _fetch_unless_cached(repo, folder, wanted, access)
-        if missing := _missing(folder, wanted):
-            _warn_missing(repo, auxiliary_files.name_briefly(missing, missing))
-            return
-
-
-def _fetch_unless_cached(repo: str, folder: Path, names: list[str], access: HubAccess) -> None:
-    """Download small files. A model whose weights are in the cache can go on without them."""
-    if not _has_weights(folder):
-        _download(repo, folder.name, names, access, _NoBar)
-    elif not access.local_files_only:
-        with suppress(AnyprecError):
-            _require_answer(repo, folder, access)
-            _download(repo, folder.name, names, access, _NoBar)
-
-
-def _require_answer(repo: str, folder: Path, access: HubAccess) -> None:
-    """Fail within seconds if the Hub is out of reach. A download would try for minutes."""
-    url = hub.hf_hub_url(repo, CONFIG, revision=folder.name)
-    timeout = constants.HF_HUB_ETAG_TIMEOUT
-    with show_status("Asking the Hub"), explaining(repo, folder.name, access):
-        http_backoff("HEAD", url, max_retries=1, timeout=timeout, follow_redirects=False)
-
-
-def _download(
-    repo: str, revision: str | None, names: list[str], access: HubAccess, bar: Any = None
-) -> Path:
-    """Download those of the files that the repository has."""
-    what = "Asking the Hub" if bar is _NoBar else f"Downloading {repo}"
-    bar = bar if can_redraw() else _NoBar  # In a log, the Hub's bar is silent within a file.
-    with show_status(what) if bar is _NoBar else nullcontext():
-        return Path(_snapshot(repo, revision, names, access, tqdm_class=bar))
-
-
-def _snapshot(
-    repo: str, revision: str | None, names: list[str], access: HubAccess, **options: Any
-) -> Any:
-    """What `snapshot_download` returns for these files."""
-
-    def is_news(record: logging.LogRecord) -> bool:
-        return not record.getMessage().startswith("No files matched")  # We say what that means.
-
-    options |= {"revision": revision, "allow_patterns": [glob.escape(name) for name in names]}
-    logger = logging.getLogger(hub.snapshot_download.__module__)
-    logger.addFilter(is_news)
-    try:
-        with explaining(repo, revision, access):
-            return hub.snapshot_download(repo, **options, **vars(access))
-    finally:
-        logger.removeFilter(is_news)
-
-
-def _has_weights(folder: Path) -> bool:
-    return not _missing(folder, _shards(folder))
-
-
-def _missing(folder: Path, names: Iterable[str]) -> list[str]:
-    return [name for name in names if not (folder / name).exists()]
-
-
-def _warn_missing(repo: str, names: str) -> None:
-    warnings.warn(
-        f"The cache of {repo} lacks {names}, and the Hub did not deliver them. "
-        "Going on without them: to have them, run this again once it answers.",
-        stacklevel=2,
-    )
-
-
-def _shards(folder: Path) -> Sequence[str]:
-    return shard_names(read_index(folder))

@@ -16,6 +16,7 @@ from . import config as configs
 from .access import DEFAULT_ACCESS, HubAccess
 from .adapter import ADAPTER_CONFIG, merge_adapter, only_adapter
 from .gguf_inputs import is_gguf, only_gguf
+from .origin import Origin
 from .pairing import original_tensors, warn_of_scheme
 from .schemes import Scheme, already_quantized, find_scheme, without_scheme
 from .values import ComputedTensor, ComputedValues, ScaledTensor, Values
@@ -32,6 +33,13 @@ class Source:
     folder: Path
     config: dict[str, Any]
     tensors: dict[str, StoredTensor]
+    merged_from: tuple[Path, ...] = ()
+    """If adapters are merged in, the folder of the base and then those of the adapters."""
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The folders that the model is read from, on which a job's progress depends."""
+        return list(self.merged_from or [self.folder])
 
     def values(self, name: str, matrix: Matrix) -> Values:
         """Return the reader of one matrix."""
@@ -64,6 +72,16 @@ def open_source(
     if repo is None:  # On the Hub, an adapter beside the weights has been refused.
         tensors = merge_adapter(folder, config, tensors)
     return Source(folder, without_scheme(config), tensors)
+
+
+def measure_download(source: Source) -> tuple[Path, int]:
+    """Return the Hub's cache, and the bytes that it lacks of a source opened by `headers_only`."""
+    from . import hub
+
+    snapshot = source.inputs[0]
+    origin = Origin.of_snapshot(snapshot)
+    assert origin is not None
+    return snapshot.parents[2], hub.bytes_to_fetch(origin.repo, snapshot, DEFAULT_ACCESS)
 
 
 def _read_headers(
