@@ -3,7 +3,7 @@
 import json
 from functools import cache
 
-from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, trainers
+from tokenizers import Regex, Tokenizer, models, normalizers, pre_tokenizers, processors, trainers
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
 from anyprec_quant.formats.gguf.tokenizer import tokenizer_metadata
@@ -114,6 +114,35 @@ def sentencepiece(normalizer=PREFIX_AND_MARK_SPACES, pre_tokenizer=None, unmerge
     tokenizer.add_special_tokens(["<unk>", "<s>", "</s>"])
     tokenizer.normalizer = normalizer
     tokenizer.pre_tokenizer = pre_tokenizer
+    return tokenizer
+
+
+GEMMA4_TOKENS = (
+    *("<|turn>", "<turn|>", "<|think|>", "<|channel>", "<channel|>", '<|"|>'),
+    *("<|tool_call>", "<tool_call|>", "<|tool_response>", "<tool_response|>"),
+)
+
+
+@cache
+def _gemma4_training():
+    words = pre_tokenizers.Sequence(
+        [split(r"\n+"), pre_tokenizers.Metaspace(prepend_scheme="never")]
+    )
+    return _train([word for word, _ in words.pre_tokenize_str(AWKWARD + COMBINING)])
+
+
+def gemma4():
+    """Merges make its runs of whitespace, and no token joins a newline with anything else."""
+    tokens, merges = _gemma4_training()
+    special = ["<pad>", "<eos>", "<bos>", "<unk>", *GEMMA4_TOKENS]
+    byte_tokens = [f"<0x{byte:02X}>" for byte in range(256)]
+    tokenizer = _bpe(
+        [*special, *byte_tokens, *tokens, "▁▁"], [("▁", "▁"), *merges], byte_fallback=True
+    )
+    tokenizer.add_special_tokens(special)
+    tokenizer.normalizer = MARK_SPACES
+    tokenizer.pre_tokenizer = pre_tokenizers.Split(" ", "merged_with_previous")
+    tokenizer.post_processor = processors.TemplateProcessing("<bos> $A", None, [("<bos>", 2)])
     return tokenizer
 
 

@@ -8,10 +8,13 @@ from tokenizers import AddedToken, Tokenizer, models, normalizers, pre_tokenizer
 from trained_tokenizers import (
     BYTE_LEVEL,
     LLAMA3,
+    MARK_SPACES,
+    PREFIX_AND_MARK_SPACES,
     QWEN2,
     byte_level,
     convert,
     convert_saved,
+    gemma4,
     sentencepiece,
     split,
     to_bytes,
@@ -114,6 +117,21 @@ def test_token_types(tmp_path):
         "<|begin_of_thought|>": TokenType.USER_DEFINED,
     }
     assert {text: types(metadata)[text] for text in expected} == expected
+
+
+def test_llama_cpps_parser_sees_gemma4s_thoughts_and_calls(tmp_path):
+    _, metadata = convert(tmp_path, gemma4(), config={"model_type": "gemma4"})
+    seen = {text for text, kind in types(metadata).items() if kind == TokenType.USER_DEFINED}
+    assert seen >= {"<|channel>", "<channel|>", "<|tool_call>", "<tool_call|>", '<|"|>'}
+    assert seen.isdisjoint({"<|turn>", "<turn|>", "<bos>"})
+
+
+@pytest.mark.parametrize(
+    ("cause", "normalizer"), [("space before", PREFIX_AND_MARK_SPACES), ("newlines", MARK_SPACES)]
+)
+def test_gemma4_takes_no_other_kind_of_sentencepiece(tmp_path, cause, normalizer):
+    with pytest.raises(AnyprecError, match=cause):
+        convert(tmp_path, sentencepiece(normalizer), config={"model_type": "gemma4"})
 
 
 def test_gaps_and_spare_rows_are_unused(tmp_path):

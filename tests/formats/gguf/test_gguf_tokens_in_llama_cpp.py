@@ -13,11 +13,13 @@ from trained_tokenizers import (
     AWKWARD,
     BYTE_LEVEL,
     COMBINING,
+    GEMMA4_TOKENS,
     MARK_SPACES,
     UNSEEN,
     byte_level,
     convert,
     convert_saved,
+    gemma4,
     sentencepiece,
 )
 
@@ -30,7 +32,7 @@ pytestmark = needs_llama_cpp
 ADDED = "<s>user\n<think> a b</think></s> <tool_call>x<think><think>\n"
 TEXT = AWKWARD + ADDED + UNSEEN
 THINKING = ["<think>", "</think>", "<tool_call>"]
-# What docs/gguf.md lists.
+# What docs/gguf-tokenizers.md lists.
 DIFFERING = {
     "tekken": COMBINING,
     "gpt-4o": COMBINING,
@@ -135,15 +137,45 @@ def test_the_token_that_is_added_need_not_be_the_start_or_end_token(tmp_path, fo
     assert llama_cpp_ids(tmp_path, metadata, TEXT) == tokenizer.encode(TEXT)
 
 
+def end_tokens(folder, metadata):
+    run_tokenize(folder, metadata, "Hello")
+    log = llama_cpp_log("llama-tokenize", "--model", folder / "tokens.gguf", "--prompt", "Hello")
+    return set(re.findall(r"EOG token *= \d+ '(.*)'", log))
+
+
+def test_gemma4(tmp_path):
+    tokens = {"bos_token": "<bos>", "eos_token": "<eos>", "unk_token": "<unk>"}
+    tokenizer, metadata = convert(tmp_path, gemma4(), config={"model_type": "gemma4"}, **tokens)
+    assert metadata["tokenizer.ggml.model"].value == "gemma4"
+    text = AWKWARD + COMBINING + UNSEEN + " ".join(GEMMA4_TOKENS) + "\n" * 9
+    assert llama_cpp_ids(tmp_path, metadata, text) == tokenizer.encode(text)
+
+
+def test_mistral_small_gets_the_regex_that_it_was_trained_with(tmp_path):
+    published, trained = byte_level("llama-bpe"), byte_level("tekken")
+    published.add_special_tokens(["<SPECIAL_999>"])
+    tokenizer, metadata = convert(tmp_path, published)
+    assert llama_cpp_ids(tmp_path, metadata, AWKWARD) == trained.encode(AWKWARD).ids
+    assert tokenizer.encode(AWKWARD) != trained.encode(AWKWARD).ids
+
+
 def test_every_end_token_stops_llama_cpp(tmp_path):
     backend = byte_level()
     ends = [f"<end{number}>" for number in range(6)]
     backend.add_special_tokens(ends)
     ids = list(map(backend.token_to_id, ends))
     _, metadata = convert(tmp_path, backend, eos_token=ends[0], generation={"eos_token_id": ids})
-    run_tokenize(tmp_path, metadata, "Hello")
-    log = llama_cpp_log("llama-tokenize", "--model", tmp_path / "tokens.gguf", "--prompt", "Hello")
-    assert set(re.findall(r"EOG token *= \d+ '(<end\d>)'", log)) == set(ends)
+    assert end_tokens(tmp_path, metadata) == set(ends)
+
+
+@pytest.mark.parametrize("ending", ["<|return|>", "<|end|>"])
+def test_harmony_stops_at_an_answer_or_a_call_but_not_after_the_thoughts(tmp_path, ending):
+    backend = byte_level("gpt-4o")
+    backend.add_special_tokens(["<|return|>", "<|end|>", "<|call|>"])
+    template = "{% for m in messages %}{{ m.content }}" + ending + "{% endfor %}"
+    tokenizer, metadata = convert(tmp_path, backend, eos_token="<|return|>", chat_template=template)
+    for_ollama = tokenizer.convert_ids_to_tokens(metadata["tokenizer.ggml.eos_token_ids"].value)
+    assert end_tokens(tmp_path, metadata) == set(for_ollama) == {"<|return|>", "<|call|>"}
 
 
 def test_a_folder_with_only_tokenizer_model(tmp_path):

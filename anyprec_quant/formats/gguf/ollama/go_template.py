@@ -21,6 +21,7 @@ from .layout import (
     WHITESPACE,
     Content,
     DatePart,
+    Effort,
     Layout,
     Piece,
     Place,
@@ -152,6 +153,8 @@ class _Writer:
                 return self._trimmed("$system", trim)
             case DatePart(directive, days_ago):
                 return self._date(directive, "yesterdayDate" if days_ago else "currentDate")
+            case Effort(default):
+                return _inline(f"or $.ThinkLevel {_string(default)}")
         return _inline(_string(str(piece)))
 
     def _trimmed(self, text: str, trim: Trim) -> str:

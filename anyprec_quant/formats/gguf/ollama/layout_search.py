@@ -13,7 +13,6 @@ from anyprec_quant.chats.turns import Turn
 
 from .layout import (
     ASSISTANT,
-    DATE_DIRECTIVES,
     END,
     END_THINK,
     START,
@@ -23,21 +22,20 @@ from .layout import (
     WHITESPACE,
     Content,
     DatePart,
+    Effort,
     Layout,
     Piece,
     Place,
-    Reference,
     Step,
     SystemPrompt,
-    Systems,
     Trim,
     fill,
-    mark,
 )
+from .reference import Reference, Systems, mark
 
 # Steps are read on one day and verified on another, which differs in every part.
-PROBED_ON = datetime(2071, 11, 23, 9, 41, 5)
-VERIFIED_ON = datetime(2048, 2, 7, 18, 2, 37)
+_PROBED_ON = datetime(2071, 11, 23, 9, 41, 5)
+_VERIFIED_ON = datetime(2048, 2, 7, 18, 2, 37)
 
 # The roles of a chat that ends with the given one, and of what may follow it.
 _LEADING_TO = {
@@ -47,6 +45,7 @@ _LEADING_TO = {
     SYSTEM: [USER, ASSISTANT, SYSTEM],
 }
 _FOLLOWING = {USER: [ASSISTANT, USER], ASSISTANT: [USER], SYSTEM: [USER]}
+_DATE_DIRECTIVES = ("%Y", "%y", "%m", "%d", "%b", "%B")
 _TRIMS = [Trim(*ends) for ends in product(("", "\n", WHITESPACE), repeat=2)]
 _THOUGHT = f"{THINK}\nA thought.\n{END_THINK}"
 _AWKWARD = "\n\n\t {} says \"<b>\" & '{{{{ ß }}}}',\n\n\\ 你好 \u3000\n"
@@ -62,9 +61,10 @@ def find_layout(tokenizer: Any) -> Layout | None:
     usual = [chat for chat in chats if chat[-1]["role"] != ASSISTANT]
     left_open = [chat for chat in chats if chat[-1]["role"] == ASSISTANT]
     with_thoughts = [
-        _with_words(chat, len(chat) - 2, _THOUGHT + chat[-2]["content"])
+        _with_words(chat, index, _THOUGHT + chat[index]["content"])
         for chat in usual
         if [turn["role"] for turn in chat[-3:]] == [USER, ASSISTANT, USER]
+        for index in {len(chat) - 2, [turn["role"] for turn in chat].index(ASSISTANT)}
     ]
     for systems, always_alternates in product(_ways_with_systems(tokenizer), (False, True)):
         reference = Reference(tokenizer, systems, always_alternates)
@@ -83,17 +83,17 @@ def find_default_system(tokenizer: Any, layout: Layout) -> str | None:
     """The system prompt that stands in for a missing one, if it is the same in every chat."""
     reference = Reference(tokenizer, Systems.IN_PLACE)
     given = _chat([SYSTEM, USER])
-    before, _, after = (layout.render(given, False, PROBED_ON) or "").partition(mark(0))
-    without = layout.render(given[1:], False, PROBED_ON) or ""
+    before, _, after = (layout.render(given, False, _PROBED_ON) or "").partition(mark(0))
+    without = layout.render(given[1:], False, _PROBED_ON) or ""
     default = without.removeprefix(before).removesuffix(after)
     for place, step in layout.steps.items():
         twin = layout.steps.get(place._replace(has_system=True), ())
-        texts = {fill(each, mark(1), default, VERIFIED_ON) for each in (step, twin)}
+        texts = {fill(each, mark(1), default, _VERIFIED_ON) for each in (step, twin)}
         if len(texts) > 1:
             return None
     # A newer Ollama passes the Modelfile's system prompt to the Jinja template, with the tools.
     chats = (given[1:], _with_words(given, 0, default))
-    with_tools = {reference.apply(chat, VERIFIED_ON, tools=[_TOOL]) for chat in chats}
+    with_tools = {reference.apply(chat, _VERIFIED_ON, tools=[_TOOL]) for chat in chats}
     return default if default and len(with_tools) == 1 else None
 
 
@@ -101,23 +101,35 @@ def thinks_by_default(tokenizer: Any) -> bool:
     """Whether the template's prompt is the same when thinking is asked for as when it is not."""
     reference = Reference(tokenizer, Systems.IN_PLACE)
     question = _chat([USER])
-    asked = reference.apply(question, PROBED_ON, **dict.fromkeys(SWITCHES, True))
-    return asked == reference.apply(question, PROBED_ON)
+    asked = reference.apply(question, _PROBED_ON, **dict.fromkeys(SWITCHES, True))
+    return asked == reference.apply(question, _PROBED_ON)
+
+
+def find_gemma4_renderer(tokenizer: Any) -> str | None:
+    """Name Ollama's renderer for Gemma 4 that gives the template's prompts, if one does."""
+    reference = Reference(tokenizer, Systems.IN_PLACE)
+    chat = _chat([SYSTEM, USER, ASSISTANT, USER])
+    roles = ("system", "user", "model", "user")
+    turns = "".join(f"<|turn>{role}\n{mark(i)}<turn|>\n" for i, role in enumerate(roles))
+    prompt = f"{tokenizer.bos_token}{turns}<|turn>model\n"
+    renderers = {prompt: "gemma4-small", f"{prompt}<|channel>thought\n<channel|>": "gemma4-large"}
+    return renderers.get(reference.apply(chat, _PROBED_ON, enable_thinking=False) or "")
 
 
 def _ways_with_systems(tokenizer: Any) -> list[Systems]:
     """A system prompt becomes a user's words only if the template refuses it or drops it."""
     reference = Reference(tokenizer, Systems.IN_PLACE)
-    if reference.render(_chat([SYSTEM, USER]), False, PROBED_ON) is None:
+    if reference.render(_chat([SYSTEM, USER]), False, _PROBED_ON) is None:
         return [Systems.IN_FIRST_QUESTION]
     return [Systems.IN_PLACE, Systems.JOINED]
 
 
 def _read_layout(reference: Reference) -> Layout:
     joins_systems = reference.systems is not Systems.IN_PLACE
-    steps = {place: _read_step(reference, place) for place in _places(joins_systems)}
+    slots = _date_slots(reference.date_formats) | _effort_slots(reference)
+    steps = {place: _read_step(reference, place, slots) for place in _places(joins_systems)}
     with_empty = _with_words(_chat([SYSTEM, USER]), 0, "")
-    prompts = {reference.render(chat, False, PROBED_ON) for chat in (with_empty, with_empty[1:])}
+    prompts = {reference.render(chat, False, _PROBED_ON) for chat in (with_empty, with_empty[1:])}
     found = {place: step for place, step in steps.items() if step is not None}
     return Layout(found, joins_systems, skips_empty_system=len(prompts) == 1)
 
@@ -135,29 +147,28 @@ def _places(joins_systems: bool) -> Iterator[Place]:
             yield place
 
 
-def _read_step(reference: Reference, place: Place) -> Step | None:
-    """Cut a place's step out of the prompt for a chat that has that place."""
+def _read_step(reference: Reference, place: Place, slots: dict[str, Step]) -> Step | None:
+    """Cut a place's step out of a prompt that has it. `slots` stand for the texts that vary."""
     roles = [SYSTEM] * place.has_system + _LEADING_TO[place.previous]
     index = len(roles)
     if place.role != END:
         roles += [place.role, *([] if place.is_last else _FOLLOWING[place.role])]
     chat = _chat(roles)
-    text = reference.render(chat, place.no_thinking, PROBED_ON)
+    text = reference.render(chat, place.no_thinking, _PROBED_ON)
     if text is None:
         return None
 
     def trim_of(number: int, before: str = "") -> Trim | None:
         padded = f"\n {mark(number)} \n"
         changed = _with_words(chat, number, before + padded)
-        shown = reference.render(changed, place.no_thinking, PROBED_ON)
+        shown = reference.render(changed, place.no_thinking, _PROBED_ON)
         fitting = (t for t in _TRIMS if text.replace(mark(number), t.apply(padded)) == shown)
         return next(fitting, None)
 
     own = text if place.previous == START else text.partition(mark(index - 1))[2]
     own = own.partition(mark(index))[0]
-    slots: dict[str, Step] = _date_slots(reference.date_formats)
     if place.has_system and mark(0) in own:
-        slots[mark(0)] = (SystemPrompt(trim_of(0) or Trim()),)
+        slots = slots | {mark(0): (SystemPrompt(trim_of(0) or Trim()),)}
     step = _with_slots(own, slots)
     if place.role == END:
         return step
@@ -169,16 +180,29 @@ def _read_step(reference: Reference, place: Place) -> Step | None:
 def _date_slots(date_formats: Iterable[str]) -> dict[str, Step]:
     """The pieces for each spelling of today and yesterday. A bare day could be any number."""
     slots = {}
-    directives = re.compile(f"({'|'.join(DATE_DIRECTIVES)})")
+    directives = re.compile(f"({'|'.join(_DATE_DIRECTIVES)})")
     for date_format, days_ago in product([*date_formats, "%Y-%m-%d"], (1, 0)):
-        day = PROBED_ON - timedelta(days_ago)
+        day = _PROBED_ON - timedelta(days_ago)
         pieces: list[Piece] = [
-            DatePart(part, days_ago) if part in DATE_DIRECTIVES else day.strftime(part)
+            DatePart(part, days_ago) if part in _DATE_DIRECTIVES else day.strftime(part)
             for part in filter(None, directives.split(date_format))
         ]
         if len(spelled := day.strftime(date_format)) > 2:
             slots[spelled] = tuple(pieces)
     return slots
+
+
+def _effort_slots(reference: Reference) -> dict[str, Step]:
+    """Return the pieces for the line that names the effort, if the template prints any as given."""
+    question = _chat([USER])
+    usual = reference.apply(question, _PROBED_ON) or ""
+    asked = reference.apply(question, _PROBED_ON, reasoning_effort=mark(1)) or ""
+    before, found, after = asked.partition(mark(1))
+    if not (found and usual.startswith(before) and usual.endswith(after)):
+        return {}
+    label = before.rpartition("\n")[2]
+    default = usual.removeprefix(before).removesuffix(after)
+    return {label + default: (label, Effort(default))} if label and default else {}
 
 
 def _with_slots(text: str, slots: dict[str, Step]) -> Step:
@@ -202,8 +226,8 @@ def _trial_chats() -> Iterator[list[Turn]]:
 
 def _agrees(layout: Layout, reference: Reference, chats: list[list[Turn]]) -> bool:
     for chat, no_thinking in product(chats, (False, True)):
-        expected = reference.render(chat, no_thinking, VERIFIED_ON)
-        if expected is None or layout.render(chat, no_thinking, VERIFIED_ON) != expected:
+        expected = reference.render(chat, no_thinking, _VERIFIED_ON)
+        if expected is None or layout.render(chat, no_thinking, _VERIFIED_ON) != expected:
             return False
     return True
 

@@ -1,16 +1,9 @@
-"""Read a loaded tokenizer's rules from its backend. They may differ from its tokenizer.json.
+"""The rules of a loaded tokenizer, and the wording of refusals and notices about them.
 
-The wording that the refusals and notices about a tokenizer share.
-
-Runs of whitespace that are added tokens, such as Gemma's 31 runs of newlines.
-
-transformers and llama.cpp cut the longest added token out of a text first. Ollama's own engine
-cuts them in the order of their ids, so one newline leaves none for "\n\n". Written as ordinary
-tokens, with scores that rise with their length, they merge to the longest in both programs.
+The rules are read from the tokenizer's backend, and may differ from those in its tokenizer.json.
 """
 
 import json
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,35 +13,6 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import read_json
 from anyprec_quant.progress import notify
 
-IF_IT_MATTERS = "If your texts have that, quantize to a folder instead."
-SHOWN = 3
-# The share of a vocabulary that may tokenize differently. With more, most texts would be affected.
-SMALL_SHARE = 0.01
-
-
-def unsupported(reason: str) -> AnyprecError:
-    return AnyprecError(
-        f"GGUF cannot describe this tokenizer: {reason}. "
-        "Quantize to a folder instead of a .gguf file."
-    )
-
-
-def listed(tokens: Sequence[str]) -> str:
-    """Quote the first few tokens for a message, and count the rest."""
-    shown = ", ".join(map(repr, tokens[:SHOWN]))
-    return shown if len(tokens) <= SHOWN else f"{shown} and {len(tokens) - SHOWN:,} more"
-
-
-def report_differing(tokens: Sequence[str], vocabulary_size: int, cause: str) -> None:
-    """Name the tokens that only one of the two programs can give. Refuse if they are many."""
-    if not tokens:
-        return
-    difference = f"llama.cpp would tokenize {listed(tokens)} differently, because {cause}"
-    if len(tokens) > SMALL_SHARE * vocabulary_size:
-        raise unsupported(difference)
-    notify(f"{difference}. {IF_IT_MATTERS}")
-
-
 Step = dict[str, Any]
 """A normalizer or a pre-tokenizer, as tokenizer.json spells it."""
 
@@ -56,6 +20,14 @@ SPACE = "\u2581"
 """How SentencePiece writes a space."""
 PREPEND = {"type": "Prepend", "prepend": SPACE}
 REPLACE = {"type": "Replace", "pattern": {"String": " "}, "content": SPACE}
+
+# llama.cpp needs the key, and the gguf package writes no empty list. No text gives this pair.
+_NO_MERGES = ["no merges"]
+
+IF_IT_MATTERS = "If your texts have that, quantize to a folder instead."
+_SHOWN = 3
+# The share of a vocabulary that may tokenize differently. With more, most texts would be affected.
+_SMALL_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -76,6 +48,12 @@ class Bpe:
     @property
     def is_byte_level(self) -> bool:
         return any(step["type"] == "ByteLevel" for step in self.pre_tokenizers)
+
+    def spelled_merges(self) -> list[str]:
+        """Return the merges as GGUF lists them, with a space between the two tokens."""
+        # A real space is in no word that is merged, so such a merge never applies.
+        merges = [f"{left} {right}" for left, right in self.merges if " " not in left + right]
+        return merges or _NO_MERGES
 
     def unmerged(self) -> dict[str, int]:
         """Map each token whose own text does not merge into it to the number of pieces left."""
@@ -102,8 +80,8 @@ def read_bpe(tokenizer: Any) -> Bpe:
             raise unsupported(f"it has the {option} {model[option]!r}")
     return Bpe(
         backend=backend,
-        normalizers=flatten(document["normalizer"], "normalizers"),
-        pre_tokenizers=flatten(document["pre_tokenizer"], "pretokenizers"),
+        normalizers=_flatten(document["normalizer"], "normalizers"),
+        pre_tokenizers=_flatten(document["pre_tokenizer"], "pretokenizers"),
         vocabulary=model["vocab"],
         merges=model["merges"],
         added=backend.get_added_tokens_decoder(),
@@ -119,7 +97,15 @@ def saved_steps(folder: Path, stage: str) -> list[Step]:
     """
     path = folder / "tokenizer.json"
     step = read_json(path).get(stage) if path.is_file() else None
-    return flatten(step, stage.replace("_", "") + "s")
+    return _flatten(step, stage.replace("_", "") + "s")
+
+
+def _flatten(step: Step | None, children: str) -> list[Step]:
+    if step is None:
+        return []
+    if step["type"] != "Sequence":
+        return [step]
+    return [leaf for child in step[children] for leaf in _flatten(child, children)]
 
 
 def describe(steps: list[Step]) -> str:
@@ -127,36 +113,24 @@ def describe(steps: list[Step]) -> str:
     return json.dumps(steps, ensure_ascii=True)[:400]
 
 
-def flatten(step: Step | None, children: str) -> list[Step]:
-    if step is None:
-        return []
-    if step["type"] != "Sequence":
-        return [step]
-    return [leaf for child in step[children] for leaf in flatten(child, children)]
+def unsupported(reason: str) -> AnyprecError:
+    return AnyprecError(
+        f"GGUF cannot describe this tokenizer: {reason}. "
+        "Quantize to a folder instead of a .gguf file."
+    )
 
 
-def merged_runs(bpe: Bpe, size: int, has_space_prefix: bool) -> dict[int, int]:
-    """Find the added runs that merges can make just as well. Returns their lengths by id."""
-    if bpe.is_byte_level or has_space_prefix:  # A text that follows a cut gets a space of its own.
-        return {}
-    by_character: dict[str, dict[int, int]] = defaultdict(dict)
-    for i, token in bpe.added.items():
-        if i < size and _is_cut_out_run(bpe, token):
-            by_character[token.content[0]][i] = len(token.content)
-    runs: dict[int, int] = {}
-    for character, lengths in by_character.items():
-        shortest = character * min(lengths.values())
-        has_every_length = {1, *lengths.values()} == set(range(1, max(lengths.values()) + 1))
-        # Such a token would let a run merge with its neighbours.
-        is_in_others = any(shortest in t and i not in lengths for t, i in bpe.vocabulary.items())
-        if has_every_length and not is_in_others:
-            runs |= lengths
-    return runs
+def listed(tokens: Sequence[str]) -> str:
+    """Quote the first few tokens for a message, and count the rest."""
+    shown = ", ".join(map(repr, tokens[:_SHOWN]))
+    return shown if len(tokens) <= _SHOWN else f"{shown} and {len(tokens) - _SHOWN:,} more"
 
 
-def _is_cut_out_run(bpe: Bpe, token: Any) -> bool:
-    if len(set(token.content)) != 1 or token.special or token.lstrip or token.rstrip:
-        return False
-    if token.content[0] == SPACE:  # Real spaces match it only once the normalizer has marked them.
-        return token.normalized and REPLACE in bpe.normalizers
-    return token.content.isspace() and token.content[0] != " "
+def report_differing(tokens: Sequence[str], vocabulary_size: int, cause: str) -> None:
+    """Name the tokens that only one of the two programs can give. Refuse if they are many."""
+    if not tokens:
+        return
+    difference = f"llama.cpp would tokenize {listed(tokens)} differently, because {cause}"
+    if len(tokens) > _SMALL_SHARE * vocabulary_size:
+        raise unsupported(difference)
+    notify(f"{difference}. {IF_IT_MATTERS}")

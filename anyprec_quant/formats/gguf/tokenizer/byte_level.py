@@ -1,6 +1,6 @@
-"""Byte-level BPE, which GGUF calls "gpt2": a pre-tokenizer's name, and the merges.
+"""Byte-level BPE, which GGUF calls "gpt2": the merges, and the name of a pre-tokenizer.
 
-Find llama.cpp's name for the way a tokenizer splits text into words, by its regexes.
+llama.cpp knows each way of splitting text into words by a name, which is found by its regexes.
 """
 
 from dataclasses import replace
@@ -65,6 +65,8 @@ _DEEPSEEK_CODER = (
 )
 # These match every character, so to keep only their matches is to drop nothing.
 _EXHAUSTIVE = (_GPT2, _LLAMA3, _QWEN2, _QWEN35, _SEED_CODER, _TEKKEN, _GPT4O)
+# A tekken vocabulary opens with a thousand special tokens, most of them spare.
+_LAST_OF_TEKKEN = "<SPECIAL_999>"
 
 
 class PreTokenizer(NamedTuple):
@@ -92,11 +94,29 @@ PRE_TOKENIZERS = (
 )
 
 
-def find_pre_tokenizer(bpe: Bpe) -> PreTokenizer:
+def byte_level_metadata(bpe: Bpe, folder: Path) -> Metadata:
+    """Return this BPE's GGUF keys."""
+    if any(step["type"] != "NFC" for step in bpe.normalizers):
+        raise unsupported(f"llama.cpp has no normalizer like {describe(bpe.normalizers)}")
+    pre_tokenizer = _find_pre_tokenizer(_with_saved_splitting(bpe, folder))
+    if pre_tokenizer.ignore_merges != bpe.ignore_merges:
+        cause = f"its {pre_tokenizer.name} pre-tokenizer has the opposite ignore_merges"
+        report_differing(_unmerged_words(bpe), len(bpe.vocabulary), cause)
+    return {
+        Keys.Tokenizer.MODEL: string("gpt2"),
+        Keys.Tokenizer.PRE: string(pre_tokenizer.name),
+        Keys.Tokenizer.MERGES: strings(bpe.spelled_merges()),
+    }
+
+
+def _find_pre_tokenizer(bpe: Bpe) -> PreTokenizer:
     """Return the pre-tokenizer that splits as `bpe` does, with its `ignore_merges` if possible."""
     if any(step.get("add_prefix_space") for step in bpe.pre_tokenizers):
         raise unsupported("it has add_prefix_space, which llama.cpp lacks for byte-level BPE")
     patterns = _patterns(bpe.pre_tokenizers)
+    # Mistral Small 3.1 was trained with tekken's regex, and published with Llama 3's by mistake.
+    if patterns == (_LLAMA3,) and bpe.backend.token_to_id(_LAST_OF_TEKKEN) is not None:
+        patterns = (_TEKKEN,)
     matches = [known for known in PRE_TOKENIZERS if known.patterns == patterns]
     if not matches:
         steps = describe(bpe.pre_tokenizers)
@@ -104,7 +124,7 @@ def find_pre_tokenizer(bpe: Bpe) -> PreTokenizer:
     return max(matches, key=lambda known: known.ignore_merges == bpe.ignore_merges)
 
 
-def with_saved_splitting(bpe: Bpe, folder: Path) -> Bpe:
+def _with_saved_splitting(bpe: Bpe, folder: Path) -> Bpe:
     """Restore tokenizer.json's pre-tokenizer, if a class such as GPT2Tokenizer replaced it."""
     saved = saved_steps(folder, "pre_tokenizer")
     if _patterns(saved) in (None, _patterns(bpe.pre_tokenizers)):
@@ -132,26 +152,6 @@ def _pattern(step: Step) -> str | None:
         return pattern
     keeps_matches = step["behavior"] == "Removed" and step["invert"]
     return pattern if keeps_matches and pattern in _EXHAUSTIVE else None
-
-
-# llama.cpp needs the key, and the gguf package writes no empty list. No text gives this pair.
-NO_MERGES = ["no merges"]
-
-
-def byte_level_metadata(bpe: Bpe, folder: Path) -> Metadata:
-    if any(step["type"] != "NFC" for step in bpe.normalizers):
-        raise unsupported(f"llama.cpp has no normalizer like {describe(bpe.normalizers)}")
-    pre_tokenizer = find_pre_tokenizer(with_saved_splitting(bpe, folder))
-    if pre_tokenizer.ignore_merges != bpe.ignore_merges:
-        cause = f"its {pre_tokenizer.name} pre-tokenizer has the opposite ignore_merges"
-        report_differing(_unmerged_words(bpe), len(bpe.vocabulary), cause)
-    # A real space is no byte-level symbol, so such a merge never applies. It would be misread.
-    merges = [f"{left} {right}" for left, right in bpe.merges if " " not in left + right]
-    return {
-        Keys.Tokenizer.MODEL: string("gpt2"),
-        Keys.Tokenizer.PRE: string(pre_tokenizer.name),
-        Keys.Tokenizer.MERGES: strings(merges or NO_MERGES),
-    }
 
 
 def _unmerged_words(bpe: Bpe) -> list[str]:

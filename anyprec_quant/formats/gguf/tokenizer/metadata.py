@@ -11,9 +11,9 @@ from anyprec_quant.formats.gguf.conversion.purpose import Task, read_task
 from anyprec_quant.source.model.pretrained import WITHOUT_MODEL, load_config, load_tokenizer
 from anyprec_quant.source.source import Source
 
-from .bpe import merged_runs, read_bpe
+from .bpe import read_bpe
 from .byte_level import byte_level_metadata
-from .sentencepiece import sentencepiece_metadata
+from .sentencepiece import gemma4_metadata, merged_runs, sentencepiece_metadata
 from .special_tokens import (
     Surrounding,
     chat_tokens,
@@ -47,9 +47,13 @@ def tokenizer_metadata(source: Source, vocabulary_size: int, trust_remote_code: 
         chat = None
         around, metadata = _task_prompt(tokenizer, task, source)
         tokenizer.chat_template = None  # Nobody chats with this file.
+    runs: dict[int, int] = {}
     if bpe.is_byte_level:
         metadata |= byte_level_metadata(bpe, source.folder)
-        runs = {}
+    elif str(source.config.get("model_type")).startswith("gemma4"):
+        metadata |= gemma4_metadata(bpe, source.folder)
+        # Ollama writes a chat's start token itself, and llama.cpp adds one whatever the file says.
+        around = Surrounding([], []) if chat else around
     else:
         metadata |= sentencepiece_metadata(bpe, vocabulary_size, source.folder, chat)
         runs = merged_runs(bpe, vocabulary_size, metadata[Keys.Tokenizer.ADD_PREFIX].value)

@@ -1,16 +1,19 @@
-"""SentencePiece's BPE, which GGUF calls "llama": a score for each token, and no merges.
+"""SentencePiece's BPE, which GGUF calls "llama", or "gemma4" in the form that Gemma 4 has.
 
-llama.cpp joins the two neighbours that spell the token with the highest score. Until a merge
-crosses its ends, a stretch of text merges as it would alone. So only one merge ever makes a given
-token, and scores in the order of those merges give the same tokens as the list does.
+"llama" has a score for each token, and no merges. llama.cpp joins the two neighbours that spell the
+token with the highest score. Until a merge crosses its ends, a stretch of text merges as it would
+alone. So only one merge ever makes a given token, and scores in the order of those merges give the
+same tokens as the list does. "gemma4" has the list itself, and Ollama runs Gemma 4 with no other.
 """
 
+from collections import defaultdict
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from gguf import Keys
 
-from anyprec_quant.formats.gguf.contents import Metadata, boolean, float32s, string
+from anyprec_quant.formats.gguf.contents import Metadata, boolean, float32s, string, strings
 
 from .bpe import (
     PREPEND,
@@ -19,7 +22,6 @@ from .bpe import (
     Bpe,
     describe,
     listed,
-    merged_runs,
     report_differing,
     saved_steps,
     unsupported,
@@ -30,10 +32,8 @@ BYTE_TOKENS = tuple(f"<0x{byte:02X}>" for byte in range(256))
 
 def sentencepiece_metadata(bpe: Bpe, size: int, folder: Path, chat: list[int] | None) -> Metadata:
     """Return this BPE's GGUF keys. `chat` is a prompt's tokens, if texts go through a template."""
-    _check_bytes(bpe)
+    _check_model(bpe)
     space_prefix = _adds_space_prefix(bpe, folder, bool(chat and chat[0] in bpe.added))
-    if bpe.ignore_merges:
-        raise unsupported("it has ignore_merges, which llama.cpp lacks for SentencePiece")
     cause = "it joins any two tokens that spell a third, and here no merge does"
     report_differing(_pairs_without_merge(bpe), len(bpe.vocabulary), cause)
     return {
@@ -44,8 +44,57 @@ def sentencepiece_metadata(bpe: Bpe, size: int, folder: Path, chat: list[int] | 
     }
 
 
-def _check_bytes(bpe: Bpe) -> None:
-    """Refuse missing byte tokens, on which llama.cpp crashes. Gemma's tab stands in for <0x09>."""
+def gemma4_metadata(bpe: Bpe, folder: Path) -> Metadata:
+    """Return this BPE's GGUF keys, as Gemma 4's."""
+    _check_model(bpe)
+    if _adds_space_prefix(bpe, folder, opens_with_added=False):
+        raise unsupported("it puts a space before a text, which llama.cpp cannot for Gemma 4")
+    made = [left + right for left, right in bpe.merges]
+    crossing = sorted({token for token in made if "\n" in token and token.strip("\n")})
+    report_differing(crossing, len(bpe.vocabulary), "it splits Gemma 4's text at newlines")
+    return {
+        Keys.Tokenizer.MODEL: string("gemma4"),
+        Keys.Tokenizer.MERGES: strings(bpe.spelled_merges()),
+        Keys.Tokenizer.ADD_PREFIX: boolean(False),
+    }
+
+
+def merged_runs(bpe: Bpe, size: int, has_space_prefix: bool) -> dict[int, int]:
+    """Find the added runs of whitespace that merges can make as well. Returns their lengths by id.
+
+    Gemma 3 has 31 runs of newlines as added tokens. transformers and llama.cpp cut the longest out
+    of a text first. Ollama's own engine cuts them in the order of their ids, so one newline leaves
+    none for two. As ordinary tokens whose scores rise with their length, they are right in both.
+    """
+    if has_space_prefix:  # A text that follows a cut gets a space of its own.
+        return {}
+    by_character: dict[str, dict[int, int]] = defaultdict(dict)
+    for i, token in bpe.added.items():
+        if i < size and _is_cut_out_run(bpe, token):
+            by_character[token.content[0]][i] = len(token.content)
+    runs: dict[int, int] = {}
+    for character, lengths in by_character.items():
+        shortest = character * min(lengths.values())
+        has_every_length = {1, *lengths.values()} == set(range(1, max(lengths.values()) + 1))
+        # Such a token would let a run merge with its neighbours.
+        is_in_others = any(shortest in t and i not in lengths for t, i in bpe.vocabulary.items())
+        if has_every_length and not is_in_others:
+            runs |= lengths
+    return runs
+
+
+def _is_cut_out_run(bpe: Bpe, token: Any) -> bool:
+    if len(set(token.content)) != 1 or token.special or token.lstrip or token.rstrip:
+        return False
+    if token.content[0] == SPACE:  # Real spaces match it only once the normalizer has marked them.
+        return token.normalized and REPLACE in bpe.normalizers
+    return token.content.isspace() and token.content[0] != " "
+
+
+def _check_model(bpe: Bpe) -> None:
+    """Refuse what llama.cpp lacks. It crashes without a byte's token, but Gemma's tab will do."""
+    if bpe.ignore_merges:
+        raise unsupported("it has ignore_merges, which llama.cpp lacks for SentencePiece")
     if not bpe.byte_fallback:
         raise unsupported("its BPE is not byte-level, and has no byte fallback")
     missing = [

@@ -1,9 +1,8 @@
 """GGUF's list of tokens: a text and a type for each row of the embeddings.
 
-Describe added tokens that strip the whitespace beside them, for which GGUF has no key.
-
-llama.cpp does it for one tokenizer, Phi-3's, if `general.name` says so. There it matters, since the
-chat template puts a newline after each such token.
+GGUF has no key for an added token that strips the whitespace beside it. llama.cpp does that for one
+tokenizer, Phi-3's, if `general.name` says so. There it matters, since the chat template puts a
+newline after each such token.
 """
 
 import re
@@ -20,9 +19,12 @@ from .bpe import IF_IT_MATTERS, PREPEND, REPLACE, SPACE, Bpe, listed, unsupporte
 from .sentencepiece import BYTE_TOKENS
 
 # llama.cpp prints no control token, and programs look for these in an answer's text.
-VISIBLE = ("<think>", "</think>", "[THINK]", "[/THINK]", "<tool_call>", "</tool_call>")
+_VISIBLE = (
+    *("<think>", "</think>", "[THINK]", "[/THINK]", "<tool_call>", "</tool_call>"),
+    *("<|channel>", "<channel|>", "<|tool_call>", "<tool_call|>", "<tool_response|>", '<|"|>'),
+)
 # llama.cpp makes these control tokens in any case, and warns at every load if we did not.
-INFILL = (
+_INFILL = (
     "<|fim_prefix|>",
     "<|fim_middle|>",
     "<|fim_suffix|>",
@@ -30,6 +32,11 @@ INFILL = (
     "<|repo_name|>",
     "<|file_sep|>",
 )
+_PHI3_NAME = re.compile("(phi)-?(3)", re.IGNORECASE)
+# With that name, every added token but these takes the whitespace after it.
+_PHI3_EXEMPT = {"<unk>", "<s>", "<|endoftext|>"}
+# And llama.cpp fails to load a file that lacks one of these.
+_PHI3_NEEDED = _PHI3_EXEMPT | {"</s>"}
 
 
 def check_size(bpe: Bpe, size: int) -> None:
@@ -76,7 +83,7 @@ def _added_text(bpe: Bpe, token: Any) -> str:
 
 
 def _added_type(bpe: Bpe, token: Any) -> TokenType:
-    if token.content in INFILL or (token.special and token.content not in VISIBLE):
+    if token.content in _INFILL or (token.special and token.content not in _VISIBLE):
         return TokenType.CONTROL
     # Gemma's runs of spaces. Real spaces reach them by merges, and they must print as spaces.
     if not bpe.is_byte_level and not _added_text(bpe, token).strip(SPACE):
@@ -94,19 +101,12 @@ def _check_distinct(tokens: list[str]) -> None:
         seen.add(text)
 
 
-PHI3_NAME = re.compile("(phi)-?(3)", re.IGNORECASE)
-# With that name, every added token but these takes the whitespace after it.
-PHI3_EXEMPT = {"<unk>", "<s>", "<|endoftext|>"}
-# And llama.cpp fails to load a file that lacks one of these.
-PHI3_NEEDED = PHI3_EXEMPT | {"</s>"}
-
-
 def stripping_metadata(bpe: Bpe, size: int) -> Metadata:
     """Return `general.name` if Phi-3's rule fits best, and report the tokens that still differ."""
     added = [token for i, token in sorted(bpe.added.items()) if i < size]
     wrong = {token.content for token in added if token.rstrip}
-    wrong_as_phi3 = {t.content for t in added if t.rstrip == (t.content in PHI3_EXEMPT)}
-    can_be_phi3 = all(bpe.backend.token_to_id(text) in range(size) for text in PHI3_NEEDED)
+    wrong_as_phi3 = {t.content for t in added if t.rstrip == (t.content in _PHI3_EXEMPT)}
+    can_be_phi3 = all(bpe.backend.token_to_id(text) in range(size) for text in _PHI3_NEEDED)
     is_phi3 = can_be_phi3 and len(wrong_as_phi3) < len(wrong)
     if is_phi3:
         wrong = wrong_as_phi3
@@ -125,5 +125,5 @@ def stripping_metadata(bpe: Bpe, size: int) -> Metadata:
 def model_name(name: str, tokenizer: Metadata) -> str:
     """Adjust `name` so that llama.cpp applies Phi-3's rule exactly when `tokenizer` asks for it."""
     if Keys.General.NAME not in tokenizer:
-        return PHI3_NAME.sub(r"\1 \2", name)
-    return name if PHI3_NAME.search(name) else f"{name} (Phi-3 tokenizer)"
+        return _PHI3_NAME.sub(r"\1 \2", name)
+    return name if _PHI3_NAME.search(name) else f"{name} (Phi-3 tokenizer)"

@@ -122,6 +122,30 @@ MANNERS = {
         "mistral",
         adds_start=True,
     ),
+    # Every answer after the last question has thoughts, and a system message can only be first.
+    "qwen3.5": Manner(
+        chatml(
+            words="{% if m.role == 'system' and not loop.first %}{{ raise_exception('Late') }}"
+            "{% elif 'user' not in messages[loop.index0:] | map(attribute='role') %}"
+            "<think>\n{{ m.reasoning_content }}\n</think>\n\n{% endif %}{{ m.content | trim }}",
+            before="{{ raise_exception('Ask') if 'user' not in messages | map(attribute='role') }}",
+            prompt="<think>\n{{ '\n</think>\n\n' if enable_thinking is false }}",
+        ),
+        "qwen3",
+    ),
+    "gpt-oss": Manner(
+        f"{SPLIT}<|start|>system<|message|>Date: {{{{ strftime_now('%Y-%m-%d') }}}}\n"
+        "Reasoning: {{ reasoning_effort | default('medium') }}<|end|>"
+        "{% if system %}<|start|>developer<|message|>{{ system }}<|end|>{% endif %}"
+        + each(
+            "<|start|>{{ m.role }}{{ '<|channel|>final' if m.role == 'assistant' }}"
+            "<|message|>{{ m.content }}"
+            "{{ eos_token if loop.last and not add_generation_prompt else '<|end|>' }}",
+            "turns",
+        )
+        + then("<|start|>assistant"),
+        "qwen3",
+    ),
     "a start token that the tokenizer does not add": Manner(chatml("{{ bos_token }}")),
     "a start token that the template lacks": Manner(chatml(), adds_start=True),
     "a token that the tokenizer lacks": Manner(chatml("{{ sep_token }}{{ pad_token }}")),

@@ -10,13 +10,19 @@ from chat_templates import MANNERS, each, then
 from gguf_support import describe, save_sharp_model, write_float32_gguf
 from llama_cpp_support import needs_llama_cpp, run_llama_cpp
 from model_edits import edit_config, edit_tensors
-from modelfile_support import quantize_quickly, save_chat_model
+from modelfile_support import ROWS, quantize_quickly, save_chat_model
 from ollama_support import needs_ollama
 from tiny import byte_tokenizer
 from transformers import AutoModelForCausalLM
 
 from anyprec_quant.formats.gguf.conversion.describe import sampling_metadata
-from anyprec_quant.formats.gguf.ollama.modelfile import modelfile_commands, write_modelfile
+from anyprec_quant.formats.gguf.ollama.modelfile import (
+    commands_from_metadata,
+    modelfile_commands,
+    write_modelfile,
+)
+from anyprec_quant.formats.gguf.tokenizer import tokenizer_metadata
+from anyprec_quant.source.source import open_source
 
 ORDER = "penalties;dry;temperature;top_n_sigma;top_k;top_p;min_p;typ_p;xtc"
 AS_TRANSFORMERS = {"sequence": ORDER, "temp": 1.0, "top_k": 50, "top_p": 1.0, "min_p": 0.0}
@@ -75,6 +81,17 @@ def test_a_turn_that_ends_with_no_token_gives_a_stop(chat_model, tmp_path):
         "PARAMETER stop </s>",
         'PARAMETER stop """## user:"""',
     ]
+
+
+@pytest.mark.parametrize("name", ["smollm2", "llama3.2", "gemma3", "ministral"])
+def test_a_files_own_metadata_gives_the_same_commands(tmp_path, tmp_path_factory, name):
+    tokenizer = save_chat_model(tmp_path_factory.getbasetemp(), tmp_path, MANNERS[name])
+    metadata = tokenizer_metadata(open_source(tmp_path), ROWS, False)
+    commands = modelfile_commands(metadata, tokenizer, [])
+    assert commands_from_metadata(metadata) == commands
+    if name == "gemma3":  # Unless a file says otherwise, SentencePiece adds the start token.
+        del metadata["tokenizer.ggml.add_bos_token"]
+        assert commands_from_metadata(metadata) == commands
 
 
 def test_an_embedder_needs_only_its_file_and_a_reranker_gets_none(chat_model, tmp_path):

@@ -98,8 +98,9 @@ def test_no_message_is_lost_where_roles_must_take_turns(ollama, created, name, b
         assert_as_in_transformers(ollama, created, MANNERS[name], chat, like)
 
 
-def test_thinking_is_known_and_can_be_switched_off(ollama, created):
-    qwen3 = MANNERS["qwen3"]
+@pytest.mark.parametrize("name", ["qwen3", "qwen3.5"])
+def test_thinking_is_known_and_can_be_switched_off(ollama, created, name):
+    qwen3 = MANNERS[name]
     assert ollama.show(created(qwen3)[1])["capabilities"] == ["completion", "thinking"]
     for think in (True, False):
         assert_as_in_transformers(ollama, created, qwen3, chat_of("SUAU"), think=think)
@@ -183,3 +184,11 @@ def test_a_rare_chat_that_go_cannot_say_is_all_that_is_refused(ollama, created):
     question = says("user", "Why?")
     with pytest.raises(OllamaError, match="in an earlier answer"):
         ollama.render(model, [question, says("assistant", "a</think>b"), question])
+
+
+def test_a_thought_that_only_older_answers_lose_makes_no_wrong_prompt(ollama, created):
+    words = "{{ m.content if loop.revindex <= 2 else m.content.split('</think>')[-1] }}"
+    _, model = created(Manner(chatml(words=words)))
+    question = says("user", "Why?")
+    with pytest.raises(OllamaError, match="in an earlier answer"):
+        ollama.render(model, [question, says("assistant", "a</think>b"), *chat_of("UAU")])
