@@ -9,20 +9,28 @@ import numpy as np
 import pytest
 import torch
 from gguf import MODEL_ARCH_NAMES, MODEL_TENSORS, TENSOR_NAMES, GGUFValueType
-from gguf_support import FAMILY_SETTINGS, describe, float32_tensors
+from gguf_support import FAMILY_SETTINGS, FULL, SLIDING, describe, float32_tensors
 from model_edits import edit_config, edit_tensors
 
 from anyprec_quant import AnyprecError
 from anyprec_quant.formats.gguf.conversion.describe import describe_model, require_family
-from anyprec_quant.formats.gguf.conversion.families import FAMILIES
+from anyprec_quant.formats.gguf.conversion.families import FAMILIES, MULTIMODAL
 from anyprec_quant.source.model.pretrained import context_length, load_config
 from anyprec_quant.source.source import open_source
 
 EMBEDDINGS = "model.embed_tokens.weight"
 HEAD = "lm_head.weight"
 QUERY = "model.layers.1.self_attn.q_proj.weight"
-SLIDING = "sliding_attention"
-FULL = "full_attention"
+TOWERS = {
+    "gemma3": ["multi_modal_projector", "vision_tower"],
+    "gemma4": ["embed_vision", "vision_tower"],
+    "gemma4_unified": ["embed_vision", "vision_embedder"],
+    "idefics3": ["connector", "vision_model"],
+    "mistral3": ["multi_modal_projector", "vision_tower"],
+    "qwen3_5": ["visual"],
+    "qwen3_5_moe": ["visual"],
+    "smolvlm": ["connector", "vision_model"],
+}
 
 
 def values_of(contents):
@@ -34,7 +42,7 @@ def assert_same_tensors(contents, expected):
 
 
 def test_every_family_has_a_sharp_model():
-    assert FAMILIES.keys() - {"ministral"} == FAMILY_SETTINGS.keys()
+    assert {*FAMILIES, *MULTIMODAL} - {"ministral"} == FAMILY_SETTINGS.keys()
 
 
 @pytest.mark.parametrize("family", FAMILY_SETTINGS)
@@ -47,8 +55,9 @@ def test_a_family_gets_standard_names_from_its_headers_alone(model_of, family):
     architecture = next(a for a, name in MODEL_ARCH_NAMES.items() if name == contents.architecture)
     patterns = [TENSOR_NAMES[tensor] for tensor in MODEL_TENSORS[architecture]]
     standard = {pattern.format(bid=layer) for pattern in patterns for layer in range(6)}
-    assert {t.name.rpartition(".")[0] for t in (*contents.matrices, *contents.floats)} <= standard
-    assert contents.towers == (["multi_modal_projector", "vision_tower"] * (family == "gemma3"))
+    names = [tensor.name for tensor in (*contents.matrices, *contents.floats)]
+    assert {re.sub(r"\.(weight|bias)$", "", name) for name in names} <= standard
+    assert contents.towers == TOWERS.get(family, [])
 
 
 def test_the_metadata_of_a_mixture_with_yarn(model_of):
@@ -299,7 +308,11 @@ def test_a_tensor_that_llama_cpp_cannot_take_is_refused(model_of, family, name, 
 @pytest.mark.parametrize(
     ("config", "reason"),
     [
-        ({"model_type": "mamba"}, "model type 'mamba', only for gemma2, "),
+        ({"model_type": "mamba"}, "'mamba' is not .*--converter .*--reference .*--importance "),
+        (
+            {"model_type": "mistral3", "text_config": {"model_type": "mistral4"}},
+            "'mistral4' is not",
+        ),
         ({"model_type": ["llama"]}, "model type"),
         ({}, "model type None"),
         ({"model_type": "qwen2", "architectures": ["Qwen2ForRewardModel"]}, "is a Qwen2ForReward"),

@@ -10,6 +10,11 @@ import numpy as np
 from anyprec_quant.errors import AnyprecError, check_integer
 
 OWN_FORMAT = "Quantize it to a folder instead, in anyprec's own format"
+CLASSIFIER = "ForSequenceClassification"
+SLIDING = "sliding_attention"
+FULL = "full_attention"
+
+Choices = dict[str, tuple[Any, ...]]
 
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
 
@@ -25,12 +30,19 @@ class Settings:
         value = self.values.get(self._spelling(key))
         return default if value is None else value
 
-    def count(self, key: str, default: int | None = None) -> int:
-        """Return a setting that must be a positive whole number."""
+    def count(self, key: str, default: int | None = None, least: int = 1) -> int:
+        """Return a setting that must be a whole number."""
         value = self.get(key, default)
         if isinstance(value, float) and value.is_integer():
             value = int(value)
-        return check_integer(f"{self._spelling(key)} in config.json", value, 1)
+        return check_integer(f"{self._spelling(key)} in config.json", value, least)
+
+    def counts(self, key: str, length: int, default: list[int]) -> list[int]:
+        """Return the first entries of a setting that must be a list of whole numbers."""
+        values = self.get(key, default)
+        if not isinstance(values, list) or len(values) < length:
+            raise AnyprecError(f"{key} in config.json must be a list of {length} whole numbers.")
+        return [check_integer(f"{key} in config.json", value, 0) for value in values[:length]]
 
     def number(self, key: str, default: float | None = None) -> float:
         """Return a setting that must be a positive number that float32 can hold."""
@@ -41,6 +53,14 @@ class Settings:
                 f"not {value!r:.100}."
             )
         return float(value)
+
+    def require(self, fixed: Choices, architecture: str) -> None:
+        """Refuse a setting that has none of the values with which llama.cpp's behaviour agrees."""
+        for key, choices in fixed.items():
+            if key in self.values and self.get(key) not in choices:
+                named = [as_json(each) for each in choices if each is not None] or ["null"]
+                reason = f"llama.cpp's {architecture} runs only as with {' or '.join(named)}"
+                raise self.unsupported(key, reason)
 
     def unsupported(self, key: str, reason: str) -> AnyprecError:
         """Return the error for a setting that llama.cpp would not follow."""
@@ -53,6 +73,12 @@ class Settings:
     def _spelling(self, key: str) -> str:
         alias = self.aliases.get(key, key)
         return alias if alias in self.values else key
+
+
+def class_names(config: Mapping[str, Any]) -> list[str]:
+    """Return the classes that a config.json says its model was saved from."""
+    named = config.get("architectures") or []
+    return list(map(str, named if isinstance(named, list) else [named]))
 
 
 def is_positive(value: Any) -> bool:

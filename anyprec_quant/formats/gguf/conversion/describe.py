@@ -1,8 +1,7 @@
 """Describe a source model in GGUF's terms, or refuse it, from its config and its headers.
 
-Translate the sampling settings in a model's generation_config.json into GGUF's metadata.
-
-The `general.*` metadata that comes from the source: size, origin, licence and sampling.
+Its family gives the architecture's metadata and the tensors. This adds what all families share:
+the size, the origin, the licence, and the sampling settings in generation_config.json.
 """
 
 import math
@@ -11,12 +10,11 @@ from typing import Any
 
 from gguf import GGUFValue, GGUFValueType, Keys, size_label
 
+from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import read_json
 from anyprec_quant.formats.card import read_card
 from anyprec_quant.formats.gguf.contents import (
     Contents,
-    GgufFloats,
-    GgufMatrix,
     Metadata,
     float32,
     int32s,
@@ -24,15 +22,19 @@ from anyprec_quant.formats.gguf.contents import (
     uint32,
 )
 from anyprec_quant.source.origin import Origin
+from anyprec_quant.source.selection import REBUILT_BUFFER
 from anyprec_quant.source.source import Source
 
 from .config_values import Settings, is_positive
-from .families import Family, require_family
-from .hyperparameters import check_settings, hyperparameters, read_sizes
-from .mapping import TensorMapping
+from .families import MULTIMODAL, require_family
+from .mapping import Shape, TensorMapping
 from .purpose import Pooling, check_task, describe_embedder, describe_reranker, read_task
-from .rope import describe_rope
 
+_LICENCE = {
+    "license": Keys.General.LICENSE,
+    "license_name": Keys.General.LICENSE_NAME,
+    "license_link": Keys.General.LICENSE_LINK,
+}
 _SUPPRESSED = "tokenizer.ggml.suppress_tokens"
 # Some of these names are llama.cpp's own, which a generation_config.json may also use.
 _REALS = {
@@ -57,6 +59,92 @@ _TRANSFORMERS_DEFAULTS = {"temperature": 1.0, "top_k": 50, "top_p": 1.0, "min_p"
 _TRANSFORMERS_ORDER = "penalties;dry;temperature;top_n_sigma;top_k;top_p;min_p;typ_p;xtc"
 # transformers' penalty looks back over the whole text, and llama.cpp's over 64 tokens.
 _WHOLE_TEXT = 2**17
+
+
+def describe_model(source: Source, config: dict[str, Any]) -> Contents:
+    """Return the metadata and tensors of a model's GGUF file, apart from its tokenizer.
+
+    `config` is transformers' reading of config.json, as a dict, so it has every default. The
+    weights need not be on disk. Where they are, two copies of a tied table are compared.
+    """
+    family = require_family(config)
+    architecture = family.architecture
+    whole = MULTIMODAL.get(config["model_type"])
+    if whole is not None:  # The head belongs to the whole model, which so decides on tying it.
+        tying = {"tie_word_embeddings": config.get("tie_word_embeddings")}
+        config = config["text_config"] | dict.fromkeys(whole.ignored) | tying
+    settings = Settings(config, family.aliases)
+    task = read_task(source)
+    check_task(task, architecture, settings)
+    model = family(source, settings, task)
+    model.convert()
+    tensors = model.tensors
+    towers = _left_out(tensors, whole.towers if whole else (), architecture)
+    if model.scoring_head is not None:
+        pooling = describe_reranker(task, settings, model.scoring_head)
+    elif task.pooling is not None:
+        pooling = describe_embedder(task, architecture, settings)
+    else:
+        pooling = Pooling({})
+    shapes = [each.shape for each in tensors.matrices]
+    shapes += [each.shape for each in tensors.verbatim]
+    shapes += [each.shape for each in tensors.floats if each.source is not None]
+    metadata = _general_metadata(source.folder, shapes)
+    for key, value in (model.metadata | pooling.metadata).items():
+        metadata[key.format(arch=architecture)] = value
+    return Contents(
+        architecture,
+        metadata,
+        tensors.matrices,
+        [*tensors.floats, *pooling.floats],
+        towers,
+        task.writes_text,
+        tensors.verbatim,
+        family.can_fold,
+    )
+
+
+def _left_out(tensors: TensorMapping, towers: tuple[str, ...], architecture: str) -> list[str]:
+    """Return those of `towers` that the source has. Refuse any other tensor that has no place."""
+    unused = [name for name in tensors.source.tensors if name not in tensors.used]
+    parts = {name: name.removeprefix("model.").partition(".")[0] for name in unused}
+    for name, part in parts.items():
+        if part not in towers and not REBUILT_BUFFER.search(name):
+            raise AnyprecError(
+                f"llama.cpp's {architecture} has no place for the tensor {name:.200}. If the model "
+                "does not use it, load the model in transformers and save it again. Otherwise "
+                "quantize it to a folder instead."
+            )
+    return [part for part in dict.fromkeys(parts.values()) if part in towers]
+
+
+def _general_metadata(folder: Path, shapes: list[Shape]) -> Metadata:
+    """Return what programs show of a model, and how llama.cpp samples from it by default."""
+    metadata = {
+        Keys.General.TYPE: string("model"),
+        Keys.General.SIZE_LABEL: string(_size_label(shapes)),
+    }
+    if (origin := Origin.of_snapshot(folder)) is not None:
+        url = f"https://huggingface.co/{origin.repo}"
+        metadata[Keys.General.BASE_MODEL_COUNT] = uint32(1)
+        metadata[Keys.General.BASE_MODEL_REPO_URL.format(id=0)] = string(url)
+        metadata[Keys.General.BASE_MODEL_VERSION.format(id=0)] = string(origin.commit)
+    return metadata | _licence(folder) | sampling_metadata(folder)
+
+
+def _size_label(shapes: list[Shape]) -> str:
+    """Return a label such as 135M, or 8x7B for a mixture."""
+    stacks = [shape for shape in shapes if len(shape) == 3]
+    total = sum(map(math.prod, shapes))
+    shared = total - sum(map(math.prod, stacks))
+    one_expert = sum(math.prod(shape[1:]) for shape in stacks)
+    return size_label(total, shared, one_expert, stacks[0][0] if stacks else 0)
+
+
+def _licence(folder: Path) -> Metadata:
+    """A GGUF file travels without its model card, so it names the licence itself."""
+    labels = read_card(folder).labels()
+    return {key: string(labels[name]) for name, key in _LICENCE.items() if labels.get(name)}
 
 
 def sampling_metadata(folder: Path) -> Metadata:
@@ -109,82 +197,3 @@ def _is_count(value: Any) -> bool:
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
-
-
-_LICENCE = {
-    "license": Keys.General.LICENSE,
-    "license_name": Keys.General.LICENSE_NAME,
-    "license_link": Keys.General.LICENSE_LINK,
-}
-
-
-def general_metadata(folder: Path, tensors: list[GgufMatrix | GgufFloats]) -> Metadata:
-    """What programs show of a model, and how llama.cpp samples from it unless told otherwise."""
-    metadata = {
-        Keys.General.TYPE: string("model"),
-        Keys.General.SIZE_LABEL: string(_size_label(tensors)),
-    }
-    if (origin := Origin.of_snapshot(folder)) is not None:
-        url = f"https://huggingface.co/{origin.repo}"
-        metadata[Keys.General.BASE_MODEL_COUNT] = uint32(1)
-        metadata[Keys.General.BASE_MODEL_REPO_URL.format(id=0)] = string(url)
-        metadata[Keys.General.BASE_MODEL_VERSION.format(id=0)] = string(origin.commit)
-    return metadata | _licence(folder) | sampling_metadata(folder)
-
-
-def _size_label(tensors: list[GgufMatrix | GgufFloats]) -> str:
-    """Such as 135M, or 8x7B for a mixture."""
-    stacks = [tensor.shape for tensor in tensors if len(tensor.shape) == 3]
-    total = sum(math.prod(tensor.shape) for tensor in tensors)
-    shared = total - sum(map(math.prod, stacks))
-    one_expert = sum(math.prod(shape[1:]) for shape in stacks)
-    return size_label(total, shared, one_expert, stacks[0][0] if stacks else 0)
-
-
-def _licence(folder: Path) -> Metadata:
-    """A GGUF file travels without its model card, so it names the licence itself."""
-    labels = read_card(folder).labels()
-    return {key: string(labels[name]) for name, key in _LICENCE.items() if labels.get(name)}
-
-
-__all__ = ["describe_model", "require_family"]
-
-
-def describe_model(source: Source, config: dict[str, Any]) -> Contents:
-    """Return the metadata and tensors of a model's GGUF file, apart from its tokenizer.
-
-    `config` is transformers' reading of config.json, as a dict, so it has every default. The
-    weights need not be on disk. Where they are, two copies of a tied table are compared.
-    """
-    family = require_family(config)
-    task = read_task(source)
-    settings = _text_settings(family, config, source.config)
-    check_task(task, family, settings)
-    sizes = read_sizes(family, settings)
-    check_settings(family, settings, sizes)
-    tensors = TensorMapping(source, family, settings, sizes, task)
-    rope = describe_rope(family, settings, sizes)
-    if tensors.scoring_head is not None:
-        pooling = describe_reranker(task, settings, tensors.scoring_head)
-    elif task.pooling is not None:
-        pooling = describe_embedder(task, family, settings, sizes)
-    else:
-        pooling = Pooling({})
-    own = hyperparameters(family, settings, sizes, max(sizes.positions, rope.context))
-    metadata = general_metadata(source.folder, [*tensors.matrices, *tensors.floats])
-    for key, value in (own | rope.metadata | pooling.metadata).items():
-        metadata[key.format(arch=family.architecture)] = value
-    floats = [*rope.floats, *tensors.floats, *pooling.floats]
-    return Contents(
-        family.architecture, metadata, tensors.matrices, floats, tensors.towers, task.writes_text
-    )
-
-
-def _text_settings(family: Family, config: dict[str, Any], stored: dict[str, Any]) -> Settings:
-    if config.get("use_bidirectional_attention") and "sliding_window" in stored:
-        # transformers keeps the reach to one side, and llama.cpp wants the whole width.
-        config = config | {"sliding_window": stored["sliding_window"]}
-    if family.towers:  # The head belongs to the whole model, which so decides on tying it.
-        tying = {"tie_word_embeddings": config.get("tie_word_embeddings")}
-        config = config["text_config"] | tying
-    return Settings(config, family.aliases)

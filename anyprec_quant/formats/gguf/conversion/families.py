@@ -1,199 +1,111 @@
-"""The families that can be written as GGUF, and what llama.cpp honours of each one's settings."""
+"""The model types that can be written as GGUF with nothing installed, and the family of each."""
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from anyprec_quant.errors import AnyprecError
 
-from . import layouts
-from .config_values import OWN_FORMAT
+from . import gemma, gpt, lfm2, llama, qwen
+from .config_values import CLASSIFIER, OWN_FORMAT, class_names
+from .decoder import Decoder
 
-Choices = Mapping[str, tuple[Any, ...]]
-
-CLASSIFIER = "ForSequenceClassification"
 # How the name of a class may go on after its family's. "Model" is the one with no head.
 _CLASS_ENDINGS = ("ForCausalLM", "LMHeadModel", "ForConditionalGeneration", "Model", CLASSIFIER)
-
-_SILU: Choices = {"hidden_act": ("silu", "swish")}
-_TANH_GELU = ("gelu_pytorch_tanh", "gelu_new", "gelu_fast", "gelu_python_tanh", "gelu_accurate")
-# Every architecture with rope takes these. The others need a tensor of factors.
-_SCALED_ROPE = ("default", "dynamic", "linear", "yarn")
-
-
-@dataclass(frozen=True)
-class Family:
-    """One `model_type` of transformers, as one architecture of llama.cpp."""
-
-    architecture: str
-    stems: tuple[str, ...]
-    """The beginnings of its class names in transformers."""
-    layout: layouts.Layout
-    fixed: Choices = field(default_factory=lambda: _SILU)
-    """Settings that GGUF has no key for, each with the values that match llama.cpp's behaviour."""
-    aliases: Mapping[str, str] = field(default_factory=dict)
-    """Maps a setting's usual name to this family's name for it."""
-    rope_types: tuple[str, ...] = _SCALED_ROPE
-    partial_rotary: bool = False
-    free_head_dim: bool = True
-    """Whether the heads together may be wider or narrower than the hidden state."""
-    own_head: bool = True
-    """Whether llama.cpp reads a head that differs from the embeddings."""
-    has_window: bool = True
-    """Whether transformers heeds `sliding_window`."""
-    window_period: int | None = None
-    """If llama.cpp heeds the window too, the default period of the layers with full attention."""
-    needs_window: bool = False
-    """Whether some layers slide even where the file gives no window."""
-    scaled_by_width_at: int | None = None
-    """The layer count at which llama.cpp scales Gemma's attention by hidden size over heads."""
-    softcaps: tuple[str, ...] = ()
-    """The settings for soft-capping that llama.cpp reads."""
-    needs_softcaps: bool = False
-    """Whether llama.cpp soft-caps even where the file gives no value."""
-    towers: tuple[str, ...] = ()
-    """A multimodal model's other parts. Its text model's settings are under `text_config`."""
-    ranks: bool = False
-    """Whether llama.cpp reads a head that scores a whole text."""
-    has_dense: bool = False
-    """Whether llama.cpp reads the two matrices that follow an embedder's pooling."""
-
-
-_LLAMA = Family(
-    "llama", ("Llama",), layouts.LLAMA, rope_types=(*_SCALED_ROPE, "llama3", "longrope")
+_THROUGH_LLAMA_CPP = (
+    "Let llama.cpp convert it: `anyprec quantize MODEL out.gguf --converter path/to/llama.cpp`",
+    "start from a 16-bit GGUF file and its original: "
+    "`anyprec quantize model-BF16.gguf out.gguf --reference MODEL`",
+    "from that file and an importance matrix: "
+    "`anyprec quantize model-BF16.gguf out.gguf --importance imatrix.gguf`",
+    "quantize it to a folder instead",
 )
-_MISTRAL = replace(_LLAMA, stems=("Mistral", "Ministral"), layout=layouts.MISTRAL)
-_QWEN3: Choices = {**_SILU, "attention_bias": (False,)}
-_GEMMA: Choices = {
-    "hidden_activation": _TANH_GELU,
-    "attention_bias": (False,),
-    "use_bidirectional_attention": (False, None),
-    "is_causal": (True,),
+
+
+class Multimodal(NamedTuple):
+    """A model that has a text model under `text_config`, and other parts beside it."""
+
+    stem: str
+    """The beginning of its class names in transformers."""
+    text_types: tuple[str, ...]
+    """The model types that its text model may have. The first is the default."""
+    towers: tuple[str, ...]
+    ignored: tuple[str, ...] = ()
+    """Settings of the text model that have no effect in this class."""
+
+
+FAMILIES: dict[str, type[Decoder]] = {
+    "gemma2": gemma.Gemma2,
+    "gemma3_text": gemma.Gemma3,
+    "gemma4_text": gemma.Gemma4,
+    "gemma4_unified_text": gemma.Gemma4,
+    "gpt2": gpt.Gpt2,
+    "gpt_oss": gpt.GptOss,
+    "granite": llama.Granite,
+    "granitemoe": llama.GraniteMoe,
+    "lfm2": lfm2.Lfm2,
+    "lfm2_moe": lfm2.Lfm2Moe,
+    "llama": llama.Llama,
+    "ministral": llama.Mistral,  # What transformers makes of a Mistral that lists `layer_types`.
+    "ministral3": llama.Ministral3,
+    "mistral": llama.Mistral,
+    "mixtral": llama.Mixtral,
+    "phi3": llama.Phi3,
+    "qwen2": qwen.Qwen2,
+    "qwen3": qwen.Qwen3,
+    "qwen3_5_moe_text": qwen.Qwen35Moe,
+    "qwen3_5_text": qwen.Qwen35,
+    "qwen3_moe": qwen.Qwen3Moe,
+    "smollm3": llama.SmolLM3,
 }
-_GEMMA3 = Family(
-    "gemma3",
-    ("Gemma3", "Gemma3Text"),
-    layouts.GEMMA3,
-    fixed={**_GEMMA, "attn_logit_softcapping": (None,)},
-    window_period=6,
-    scaled_by_width_at=62,
-    softcaps=("final_logit_softcapping",),
-)
-# Gemma 3 with bidirectional attention, which is an architecture of its own in llama.cpp.
-_EMBEDDING_GEMMA = replace(
-    _GEMMA3,
-    architecture="gemma-embedding",
-    fixed={**_GEMMA3.fixed, "use_bidirectional_attention": (True,), "is_causal": (True, False)},
-    scaled_by_width_at=0,
-    softcaps=(),
-    has_dense=True,
-)
-
-FAMILIES = {
-    "gemma2": Family(
-        "gemma2",
-        ("Gemma2",),
-        layouts.GEMMA2,
-        fixed=_GEMMA,
-        own_head=False,
-        window_period=2,
-        needs_window=True,
-        scaled_by_width_at=46,
-        softcaps=("attn_logit_softcapping", "final_logit_softcapping"),
-        needs_softcaps=True,
-    ),
-    "gemma3": replace(
-        _GEMMA3,
-        softcaps=(),  # This class of transformers caps nothing, whatever the config says.
-        towers=("vision_tower", "multi_modal_projector"),
-    ),
-    "gemma3_text": _GEMMA3,
-    "gpt2": Family(
-        "gpt2",
-        ("GPT2",),
-        layouts.GPT2,
-        fixed={
-            "activation_function": _TANH_GELU,
-            "scale_attn_weights": (True,),
-            "scale_attn_by_inverse_layer_idx": (False,),
-            "add_cross_attention": (False,),
-            "is_causal": (True,),
-        },
-        aliases={
-            "hidden_size": "n_embd",
-            "intermediate_size": "n_inner",
-            "max_position_embeddings": "n_positions",
-            "num_attention_heads": "n_head",
-            "num_key_value_heads": "n_head",
-            "num_hidden_layers": "n_layer",
-        },
-        rope_types=(),
-        free_head_dim=False,
-        has_window=False,
-    ),
-    "granite": Family("granite", ("Granite",), layouts.LLAMA, has_window=False),
-    "granitemoe": Family("granitemoe", ("GraniteMoe",), layouts.GRANITE_MOE, has_window=False),
-    "llama": replace(_LLAMA, has_window=False),
-    "ministral": _MISTRAL,  # What transformers makes of a Mistral that lists `layer_types`.
-    "mistral": _MISTRAL,
-    "mixtral": replace(_LLAMA, stems=("Mixtral",), layout=layouts.MIXTRAL),
-    "phi3": Family(
-        "phi3",
-        ("Phi3",),
-        layouts.PHI3,
-        rope_types=("default", "longrope"),
-        partial_rotary=True,
-        free_head_dim=False,
-    ),
-    "qwen2": Family("qwen2", ("Qwen2",), layouts.QWEN2, free_head_dim=False),
-    "qwen3": Family("qwen3", ("Qwen3",), layouts.QWEN3, fixed=_QWEN3, ranks=True),
-    "qwen3_moe": Family(
-        "qwen3moe",
-        ("Qwen3Moe",),
-        layouts.QWEN3_MOE,
-        fixed={
-            **_QWEN3,
-            "norm_topk_prob": (True,),
-            "decoder_sparse_step": (1,),
-            "mlp_only_layers": ([], None),
-        },
-        aliases={"num_local_experts": "num_experts"},
-    ),
+_LLAVA = ("vision_tower", "multi_modal_projector")
+_IDEFICS = ("vision_model", "connector")
+_GEMMA4 = ("vision_tower", "vision_embedder", "embed_vision", "audio_tower", "embed_audio")
+MULTIMODAL = {
+    "gemma3": Multimodal("Gemma3", ("gemma3_text",), _LLAVA, ("final_logit_softcapping",)),
+    "gemma4": Multimodal("Gemma4", ("gemma4_text",), _GEMMA4),
+    "gemma4_unified": Multimodal("Gemma4Unified", ("gemma4_unified_text",), _GEMMA4),
+    "idefics3": Multimodal("Idefics3", ("llama",), _IDEFICS),
+    "mistral3": Multimodal("Mistral3", ("mistral", "ministral3"), _LLAVA),
+    "qwen3_5": Multimodal("Qwen3_5", ("qwen3_5_text",), ("visual",)),
+    "qwen3_5_moe": Multimodal("Qwen3_5Moe", ("qwen3_5_moe_text",), ("visual",)),
+    "smolvlm": Multimodal("SmolVLM", ("llama",), _IDEFICS),
 }
-ARCHITECTURES = sorted({family.architecture for family in (*FAMILIES.values(), _EMBEDDING_GEMMA)})
+ARCHITECTURES = sorted({each.architecture for each in (*FAMILIES.values(), gemma.EmbeddingGemma)})
 
 
-def require_family(config: Mapping[str, Any]) -> Family:
+def require_family(config: Mapping[str, Any]) -> type[Decoder]:
     """Return the family of a config.json, raw or as transformers reads it, or raise an error."""
-    model_type = config.get("model_type")
-    if not isinstance(model_type, str) or model_type not in FAMILIES:
-        raise AnyprecError(
-            f"GGUF cannot be written for the model type {model_type!r:.100}, only for "
-            f"{', '.join(FAMILIES)}.",
-            OWN_FORMAT,
-        )
+    model_type = _require_type(config.get("model_type"), (*FAMILIES, *MULTIMODAL))
+    stems: tuple[str, ...] = ()
+    if whole := MULTIMODAL.get(model_type):
+        text = config.get("text_config")
+        named = text.get("model_type") if isinstance(text, dict) else None
+        model_type = _require_type(named or whole.text_types[0], whole.text_types)
+        stems = (whole.stem,)
     family = FAMILIES[model_type]
     for name in class_names(config):
-        if not _is_of_family(name, family, config):
+        if not _is_of_family(name, stems + family.stems, config):
             raise AnyprecError(
                 f"This model is a {name:.100}, and GGUF is written only for transformers' own "
                 "language models, embedders and rerankers.",
                 OWN_FORMAT,
             )
-    is_bidirectional = family is _GEMMA3 and config.get("use_bidirectional_attention")
-    return _EMBEDDING_GEMMA if is_bidirectional else family
+    is_bidirectional = family is gemma.Gemma3 and config.get("use_bidirectional_attention")
+    return gemma.EmbeddingGemma if is_bidirectional else family
 
 
-def class_names(config: Mapping[str, Any]) -> list[str]:
-    """Return the classes that a config.json says its model was saved from."""
-    named = config.get("architectures") or []
-    return list(map(str, named if isinstance(named, list) else [named]))
+def _require_type(model_type: Any, known: tuple[str, ...]) -> str:
+    if model_type not in known:
+        raise AnyprecError(
+            f"GGUF for the model type {model_type!r:.100} is not built in.", *_THROUGH_LLAMA_CPP
+        )
+    return model_type
 
 
-def _is_of_family(name: str, family: Family, config: Mapping[str, Any]) -> bool:
+def _is_of_family(name: str, stems: tuple[str, ...], config: Mapping[str, Any]) -> bool:
     """Tell whether a class is the family's, allowing a prefix as in FSDPLlamaForCausalLM."""
-    pattern = f"(.*?)({'|'.join(family.stems)})({'|'.join(_CLASS_ENDINGS)})"
+    pattern = f"(.*?)({'|'.join(stems)})({'|'.join(_CLASS_ENDINGS)})"
     match = re.fullmatch(pattern, name[:200], re.IGNORECASE)  # The first Llamas said LLaMA.
     is_own_code = name in str(config.get("auto_map"))
     return match is not None and not (match[1] and is_own_code)

@@ -1,9 +1,8 @@
 """What a model is for: to write text, to embed it, or to score a document for a query.
 
 config.json does not tell, since most embedders and rerankers keep their language model's class.
-sentence-transformers' files do, in a list of the modules that a text passes through.
-
-The end of an embedder or a reranker in GGUF: its pooling, and the small matrices after it.
+sentence-transformers' files do, in a list of the modules that a text passes through. In
+GGUF, the purpose becomes a type of pooling and the small matrices after it.
 """
 
 import re
@@ -34,15 +33,31 @@ from anyprec_quant.source.kinds import MODULES, read_pooling
 from anyprec_quant.source.origin import Origin
 from anyprec_quant.source.source import Source
 
-from .config_values import OWN_FORMAT, Settings
-from .families import CLASSIFIER, Family, class_names
-from .hyperparameters import Sizes
+from .config_values import CLASSIFIER, OWN_FORMAT, Settings, class_names
 
 _LIBRARY = "sentence_transformers."
 # llama.cpp normalizes when it is asked for a vector, and dropout is only for training.
 _WITHOUT_EFFECT = ("Normalize", "Dropout")
 _POOLINGS = {"cls": PoolingType.CLS, "mean": PoolingType.MEAN, "lasttoken": PoolingType.LAST}
 _QWEN3_RERANKER = re.compile(r"\S*qwen3-reranker-\d", re.IGNORECASE)
+_SCORES = "cls.output.weight"
+_DENSE_NAMES = ("dense_2", "dense_3")
+# sentence-transformers' settings of a Dense module: the default, and what llama.cpp computes.
+_PLAIN_DENSE = {
+    "bias": (True, False),
+    "activation_function": ("Tanh", "torch.nn.modules.linear.Identity"),
+    "use_residual": (False, False),
+    "module_input_name": ("sentence_embedding", "sentence_embedding"),
+    "module_output_name": ("sentence_embedding", "sentence_embedding"),
+}
+# By architecture, pooling and `is_causal`. For others, Ollama ignores one of those or crashes.
+_RIGHT_IN_OLLAMA = {
+    ("gemma-embedding", PoolingType.MEAN, True),
+    ("gemma-embedding", PoolingType.MEAN, False),
+    ("llama", PoolingType.LAST, True),
+    ("qwen3", PoolingType.LAST, True),
+    ("qwen3", PoolingType.MEAN, True),
+}
 
 
 @dataclass(frozen=True)
@@ -200,26 +215,6 @@ def _part(document: dict[str, Any], key: str) -> dict[str, Any]:
     return part if isinstance(part, dict) else {}
 
 
-SCORES = "cls.output.weight"
-_DENSE_NAMES = ("dense_2", "dense_3")
-# sentence-transformers' settings of a Dense module: the default, and what llama.cpp computes.
-_PLAIN_DENSE = {
-    "bias": (True, False),
-    "activation_function": ("Tanh", "torch.nn.modules.linear.Identity"),
-    "use_residual": (False, False),
-    "module_input_name": ("sentence_embedding", "sentence_embedding"),
-    "module_output_name": ("sentence_embedding", "sentence_embedding"),
-}
-# By architecture, pooling and `is_causal`. For others, Ollama ignores one of those or crashes.
-_RIGHT_IN_OLLAMA = {
-    ("gemma-embedding", PoolingType.MEAN, True),
-    ("gemma-embedding", PoolingType.MEAN, False),
-    ("llama", PoolingType.LAST, True),
-    ("qwen3", PoolingType.LAST, True),
-    ("qwen3", PoolingType.MEAN, True),
-}
-
-
 class Pooling(NamedTuple):
     """The metadata and tensors of a model's pooling. The keys still have `{arch}` in them."""
 
@@ -227,15 +222,17 @@ class Pooling(NamedTuple):
     floats: tuple[GgufFloats, ...] = ()
 
 
-def check_task(task: Task, family: Family, settings: Settings) -> None:
-    """Refuse a task that llama.cpp cannot do in this family."""
-    if task.ranks and not family.ranks:
+def check_task(task: Task, architecture: str, settings: Settings) -> None:
+    """Refuse a task that llama.cpp cannot do in this architecture."""
+    if architecture == "gpt-oss" and not task.writes_text:
+        raise AnyprecError("llama.cpp's gpt-oss runs only as a language model.", OWN_FORMAT)
+    if task.ranks and architecture != "qwen3":
         raise AnyprecError(
-            f"This model is a reranker or a classifier, and llama.cpp's {family.architecture} has "
+            f"This model is a reranker or a classifier, and llama.cpp's {architecture} has "
             "no head that scores a text. Of our families, only Qwen3 has.",
             OWN_FORMAT,
         )
-    if task.dense and not (family.has_dense and len(task.dense) == len(_DENSE_NAMES)):
+    if task.dense and (architecture != "gemma-embedding" or len(task.dense) != len(_DENSE_NAMES)):
         raise AnyprecError(
             "This embedder has Dense modules after its pooling, and llama.cpp runs only a pair of "
             "them, as in EmbeddingGemma.",
@@ -257,13 +254,13 @@ def check_task(task: Task, family: Family, settings: Settings) -> None:
             raise settings.unsupported("problem_type", "llama.cpp takes a softmax over the labels")
 
 
-def describe_embedder(task: Task, family: Family, settings: Settings, sizes: Sizes) -> Pooling:
+def describe_embedder(task: Task, architecture: str, settings: Settings) -> Pooling:
     """Say how a text's states become its vector, and warn if Ollama would not follow that."""
     assert task.pooling is not None
     metadata = {Keys.LLM.POOLING_TYPE: uint32(task.pooling)}
     if not settings.get("is_causal", True):
         metadata[Keys.Attention.CAUSAL] = boolean(False)
-    if (family.architecture, task.pooling, settings.get("is_causal", True)) not in _RIGHT_IN_OLLAMA:
+    if (architecture, task.pooling, settings.get("is_causal", True)) not in _RIGHT_IN_OLLAMA:
         warnings.warn(
             "Ollama 0.24 does not give this kind of embedder's vectors. Serve the file with "
             "`llama-server --embeddings`.",
@@ -272,11 +269,12 @@ def describe_embedder(task: Task, family: Family, settings: Settings, sizes: Siz
     if not task.dense:
         return Pooling(metadata)
     floats = tuple(map(_dense, _DENSE_NAMES, task.dense))
+    hidden = settings.count("hidden_size")
     widening, narrowing = (layer.shape for layer in floats)
-    if widening[1] != sizes.hidden or narrowing != widening[::-1]:
+    if widening[1] != hidden or narrowing != widening[::-1]:
         raise AnyprecError(
             f"This embedder's Dense modules have the shapes {list(widening)} and "
-            f"{list(narrowing)}, and llama.cpp's lead from {sizes.hidden} dimensions back to as "
+            f"{list(narrowing)}, and llama.cpp's lead from {hidden} dimensions back to as "
             "many.",
             OWN_FORMAT,
         )
@@ -305,7 +303,7 @@ def describe_reranker(task: Task, settings: Settings, head: SourceRows) -> Pooli
         Keys.LLM.POOLING_TYPE: uint32(PoolingType.RANK),
         Keys.Classifier.OUTPUT_LABELS: strings(labels),
     }
-    return Pooling(metadata, (GgufFloats(SCORES, shape, partial(_score_rows, head, rows)),))
+    return Pooling(metadata, (GgufFloats(_SCORES, shape, partial(_score_rows, head, rows)),))
 
 
 def _score_rows(head: SourceRows, rows: list[int]) -> np.ndarray:

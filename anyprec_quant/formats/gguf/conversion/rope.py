@@ -11,13 +11,10 @@ from gguf import Keys
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.formats.gguf.contents import GgufFloats, Metadata, float32, string, uint32
 
-from .config_values import OWN_FORMAT, Settings, as_json, is_positive
-from .families import Family
-from .hyperparameters import FULL, SLIDING, Sizes
+from .config_values import FULL, OWN_FORMAT, Settings, is_positive
 
-# llama.cpp takes these from its command line, and never from the file of one of our families.
-_YARN_FIXED = {"beta_fast": 32, "beta_slow": 1, "truncate": True}
 _MAX_CONTEXT = 2**31 - 1
+_NEVER_TURNS = 1e30  # A divisor for a frequency of zero.
 
 
 class Rope(NamedTuple):
@@ -29,33 +26,18 @@ class Rope(NamedTuple):
     """How many tokens the scaling reaches, if that may be more than the config's own limit."""
 
 
-def describe_rope(family: Family, settings: Settings, sizes: Sizes) -> Rope:
-    """Describe a model's rope. Refuse a type or parameter that llama.cpp would not follow."""
-    if not family.rope_types:
-        return Rope({})
-    parameters = _parameters(settings, FULL)
-    rope_type = parameters.get("rope_type")
-    if rope_type not in family.rope_types:
-        raise parameters.unsupported(
-            "rope_type", f"llama.cpp's {family.architecture} has {', '.join(family.rope_types)}"
-        )
-    dimensions = _dimensions(family, parameters, sizes)
-    scaling = _SCALINGS[rope_type](parameters, dimensions)
+def describe_rope(parameters: Settings, head_dim: int) -> Rope:
+    """Describe a rope, whose type must be one that llama.cpp has."""
+    dimensions = _dimensions(parameters, head_dim)
+    scaling = _SCALINGS[parameters.get("rope_type")](parameters, dimensions)
     metadata = {
         Keys.Rope.DIMENSION_COUNT: uint32(dimensions),
         Keys.Rope.FREQ_BASE: float32(parameters.number("rope_theta")),
-        **scaling.metadata,
     }
-    if SLIDING in settings.get("rope_parameters", {}):
-        metadata[Keys.Rope.FREQ_BASE_SWA] = float32(_sliding_base(family, settings, sizes))
-        if Keys.Rope.SCALING_ATTN_FACTOR in metadata:
-            raise parameters.unsupported(
-                "attention_factor", "llama.cpp would apply it to the sliding layers too"
-            )
-    return scaling._replace(metadata=metadata)
+    return scaling._replace(metadata=metadata | scaling.metadata)
 
 
-def _parameters(settings: Settings, layer_type: str) -> Settings:
+def rope_parameters(settings: Settings, layer_type: str = FULL) -> Settings:
     """Return one layer type's rope parameters, with any kept outside `rope_parameters`."""
     given = settings.get("rope_parameters", {})
     is_nested = layer_type in given
@@ -75,14 +57,13 @@ def _parameters(settings: Settings, layer_type: str) -> Settings:
     return Settings(values)
 
 
-def _dimensions(family: Family, parameters: Settings, sizes: Sizes) -> int:
-    """Return how many of a head's dimensions are rotated."""
+def _dimensions(parameters: Settings, head_dim: int) -> int:
+    """Return how many of a head's dimensions the rope spans."""
     share = parameters.number("partial_rotary_factor", 1.0)
-    if share > 1 or (share < 1 and not family.partial_rotary):
-        raise parameters.unsupported(
-            "partial_rotary_factor", f"llama.cpp's {family.architecture} would rotate whole heads"
-        )
-    dimensions = int(sizes.head_dim * share)
+    if share > 1:
+        raise parameters.unsupported("partial_rotary_factor", "that is more than a whole head")
+    is_whole = parameters.get("rope_type") == "proportional"
+    dimensions = head_dim if is_whole else int(head_dim * share)
     if dimensions % 2 or not dimensions:
         raise AnyprecError(
             f"This model rotates {dimensions} dimensions of each head, and llama.cpp rotates "
@@ -90,15 +71,6 @@ def _dimensions(family: Family, parameters: Settings, sizes: Sizes) -> int:
             OWN_FORMAT,
         )
     return dimensions
-
-
-def _sliding_base(family: Family, settings: Settings, sizes: Sizes) -> float:
-    """Return the rope base of the sliding layers, which in Gemma 3 have a rope of their own."""
-    parameters = _parameters(settings, SLIDING)
-    if parameters.get("rope_type") != "default":
-        raise parameters.unsupported("rope_type", "llama.cpp never scales the sliding layers' rope")
-    _dimensions(family, parameters, sizes)
-    return parameters.number("rope_theta")
 
 
 def _default(parameters: Settings, dimensions: int) -> Rope:
@@ -116,9 +88,6 @@ def _linear(parameters: Settings, dimensions: int) -> Rope:
 
 def _yarn(parameters: Settings, dimensions: int) -> Rope:
     """Peng et al., "YaRN: Efficient Context Window Extension of Large Language Models"."""
-    for key, value in _YARN_FIXED.items():
-        if parameters.get(key, value) != value:
-            raise parameters.unsupported(key, f"llama.cpp's YaRN runs as with {as_json(value)}")
     factor = _extension(parameters)
     if factor < 1:
         raise parameters.unsupported("factor", "llama.cpp's YaRN only lengthens the context")
@@ -154,6 +123,14 @@ def _llama3(parameters: Settings, dimensions: int) -> Rope:
     turns = parameters.count("original_max_position_embeddings") * frequencies / (2 * math.pi)
     kept = np.interp(turns, [low, high], [0.0, 1.0])
     divisors = 1 / (kept + (1 - kept) / parameters.number("factor"))
+    return Rope({}, (_computed("rope_freqs.weight", divisors),))
+
+
+def _proportional(parameters: Settings, dimensions: int) -> Rope:
+    """The frequencies are those of a whole head, and all but the fastest are zero."""
+    turning = int(parameters.number("partial_rotary_factor", 1.0) * dimensions // 2)
+    divisors = np.full(dimensions // 2, _NEVER_TURNS)
+    divisors[:turning] = parameters.number("factor", 1.0)
     return Rope({}, (_computed("rope_freqs.weight", divisors),))
 
 
@@ -208,4 +185,5 @@ _SCALINGS: dict[str, Callable[[Settings, int], Rope]] = {
     "yarn": _yarn,
     "llama3": _llama3,
     "longrope": _longrope,
+    "proportional": _proportional,
 }
