@@ -1,16 +1,18 @@
 """Activation importances: each input column's mean square, from forward passes alone."""
 
 import contextlib
-from collections import deque
 from collections.abc import Collection, Generator, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from typing import NoReturn
 
+import numpy as np
 import torch
 
 from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.tensorfile import StoredTensor
+from anyprec_quant.formats.importance_file import InputSums
 from anyprec_quant.progress import progress_bar
 from anyprec_quant.source.model.conversions import Link
 from anyprec_quant.source.model.harness import StopForward
@@ -74,8 +76,8 @@ class _Sums:
     """The running sums of one parameter's inputs, each float64 [groups, columns]."""
 
     def __init__(self, matrix: Matrix) -> None:
-        shape = (3, matrix.groups, matrix.columns)
-        self.squares, self.counts, self.firsts = torch.zeros(shape, dtype=torch.float64)
+        zeros = torch.zeros((4, matrix.groups, matrix.columns), dtype=torch.float64)
+        self.squares, self.counts, self.firsts, self.first_counts = zeros
 
 
 class _Watcher:
@@ -95,32 +97,32 @@ class _Watcher:
 
 
 class ActivationRun:
-    """An activation calibration, which fills each of `outputs` with float32 [groups, columns]."""
+    """An activation calibration of the file tensors in `names`."""
 
     def __init__(
         self,
         streamed: StreamedModel,
         structure: Structure,
         windows: Sequence[torch.Tensor],
-        outputs: Mapping[str, StoredTensor],
+        names: Collection[str],
     ) -> None:
         self._streamed = streamed
         self._structure = structure
         self._windows = windows
-        self._outputs = outputs
+        self._names = set(names)
         self._links: dict[str, list[Link]] = {name: [] for name in structure.matrices}
         for link in structure.links:
             self._links[link.tensor].append(link)
         self._sums = {
             link.parameter: _Sums(structure.parameters[link.parameter])
-            for name in outputs
+            for name in names
             for link in self._links[name]
         }
         self.unreached = 0
-        """The number of matrices and experts, of those written, that no token reached."""
+        """The number of matrices and experts, of those asked for, that no token reached."""
 
     def by_block(self) -> Generator[list[str], None, None]:
-        """Measure, and yield the names of the tensors as soon as they are written."""
+        """Measure, and yield the names of the tensors as soon as their sums are complete."""
         streamed = self._streamed
         structure = self._structure
         if structure.size >= INT8_FROM_WEIGHTS:
@@ -148,8 +150,7 @@ class ActivationRun:
                             next(steps)
                             bar.update()
                         if windows is rounds[-1]:
-                            done = by_step[step]
-                            yield [self._write(name) for name in done if name in self._outputs]
+                            yield [name for name in by_step[step] if name in self._names]
 
     def add(self, use: Use, inputs: torch.Tensor, is_first: torch.Tensor) -> None:
         sums = self._sums.get(use.parameter)
@@ -163,8 +164,21 @@ class ActivationRun:
         sums.squares[part] += total
         sums.firsts[part] += first
         sums.counts[part] += count
+        sums.first_counts[part] += int(is_first.sum())
 
-    def _write(self, name: str) -> str:
+    def input_sums(self, name: str) -> InputSums:
+        """Return a tensor's sums as they are, with every token counted alike."""
+        matrix = self._structure.matrices[name]
+        found = InputSums(np.zeros((matrix.groups, matrix.columns)), np.zeros(matrix.groups))
+        for link in self._links[name]:
+            sums = self._sums[link.parameter]
+            group = link.parameter_group
+            found.squares[link.tensor_group] = sums.squares[group] + sums.firsts[group]
+            found.counts[link.tensor_group] = (sums.counts[group] + sums.first_counts[group]).max()
+        return found
+
+    def importances(self, name: str) -> np.ndarray:
+        """Return a tensor's importances, [groups, columns]."""
         matrix = self._structure.matrices[name]
         means = torch.zeros(matrix.groups, matrix.columns, dtype=torch.float64)
         # A fused tensor that the model splits gives several parameters, all with the same input.
@@ -178,8 +192,7 @@ class ActivationRun:
         levels = means.mean(dim=1)
         self.unreached += int((levels == 0).sum())
         floors = torch.where(levels > 0, FLOOR * levels, uniform_level(levels))
-        self._outputs[name].write(means.clamp(min=floors[:, None]).numpy())
-        return name
+        return means.clamp(min=floors[:, None]).numpy()
 
 
 def measure_activations(
@@ -190,7 +203,8 @@ def measure_activations(
 ) -> int:
     """Write the importances in `outputs`. Return how many matrices and experts no token reached."""
     run = ActivationRun(streamed, structure, windows, outputs)
-    deque(run.by_block(), maxlen=0)
+    for name in chain.from_iterable(run.by_block()):
+        outputs[name].write(run.importances(name))
     return run.unreached
 
 

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import torch
@@ -17,7 +18,7 @@ import torch
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.tensorfile import Spec, StoredTensor, create_file
-from anyprec_quant.formats.importance_file import column_shape, compact_specs
+from anyprec_quant.formats.importance_file import InputSums, column_shape, compact_specs
 from anyprec_quant.source.kinds import Kind
 from anyprec_quant.source.model.devices import (
     CPU,
@@ -82,6 +83,8 @@ def _measure(
     tables = find_tables(streamed) if settings.sensitivities else []
     known = {table.tensor: table.matrix for table in tables} | structure.matrices
     matrices = known if matrices is None else matrices
+    if settings.sensitivities:  # A GGUF file has matrices outside the blocks, and does without.
+        matrices = {name: m for name, m in matrices.items() if known.get(name) == m}
     _require_known(matrices, known)
 
     def create(specs: dict[str, Spec]) -> dict[str, StoredTensor]:
@@ -120,6 +123,26 @@ def _measure(
     return report("fisher" if fisher else "activation", len(blocks), unreached)
 
 
+def measure_input_sums(
+    source: Source, matrices: Mapping[str, Matrix], settings: Calibration
+) -> tuple[dict[str, InputSums], CalibrationReport]:
+    """Sum the squared inputs of those `matrices` that are in the model's blocks."""
+
+    @torch.inference_mode(False)
+    @explain_out_of_memory()
+    def run(device: str) -> tuple[dict[str, InputSums], CalibrationReport]:
+        streamed, structure, windows = _set_up(source, replace(settings, device=device), False)
+        names = [name for name, m in matrices.items() if structure.matrices.get(name) == m]
+        measuring = ActivationRun(streamed, structure, windows, names)
+        finished = chain.from_iterable(measuring.by_block())
+        sums = {name: measuring.input_sums(name) for name in finished}
+        unreached = sum(int((each.counts == 0).sum()) for each in sums.values())
+        tokens = sum(map(len, windows))
+        return sums, CalibrationReport("activation", len(sums), len(windows), tokens, unreached)
+
+    return with_cpu_fallback(run, settings.device)
+
+
 def write_by_block(
     source: Source,
     matrices: Mapping[str, Matrix],
@@ -153,9 +176,10 @@ def _measure_by_block(
     with explain_out_of_memory(), without_spinning():  # The pool's workers need the cores.
         streamed, structure, windows = _set_up(source, settings)
         _require_known(matrices, structure.matrices)
-        run = ActivationRun(streamed, structure, windows, dict(waiting))
+        run = ActivationRun(streamed, structure, windows, waiting)
         for names in run.by_block():
             for name in names:
+                waiting[name].write(run.importances(name))
                 del waiting[name]
             yield names
     tokens = sum(map(len, windows))
@@ -163,7 +187,7 @@ def _measure_by_block(
 
 
 def _set_up(
-    source: Source, settings: Calibration
+    source: Source, settings: Calibration, may_be_brief: bool = True
 ) -> tuple[StreamedModel, Structure, list[torch.Tensor]]:
     """Open the model, find its matrices, and choose the windows of text to calibrate on."""
     streamed = stream_model(source, settings)
@@ -179,7 +203,7 @@ def _set_up(
     # experts, each of which sees only some of them.
     is_plain = settings.method == "activation" and not settings.sensitivities
     has_experts = structure.routers or any(m.groups > 1 for m in structure.parameters.values())
-    brief = is_plain and not has_experts and settings.samples is None
+    brief = may_be_brief and is_plain and not has_experts and settings.samples is None
     windows = calibration_windows(
         source, settings, context, backward=settings.sensitivities, brief=brief
     )

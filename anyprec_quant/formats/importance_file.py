@@ -29,7 +29,7 @@ _HEAD_COST = 16.0
 _DAMPING = 0.01
 FLOAT_DTYPES = ("F32", "BF16", "F16", "F64")
 CHECKED_AT_ONCE = 2**22
-_ANOTHER_MODEL = "It may be another model's. Make one for this model with `anyprec calibrate`."
+ANOTHER_MODEL = "It may be another model's. Make one for this model with `anyprec calibrate`."
 
 
 def column_shape(matrix: Matrix) -> tuple[int, ...]:
@@ -62,6 +62,15 @@ class Importances(NamedTuple):
     """[rows]: sensitivities. A single number is instead the cost per weight of relative error."""
     peaks: np.ndarray | None = None
     """[columns]: the largest magnitude that each input reached."""
+
+
+class InputSums(NamedTuple):
+    """The statistics of one weight's inputs that llama.cpp's importance matrix holds."""
+
+    squares: np.ndarray
+    """[experts, columns]: each input's squares, summed over the tokens."""
+    counts: np.ndarray
+    """[experts]: the number of tokens that reached each expert."""
 
 
 class StoredImportances(NamedTuple):
@@ -135,7 +144,7 @@ def read_sensitivities(
         for key, spec in specs.items():
             if key not in tensors or tensors[key].shape != spec.shape:
                 raise AnyprecError(
-                    f"{path} has no {key} of shape {list(spec.shape)}. {_ANOTHER_MODEL}"
+                    f"{path} has no {key} of shape {list(spec.shape)}. {ANOTHER_MODEL}"
                 )
             _check_values(tensors[key], signed=key.endswith(DIRECTIONS))
         measured[name] = StoredImportances(*(tensors[key] for key in specs))
@@ -155,19 +164,19 @@ def read_importance(
     path = user_path(path)
     if not path.is_file():
         raise AnyprecError(f"{path} is not a file. Give one that `anyprec calibrate` wrote.")
-    if _is_imatrix(path):
+    if is_imatrix(path):
         raise AnyprecError(
-            f"{path} is llama.cpp's kind of file, and its importance matrices are not read. Make "
-            "one with `anyprec calibrate --compact`, or leave out --importance."
+            f"{path} is llama.cpp's kind of file, which serves only for a .gguf output. Make one "
+            "with `anyprec calibrate MODEL importance.safetensors`, or leave out --importance."
         )
     tensors = read_header(path)
     for name in matrices:
         if name not in tensors:
-            raise AnyprecError(f"{path} has no importance for {name}. {_ANOTHER_MODEL}")
+            raise AnyprecError(f"{path} has no importance for {name}. {ANOTHER_MODEL}")
     for name in tensors:
         owner = name.removesuffix(DIRECTIONS).removesuffix(SENSITIVITY).removesuffix(PEAKS)
         if model_tensors is not None and name not in model_tensors and owner not in model_tensors:
-            raise AnyprecError(f"{path} holds {name}, which the model lacks. {_ANOTHER_MODEL}")
+            raise AnyprecError(f"{path} holds {name}, which the model lacks. {ANOTHER_MODEL}")
     for name, matrix in matrices.items():
         _check_shape(tensors[name], matrix)
     for name in matrices:
@@ -185,8 +194,10 @@ def rows_of(tensor: StoredTensor, matrix: Matrix, group: int, start: int, stop: 
     return np.require(values, np.float32, ["C", "A"])
 
 
-def _is_imatrix(path: Path) -> bool:
+def is_imatrix(path: Path) -> bool:
     """Tell whether a file is one of llama.cpp's importance matrices, in GGUF or its older form."""
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         head = file.read(32)
     # The older form starts with a count, the length of a name, and a tensor's name.
@@ -199,7 +210,7 @@ def _check_shape(tensor: StoredTensor, matrix: Matrix) -> None:
     if tensor.shape not in shapes:
         allowed = " or ".join(str(list(shape)) for shape in shapes)
         raise AnyprecError(
-            f"{where} has shape {list(tensor.shape)}, not {allowed}. {_ANOTHER_MODEL}"
+            f"{where} has shape {list(tensor.shape)}, not {allowed}. {ANOTHER_MODEL}"
         )
 
 

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
@@ -24,13 +25,12 @@ from anyprec_quant.formats.output import Output
 from anyprec_quant.options import METHODS, Options
 from anyprec_quant.progress import show_status
 from anyprec_quant.refinement.settings import READ_TOKENS
+from anyprec_quant.source.gguf_inputs import names_gguf
 from anyprec_quant.source.source import Source, open_source
 from anyprec_quant.workers.pool import without_collections
 from anyprec_quant.workers.staging import Staging, flush, staged_file
 from anyprec_quant.workers.task_queue import CalibratingQueue, TaskQueue
 from anyprec_quant.workers.tasks import TASK_VALUES
-
-from .recipes import refuse_imatrix
 
 _MEASURED = "importance.safetensors"
 # The tasks that are kept ready for each local worker, while the next block is measured.
@@ -52,27 +52,58 @@ def calibrate(
     text_column: str | None = None,
     compact: bool = False,
 ) -> CalibrationReport:
-    """Save a model's importances as the safetensors file `output`.
+    """Save a model's importances as the safetensors file `output`, or as llama.cpp's imatrix.
 
     `text` is a file, a list or data set of strings, chats or records, or None for the built-in
     text. `text_column` names the column or field to read. `method` is "activation", for each input
     column's mean square, or "fisher", for each weight's squared gradient. At most `samples`
     windows of at most `seq_len` tokens are used. With `compact`, the file also holds what
     `quantize --compact` needs to mix widths, and a GGUF file to mix types.
+
+    An `output` whose name ends in .gguf is an imatrix, for llama-quantize.
     """
-    refuse_imatrix(output)
     check_choice("method", method, METHODS)
+    _check_kind(output, method, compact)
     if text is None and text_column is not None:
         raise AnyprecError("--text-column needs a text with columns. Give --text, or drop it.")
     found = None if text is None else find_text(text, text_column)
     settings = Calibration(found, method, samples, seq_len, device, trust_remote_code, compact)
     source = open_source(model, revision)
-    inputs = [source.folder, *(found.files if found else [])]
+    inputs = [*source.inputs, *(found.files if found else [])]
     with staged_file(output, inputs=inputs, job="calibrate", overwrite=overwrite) as staging:
-        with show_status("Importing torch and transformers"):  # A refusal should not wait for them.
-            from anyprec_quant.calibration.importances import write_importance
+        if names_gguf(output):
+            return _write_imatrix(source, settings, staging.path)
+        arguments = source, None, staging.path, settings, staging.require_space
+        return _import().write_importance(*arguments)
 
-        return write_importance(source, None, staging.path, settings, staging.require_space)
+
+def _check_kind(output: str | os.PathLike[str], method: str, compact: bool) -> None:
+    """Refuse an output whose name promises llama.cpp a file that it would not be."""
+    if os.fspath(output).lower().endswith((".imatrix", ".dat")):
+        raise AnyprecError(
+            f"{output} would pass for llama.cpp's older imatrix format, which is not written. End "
+            "the name in .gguf for an imatrix, or in .safetensors for `anyprec quantize`."
+        )
+    if names_gguf(output) and (compact or method != "activation"):
+        flag = "--compact" if compact else f"--method {method}"
+        raise AnyprecError(
+            f"An imatrix has no room for what {flag} measures. Drop that, or end the output's "
+            "name in .safetensors."
+        )
+
+
+def _write_imatrix(source: Source, settings: Calibration, path: Path) -> CalibrationReport:
+    importances = _import()
+    from anyprec_quant.formats.gguf.conversion.describe import describe_model
+    from anyprec_quant.formats.gguf.imatrix import write_imatrix
+    from anyprec_quant.formats.gguf.importances import original_matrices
+    from anyprec_quant.source.model.pretrained import load_config
+
+    config = load_config(source.folder, settings.trust_remote_code)
+    matrices = describe_model(source, config.to_dict()).matrices
+    sums, report = importances.measure_input_sums(source, original_matrices(matrices), settings)
+    entries = write_imatrix(path, matrices, sums, report.windows, report.tokens)
+    return replace(report, tensors=entries)
 
 
 def calibration_for(plan: Output) -> Calibration:

@@ -16,6 +16,7 @@ from .allocation import Costs, Types, types_for
 from .contents import Contents, SourceRows
 from .folding import find_folds
 from .importances import ImportanceReader
+from .priors import with_priors
 from .tasks import FoldedScales, named_in_errors, run_in_order
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class Estimate(NamedTuple):
 
     costs: Costs
     scales: FoldedScales
-    measured: frozenset[str]
+    measured: set[str]
     """The matrices whose costs are KL divergences. The others' only rank the choices."""
 
     def expected_kl(self, types: Types) -> float | None:
@@ -50,9 +51,8 @@ def estimate_costs(
 ) -> Estimate:
     """Estimate the costs of the matrices in `importances`, on the workers."""
     by_name = {matrix.name: matrix for matrix in contents.matrices}
-    measured = frozenset(
-        name for name, readers in importances.items() if readers[0]().directions is not None
-    )
+    weighted = {name for name, own in importances.items() if own[0]().columns is not None}
+    measured = {name for name in weighted if importances[name][0]().directions is not None}
     folds = find_folds(contents, by_name.keys() - measured) if options.fold else []
     folded = {reader for fold in folds for reader in fold.readers}
 
@@ -76,7 +76,7 @@ def estimate_costs(
     for fold, (column_scales, _) in zip(folds, outcomes, strict=False):
         scales.add(fold, np.array(column_scales, np.float32))
     costs = {name: own for _, found in outcomes for name, own in found.items()}
-    return Estimate(costs, scales, measured)
+    return Estimate(with_priors(costs, contents, weighted, measured), scales, measured)
 
 
 @dataclass(frozen=True)

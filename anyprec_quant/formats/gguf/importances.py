@@ -1,5 +1,6 @@
 """Give each matrix of a GGUF file its importances, with rows and columns in the file's order."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,11 +9,21 @@ import numpy as np
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.matrix import Matrix
-from anyprec_quant.formats.importance_file import Importances, StoredImportances, read_measured
+from anyprec_quant.files.tensorfile import read_header
+from anyprec_quant.formats.importance_file import (
+    Importances,
+    StoredImportances,
+    is_imatrix,
+    read_measured,
+)
 from anyprec_quant.options import Options
 from anyprec_quant.source.source import Source
 
-from .contents import TABLES, Contents, GgufMatrix, SourceRows
+from .contents import LAYER_EMBEDDINGS, TABLES, Contents, GgufMatrix, SourceRows
+from .imatrix import read_imatrix
+
+# Calibration passes over a few matrices. A file that lacks more of the weights is another model's.
+MOST_UNMEASURED = 0.1
 
 # A function that reads the importances of one matrix or expert. It is cheap to send to a worker.
 ImportanceReader = Callable[[], Importances]
@@ -31,33 +42,75 @@ def read_importances(
     original: Source | None,
     options: Options,
 ) -> dict[str, list[ImportanceReader]]:
-    """Return a reader for each expert of each matrix, or refuse the file."""
-    matrices = original_matrices(quantized.values())
-    by_name = {matrix.name: matrix for matrix in contents.matrices}
-    tables = list(original_matrices(by_name[name] for name in TABLES if name in by_name))
-    found = read_measured(
-        path,
-        matrices,
-        blocks=matrices.keys() - set(tables),
-        heads=tables[-1:],
-        model_tensors=original.tensors if original else (),
-        is_users=options.importance is not None,
-    )
-    if options.fold and any(each.peaks is None for each in found.values()):
+    """Return a reader for each expert of each matrix, or refuse the file.
+
+    `path` is one of our importance files, which needs the `original`, or llama.cpp's imatrix.
+    """
+    if path is None:
+        found = {}
+    elif is_imatrix(path):
+        found = read_imatrix(path, contents)
+    elif original is None:
+        raise AnyprecError(
+            f"{path} is not llama.cpp's imatrix, and our own importance files go by the names in "
+            "the original model. Check the path, or give that model as --reference."
+        )
+    else:
+        found = _read_own_file(path, quantized, original, options)
+    if options.fold and (not found or any(own[0]().peaks is None for own in found.values())):
         raise AnyprecError(
             "--fold needs the largest input of each column, which these importances lack. "
             "Leave it out, or make the importance file with `anyprec calibrate --compact`."
         )
+    if options.importance is not None:
+        _warn_of_missing(options.importance, [m for n, m in quantized.items() if n not in found])
+    return {
+        name: found.get(name) or [Importances] * len(matrix.groups)
+        for name, matrix in quantized.items()
+    }
 
-    def readers(matrix: GgufMatrix) -> list[ImportanceReader]:
-        if not (matrix.originals and all(matrix.originals)):
-            return [Importances] * len(matrix.groups)
-        return [
-            partial(_read_runs, [(rows, found[rows.values.tensor.name]) for rows in runs])
+
+def is_table(name: str) -> bool:
+    """Tell whether a matrix has a row for each token."""
+    return name in (*TABLES, LAYER_EMBEDDINGS)
+
+
+def _read_own_file(
+    path: Path, quantized: Mapping[str, GgufMatrix], original: Source, options: Options
+) -> dict[str, list[ImportanceReader]]:
+    matrices = original_matrices(quantized.values())
+    blocks = original_matrices(m for name, m in quantized.items() if not is_table(name))
+    absent = matrices.keys() - read_header(path).keys() if path.is_file() else set()
+    lacking = sum(matrix.size for name, matrix in blocks.items() if name in absent)
+    if lacking <= MOST_UNMEASURED * sum(matrix.size for matrix in blocks.values()):
+        matrices = {name: matrix for name, matrix in matrices.items() if name not in absent}
+    stored = read_measured(
+        path,
+        matrices,
+        blocks=blocks,
+        heads=(),
+        model_tensors=original.tensors,
+        is_users=options.importance is not None,
+    )
+    return {
+        name: [
+            partial(_read_runs, [(rows, stored[rows.values.tensor.name]) for rows in runs])
             for runs in matrix.originals
         ]
+        for name, matrix in quantized.items()
+        if matrix.originals and original_matrices([matrix]).keys() <= stored.keys()
+    }
 
-    return {name: readers(matrix) for name, matrix in quantized.items()}
+
+def _warn_of_missing(path: Path, matrices: Iterable[GgufMatrix]) -> None:
+    """Name the matrices of the blocks that a user's file should have held, and does not."""
+    missing = [m.name for m in matrices if m.is_calibrated and m.name.startswith("blk.")]
+    if missing:
+        warnings.warn(
+            f"{path} has no importances for {len(missing)} of the matrices, such as {missing[0]}. "
+            "They get a wider type to be safe, so the result may be worse for its size.",
+            stacklevel=1,
+        )
 
 
 def _read_runs(runs: Sequence[tuple[SourceRows, StoredImportances]]) -> Importances:

@@ -10,11 +10,12 @@ from collections.abc import Iterable
 from pathlib import PurePath
 from typing import NamedTuple
 
+import numpy as np
 from gguf import Keys
 
 from anyprec_quant.errors import AnyprecError
 
-from .contents import EMBEDDINGS, HEAD, Contents, GgufMatrix
+from .contents import EMBEDDINGS, HEAD, LAYER_EMBEDDINGS, Contents, GgufMatrix
 from .writing import TensorInfo
 
 # Each name, from the smallest, and the type that most matrices have under it.
@@ -42,6 +43,10 @@ _FOR_SHORT_ROWS = {
     "Q6_K": "Q8_0",
     "Q8_0": "Q8_0",
 }
+# The ends of the names of the matrices that give attention its values.
+_VALUES = ("attn_v.weight", "attn_qkv.weight", "attn_kv_b.weight")
+# The architectures of which llama.cpp knows a model of 70B parameters, by this number of blocks.
+_BLOCKS_AT_70B = {"llama": 80, "qwen2": 80, "deci": 80, "olmo": 80, "jais2": 68}
 _TYPE_IN_NAME = re.compile(
     r"(?<![A-Z0-9])([IT]?Q\d_(?:K_(?:XL|[SML])|XXS|XS|NL|[01KSM])|(?:B?FP?16|FP?32)$)(?![A-Z0-9])"
 )
@@ -69,78 +74,127 @@ def stock_bytes(mix: str, contents: Contents, matrices: Iterable[GgufMatrix]) ->
         kind = _stock_type(mix, matrix.name, model)
         if matrix.shape[-1] % 256:
             kind = _FOR_SHORT_ROWS[kind]
+        if "per_layer_model_proj" in matrix.name:  # It leaves this as the converter wrote it.
+            kind = "BF16"
         total += TensorInfo(kind, matrix.shape).padded_bytes
     return total
+
+
+class _Place(NamedTuple):
+    """A matrix's number among those of its role, and how many llama-quantize takes there to be."""
+
+    number: int
+    total: int
+
+    @property
+    def is_favoured(self) -> bool:
+        """Whether it is in the first or last eighth, or is every third between."""
+        first = self.total // 8
+        return not first <= self.number < 7 * self.total // 8 or (self.number - first) % 3 == 2
 
 
 class _Model(NamedTuple):
     """The facts about a model that llama-quantize's rules depend on."""
 
-    blocks: int
+    values: dict[str, _Place]
+    """In a hybrid model, only some blocks have these."""
+    down_projections: dict[str, _Place]
+    heads: tuple[str, ...]
+    """The tables that it treats as the head."""
     shares_values: bool
-    """Whether four or more attention heads share each value head."""
+    """Whether four or more attention heads share each value head, in the first block."""
     has_eight_experts: bool
-    head: str
+    is_70b: bool
+    is_falcon: bool
 
     @classmethod
     def of(cls, contents: Contents) -> "_Model":
-        heads = contents.setting(Keys.Attention.HEAD_COUNT)
-        value_heads = contents.setting(Keys.Attention.HEAD_COUNT_KV) or heads
+        names = [each.name for each in contents.matrices]
+        names += [each.name for each in contents.verbatim if len(each.shape) > 1]
+        names.sort(key=lambda name: (_block_of(name), name))
+        values = [name for name in names if name.endswith(_VALUES)]
+        downs = [name for name in names if "ffn_down" in name and name.endswith(".weight")]
+        blocks = contents.setting(Keys.LLM.BLOCK_COUNT)
+        experts = contents.setting(Keys.LLM.EXPERT_COUNT)
+        heads = _in_first_block(contents, Keys.Attention.HEAD_COUNT, 0)
+        value_heads = _in_first_block(contents, Keys.Attention.HEAD_COUNT_KV, heads)
+        is_llama_65b = contents.architecture == "llama" and heads == value_heads
         return cls(
-            blocks=contents.setting(Keys.LLM.BLOCK_COUNT),
-            shares_values=heads >= 4 * value_heads,
-            has_eight_experts=contents.setting(Keys.LLM.EXPERT_COUNT) == 8,
-            head=HEAD if any(m.name == HEAD for m in contents.matrices) else EMBEDDINGS,
+            values={name: _Place(number, len(values)) for number, name in enumerate(values)},
+            down_projections={
+                name: _Place(_block_of(name) if experts > 1 else number, blocks)
+                for number, name in enumerate(downs)
+            },
+            heads=(HEAD,) if HEAD in names else (EMBEDDINGS, LAYER_EMBEDDINGS),
+            shares_values=heads >= 4 * value_heads > 0,
+            has_eight_experts=experts == 8,
+            is_70b=_BLOCKS_AT_70B.get(contents.architecture) == blocks and not is_llama_65b,
+            is_falcon=contents.architecture == "falcon",
         )
 
-    def favours(self, block: int) -> bool:
-        """Tell whether a block is in the first or last eighth, or is every third between."""
-        first = self.blocks // 8
-        return not first <= block < 7 * self.blocks // 8 or (block - first) % 3 == 2
+
+def _block_of(name: str) -> int:
+    return int(found[1]) if (found := re.match(r"blk\.(\d+)\.", name)) else -1
+
+
+def _in_first_block(contents: Contents, key: str, default: int) -> int:
+    entry = contents.metadata.get(key.format(arch=contents.architecture))
+    return int(np.ravel(entry.value)[0]) if entry else default
 
 
 def _stock_type(mix: str, name: str, model: _Model) -> str:
     if mix == "Q8_0":
         return mix
-    if name == model.head:
-        return "Q6_K"
+    if name in model.heads:
+        return "Q8_0" if model.is_falcon else "Q6_K"
+    if model.has_eight_experts and name.endswith((*_VALUES, "attn_k.weight")):
+        return "Q8_0"
     exceptions = {}
-    match name.split("."):
-        case ["blk", _, "attn_k" | "attn_v", _] if model.has_eight_experts:
-            return "Q8_0"
-        case ["blk", block, "attn_v" | "attn_qkv", _]:
-            exceptions = _for_values(int(block), model)
-        case ["blk", _, "attn_output", _]:
-            exceptions = _for_attention_output(model)
-        case ["blk", block, "ffn_down" | "ffn_down_exps", _]:
-            exceptions = _for_down_projection(int(block), model)
-    return exceptions.get(mix, STOCK_MIXES[mix])
+    if name in model.values:
+        exceptions = _for_values(model.values[name], model)
+    elif name in model.down_projections:
+        exceptions = _for_down_projection(model.down_projections[name], model)
+    elif name.endswith("attn_output.weight"):
+        exceptions = _for_attention_output(model)
+    kind = exceptions.get(mix, STOCK_MIXES[mix])
+    return "Q5_K" if model.is_70b and name in model.values and kind in ("Q3_K", "Q4_K") else kind
 
 
-def _for_values(block: int, model: _Model) -> dict[str, str]:
+def _for_values(place: _Place, model: _Model) -> dict[str, str]:
     return {
         "Q2_K": "Q4_K" if model.shares_values else "Q3_K",
-        "Q3_K_M": "Q5_K" if block < 2 else "Q4_K",
+        "Q3_K_M": "Q5_K" if place.number < 2 else "Q4_K",
         "Q3_K_L": "Q5_K",
         "IQ4_XS": "Q5_K" if model.shares_values else "IQ4_XS",
-        "Q4_K_S": "Q5_K" if block < 4 else "Q4_K",
-        "Q4_K_M": "Q6_K" if model.favours(block) else "Q4_K",
-        "Q5_K_M": "Q6_K" if model.favours(block) else "Q5_K",
+        "Q4_K_S": "Q5_K" if place.number < 4 else "Q4_K",
+        "Q4_K_M": "Q6_K" if place.is_favoured else "Q4_K",
+        "Q5_K_M": "Q6_K" if place.is_favoured else "Q5_K",
     }
 
 
 def _for_attention_output(model: _Model) -> dict[str, str]:
+    if model.is_falcon:
+        return {"Q3_K_L": "Q4_K"}
     if model.has_eight_experts:
         return dict.fromkeys(["Q2_K", "Q3_K_S", "Q3_K_M", "IQ4_XS", "Q4_K_S", "Q4_K_M"], "Q5_K")
     return {"Q2_K": "Q3_K", "Q3_K_M": "Q4_K", "Q3_K_L": "Q5_K"}
 
 
-def _for_down_projection(block: int, model: _Model) -> dict[str, str]:
-    return {
+def _for_down_projection(place: _Place, model: _Model) -> dict[str, str]:
+    is_early = place.number < place.total // 16
+    usual = {
         "Q2_K": "Q3_K",
-        "Q3_K_M": "Q5_K" if block < model.blocks // 16 else "Q4_K",
+        "Q3_K_M": "Q5_K" if is_early else "Q4_K",
         "Q3_K_L": "Q5_K",
-        "Q4_K_S": "Q5_K" if block < model.blocks // 8 else "Q4_K",
-        "Q4_K_M": "Q6_K" if model.favours(block) else "Q4_K",
-        "Q5_K_M": "Q6_K" if model.favours(block) else "Q5_K",
+        "Q4_K_S": "Q5_K" if place.number < place.total // 8 else "Q4_K",
+        "Q4_K_M": "Q6_K" if place.is_favoured else "Q4_K",
+        "Q5_K_M": "Q6_K" if place.is_favoured else "Q5_K",
+    }
+    if not model.is_falcon:
+        return usual
+    return usual | {
+        "Q3_K_M": "Q5_K" if is_early else "Q4_K" if place.is_favoured else "Q3_K",
+        "Q3_K_L": "Q4_K",
+        "Q4_K_S": "Q4_K",
+        "Q4_K_M": "Q6_K" if is_early else "Q5_K" if place.is_favoured else "Q4_K",
     }

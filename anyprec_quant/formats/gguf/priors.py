@@ -1,0 +1,75 @@
+"""Guess what a matrix's error costs, where no sensitivities say so.
+
+The encoder can then find only a relative error: that of the matrix's outputs, if the importances of
+its columns are known. What that does to the model depends mostly on the matrix's role, and little
+on its size. So a small matrix gets a wide type, and a stack of experts a narrow one.
+"""
+
+import math
+import statistics
+from collections.abc import Collection
+
+from gguf import Keys
+
+from anyprec_quant.kernels.ggml.types import BLOCK_TYPES
+
+from .allocation import Costs
+from .contents import Contents
+from .importances import is_table
+
+# What a relative squared error costs in each role, summed over a model's blocks.
+ROLE_COSTS = {
+    "attn_q": 1.1,
+    "attn_k": 1.4,
+    "attn_v": 0.7,
+    "attn_qkv": 3.2,
+    "attn_output": 1.0,
+    "ffn_gate": 2.1,
+    "ffn_up": 2.3,
+    "ffn_gate_up": 4.4,
+    "ffn_down": 2.9,
+}
+_OTHER_ROLES = 2.0
+HEAD_COST = 6.0
+LOOKED_UP_COST = 0.5
+# A matrix of which less is known than of the others costs this many times the guess: one more bit.
+CAUTION = 4
+
+
+def with_priors(
+    costs: Costs, contents: Contents, weighted: Collection[str], measured: Collection[str]
+) -> Costs:
+    """Return `costs`, with those that are only relative errors put on the scale of the others.
+
+    `weighted` names the matrices whose columns have importances. `measured` names those that also
+    have sensitivities, and whose costs are KL divergences already.
+    """
+    sizes = {matrix.name: math.prod(matrix.shape) for matrix in contents.matrices}
+    # The encoder's costs are half of a relative squared error for each weight.
+    factors = {name: 2 * prior_cost(name, contents) / sizes[name] for name in costs}
+    ratios = [_at_zero_bits(costs, name) / prior_cost(name, contents) for name in measured]
+    unit = statistics.median(ratios) if ratios else 1.0
+    scaled = dict(costs)
+    for name in costs.keys() - set(measured):
+        is_doubtful = bool(weighted) and name not in weighted and not is_table(name)
+        factor = factors[name] * (unit or 1.0) * (CAUTION if is_doubtful else 1)
+        scaled[name] = {kind: factor * cost for kind, cost in costs[name].items()}
+    return scaled
+
+
+def prior_cost(name: str, contents: Contents) -> float:
+    """Return what a matrix's relative squared error costs, by its role."""
+    if is_table(name):
+        return LOOKED_UP_COST if contents.is_looked_up(name) else HEAD_COST
+    role = name.removesuffix(".weight").rpartition(".")[2]
+    role = role.removesuffix("_exps").removesuffix("_shexp")
+    return ROLE_COSTS.get(role, _OTHER_ROLES) / max(contents.setting(Keys.LLM.BLOCK_COUNT), 1)
+
+
+def _at_zero_bits(costs: Costs, name: str) -> float:
+    """Divide a matrix's cost in its narrowest type by the usual relative error of such a type."""
+    kind, cost = next(iter(costs[name].items()))
+    return cost * 4 ** (BLOCK_TYPES[kind].bits_per_weight - _WASTED_BITS)
+
+
+_WASTED_BITS = 0.8  # A type of b bits leaves a relative squared error of about 4 ** (this - b).
