@@ -19,10 +19,11 @@ from .precision import MAX_BITS, MIN_BITS, Precision, check_bpw, check_size
 # The headings of the help, in its order.
 SIZE = "Size"
 CALIBRATION = "Calibration (running the model on a text, to find the weights that matter)"
+ANY_ARCHITECTURE = "GGUF for an architecture that is not built in"
 QUALITY = "Better quality"
 TENSORS = "What to quantize"
 MACHINE = "Loading and hardware"
-HEADINGS = (SIZE, CALIBRATION, QUALITY, TENSORS, MACHINE, None)
+HEADINGS = (SIZE, CALIBRATION, ANY_ARCHITECTURE, QUALITY, TENSORS, MACHINE, None)
 
 CALIBRATIONS = ("builtin", "none")
 METHODS = ("activation", "fisher")
@@ -97,8 +98,12 @@ def _column(name: str, value: Any) -> str:
     return value
 
 
+def _model(name: str, value: Any) -> str:
+    return _text(name, os.fspath(value) if isinstance(value, os.PathLike) else value)
+
+
 def _path(name: str, value: Any) -> Path:
-    return Path(_text(name, os.fspath(value) if isinstance(value, os.PathLike) else value))
+    return Path(_model(name, value))
 
 
 def _calibration(name: str, value: Any) -> str | Path | Iterable[Any]:
@@ -190,7 +195,8 @@ class Options:
         _path,
         CALIBRATION,
         "FILE",
-        "Skip calibration, and use what `anyprec calibrate` saved.",
+        "Skip calibration, and use what `anyprec calibrate` saved or, for GGUF, llama.cpp's "
+        "importance matrix.",
         **_ALWAYS,
     )
     refine: bool = option(
@@ -284,6 +290,28 @@ class Options:
         "For GGUF: rescale the columns, for a better file that no LoRA adapter fits.",
         "off",
         only_for=("gguf",),
+    )
+    reference: str | None = option(
+        None,
+        _model,
+        ANY_ARCHITECTURE,
+        "MODEL",
+        "If MODEL is a 16-bit GGUF file: the folder or Hugging Face id that it was converted from, "
+        "which calibration and the check run.",
+        stored=Stored.NEVER,
+        only_for=("gguf",),
+        in_recipes=False,
+    )
+    converter: Path | None = option(
+        None,
+        _path,
+        ANY_ARCHITECTURE,
+        "PATH",
+        "Your copy of llama.cpp's source, or its convert_hf_to_gguf.py. That is run first, and "
+        "what it writes is quantized.",
+        stored=Stored.NEVER,
+        only_for=("gguf",),
+        in_recipes=False,
     )
     revision: str | None = option(
         None,

@@ -1,9 +1,4 @@
-"""The jobs' results as text for people, or as JSON.
-
-Names, sizes and tables, as every report prints them.
-
-A GGUF file's summary as text for people.
-"""
+"""The jobs' results as text for people, or as JSON."""
 
 from __future__ import annotations
 
@@ -22,6 +17,28 @@ from anyprec_quant.files.documents import user_path
 from anyprec_quant.files.matrix import in_any_block
 from anyprec_quant.quality.verdict import KL_MEANING, Check, explain_measure
 from anyprec_quant.source.kinds import Kind
+
+if TYPE_CHECKING:
+    from anyprec_quant.formats.folder_output import QuantizeReport
+    from anyprec_quant.formats.gguf.output import GgufReport
+    from anyprec_quant.formats.gguf.summary import GgufSummary, KindSummary
+    from anyprec_quant.formats.summary import Summary
+    from anyprec_quant.inference.engine.generation_options import Generation
+    from anyprec_quant.jobs.calibrate import CalibrationReport
+    from anyprec_quant.jobs.evaluate import Estimate, Evaluation, WidthQuality
+
+_LINE_WIDTH = 80
+_COLUMNS = {
+    "bits/weight": "what a quantized weight takes on average, overheads included",
+    "memory to run": "what `anyprec chat` needs, with up to 8,192 tokens of context",
+    "error": "how far the weights have moved (not how much the answers change)",
+    "expected KL": "a rough estimate of the KL divergence that `evaluate` measures",
+    "perplexity": "how badly the model predicts the text; lower is better",
+    "top-1, %": "how often it picks the same next token as the original",
+    "same label, %": "how often it picks the same label as the original",
+}
+_DRY_RUN = "Dry run: nothing was written."
+_WITHOUT_DRY_RUN = "To write it, run this again without --dry-run"
 
 
 def printable(text: object) -> str:
@@ -60,10 +77,6 @@ def format_legend(header: Sequence[str], meanings: Mapping[str, str]) -> str:
     """A line for each column of a table that has a meaning here."""
     rows = [[f"{column}:", meanings[column]] for column in header if column in meanings]
     return format_table(rows, left=2)
-
-
-if TYPE_CHECKING:
-    from anyprec_quant.formats.gguf.summary import GgufSummary, KindSummary
 
 
 def inspected_gguf(summary: GgufSummary) -> str:
@@ -108,29 +121,6 @@ def _types(kind: KindSummary) -> str:
     return ", ".join(f"{count} {name}" for name, count in kind.types.items())
 
 
-if TYPE_CHECKING:
-    from anyprec_quant.formats.folder_output import QuantizeReport
-    from anyprec_quant.formats.gguf.output import GgufReport
-    from anyprec_quant.formats.gguf.summary import GgufSummary
-    from anyprec_quant.formats.summary import Summary
-    from anyprec_quant.inference.engine.generation_options import Generation
-    from anyprec_quant.jobs.calibrate import CalibrationReport
-    from anyprec_quant.jobs.evaluate import Estimate, Evaluation, WidthQuality
-
-_LINE_WIDTH = 80
-_COLUMNS = {
-    "bits/weight": "what a quantized weight takes on average, overheads included",
-    "memory to run": "what `anyprec chat` needs, with up to 8,192 tokens of context",
-    "error": "how far the weights have moved (not how much the answers change)",
-    "expected KL": "a rough estimate of the KL divergence that `evaluate` measures",
-    "perplexity": "how badly the model predicts the text; lower is better",
-    "top-1, %": "how often it picks the same next token as the original",
-    "same label, %": "how often it picks the same label as the original",
-}
-_DRY_RUN = "Dry run: nothing was written."
-_WITHOUT_DRY_RUN = "To write it, run this again without --dry-run"
-
-
 def as_json(result: Any) -> str:
     """JSON has no NaN or infinity, so those become null."""
     plain = json.loads(json.dumps(result, default=asdict), parse_constant=lambda _: None)
@@ -160,36 +150,37 @@ def quantized(report: QuantizeReport | GgufReport, model: str, output: str | Non
 
 
 def _quantized_gguf(report: GgufReport, model: str, output: str) -> str:
-    sizes = _wrap(f"{totals(report)} The original takes {format_bytes(report.source_bytes)}.")
+    sizes = [_wrap(f"{totals(report)} The original takes {format_bytes(report.source_bytes)}.")]
+    if report.projector:
+        sizes.append(f"Pictures or sound need a second file: {printable(report.projector)}")
     if report.left_out_towers:
-        towers = printable(", ".join(report.left_out_towers))
-        sizes += f"\nIt holds only the text model. Left out: {towers}."
+        sizes.append(f"Left out: {printable(', '.join(report.left_out_towers))}.")
+    if report.not_calibrated:
+        kinds = ", ".join(dict.fromkeys(map(_kind, report.not_calibrated)))
+        sizes.append(_wrap(f"Calibration could not measure {kinds}, which got a cautious type."))
     if report.dry_run:
         head = f"{_DRY_RUN}\nIt would be a GGUF file of about this size:"
-        return _paragraphs(head, sizes, f"{_WITHOUT_DRY_RUN}.")
-    path = Path(output)
-    steps = [_how_to_evaluate(model, str(path))]
+        return _paragraphs(head, "\n".join(sizes), f"{_WITHOUT_DRY_RUN}.")
+    path = str(Path(output))
+    original = (report.reference or "MODEL") if report.from_gguf else None
+    steps = [_how_to_evaluate(model, path, original)]
     if report.modelfile:
         steps.append(f"For Ollama: ollama create my-model -f {as_argument(report.modelfile)}")
-    steps.append(f"Next: {_llama_cpp_command(path)}")
+    steps.append(f"Next: {_llama_cpp_command(report, path)}")
     quality = _quality(report.check, can_grow=True)
     return _paragraphs(
-        _wrote(report, output), types_table(report), sizes, quality, "\n".join(steps)
+        _wrote(report, output), types_table(report), "\n".join(sizes), quality, "\n".join(steps)
     )
 
 
-def _llama_cpp_command(path: Path) -> str:
+def _llama_cpp_command(report: GgufReport, path: str) -> str:
     """An embedder or a reranker writes no text, so it is served."""
-    from gguf import Keys, PoolingType  # These are too slow an import for --help.
-
-    from anyprec_quant.formats.gguf.reading import open_gguf
-
-    file = open_gguf(path)
-    pooling = file.metadata.get(Keys.LLM.POOLING_TYPE.format(arch=file.architecture))
-    if pooling is None:
-        return f"llama-cli -m {as_argument(str(path))}"
-    flag = "--reranking" if pooling == PoolingType.RANK else "--embeddings"
-    return f"llama-server -m {as_argument(str(path))} {flag}"
+    files = f"-m {as_argument(path)}"
+    if report.projector:
+        files += f" --mmproj {as_argument(report.projector)}"
+    if report.pooling is None:
+        return f"llama-cli {files}"
+    return f"llama-server {files} {'--reranking' if report.pooling == 'rank' else '--embeddings'}"
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:
@@ -310,9 +301,10 @@ def _next_step(kind: Kind, output: str) -> str:
     return f"Next, in Python: model = anyprec_quant.load({printable(repr(output))})"
 
 
-def _how_to_evaluate(model: str, output: str) -> str:
-    """An output remembers its original only if that came from the Hub."""
-    reference = f" --reference {as_argument(model)}" if user_path(model).is_dir() else ""
+def _how_to_evaluate(model: str, output: str, original: str | None = None) -> str:
+    """An output remembers its original only if that was its source, and came from the Hub."""
+    original = original or (model if user_path(model).is_dir() else None)
+    reference = f" --reference {as_argument(original)}" if original else ""
     return f"To measure its quality: {_program()} evaluate {as_argument(output)}{reference}"
 
 

@@ -9,12 +9,14 @@ from typing import Any, ClassVar, Self
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.options import Options
 from anyprec_quant.quality.verdict import Check
-from anyprec_quant.source.source import Source
+from anyprec_quant.source.gguf_inputs import refuse_gguf_file
+from anyprec_quant.source.source import Source, measure_download, open_source
 from anyprec_quant.workers.staging import Staging
 from anyprec_quant.workers.task_queue import TaskQueue
 
 from .restored import Restored
 
+ModelName = str | os.PathLike[str]
 OutputPath = str | os.PathLike[str] | None
 
 
@@ -33,10 +35,25 @@ class Report:
     """How the output scored against the original, if that was measured."""
 
 
-class Output(ABC):
-    """One output in one format, planned from the headers of its source.
+def is_downloaded(source: Source) -> bool:
+    return all(path.exists() for path in {tensor.path for tensor in source.tensors.values()})
 
-    The methods stand in the order in which `quantize` calls them.
+
+def download_bytes(headers: Source) -> int:
+    """Return what a model's weights would add to the Hub's cache."""
+    return 0 if is_downloaded(headers) else measure_download(headers)[1]
+
+
+def open_headers(model: ModelName, options: Options) -> Source:
+    """Open a Hugging Face model with no download of its weights, or raise `OnlyGguf`."""
+    refuse_gguf_file(model)
+    return open_source(model, options.revision, headers_only=True)
+
+
+class Draft(ABC):
+    """What is known of an output before anything is downloaded or written.
+
+    The methods, here and in `Output`, stand in the order in which `quantize` calls them.
     """
 
     format: ClassVar[str]
@@ -50,6 +67,55 @@ class Output(ABC):
     options: Options
     notices: tuple[str, ...] = ()
     """What the user should know of the choices that the plan made."""
+
+    @property
+    def original(self) -> Source | None:
+        """`source`, unless that is only weights, which transformers cannot run."""
+        return self.source
+
+    @property
+    def is_downloaded(self) -> bool:
+        return is_downloaded(self.source)
+
+    @abstractmethod
+    def check_importances(self, path: Path) -> None:
+        """Refuse an importance file that `write` would."""
+
+    @abstractmethod
+    def preview(self) -> Report:
+        """Return the report of a dry run."""
+
+    @abstractmethod
+    def missing_bytes(self, staging: Staging | None) -> int:
+        """Return the most that is still to be written, or with None the most in all."""
+
+    def download_bytes(self) -> int:
+        return download_bytes(self.source)
+
+    def download(self, model: ModelName) -> Self:
+        return self.with_weights(open_source(model, self.options.revision))
+
+    @abstractmethod
+    def with_weights(self, source: Source) -> Self:
+        """Plan again, for the same model once it is downloaded."""
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files and folders that are read. They are never overwritten."""
+        return [*self.source.inputs, *self.options.files]
+
+    @property
+    def side_files(self) -> list[Path]:
+        """The files that are published beside the output, under the same rules of overwriting."""
+        return []
+
+    @abstractmethod
+    def start(self, staging: Staging) -> "Output":
+        """Do whatever must precede the plan of the tensors, and return that plan."""
+
+
+class Output(Draft):
+    """One output in one format, planned from the headers of its source."""
 
     @classmethod
     @abstractmethod
@@ -66,26 +132,13 @@ class Output(ABC):
     def plan(cls, source: Source, options: Options, path: OutputPath) -> Self:
         """Decide what each tensor will become. The weights need not be downloaded yet."""
 
-    @abstractmethod
-    def with_weights(self, source: Source) -> Self:
-        """Plan again, for the same model once it is downloaded."""
+    def start(self, staging: Staging) -> Self:
+        return self
 
     @property
     @abstractmethod
     def matrices(self) -> dict[str, Matrix]:
         """What is quantized, by its names in the source."""
-
-    @abstractmethod
-    def check_importances(self, path: Path) -> None:
-        """Refuse an importance file that `write` would."""
-
-    @abstractmethod
-    def preview(self) -> Report:
-        """Return the report of a dry run."""
-
-    @abstractmethod
-    def missing_bytes(self, staging: Staging | None) -> int:
-        """Return the most that is still to be written, or with None the most in all."""
 
     @abstractmethod
     def compilation(self) -> tuple[Any, ...]:
@@ -95,7 +148,7 @@ class Output(ABC):
     def write(self, staging: Staging, queue: TaskQueue, importances: Path | None) -> None:
         """Quantize every matrix on the workers, going on from those that are finished."""
 
-    def cut_to_size(self, staging: Staging) -> None:  # noqa: B027
+    def cut_to_size(self, staging: Staging) -> None:
         """Drop whatever was written beyond the size that was asked for."""
 
     @abstractmethod

@@ -85,18 +85,18 @@ class Evaluation:
 def evaluate(
     checkpoint: str | os.PathLike[str],
     *,
-    text: TextInput | None = None,
     reference: str | os.PathLike[str] | None = None,
+    text: TextInput | None = None,
+    text_column: str | None = None,
     bits: int | Sequence[int] | None = None,
-    seq_len: int | None = None,
+    bpw: float | Sequence[float] | None = None,
+    size: int | str | Sequence[int | str] | None = None,
     samples: int | None = None,
+    seq_len: int | None = None,
     plot: str | os.PathLike[str] | None = None,
     revision: str | None = None,
     device: str | None = None,
     trust_remote_code: bool = False,
-    text_column: str | None = None,
-    bpw: float | Sequence[float] | None = None,
-    size: int | str | Sequence[int | str] | None = None,
 ) -> Evaluation:
     """Score a checkpoint's widths on non-overlapping windows of a text, in float32.
 
@@ -106,23 +106,23 @@ def evaluate(
     Args:
         checkpoint: A folder or a Hub id that `quantize` wrote; anyone's GGUF file; or, as a
             baseline, any other model.
-        text: A file of plain text, JSON Lines, JSON, CSV, TSV or Parquet; or a list or data set
-            of strings, chats or records. An endless one needs `samples`. By default, a short
-            built-in text that calibration never sees.
         reference: The original model, to compare with. By default the Hub id that the checkpoint
             was made from, if it was. With "none", a causal language model gets its perplexity
             alone. A GGUF file needs it, for its config and its tokenizer.
+        text: A file of plain text, JSON Lines, JSON, CSV, TSV or Parquet; or a list or data set
+            of strings, chats or records. An endless one needs `samples`. By default, a short
+            built-in text that calibration never sees.
+        text_column: The column or field of the text's records to read.
         bits: One width or several. By default all, or for a compact checkpoint the mixes at
             whole numbers of bits a weight, and all that it holds.
+        bpw, size: One mix or several, of a compact checkpoint, as `export` takes them.
+        samples: The most windows to use. By default, the whole text.
         seq_len: Tokens in a window. By default 512, or the model's context if that is shorter.
             The built-in text is cut shorter for other kinds than causal language models.
-        samples: The most windows to use. By default, the whole text.
         plot: A .png, .svg or .pdf file for a picture of quality against size.
         revision: A branch, tag or commit of the checkpoint, for a Hub id.
         device: By default the accelerator, if there is one.
         trust_remote_code: Whether to run model code that comes with the checkpoint.
-        text_column: The column or field of the text's records to read.
-        bpw, size: One mix or several, of a compact checkpoint, as `export` takes them.
     """
     if text is None and text_column is not None:
         raise AnyprecError("--text-column needs a text with columns. Give --text, or drop it.")

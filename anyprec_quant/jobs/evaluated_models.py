@@ -14,9 +14,10 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.formats.checkpoint import Checkpoint
 from anyprec_quant.formats.gguf.conversion.config_values import OWN_FORMAT
 from anyprec_quant.formats.gguf.conversion.describe import describe_model
-from anyprec_quant.formats.gguf.conversion.families import ARCHITECTURES
+from anyprec_quant.formats.gguf.conversion.families import FAMILIES
+from anyprec_quant.formats.gguf.from_file.recognizing import ELSEWHERE, recognize
 from anyprec_quant.formats.gguf.reading import GgufFile, open_gguf
-from anyprec_quant.formats.gguf.restoring import restore_gguf
+from anyprec_quant.formats.gguf.restoring import check_verbatim, restore_found, restore_gguf
 from anyprec_quant.formats.gguf.summary import summarize_gguf_file
 from anyprec_quant.formats.opening import Unquantized, open_runnable
 from anyprec_quant.formats.summary import (
@@ -26,7 +27,7 @@ from anyprec_quant.formats.summary import (
     summarize_size,
 )
 from anyprec_quant.precision import Precision
-from anyprec_quant.progress import notify
+from anyprec_quant.progress import notify, show_status
 from anyprec_quant.source.gguf_inputs import means_gguf_file
 from anyprec_quant.source.kinds import Kind, recorded_kind
 from anyprec_quant.source.origin import Origin
@@ -38,8 +39,6 @@ if TYPE_CHECKING:
     from anyprec_quant.source.model.harness import Harness
 
 Reference = str | os.PathLike[str] | None
-
-_ELSEWHERE = "measure the file with llama.cpp's llama-perplexity"
 
 
 class EvaluatedModel(ABC):
@@ -145,13 +144,6 @@ class EvaluatedGguf(EvaluatedModel):
 
     file: GgufFile
 
-    def __post_init__(self) -> None:
-        if self.file.architecture not in ARCHITECTURES:
-            raise AnyprecError(
-                f"{self.file.path} has the architecture {self.file.architecture:.100}, and "
-                f"evaluate runs only {', '.join(ARCHITECTURES)}. Instead, {_ELSEWHERE}."
-            )
-
     def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
         if asked:
             raise AnyprecError(
@@ -184,14 +176,21 @@ class EvaluatedGguf(EvaluatedModel):
 
         if reference is None:
             raise self._needs_reference()
+        threads = torch.get_num_threads()
+        if reference.config.get("model_type") not in FAMILIES:
+            with show_status("Finding the file's rows in the reference"):
+                found = recognize(self.file, reference, trust_remote_code)
+            return restore_found(self.file, reference, found, threads)
         config = load_config(reference.folder, trust_remote_code)
         try:
             contents = describe_model(reference, config.to_dict())
         except AnyprecError as error:
             problem = f"The reference does not convert to GGUF. {error.problem}"
-            hints = ["Check --reference", _ELSEWHERE] if OWN_FORMAT in error.hints else error.hints
+            hints = ["Check --reference", ELSEWHERE] if OWN_FORMAT in error.hints else error.hints
             raise AnyprecError(problem, *hints) from None
-        return restore_gguf(self.file.path, reference, contents, torch.get_num_threads())
+        restored = restore_gguf(self.file.path, reference, contents, threads)
+        check_verbatim(self.file, contents)
+        return restored
 
     def load(
         self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool

@@ -17,13 +17,11 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import user_path
 from anyprec_quant.formats.folder_output import FolderOutput
 from anyprec_quant.formats.opening import FORMAT_VERSION
-from anyprec_quant.formats.output import Output, Report
-from anyprec_quant.formats.registry import choose_output
+from anyprec_quant.formats.output import Draft, Output, Report
+from anyprec_quant.formats.registry import draft_output
 from anyprec_quant.progress import notify, show_status
 from anyprec_quant.quality.verdict import Check
 from anyprec_quant.refinement.settings import Refinement
-from anyprec_quant.source.access import DEFAULT_ACCESS
-from anyprec_quant.source.source import open_source
 from anyprec_quant.workers.pool import open_executor
 from anyprec_quant.workers.staging import (
     Staging,
@@ -54,7 +52,8 @@ def quantize(
     """Quantize a Hugging Face checkpoint into one that runs at every width, or into a GGUF file.
 
     Args:
-        model: A folder or a Hub id, with safetensors weights.
+        model: A folder or a Hub id, with safetensors weights. For a GGUF output, also a 16-bit
+            GGUF file, as a path or as OWNER/NAME/FILE.gguf.
         output: The folder to write, or a file whose name ends in .gguf. It appears only when
             complete; after a failure or an interruption, the same call goes on from the last
             finished shard. A dry run for a folder needs none.
@@ -79,50 +78,49 @@ def quantize(
         # Before any download. Staging checks again, against the model's real folder.
         check_output(output, [user_path(model), *chosen.files], chosen.overwrite)
 
-    headers = open_source(model, chosen.revision, headers_only=True)
-    plan = choose_output(output, chosen).plan(headers, chosen, output)
-    for notice in plan.notices:
+    draft = draft_output(model, output, chosen)
+    for notice in draft.notices:
         notify(notice)
-    calibration = calibration_for(plan)
-    is_downloaded = all(tensor.path.exists() for tensor in headers.tensors.values())
-    if chosen.importance and (chosen.dry_run or not is_downloaded):
-        plan.check_importances(chosen.importance)
+    calibration = calibration_for(draft)
+    if chosen.importance and (chosen.dry_run or not draft.is_downloaded):
+        draft.check_importances(chosen.importance)
 
     if chosen.dry_run or output is None:
-        report = replace(plan.preview(), dry_run=True)
+        report = replace(draft.preview(), dry_run=True)
     else:
-        if not is_downloaded:
-            _check_before_download(plan, calibration, os.fspath(model), user_path(output))
-            plan = plan.with_weights(open_source(model, chosen.revision))
-        report = _run(plan, calibration, output, executor)
+        for path in draft.side_files:
+            check_output(path, draft.inputs, chosen.overwrite)
+        if not draft.is_downloaded:
+            _check_before_download(draft, calibration, user_path(output))
+            draft = draft.download(model)
+        report = _run(draft, calibration, output, executor)
     return replace(report, seconds=time.perf_counter() - started)
 
 
-def _check_before_download(plan: Output, calibration: Calibration, repo: str, output: Path) -> None:
+def _check_before_download(draft: Draft, calibration: Calibration, output: Path) -> None:
     """Refuse now the disk, the device or the text that a later stage would."""
-    from anyprec_quant.source import hub
+    from huggingface_hub.constants import HF_HUB_CACHE
 
-    snapshot = plan.source.folder
-    download = hub.bytes_to_fetch(repo, snapshot, DEFAULT_ACCESS)
-    cache = snapshot.parents[2]
-    require_space_to_download(cache, download, output.resolve(), plan.missing_bytes(None))
-    if plan.options.calibrates:
-        check_calibration(plan.source, calibration)
+    download = draft.download_bytes()
+    written = draft.missing_bytes(None)
+    require_space_to_download(Path(HF_HUB_CACHE), download, output.resolve(), written)
+    if draft.options.calibrates:
+        check_calibration(draft.source, calibration)
 
 
 def _run(
-    plan: Output,
+    draft: Draft,
     calibration: Calibration,
     output: str | os.PathLike[str],
     executor: Executor | None,
 ) -> Report:
-    options = plan.options
+    options = draft.options
     refinement = Refinement.of(options, calibration)
-    scratch_bytes = _check_improvement(plan, refinement)
-    staged = staged_folder if plan.is_folder else staged_file
-    inputs = [plan.source.folder, *options.files]
-    job = _identify(plan, calibration)
-    with staged(output, inputs=inputs, job=job, overwrite=options.overwrite) as staging:
+    scratch_bytes = _check_improvement(draft, refinement)
+    staged = staged_folder if draft.is_folder else staged_file
+    job = _identify(draft, calibration)
+    with staged(output, inputs=draft.inputs, job=job, overwrite=options.overwrite) as staging:
+        plan = draft.start(staging)
         if staging.result_of("quantized") is None:
             staging.require_space(plan.missing_bytes(staging) + scratch_bytes)
             with (
@@ -139,14 +137,14 @@ def _run(
         return replace(report, check=check, **staging.result_of("calibration") or {})
 
 
-def _identify(plan: Output, calibration: Calibration) -> list[Any]:
+def _identify(draft: Draft, calibration: Calibration) -> list[Any]:
     """Return what, beside its input files, tells this run's staged work from another's."""
     release = version("anyprec-quant"), FORMAT_VERSION
-    text = fingerprint_text(plan, calibration)
-    return ["quantize", plan.format, *release, plan.options.resume_key(), text]
+    text = fingerprint_text(draft, calibration)
+    return ["quantize", draft.format, *release, draft.options.resume_key(), text]
 
 
-def _check_improvement(plan: Output, refinement: Refinement) -> int:
+def _check_improvement(plan: Draft, refinement: Refinement) -> int:
     """Refuse now what `_improve` would fail on, and return the scratch disk that it needs."""
     if not (isinstance(plan, FolderOutput) and plan.options.improves):
         return 0
@@ -172,7 +170,7 @@ def _improve(plan: Output, refinement: Refinement, staging: Staging) -> None:
 def _check(plan: Output, staging: Staging) -> Check | None:
     """Score the output. By default that is done wherever sensitivities can predict the score."""
     options = plan.options
-    by_default = plan.needs_sensitivities and options.has_importances
+    by_default = plan.needs_sensitivities and options.has_importances and plan.original is not None
     if not (by_default if options.check is None else options.check):
         return None
     with show_status("Importing torch and transformers"):

@@ -1,6 +1,6 @@
 """Gather the options of `quantize` from a caller and a TOML recipe, and check them together.
 
-Advice for options that people expect from other tools. It imports nothing heavy.
+Options that people expect from other tools get advice.
 """
 
 import os
@@ -22,6 +22,7 @@ INSTEAD = {
     "bits": "For N bits a weight, use --bpw N. To store every size up to N bits, --parent-bits N.",
     "seed": "Use --random-state for the random seed.",
 }
+_TARGETS = {"bpw", "size"}
 _GGUF_TYPE = re.compile(r"i?q\d(_[a-z0-9]{1,3}){1,2}", re.IGNORECASE)
 
 
@@ -34,15 +35,6 @@ def refuse_gguf_type(words: Iterable[str]) -> None:
         )
 
 
-def refuse_imatrix(output: str | os.PathLike[str]) -> None:
-    """For `calibrate`, given a name that llama-imatrix would write."""
-    if names_gguf(output) or os.fspath(output).lower().endswith((".imatrix", ".dat")):
-        raise AnyprecError(
-            f"{output} would pass for llama.cpp's importance matrix, but calibrate writes a "
-            "safetensors file, for `anyprec quantize --importance`. End the name in .safetensors."
-        )
-
-
 def refuse_gguf(output: str | os.PathLike[str], format: object) -> None:
     """For `export`, which could only round the weights a second time."""
     if str(format).lower() == "gguf" or names_gguf(output):
@@ -50,9 +42,6 @@ def refuse_gguf(output: str | os.PathLike[str], format: object) -> None:
             "export writes no GGUF, since a checkpoint's weights would be rounded twice. Quantize "
             "the original instead: `anyprec quantize MODEL out.gguf`."
         )
-
-
-_TARGETS = {"bpw", "size"}
 
 
 def make_options(

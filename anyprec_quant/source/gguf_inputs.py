@@ -1,4 +1,4 @@
-"""Recognize GGUF files, which can be inspected and evaluated, but are no source or checkpoint."""
+"""Recognize GGUF files, which are no Hugging Face models and no checkpoints of ours."""
 
 import os
 
@@ -6,6 +6,10 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import user_path
 
 MAGIC = b"GGUF"
+
+
+class OnlyGguf(AnyprecError):
+    """A file, a folder or a repository holds GGUF where safetensors were looked for."""
 
 
 def is_gguf(name: str) -> bool:
@@ -24,11 +28,17 @@ def means_gguf_file(given: str | os.PathLike[str]) -> bool:
         return file.read(len(MAGIC)) == MAGIC
 
 
-def only_gguf(model: object) -> AnyprecError:
-    return AnyprecError(
-        f"{model} holds GGUF weights, which llama.cpp or Ollama runs. anyprec can only inspect or "
-        "evaluate one such file, given its path. For all else, use the safetensors model that "
-        "they were made from, or load them in transformers with gguf_file= and save that."
+def refuse_gguf_file(model: str | os.PathLike[str]) -> None:
+    """Raise `OnlyGguf` for a GGUF file, here or on the Hub, whose links end in ?download=true."""
+    if means_gguf_file(model) or means_gguf_file(os.fspath(model).strip().partition("?")[0]):
+        raise only_gguf(model)
+
+
+def only_gguf(model: object) -> OnlyGguf:
+    return OnlyGguf(
+        f"{model} holds GGUF weights, which llama.cpp or Ollama runs. anyprec can inspect or "
+        "evaluate one such file, and quantize a 16-bit one to an OUT that ends in .gguf. For all "
+        "else, use the safetensors model that they were made from."
     )
 
 

@@ -20,6 +20,7 @@ from anyprec_quant.source.source import Source
 
 from .allocation import Costs, Types, allocate, types_for
 from .contents import (
+    LAYER_EMBEDDINGS,
     TABLES,
     Contents,
     GgufMatrix,
@@ -42,19 +43,33 @@ class GgufPlan:
     """A run that writes a GGUF file, decided from the source's headers and its tokenizer."""
 
     source: Source
+    """Where the weights are read from."""
     options: Options
     named_mix: str | None
     """The size that the output's name promises, such as Q8_0."""
     contents: Contents
-    tokenizer: Metadata
-    name: str
     quantized: dict[str, GgufMatrix]
     """The other matrices keep the source's dtype."""
+    tokenizer: Metadata
+    """With the model's name. It is empty if `contents` are a file's, and so have both."""
 
     @property
     def matrices(self) -> dict[str, Matrix]:
-        """What is quantized, by its names in the source."""
+        """What is quantized, by its names in the original."""
         return original_matrices(self.quantized.values())
+
+    @property
+    def not_calibrated(self) -> list[str]:
+        """The quantized matrices that the original does not run, which get a cautious type."""
+        return [name for name, matrix in self.quantized.items() if not matrix.is_calibrated]
+
+    def warn_of_ragged(self) -> None:
+        if ragged := [matrix.name for matrix in self.contents.matrices if not types_for(matrix)]:
+            warnings.warn(
+                f"{len(ragged)} matrices, such as {ragged[0]:.100}, are copied as they are: GGUF's "
+                "types need rows of a multiple of 32 columns.",
+                stacklevel=1,
+            )
 
     @property
     def weights(self) -> int:
@@ -78,7 +93,6 @@ class GgufPlan:
         # Programs show one name for a file's mix of types, so ours carry that of their size.
         mix = self.promised_mix or self._nearest_mix(self._quantized_bytes(types))
         labels = {
-            Keys.General.NAME: string(self.name),
             Keys.General.FILE_TYPE: uint32(LlamaFileType[f"MOSTLY_{mix}"]),
             Keys.General.QUANTIZATION_VERSION: uint32(GGML_QUANT_VERSION),
         }
@@ -181,10 +195,18 @@ class GgufPlan:
         return sum(infos[name].padded_bytes for name in self.quantized)
 
 
-def make_gguf_plan(
+def plan_contents(
+    source: Source, contents: Contents, options: Options, named_mix: str | None
+) -> GgufPlan:
+    """Plan a file that holds `contents`, whose matrices are tensors of `source`."""
+    require_foldable(contents.can_fold, options)
+    return GgufPlan(source, options, named_mix, contents, _select(source, options, contents), {})
+
+
+def plan_family(
     source: Source, options: Options, named_mix: str | None, tokenizer: Metadata | None = None
 ) -> GgufPlan:
-    """`tokenizer` is that of an earlier plan for the same model, as it takes seconds to read."""
+    """Plan for a built-in family. `tokenizer` is an earlier plan's, as it takes seconds to read."""
     from anyprec_quant.source import hub
     from anyprec_quant.source.model.pretrained import load_config
 
@@ -198,19 +220,29 @@ def make_gguf_plan(
     if contents.writes_text and declared_kind(source.config) is not Kind.CAUSAL:
         # It was saved without its tied head. Calibration must run the class that has one.
         source = replace(source, config=source.config | {"architectures": None})
-    quantized = _select(source, options, contents)
+    plan = plan_contents(source, contents, options, named_mix)
     if tokenizer is None:
         tokenizer = tokenizer_metadata(source, contents.vocabulary_size, trust)
-    name = origin.repo.rpartition("/")[2] if origin else source.folder.name
-    name = model_name(name, tokenizer)
-    return GgufPlan(source, options, named_mix, contents, tokenizer, name, quantized)
+        name = origin.repo.rpartition("/")[2] if origin else source.folder.name
+        tokenizer = tokenizer | {Keys.General.NAME: string(model_name(name, tokenizer))}
+    return replace(plan, tokenizer=tokenizer)
+
+
+def require_foldable(can_fold: bool, options: Options) -> None:
+    if options.fold and not can_fold:
+        raise AnyprecError(
+            "--fold is only for those built-in families whose blocks are known to allow it, and "
+            "could damage this model. Leave it out."
+        )
 
 
 def _select(source: Source, options: Options, contents: Contents) -> dict[str, GgufMatrix]:
     """The matrices to quantize. A stack of experts has one type, so it is taken whole or not."""
-    wanted = [m for m in contents.matrices if options.embeddings or m.name not in TABLES]
+    tables = (*TABLES, LAYER_EMBEDDINGS)
+    wanted = [m for m in contents.matrices if options.embeddings or m.name not in tables]
     found = {rows.values.tensor.name: rows.values.matrix for m in wanted for rows in m.groups}
     aliases = {floats.name: set[str]() for floats in contents.floats}
+    aliases |= {each.name: set() for each in contents.verbatim}
     aliases |= {m.name: {rows.values.tensor.name for rows in m.groups} for m in contents.matrices}
     chosen = select_matrices(source, found, options.include, options.exclude, aliases=aliases)
     selected = [m for m in wanted if all(rows.values.tensor.name in chosen for rows in m.groups)]
@@ -219,11 +251,5 @@ def _select(source: Source, options: Options, contents: Contents) -> dict[str, G
         raise AnyprecError(
             "There is nothing to quantize: GGUF's types need rows of a multiple of 32 columns, and "
             "whole stacks of experts. Loosen any --include or --exclude, or write a folder."
-        )
-    if ragged := [matrix.name for matrix in selected if matrix.name not in quantized]:
-        warnings.warn(
-            f"{len(ragged)} matrices, such as {ragged[0]}, are copied as they are: GGUF's types "
-            "need rows of a multiple of 32 columns.",
-            stacklevel=1,
         )
     return quantized

@@ -1,8 +1,8 @@
 """Open a GGUF file, ours or anyone's: check its header, and find its tensors.
 
 `gguf.GGUFReader` makes arrays for each token. In gguf 0.19, on a vocabulary of 152,000 tokens, it
-takes 70 times as long as this parser (9 seconds), and over 300 MB. This one steps over the lists,
-which nothing here needs, and checks every length against the file's size.
+takes 70 times as long as this parser (9 seconds), and over 300 MB. This one steps over the lists
+unless they are asked for, and checks every length against the file's size.
 """
 
 import math
@@ -10,8 +10,9 @@ import mmap
 import os
 import re
 import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from gguf import (
     GGML_QUANT_SIZES,
     GGUF_DEFAULT_ALIGNMENT,
     GGMLQuantizationType,
+    GGUFValue,
     GGUFValueType,
     GGUFWriter,
     Keys,
@@ -32,12 +34,15 @@ from anyprec_quant.files.tensorfile import METADATA, StoredTensor
 from anyprec_quant.source.gguf_inputs import MAGIC
 from anyprec_quant.source.origin import Origin
 
+from .contents import Metadata
 from .writing import TensorInfo
 
 Scalar = str | int | float | bool
 
 VERSIONS = (2, 3)
 MAX_GGML_DIMENSIONS = 4
+SPLIT_NAME = re.compile(r"(.+)-(\d{5})-of-\d{5}\.gguf")
+FROM_FILE = "anyprec.from_gguf"  # The key that marks our file as having someone else's metadata.
 
 _NUMBERS: dict[int, struct.Struct] = {
     GGUFValueType.UINT8: struct.Struct("<B"),
@@ -52,8 +57,11 @@ _NUMBERS: dict[int, struct.Struct] = {
     GGUFValueType.FLOAT64: struct.Struct("<d"),
     GGUFValueType.BOOL: struct.Struct("<?"),
 }
-_SPLIT_NAME = re.compile(r"(.+)-\d{5}-of-\d{5}\.gguf")
 _HUB_URL = re.compile(r"https://huggingface\.co/((?:\w[\w.-]{0,95}/)?\w[\w.-]{0,95})/?", re.ASCII)
+
+
+class HeaderCutShort(AnyprecError):
+    """The header runs past the bytes that there are."""
 
 
 class GgufTensor(NamedTuple):
@@ -90,6 +98,9 @@ class GgufFile:
     """Without the lists, such as the vocabulary."""
     tensors: dict[str, GgufTensor]
     nbytes: int
+    parts: list[Path]
+    entries: Metadata
+    """If asked for, all the metadata with its types. A string that is not UTF-8 is bytes."""
 
     @property
     def architecture(self) -> str:
@@ -100,6 +111,11 @@ class GgufFile:
         return {name: tensor.info for name, tensor in self.tensors.items()}
 
     @property
+    def pooling(self) -> Scalar | None:
+        """How an embedder or a reranker pools its tokens, as a number of `gguf.PoolingType`."""
+        return self.metadata.get(Keys.LLM.POOLING_TYPE.format(arch=self.architecture))
+
+    @property
     def base_model(self) -> str | None:
         """The Hub id that the file names. In others' files, it may be the base of a fine-tune."""
         url = self.text(Keys.General.BASE_MODEL_REPO_URL.format(id=0))
@@ -107,8 +123,9 @@ class GgufFile:
 
     @property
     def origin(self) -> Origin | None:
-        """The model that it was made from. Only our own files are sure to name that."""
-        if self.text(Keys.General.QUANTIZED_BY) != METADATA["producer"]:
+        """The model that it was made from. Only metadata that we made is sure to name that."""
+        is_ours = self.text(Keys.General.QUANTIZED_BY) == METADATA["producer"]
+        if not is_ours or FROM_FILE in self.metadata:
             return None
         commit = self.text(Keys.General.BASE_MODEL_VERSION.format(id=0))
         return Origin.in_recipe({"source": self.base_model, "source_revision": commit})
@@ -118,7 +135,9 @@ class GgufFile:
         return value if isinstance(value, str) else None
 
 
-def open_gguf(path: str | os.PathLike[str], revision: str | None = None) -> GgufFile:
+def open_gguf(
+    path: str | os.PathLike[str], revision: str | None = None, *, with_entries: bool = False
+) -> GgufFile:
     """Open a file or, given any part of a split one, all its parts. No tensor data is read."""
     given = user_path(path)
     if not given.is_file():
@@ -128,10 +147,15 @@ def open_gguf(path: str | os.PathLike[str], revision: str | None = None) -> Gguf
         )
     if revision is not None:
         raise AnyprecError(f"--revision is for Hub ids, and {given} is a file. Leave it out.")
-    file = _read_file(given)
+    return open_parts(given, partial(parse_header, with_entries=with_entries))
+
+
+def open_parts(given: Path, read_part: Callable[[Path], GgufFile]) -> GgufFile:
+    """Read the header of a model's file and, if that is one part, those of all the others."""
+    file = read_part(given)
     count = file.metadata.get(Keys.Split.LLM_KV_SPLIT_COUNT)
     if isinstance(count, int) and count > 1:
-        file = _join(given, [_read_file(part) for part in _find_parts(given, count)])
+        file = _join(given, [read_part(part) for part in _name_parts(given, count)])
     if not file.architecture or not file.tensors:
         raise AnyprecError(
             f"{given} is GGUF, but holds no model: it may be an importance matrix or a "
@@ -140,32 +164,38 @@ def open_gguf(path: str | os.PathLike[str], revision: str | None = None) -> Gguf
     return file
 
 
-def _find_parts(given: Path, count: int) -> Iterator[Path]:
-    if not (named := _SPLIT_NAME.fullmatch(given.name)):
+def parse_header(
+    path: Path, start: bytes | None = None, nbytes: int = 0, *, with_entries: bool = False
+) -> GgufFile:
+    """Read one part's header: from the disk, or from the `start` of a remote file of `nbytes`."""
+    if start is not None:
+        _check_start(path, start[:64])
+        return _HeaderParser(path, start, nbytes, with_entries).parse()
+    if not path.is_file():
+        raise AnyprecError(f"{path} is missing. Download all the parts into one folder.")
+    with path.open("rb") as file:
+        _check_start(path, file.read(64))
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            return _HeaderParser(path, data, len(data), with_entries).parse()
+
+
+def _name_parts(given: Path, count: int) -> Iterator[Path]:
+    if not (named := SPLIT_NAME.fullmatch(given.name)):
         raise AnyprecError(
             f"{given} is one of {count} parts, which are found by their names. Give them back "
             f"names like model-00001-of-{count:05}.gguf."
         )
     for number in range(1, count + 1):
-        part = given.with_name(f"{named[1]}-{number:05}-of-{count:05}.gguf")
-        if not part.is_file():
-            raise AnyprecError(f"{part} is missing. Download all {count} parts into one folder.")
-        yield part
+        yield given.with_name(f"{named[1]}-{number:05}-of-{count:05}.gguf")
 
 
 def _join(given: Path, parts: list[GgufFile]) -> GgufFile:
-    metadata = parts[0].metadata
+    first = parts[0]
     tensors = {name: tensor for part in parts for name, tensor in part.tensors.items()}
-    if len(tensors) != metadata.get(Keys.Split.LLM_KV_SPLIT_TENSORS_COUNT):
+    if len(tensors) != first.metadata.get(Keys.Split.LLM_KV_SPLIT_TENSORS_COUNT):
         raise AnyprecError(f"The parts of {given} do not belong together. Download them again.")
-    return GgufFile(given, metadata, tensors, sum(part.nbytes for part in parts))
-
-
-def _read_file(path: Path) -> GgufFile:
-    with path.open("rb") as file:
-        _check_start(path, file.read(64))
-        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            return _HeaderParser(path, data).parse()
+    nbytes = sum(part.nbytes for part in parts)
+    return replace(first, path=given, tensors=tensors, nbytes=nbytes, parts=[p.path for p in parts])
 
 
 def _check_start(path: Path, head: bytes) -> None:
@@ -187,14 +217,18 @@ def _check_start(path: Path, head: bytes) -> None:
 class _HeaderParser:
     """Reads on from the version, and trusts no length or count that it finds."""
 
-    def __init__(self, path: Path, data: mmap.mmap) -> None:
+    def __init__(
+        self, path: Path, data: mmap.mmap | bytes, nbytes: int, with_entries: bool
+    ) -> None:
         self.path = path
         self.data = data
+        self.nbytes = nbytes
+        self.with_entries = with_entries
         self.position = 8
 
     def parse(self) -> GgufFile:
         tensor_count = self._count()
-        metadata = self._metadata(self._count())
+        metadata, typed = self._metadata(self._count())
         entries = [self._entry() for _ in range(tensor_count)]
         alignment = metadata.get(Keys.General.ALIGNMENT, GGUF_DEFAULT_ALIGNMENT)
         if not isinstance(alignment, int) or alignment < 1 or alignment.bit_count() != 1:
@@ -208,26 +242,30 @@ class _HeaderParser:
             blocks = StoredTensor(self.path, name, "U8", (info.nbytes,), start + offset)
             tensors[name] = GgufTensor(info, blocks)
             end = offset + info.nbytes
-        if tensors and start + end > len(self.data):
+        if tensors and start + end > self.nbytes:
             raise AnyprecError(
-                f"{self.path} is cut short: it has {len(self.data):,} of {start + end:,} bytes. "
+                f"{self.path} is cut short: it has {self.nbytes:,} of {start + end:,} bytes. "
                 "Download it again."
             )
-        return GgufFile(self.path, metadata, tensors, len(self.data))
+        return GgufFile(self.path, metadata, tensors, self.nbytes, [self.path], typed)
 
-    def _metadata(self, count: int) -> dict[str, Scalar]:
-        metadata: dict[str, Scalar] = {}
+    def _metadata(self, count: int) -> tuple[dict[str, Scalar], Metadata]:
+        scalars: dict[str, Scalar] = {}
+        entries = {}
         for _ in range(count):
             key = self._string()
             kind = self._number(GGUFValueType.UINT32)
             if not key:
                 raise self._damaged("a key has no name")
-            if kind == GGUFValueType.ARRAY:
-                self._skip_list()
+            if kind != GGUFValueType.ARRAY:
+                value = self._value(kind)
+                scalars[key] = value.decode(errors="replace") if type(value) is bytes else value
+                entries[key] = GGUFValue(value, GGUFValueType(kind))
+            elif self.with_entries:
+                entries[key] = self._list()
             else:
-                is_text = kind == GGUFValueType.STRING
-                metadata[key] = self._string() if is_text else self._number(kind)
-        return metadata
+                self._skip_list()
+        return scalars, entries if self.with_entries else {}
 
     def _entry(self) -> tuple[str, TensorInfo, int]:
         """A tensor's name, its type and shape, and its offset from the end of the header."""
@@ -250,6 +288,23 @@ class _HeaderParser:
             raise self._damaged(f"{shown} has a shape that {kind.name} cannot have")
         offset = self._number(GGUFValueType.UINT64)
         return name, TensorInfo(kind.name, tuple(reversed(sizes))), offset
+
+    def _list(self) -> GGUFValue:
+        kind = self._number(GGUFValueType.UINT32)
+        if kind != GGUFValueType.STRING:
+            self._layout(kind)  # An empty list must have a known type too.
+        values = [self._value(kind) for _ in range(self._count())]
+        return GGUFValue(values, GGUFValueType.ARRAY, GGUFValueType(kind))
+
+    def _value(self, kind: int) -> Any:
+        if kind != GGUFValueType.STRING:
+            return self._number(kind)
+        start = self._advance(self._count())
+        stored = self.data[start : self.position]
+        try:
+            return stored.decode()
+        except UnicodeDecodeError:
+            return stored
 
     def _skip_list(self) -> None:
         kind = self._number(GGUFValueType.UINT32)
@@ -282,7 +337,7 @@ class _HeaderParser:
         start = self.position
         self.position += nbytes
         if self.position > len(self.data):
-            raise AnyprecError(
+            raise HeaderCutShort(
                 f"{self.path} is cut short or damaged: its header runs past its end. "
                 "Download it again."
             )

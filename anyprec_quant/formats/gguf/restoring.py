@@ -1,15 +1,15 @@
 """A GGUF file as a source: the original's tensors, dequantized from the file when they are read.
 
-`Contents` says where each of the original's rows goes, and this reads it backwards.
-
-Check that a GGUF file can have been made from a given model, and that it can be decoded.
+`Contents` says where each of the original's rows goes, and this reads it backwards. A file that
+cannot have been made from the original, or cannot be decoded, is refused first.
 """
 
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,16 +20,18 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.tensorfile import DecodedTensor
 from anyprec_quant.formats.checkpoint import RowReader
 from anyprec_quant.formats.restored import RestoredTensor
+from anyprec_quant.source.selection import same_values
 from anyprec_quant.source.source import Source
 from anyprec_quant.source.values import Values
 
-from .contents import EMBEDDINGS, HEAD, Contents, SourceFloats, SourceRows
+from .contents import EMBEDDINGS, HEAD, Contents, GgufMatrix, SourceFloats, SourceRows
 from .reading import GgufFile, GgufTensor, open_gguf
 
 # llama.cpp's converter drops the 64 rows that pad Gemma 3's tables.
 MAX_DROPPED_ROWS = 64
 # Converters differ in how they round what they compute from a config.
 SETTINGS_TOLERANCE = 1e-4
+_SOURCE_HEAD = "lm_head.weight"
 
 
 def check_match(file: GgufFile, contents: Contents) -> None:
@@ -39,7 +41,7 @@ def check_match(file: GgufFile, contents: Contents) -> None:
             file, f"its architecture is {file.architecture:.100}, not {contents.architecture}"
         )
     _check_shapes(file, contents)
-    _check_types(file)
+    check_types(file)
     if differences := [*_other_settings(file, contents), *_other_factors(file, contents)]:
         warnings.warn(
             f"{file.path} differs from the reference in {', '.join(differences)}. Its weights are "
@@ -49,11 +51,26 @@ def check_match(file: GgufFile, contents: Contents) -> None:
         )
 
 
+def check_verbatim(file: GgufFile, contents: Contents) -> None:
+    """Refuse a file that has changed what is run from the original, such as MXFP4 experts."""
+    for verbatim in contents.verbatim:
+        tensor = file.tensors[verbatim.name]
+        stored = tensor.blocks.read()
+        at = 0
+        for piece in verbatim.pieces():
+            if tensor.info.type != verbatim.type or (stored[at : at + piece.size] != piece).any():
+                raise AnyprecError(
+                    f"{file.path} cannot be scored here: its {verbatim.name} is not the "
+                    f"reference's {verbatim.type}. Measure it with llama.cpp's llama-perplexity."
+                )
+            at += piece.size
+
+
 def _check_shapes(file: GgufFile, contents: Contents) -> None:
     shapes = {matrix.name: matrix.shape for matrix in contents.matrices}
     shapes |= {each.name: each.shape for each in contents.floats}
     shapes |= {each.name: each.shape for each in contents.verbatim}
-    shapes[HEAD] = shapes[EMBEDDINGS]
+    shapes.setdefault(HEAD, shapes[EMBEDDINGS])
     for name in shapes:
         if name not in file.tensors and name != HEAD:
             raise _mismatch(file, f"it lacks {name}")
@@ -74,7 +91,7 @@ def _check_shapes(file: GgufFile, contents: Contents) -> None:
             )
 
 
-def _check_types(file: GgufFile) -> None:
+def check_types(file: GgufFile) -> None:
     examples = {tensor.info.type: tensor for tensor in file.tensors.values()}
     for kind, tensor in examples.items():
         try:
@@ -123,25 +140,30 @@ def _mismatch(file: GgufFile, problem: str) -> AnyprecError:
     )
 
 
-_SOURCE_HEAD = "lm_head.weight"
-
-
 class _HeldRows(NamedTuple):
     """Some of the original's rows, and the matrix of the file that holds them."""
 
     source: SourceRows
     tensor: GgufTensor
     expert: int = 0
+    first: int = 0
+    """The row of that matrix, or of its expert, at which they begin."""
+
+    @property
+    def name(self) -> str:
+        return self.source.values.tensor.name
 
     def locate(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Return which of the original's rows `start:stop` are here, and their rows in GGUF."""
         height = self.tensor.info.shape[-2]
+        first = self.expert * height + self.first
         order = self.source.order
         if order is None:
             theirs = np.arange(start, min(stop, height))
-            return theirs, self.expert * height + theirs
-        ours = np.flatnonzero((start <= order) & (order < stop))
-        return order[ours], self.expert * height + ours
+            return theirs, first + theirs
+        # Backwards, so that a vocabulary's last row wins over the padding that stands for it too.
+        ours = np.flatnonzero((start <= order) & (order < stop))[::-1]
+        return order[ours], first + ours
 
 
 @dataclass(frozen=True)
@@ -208,12 +230,51 @@ def restore_gguf(
         blocks = held[0][1].blocks
         shape = original.tensors[name].shape
         tensors[name] = _RestoredFloats(blocks.path, name, "F32", shape, blocks.offset, held)
-    parts = defaultdict(list)
-    for name, rows in (*_matrices(file, contents), *_heads(file, original, contents)):
-        parts[name].append(rows)
-    for name, pieces in parts.items():
-        tensors[name] = _restore_matrix(name, pieces, threads, dtype)
-    return Source(original.folder, original.config, tensors)
+    pieces = (*_matrices(file, contents), *_heads(file, original, contents))
+    return _with_matrices(replace(original, tensors=tensors), pieces, threads, dtype)
+
+
+def restore_found(
+    file: GgufFile, original: Source, contents: Contents, threads: int, dtype: str = "F32"
+) -> Source:
+    """Return the original, with the file's values in the rows that `contents` found there."""
+    held = {matrix.name: list(_found_rows(file, matrix)) for matrix in contents.matrices}
+    table = held.get(EMBEDDINGS, [])
+    head = held.get(HEAD, [])
+    is_tied = bool(table and head) and head[0].name == table[0].name  # The file holds both.
+    pieces = [
+        (each.name, each)
+        for name, own in held.items()
+        for each in own
+        if not (is_tied and name == HEAD)
+    ]
+    if table:
+        # transformers reads a spare copy of a tied table, if there is one, in place of the table.
+        stored = table[0].source.values.tensor
+        others = original.tensors.keys() - {name for name, _ in pieces}
+        copies = {name for name in others if same_values(original.tensors[name], stored)}
+        heads = {name for name in copies if name.endswith(_SOURCE_HEAD)}
+        if is_tied and not heads and stored.name != _SOURCE_HEAD:
+            heads = {_SOURCE_HEAD}
+        pieces += [(name, each) for name in copies - heads for each in table]
+        pieces += [(name, each) for name in heads for each in (head if is_tied else table)]
+    return _with_matrices(original, pieces, threads, dtype)
+
+
+def _found_rows(file: GgufFile, matrix: GgufMatrix) -> Iterator[_HeldRows]:
+    for expert, runs in enumerate(matrix.found or ()):
+        for rows, first in zip(runs, accumulate(map(len, runs), initial=0), strict=False):
+            yield _HeldRows(rows, file.tensors[matrix.name], expert, first)
+
+
+def _with_matrices(
+    original: Source, pieces: Iterable[tuple[str, _HeldRows]], threads: int, dtype: str
+) -> Source:
+    by_name = defaultdict(list)
+    for name, rows in pieces:
+        by_name[name].append(rows)
+    restored = {name: _restore_matrix(name, own, threads, dtype) for name, own in by_name.items()}
+    return replace(original, tensors=original.tensors | restored)
 
 
 def _matrices(file: GgufFile, contents: Contents) -> Iterator[tuple[str, _HeldRows]]:

@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from gguf import Keys, LlamaFileType
+from gguf import Keys, LlamaFileType, PoolingType
 
 from anyprec_quant.files.matrix import in_any_block
 
@@ -51,6 +51,12 @@ class GgufSummary:
     """A Hub id."""
     folded: bool = field(default=False, kw_only=True)
     """Whether it was made with `--fold`, so that LoRA adapters for the original do not fit."""
+    pooling: str | None = field(default=None, kw_only=True)
+    """How an embedder pools its tokens, such as "mean", or "rank" for a reranker."""
+
+
+def bits_per_weight(infos: Collection[TensorInfo]) -> float:
+    return 8 * sum(info.nbytes for info in infos) / sum(math.prod(info.shape) for info in infos)
 
 
 def summarize_gguf(
@@ -66,7 +72,7 @@ def summarize_gguf(
         architecture=architecture,
         tensors={name: {"type": i.type, "shape": list(i.shape)} for name, i in infos.items()},
         parameters=parameters,
-        bits_per_weight=8 * sum(kind.tensor_bytes for kind in kinds) / parameters,
+        bits_per_weight=bits_per_weight(infos.values()),
         file_bytes=file_bytes,
         kinds=kinds,
     )
@@ -76,6 +82,7 @@ def summarize_gguf_file(file: GgufFile) -> GgufSummary:
     file_types: dict[object, str] = {
         kind.value: kind.name.removeprefix("MOSTLY_").removeprefix("ALL_") for kind in LlamaFileType
     }
+    poolings: dict[object, str] = {kind.value: kind.name.lower() for kind in PoolingType if kind}
     return replace(
         summarize_gguf(file.architecture, file.infos, file.nbytes),
         name=file.text(Keys.General.NAME),
@@ -83,6 +90,7 @@ def summarize_gguf_file(file: GgufFile) -> GgufSummary:
         file_type=file_types.get(file.metadata.get(Keys.General.FILE_TYPE)),
         base_model=file.base_model,
         folded=file.metadata.get(FOLDED) is True,
+        pooling=poolings.get(file.pooling),
     )
 
 
@@ -90,4 +98,4 @@ def _summarize_kind(name: str, infos: list[TensorInfo]) -> KindSummary:
     parameters = sum(math.prod(info.shape) for info in infos)
     nbytes = sum(info.nbytes for info in infos)
     types = Counter(info.type for info in infos)
-    return KindSummary(name, parameters, nbytes, 8 * nbytes / parameters, dict(types.most_common()))
+    return KindSummary(name, parameters, nbytes, bits_per_weight(infos), dict(types.most_common()))

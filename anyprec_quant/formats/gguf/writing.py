@@ -5,16 +5,18 @@ to `StoredTensor.write`.
 """
 
 import math
+import struct
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gguf import (
     GGML_QUANT_SIZES,
     GGUF_DEFAULT_ALIGNMENT,
     GGMLQuantizationType,
+    GGUFValueType,
     GGUFWriter,
     Keys,
 )
@@ -73,10 +75,19 @@ def header_bytes(architecture: str, metadata: Metadata, infos: Mapping[str, Tens
         return _write_header(Path(folder) / "header.gguf", architecture, metadata, infos)
 
 
+class _HeaderWriter(GGUFWriter):
+    """The package's writer refuses an empty list, which llama.cpp reads and a source may hold."""
+
+    def _pack_val(self, val: Any, vtype: Any, add_vtype: bool, sub_type: Any = None) -> bytes:
+        if vtype == GGUFValueType.ARRAY and not len(val):
+            return struct.pack("<IIQ", vtype, sub_type, 0)
+        return super()._pack_val(val, vtype, add_vtype, sub_type)
+
+
 def _write_header(
     path: Path, architecture: str, metadata: Metadata, infos: Mapping[str, TensorInfo]
 ) -> int:
-    writer = GGUFWriter(path, architecture)
+    writer = _HeaderWriter(path, architecture)
     # This key comes first, since `is_ours` reads only the start of the file.
     writer.add_uint64(GGUF_LENGTH_KEY, _LENGTH_TO_COME)
     writer.add_string(Keys.General.QUANTIZED_BY, METADATA["producer"])

@@ -1,0 +1,206 @@
+"""Choose the way to a GGUF file, and plan the two that start from a 16-bit one.
+
+A built-in family, a 16-bit file and the user's converter all end in one `GgufPlan`.
+"""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+from anyprec_quant.errors import AnyprecError
+from anyprec_quant.files.documents import user_path
+from anyprec_quant.formats.gguf.allocation import types_for
+from anyprec_quant.formats.gguf.contents import Contents
+from anyprec_quant.formats.gguf.output import GgufOutput, GgufReport
+from anyprec_quant.formats.gguf.plan import plan_contents, require_foldable
+from anyprec_quant.formats.gguf.reading import open_gguf
+from anyprec_quant.formats.gguf.restoring import restore_found
+from anyprec_quant.formats.gguf.stock_sizes import mix_named_by
+from anyprec_quant.formats.gguf.summary import GgufSummary
+from anyprec_quant.formats.output import (
+    Draft,
+    ModelName,
+    download_bytes,
+    is_downloaded,
+    open_headers,
+)
+from anyprec_quant.formats.summary import source_bytes
+from anyprec_quant.options import Options
+from anyprec_quant.progress import show_status
+from anyprec_quant.source.gguf_inputs import OnlyGguf
+from anyprec_quant.source.source import Source, open_source
+from anyprec_quant.workers.pool import without_collections
+from anyprec_quant.workers.staging import Staging
+
+from .converter import Converter
+from .describing import as_source, describe_file
+from .locating import LocatedGguf, locate_gguf
+from .matching import find_rows, groups_of, measurable_matrices
+
+
+def draft_gguf(model: ModelName, options: Options, path: ModelName) -> Draft:
+    """Plan the file `path` from the headers of whatever `model` is."""
+    with suppress(OnlyGguf):
+        return _from_model(model, options, path)
+    if options.converter is not None:
+        raise AnyprecError(f"{model} is GGUF already, so it needs no --converter. Leave that out.")
+    located = locate_gguf(model, options.revision)
+    require_foldable(describe_file(located.file).can_fold, options)
+    if not options.reference:
+        _require_no_original(options)
+    original = open_source(options.reference, headers_only=True) if options.reference else None
+    output = FileOutput.of(located, original, options, user_path(path))
+    output.layout.warn_of_ragged()
+    return output
+
+
+def find_in_original(contents: Contents, original: Source, trust_remote_code: bool) -> Contents:
+    """Return a 16-bit file's contents, with each matrix's rows found in the original."""
+    with show_status("Importing torch and transformers"), without_collections():
+        originals = groups_of(original, measurable_matrices(original, trust_remote_code))
+    wanted = [matrix for matrix in contents.matrices if types_for(matrix)]
+    found = {matrix.name: matrix for matrix in find_rows(wanted, originals)} if wanted else {}
+    matrices = [found.get(m.name) or replace(m, is_calibrated=False) for m in contents.matrices]
+    return replace(contents, matrices=matrices)
+
+
+def _from_model(model: ModelName, options: Options, path: ModelName) -> Draft:
+    source = open_headers(model, options)
+    if options.reference is not None:
+        raise AnyprecError(
+            "--reference is for a source that is a 16-bit GGUF file, and this one is the original "
+            "itself. Leave it out."
+        )
+    if options.converter is None:
+        return GgufOutput.plan(source, options, path)
+    require_foldable(False, options)
+    mix_named_by(path)  # It refuses a name that promises a type that is not written.
+    converter = Converter.of(options.converter, source, options.trust_remote_code)
+    return ConverterDraft(source, options, os.fspath(model), converter, user_path(path))
+
+
+def _require_no_original(options: Options) -> None:
+    if options.calibrates:
+        raise AnyprecError(
+            "A GGUF file cannot be run here, so calibration needs more.",
+            "Give the model that it was converted from with --reference",
+            "llama.cpp's importance matrix with --importance",
+            "accept a worse result with --calibration none",
+        )
+    if options.check:
+        raise AnyprecError("--check needs the original. Give that with --reference, or drop it.")
+
+
+@dataclass(frozen=True)
+class FileOutput(GgufOutput):
+    """A GGUF file in the making, from a 16-bit one. `source` is the original, if there is one."""
+
+    located: LocatedGguf = field(kw_only=True)
+
+    @classmethod
+    def of(
+        cls, located: LocatedGguf, original: Source | None, options: Options, path: Path
+    ) -> Self:
+        """Plan from the headers. If all the weights are here, look for the rows too."""
+        contents = describe_file(located.file)
+        weights = as_source(located.file)
+        layout = plan_contents(weights, contents, options, mix_named_by(path))
+        layout.most_bytes()  # Refuses a size out of reach.
+        if original is not None and is_downloaded(original) and not located.missing:
+            contents = find_in_original(contents, original, options.trust_remote_code)
+            layout = plan_contents(weights, contents, options, layout.named_mix)
+            layout.most_bytes()
+        return cls(original or weights, options, layout, path, None, located=located)
+
+    @property
+    def original(self) -> Source | None:
+        return None if self.source is self.layout.source else self.source
+
+    @property
+    def is_downloaded(self) -> bool:
+        return not self.located.missing and is_downloaded(self.source)
+
+    def check_importances(self, path: Path) -> None:
+        if self.original is None or self.is_downloaded:  # Until then, no row has been found.
+            super().check_importances(path)
+
+    def download_bytes(self) -> int:
+        return self.located.download_bytes() + (download_bytes(self.source) if self.original else 0)
+
+    def download(self, model: ModelName) -> Self:
+        located = self.located.download()
+        original = open_source(self.options.reference) if self.options.reference else None
+        return self.of(located, original, self.options, self.path)
+
+    @property
+    def inputs(self) -> list[Path]:
+        folders = self.source.inputs if self.original else []
+        return [*self.located.file.parts, *folders, *self.options.files]
+
+    def _restored_model(self, path: Path, threads: int, dtype: str) -> Source:
+        return restore_found(open_gguf(path), self.source, self.layout.contents, threads, dtype)
+
+    def _chat_commands(self) -> list[str]:
+        from anyprec_quant.formats.gguf.ollama.modelfile import commands_from_metadata
+
+        return commands_from_metadata(self.layout.contents.metadata)
+
+    def _report(self, summary: GgufSummary) -> GgufReport:
+        return replace(
+            super()._report(summary),
+            source_bytes=self.located.file.nbytes,
+            reference=self.options.reference,
+            from_gguf=True,
+        )
+
+
+@dataclass(frozen=True)
+class ConverterDraft(Draft):
+    """A GGUF file whose tensors are not known until the user's converter has run."""
+
+    format = GgufOutput.format
+    is_folder = GgufOutput.is_folder
+    needs_sensitivities = GgufOutput.needs_sensitivities
+    most_builtin_tokens = GgufOutput.most_builtin_tokens
+
+    source: Source
+    options: Options
+    model: str
+    converter: Converter
+    path: Path
+
+    def check_importances(self, path: Path) -> None:
+        """Pass, since only the converter's file says which tensors there are."""
+
+    def preview(self) -> GgufReport:
+        raise AnyprecError(
+            "A dry run writes nothing, and the sizes are known only from the converter's file.",
+            "Leave out --dry-run",
+            "run the converter yourself, and give its file",
+        )
+
+    def missing_bytes(self, staging: Staging | None) -> int:
+        converted = self.converter.most_bytes(self.source)
+        return converted + (self.options.size or source_bytes(self.source) // 2)
+
+    def with_weights(self, source: Source) -> Self:
+        return replace(self, source=source)
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [*super().inputs, self.converter.script]
+
+    @property
+    def side_files(self) -> list[Path]:
+        return self.converter.projector_paths(self.source, self.path)
+
+    def start(self, staging: Staging) -> FileOutput:
+        if not self.converter.has_run(staging):
+            staging.require_space(self.missing_bytes(staging))
+        file, projector = self.converter.run(self.source, staging, self.path)
+        options = replace(self.options, reference=self.model)
+        output = FileOutput.of(LocatedGguf(file), self.source, options, self.path)
+        output.layout.warn_of_ragged()
+        return replace(output, projector=projector)
