@@ -7,8 +7,8 @@ from safetensors.torch import load_file, save_file
 
 
 @contextmanager
-def edit_tensors(folder):
-    path = folder / "model.safetensors"
+def edit_tensors(folder, file="model.safetensors"):
+    path = folder / file
     tensors = {name: value.clone() for name, value in load_file(path).items()}
     yield tensors
     save_file({name: value.contiguous() for name, value in tensors.items()}, path, {"format": "pt"})

@@ -1,29 +1,21 @@
-"""Read a model's card, and write an output's: the original's, under a short head of ours.
-
-`huggingface_hub.ModelCard` is not used: it would rewrite the language `no` as `false`.
-"""
+"""Write an output's model card: the original's, under a short head of ours."""
 
 import re
-import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import yaml
 
-from anyprec_quant.files.documents import decode
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.kinds import Kind, recorded_kind
 from anyprec_quant.source.origin import Origin, is_hub_id
+from anyprec_quant.source.readme import README, Card, as_list, read_card
 
 from .checkpoint import Checkpoint
 from .summary import running_bytes
 
-CARD = "README.md"
-_MOST_METADATA = 2**18  # Past this many characters it is not parsed, which is slow.
 _START = "<!-- anyprec -->"
 _END = "<!-- /anyprec -->"
 _OUR_HEAD = re.compile(rf"\A\s*{_START}\n.*?{_END}\n*", re.DOTALL)
-_METADATA = re.compile(r"\A\s*---[ \t]*\n(.*?)^---[ \t]*(?:\n|\Z)", re.DOTALL | re.MULTILINE)
 # These describe the original's results or its files.
 _OF_THE_ORIGINAL = ("model-index", "eval_results", "transformers.js_config")
 # Tags for other runtimes' files and for the source's own quantizing, none of which are copied.
@@ -61,37 +53,6 @@ _EXPORTED = {
 }
 
 
-class Card(NamedTuple):
-    """A model's README.md, in its two parts."""
-
-    metadata: str
-    """The YAML between the two lines of dashes at its top."""
-    body: str
-
-    def labels(self) -> dict[str, str]:
-        """Return the fields of the metadata that are text. Of a list, that is its first item."""
-        fields = _parse(self.metadata.expandtabs())  # The Hub takes tabs where PyYAML does not.
-        if fields is None:
-            warnings.warn(
-                f"The metadata in the model's {CARD} is too long or is not valid YAML, so its "
-                "licence and pipeline_tag are not read. Correct it.",
-                stacklevel=1,  # The card is read more than once; from one place, this is said once.
-            )
-            return {}
-        firsts = {key: _as_list(value)[0] for key, value in fields.items() if value}
-        return {key: first.strip() for key, first in firsts.items() if isinstance(first, str)}
-
-
-def read_card(folder: Path, errors: str = "replace") -> Card:
-    """Return a model's card, which is empty if it has none. `errors` is as for `bytes.decode`."""
-    path = folder / CARD
-    if not path.is_file():
-        return Card("", "")
-    text = "".join(decode([path.read_bytes()], f"the model's {CARD}", errors))
-    found = _METADATA.match(text)
-    return Card(found[1], text[found.end() :]) if found else Card("", text)
-
-
 def write_card(
     folder: Path,
     checkpoint: Checkpoint,
@@ -102,8 +63,8 @@ def write_card(
     """Rewrite the card that was copied to `folder`, which holds this much of the checkpoint."""
     origin = Origin.in_recipe(checkpoint.recipe)
     # Bytes of an unknown code page are written back as they were.
-    metadata, body = read_card(folder, errors="surrogateescape")
-    body = _OUR_HEAD.sub("", body).lstrip("\n")
+    card = read_card(folder, errors="surrogateescape")
+    body = _OUR_HEAD.sub("", card.body).lstrip("\n")
     named = f"[{origin.repo}](https://huggingface.co/{origin.repo})" if origin else "a model"
     holds = checkpoint.allocator.describe(precision, with_smaller=format != "dense")
     can_chat = recorded_kind(checkpoint.recipe, checkpoint.config) is Kind.CAUSAL
@@ -115,8 +76,8 @@ def write_card(
         "The original's licence applies."
         + (" Its own card follows, and describes it before quantizing.\n\n---" if body else ""),
     ]
-    parts = [f"---\n{_update(metadata, origin)}---", _START, *head, _END, body]
-    (folder / CARD).write_bytes("\n\n".join(parts).encode(errors="surrogateescape"))
+    parts = [f"---\n{_update(card, origin)}---", _START, *head, _END, body]
+    (folder / README).write_bytes("\n\n".join(parts).encode(errors="surrogateescape"))
 
 
 def _how_to_run(checkpoint: Checkpoint, precision: Precision, can_chat: bool) -> str:
@@ -135,51 +96,32 @@ def _how_to_run(checkpoint: Checkpoint, precision: Precision, can_chat: bool) ->
     return "\n\n".join([_PLACEHOLDER, _COMMANDS, needs, _IN_PYTHON])
 
 
-def _parse(metadata: str) -> dict[str, Any] | None:
-    """Return the fields of a card's YAML, or None if it cannot be read as fields."""
-    if len(metadata) > _MOST_METADATA:
-        return None
-    try:
-        fields = yaml.load(metadata, _TextLoader) or {}
-    except (yaml.YAMLError, ValueError, RecursionError):
-        return None
-    return fields if isinstance(fields, dict) else None
-
-
-def _update(metadata: str, origin: Origin | None) -> str:
-    """The card's YAML, with the Hub's link to the original. One that is odd stays as it is."""
-    fields = _parse(metadata)
-    # Aliases can make a small document huge when it is written out.
-    if fields is None or any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(metadata)):
-        return metadata
+def _update(card: Card, origin: Origin | None) -> str:
+    """Return the card's YAML, with the Hub's link to the original. Odd YAML stays as it is."""
+    if (fields := card.fields()) is None:
+        return card.metadata
     fields = {key: value for key, value in fields.items() if key not in _OF_THE_ORIGINAL}
     fields["tags"] = _true_tags(fields.get("tags") or [])
     if _OTHER_FORMATS.fullmatch(str(fields.get("library_name"))):
         fields["library_name"] = "transformers"
     if origin:
         fields |= {"base_model": origin.repo, "base_model_relation": "quantized"}
-    elif not all(map(is_hub_id, _as_list(fields.get("base_model", [])))):
-        del fields["base_model"]  # A trainer wrote the path that it loaded the model from.
+    elif not _has_true_base(fields):
+        fields.pop("base_model", None)
+        fields.pop("base_model_relation", None)
     return yaml.safe_dump(fields, allow_unicode=True, sort_keys=False)
 
 
-def _as_list(field: object) -> list[object]:
-    return field if isinstance(field, list) else [field]
+def _has_true_base(fields: dict[str, object]) -> bool:
+    """Tell whether a local model's link to its own base holds for the output too.
+
+    With no relation stated, the Hub would list a quantized fine-tune as that base, quantized. A
+    trainer may also have written the path that it loaded the base from.
+    """
+    bases = as_list(fields.get("base_model"))
+    return "base_model_relation" in fields and all(map(is_hub_id, bases))
 
 
 def _true_tags(tags: object) -> list[object]:
-    kept = [tag for tag in _as_list(tags) if not _OTHER_FORMATS.fullmatch(str(tag))]
+    kept = [tag for tag in as_list(tags) if not _OTHER_FORMATS.fullmatch(str(tag))]
     return kept if "anyprec" in kept else [*kept, "anyprec"]
-
-
-class _TextLoader(yaml.SafeLoader):
-    """The Hub reads YAML 1.2, in which `no` is Norwegian and not false."""
-
-    def flatten_mapping(self, node: yaml.MappingNode) -> None:
-        """Leave out YAML 1.1's merging of mappings, by which a small document can grow huge."""
-
-
-_TextLoader.add_constructor(
-    "tag:yaml.org,2002:bool",
-    lambda _, node: {"true": True, "false": False}.get(str(node.value).lower(), node.value),
-)

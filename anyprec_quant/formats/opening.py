@@ -25,6 +25,7 @@ from anyprec_quant.formats.compact.checkpoint import CompactCheckpoint, Unscaled
 from anyprec_quant.formats.plain.checkpoint import PlainCheckpoint
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.access import DEFAULT_ACCESS, HubAccess
+from anyprec_quant.source.adapter import is_adapter, split_base
 from anyprec_quant.source.source import Source, locate, open_source, read_config
 from anyprec_quant.source.values import ScaledTensor
 
@@ -159,9 +160,11 @@ Runnable = Checkpoint | Unquantized
 
 
 def open_runnable(path: str | os.PathLike[str], revision: str | None) -> Runnable:
-    folder, _ = locate(path, revision)
-    if is_quantized(read_config(folder)):
-        return open_checkpoint(path, revision)
+    """Open a checkpoint, or anything that `quantize` takes as a model."""
+    if split_base(path)[0] is None:
+        folder, _ = locate(path, revision)
+        if not is_adapter(folder) and is_quantized(read_config(folder)):
+            return open_checkpoint(path, revision)
     return Unquantized(**vars(open_source(path, revision)))
 
 

@@ -1,11 +1,8 @@
-"""Choose a model's auxiliary files, by one rule for a folder and for a repository on the Hub.
+"""Choose and copy a model's auxiliary files, by one rule for a folder and for the Hub.
 
 Outputs get uploaded, and a model's folder may also hold keys, logs and training data. So a file
-is taken only if a loader would read it, or if it is the licence or the card.
-
-The Python files that a model's configs name, and the files that those need. None is run.
-
-Copy a model's auxiliary files, such as its tokenizer, to an output.
+is taken only if a loader would read it, or if it is the licence or the card. The model's own
+Python files are found by reading them, and none is run.
 """
 
 import posixpath
@@ -15,6 +12,7 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +24,7 @@ from anyprec_quant.progress import notify
 from .adapter import adapter_files
 from .kinds import MODULES
 from .origin import list_snapshot, without_private
+from .readme import README
 
 _CONFIGS = (
     CONFIG,
@@ -44,77 +43,6 @@ _RELATIVE_IMPORT = re.compile(
 # A tokenizer's class lists its data files in this dictionary.
 _VOCABULARY_FILES = re.compile(r"vocab_files_names[^={}\n]{0,80}=\s*\{([^{}]*)\}", re.IGNORECASE)
 _QUOTED = re.compile(r"""["']([^"'\n]+)["']""")
-
-
-def modules_of(folder: Path) -> list[dict[str, Any]]:
-    """The steps that a sentence-transformers model lists. Any other model has none."""
-    try:
-        modules = read_json_list(folder / MODULES)
-    except AnyprecError:
-        return []  # Their folders are then left out, and named.
-    return [module for module in modules if isinstance(module, dict)]
-
-
-def code_files(folder: Path, names: Collection[str]) -> set[str]:
-    """Those of `names` that the model's code is made of, or reads its vocabulary from."""
-    found: set[str] = set()
-    waiting = [*_CUSTOM_GENERATE, *map(_file_of, _class_references(folder))]
-    while waiting:
-        name = waiting.pop()
-        if name in names and name not in found:
-            found.add(name)
-            waiting += _needed_by(name, folder / name)
-    return found
-
-
-def _class_references(folder: Path) -> Iterator[str]:
-    """Each reference to a class, such as "modeling_x.XModel" or "owner/name--modeling_x.XModel"."""
-    for name in _CONFIGS:
-        try:
-            config = read_json(folder / name)
-        except AnyprecError:
-            continue
-        yield from _references_in(config, is_inside=False)
-    for module in modules_of(folder):
-        yield from _references_in(module.get("type"), is_inside=True)
-
-
-def _references_in(value: object, is_inside: bool) -> Iterator[str]:
-    """The strings under any `auto_map` or `custom_pipelines`, those of a config's parts too."""
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _references_in(item, is_inside or key in ("auto_map", "custom_pipelines"))
-    elif isinstance(value, list):
-        for item in value:
-            yield from _references_in(item, is_inside)
-    elif isinstance(value, str) and is_inside:
-        yield value
-
-
-def _file_of(reference: str) -> str:
-    module = reference.rpartition("--")[2].rpartition(".")[0]
-    return module.replace(".", "/") + ".py"
-
-
-def _needed_by(name: str, path: Path) -> Iterator[str]:
-    """The names that a Python file may need. Not all of them exist."""
-    if path.suffix != ".py" or not path.is_file():
-        return
-    with path.open("rb") as file:
-        code = "".join(decode([file.read(_MOST_CODE_BYTES)], path, errors="replace"))
-    package = posixpath.dirname(name)
-    yield posixpath.join(package, "__init__.py")
-    for dots, module, members in _RELATIVE_IMPORT.findall(code):
-        parents = [".."] * (len(dots) - 1)
-        base = posixpath.join(package, *parents, module.replace(".", "/"))
-        # What is imported from a package may be a module itself.
-        for member in ["", *re.findall(r"\w+", re.sub("#.*", "", members))]:
-            imported = posixpath.normpath(posixpath.join(base, member))
-            yield from (f"{imported}.py", f"{imported}/__init__.py")
-    for entries in _VOCABULARY_FILES.findall(code):
-        yield from _QUOTED.findall(entries)
-
-
 # The names under which transformers' tokenizers, tiktoken and mistral-common keep their data.
 _TOKENIZER = (
     "tokenizer.json tokenizer.[0-9]*.json tokenizer_config.json special_tokens_map.json "
@@ -153,7 +81,7 @@ class Listing(NamedTuple):
     """Broken and circular links, folders that cannot be opened, pipes and devices."""
 
 
-def list_folder(folder: Path) -> Listing:
+def _list_folder(folder: Path) -> Listing:
     """List a folder, following only the links that stay in it or lead to its own Hub blobs."""
     root = folder.resolve()
     stores = [root, root / ".git/annex", *_blob_folders(root)]
@@ -208,11 +136,67 @@ def choose(folder: Path, names: Iterable[str], *, with_modules: bool = True) -> 
     that, so a download must ask again until nothing is missing.
     """
     visible = {name for name in names if not is_hidden(name)}
-    chosen = {name for name in visible if _is_loaded(name) or _is_card_or_licence(name)}
+    chosen = {name for name in visible if name == README or _is_loaded(name) or is_licence(name)}
     if with_modules:
         folders = _module_folders(folder)
         chosen |= {name for name in visible if name.startswith(folders) and _is_of_module(name)}
     return sorted(chosen | code_files(folder, visible))
+
+
+def list_auxiliary_files(folder: Path) -> list[str]:
+    """Return the auxiliary files that can be copied from a folder, and warn of the others."""
+    here, outside, unreadable = _list_folder(folder)
+    names = {*here, *outside, *unreadable}
+    needed = set(choose(folder, names - _own_files(folder, names)))
+    reasons = {
+        "links that lead out of the model's folder": needed.intersection(outside),
+        "not readable as files": needed.intersection(unreadable),
+    }
+    for reason, lost in reasons.items():
+        if lost:
+            warnings.warn(
+                f"Left out of the output, as {reason}: {name_briefly(lost, lost)}. "
+                "The model may need them: check what they hold, and copy them in.",
+                stacklevel=1,
+            )
+    return sorted(needed.intersection(here))
+
+
+def copy_auxiliary_files(source: Path, target: Path) -> None:
+    """Copy the tokenizer, licence and the like, and name what is left out.
+
+    They are copied byte for byte, unless a config holds a credential or a local path. Their modes
+    follow the umask.
+    """
+    for name in list_auxiliary_files(source):
+        _copy(source / name, target / name)
+    never_downloaded = list_snapshot(source) or ()
+    names = {*chain(*_list_folder(source)), *never_downloaded}
+    names -= _own_files(source, names)
+    needed = set(choose(source, names))
+    if others := {name for name in names - needed if not is_hidden(name)}:
+        named = name_briefly(others, needed)
+        notify(f"Left out of the output, as no part of the model: {named}.")
+
+
+def _own_files(folder: Path, names: Collection[str]) -> set[str]:
+    """Return the names of the config and the weights, which an output writes anew."""
+    return {CONFIG, INDEX, *shard_names(read_index(folder)), *adapter_files(names)}
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)
+    if is_settings(target.name):
+        with suppress(AnyprecError):  # If it is not JSON, its loader will say so.
+            settings = read_json(target)
+            if (public := without_private(settings)) != settings:
+                write_json(target, public)
+
+
+def is_vocabulary(name: str) -> bool:
+    """Tell whether a file holds a tokenizer's tokens, in any of its formats."""
+    return _matches(name, *_TOKENIZER.split()) and not is_settings(name)
 
 
 def is_settings(name: str) -> bool:
@@ -229,11 +213,12 @@ def _is_loaded(name: str) -> bool:
     return is_read and _matches(file, *_LOADED)
 
 
-def _is_card_or_licence(name: str) -> bool:
+def is_licence(name: str) -> bool:
+    """Tell whether a file holds a licence, a notice or terms of use."""
     folder, file = posixpath.split(name)
     is_named = folder.lower() == "licenses" if folder else _TERMS.search(file)
     is_document = _TERMS_SUFFIX.fullmatch(posixpath.splitext(file)[1])
-    return name == "README.md" or bool(is_named and is_document and not _PRODUCT_KEY.search(file))
+    return bool(is_named and is_document and not _PRODUCT_KEY.search(file))
 
 
 def _is_of_module(name: str) -> bool:
@@ -265,40 +250,70 @@ def _matches(name: str, *globs: str) -> bool:
     return any(fnmatchcase(name, glob) for glob in globs)
 
 
-def copy_auxiliary_files(source: Path, target: Path) -> None:
-    """Copy the tokenizer, licence and the like, and name what is left out.
-
-    They are copied byte for byte, unless a config holds a credential or a local path. Their modes
-    follow the umask.
-    """
-    here, outside, unreadable = list_folder(source)
-    never_downloaded = list_snapshot(source) or ()
-    names = {*here, *outside, *unreadable, *never_downloaded}
-    names -= {CONFIG, INDEX, *shard_names(read_index(source)), *adapter_files(names)}
-    needed = set(choose(source, names))
-    for name in needed.intersection(here):
-        _copy(source / name, target / name)
-    reasons = {
-        "links that lead out of the model's folder": needed.intersection(outside),
-        "not readable as files": needed.intersection(unreadable),
-    }
-    for reason, lost in reasons.items():
-        if lost:
-            warnings.warn(
-                f"Left out of the output, as {reason}: {name_briefly(lost, lost)}. "
-                "The model may need them: check what they hold, and copy them in.",
-                stacklevel=2,
-            )
-    if others := {name for name in names - needed if not is_hidden(name)}:
-        named = name_briefly(others, needed)
-        notify(f"Left out of the output, as no part of the model: {named}.")
+def modules_of(folder: Path) -> list[dict[str, Any]]:
+    """Return the steps that a sentence-transformers model lists. Any other model has none."""
+    try:
+        modules = read_json_list(folder / MODULES)
+    except AnyprecError:
+        return []  # Their folders are then left out, and named.
+    return [module for module in modules if isinstance(module, dict)]
 
 
-def _copy(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(source, target)
-    if is_settings(target.name):
-        with suppress(AnyprecError):  # If it is not JSON, its loader will say so.
-            settings = read_json(target)
-            if (public := without_private(settings)) != settings:
-                write_json(target, public)
+def code_files(folder: Path, names: Collection[str]) -> set[str]:
+    """Return those of `names` that the model's code is made of, or reads its vocabulary from."""
+    found: set[str] = set()
+    waiting = [*_CUSTOM_GENERATE, *map(_file_of, _class_references(folder))]
+    while waiting:
+        name = waiting.pop()
+        if name in names and name not in found:
+            found.add(name)
+            waiting += _needed_by(name, folder / name)
+    return found
+
+
+def _class_references(folder: Path) -> Iterator[str]:
+    """Yield each reference to a class, such as "x.XModel" or "owner/name--x.XModel"."""
+    for name in _CONFIGS:
+        try:
+            config = read_json(folder / name)
+        except AnyprecError:
+            continue
+        yield from _references_in(config, is_inside=False)
+    for module in modules_of(folder):
+        yield from _references_in(module.get("type"), is_inside=True)
+
+
+def _references_in(value: object, is_inside: bool) -> Iterator[str]:
+    """Yield the strings under any `auto_map` or `custom_pipelines`, in nested configs too."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _references_in(item, is_inside or key in ("auto_map", "custom_pipelines"))
+    elif isinstance(value, list):
+        for item in value:
+            yield from _references_in(item, is_inside)
+    elif isinstance(value, str) and is_inside:
+        yield value
+
+
+def _file_of(reference: str) -> str:
+    module = reference.rpartition("--")[2].rpartition(".")[0]
+    return module.replace(".", "/") + ".py"
+
+
+def _needed_by(name: str, path: Path) -> Iterator[str]:
+    """Yield the names that a Python file may need. Not all of them exist."""
+    if path.suffix != ".py" or not path.is_file():
+        return
+    with path.open("rb") as file:
+        code = "".join(decode([file.read(_MOST_CODE_BYTES)], path, errors="replace"))
+    package = posixpath.dirname(name)
+    yield posixpath.join(package, "__init__.py")
+    for dots, module, members in _RELATIVE_IMPORT.findall(code):
+        parents = [".."] * (len(dots) - 1)
+        base = posixpath.join(package, *parents, module.replace(".", "/"))
+        # What is imported from a package may be a module itself.
+        for member in ["", *re.findall(r"\w+", re.sub("#.*", "", members))]:
+            imported = posixpath.normpath(posixpath.join(base, member))
+            yield from (f"{imported}.py", f"{imported}/__init__.py")
+    for entries in _VOCABULARY_FILES.findall(code):
+        yield from _QUOTED.findall(entries)

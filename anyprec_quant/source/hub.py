@@ -31,7 +31,7 @@ from anyprec_quant.progress import can_redraw, show_status
 
 from . import auxiliary_files
 from .access import HubAccess
-from .adapter import ADAPTER_CONFIG, adapter_files, only_adapter
+from .adapter import ADAPTER_CONFIG, ADAPTER_WEIGHTS, adapter_files, is_adapter
 from .gguf_inputs import is_gguf, only_gguf
 from .origin import list_snapshot
 
@@ -51,7 +51,7 @@ class _NoBar(tqdm):
 
 
 def parse_address(name: str, revision: str | None = None) -> tuple[str, str | None]:
-    """Return the id and the revision, from an id or from the address of one of the model's pages."""
+    """Return the id and the revision, from an id or from the address of a model's page."""
     if not _ADDRESS.match(name := name.strip()):
         return name, revision
     address = _OTHER_PAGES.sub(r"\1", re.sub(r"^(\w+://)?www\.", r"\1", name))
@@ -80,15 +80,16 @@ def fetch_auxiliary_files(name: str, revision: str | None, access: HubAccess) ->
     if list_snapshot(folder) is None:
         _fetch_unless_cached(repo, folder, [CONFIG], access)  # Any download lists the files.
     sizes = list_snapshot(folder)
-    _refuse_other_models(repo, sizes or [path.name for path in folder.glob("*")])
+    if not is_adapter(folder):
+        _refuse_other_models(repo, sizes or [path.name for path in folder.glob("*")])
     if sizes is None:  # Offline, and cached file by file.
         if not _has_weights(folder):
             raise not_cached(repo, "it did not list the model's files", access)
         if not (folder / "README.md").exists():
             _warn_missing(repo, "README.md and perhaps other files, such as a licence")
         return folder
-    if index := _missing(folder, sizes.keys() & {INDEX}):
-        download_files(repo, folder.name, index, access, _NoBar)
+    if missing := _missing(folder, [ADAPTER_CONFIG] if is_adapter(folder) else {*sizes} & {INDEX}):
+        download_files(repo, folder.name, missing, access, _NoBar)
     _fetch_chosen(
         repo, folder, lambda: auxiliary_files.choose(folder, sizes, with_modules=False), access
     )
@@ -158,21 +159,23 @@ def open_snapshot(repo: str, revision: str | None, access: HubAccess) -> Path:
     Unlike `snapshot_download`, `hf_hub_download` gives up on a Hub that stalls. It then takes the
     cached revision, or else tries again. But it may contact the Hub despite `local_files_only`.
     """
+    cache = access.cache_dir and Path(access.cache_dir)
+    with explaining(repo, revision, access):
+        cached = hub.try_to_load_from_cache(repo, ADAPTER_CONFIG, cache, revision)
+    # An adapter has no config.json by which to find it offline.
+    name = ADAPTER_CONFIG if isinstance(cached, str) and is_adapter(Path(cached).parent) else CONFIG
     if not access.local_files_only:
         options = {"revision": revision, "tqdm_class": _NoBar, **vars(access)}
         without_config = suppress(errors.RemoteEntryNotFoundError)
         with show_status("Asking the Hub"), explaining(repo, revision, access), without_config:
-            return Path(hub.hf_hub_download(repo, CONFIG, **options)).parent
-    return download_files(repo, revision, [CONFIG], access, _NoBar)
+            return Path(hub.hf_hub_download(repo, name, **options)).parent
+    return download_files(repo, revision, [name], access, _NoBar)
 
 
 def _refuse_other_models(repo: str, names: Collection[str]) -> None:
-    """Refuse GGUF files and adapters, before any weights are downloaded."""
-    if INDEX not in names and SINGLE_SHARD not in names:
-        if any(map(is_gguf, names)):
-            raise only_gguf(repo)
-        if ADAPTER_CONFIG in names:
-            raise only_adapter(repo)
+    """Refuse GGUF files, and an adapter beside weights, before any weights are downloaded."""
+    if INDEX not in names and SINGLE_SHARD not in names and any(map(is_gguf, names)):
+        raise only_gguf(repo)
     if adapter_files(names):
         # For a Hub id, transformers puts the adapter on its base model, and not on these weights.
         raise AnyprecError(
@@ -256,7 +259,7 @@ def _warn_missing(repo: str, names: str) -> None:
 
 
 def _shards(folder: Path) -> Sequence[str]:
-    return shard_names(read_index(folder))
+    return [ADAPTER_WEIGHTS] if is_adapter(folder) else shard_names(read_index(folder))
 
 
 @contextmanager

@@ -1,9 +1,7 @@
-"""Identify the model on the Hub that a folder holds, or that a checkpoint was made from.
+"""Where a model came from: the Hub commit that outputs record, and the details that they must not.
 
-Remove private details from a config: its author's access tokens and local paths.
-
-transformers has at times saved the arguments of `from_pretrained` along with a model's settings.
-No loader needs them, and an output is meant to be uploaded.
+transformers has at times saved the arguments of `from_pretrained` along with a model's settings,
+access tokens and local paths among them. No loader needs those, and an output gets uploaded.
 """
 
 import re
@@ -13,6 +11,13 @@ from typing import Any, NamedTuple
 
 _REPO = re.compile(r"(\w[\w.-]{0,95}/)?\w[\w.-]{0,95}", re.ASCII)
 _COMMIT = re.compile(r"[0-9a-f]{40}")
+_CREDENTIAL_KEY = re.compile(r"(use_auth|auth|access|hf|hub|api)_token|token|(\w+_)?api_key")
+_HUB_TOKEN = re.compile(r"hf_[A-Za-z0-9]{30,}")
+# Loaders fill these in anew, from the folder that they are given.
+_PLACE_KEY = re.compile(
+    r"_?name_or_path|cache_dir|(vocab|merges|spm|tokenizer|tokenizer_config|added_tokens"
+    r"|special_tokens_map|chat_template|gguf)_file|(source|target)_spm"
+)
 
 
 def is_hub_id(name: object) -> bool:
@@ -40,11 +45,13 @@ class Origin(NamedTuple):
     @classmethod
     def _checked(cls, repo: object, commit: object) -> "Origin | None":
         """Return None unless both are well formed: a stranger's config may hold a path."""
-        if isinstance(repo, str) and isinstance(commit, str):
-            return (
-                cls(repo, commit) if _REPO.fullmatch(repo) and _COMMIT.fullmatch(commit) else None
-            )
+        if is_hub_id(repo) and isinstance(commit, str) and _COMMIT.fullmatch(commit):
+            return cls(str(repo), commit)
         return None
+
+    def snapshot_in(self, cache: Path) -> Path:
+        """Return the folder that this commit has in a cache, from which `of_snapshot` reads it."""
+        return cache / f"models--{self.repo.replace('/', '--')}" / "snapshots" / self.commit
 
     def to_recipe(self) -> dict[str, str]:
         return {"source": self.repo, "source_revision": self.commit}
@@ -65,16 +72,6 @@ def list_snapshot(folder: Path) -> dict[str, int] | None:
     except (hub.errors.CachedRepoTreeNotFoundError, hub.errors.HFValidationError):
         return None
     return {file.path: file.size for file in files}
-
-
-_CREDENTIAL_KEY = re.compile(r"(use_auth|auth|access|hf|hub|api)_token|token|(\w+_)?api_key")
-_HUB_TOKEN = re.compile(r"hf_[A-Za-z0-9]{30,}")
-# Loaders fill these in anew, from the folder that they are given.
-_PLACE_KEY = re.compile(
-    r"_?name_or_path|cache_dir|(vocab|merges|spm|tokenizer|tokenizer_config|added_tokens"
-    r"|special_tokens_map|chat_template|gguf)_file|(source|target)_spm"
-)
-_HUB_ID = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*")
 
 
 def without_private(config: dict[str, Any]) -> dict[str, Any]:
@@ -102,5 +99,5 @@ def _without_places(part: Any) -> Any:
 
 def _is_private(key: str, value: str) -> bool:
     # Hub ids are kept, since a submodel's custom code may load the model that one names.
-    is_path = value and _PLACE_KEY.fullmatch(key) and not _HUB_ID.fullmatch(value)
+    is_path = value and _PLACE_KEY.fullmatch(key) and not is_hub_id(value)
     return bool(is_path or _HUB_TOKEN.fullmatch(value))

@@ -20,7 +20,7 @@ FINE_GRAINED = (FP8, MXFP8)
 # The layouts of packed integers that can be read. The first is that of a config which names none.
 INTEGER_LAYOUTS = {GPTQ: ("gptq", "gptq_v2"), AWQ: ("gemm",)}
 # Their layers are transformers' Conv1D, whose weight is [in, out].
-_CONV1D_TYPES = ("gpt2", "openai-gpt", "imagegpt")
+CONV1D_TYPES = ("gpt2", "openai-gpt", "imagegpt")
 # The families in which a layer has a bias only if config.json says so. Qwen2 has three more.
 _UNBIASED_TYPES = ("llama", "mistral", "mixtral", "gemma", "gemma2", "phi3", "qwen2", "qwen2_moe")
 # The keys that hold such settings, and the method of those that name none.
@@ -115,7 +115,7 @@ def _integers(method: str, options: dict[str, Any], config: dict[str, Any]) -> S
         blocks=() if size == -1 else (_block("group_size", [1, size]),),
         lowers_zeros=layout == "gptq",
         reorders=method == GPTQ and bool(options.get("desc_act")) and size != -1,
-        inputs_first=config.get("model_type") in _CONV1D_TYPES,
+        inputs_first=config.get("model_type") in CONV1D_TYPES,
         unbiased=_unbiased_layers(config),
     )
 

@@ -1,7 +1,7 @@
 """Decide which of a model's tensors are quantized."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
@@ -15,6 +15,7 @@ from anyprec_quant.files.tensorfile import DTYPES, WEIGHT_DTYPES, StoredTensor
 
 from .config import stray_texts
 from .source import Source
+from .values import read_pieces, same_values
 
 # Every matrix in these families' blocks is a plain Linear, an expert's or a router, so the headers
 # tell all and the seconds that transformers takes to import are saved. A test holds them to the
@@ -37,7 +38,6 @@ _HEAD = "lm_head.weight"
 REBUILT_BUFFER = re.compile(
     r"(attn|attention)\.(masked_)?bias$|rotary_emb\.inv_freq$|position_ids$|causal_mask$"
 )
-_COMPARED_AT_ONCE = 1 << 22
 _FLOAT16_ERROR = 2.0**-11  # The most that rounding to it costs a value in its normal range.
 
 
@@ -76,13 +76,6 @@ def inventory_by_names(source: Source, blocks: dict[str, Matrix]) -> Inventory:
     return Inventory(blocks, tables, frozenset(names[-1:]), frozenset(spare), others, tied_copies)
 
 
-def same_values(one: StoredTensor, other: StoredTensor) -> bool:
-    """Tell whether two tensors are equal. If one is not downloaded, compare only the headers."""
-    if one.spec != other.spec or not (one.path.exists() and other.path.exists()):
-        return one.spec == other.spec
-    return all(map(np.array_equal, _pieces(one), _pieces(other)))
-
-
 def narrowest_dtype(tensor: StoredTensor) -> str:
     """Return a 16-bit dtype that holds a float32 tensor well, or else the tensor's own dtype."""
     if tensor.dtype != "F32" or not tensor.path.exists():
@@ -91,16 +84,11 @@ def narrowest_dtype(tensor: StoredTensor) -> str:
     squared_error = 0.0
     energy = 0.0
     with np.errstate(over="ignore", invalid="ignore"):
-        for piece in _pieces(tensor):
+        for piece in read_pieces(tensor):
             exact = exact and np.array_equal(piece.astype(DTYPES["BF16"]), piece)
             squared_error += np.square(piece - piece.astype(np.float16), dtype=np.float64).sum()
             energy += np.square(piece, dtype=np.float64).sum()
     return "BF16" if exact else "F16" if squared_error <= _FLOAT16_ERROR**2 * energy else "F32"
-
-
-def _pieces(tensor: StoredTensor) -> Iterator[np.ndarray]:
-    values = tensor.read().reshape(-1)
-    return (values[at : at + _COMPARED_AT_ONCE] for at in range(0, values.size, _COMPARED_AT_ONCE))
 
 
 def plain_matrices(source: Source) -> dict[str, Matrix] | None:

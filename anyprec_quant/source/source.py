@@ -1,6 +1,7 @@
 """Open the model to be quantized, and refuse early what cannot be."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -11,11 +12,15 @@ from anyprec_quant.files.documents import user_path
 from anyprec_quant.files.folder import CONFIG, INDEX, SINGLE_SHARD, read_tensors
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.tensorfile import StoredTensor
+from anyprec_quant.progress import notify
 
 from . import config as configs
 from .access import DEFAULT_ACCESS, HubAccess
-from .adapter import ADAPTER_CONFIG, merge_adapter, only_adapter
+from .adapter import ADAPTER_CONFIG, Adapter, is_adapter, read_adapter, split_base
 from .gguf_inputs import is_gguf, only_gguf
+from .kinds import MODULES
+from .lora.merged_folder import make_merged_folder
+from .lora.merging import merge_adapter
 from .origin import Origin
 from .pairing import original_tensors, warn_of_scheme
 from .schemes import Scheme, already_quantized, find_scheme, without_scheme
@@ -26,8 +31,8 @@ from .values import ComputedTensor, ComputedValues, ScaledTensor, Values
 class Source:
     """A model whose headers have been read and checked.
 
-    If it is stored quantized, `config` and `tensors` are as they were before that. An adapter
-    beside the weights is merged into `tensors`.
+    If it is stored quantized, `config` and `tensors` are as they were before that. If an adapter
+    is merged in, they are the fine-tune's, and `folder` is a temporary one without the weights.
     """
 
     folder: Path
@@ -48,6 +53,10 @@ class Source:
         return Values(tensor, matrix)
 
     @property
+    def is_downloaded(self) -> bool:
+        return all(tensor.path.exists() for tensor in self.tensors.values())
+
+    @property
     def is_mxfp4(self) -> bool:
         return any(isinstance(t, ScaledTensor) and t.is_mxfp4 for t in self.tensors.values())
 
@@ -55,8 +64,66 @@ class Source:
 def open_source(
     model: str | os.PathLike[str], revision: str | None = None, *, headers_only: bool = False
 ) -> Source:
-    """Open a folder or a Hub id. With `headers_only`, no weights are downloaded or readable."""
+    """Open a model or a LoRA adapter, from a folder or a Hub id, or the two as "BASE+ADAPTER".
+
+    With `headers_only`, a model's weights are not downloaded, and may not be readable.
+    """
+    base, model = split_base(model)
     folder, repo = locate(model, revision)
+    if base is None and not is_adapter(folder):
+        return _open_model(model, folder, repo, headers_only)
+    adapter = read_adapter(os.fspath(model), folder)
+    # The base's download is the long one, so the adapter must first fit its headers.
+    original = _open_base(adapter, base, headers_only=True)
+    if repo is not None:
+        from . import hub
+
+        hub.fetch_shards(repo, folder, DEFAULT_ACCESS)
+    if not headers_only and not original.is_downloaded:
+        merge_adapter(adapter, original.config, original.tensors)
+        original = _open_base(adapter, base, headers_only=False)
+    if base is not None:  # The adapter's own name would then stand for another model.
+        return _merge(original, adapter, origin=None)
+    named = Origin.of_snapshot(original.folder)
+    notify(f"Merging {adapter.name} into its base, {named.repo if named else original.inputs[0]}.")
+    return _merge(original, adapter, Origin.of_snapshot(folder))
+
+
+def _open_base(adapter: Adapter, given: str | None, headers_only: bool) -> Source:
+    """Open the base that the user gave, or else the one that the adapter names."""
+    if given is not None:
+        return open_source(given, headers_only=headers_only)
+    place, revision = adapter.find_base()
+    try:
+        if isinstance(place, Path):
+            folder, repo = place, None
+        else:  # Not by `locate`, which would take a folder of that name.
+            from . import hub
+
+            folder, repo = hub.fetch_auxiliary_files(place, revision, DEFAULT_ACCESS), place
+        if not is_adapter(folder):
+            return _open_model(place, folder, repo, headers_only)
+    except AnyprecError as error:
+        raise adapter.needs_base(f"The base of {adapter.name} cannot be used. {error}") from None
+    raise AnyprecError(
+        f"The base of {adapter.name} is another adapter, {place}. If it was trained on top of "
+        f"that one, give {place}+{adapter.name}. If it went on from it, give BASE+{adapter.name}."
+    )
+
+
+def _merge(base: Source, adapter: Adapter, origin: Origin | None) -> Source:
+    config, tensors = merge_adapter(adapter, base.config, base.tensors)
+    if (published := Origin.of_snapshot(base.folder)) and (base.folder / MODULES).exists():
+        from . import hub
+
+        hub.fetch_modules(published.repo, base.folder, DEFAULT_ACCESS)
+    folder = make_merged_folder(base.folder, adapter.folder, config, origin)
+    return Source(folder, config, tensors, (*base.inputs, adapter.folder))
+
+
+def _open_model(
+    model: str | os.PathLike[str], folder: Path, repo: str | None, headers_only: bool
+) -> Source:
     config = read_config(folder)
     scheme = find_scheme(model, config)
     tensors = None
@@ -69,9 +136,16 @@ def open_source(
         hub.fetch_shards(os.fspath(model), folder, DEFAULT_ACCESS)
         tensors = original_tensors(model, scheme, _read_headers(model, folder, None, scheme))
     warn_of_scheme(model, scheme, tensors)
-    if repo is None:  # On the Hub, an adapter beside the weights has been refused.
-        tensors = merge_adapter(folder, config, tensors)
-    return Source(folder, without_scheme(config), tensors)
+    source = Source(folder, without_scheme(config), tensors)
+    if repo is not None or not (folder / ADAPTER_CONFIG).exists():
+        return source  # On the Hub, an adapter beside the weights has been refused.
+    merged = _merge(source, read_adapter(os.fspath(model), folder), Origin.of_snapshot(folder))
+    warnings.warn(
+        f"The LoRA adapter in {folder} is merged into the weights, since transformers applies it "
+        f"too. If they already hold it, remove {ADAPTER_CONFIG}.",
+        stacklevel=1,
+    )
+    return merged
 
 
 def measure_download(source: Source) -> tuple[Path, int]:
@@ -143,7 +217,7 @@ def read_config(folder: Path) -> dict[str, Any]:
     """Read a model folder's config.json, or explain why the folder has none."""
     if not (folder / CONFIG).exists():
         if (folder / ADAPTER_CONFIG).exists():
-            raise only_adapter(folder)
+            raise AnyprecError(f"{folder} is a LoRA adapter. Run `anyprec quantize` on it first.")
         if any(is_gguf(path.name) for path in folder.glob("*")):
             raise only_gguf(folder)
         raise AnyprecError(f"{folder} has no {CONFIG}. Give the folder of one model.")
@@ -155,8 +229,6 @@ def _require_safetensors(model: object, folder: Path) -> None:
         return
     if (folder / SINGLE_SHARD).exists():
         return
-    if (folder / ADAPTER_CONFIG).exists():
-        raise only_adapter(model)
     if any(folder.glob("model-*.safetensors")):
         raise AnyprecError(f"{folder / INDEX} is missing. Download it again.")
     if any(is_gguf(path.name) for path in folder.glob("*")):

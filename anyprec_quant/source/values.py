@@ -1,6 +1,6 @@
-"""Readers of a source matrix's values. Other ways of storing them subclass `ComputedTensor`.
+"""Read a source's values, whether they are stored as floats or computed from other tensors.
 
-Tensors stored as small floats with a scale for each block: FP8 and MXFP4.
+`ScaledTensor` computes them from FP8 or MXFP4. `gptq.py` and `lora/` have the other ways.
 """
 
 from collections.abc import Iterator
@@ -16,6 +16,8 @@ from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.page_cache import read_once
 from anyprec_quant.files.tensorfile import DTYPES, DecodedTensor, StoredTensor
 from anyprec_quant.kmeans.inputs import MANTISSA_BITS, for_kernel
+
+_VALUES_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
@@ -151,6 +153,19 @@ class ScaledTensor(ComputedTensor):
                 f"{self.scales.name} holds NaN or infinity. Download the model again."
             )
         return scales
+
+
+def same_values(one: StoredTensor, other: StoredTensor) -> bool:
+    """Tell whether two tensors are equal. If one is not downloaded, compare only the headers."""
+    if one.spec != other.spec or not (one.path.exists() and other.path.exists()):
+        return one.spec == other.spec
+    return all(map(np.array_equal, read_pieces(one), read_pieces(other)))
+
+
+def read_pieces(tensor: StoredTensor) -> Iterator[np.ndarray]:
+    """Yield a tensor's values in flat runs, so that work on them needs little memory."""
+    values = tensor.read().reshape(-1)
+    return (values[at : at + _VALUES_AT_ONCE] for at in range(0, values.size, _VALUES_AT_ONCE))
 
 
 @cache

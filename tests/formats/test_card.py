@@ -3,7 +3,7 @@ from handmade import quantize_plainly, save_source
 from huggingface_hub import ModelCard
 
 from anyprec_quant import export
-from anyprec_quant.formats.card import read_card
+from anyprec_quant.source.readme import read_card
 
 CARD = """---
 license: other
@@ -50,10 +50,17 @@ def test_the_originals_card_and_licence_are_kept(tmp_path, encoding, newline):
     assert "needs the Python package anyprec-quant" in needs and "pip install" in install
 
 
-@pytest.mark.parametrize(("base", "kept"), [("/home/me/runs/base", None), ("a/base", "a/base")])
-def test_a_base_model_that_is_a_local_path_is_not_published(tmp_path, base, kept):
+@pytest.mark.parametrize(
+    ("metadata", "kept"),
+    [
+        ("base_model: /home/me/runs/base\nbase_model_relation: finetune", None),
+        ("base_model: a/base", None),  # The Hub would take the output for a/base, quantized.
+        ("base_model: a/base\nbase_model_relation: finetune", "a/base"),
+    ],
+)
+def test_a_local_models_base_is_published_only_where_it_stays_true(tmp_path, metadata, kept):
     source = save_source(tmp_path / "source")
-    (source / "README.md").write_text(f"---\nbase_model: {base}\n---\n", "utf-8")
+    (source / "README.md").write_text(f"---\n{metadata}\n---\n", "utf-8")
     card = ModelCard.load(quantize_plainly(source, tmp_path / "out") / "README.md")
     assert card.data.base_model == kept
 

@@ -4,10 +4,13 @@ import shutil
 
 import numpy as np
 import pytest
-from handmade import UP, file_bytes, quantize_plainly, save_source
+import torch
+from handmade import UP, file_bytes, save_source
 from model_edits import edit_config
+from peft import LoraConfig, get_peft_model
 from safetensors.numpy import load_file, save_file
 from tiny import save_model
+from transformers import AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, quantize
 from anyprec_quant.files.matrix import Matrix
@@ -96,15 +99,13 @@ def test_words_as_the_packers_write_them(tmp_path):
         assert (weight[0] if method == "gptq" else weight[:, 0]).tolist() == list(range(-8, 0))
 
 
-@pytest.mark.parametrize(
-    ("family", "scheme"), [("llama", GPTQ | {"desc_act": True}), ("gpt2", AWQ)]
-)
-def test_the_output_is_that_of_the_decoded_model(tmp_path, family, scheme):
-    twin = save_model(
-        tmp_path / "twin/model", family, "float16", num_hidden_layers=1, intermediate_size=96
+def save_packed_and_decoded(tmp_path, family, scheme):
+    """Return the folders of a packed model, and of the float16 model that it stands for."""
+    decoded = save_model(
+        tmp_path / "decoded/model", family, "float16", num_hidden_layers=1, intermediate_size=96
     )
-    source = shutil.copytree(twin, tmp_path / "source/model")
-    floats = load_file(twin / "model.safetensors")
+    source = shutil.copytree(decoded, tmp_path / "source/model")
+    floats = load_file(decoded / "model.safetensors")
     stored = dict(floats)
     for name in [name for name in floats if ".0." in name and floats[name].ndim == 2]:
         module = name.removesuffix(".weight")
@@ -112,12 +113,42 @@ def test_the_output_is_that_of_the_decoded_model(tmp_path, family, scheme):
         layer, weight = packed_layer(module, scheme, 4, outputs, inputs)
         floats[name] = weight.T.copy() if family == "gpt2" else weight
         stored = {f"{module}.bias": np.zeros(outputs, np.float16)} | stored | layer  # As AutoGPTQ.
-    save_file(floats, twin / "model.safetensors")
+    save_file(floats, decoded / "model.safetensors")
     save_file(stored, source / "model.safetensors")
     edit_config(source, quantization_config=scheme)
-    options = {"calibration": "builtin", "samples": 1, "seq_len": 16, "exclude": ["*.mlp.*"]}
-    outputs = [quantize_plainly(each, each.with_name("out"), **options) for each in (source, twin)]
-    assert file_bytes(outputs[0]) == file_bytes(outputs[1])
+    return source, decoded
+
+
+@pytest.mark.parametrize(
+    ("family", "scheme", "output", "options"),
+    [
+        ("llama", GPTQ | {"desc_act": True}, "plain", {"exclude": ["*.mlp.*"]}),
+        ("gpt2", AWQ, "plain", {"exclude": ["*.mlp.*"]}),
+        ("llama", GPTQ, "compact", {"bpw": 5}),
+        ("llama", AWQ, "compact", {"bpw": 5}),
+        ("llama", GPTQ | {"desc_act": True}, "m.gguf", {}),
+        ("llama", AWQ, "m.gguf", {}),
+    ],
+)
+def test_every_output_is_that_of_the_decoded_model(tmp_path, family, scheme, output, options):
+    written = []
+    for model in save_packed_and_decoded(tmp_path, family, scheme):
+        folder = model.with_name("out")
+        quantize(model, folder / output, samples=1, seq_len=16, workers=1, check=False, **options)
+        written.append(file_bytes(folder))
+    assert written[0] and written[0] == written[1]
+
+
+@pytest.mark.parametrize("scheme", [GPTQ, AWQ])
+def test_an_adapter_is_merged_into_the_decoded_weights(tmp_path, scheme):
+    packed, decoded = save_packed_and_decoded(tmp_path, "llama", scheme)
+    config = LoraConfig(target_modules=["up_proj"], init_lora_weights=False)
+    torch.manual_seed(0)
+    model = get_peft_model(AutoModelForCausalLM.from_pretrained(decoded), config)
+    model.save_pretrained(tmp_path / "adapter")
+    merged = open_source(f"{packed}+{tmp_path / 'adapter'}").tensors[UP].read()
+    expected = model.merge_and_unload().state_dict()[UP].numpy()
+    np.testing.assert_allclose(merged, expected, rtol=2**-10, atol=1e-7, strict=True)
 
 
 def without(part):

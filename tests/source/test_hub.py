@@ -16,6 +16,7 @@ from urllib.parse import unquote, urlparse
 import numpy as np
 import pytest
 from handmade import COMMAND, UP, file_bytes, normal, quantize_plainly, save_source
+from safetensors.numpy import save
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.source.hub import parse_address
@@ -30,7 +31,9 @@ class Hub(BaseHTTPRequestHandler):
 
     def do_GET(self):
         path = unquote(urlparse(self.path).path)
-        files = self.server.files
+        others = getattr(self.server, "repositories", {})
+        files = next((own for name, own in others.items() if f"/{name}/" in f"{path}/"), None)
+        files = files or self.server.files
         self.server.tokens = [*getattr(self.server, "tokens", []), self.headers["Authorization"]]
         for place, failures in getattr(self.server, "failures", {}).items():
             if re.search(place, path) and (failure := next(failures, None)):
@@ -265,12 +268,79 @@ for name in {names}:
     assert outcomes == [["done", [1]]] * len(failures)
 
 
-def test_an_adapter_is_refused_before_any_weights_are_downloaded(hub, tmp_path):
+def test_an_adapter_beside_weights_is_refused_before_any_weights_are_downloaded(hub, tmp_path):
     hub.files |= {"adapter_config.json": b"{}", "adapter_model.safetensors": b"lora"}
     calls = [("org/model", output, {}) for output in ("out", "out.gguf")]
     for refusal, _ in quantize_each(hub, tmp_path, *calls):
         assert "both weights and an adapter" in refusal and "hf download org/model" in refusal
     assert hub.downloaded == {"config.json"}
+
+
+def adapter_files(base, columns=96, **options):
+    module = f"base_model.model.{UP.removesuffix('.weight')}"
+    factors = {
+        f"{module}.lora_A.weight": normal(2, columns),
+        f"{module}.lora_B.weight": normal(8, 2),
+    }
+    config = {"peft_type": "LORA", "lora_alpha": 900, "base_model_name_or_path": base} | options
+    return {
+        "adapter_config.json": json.dumps(config).encode(),
+        "adapter_model.safetensors": save(factors),
+        "README.md": b"Tuned.",
+    }
+
+
+def test_an_adapter_is_merged_into_its_base_and_recorded_as_the_origin(hub, tmp_path):
+    in_trainers_cache = f"/home/trainer/hub/models--org--model/snapshots/{COMMIT}"
+    hub.repositories = {
+        "org/model-lora": adapter_files("org/model", revision="v1") | {"m.gguf": b"x"},
+        "org/model-cached": adapter_files(in_trainers_cache),
+        "org/model-lost": adapter_files("/home/trainer/base"),
+    }
+    models = ["org/model-lora", "org/model-cached", "org/model+org/model-lost"]
+    calls = [(model, f"out-{number}", {}) for number, model in enumerate(models)]
+    assert [outcome for outcome, _ in quantize_each(hub, tmp_path, *calls)] == ["done"] * 3
+    hub.failures = {"": repeat((500, {}))}
+    offline = quantize_each(hub, tmp_path, (models[0], "out-3", {}), HF_HUB_OFFLINE="1")
+    assert offline == [["done", []]] and "m.gguf" not in hub.downloaded
+
+    (tmp_path / "local").mkdir()
+    for name, data in adapter_files(str(tmp_path / "source")).items():
+        (tmp_path / "local" / name).write_bytes(data)
+    expected = file_bytes(quantize_plainly(tmp_path / "local", tmp_path / "expected"))
+    unmerged = file_bytes(quantize_plainly(tmp_path / "source", tmp_path / "unmerged"))
+    assert expected["model.safetensors"] != unmerged["model.safetensors"]
+    # With another base than its own, the adapter's id would name another model.
+    for number, origin in enumerate([*models[:2], None, models[0]]):
+        written = file_bytes(tmp_path / f"out-{number}")
+        assert written | NAME_THE_HUB == expected | NAME_THE_HUB
+        recipe = json.loads(written["config.json"])["quantization_config"]["recipe"]
+        assert recipe.get("source") == origin
+        assert f"base_model: {origin or 'org/model'}\n".encode() in written["README.md"]
+
+
+def test_an_adapter_is_refused_before_its_base_is_downloaded(hub, tmp_path):
+    packed = {f"{UP}.absmax": normal(4)}
+    bitsandbytes = save_source(tmp_path / "bnb", packed, quantization_config={"load_in_4bit": True})
+    pickled = adapter_files("org/model")
+    pickled["adapter_model.bin"] = pickled.pop("adapter_model.safetensors")
+    cases = {
+        "org/model-a": (adapter_files("org/model-unsloth-bnb-4bit"), "in org/model+org/model-a."),
+        "org/model-b": (pickled, "pickled weights"),
+        "org/model-c": (adapter_files("org/model", columns=64), "does not fit"),
+        "org/model-d": (adapter_files("org/model", revision="typo"), "no revision typo"),
+        "org/model-e": (adapter_files("org/model", revision="../x"), "bad revision"),
+        # A stranger's adapter must not reach the model in this folder, by any of its names.
+        "org/model-f": (adapter_files(str(tmp_path / "source")), "a folder of its trainer's"),
+        "org/model-g": (adapter_files("./source"), "a folder of its trainer's"),
+        "org/model-h": (adapter_files("source"), "no such model"),
+    }
+    hub.repositories = {name: files for name, (files, _) in cases.items()}
+    hub.repositories["org/model-unsloth-bnb-4bit"] = file_bytes(bitsandbytes)
+    outcomes = quantize_each(hub, tmp_path, *((name, "out", {}) for name in cases))
+    for (_, cause), (refusal, _) in zip(cases.values(), outcomes, strict=True):
+        assert cause in refusal
+    assert not any(re.match(r"model.*safetensors$|.*\.bin", name) for name in hub.downloaded)
 
 
 def test_a_file_that_the_hub_withholds_is_not_left_out(hub, tmp_path):

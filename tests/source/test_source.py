@@ -222,11 +222,13 @@ def test_our_own_checkpoint(clean, tmp_path):
 
 @pytest.mark.parametrize("with_config", [True, False])
 @pytest.mark.parametrize(
-    ("file", "cure"), [("m.gguf", "gguf_file"), ("adapter_config.json", "merge_and_unload")]
+    ("file", "cure"), [("m.gguf", "holds GGUF weights"), ("adapter_model.bin", "pickled weights")]
 )
 def test_other_kinds_of_model(tmp_path, file, cure, with_config):
     source = save_source(tmp_path / "model")
     (source / "model.safetensors").rename(source / file)
+    if file.startswith("adapter"):
+        (source / "adapter_config.json").write_text("{}")
     if not with_config:
         (source / "config.json").unlink()
     assert_refused(source, cure)

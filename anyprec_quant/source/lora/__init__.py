@@ -1,0 +1,1 @@
+"""Merge a LoRA adapter into its base model: the tensors' values, and the files round them."""
