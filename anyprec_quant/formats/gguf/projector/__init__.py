@@ -1,4 +1,4 @@
-"""A multimodal model's projector: the file, called mmproj, that gives llama.cpp eyes and ears."""
+"""A multimodal model's projector: the mmproj file, by which llama.cpp reads pictures and sound."""
 
 from .mmproj import Projector, plan_projector
 

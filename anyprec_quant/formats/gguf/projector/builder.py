@@ -25,10 +25,16 @@ from anyprec_quant.source.source import Source
 Shape = tuple[int, ...]
 Change = Callable[[np.ndarray], np.ndarray]
 
+# llama.cpp has the approximation by tanh, which is never more than 0.0005 from the exact one.
+GELU = ("gelu_pytorch_tanh", "gelu", "gelu_new", "gelu_fast", "gelu_python_tanh", "gelu_accurate")
+SILU = ("silu", "swish")
+
 _PROCESSOR = "processor_config.json"
 _PREPROCESSOR = "preprocessor_config.json"
 # The parts of a tensor's name that come and go between releases of transformers.
-_WRAPPERS = re.compile(r"^model\.|(?<=language_model\.)model\.|(?<=vision_tower\.)vision_model\.")
+_WRAPPERS = re.compile(
+    r"^model\.|(?<=language_model\.)model\.|(?<=vision_tower\.)vision_model\.|multimodal_embedder\."
+)
 # transformers rebuilds these buffers, and no language model reads SigLIP's pooling head.
 _NEVER_READ = re.compile(r"\.(position_ids|inv_freq)$|^vision_tower\.head\.")
 _LIMITS = ("input_min", "input_max", "output_min", "output_max")
@@ -67,35 +73,66 @@ class TowerBuilder:
         self.source = source
         self.config = config
         self.modality = modality
-        self.parts = parts
         self.model = Settings(config.to_dict())
         self.text = Settings(self.model.get("text_config"))
         aliases = getattr(config, f"{modality}_config").attribute_map
         self.settings = Settings(self.model.get(f"{modality}_config"), aliases)
-        self.width = self.settings.count("hidden_size")
-        self.heads = self.settings.count("num_attention_heads")
-        self.blocks = self.settings.count("num_hidden_layers")
         self.text_width = self.text.count("hidden_size")
         self.metadata: Metadata = {}
         self.tensors: dict[str, ProjectorTensor] = {}
         self._stored = {_WRAPPERS.sub("", name): t for name, t in source.tensors.items()}
         self._unused = dict.fromkeys(n for n in self._stored if n.partition(".")[0] in parts)
-        if not self._unused:
+        self.parts = [p for p in parts if any(name.startswith(f"{p}.") for name in self._unused)]
+        if not self.parts:
             raise AnyprecError(f"Its weights have no {parts[0]}.")
 
-    def encoder(self, projector_type: str, inner_width: int, epsilon: float) -> None:
-        """Add the metadata that every tower has. A file may hold one tower of each modality."""
+    @property
+    def width(self) -> int:
+        return self.settings.count("hidden_size")
+
+    @property
+    def blocks(self) -> int:
+        return self.settings.count("num_hidden_layers")
+
+    @property
+    def heads(self) -> int:
+        heads = self.settings.count("num_attention_heads")
+        if self.width % heads:
+            raise AnyprecError(f"Its {heads} heads do not divide its hidden_size. Correct them.")
+        return heads
+
+    def encoder(
+        self, kind: str, epsilon: float, width: int, inner: int = 0, blocks: int = 0, heads: int = 0
+    ) -> None:
+        """Add the metadata that every tower has. `kind` is llama.cpp's projector type."""
         own = {
-            "projector_type": string(projector_type),
             "projection_dim": uint32(self.text_width),
-            "embedding_length": uint32(self.width),
-            "feed_forward_length": uint32(inner_width),
-            "block_count": uint32(self.blocks),
-            "attention.head_count": uint32(self.heads),
+            "embedding_length": uint32(width),
+            "feed_forward_length": uint32(inner),
+            "block_count": uint32(blocks),
+            "attention.head_count": uint32(heads),
             "attention.layer_norm_epsilon": float32(epsilon),
         }
+        # A family with two towers names the type of each. Older readers know only the one key.
+        if "audio_config" in self.model.values:
+            own["projector_type"] = string(kind)
+        else:
+            self.metadata[Keys.Clip.PROJECTOR_TYPE] = string(kind)
         self.metadata[f"clip.has_{self.modality}_encoder"] = boolean(True)
         self.metadata |= {f"clip.{self.modality}.{key}": value for key, value in own.items()}
+
+    def transformer(self, kind: str, epsilon: float, activation: str = "hidden_act") -> int:
+        """Add a vision transformer's metadata, and return the width of its feed-forward layers."""
+        inner = self.settings.count("intermediate_size")
+        self.encoder(kind, epsilon, self.width, inner, self.blocks, self.heads)
+        require(self.settings, activation, *GELU, *SILU)
+        is_gelu = self.settings.get(activation) in GELU
+        key = Keys.ClipVision.USE_GELU if is_gelu else Keys.ClipVision.USE_SILU
+        self.metadata[key] = boolean(True)
+        return inner
+
+    def require_rope(self, theta: int) -> None:
+        require(Settings(self.settings.get("rope_parameters", {})), "rope_theta", theta)
 
     def pictures(self, size: int, defaults: Mapping[str, Any]) -> Settings:
         """Add how pixels are prepared, and return the image processor's settings."""
