@@ -1,10 +1,7 @@
-"""Measure, for a compact checkpoint, how an error in each row changes the model's predictions.
+"""Measure how an error in each row changes the model's predictions, for compact and GGUF outputs.
 
 The logits get a random gradient whose square is, on average, the curvature of the KL divergence. No
-weight takes a gradient: a layer's inputs and the gradient at its outputs give
-the `Importances` of the compact encoder.
-
-A running summary of a layer's Hessian: its diagonal, main directions, and each row's share.
+weight takes a gradient: a layer's inputs and the gradient at its outputs give its `Importances`.
 """
 
 from collections import defaultdict
@@ -13,13 +10,13 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from anyprec_quant.files.tensorfile import StoredTensor
-from anyprec_quant.formats.importance_file import DIRECTION_COUNT, DIRECTIONS, PEAKS, SENSITIVITY
+from anyprec_quant.formats.importance_file import DIRECTIONS, PEAKS, SENSITIVITY
 from anyprec_quant.progress import progress_bar
 from anyprec_quant.source.model.devices import free_memory
 from anyprec_quant.source.model.harness import token_spans
@@ -35,121 +32,10 @@ from .backward import (
     matmul_dtype,
     offloading_activations,
     probe_gradient,
-    token_shares,
 )
 from .lockstep import in_rounds
+from .moments import HessianEstimate, Moments, share_among_experts
 from .windows import token_budget
-
-_POWER_STEPS = 4
-# An estimate from n tokens is shrunk by n / (n + this), because a few tokens would be overfitted.
-_PRIOR_TOKENS_IN_COLUMNS = 4
-_PRIOR_TOKENS_IN_DIRECTIONS = 64
-# The share of an error along the directions that error feedback is expected to leave.
-_UNCANCELLED = 0.05
-# Scales and mixes are fitted to the calibration text, so other text loses about this much more.
-_ON_UNSEEN_TEXT = 1.4
-
-
-class HessianEstimate(NamedTuple):
-    """A layer's Hessian H. An error e in row i costs ``level * rows[i] * e @ H @ e / 2``."""
-
-    columns: torch.Tensor  # the diagonal of H, with a mean of one
-    directions: torch.Tensor  # [DIRECTION_COUNT, columns]
-    rows: torch.Tensor  # each row's relative sensitivity, with a mean of one
-    level: float
-    peaks: torch.Tensor  # each column's largest input, by magnitude
-
-    @classmethod
-    def flat(cls, rows: int, columns: int) -> "HessianEstimate":
-        """Return the estimate for a layer of which nothing is known: all weights count alike."""
-        directions = torch.zeros(DIRECTION_COUNT, columns)
-        alike = torch.ones(rows, dtype=torch.float64)
-        return cls(torch.ones(columns), directions, alike, 0.0, torch.zeros(columns))
-
-
-class Moments:
-    """The running sums from which one layer's Hessian is estimated.
-
-    Their memory does not grow with the text: each window is folded into the directions so far.
-    """
-
-    def __init__(self, dtype: torch.dtype) -> None:
-        self._dtype = dtype
-        self._tokens = 0
-        self._mass = 0.0
-        self._columns = torch.zeros((), dtype=torch.float64)
-        self._rows = torch.zeros((), dtype=torch.float64)
-        self._peak_squares = torch.zeros(())
-        self._directions: torch.Tensor | None = None
-
-    @torch.no_grad()
-    def add(self, inputs: torch.Tensor, squares: torch.Tensor) -> bool:
-        """Add inputs [tokens, columns] and their outputs' squared gradients [tokens, rows].
-
-        Returns False if a sum is no longer finite.
-        """
-        if not len(inputs):
-            return True
-        input_squares = inputs.float().square()
-        shares = token_shares(input_squares.sum(dim=1), squares.sum(dim=1))
-        columns = self._columns + (shares @ input_squares).cpu()
-        if not columns.isfinite().all():
-            return False
-        if not columns.any():
-            return True
-        self._columns = columns
-        self._peak_squares = self._peak_squares.maximum(input_squares.amax(dim=0).cpu())
-        self._tokens = self._tokens + int(shares.count_nonzero())
-        # The columns will be scaled by about the root of this, so sizes are measured that way.
-        metric = (columns / columns.mean()).clamp(min=1e-4).rsqrt().to(input_squares)
-        weighted = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
-        explained = self._fold(weighted, metric / float(columns.mean())).to(metric)
-        # Rows are charged for the error that feedback cannot cancel.
-        sizes = (input_squares @ metric) * (1 - (1 - _UNCANCELLED) * explained)
-        self._rows = self._rows + (sizes @ squares).cpu()
-        self._mass += float(sizes @ shares)
-        return bool(self._rows.isfinite().all())
-
-    def _fold(self, weighted: torch.Tensor, metric: torch.Tensor) -> torch.Tensor:
-        """Update the directions. Returns the share of each token's size that lies along them."""
-        stack = weighted
-        if self._directions is not None:
-            stack = torch.cat([self._directions.to(stack), stack])
-        explained = torch.zeros(len(stack))
-        if len(stack) > DIRECTION_COUNT:
-            scaled = stack * metric.sqrt().to(stack)
-            gram = (scaled @ scaled.T).float().cpu()
-            basis = _leading(gram)
-            along = (basis @ (basis.T @ gram @ basis) * basis).sum(dim=1)
-            explained = (along / gram.diagonal()).nan_to_num().clamp(0, 1)
-            stack = basis.T.to(stack) @ stack
-        self._directions = stack.bfloat16().cpu()
-        return explained[len(explained) - len(weighted) :]
-
-    def estimate(self, tokens: float) -> HessianEstimate | None:
-        """Return the estimate for a text of `tokens` in all, or None if none reached the layer."""
-        if self._directions is None or not self._rows.any():
-            return None
-        unit = float(self._columns.mean())
-        seen = self._tokens
-        shrinkage = seen / (seen + _PRIOR_TOKENS_IN_COLUMNS)
-        directions = torch.zeros(DIRECTION_COUNT, len(self._columns))
-        directions[: len(self._directions)] = self._directions
-        directions *= (seen / (seen + _PRIOR_TOKENS_IN_DIRECTIONS) / unit) ** 0.5
-        rows = self._rows.double()
-        level = _ON_UNSEEN_TEXT * float(rows.mean()) * unit / self._mass / tokens
-        columns = shrinkage * self._columns / unit + 1 - shrinkage
-        peaks = self._peak_squares.sqrt()
-        return HessianEstimate(columns, directions, rows / rows.mean(), level, peaks)
-
-
-def _leading(gram: torch.Tensor) -> torch.Tensor:
-    """Return an orthonormal basis close to the leading eigenvectors, by subspace iteration."""
-    basis = torch.randn(len(gram), DIRECTION_COUNT, generator=torch.Generator().manual_seed(0))
-    for _ in range(_POWER_STEPS):
-        basis = torch.linalg.qr(gram @ basis).Q
-    return basis
-
 
 # Other text uses other tokens, so this share of a table's sensitivity is spread over all its rows.
 EVEN_SHARE = 0.2
@@ -186,16 +72,24 @@ def measure_sensitivities(
                 bar.update(len(batch))
             run.add_look_ups()
     found = {layer: moments.estimate(run.amount) for layer, moments in run.moments.items()}
+    unreached = {
+        (link.tensor, link.tensor_group)
+        for link in structure.links
+        if not found.get((link.parameter, link.parameter_group))
+    }
+    run.moments.clear()
+    for name, matrix in structure.parameters.items():
+        layers = [(name, group) for group in range(matrix.groups)]
+        stack = [found.get(layer) for layer in layers]
+        if matrix.groups > 1 and any(stack):
+            found.update(zip(layers, share_among_experts(stack), strict=True))
     levels = _levels(structure, {layer: e.level for layer, e in found.items() if e})
-    unreached = set()
 
     pieces = defaultdict(list)
     for link in structure.links:
         layer = (link.parameter, link.parameter_group)
         matrix = structure.parameters[link.parameter]
-        if not (estimate := found.get(layer)):
-            estimate = HessianEstimate.flat(matrix.group_rows, matrix.columns)
-            unreached.add((link.tensor, link.tensor_group))
+        estimate = found.get(layer) or HessianEstimate.flat(matrix.group_rows, matrix.columns)
         rows = _evened(estimate.rows, ROW_POWER, 0) * levels[layer]
         pieces[link.tensor, link.tensor_group].append((link, estimate, rows))
     for (name, group), linked in pieces.items():
@@ -310,15 +204,14 @@ def _probe(table: TokenTable, look_ups: list[Any]) -> Callable[..., torch.Tensor
 
 
 def _levels(structure: Structure, found: Mapping[Layer, float]) -> dict[Layer, float]:
-    """Return each layer's mean sensitivity. One not reached gets its stack's mean or the median."""
+    """Return each layer's mean sensitivity. One that was not reached gets the median."""
     usual = float(np.median(list(found.values()))) if found else 1.0
     levels: dict[Layer, float] = {}
     for name, matrix in structure.parameters.items():
         layers = [(name, group) for group in range(matrix.groups)]
-        mean = float(np.mean([found[layer] for layer in layers if layer in found] or [usual]))
-        levels |= {
-            layer: max(found.get(layer, mean), LEAST_EXPERT_SHARE * mean) for layer in layers
-        }
+        own = np.array([found.get(layer, usual) for layer in layers])
+        floored = own.clip(min=LEAST_EXPERT_SHARE * own.mean())
+        levels.update(zip(layers, floored.tolist(), strict=True))
     return levels
 
 

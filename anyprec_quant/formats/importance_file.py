@@ -22,6 +22,8 @@ DIRECTIONS = "_directions"
 SENSITIVITY = "_sensitivity"
 PEAKS = "_peaks"  # Only `--fold` needs them, so a file may lack them.
 DIRECTION_COUNT = 16
+# In each expert's importances, what its whole stack has in common counts for this many tokens.
+SHARED_TOKENS = 128
 # With no sensitivities, a head's relative error is taken to cost this many times a block's.
 _HEAD_COST = 16.0
 # Plain importances are nearly zero for a column that calibration never activated, and rotation

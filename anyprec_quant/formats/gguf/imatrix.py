@@ -20,7 +20,12 @@ from gguf import Keys
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.tensorfile import StoredTensor
-from anyprec_quant.formats.importance_file import ANOTHER_MODEL, Importances, InputSums
+from anyprec_quant.formats.importance_file import (
+    ANOTHER_MODEL,
+    SHARED_TOKENS,
+    Importances,
+    InputSums,
+)
 from anyprec_quant.source.gguf_inputs import MAGIC
 
 from .contents import EMBEDDINGS, HEAD, Contents, GgufMatrix, string, strings, uint32
@@ -29,8 +34,6 @@ from .writing import TensorInfo, create_gguf
 
 SQUARES = ".in_sum2"
 COUNTS = ".counts"
-# What all experts of a stack share counts for this many tokens in each expert's importances.
-SHARED_TOKENS = 32
 _ASSUMED_TOKENS = 1024  # of an expert in the older format, which does not say
 
 # One file may fuse matrices that another keeps apart. They have the same inputs.
