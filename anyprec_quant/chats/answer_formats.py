@@ -1,8 +1,8 @@
 """How a model lays out its reasoning, its text and its calls, and what one answer may hold.
 
-A *mark* is a delimiter such as `<think>`. Each is marked text, as `ControlTokens.mark` returns it.
-
-The two formats that no template shows: gpt-oss's, and ours for a model that has none.
+Every delimiter, such as `<think>`, is symbolic text (see `control_tokens`). Most formats are found
+from the chat template, in `probing`. Two that no template shows are written out here: gpt-oss's,
+and ours for a model that has none.
 """
 
 import re
@@ -13,12 +13,16 @@ from enum import Enum, auto
 from .control_tokens import TOKEN
 from .schemas import Schema
 
-# In a mark, these stand for what changes from call to call.
-CALL_ID = "\0"
-CALL_INDEX = "\1"
-CALL_NAME = "\2"
-TAG = rf"{TOKEN}|</?[^<>\s\0-\2]+>"
-_UNIT = re.compile(rf"{TAG}|\w+|.", re.DOTALL)
+# In a delimiter, these stand for what changes from call to call. They are surrogates that no
+# token's symbol uses, so neither a symbol nor a user's text can be taken for one.
+CALL_ID = "\udbfd"
+CALL_INDEX = "\udbfe"
+CALL_NAME = "\udbff"
+TAG = rf"{TOKEN}|</?[^<>\s{CALL_ID}{CALL_INDEX}{CALL_NAME}]+>"
+_LEXEME = re.compile(rf"{TAG}|\w+|.", re.DOTALL)
+
+GENERAL_DELIMITERS = "<tool_call></tool_call><tool_response></tool_response><think></think>"
+HARMONY_CHANNEL = "<|channel|>final<|message|>"
 
 
 @dataclass(frozen=True)
@@ -31,15 +35,16 @@ class Delimiters:
 
 @dataclass(frozen=True)
 class ArgumentTags:
-    """The layout of arguments that are not one JSON object, but keys and values between marks."""
+    """The layout of arguments that are not one JSON object, but delimited keys and values."""
 
     first: str
-    """The mark before the first key."""
+    """The delimiter before the first key."""
     separator: str
-    """The mark before each later key."""
+    """The delimiter before each later key."""
     value: Delimiters
-    """The marks around a value. If there is no closing one, values are literals, as in Python."""
+    """The delimiters of a value. With no closing one, values are literals, as in Python."""
     string: Delimiters
+    """The delimiters of a value that is a string."""
     is_sorted: bool = False
     """Whether keys come in the order of the alphabet, and not of the schema."""
 
@@ -51,21 +56,23 @@ class CallFormat:
     opening: str
     middle: str
     between: str | None
-    """The mark between two calls, or None for a model that makes one call in a turn."""
+    """The delimiter between two calls, or None for a model that makes one call in a turn."""
     closing: str
     tags: ArgumentTags | None = None
 
 
 @dataclass(frozen=True)
 class AnswerFormat:
+    """The layout of one model's answers."""
+
     reasoning: Delimiters | None = None
     is_reasoner: bool = False
-    """Whether the model's files have marks of reasoning. If not, only the parser looks for any."""
+    """Whether the model's files delimit reasoning. If not, only the parser looks for any."""
     content: Delimiters = Delimiters()
     calls: tuple[CallFormat, ...] = ()
     """The formats of tool calls. The parser reads them all, and a grammar enforces the first."""
-    asides: tuple[str, ...] = ()
-    """Other marks that open content."""
+    other_openings: tuple[str, ...] = ()
+    """Other delimiters that open content."""
 
 
 class Phase(Enum):
@@ -106,50 +113,51 @@ class AnswerPlan:
     demands: AnswerConstraints = field(default_factory=AnswerConstraints)
 
 
-def units(mark: str) -> list[str]:
-    """Split a mark into its control tokens, tags, words and other single characters."""
-    return _UNIT.findall(mark)
+def lexemes(delimiter: str) -> list[str]:
+    """Split a delimiter into its control tokens, tags, words and other single characters."""
+    return _LEXEME.findall(delimiter)
 
 
-GENERAL_MARKS = "<tool_call></tool_call><tool_response></tool_response><think></think>"
-HARMONY_CHANNEL = "<|channel|>final<|message|>"
-
-
-def general_calls(mark: Callable[[str], str]) -> tuple[CallFormat, ...]:
+def general_calls(symbolize: Callable[[str], str]) -> tuple[CallFormat, ...]:
     """Return the call formats for a model that has none of its own.
 
     The first is a list in tags, as SmolLM2 was taught. Most others know one call per pair of tags.
     """
     middle = '", "arguments": '
-    start = mark('<tool_call>\n{"name": "')
-    end = mark("}\n</tool_call>")
+    start = symbolize('<tool_call>\n{"name": "')
+    end = symbolize("}\n</tool_call>")
     return (
-        CallFormat(mark('<tool_call>[{"name": "'), middle, '}, {"name": "', mark("}]</tool_call>")),
+        CallFormat(
+            symbolize('<tool_call>[{"name": "'),
+            middle,
+            '}, {"name": "',
+            symbolize("}]</tool_call>"),
+        ),
         CallFormat(start, middle, f"{end}\n{start}", end),
     )
 
 
-def harmony(mark: Callable[[str], str]) -> AnswerFormat:
+def harmony(symbolize: Callable[[str], str]) -> AnswerFormat:
     """Return gpt-oss's format, Harmony.
 
     The model puts a call's recipient after the channel, and its template puts it before.
     """
-    next_message = mark("<|end|><|start|>assistant")
+    next_message = symbolize("<|end|><|start|>assistant")
     kinds = (" <|constrain|>json", " json", "")
     headers = [("<|channel|>commentary to=functions.", kind) for kind in kinds]
     headers += [("<|channel|>analysis to=functions.", kind) for kind in (*kinds, " code")]
     headers += [(" to=functions.", f"<|channel|>commentary{kind}") for kind in kinds]
     return AnswerFormat(
-        reasoning=Delimiters(mark("<|channel|>analysis<|message|>"), next_message),
+        reasoning=Delimiters(symbolize("<|channel|>analysis<|message|>"), next_message),
         is_reasoner=True,
-        content=Delimiters(mark(HARMONY_CHANNEL)),
+        content=Delimiters(symbolize(HARMONY_CHANNEL)),
         calls=tuple(
-            CallFormat(mark(opening), mark(f"{middle}<|message|>"), None, "")
+            CallFormat(symbolize(opening), symbolize(f"{middle}<|message|>"), None, "")
             for opening, middle in headers
         ),
-        asides=(
+        other_openings=(
             next_message,
-            mark("<|channel|>commentary<|message|>"),
-            mark("<|channel|>final <|constrain|>json<|message|>"),
+            symbolize("<|channel|>commentary<|message|>"),
+            symbolize("<|channel|>final <|constrain|>json<|message|>"),
         ),
     )

@@ -1,9 +1,12 @@
 """Turn a model's tokens into its answer, while they are generated.
 
-Each token passes four stages: it is decoded to marked text, cut at any of the prompt's `ends`, and
-parsed into reasoning, content and calls. The content alone is then cut at the prompt's `stops`.
+`AnswerStream` passes each token through four stages. Each holds back what later tokens could
+change, so nothing that was shown is ever taken back.
 
-Turn tokens into marked text as they come, in pieces that never have to be taken back.
+1. `IncrementalDetokenizer` decodes it to symbolic text.
+2. A `StopFilter` ends the whole answer at any of the prompt's `ends`.
+3. `AnswerParser` splits the text into reasoning, content and calls.
+4. Another `StopFilter` ends the answer at any of the prompt's `stops`, but only in the content.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,46 +14,47 @@ from dataclasses import dataclass
 from typing import Any
 
 from .answer_parser import AnswerParser, Delta
-from .control_tokens import ControlTokens, mark_of
+from .control_tokens import ControlTokens, symbol_of
 from .prompts import Prompt
 from .templates import template_of
 
-_UNFINISHED = "\N{REPLACEMENT CHARACTER}"
+_REPLACEMENT = "\N{REPLACEMENT CHARACTER}"
 _CONTEXT_TOKENS = 8
 
 
-class TextStream:
+class IncrementalDetokenizer:
     """A detokenizer that holds back half a character. `before` are the tokens that it continues."""
 
     def __init__(self, tokenizer: Any, controls: ControlTokens, before: Sequence[int] = ()) -> None:
         self._tokenizer = tokenizer
         self._controls = controls
-        self._fresh: list[int] = []
+        self._pending: list[int] = []
         # A token's text can depend on the one before it, as SentencePiece's spaces do.
         tails = (list(before[-n:]) for n in range(1, min(len(before), _CONTEXT_TOKENS) + 1))
-        self._before = next((tail for tail in tails if _is_whole(self._decode(tail))), [])
+        self._before = next((tail for tail in tails if _is_complete(self._decode(tail))), [])
 
     def add(self, token: int) -> str:
+        """Return the text that this token completes, which may be none."""
         if token in self._controls.texts:
-            return self.flush() + mark_of(token)
-        self._fresh.append(token)
+            return self.flush() + symbol_of(token)
+        self._pending.append(token)
         piece = self._piece()
-        if not piece or piece.endswith(_UNFINISHED):
+        if not piece or piece.endswith(_REPLACEMENT):
             return ""
-        self._before = self._fresh
-        self._fresh = []
+        self._before = self._pending
+        self._pending = []
         return piece
 
     def flush(self) -> str:
-        piece = self._piece() if self._fresh else ""
-        self._fresh = []
+        piece = self._piece() if self._pending else ""
+        self._pending = []
         return piece
 
     def _piece(self) -> str:
         known = self._decode(self._before)
-        text = self._decode(self._before + self._fresh)
+        text = self._decode(self._before + self._pending)
         # A broken byte can spoil the whole run of bytes that it ends.
-        return text[len(known) :] if text.startswith(known) else self._decode(self._fresh)
+        return text[len(known) :] if text.startswith(known) else self._decode(self._pending)
 
     def _decode(self, tokens: list[int]) -> str:
         return self._tokenizer.decode(
@@ -86,12 +90,10 @@ class StopFilter:
         return held
 
 
-def _is_whole(text: str) -> bool:
-    return bool(text) and _UNFINISHED not in text
-
-
 @dataclass
 class ToolCall:
+    """A call of a function that the model has made."""
+
     name: str
     arguments: str = ""
     """The arguments as JSON, which may be invalid if the answer was cut off or had no grammar."""
@@ -105,12 +107,16 @@ class AnswerStream:
         self.content = ""
         self.calls: list[ToolCall] = []
         controls = template_of(tokenizer).controls
-        self._text = TextStream(tokenizer, controls, prompt.tokens if prompt.continues else ())
+        self._detokenizer = IncrementalDetokenizer(
+            tokenizer, controls, prompt.tokens if prompt.continues else ()
+        )
         # A stop that spells a control token applies anywhere, and must be found before parsing.
-        with_tokens = [marked for stop in prompt.stops if (marked := controls.mark(stop)) != stop]
-        self._ends = StopFilter([*prompt.ends, *map(controls.mark, prompt.ends), *with_tokens])
+        with_tokens = [
+            symbolic for stop in prompt.stops if (symbolic := controls.symbolize(stop)) != stop
+        ]
+        self._ends = StopFilter([*prompt.ends, *map(controls.symbolize, prompt.ends), *with_tokens])
         self._stops = StopFilter(prompt.stops)
-        self._parser = AnswerParser(prompt.plan, controls, self._take, prompt.blanks)
+        self._parser = AnswerParser(prompt.plan, controls, self._on_delta, prompt.lstrip_chars)
         self._deltas: list[Delta] = []
 
     @property
@@ -120,17 +126,17 @@ class AnswerStream:
 
     def add(self, token: int) -> list[Delta]:
         """Take the next token, and return the deltas that are now certain."""
-        self._parser.add(self._ends.add(self._text.add(token)))
+        self._parser.add(self._ends.add(self._detokenizer.add(token)))
         return self._drain()
 
     def close(self) -> list[Delta]:
         """End the answer, and return the deltas that the stages were holding back."""
-        self._parser.add(self._ends.add(self._text.flush()) + self._ends.flush())
+        self._parser.add(self._ends.add(self._detokenizer.flush()) + self._ends.flush())
         self._parser.close()
         self._record(Delta("content", self._stops.flush()))
         return self._drain()
 
-    def _take(self, delta: Delta) -> None:
+    def _on_delta(self, delta: Delta) -> None:
         """Record a delta from the parser, unless it comes after a stop string in the content."""
         if delta.kind == "content":
             self._record(Delta("content", self._stops.add(delta.text)))
@@ -156,3 +162,7 @@ class AnswerStream:
         deltas = self._deltas
         self._deltas = []
         return deltas
+
+
+def _is_complete(text: str) -> bool:
+    return bool(text) and _REPLACEMENT not in text

@@ -1,14 +1,12 @@
-"""The tokens that give a chat its structure, and a form of text in which they cannot be mistaken.
+"""Control tokens, which give a chat its structure, kept apart from text that only spells them.
 
-In *marked* text, each control token is a pair of surrogates that holds its number. No real text has
-those, so `<|end|>` spelled out letter by letter is never taken for the token.
+In an answer, they are kept apart by *symbolic text*. There each control token is a *symbol*: a pair
+of surrogates that holds its number. No real text has surrogates, so `<|end|>` written letter by
+letter is never taken for the token.
 
-Check a text before a tokenizer gets it.
-
-Keep whatever a template is given from becoming a control token.
-
-transformers' `sanitize_control_tokens` passes over the keys of objects and tokens that a template
-joins from parts, and it hides an earlier answer's own marks from the template.
+In a prompt, `Escaper` keeps whatever a template is given from becoming a control token.
+transformers' `sanitize_control_tokens` does not suit: it passes over the keys of objects and tokens
+that a template joins from parts, and it hides an earlier answer's own delimiters from the template.
 """
 
 import re
@@ -23,6 +21,12 @@ from anyprec_quant.errors import AnyprecError
 
 TOKEN = "[\ud800-\udbff][\udc00-\udfff]"
 _TOKEN = re.compile(f"({TOKEN})")
+_PIECE_CHARACTERS = 16_384
+_MAX_TOKENS_PER_CUT = 16  # The most that cutting a text in two can add.
+
+
+class PromptTooLong(AnyprecError):
+    """The error for a prompt whose start is already too long, so its full length is not known."""
 
 
 class ControlTokens:
@@ -41,32 +45,33 @@ class ControlTokens:
             number: token.content for number, token in added.items() if not token.special
         }
 
-    def mark(self, text: str) -> str:
-        """Return marked text, in which every spelling of a control token has become that token."""
-        return self.pattern.sub(lambda found: mark_of(self.numbers[found[0]]), text)
+    def symbolize(self, text: str) -> str:
+        """Return symbolic text, in which every spelling of a control token is its symbol."""
+        return self.pattern.sub(lambda found: symbol_of(self.numbers[found[0]]), text)
 
-    def spell(self, marked: str) -> str:
-        """Return ordinary text, with each control token spelled out. It undoes `mark`."""
-        return _TOKEN.sub(lambda found: self.texts[_number(found[0])], marked)
+    def spell(self, symbolic: str) -> str:
+        """Return ordinary text, with each control token spelled out. It undoes `symbolize`."""
+        return _TOKEN.sub(lambda found: self.texts[_number(found[0])], symbolic)
 
-    def visible(self, marked: str) -> str:
+    def visible(self, symbolic: str) -> str:
         """Return the text for a reader: special tokens are dropped, and the others spelled out."""
-        return _TOKEN.sub(lambda found: self._shown.get(_number(found[0]), ""), marked)
+        return _TOKEN.sub(lambda found: self._shown.get(_number(found[0]), ""), symbolic)
 
 
-def mark_of(token: int) -> str:
-    """Return the pair of surrogates that stands for a token in marked text."""
+def symbol_of(token: int) -> str:
+    """Return the pair of surrogates that stands for a token in symbolic text."""
     return chr(0xD800 + (token >> 10)) + chr(0xDC00 + (token & 1023))
 
 
-def split_marked(marked: str) -> list[str | int]:
-    """Split marked text into runs of ordinary text and the numbers of control tokens."""
-    parts = enumerate(_TOKEN.split(marked))
+def split_symbolic(symbolic: str) -> list[str | int]:
+    """Split symbolic text into runs of ordinary text and the numbers of control tokens."""
+    parts = enumerate(_TOKEN.split(symbolic))
     return [_number(part) if index % 2 else part for index, part in parts if part]
 
 
-def tokens_in(marked: str) -> list[int]:
-    return [_number(mark) for mark in _TOKEN.findall(marked)]
+def tokens_in(symbolic: str) -> list[int]:
+    """Return the numbers of the control tokens in symbolic text."""
+    return [_number(symbol) for symbol in _TOKEN.findall(symbolic)]
 
 
 def any_of(texts: Iterable[str]) -> str:
@@ -82,16 +87,8 @@ def any_of(texts: Iterable[str]) -> str:
     return f"{re.escape(shared)}(?:{'|'.join(branches)}){'?' if '' in rests else ''}"
 
 
-def _number(mark: str) -> int:
-    return (ord(mark[0]) - 0xD800) << 10 | (ord(mark[1]) - 0xDC00)
-
-
-_PIECE_CHARACTERS = 16_384
-_TOKENS_A_CUT = 16  # The most that cutting a text in two can add.
-
-
-class PromptTooLong(AnyprecError):
-    """The error for a prompt whose start is already too long, so its full length is not known."""
+def _number(symbol: str) -> int:
+    return (ord(symbol[0]) - 0xD800) << 10 | (ord(symbol[1]) - 0xDC00)
 
 
 def check_texts(texts: Iterable[object]) -> None:
@@ -114,7 +111,7 @@ def check_length(tokenizer: Any, text: str, limit: int | None) -> None:
     count = 0
     for start in range(0, len(text), _PIECE_CHARACTERS):
         count += len(encode_bare(tokenizer, text[start : start + _PIECE_CHARACTERS]))
-        count -= _TOKENS_A_CUT
+        count -= _MAX_TOKENS_PER_CUT
         if count > limit:
             raise PromptTooLong(f"The prompt has more than {limit:,} tokens. Shorten it.")
 
@@ -133,13 +130,12 @@ class Fragments:
         self._starts = {text[:cut] for text in texts for cut in range(1, len(text))}
         self._ends = {text[cut:] for text in texts for cut in range(1, len(text))}
         self._longest = max(map(len, texts), default=0)
-        self._joined = "\0".join(texts)
+        self._joined = "\ud800".join(texts)  # No text has a surrogate, so none spans two tokens.
 
     def at_edges(self, text: str) -> tuple[int, int]:
         """Return how many of a text's first and last characters could belong to a control token."""
-        if not re.search(
-            r"[^\w\s]", text
-        ):  # Templates compare such words, and make tokens of roles.
+        # Templates compare plain words, and make tokens of roles.
+        if not re.search(r"[^\w\s]", text):
             return 0, 0
         if len(text) < self._longest and text in self._joined:
             return len(text), 0

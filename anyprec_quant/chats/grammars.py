@@ -2,6 +2,15 @@
 
 An answer is any reasoning, and then content or tool calls. In the grammar, `"text"` is a literal,
 `/text/` a regex, `<[7]>` the token of that number, and `%json {...}` any JSON that fits a schema.
+If `[CALLS]` and `[ARGS]` are tokens 9 and 32, one required call of `get` or `put` is, in short:
+
+    start: <[9]> rule_2
+    rule_0: %json {the parameters of get}
+    rule_1: %json {the parameters of put}
+    rule_2: "get" <[32]> rule_0 | "put" <[32]> rule_1
+
+A key or a value shares one literal with the delimiter after it. The lexer never backtracks, so with
+two literals it could not end the value "a" by a newline while another value is "a\\nb".
 """
 
 import json
@@ -21,18 +30,24 @@ from .answer_formats import (
     Delimiters,
     Phase,
 )
-from .control_tokens import split_marked, tokens_in
+from .control_tokens import split_symbolic, tokens_in
 from .schemas import ANNOTATIONS, Schema, is_bare_string, properties_of
 
 _ANY_TEXT = "/(?s:.*)/"
 _SPACE = r"/[ \n]{1,4}/?"
-_VARIABLES = {CALL_ID: "/[A-Za-z0-9]{9}/", CALL_INDEX: "/[0-9]{1,3}/"}
+_VARIABLES = {
+    CALL_ID: "/[A-Za-z0-9]{9}/",
+    CALL_INDEX: "/[0-9]{1,3}/",
+    CALL_NAME: "/[A-Za-z0-9_.-]{1,128}/",
+}
+_PLACEHOLDER = re.compile(f"([{''.join(_VARIABLES)}])")
 # JSON must be on one line, since a model that may write whitespace may never stop.
 _JSON_STYLE = {"whitespace_flexible": False, "item_separator": ", ?", "key_separator": ": ?"}
 _OBJECT_KEYS = {"type", "properties", "required", "additionalProperties", "$defs", "definitions"}
 
 
 def write_grammar(plan: AnswerPlan) -> str:
+    """Return the grammar of all the answers that a plan allows."""
     return _GrammarWriter(plan).text()
 
 
@@ -59,7 +74,7 @@ class _GrammarWriter:
         rest = f"{self._until(format.reasoning.closing)} {_SPACE}"
         if phase is Phase.REASONING:
             return rest
-        return f"{_SPACE} ({_exactly(format.reasoning.opening)} {rest})?"
+        return f"{_SPACE} ({_literal(format.reasoning.opening)} {rest})?"
 
     def _body(self) -> str:
         """Match the content or the tool calls, whichever the demands allow."""
@@ -67,27 +82,27 @@ class _GrammarWriter:
         content = self._plan.format.content
         inner = _ANY_TEXT if demands.schema is None else self._json(demands.schema)
         closing = content.closing if tokens_in(content.closing) else ""
-        text = f"{_exactly(content.opening)} {inner} {_exactly(closing)}"
+        text = f"{_literal(content.opening)} {inner} {_literal(closing)}"
         if not demands.tools:
             return text
         format = self._plan.format.calls[0]
         opening = format.opening.lstrip()
         calls = self._calls(format)
         if demands.must_call:
-            return f"{_exactly(opening)} {calls}"
+            return f"{_literal(opening)} {calls}"
         if demands.schema is not None or content.opening:
-            return f"{text} | {_exactly(opening)} {calls}"
+            return f"{text} | {_literal(opening)} {calls}"
         # Once the model has written the first tag of a call, it is held to the rest.
         tag = re.match(TAG, opening)
-        trigger = tag[0] if tag else re.split(f"[{CALL_ID}{CALL_INDEX}]", opening)[0]
-        return f"{text} | {self._until(trigger)} {_exactly(opening[len(trigger) :])} {calls}"
+        trigger = tag[0] if tag else _PLACEHOLDER.split(opening)[0]
+        return f"{text} | {self._until(trigger)} {_literal(opening[len(trigger) :])} {calls}"
 
     def _calls(self, format: CallFormat) -> str:
         """Match the calls after their opening, as in `get", "arguments": {...}}</tool_call>`."""
         demands = self._plan.demands
         choices = []
         for name, schema in demands.tools.items():
-            header = _exactly(name + format.middle.replace(CALL_NAME, name))
+            header = _literal(name + format.middle.replace(CALL_NAME, name))
             schema = {"type": "object", **schema}
             if not properties_of(schema) and schema.keys() <= {"type", "properties", "required"}:
                 schema.setdefault("additionalProperties", bool(schema.get("required")))
@@ -99,10 +114,10 @@ class _GrammarWriter:
         # The closing's trailing whitespace is optional. If only another call could follow
         # whitespace, a model that wrote it could not end.
         endings = dict.fromkeys([format.closing, format.closing.rstrip()])
-        closing = " | ".join(_exactly(ending) or '""' for ending in endings)
+        closing = " | ".join(_literal(ending) or '""' for ending in endings)
         if format.between is None or not demands.may_call_several:
             return f"{call} ({closing})"
-        return f"{call} ({_exactly(format.between)} {call})* ({closing})"
+        return f"{call} ({_literal(format.between)} {call})* ({closing})"
 
     def _tagged(self, tags: ArgumentTags, name: str, schema: Schema) -> str:
         """Match a function's tagged arguments in a fixed order. Optional ones may be left out."""
@@ -120,40 +135,38 @@ class _GrammarWriter:
             )
         # From the last key backwards, build two rules for the remaining arguments: one for when
         # no argument has been written yet, and one for when a separator is needed.
-        as_first = '""'
-        as_later = '""'
-        for key in reversed(
-            sorted(properties, key=str.lower) if tags.is_sorted else list(properties)
-        ):
-            argument = self._rule(
-                self._argument(tags, key, schema, name in self._plan.demands.loose)
-            )
-            first = f"{_exactly(tags.first)} {argument} {as_later}"
-            later = f"{_exactly(tags.separator)} {argument} {as_later}"
-            as_first = self._rule(first if key in required else f"{first} | {as_first}")
-            as_later = self._rule(later if key in required else f"{later} | {as_later}")
-        return as_first
+        rest_if_first = '""'
+        rest_if_later = '""'
+        keys = sorted(properties, key=str.lower) if tags.is_sorted else list(properties)
+        is_loose = name in self._plan.demands.loose
+        for key in reversed(keys):
+            argument = self._rule(self._argument(tags, key, schema, is_loose))
+            first = f"{_literal(tags.first)} {argument} {rest_if_later}"
+            later = f"{_literal(tags.separator)} {argument} {rest_if_later}"
+            rest_if_first = self._rule(first if key in required else f"{first} | {rest_if_first}")
+            rest_if_later = self._rule(later if key in required else f"{later} | {rest_if_later}")
+        return rest_if_first
 
     def _argument(self, tags: ArgumentTags, key: str, parameters: Schema, is_loose: bool) -> str:
         """Match one tagged argument from its key on, as in `city>Paris</parameter>`."""
         schema = parameters["properties"][key]
         # A string in Python's quotes needs escapes, so it is written as JSON, below.
         if is_bare_string(schema) and (tags.value.closing or tokens_in(tags.string.closing)):
-            return f"{_exactly(key + tags.string.opening)} {self._string(tags.string, schema)}"
+            return f"{_literal(key + tags.string.opening)} {self._string(tags.string, schema)}"
         if '"$ref"' in json.dumps(schema):
             # References point into the whole schema, so embed that as a definition.
-            schema = _moved(schema) | {"$defs": {"parameters": _moved(parameters)}}
-        opening = _exactly(key + tags.value.opening)
-        return f"{opening} {self._json(schema, is_loose)} {_exactly(tags.value.closing)}"
+            schema = _rebase_refs(schema) | {"$defs": {"parameters": _rebase_refs(parameters)}}
+        opening = _literal(key + tags.value.opening)
+        return f"{opening} {self._json(schema, is_loose)} {_literal(tags.value.closing)}"
 
-    def _string(self, marks: Delimiters, schema: Schema) -> str:
-        """Match an unquoted string, or a member of the schema's enum, and its closing mark."""
+    def _string(self, delimiters: Delimiters, schema: Schema) -> str:
+        """Match an unquoted string, or a member of the schema's enum, and its closing delimiter."""
         if "enum" not in schema:
-            return self._until(marks.closing)
+            return self._until(delimiters.closing)
         listed = schema["enum"] if isinstance(schema["enum"], list) else []
         if not (values := [value for value in listed if isinstance(value, str)]):
             raise AnyprecError('The "enum" of a string lists no string. Correct the schema.')
-        return f"({' | '.join(_exactly(value + marks.closing) for value in values)})"
+        return f"({' | '.join(_literal(value + delimiters.closing) for value in values)})"
 
     def _json(self, schema: Any, is_loose: bool = False) -> str:
         """Match JSON that fits a schema. If `is_loose`, unenforceable keywords are ignored."""
@@ -161,17 +174,17 @@ class _GrammarWriter:
         options = {"x-guidance": _JSON_STYLE | {"lenient": is_loose}}
         return self._rule(f"%json {json.dumps(schema | options)}")
 
-    def _until(self, mark: str) -> str:
-        """Match any text and then the mark. The text never holds a control token."""
-        first, *rest = split_marked(mark.strip())
+    def _until(self, delimiter: str) -> str:
+        """Match any text and then the delimiter. The text never holds a control token."""
+        first, *rest = split_symbolic(delimiter.strip())
         if isinstance(first, int):
-            return f"{_ANY_TEXT} {_exactly(mark.strip())}"
-        ending = f"{_ANY_TEXT} {_exactly(first)}"
+            return f"{_ANY_TEXT} {_literal(delimiter.strip())}"
+        ending = f"{_ANY_TEXT} {_literal(first)}"
         if not rest:
             return self._rule(ending, "[lazy]")
         terminal = f"TEXT_{len(self._rules)}"
         self._rules.append(f"{terminal}: {ending}")
-        return f"{terminal} {_exactly(mark.strip()[len(first) :])}"
+        return f"{terminal} {_literal(delimiter.strip()[len(first) :])}"
 
     def _rule(self, body: str, attributes: str = "") -> str:
         """Add a rule to the grammar, and return its name."""
@@ -180,25 +193,25 @@ class _GrammarWriter:
         return name
 
 
-def _exactly(mark: str) -> str:
-    """Return the expression that matches a mark exactly, but with any call id or index in it."""
+def _literal(delimiter: str) -> str:
+    """Return the expression for exactly this symbolic text, with any value for a placeholder."""
     items = []
-    for part in split_marked(mark):
+    for part in split_symbolic(delimiter):
         if isinstance(part, int):
             items.append(f"<[{part}]>")
             continue
-        for piece in filter(None, re.split(f"([{CALL_ID}{CALL_INDEX}])", part)):
+        for piece in filter(None, _PLACEHOLDER.split(part)):
             items.append(_VARIABLES.get(piece) or json.dumps(piece, ensure_ascii=False))
     return " ".join(items)
 
 
-def _moved(value: Any) -> Any:
+def _rebase_refs(value: Any) -> Any:
     """Return a schema with its local `$ref`s redirected to `#/$defs/parameters`."""
     if isinstance(value, list):
-        return [_moved(inner) for inner in value]
+        return [_rebase_refs(inner) for inner in value]
     if not isinstance(value, dict):
         return value
-    moved = {key: _moved(inner) for key, inner in value.items()}
+    moved = {key: _rebase_refs(inner) for key, inner in value.items()}
     if isinstance(target := value.get("$ref"), str) and target.startswith("#"):
         moved["$ref"] = f"#/$defs/parameters{target[1:]}"
     return moved

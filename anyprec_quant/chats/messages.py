@@ -1,4 +1,4 @@
-"""Bring the turns and tools of every common chat format into the form that templates take."""
+"""Bring the turns and tools of every common chat data set into the form that templates take."""
 
 import json
 from collections.abc import Callable, Mapping

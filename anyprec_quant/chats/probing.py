@@ -1,4 +1,8 @@
-"""Find a model's format of answers, from what its chat template makes of made-up turns."""
+"""Find a model's format of answers, by probing its chat template.
+
+`Samples` renders made-up chats, in which every text is a word that no template has. `FormatFinder`
+then reads the delimiters off what surrounds those words.
+"""
 
 import re
 from collections.abc import Callable, Iterable
@@ -15,22 +19,22 @@ from .answer_formats import (
     ArgumentTags,
     CallFormat,
     Delimiters,
-    units,
+    lexemes,
 )
-from .control_tokens import ControlTokens, mark_of, split_marked, tokens_in
+from .control_tokens import ControlTokens, split_symbolic, symbol_of, tokens_in
 from .turns import Turn, with_text_arguments
 
 Render = Callable[..., str]
 
-QUESTION = "AnyprecQuestion"
-THOUGHT = "AnyprecThought"
+_QUESTION = "AnyprecQuestion"
+_THOUGHT = "AnyprecThought"
 REPLY = "AnyprecReply"
 RESULT = "AnyprecResult"
-NEXT = "AnyprecNext"
-ABOUT = "AnyprecAbout"
+_NEXT = "AnyprecNext"
+_ABOUT = "AnyprecAbout"
 NAME = "anyprec_first"
-OTHER_NAME = "anyprec_second"
-IDS = ("anyprecAA", "anyprecBB")  # Mistral's templates take only nine letters or digits.
+_OTHER_NAME = "anyprec_second"
+_IDS = ("anyprecAA", "anyprecBB")  # Mistral's templates take only nine letters or digits.
 # In the order of their keys, since some templates sort them.
 ARGUMENTS = {"anyprec_a": "AnyprecValue", "anyprec_b": 7391, "anyprec_c": 7392}
 HARD_ARGUMENTS = {"anyprec_e": True, "anyprec_a": "two\nlines", "anyprec_d": [{"x": "y"}]}
@@ -41,12 +45,15 @@ PARAMETERS = {
     "required": [],
 }
 _TOOLS = [
-    {"type": "function", "function": {"name": name, "description": ABOUT, "parameters": PARAMETERS}}
-    for name in (NAME, OTHER_NAME)
+    {
+        "type": "function",
+        "function": {"name": name, "description": _ABOUT, "parameters": PARAMETERS},
+    }
+    for name in (NAME, _OTHER_NAME)
 ]
-_ASK = {"role": "user", "content": QUESTION}
+_ASK = {"role": "user", "content": _QUESTION}
 _SAY = {"role": "assistant", "content": REPLY}
-_THINKING = dict.fromkeys(["reasoning_content", "reasoning", "thinking"], THOUGHT)
+_THINKING = dict.fromkeys(["reasoning_content", "reasoning", "thinking"], _THOUGHT)
 _CLOSING_TAG = re.compile(
     r"(?i)[<\[◁]\|?(/|END_)[\w:]{0,20}(?:think|thought|reasoning)[\w:]{0,20}\|?[>\]▷]"
 )
@@ -79,30 +86,30 @@ class Samples:
             return ""
 
         def after(turns: list[Turn], **options: Any) -> str:
-            return whole(turns, **options).rpartition(QUESTION)[2]
+            return whole(turns, **options).rpartition(_QUESTION)[2]
 
-        as_text = not _shows_object(after([_calling(ARGUMENTS)], tools=_TOOLS))
+        as_text = not _shows_object(after([_turn_with_calls(ARGUMENTS)], tools=_TOOLS))
 
         def called(*turns: Turn) -> str:
             return after(with_text_arguments(turns) if as_text else list(turns), tools=_TOOLS)
 
         def answered(call_id: str) -> str:
             result = {"role": "tool", "content": RESULT, "tool_call_id": call_id, "name": NAME}
-            return called(_calling(ARGUMENTS, ids=[call_id]), result)
+            return called(_turn_with_calls(ARGUMENTS, ids=[call_id]), result)
 
         return cls(
             prompt=after([], add_generation_prompt=True),
             last_reply=after([_SAY]),
-            earlier_reply=after([_SAY, {"role": "user", "content": NEXT}]),
+            earlier_reply=after([_SAY, {"role": "user", "content": _NEXT}]),
             reasoned_reply=after([_SAY | _THINKING]),
-            call=called(_calling(ARGUMENTS)),
-            reasoned_call=called(_calling(ARGUMENTS) | _THINKING),
-            two_calls=called(_calling(ARGUMENTS, ARGUMENTS)),
-            bare_call=called(_calling({})),
-            hard_call=called(_calling(HARD_ARGUMENTS)),
-            result=answered(IDS[0]),
+            call=called(_turn_with_calls(ARGUMENTS)),
+            reasoned_call=called(_turn_with_calls(ARGUMENTS) | _THINKING),
+            two_calls=called(_turn_with_calls(ARGUMENTS, ARGUMENTS)),
+            bare_call=called(_turn_with_calls({})),
+            hard_call=called(_turn_with_calls(HARD_ARGUMENTS)),
+            result=answered(_IDS[0]),
             result_of_long_id=answered("call_of_another_server"),
-            lists_tools=ABOUT in whole([], tools=_TOOLS, add_generation_prompt=True),
+            lists_tools=_ABOUT in whole([], tools=_TOOLS, add_generation_prompt=True),
             takes_text_arguments=as_text,
         )
 
@@ -117,14 +124,21 @@ class FormatFinder:
     def __init__(self, samples: Samples, controls: ControlTokens, source: str, added: str) -> None:
         """Infer the format. `source` is the template's text, and `added` the added tokens'."""
         self._controls = controls
-        marked: dict[str, Any] = {key: controls.mark(text) for key, text in samples.texts.items()}
-        self._samples = samples = replace(samples, **marked)
+        symbolic: dict[str, Any] = {
+            key: controls.symbolize(text) for key, text in samples.texts.items()
+        }
+        self._samples = samples = replace(samples, **symbolic)
         replies = samples.last_reply, samples.earlier_reply, samples.reasoned_reply
-        self._heading = _shared_start(filter(None, [samples.prompt, *replies]))
+        self._heading = _common_prefix(filter(None, [samples.prompt, *replies]))
         shown = controls.spell(samples.reasoned_reply + samples.reasoned_call + samples.prompt)
-        reasoning = self._named(shown) or self._shown() or self._named(source) or self._named(added)
+        reasoning = (
+            self._reasoning_by_name(shown)
+            or self._reasoning_by_position()
+            or self._reasoning_by_name(source)
+            or self._reasoning_by_name(added)
+        )
         self._reasoning = reasoning or Delimiters(
-            controls.mark("<think>"), controls.mark("</think>")
+            controls.symbolize("<think>"), controls.symbolize("</think>")
         )
         self.end_tokens: set[int] = set()
         """The tokens with which the template ends an answer."""
@@ -137,47 +151,52 @@ class FormatFinder:
         self.format = AnswerFormat(self._reasoning, bool(reasoning), content, calls)
 
     def without_frame(self, sample: str) -> str:
-        """Return a marked sample's answer alone, as a model would write it after any reasoning."""
+        """Return a sample's answer alone, as a model would write it after any reasoning."""
         return self._before_end(self._opening(sample))
 
-    def _named(self, text: str) -> Delimiters | None:
-        """Find reasoning marks by their names in a text, such as <think> and </think>."""
+    def _reasoning_by_name(self, text: str) -> Delimiters | None:
+        """Find the delimiters of reasoning by their names, such as <think> and </think>."""
         if not (found := _CLOSING_TAG.search(text)):
             return None
         opening = found[0].replace(found[1], "" if found[1] == "/" else "START_", 1)
-        return Delimiters(self._controls.mark(opening), self._controls.mark(found[0]))
+        return Delimiters(self._controls.symbolize(opening), self._controls.symbolize(found[0]))
 
-    def _shown(self) -> Delimiters | None:
-        """Find reasoning marks of any name, from what surrounds the reasoning in the samples."""
+    def _reasoning_by_position(self) -> Delimiters | None:
+        """Find delimiters of any name, from what surrounds the reasoning in the samples."""
         samples = self._samples
         for reasoned, plain, word in [
             (samples.reasoned_reply, samples.earlier_reply, REPLY),
             (samples.reasoned_call, samples.call, NAME),
         ]:
-            before, _, after = reasoned.partition(THOUGHT)
+            before, _, after = reasoned.partition(_THOUGHT)
             if word not in after:
                 continue
             between = after.partition(word)[0].strip()
-            own_opening = self._unheaded(plain.partition(word)[0]).strip()
-            opening = self._unheaded(before).strip() or self._unheaded(samples.prompt).strip()
-            opening = opening or "".join(units(before.strip())[-3:])  # Every answer has it.
+            own_opening = self._without_heading(plain.partition(word)[0]).strip()
+            opening = (
+                self._without_heading(before).strip()
+                or self._without_heading(samples.prompt).strip()
+            )
+            opening = opening or "".join(lexemes(before.strip())[-3:])  # Every answer has it.
             if closing := between.removesuffix(own_opening).strip() or between:
                 return Delimiters(opening, closing)
         return None
 
-    def _unheaded(self, sample: str) -> str:
-        return sample[len(_shared_start([self._heading, sample])) :]
+    def _without_heading(self, sample: str) -> str:
+        return sample[len(_common_prefix([self._heading, sample])) :]
 
     def _opening(self, sample: str) -> str:
         """Return a sample without the heading of the turn, and without any empty reasoning."""
         _, closing, after = sample.partition(self._reasoning.closing)
-        return after if closing else self._unheaded(sample).replace(self._reasoning.opening, "")
+        return (
+            after if closing else self._without_heading(sample).replace(self._reasoning.opening, "")
+        )
 
     def _find_end(self, content_opening: str) -> str:
         """Set `end_tokens` or `end_text`, and return what comes between a reply and that end."""
         last = self._samples.last_reply.partition(REPLY)[2]
-        earlier = self._samples.earlier_reply.partition(REPLY)[2].partition(NEXT)[0]
-        endings = (_shared_start([last, earlier]), last, earlier)
+        earlier = self._samples.earlier_reply.partition(REPLY)[2].partition(_NEXT)[0]
+        endings = (_common_prefix([last, earlier]), last, earlier)
         ending = next((each.rstrip() for each in endings if each.strip()), "")
         inner = tokens_in(self._reasoning.opening + self._reasoning.closing + content_opening)
         if end := [token for token in tokens_in(ending) if token not in inner][:1]:
@@ -189,7 +208,7 @@ class FormatFinder:
         return ""
 
     def _before_end(self, text: str) -> str:
-        for end in filter(None, [*map(mark_of, self.end_tokens), self.end_text]):
+        for end in filter(None, [*map(symbol_of, self.end_tokens), self.end_text]):
             text = text.partition(end)[0]
         return text
 
@@ -202,8 +221,8 @@ class FormatFinder:
         middle, after = parts
         self._find_end_of_calls(after)
         closing = self._before_end(after)
-        _, has_second, _ = samples.two_calls.partition(OTHER_NAME)
-        first = _around_arguments(samples.two_calls.partition(NAME)[2].partition(OTHER_NAME)[0])
+        _, has_second, _ = samples.two_calls.partition(_OTHER_NAME)
+        first = _around_arguments(samples.two_calls.partition(NAME)[2].partition(_OTHER_NAME)[0])
         between = first[1] if has_second and first else None
         tags = None
         if not _JSON_ARGUMENTS.search(rest):
@@ -226,14 +245,14 @@ class FormatFinder:
         if self._before_end(after) != after or not self.end_tokens.intersection(after_reply):
             return
         shared = [token for token in tokens_in(after) if token in after_reply]
-        last = [part for part in split_marked(after.rstrip())[-1:] if isinstance(part, int)]
+        last = [part for part in split_symbolic(after.rstrip())[-1:] if isinstance(part, int)]
         self.end_tokens.update(shared[:1] or last)
 
 
-def _calling(*arguments: dict[str, Any], ids: Iterable[str] = IDS) -> Turn:
+def _turn_with_calls(*arguments: dict[str, Any], ids: Iterable[str] = _IDS) -> Turn:
     calls = [
         {"id": call_id, "type": "function", "function": {"name": name, "arguments": own}}
-        for own, name, call_id in zip(arguments, (NAME, OTHER_NAME), ids, strict=False)
+        for own, name, call_id in zip(arguments, (NAME, _OTHER_NAME), ids, strict=False)
     ]
     return {"role": "assistant", "content": "", "tool_calls": calls}
 
@@ -243,9 +262,9 @@ def _shows_object(sample: str) -> bool:
     return "7392" in sample and "{'anyprec_a'" not in sample
 
 
-def _shared_start(texts: Iterable[str]) -> str:
+def _common_prefix(texts: Iterable[str]) -> str:
     shared = []
-    for column in zip(*map(units, texts), strict=False):
+    for column in zip(*map(lexemes, texts), strict=False):
         if len(set(column)) > 1:
             break
         shared.append(column[0])
@@ -258,7 +277,7 @@ def _around_arguments(text: str) -> tuple[str, str] | None:
 
 
 def _find_tags(text: str, start: str, closing: str, bare: str) -> tuple[str, ArgumentTags] | None:
-    """Return the mark after a name, and the tags. `bare` follows the name in an empty call."""
+    """Return what follows a name, and the tags. `bare` follows the name in an empty call."""
     layout = "anyprec_a(.+?)AnyprecValue(.+?)anyprec_b(.+?)7391(.+?)anyprec_c"
     if not (found := re.search(layout, text, re.DOTALL)):
         return None
@@ -273,7 +292,10 @@ def _find_tags(text: str, start: str, closing: str, bare: str) -> tuple[str, Arg
     return middle, ArgumentTags(start.removeprefix(middle), separator, value, string)
 
 
-def _with_variables(mark: str) -> str:
-    mark = re.sub(rf',\s*"id":\s*"(?:{"|".join(IDS)})"', "", mark)  # Models need not write it.
-    mark = re.sub("|".join(IDS), CALL_ID, mark).replace(NAME, CALL_NAME)
-    return re.sub(r"\b\d\b", CALL_INDEX, mark)
+def _with_variables(delimiter: str) -> str:
+    """Put placeholders in a delimiter for the sample's own id, name and index."""
+    delimiter = re.sub(
+        rf',\s*"id":\s*"(?:{"|".join(_IDS)})"', "", delimiter
+    )  # Models need not write it.
+    delimiter = re.sub("|".join(_IDS), CALL_ID, delimiter).replace(NAME, CALL_NAME)
+    return re.sub(r"\b\d\b", CALL_INDEX, delimiter)

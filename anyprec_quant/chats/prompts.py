@@ -1,6 +1,7 @@
 """Turn a text or a chat into the prompt that a model continues.
 
-Render a chat so that the model sees all of it, and find where its answer will begin.
+A chat is escaped, rendered by the model's template so that no message is lost, and encoded. The
+`Prompt` also says in which part of the answer it leaves off, and how that answer ends.
 """
 
 import json
@@ -27,84 +28,8 @@ _REPAIRS: list[Callable[[list[Turn]], list[Turn]]] = [
     lambda chat: turns.merged(turns.with_one_system_turn(chat)),
     turns.with_no_system_turn,
 ]
-
-
-def render_chat(
-    template: ChatTemplate,
-    chat: list[Turn],
-    tools: list[Any],
-    variables: dict[str, Any],
-    continues: bool,
-    cure: str,
-) -> tuple[str, Phase]:
-    """Return the prompt's text and its phase. With `continues`, it ends inside the last turn."""
-    chat, listed = template.with_tools(chat, tools)
-    options = {"tools": listed, "add_generation_prompt": not continues, **variables}
-    chat, text = _render_whole(
-        template, chat, options | {"continue_final_message": continues}, cure
-    )
-    marks = template.format.reasoning or Delimiters()
-    opening = template.controls.spell(marks.opening)
-    closing = template.controls.spell(marks.closing)
-    if continues:
-        begun = chat[-1]["content"]
-        is_open = opening in begun and closing not in begun.rpartition(opening)[2]
-        return text, Phase.REASONING if is_open else Phase.CONTENT
-    # gpt-oss's reasoning ends as a question does, with the heading of the next message.
-    if text.rstrip().endswith(closing) and template.after_question != closing:
-        return text, Phase.AFTER_REASONING
-    is_open = text.rstrip().endswith(opening)
-    if variables.get(SWITCHES[0]) is not False or not template.format.is_reasoner:
-        return text, Phase.REASONING if is_open else Phase.START
-    if not is_open and text != template.render(chat, **options | dict.fromkeys(SWITCHES, True)):
-        return text, Phase.START
-    # The template cannot switch reasoning off, so end the prompt with empty reasoning.
-    gap = "\n\n" if closing.startswith("</") else ""
-    return f"{text}{'' if is_open else opening + gap}{closing}{gap}", Phase.AFTER_REASONING
-
-
-def _render_whole(
-    template: ChatTemplate, chat: list[Turn], options: dict[str, Any], cure: str
-) -> tuple[list[Turn], str]:
-    """Return the chat and its text, after the first repair with which no message is lost."""
-    faults = []
-    tried = []
-    for repair in _REPAIRS:
-        if (repaired := repair(chat)) in tried:
-            continue
-        tried.append(repaired)
-        try:
-            text = template.render(repaired, **options)
-        except Exception as error:  # A template can raise anything.
-            faults.append(f"rejects the prompt ({first_line(error)[:300]})")
-            continue
-        if not (role := _skipped_role(template, repaired, options)):
-            return repaired, text
-        faults.append(f"leaves out a message of the role {role}")
-    raise AnyprecError(f"The model's chat template {faults[0]}. {cure}.")
-
-
-def _skipped_role(template: ChatTemplate, chat: list[Turn], options: dict[str, Any]) -> str | None:
-    """Return the role of the first message that the template leaves out, or None.
-
-    Templates trim and escape, so numbers stand in for the words. Text beside a call may be lost.
-    """
-    marks = {
-        index: f"Anyprec{index}Turn"
-        for index, turn in enumerate(chat)
-        if turn["content"].strip() and not turn.get("tool_calls")
-    }
-    marked = [t | {"content": marks[i]} if i in marks else t for i, t in enumerate(chat)]
-    try:
-        text = template.render(marked, **options)
-    except Exception:  # The template inspects the content, so placeholders cannot tell.
-        return None
-    shown = {part.partition("Turn")[0] for part in text.split("Anyprec")}
-    return next((chat[index]["role"] for index in marks if str(index) not in shown), None)
-
-
-# A template may drop much of what it is given, such as earlier reasoning.
-_MOST_DROPPED = 8
+# A prompt may be this many times as short as its chat: a template can drop earlier reasoning.
+_MAX_SHRINKAGE = 8
 
 
 @dataclass(frozen=True)
@@ -123,7 +48,7 @@ class Prompt:
     """Strings that end the answer anywhere, even in reasoning and calls. They are left out too."""
     end_tokens: frozenset[int] = frozenset()
     """Tokens that end the answer, beside the model's own."""
-    blanks: str = ""
+    lstrip_chars: str = ""
     """Characters that only separate an answer from its heading, and are dropped from its start."""
     plan: AnswerPlan = field(default_factory=AnswerPlan)
 
@@ -134,6 +59,8 @@ class Prompt:
 
 @dataclass(frozen=True)
 class ChatOptions:
+    """What a caller asks of a chat, beside its messages."""
+
     tools: list[Any] = field(default_factory=list)
     """The tools that the model is shown, in OpenAI's form."""
     demands: AnswerConstraints = field(default_factory=AnswerConstraints)
@@ -162,17 +89,21 @@ def encode_text(tokenizer: Any, text: str, limit: int | None = None) -> Prompt:
 def encode_chat(
     tokenizer: Any,
     messages: Sequence[Mapping[str, Any]],
-    cure: str,
+    hint: str,
     options: ChatOptions | None = None,
     limit: int | None = None,
 ) -> Prompt:
-    """Encode a chat up to the start of the next answer. Only the template can delimit a turn."""
+    """Encode a chat up to the start of the next answer. Only the template can delimit a turn.
+
+    `hint` says what the user can do if the template refuses the chat. A chat that is far past
+    `limit` tokens raises `PromptTooLong`.
+    """
     options = options or ChatOptions()
     check_texts(message["content"] for message in messages)
     if limit is not None:
         given = json.dumps([messages, options.tools, options.variables], ensure_ascii=False)
         check_texts([given])
-        check_length(tokenizer, given, _MOST_DROPPED * limit + 32 * len(messages))
+        check_length(tokenizer, given, _MAX_SHRINKAGE * limit + 32 * len(messages))
     template = template_of(tokenizer)
     escaper = Escaper(template.fragments)
     chat = [_escape_turn(escaper, template, message) for message in messages]
@@ -180,21 +111,23 @@ def encode_chat(
         chat = with_instruction(chat, schema_instruction(escaper.escape(schema)))
     tools = escaper.escape(options.tools)
     variables = escaper.escape(_variables(template, options))
-    text, phase = render_chat(template, chat, tools, variables, options.continues, cure)
+    text, phase = _render_chat(template, chat, tools, variables, options.continues, hint)
     if not (tokens := escaper.encode(tokenizer, text, limit)):
-        raise AnyprecError(f"The model's chat template rejects the prompt (no tokens). {cure}.")
+        raise AnyprecError(f"The model's chat template rejects the prompt (no tokens). {hint}.")
     prompt = Prompt(
         tokens,
         continues=options.continues,
         ends=template.ends,
         end_tokens=template.end_tokens,
-        blanks="" if options.continues else " ",
+        lstrip_chars="" if options.continues else " ",
         plan=AnswerPlan(template.format, phase, options.demands),
     )
     if tokenizer.chat_template:
         return prompt
-    blanks = "" if options.continues else " \n"
-    return replace(prompt, tokens=_start_tokens(tokenizer) + tokens, stops=("\n",), blanks=blanks)
+    lstrip_chars = "" if options.continues else " \n"
+    return replace(
+        prompt, tokens=_start_tokens(tokenizer) + tokens, stops=("\n",), lstrip_chars=lstrip_chars
+    )
 
 
 def warn_if_no_template(tokenizer: Any) -> None:
@@ -204,6 +137,79 @@ def warn_if_no_template(tokenizer: Any) -> None:
             "A model that was tuned to chat answers far better.",
             stacklevel=3,
         )
+
+
+def _render_chat(
+    template: ChatTemplate,
+    chat: list[Turn],
+    tools: list[Any],
+    variables: dict[str, Any],
+    continues: bool,
+    hint: str,
+) -> tuple[str, Phase]:
+    """Return the prompt's text and its phase. With `continues`, it ends inside the last turn."""
+    chat, listed = template.with_tools(chat, tools)
+    options = {"tools": listed, "add_generation_prompt": not continues, **variables}
+    with_ending = options | {"continue_final_message": continues}
+    chat, text = _render_whole(template, chat, with_ending, hint)
+    delimiters = template.format.reasoning or Delimiters()
+    opening = template.controls.spell(delimiters.opening)
+    closing = template.controls.spell(delimiters.closing)
+    if continues:
+        begun = chat[-1]["content"]
+        is_open = opening in begun and closing not in begun.rpartition(opening)[2]
+        return text, Phase.REASONING if is_open else Phase.CONTENT
+    # gpt-oss's reasoning ends as a question does, with the heading of the next message.
+    if text.rstrip().endswith(closing) and template.after_question != closing:
+        return text, Phase.AFTER_REASONING
+    is_open = text.rstrip().endswith(opening)
+    if variables.get(SWITCHES[0]) is not False or not template.format.is_reasoner:
+        return text, Phase.REASONING if is_open else Phase.START
+    if not is_open and text != template.render(chat, **options | dict.fromkeys(SWITCHES, True)):
+        return text, Phase.START
+    # The template cannot switch reasoning off, so end the prompt with empty reasoning.
+    gap = "\n\n" if closing.startswith("</") else ""
+    return f"{text}{'' if is_open else opening + gap}{closing}{gap}", Phase.AFTER_REASONING
+
+
+def _render_whole(
+    template: ChatTemplate, chat: list[Turn], options: dict[str, Any], hint: str
+) -> tuple[list[Turn], str]:
+    """Return the chat and its text, after the first repair with which no message is lost."""
+    problems = []
+    tried = []
+    for repair in _REPAIRS:
+        if (repaired := repair(chat)) in tried:
+            continue
+        tried.append(repaired)
+        try:
+            text = template.render(repaired, **options)
+        except Exception as error:  # A template can raise anything.
+            problems.append(f"rejects the prompt ({first_line(error)[:300]})")
+            continue
+        if not (role := _skipped_role(template, repaired, options)):
+            return repaired, text
+        problems.append(f"leaves out a message of the role {role}")
+    raise AnyprecError(f"The model's chat template {problems[0]}. {hint}.")
+
+
+def _skipped_role(template: ChatTemplate, chat: list[Turn], options: dict[str, Any]) -> str | None:
+    """Return the role of the first message that the template leaves out, or None.
+
+    Templates trim and escape, so numbers stand in for the words. Text beside a call may be lost.
+    """
+    labels = {
+        index: f"Anyprec{index}Turn"
+        for index, turn in enumerate(chat)
+        if turn["content"].strip() and not turn.get("tool_calls")
+    }
+    labelled = [t | {"content": labels[i]} if i in labels else t for i, t in enumerate(chat)]
+    try:
+        text = template.render(labelled, **options)
+    except Exception:  # The template inspects the content, so placeholders cannot tell.
+        return None
+    shown = {part.partition("Turn")[0] for part in text.split("Anyprec")}
+    return next((chat[index]["role"] for index in labels if str(index) not in shown), None)
 
 
 def _start_tokens(tokenizer: Any) -> list[int]:
@@ -216,7 +222,7 @@ def _start_tokens(tokenizer: Any) -> list[int]:
 def _escape_turn(escaper: Escaper, template: ChatTemplate, message: Mapping[str, Any]) -> Turn:
     turn = {key: escaper.escape(value) for key, value in message.items()}
     if message["role"] == "assistant":
-        turn["content"] = escaper.escape_around(template.own_marks, message["content"])
+        turn["content"] = escaper.escape_around(template.own_delimiters, message["content"])
     return turn
 
 

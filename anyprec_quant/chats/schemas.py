@@ -36,6 +36,7 @@ def read_schema(given: Mapping[str, Any] | str | os.PathLike[str]) -> Schema:
 
 
 def check_schema(schema: object, name: str) -> Schema:
+    """Refuse a schema that is no JSON object, or is too large. `name` begins the message."""
     if not isinstance(schema, Mapping):
         raise AnyprecError(f'{name} is not a JSON object. Write it as {{"type": ...}}.')
     check_depth(schema, name)

@@ -10,7 +10,7 @@ from typing import Any
 
 from . import probing, turns
 from .answer_formats import (
-    GENERAL_MARKS,
+    GENERAL_DELIMITERS,
     HARMONY_CHANNEL,
     AnswerConstraints,
     AnswerPlan,
@@ -32,6 +32,7 @@ _EXAMPLE = {"name": "function_name", "arguments": {"argument_name": "value"}}
 
 
 def template_of(tokenizer: Any) -> "ChatTemplate":
+    """Return a tokenizer's template. It is probed once, and again if its source changes."""
     return _probed(tokenizer, str(tokenizer.chat_template))
 
 
@@ -49,21 +50,22 @@ class ChatTemplate:
         self.source: str = "".join(given.values()) if isinstance(given, dict) else given
         self._samples = samples = probing.Samples.of(self.render)
         rendered = "".join(samples.texts.values())
-        self.controls = controls = ControlTokens(tokenizer, self.source + rendered + GENERAL_MARKS)
+        self.controls = controls = ControlTokens(
+            tokenizer, self.source + rendered + GENERAL_DELIMITERS
+        )
         self.fragments = Fragments(controls)
         added = " ".join(token.content for token in tokenizer.added_tokens_decoder.values())
         finder = probing.FormatFinder(samples, controls, self.source, added)
         self.end_tokens = frozenset(finder.end_tokens)
         self.ends = (finder.end_text,) if finder.end_text and self.source else ()
-        self.format = harmony(controls.mark) if HARMONY_CHANNEL in rendered else finder.format
-        self.has_own_calls = self._understands(
-            finder.without_frame(controls.mark(samples.hard_call))
-        )
+        self.format = harmony(controls.symbolize) if HARMONY_CHANNEL in rendered else finder.format
+        hard_call = finder.without_frame(controls.symbolize(samples.hard_call))
+        self.has_own_calls = self._round_trips(hard_call)
         if not self.has_own_calls:
-            self.format = replace(self.format, calls=general_calls(controls.mark))
+            self.format = replace(self.format, calls=general_calls(controls.symbolize))
         self.after_question = samples.prompt.strip()
-        self.own_marks = re.compile(f"({any_of(self._own_marks())})")
-        """A pattern for the marks that an earlier answer may keep. None begins another's turn."""
+        self.own_delimiters = re.compile(f"({any_of(self._own_delimiters())})")
+        """A pattern for the delimiters that an earlier answer may keep. None begins a turn."""
 
     def render(self, messages: list[Turn], **options: Any) -> str:
         template = None if self.source else _TRANSCRIPT
@@ -73,11 +75,9 @@ class ChatTemplate:
 
     def is_reserved(self, variable: str) -> bool:
         """Tell whether a caller's variable of this name would do more than reach the template."""
-        own = inspect.signature(self._tokenizer.apply_chat_template).parameters.keys() - {
-            "documents"
-        }
-        others = ("messages", "conversations", "self")
-        return variable in own or variable in others or variable.endswith("_token")
+        arguments = inspect.signature(self._tokenizer.apply_chat_template).parameters
+        reserved = {*arguments, "messages", "conversations", "self"} - {"documents"}
+        return variable in reserved or variable.endswith("_token")
 
     def with_tools(self, chat: list[Turn], tools: list[Any]) -> tuple[list[Turn], list[Any] | None]:
         """Return the turns and the tools in a form of which the template loses nothing."""
@@ -99,7 +99,7 @@ class ChatTemplate:
     def _write_calls(self, functions: list[Any]) -> str:
         return self.controls.spell(turns.write_calls(self.format.calls[0], functions))
 
-    def _understands(self, hard_call: str) -> bool:
+    def _round_trips(self, hard_call: str) -> bool:
         """Tell whether the template shows tool results, and its own call parses back unchanged."""
         samples = self._samples
         if not self.format.calls or probing.RESULT not in samples.result:
@@ -118,7 +118,7 @@ class ChatTemplate:
             return others == [Delta("call", probing.NAME)] and arguments == probing.HARD_ARGUMENTS
         return False
 
-    def _own_marks(self) -> list[str]:
+    def _own_delimiters(self) -> list[str]:
         format = self.format
         whole = [
             format.content.opening,
@@ -135,7 +135,7 @@ class ChatTemplate:
         if tags := call.tags:
             inner += [tags.first, *vars(tags.value).values(), *vars(tags.string).values()]
         between_turns = self._samples.earlier_reply.partition(probing.REPLY)[2]
-        framing = tokens_in(self.controls.mark(between_turns))
+        framing = tokens_in(self.controls.symbolize(between_turns))
         tokens = set(tokens_in("".join(inner))).difference(framing)
-        marks = [self.controls.spell(mark) for mark in whole if mark]
-        return marks + [self.controls.texts[token] for token in tokens]
+        delimiters = [self.controls.spell(delimiter) for delimiter in whole if delimiter]
+        return delimiters + [self.controls.texts[token] for token in tokens]

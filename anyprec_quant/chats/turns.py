@@ -35,14 +35,14 @@ def schema_instruction(schema: Any) -> str:
 
 
 def write_calls(format: CallFormat, functions: list[dict[str, Any]]) -> str:
-    """Write calls as marked text, in a format whose arguments are JSON."""
+    """Write one call or more as symbolic text, in a format whose arguments are JSON."""
     text = ""
     for index, function in enumerate(functions):
         name = function["name"]
         header = f"{format.between if index else format.opening}{name}{format.middle}"
         variables = {CALL_ID: f"call{index:05}", CALL_INDEX: str(index), CALL_NAME: name}
         text += header.translate(str.maketrans(variables)) + _as_json(function["arguments"])
-    return text + format.closing.rstrip()
+    return text + format.closing.rstrip().translate(str.maketrans(variables))
 
 
 def with_tools_as_text(turns: list[Turn], write: Callable[[list[Any]], str]) -> list[Turn]:
@@ -63,6 +63,8 @@ def with_tools_as_text(turns: list[Turn], write: Callable[[list[Any]], str]) -> 
 
 
 def with_text_arguments(turns: Iterable[Turn]) -> list[Turn]:
+    """Give each call's arguments as JSON text, and not as an object."""
+
     def change(call: dict[str, Any]) -> dict[str, Any]:
         function = call["function"]
         return call | {"function": function | {"arguments": _as_json(function["arguments"])}}

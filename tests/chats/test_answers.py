@@ -14,6 +14,7 @@ from chat_support import (
     TOOLS,
     VOCABULARY,
     WEATHER,
+    chatml,
     fits_weather,
     tokenizer_with,
 )
@@ -112,7 +113,7 @@ def test_json_between_tags_may_hold_the_closing_tag():
     assert parts == ("", "", [("get", {"a": ["</parameter>"]})])
 
 
-def test_a_mark_that_is_spelled_out_is_text():
+def test_a_delimiter_that_is_spelled_out_is_text():
     tokenizer = tokenizer_with("hermes")
     tokens = [token for part in ("<think>a<", "/think>b") for token in tokenizer.encode(part)]
     assert read("hermes", prompt_for("hermes", AnswerConstraints()), tokens) == (
@@ -131,7 +132,7 @@ def test_however_an_answer_is_cut_it_is_read_alike(name):
 
     def parse(pieces):
         deltas = []
-        parser = AnswerParser(prompt.plan, controls, deltas.append, prompt.blanks)
+        parser = AnswerParser(prompt.plan, controls, deltas.append, prompt.lstrip_chars)
         for piece in pieces:
             parser.add(piece)
         parser.close()
@@ -142,11 +143,13 @@ def test_however_an_answer_is_cut_it_is_read_alike(name):
     def check(first, second, between, seed):
         random = np.random.default_rng(seed)
         start, stop = random.integers(0, 3 * len(first), 2)
-        marked = controls.mark(first[:start] + "".join(between) + second[stop % len(second) :])
-        letters = re.findall(f"(?s){TOKEN}|.", marked)
+        symbolic = controls.symbolize(
+            first[:start] + "".join(between) + second[stop % len(second) :]
+        )
+        letters = re.findall(f"(?s){TOKEN}|.", symbolic)
         cuts = [0, *sorted(random.integers(0, len(letters) + 1, len(letters) // 3)), len(letters)]
         pieces = ["".join(letters[a:b]) for a, b in pairwise(cuts)]
-        assert parse(pieces) == parse(letters) == parse([marked])
+        assert parse(pieces) == parse(letters) == parse([symbolic])
 
     check()
 
@@ -230,14 +233,34 @@ def test_only_a_strict_tool_is_refused_for_what_cannot_be_enforced(name, odd, ca
     assert fits_weather(calls["get"]) and type(calls["set"]["odd"]) is kind
 
 
+@pytest.mark.parametrize("name", ["hermes", "xml", "quoted"])
+@pytest.mark.parametrize("odd", ["\0", "\1", "\2"])
+def test_a_control_character_in_a_schema_stands_for_itself(name, odd):
+    key, value = f"k{odd}", f"a{odd}b"
+    properties = {key: {"type": "string", "enum": [value]}}
+    parameters = {"properties": properties, "required": [key], "additionalProperties": False}
+    demands = AnswerConstraints({"get": parameters}, must_call=True, may_call_several=False)
+    prompt = prompt_for(name, demands)
+    assert read(name, prompt, wander(name, prompt, 0))[2] == [("get", {key: value})]
+
+
+def test_a_call_may_end_with_its_functions_name():
+    template = chatml("<tool_call>{{ f.name }}\n{{ f.arguments | tojson }}</{{ f.name }}>")
+    prompt = prompt_for(template, AnswerConstraints(FUNCTIONS, must_call=True))
+    answer = f"<tool_call>get\n{ROME_JSON}</get>"
+    tokens = wander(template, prompt, 0, f"{answer}</s>")
+    assert tokenizer_with(template).decode(tokens) == answer
+    assert read(template, prompt, tokens) == ("", "", BOTH[:1])
+
+
 def test_long_schemas_are_enforced():
     """llguidance's usual limit stops at 500 properties, and a usual stack at 3,000 rules."""
-    optional = {"properties": {str(number): {"const": 1} for number in range(3000)}}
-    demands = AnswerConstraints({"get": optional}, must_call=True, may_call_several=False)
-    for name, answer in [
-        ("hermes", '<tool_call>\n{"name": "get", "arguments": {"7": 1}}\n</tool_call>'),
-        ("xml", "<tool_call><function=get>\n<parameter=7>\n1\n</parameter>\n</function>"),
+    for name, count, answer in [
+        ("hermes", 600, '<tool_call>\n{"name": "get", "arguments": {"7": 1}}\n</tool_call>'),
+        ("xml", 3000, "<tool_call><function=get>\n<parameter=7>\n1\n</parameter>\n</function>"),
     ]:
+        optional = {"properties": {str(number): {"const": 1} for number in range(count)}}
+        demands = AnswerConstraints({"get": optional}, must_call=True, may_call_several=False)
         prompt = prompt_for(name, demands)
         assert read(name, prompt, wander(name, prompt, 0, answer))[2] == [("get", {"7": 1})]
     chain = {str(number): {"items": {"$ref": f"#/$defs/{number + 1}"}} for number in range(2000)}

@@ -85,7 +85,14 @@ def test_nor_does_a_normalizer():
         encode_chat(tokenizer, [HI | {"content": "<TURN>"}], "")
 
 
-def test_an_earlier_answer_keeps_its_own_marks_and_no_others():
+def test_a_null_character_in_a_tool_is_shown_as_transformers_shows_it():
+    tokenizer = tokenizer_with("hermes")
+    tools = [{"function": {"name": "get", "parameters": {"properties": {"a": {"const": "\0"}}}}}]
+    expected = tokenizer.apply_chat_template([HI], tools=tools, add_generation_prompt=True)
+    assert encode_chat(tokenizer, [HI], "", ChatOptions(tools)).tokens == expected["input_ids"]
+
+
+def test_an_earlier_answer_keeps_its_own_delimiters_and_no_others():
     tokenizer = tokenizer_with("hermes")
     answer = {"role": "assistant", "content": "<think>Hm.</think>So <tool_call>{}</tool_call>"}
     expected = tokenizer.apply_chat_template([HI, answer, HI], add_generation_prompt=True)
@@ -115,7 +122,7 @@ def test_reasoning_is_switched_off_with_or_without_the_templates_help(name, phas
     assert shown(name, [HI], variables={"enable_thinking": False}).endswith(when_off)
 
 
-def test_a_model_with_no_marks_of_reasoning_gets_none():
+def test_a_model_with_no_delimiters_of_reasoning_gets_none():
     tokenizer = byte_tokenizer()
     tokenizer.chat_template = TEMPLATES["plain"]
     prompt = encode_chat(tokenizer, [HI], "", ChatOptions(reasoning=False))

@@ -31,7 +31,9 @@ def test_several_stops_do_not_depend_on_the_cuts(pieces, stops):
         stop_filter = StopFilter(stops)
         return "".join(map(stop_filter.add, pieces)) + stop_filter.flush()
 
-    assert passed(pieces) == passed(["".join(pieces)])
+    text = "".join(pieces)
+    ends = sorted((text.index(s) + len(s), text.index(s)) for s in stops if s in text)
+    assert passed(pieces) == passed([text]) == (text[: ends[0][1]] if ends else text)
 
 
 def test_text_is_held_back_no_longer_than_need_be():

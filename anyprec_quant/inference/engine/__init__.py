@@ -1,5 +1,6 @@
 """The engine: one loop that generates for `generate`, `chat` and `serve`.
 
 A `Sequence` has its tokens, its precision and its `Sampler`. The `Scheduler` picks what each `step`
-runs, on a `Runner`: in fused blocks, or through transformers' forward pass. `Engine` owns them all.
+runs: the *prefill* of a prompt, or the *decoding* of one token for each running sequence. A
+`Runner` runs it, in fused blocks or through transformers' forward pass. `Engine` owns them all.
 """

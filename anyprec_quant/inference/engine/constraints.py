@@ -21,7 +21,7 @@ from anyprec_quant.errors import AnyprecError, first_line
 _STACK_BYTES = 2**27
 _STACK_LOCK = threading.Lock()
 # Each optional property takes four parser items. llguidance's limit on a step's work still holds.
-_MOST_ROW_ITEMS = 50_000
+_MAX_ROW_ITEMS = 50_000
 
 
 class SchemaTooComplex(AnyprecError):
@@ -61,7 +61,7 @@ class GrammarCompiler:
         self._tokenizer = tokenizer
         self._vocabulary = vocabulary
         self._end_tokens = end_tokens
-        self._index: Any = None
+        self._ll_tokenizer: Any = None
         self._lock = threading.Lock()
 
     def compile(self, prompt: Prompt) -> GrammarConstraint | None:
@@ -69,14 +69,14 @@ class GrammarCompiler:
         if not prompt.plan.demands.needs_grammar:
             return None
         with self._lock:
-            self._index = self._index or self._make_index()
+            self._ll_tokenizer = self._ll_tokenizer or self._make_ll_tokenizer()
         with ThreadPoolExecutor(1) as deep_thread:
             with _STACK_LOCK:  # The size is a setting of the process, read as a thread starts.
-                usual = threading.stack_size(_STACK_BYTES)
+                default_size = threading.stack_size(_STACK_BYTES)
                 try:
                     compiling = deep_thread.submit(self._compile_leniently, prompt.plan)
                 finally:
-                    threading.stack_size(usual)
+                    threading.stack_size(default_size)
             return compiling.result()
 
     def _compile_leniently(self, plan: AnswerPlan) -> GrammarConstraint:
@@ -101,14 +101,14 @@ class GrammarCompiler:
         import llguidance
 
         grammar = write_grammar(plan)
-        limits = llguidance.LLParserLimits(max_items_in_row=_MOST_ROW_ITEMS, verbose_errors=False)
-        matcher = llguidance.LLMatcher(self._index, grammar, log_level=0, limits=limits)
+        limits = llguidance.LLParserLimits(max_items_in_row=_MAX_ROW_ITEMS, verbose_errors=False)
+        matcher = llguidance.LLMatcher(self._ll_tokenizer, grammar, log_level=0, limits=limits)
         matcher.compute_bitmask()
         if matcher.is_error():
             raise AnyprecError(f"The schema cannot be enforced ({_cause(matcher)}). Change it.")
         return GrammarConstraint(matcher)
 
-    def _make_index(self) -> Any:
+    def _make_ll_tokenizer(self) -> Any:
         import llguidance
 
         template = template_of(self._tokenizer)

@@ -31,7 +31,7 @@ class Conversation:
         self,
         opened: Runnable,
         precision: Precision,
-        how: LoadOptions,
+        load_options: LoadOptions,
         sampling: Sampling,
         system: str | None,
         reasoning: bool | None = None,
@@ -40,13 +40,13 @@ class Conversation:
         with show_status("Loading the model"), without_collections():
             from .model_loading import fit_to_memory
 
-        precision = fit_to_memory(opened, precision, how, DEFAULT_CONTEXT)
+        precision = fit_to_memory(opened, precision, load_options, DEFAULT_CONTEXT)
         self.bits = opened.label(precision)
         self._precision = precision
         self._sampling = sampling
         self.reasoning = reasoning
-        self._opening = [{"role": "system", "content": system}] if system else []
-        self._load(opened, precision, how)
+        self._system_turns = [{"role": "system", "content": system}] if system else []
+        self._load(opened, precision, load_options)
         self.clear()
         warn_if_no_template(self._engine.tokenizer)
         if system:  # Refuse a template that takes no system prompt now, not at each turn.
@@ -73,7 +73,7 @@ class Conversation:
         from .generation import Callbacks, generate_one
 
         turn = {"role": "user", "content": text}
-        prompt, forgotten = self._fit([*self.messages, turn])
+        prompt, dropped = self._truncate([*self.messages, turn])
         # Each answer gets its own random state, yet the whole conversation is reproducible.
         state = (int(self._sampling.random_state) + len(self.messages) // 2) % RANDOM_STATES
         sampling = replace(self._sampling, random_state=state)
@@ -82,7 +82,7 @@ class Conversation:
         answer = generate_one(self._engine, prompt, sampling, self._precision, callbacks)
         thought = {"reasoning_content": answer.reasoning} if answer.reasoning else {}
         self.messages += [turn, {"role": "assistant", "content": answer.text, **thought}]
-        self._forgotten = forgotten
+        self._dropped = dropped
         return answer
 
     def set_precision(
@@ -96,46 +96,47 @@ class Conversation:
         engine = self._engine
         precision = Precision.of(check_whole_bits(bits), bpw, size)
         label = engine.opened.label(precision)
-        covering = engine.opened.covering
-        if (needed := covering([engine.loaded, precision])) != engine.loaded:
-            self._load(engine.opened, needed, engine.how)
+        needed = engine.opened.covering([engine.loaded, precision])
+        if needed != engine.loaded:
+            self._load(engine.opened, needed, engine.load_options)
         self.bits = label
         self._precision = precision
 
     def clear(self) -> None:
         """Start again, with the same system prompt."""
-        self.messages = [dict(turn) for turn in self._opening]
-        self._forgotten = 0
+        self.messages = [dict(turn) for turn in self._system_turns]
+        self._dropped = 0
 
-    def _load(self, opened: Runnable, precision: Precision, how: LoadOptions) -> None:
+    def _load(self, opened: Runnable, precision: Precision, load_options: LoadOptions) -> None:
         with show_status("Loading the model"), without_collections():
             from .engine import Engine
 
-            self._engine = Engine(opened, precision, how, cache_bytes=math.inf, cache_entries=1)
+            self._engine = Engine(
+                opened, precision, load_options, cache_bytes=math.inf, cache_entries=1
+            )
 
     def _encode(self, messages: list[dict[str, str]]) -> Prompt:
-        cure = "Leave out --system" if self._opening else "Use `anyprec generate --no-chat`"
-        return encode_chat(
-            self._engine.tokenizer, messages, cure, ChatOptions(reasoning=self.reasoning)
-        )
+        hint = "Leave out --system" if self._system_turns else "Use `anyprec generate --no-chat`"
+        options = ChatOptions(reasoning=self.reasoning)
+        return encode_chat(self._engine.tokenizer, messages, hint, options)
 
-    def _fit(self, messages: list[dict[str, str]]) -> tuple[Prompt, int]:
+    def _truncate(self, messages: list[dict[str, str]]) -> tuple[Prompt, int]:
         """Return the prompt, cut to fit the context, and the number of early turns dropped."""
         opening = messages[:1] if messages[0]["role"] == "system" else []
         turns = messages[len(opening) :]
         context = self._engine.context
-        forgotten = self._forgotten if self._forgotten < len(turns) else 0
-        prompt = self._encode(opening + turns[forgotten:])
-        if (
-            not context
-            or len(prompt.tokens) + min(self._sampling.max_new_tokens, context // 4) <= context
-        ):
-            return prompt, forgotten
+        dropped = self._dropped if self._dropped < len(turns) else 0
+        prompt = self._encode(opening + turns[dropped:])
+        if not context:
+            return prompt, dropped
+        reserved = min(self._sampling.max_new_tokens, context // 4)
+        if len(prompt.tokens) + reserved <= context:
+            return prompt, dropped
         # Dropping turns means reading the prompt again, so make room for many turns at once.
-        while len(prompt.tokens) > context // 2 and forgotten + 2 < len(turns):
-            forgotten += 2
-            prompt = self._encode(opening + turns[forgotten:])
+        while len(prompt.tokens) > context // 2 and dropped + 2 < len(turns):
+            dropped += 2
+            prompt = self._encode(opening + turns[dropped:])
         self._engine.room(prompt, 1)
-        if forgotten > self._forgotten:
-            notify(f"The context is full, so the model no longer sees the first {forgotten} turns.")
-        return prompt, forgotten
+        if dropped > self._dropped:
+            notify(f"The context is full, so the model no longer sees the first {dropped} turns.")
+        return prompt, dropped

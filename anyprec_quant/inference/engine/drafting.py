@@ -16,13 +16,13 @@ from anyprec_quant.precision import Precision
 from .sequence import Sequence
 
 DRAFT_PRECISION = Precision(bpw=4.25)
-LEAST_DRAFTED_BPW = 7  # Below this, the draft costs what it saves.
+MIN_TARGET_BPW = 7  # Below this, the draft costs what it saves.
 # A right guess earns one credit and a wrong one costs this, and drafting ends when none is left.
 _MISS_COST = 3
-_MOST_CREDIT = 24
+_MAX_CREDIT = 24
 
 
-class _Ahead(NamedTuple):
+class _Lookahead(NamedTuple):
     """The logits that follow a text of `length` tokens, if its last one is `token`."""
 
     length: int
@@ -31,41 +31,45 @@ class _Ahead(NamedTuple):
 
 
 class Drafter:
-    """The drafting state of one sequence. It drafts only below a length of `most_tokens`."""
+    """The drafting state of one sequence. It drafts only below a length of `max_length`.
+
+    `draft` is the view that guesses, and `target` the one that the sequence asked for.
+    """
 
     def __init__(
         self,
         decoder: FusedDecoder,
-        wide: PrecisionView,
-        narrow: PrecisionView,
+        target: PrecisionView,
+        draft: PrecisionView,
         rope_length: int,
-        most_tokens: int,
+        max_length: int,
     ) -> None:
         self._decoder = decoder
-        self._wide = wide
-        self._narrow = narrow
+        self._target = target
+        self._draft = draft
         self._rope_length = rope_length
-        self._most_tokens = most_tokens
-        self._credit = _MOST_CREDIT
-        self._ahead: _Ahead | None = None
+        self._max_length = max_length
+        self._credit = _MAX_CREDIT
+        self._lookahead: _Lookahead | None = None
 
     def decode(self, cache: KvPages, sequence: Sequence) -> Tensor | None:
         """Return the next token's logits, [1, vocabulary], or None if drafting would not pay."""
         tokens = sequence.tokens
-        ahead = self._ahead
-        self._ahead = None
-        if ahead is not None and ahead.length == len(tokens):
-            if ahead.token == tokens[-1]:
-                self._credit = min(self._credit + 1, _MOST_CREDIT)
+        lookahead = self._lookahead
+        self._lookahead = None
+        if lookahead is not None and lookahead.length == len(tokens):
+            if lookahead.token == tokens[-1]:
+                self._credit = min(self._credit + 1, _MAX_CREDIT)
                 cache.length += 1  # Its keys and values are there already.
-                return ahead.logits
+                return lookahead.logits
             self._credit -= _MISS_COST
         is_last = len(sequence.new_tokens) + 1 >= sequence.max_new_tokens
-        if is_last or self._credit <= 0 or len(tokens) >= self._most_tokens:
+        if is_last or self._credit <= 0 or len(tokens) >= self._max_length:
             return None
-        [draft] = self._decoder.look_ahead(self._narrow, cache, tokens[-1:], self._rope_length)
-        guess = sequence.guess(draft)
-        logits = self._decoder.look_ahead(self._wide, cache, [tokens[-1], guess], self._rope_length)
+        [rough] = self._decoder.look_ahead(self._draft, cache, tokens[-1:], self._rope_length)
+        guess = sequence.guess(rough)
+        both = [tokens[-1], guess]
+        logits = self._decoder.look_ahead(self._target, cache, both, self._rope_length)
         cache.length += 1
-        self._ahead = _Ahead(len(tokens) + 1, guess, logits[1:].clone())
+        self._lookahead = _Lookahead(len(tokens) + 1, guess, logits[1:].clone())
         return logits[:1]

@@ -18,12 +18,12 @@ from .constraints import GrammarCompiler
 from .fused_runner import FusedRunner
 from .generation_options import LoadOptions, Sampling
 from .model_loading import ModelSettings, load_model
-from .pacing import Pacer
-from .prompt_cache import MOST_ENTRIES, PromptCache
+from .prompt_cache import MAX_ENTRIES, PromptCache
 from .runner import Runner
 from .sampler import Constraint, Sampler
 from .scheduler import Scheduler
 from .sequence import Sequence
+from .thread_control import ThreadController
 from .transformers_runner import TransformersRunner
 
 
@@ -37,23 +37,28 @@ class Engine:
         self,
         opened: Runnable,
         loaded: Precision,
-        how: LoadOptions,
+        load_options: LoadOptions,
         cache_bytes: float = 0,
-        cache_entries: int = MOST_ENTRIES,
+        cache_entries: int = MAX_ENTRIES,
     ) -> None:
         self.opened = opened
         self.loaded = loaded
-        self.how = how
-        self._pacer = Pacer(how.threads)  # It watches the other programs while the model loads.
-        self.model = load_model(opened, loaded, how)
-        self.tokenizer = load_tokenizer(opened.folder, self.model.config, how.trust_remote_code)
+        self.load_options = load_options
+        # It is made first, to measure the other programs while the model loads.
+        self._thread_controller = ThreadController(load_options.threads)
+        self.model = load_model(opened, loaded, load_options)
+        self.tokenizer = load_tokenizer(
+            opened.folder, self.model.config, load_options.trust_remote_code
+        )
         self.context = context_length(self.model.config)
         self.vocabulary = _vocabulary(self.model)
         self.settings = ModelSettings(self.model, self.tokenizer)
         self.grammars = GrammarCompiler(self.tokenizer, self.vocabulary, self.settings.end_tokens)
         self.model.generation_config = GenerationConfig()  # So that transformers acts on none.
         runner: Runner[Any] = FusedRunner.of(self.model) or TransformersRunner(self.model)
-        self.scheduler = Scheduler(runner, PromptCache(cache_bytes, runner.grain, cache_entries))
+        self.scheduler = Scheduler(
+            runner, PromptCache(cache_bytes, runner.chunk_alignment, cache_entries)
+        )
         self._warm: list[Precision] = []
 
     def room(self, prompt: Prompt, wanted: int) -> int:
@@ -81,7 +86,7 @@ class Engine:
         return Sequence(
             prompt=prompt.tokens,
             precision=precision,
-            sampler=Sampler(self.settings.complete(sampling), processors, constraint),
+            sampler=Sampler(self.settings.with_defaults(sampling), processors, constraint),
             max_new_tokens=self.room(prompt, int(sampling.max_new_tokens)),
             end_tokens=self.settings.end_tokens | prompt.end_tokens,
             **options,
@@ -90,12 +95,12 @@ class Engine:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Set torch's inference mode and threads for `step`, and restore them afterwards."""
-        with torch.inference_mode(), self._pacer.pacing():
+        with torch.inference_mode(), self._thread_controller.active():
             yield
 
     def step(self) -> list[Sequence]:
         """Run one step of the scheduler. Return the sequences that got a token or failed."""
-        self._pacer.adjust(self.scheduler.needs_steady_threads)
+        self._thread_controller.adjust(self.scheduler.needs_fixed_threads)
         return self.scheduler.step()
 
     def warm_up(self, precision: Precision) -> None:

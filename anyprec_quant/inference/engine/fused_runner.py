@@ -13,16 +13,18 @@ from anyprec_quant.inference.runtime.matrices.interface import PrecisionView
 from anyprec_quant.kernels.ops.attention import PAGE_TOKENS
 from anyprec_quant.precision import Precision
 
-from .drafting import DRAFT_PRECISION, LEAST_DRAFTED_BPW, Drafter
-from .runner import SCORED_PIECE_TOKENS, Mode, OnLogits, Runner, long_rope_start, pieces
+from .drafting import DRAFT_PRECISION, MIN_TARGET_BPW, Drafter
+from .runner import SCORED_CHUNK_TOKENS, Mode, OnLogits, Runner, chunks, long_rope_start
 
-PIECE_TOKENS = 256
+CHUNK_TOKENS = 256
 # A draft reads the KV cache too, so drafting ends when that is this share of the weights' size.
-_MOST_CACHE_SHARE = 0.25
+_MAX_CACHE_SHARE = 0.25
 
 
 class FusedRunner(Runner[KvPages]):
-    most_together = 8
+    """The runner of a `FusedDecoder`, which decodes a batch with one reading of the weights."""
+
+    max_num_seqs = 8
 
     def __init__(self, model: Any, decoder: FusedDecoder) -> None:
         super().__init__(model)
@@ -30,9 +32,9 @@ class FusedRunner(Runner[KvPages]):
         self._long_rope_start = long_rope_start(model.config)
         self._weights = model.hf_quantizer.placement.weights
         self._sizes = WeakKeyDictionary[PrecisionView, int]()
-        self._is_invariant = decoder.reads_invariantly(self._view(Precision()))
-        self.grain = 1 if self._is_invariant else PIECE_TOKENS
-        self.ignores_threads = self._is_invariant and decoder.has_packed_head
+        self._is_chunk_invariant = decoder.is_chunk_invariant(self._view(Precision()))
+        self.chunk_alignment = 1 if self._is_chunk_invariant else CHUNK_TOKENS
+        self.is_thread_invariant = self._is_chunk_invariant and decoder.has_packed_head
 
     @classmethod
     def of(cls, model: Any) -> Self | None:
@@ -50,17 +52,17 @@ class FusedRunner(Runner[KvPages]):
     def new_cache(self) -> KvPages:
         return self._decoder.new_cache()
 
-    def read(
+    def prefill(
         self, mode: Mode, cache: KvPages, tokens: list[int], on_logits: OnLogits | None
     ) -> Iterator[None]:
-        size = PIECE_TOKENS if on_logits is None else SCORED_PIECE_TOKENS
+        size = CHUNK_TOKENS if on_logits is None else SCORED_CHUNK_TOKENS
         start = cache.length
-        # If the cuts do not affect the result, pieces are counted from the end of the cache.
-        shift = start if self._is_invariant else 0
-        for piece in pieces(start - shift, len(tokens) - shift, size):
-            own = tokens[piece.start + shift : piece.stop + shift]
+        # If the cuts do not affect the result, chunks are counted from the end of the cache.
+        shift = start if self._is_chunk_invariant else 0
+        for chunk in chunks(start - shift, len(tokens) - shift, size):
+            own = tokens[chunk.start + shift : chunk.stop + shift]
             view = self._view(mode.precision)
-            for _ in self._decoder.read(view, cache, own, mode.rope_length, on_logits):
+            for _ in self._decoder.prefill(view, cache, own, mode.rope_length, on_logits):
                 yield
                 self.select(mode.precision)
 
@@ -70,22 +72,22 @@ class FusedRunner(Runner[KvPages]):
 
     def new_drafter(self, mode: Mode) -> Drafter | None:
         allocator = self._weights.allocator
-        if not (self._is_invariant and allocator.can_mix):
+        if not (self._is_chunk_invariant and allocator.can_mix):
             return None
-        wide = self._view(mode.precision)
-        if wide not in self._sizes:
-            self._sizes[wide] = allocator.quantized_bytes(allocator.choose(mode.precision))
-        size = self._sizes[wide]
-        if 8 * size < LEAST_DRAFTED_BPW * allocator.weights:
+        target = self._view(mode.precision)
+        if target not in self._sizes:
+            self._sizes[target] = allocator.quantized_bytes(allocator.choose(mode.precision))
+        size = self._sizes[target]
+        if 8 * size < MIN_TARGET_BPW * allocator.weights:
             return None
         try:
-            narrow = self._weights.view(DRAFT_PRECISION)
+            draft = self._weights.view(DRAFT_PRECISION)
         except AnyprecError:  # Its narrowest width is wider.
             return None
-        most_tokens = int(_MOST_CACHE_SHARE * size / self._decoder.page_bytes * PAGE_TOKENS)
+        max_length = int(_MAX_CACHE_SHARE * size / self._decoder.page_bytes * PAGE_TOKENS)
         if self._long_rope_start is not None and mode.rope_length == 1:
-            most_tokens = min(most_tokens, self._long_rope_start)
-        return Drafter(self._decoder, wide, narrow, mode.rope_length, most_tokens)
+            max_length = min(max_length, self._long_rope_start)
+        return Drafter(self._decoder, target, draft, mode.rope_length, max_length)
 
     def _view(self, precision: Precision) -> PrecisionView:
         self.select(precision)

@@ -1,6 +1,6 @@
-"""Generate one answer from start to end, for `generate` and `chat`.
+"""Join a sequence to the answer that its tokens make, and generate one from start to end.
 
-A sequence together with the answer that its tokens make.
+`generate` and `chat` call `generate_one`. The server advances many `Completion`s by itself.
 """
 
 import time
@@ -20,11 +20,13 @@ from .sequence import Sequence
 
 
 class Completion:
+    """A sequence, with the answer that has been parsed from its tokens so far."""
+
     def __init__(self, engine: Engine, prompt: Prompt, sequence: Sequence) -> None:
         self.sequence = sequence
         demands = prompt.plan.demands
-        is_shaped = demands.schema is not None or demands.must_call  # Then its grammar ends it.
-        ends = () if is_shaped else prompt.ends + engine.settings.stops
+        has_grammar = demands.schema is not None or demands.must_call  # Then its grammar ends it.
+        ends = () if has_grammar else prompt.ends + engine.settings.stops
         self.answer = AnswerStream(engine.tokenizer, replace(prompt, ends=ends))
         self.finish_reason: str | None = None
         """Why it ended: "stop", "length", "tool_calls", or the reason given to `finish`."""
@@ -53,11 +55,13 @@ class Completion:
 
 @dataclass(frozen=True)
 class Callbacks:
+    """The caller's functions that follow an answer, and that can cancel it."""
+
     on_text: Callable[[str], object] | None = None
     on_reasoning: Callable[[str], object] | None = None
     cancelled: Callable[[], bool] | None = None
 
-    def tell(self, deltas: list[Delta]) -> None:
+    def notify(self, deltas: list[Delta]) -> None:
         """Pass each delta's text to `on_reasoning` or to `on_text`."""
         for kind, text in deltas:
             if listener := self.on_reasoning if kind == "reasoning" else self.on_text:
@@ -67,20 +71,21 @@ class Callbacks:
 def generate_one(
     engine: Engine, prompt: Prompt, sampling: Sampling, precision: Precision, callbacks: Callbacks
 ) -> Generation:
-    sampling = engine.settings.complete(sampling, DEFAULT_TOP_K)
+    """Generate the answer to a prompt, on an engine that runs nothing else."""
+    sampling = engine.settings.with_defaults(sampling, DEFAULT_TOP_K)
     sequence = engine.sequence(prompt, sampling, precision, engine.grammars.compile(prompt))
     completion = Completion(engine, prompt, sequence)
     start = time.perf_counter()
-    with engine.running(), ExitStack() as ending, ExitStack() as reading:
+    with engine.running(), ExitStack() as cleanup, ExitStack() as status:
         engine.scheduler.add(sequence)
-        ending.callback(engine.scheduler.remove, sequence)
-        reading.enter_context(show_status(f"Reading {len(prompt.tokens):,} tokens"))
+        cleanup.callback(engine.scheduler.remove, sequence)
+        status.enter_context(show_status(f"Reading {len(prompt.tokens):,} tokens"))
         while not completion.finish_reason:
             if callbacks.cancelled and callbacks.cancelled():
-                callbacks.tell(completion.finish("cancelled"))
+                callbacks.notify(completion.finish("cancelled"))
             elif engine.step():
-                reading.close()
-                callbacks.tell(completion.advance())
+                status.close()
+                callbacks.notify(completion.advance())
     times = sequence.times
     return Generation(
         bits=engine.opened.label(precision),

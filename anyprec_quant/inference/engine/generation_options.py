@@ -1,6 +1,6 @@
-"""The options and the result of generation. It imports no torch, so bad options fail at once.
+"""What a user can ask of generation, and its result.
 
-The precisions that a user can be offered: a file that was cut to a size has few widths.
+This imports no torch, so bad options fail at once.
 """
 
 import math
@@ -19,7 +19,7 @@ RANDOM_STATES = 2**64
 # The top-k of `generate` and `chat` if the model sets none. It is transformers' default.
 DEFAULT_TOP_K = 50
 # Below this temperature, decoding is greedy: dividing would overflow, and choose the same token.
-_COLDEST = 1e-5
+_MIN_TEMPERATURE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Sampling:
 
     @property
     def is_random(self) -> bool:
-        return self.temperature is None or self.temperature >= _COLDEST
+        return self.temperature is None or self.temperature >= _MIN_TEMPERATURE
 
     def warn_of_unused(self) -> None:
         if not self.is_random and (self.top_p is not None or self.top_k is not None):
@@ -95,14 +95,8 @@ class Generation:
     """What the model thought first, which is no part of `text`."""
 
 
-def _check_number(name: str, value: object, lowest: float, highest: float) -> None:
-    if not isinstance(value, Real) or not lowest <= float(value) <= min(highest, 1e30):
-        span = f"from {lowest} to {highest}" if highest < 1e30 else f"{lowest} or more"
-        raise BadArgument(name, f"must be {span}, not {value!r}.")
-
-
 class Offer(NamedTuple):
-    """The widths and mixes at which a model can run."""
+    """The widths and mixes at which a model can run. A file that was cut to a size has few."""
 
     widths: range = range(0)
     mixes: tuple[float, ...] = ()
@@ -111,14 +105,20 @@ class Offer(NamedTuple):
     """The allocator that makes the mixes, or None if the checkpoint cannot mix widths."""
 
 
-def offer_of(opened: Runnable, most: Precision) -> Offer:
-    """Return the widths and mixes that a model offers, up to the precision `most`."""
+def offer_of(opened: Runnable, largest: Precision) -> Offer:
+    """Return the widths and mixes that a model offers, up to the precision `largest`."""
     if not isinstance(opened, Checkpoint):
         return Offer()
-    allocator = opened.allocator.up_to(opened.choose(most))
+    allocator = opened.allocator.up_to(opened.choose(largest))
     widths = allocator.widths
     if not allocator.can_mix:
         return Offer(widths)
-    least = allocator.bits_per_weight(allocator.choose(Precision(widths[0])))
-    halves = range(int(2 * least) + 1, math.ceil(2 * opened.label(most)))
+    smallest = allocator.bits_per_weight(allocator.choose(Precision(widths[0])))
+    halves = range(int(2 * smallest) + 1, math.ceil(2 * opened.label(largest)))
     return Offer(widths, tuple(half / 2 for half in halves), allocator)
+
+
+def _check_number(name: str, value: object, lowest: float, highest: float) -> None:
+    if not isinstance(value, Real) or not lowest <= float(value) <= min(highest, 1e30):
+        span = f"from {lowest} to {highest}" if highest < 1e30 else f"{lowest} or more"
+        raise BadArgument(name, f"must be {span}, not {value!r}.")

@@ -1,8 +1,7 @@
-"""Load a checkpoint, or a model that was never quantized, for generation.
+"""Load a model for generation: a checkpoint, or one that was never quantized.
 
-Choose the size to load, when the user has named none.
-
-What a model's own files say about generating: its end tokens, its sampling and its limits.
+`fit_to_memory` chooses the size if the user has named none, `load_model` loads the weights, and
+`ModelSettings` has what the model's own files say about generating.
 """
 
 import warnings
@@ -21,7 +20,7 @@ from anyprec_quant.files.tensorfile import WEIGHT_DTYPES
 from anyprec_quant.formats.checkpoint import BitAllocator, Checkpoint
 from anyprec_quant.formats.opening import Runnable, Unquantized
 from anyprec_quant.formats.summary import running_bytes
-from anyprec_quant.inference.runtime.hf.loading import load, without_bar
+from anyprec_quant.inference.runtime.hf.loading import load, without_progress_bar
 from anyprec_quant.precision import Precision
 from anyprec_quant.progress import notify
 from anyprec_quant.source.model.devices import (
@@ -37,80 +36,6 @@ from anyprec_quant.source.source import Source
 
 from .generation_options import LoadOptions, Sampling
 from .sampler import LogitsProcessor
-
-
-def fit_to_memory(opened: Runnable, asked: Precision, how: LoadOptions, context: int) -> Precision:
-    """Return `asked` or, if it names no size, the most that fits with `context` tokens."""
-    if (
-        asked != Precision()
-        or not isinstance(opened, Checkpoint)
-        or how.device not in (None, "cpu")
-    ):
-        return asked
-    allocator = opened.allocator
-    config = opened.config | ({"dtype": how.dtype} if how.dtype not in (None, "auto") else {})
-
-    def needs(precision: Precision) -> int:
-        return running_bytes(allocator, precision, config, context)
-
-    # The program's own share is partly in memory already.
-    free = (free_memory(torch.device("cpu")) or 0) + psutil.Process().memory_info().rss
-    whole = needs(asked)
-    if whole <= free:
-        return asked
-    sizes = _smaller_sizes(allocator, allocator.stored_bytes() - (whole - free))
-    chosen = next((size for size in sizes if needs(size) <= free), sizes[-1])
-    outcome = "the most that fits" if needs(chosen) <= free else "its smallest, which may not fit"
-    notify(
-        f"The whole checkpoint needs {whole / 1e9:.1f} GB of memory with its context, and "
-        f"{free / 1e9:.1f} GB is free. Loading it {allocator.describe(chosen, False)}, {outcome}."
-    )
-    return chosen
-
-
-def _smaller_sizes(allocator: BitAllocator, weight_bytes: int) -> list[Precision]:
-    """Return the precisions to try, largest first: a mix of `weight_bytes`, or else each width."""
-    widths = [Precision(bits) for bits in reversed(allocator.widths)]
-    if allocator.can_mix and weight_bytes > allocator.model_bytes(allocator.choose(widths[-1])):
-        return [Precision(size=weight_bytes)]
-    return widths
-
-
-def load_model(opened: Runnable, precision: Precision, how: LoadOptions) -> Any:
-    device = resolve_device(how.device or "cpu")
-    with explain_out_of_memory():
-        if isinstance(opened, Unquantized):
-            model = _load_unquantized(opened, how)
-        else:
-            trust = how.trust_remote_code
-            model = load(
-                opened.folder, dtype=how.dtype, **asdict(precision), trust_remote_code=trust
-            )
-        require_next_token(model, "Generating")
-        check_dtype(model.dtype, device)
-        return model.to(device)
-
-
-def _load_unquantized(source: Source, how: LoadOptions) -> transformers.PreTrainedModel:
-    """Build the model from the checked tensors: given a folder, transformers might unpickle."""
-    dtype = str(how.dtype or "auto").removeprefix("torch.")
-    check_choice("dtype", dtype, ["auto", *WEIGHT_DTYPES])
-    skeleton = build_skeleton(source, how.trust_remote_code)
-    require_next_token(skeleton.model, "Generating")
-    if skeleton.missing:  # transformers would fill it with random values.
-        raise missing_tensor(skeleton.missing[0])
-    config = skeleton.candidate.config
-    for part in (config, config.get_text_config()):
-        vars(part).pop("quantization_config", None)  # FP8 is decoded as it is read.
-    state = {name: read_tensor(source.tensors[name]).clone() for name in skeleton.used}
-    with BUILD_LOCK, without_bar():
-        model = type(skeleton.model).from_pretrained(
-            None, config=config, state_dict=state, dtype=dtype, **skeleton.candidate.options
-        )
-    with suppress(OSError):  # Many models have none.
-        model.generation_config = transformers.GenerationConfig.from_pretrained(source.folder)
-    return model
-
 
 _SAMPLING = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty")
 # For each key, a processor from its value, the prompt's length and the end tokens.
@@ -149,6 +74,84 @@ _UNSUPPORTED = {
 }
 
 
+def fit_to_memory(
+    opened: Runnable, asked: Precision, load_options: LoadOptions, context: int
+) -> Precision:
+    """Return `asked` or, if it names no size, the most that fits with `context` tokens."""
+    is_on_cpu = load_options.device in (None, "cpu")
+    if asked != Precision() or not isinstance(opened, Checkpoint) or not is_on_cpu:
+        return asked
+    allocator = opened.allocator
+    config = opened.config | (
+        {"dtype": load_options.dtype} if load_options.dtype not in (None, "auto") else {}
+    )
+
+    def needs(precision: Precision) -> int:
+        return running_bytes(allocator, precision, config, context)
+
+    # The program's own share is partly in memory already.
+    free = (free_memory(torch.device("cpu")) or 0) + psutil.Process().memory_info().rss
+    whole = needs(asked)
+    if whole <= free:
+        return asked
+    sizes = _smaller_sizes(allocator, allocator.stored_bytes() - (whole - free))
+    chosen = next((size for size in sizes if needs(size) <= free), sizes[-1])
+    outcome = "the most that fits" if needs(chosen) <= free else "its smallest, which may not fit"
+    notify(
+        f"The whole checkpoint needs {whole / 1e9:.1f} GB of memory with its context, and "
+        f"{free / 1e9:.1f} GB is free. Loading it {allocator.describe(chosen, False)}, {outcome}."
+    )
+    return chosen
+
+
+def _smaller_sizes(allocator: BitAllocator, weight_bytes: int) -> list[Precision]:
+    """Return the precisions to try, largest first: a mix of `weight_bytes`, or else each width."""
+    widths = [Precision(bits) for bits in reversed(allocator.widths)]
+    if allocator.can_mix and weight_bytes > allocator.model_bytes(allocator.choose(widths[-1])):
+        return [Precision(size=weight_bytes)]
+    return widths
+
+
+def load_model(opened: Runnable, precision: Precision, load_options: LoadOptions) -> Any:
+    """Return the transformers model on its device. Refuse one that cannot generate."""
+    device = resolve_device(load_options.device or "cpu")
+    with explain_out_of_memory():
+        if isinstance(opened, Unquantized):
+            model = _load_unquantized(opened, load_options)
+        else:
+            trust = load_options.trust_remote_code
+            model = load(
+                opened.folder,
+                dtype=load_options.dtype,
+                **asdict(precision),
+                trust_remote_code=trust,
+            )
+        require_next_token(model, "Generating")
+        check_dtype(model.dtype, device)
+        return model.to(device)
+
+
+def _load_unquantized(source: Source, load_options: LoadOptions) -> transformers.PreTrainedModel:
+    """Build the model from the checked tensors: given a folder, transformers might unpickle."""
+    dtype = str(load_options.dtype or "auto").removeprefix("torch.")
+    check_choice("dtype", dtype, ["auto", *WEIGHT_DTYPES])
+    skeleton = build_skeleton(source, load_options.trust_remote_code)
+    require_next_token(skeleton.model, "Generating")
+    if skeleton.missing:  # transformers would fill it with random values.
+        raise missing_tensor(skeleton.missing[0])
+    config = skeleton.candidate.config
+    for part in (config, config.get_text_config()):
+        vars(part).pop("quantization_config", None)  # FP8 is decoded as it is read.
+    state = {name: read_tensor(source.tensors[name]).clone() for name in skeleton.used}
+    with BUILD_LOCK, without_progress_bar():
+        model = type(skeleton.model).from_pretrained(
+            None, config=config, state_dict=state, dtype=dtype, **skeleton.candidate.options
+        )
+    with suppress(OSError):  # Many models have none.
+        model.generation_config = transformers.GenerationConfig.from_pretrained(source.folder)
+    return model
+
+
 class ModelSettings:
     """A model's generation settings. Those that cannot be used are left out, with one warning."""
 
@@ -166,7 +169,9 @@ class ModelSettings:
             text for text in _listed(settings.get("stop_strings")) if isinstance(text, str) and text
         )
         given = {key: value for key, value in settings.items() if value is not None}
-        unused = [key for key, idle in _UNSUPPORTED.items() if given.get(key, idle) != idle]
+        unused = [
+            key for key, neutral in _UNSUPPORTED.items() if given.get(key, neutral) != neutral
+        ]
         self._sampling = {key: given[key] for key in _SAMPLING if key in given}
         self._processors = {key: given[key] for key in _PROCESSORS if given.get(key)}
         unused += self._drop_invalid()
@@ -177,12 +182,11 @@ class ModelSettings:
                 stacklevel=2,
             )
 
-    def complete(self, sampling: Sampling, top_k: int = 0) -> Sampling:
+    def with_defaults(self, sampling: Sampling, top_k: int = 0) -> Sampling:
         """Fill the unset fields of `sampling` from the model, or else with defaults and `top_k`."""
         defaults: dict[str, Any] = {"temperature": 1.0, "top_k": top_k} | self._sampling
-        return replace(
-            sampling, **{k: v for k, v in defaults.items() if getattr(sampling, k) is None}
-        )
+        unset = {key: value for key, value in defaults.items() if getattr(sampling, key) is None}
+        return replace(sampling, **unset)
 
     def processors(self, prompt_length: int) -> list[LogitsProcessor]:
         return [self._processor(key, prompt_length) for key in self._processors]
@@ -191,8 +195,8 @@ class ModelSettings:
         return _PROCESSORS[key](self._processors[key], prompt_length, sorted(self.end_tokens))
 
     def _drop_invalid(self) -> list[str]:
-        """Remove the settings whose values are invalid, and return each one's key and fault."""
-        faults = []
+        """Remove the settings whose values are invalid, and return each one's key and problem."""
+        problems = []
         for settings in (self._sampling, self._processors):
             for key in list(settings):
                 try:
@@ -202,8 +206,8 @@ class ModelSettings:
                         replace(Sampling(1, None, 0), **{key: settings[key]})
                 except (AnyprecError, ValueError, TypeError, RuntimeError) as error:
                     del settings[key]
-                    faults.append(f"{key} ({first_line(error).rstrip('.')})")
-        return faults
+                    problems.append(f"{key} ({first_line(error).rstrip('.')})")
+        return problems
 
 
 def _listed(value: object) -> list[Any]:

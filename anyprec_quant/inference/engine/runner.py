@@ -1,4 +1,4 @@
-"""The interface through which the scheduler runs a model: read a prompt, and decode a token."""
+"""The interface through which the scheduler runs a model: prefill a prompt, decode a token."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,7 @@ from anyprec_quant.precision import Precision
 from .drafting import Drafter
 
 OnLogits = Callable[[Tensor], object]
-SCORED_PIECE_TOKENS = 64  # A piece whose logits are wanted is short, as they are large.
+SCORED_CHUNK_TOKENS = 64  # A chunk whose logits are wanted is short, as they are large.
 
 
 class KvCache(Protocol):
@@ -45,11 +45,11 @@ Cache = TypeVar("Cache", bound=KvCache)
 class Runner(ABC, Generic[Cache]):
     """A way to run a model, in which a sequence's results never depend on the rest of its batch."""
 
-    most_together: int
+    max_num_seqs: int
     """The most sequences that one `decode` takes."""
-    grain: int
-    """A number of tokens: `read` gives bit-identical results if it resumes at a multiple of it."""
-    ignores_threads = False
+    chunk_alignment: int
+    """`prefill` gives bit-identical results if it resumes at a multiple of this many tokens."""
+    is_thread_invariant = False
     """Whether results are bit-identical with any number of threads. torch's matmuls are not."""
 
     def __init__(self, model: Any) -> None:
@@ -57,7 +57,7 @@ class Runner(ABC, Generic[Cache]):
         self._selected: Precision | None = None
 
     def mode(self, precision: Precision, length: int) -> Mode:
-        """Return the mode of a sequence of `length` tokens. If it changes, they are read again."""
+        """Return the mode of a sequence of `length` tokens. A change of it redoes the prefill."""
         return Mode(precision)
 
     @abstractmethod
@@ -65,12 +65,12 @@ class Runner(ABC, Generic[Cache]):
         """Return an empty cache."""
 
     @abstractmethod
-    def read(
+    def prefill(
         self, mode: Mode, cache: Cache, tokens: list[int], on_logits: OnLogits | None
     ) -> Iterator[None]:
         """Prefill the cache with the `tokens` that it lacks, yielding so that others may run.
 
-        `on_logits` gets their logits, [tokens, vocabulary], piece by piece.
+        `on_logits` gets their logits, [tokens, vocabulary], chunk by chunk.
         """
 
     @abstractmethod
@@ -88,7 +88,7 @@ class Runner(ABC, Generic[Cache]):
         self._selected = precision
 
 
-def pieces(start: int, stop: int, size: int) -> Iterator[slice]:
+def chunks(start: int, stop: int, size: int) -> Iterator[slice]:
     """Yield slices that cover `start` to `stop`, cut at the multiples of `size`."""
     while start < stop:
         end = min(start - start % size + size, stop)

@@ -89,27 +89,26 @@ class Sampler:
         sampling = self._sampling
         tokens = np.arange(len(scores))
         if sampling.top_k and sampling.top_k < len(scores):
-            tokens = np.flatnonzero(
-                scores >= np.partition(scores, -sampling.top_k)[-sampling.top_k]
-            )
+            threshold = np.partition(scores, -sampling.top_k)[-sampling.top_k]
+            tokens = np.flatnonzero(scores >= threshold)
         weights = np.exp((scores[tokens] - peak) / np.float32(sampling.temperature))
         if sampling.top_p is not None and sampling.top_p < 1:
-            kept = _nucleus(weights, sampling.top_p)
+            kept = _top_p(weights, sampling.top_p)
             tokens = tokens[kept]
             weights = weights[kept]
         if sampling.min_p:
             weights = np.where(weights < sampling.min_p, 0, weights)  # The largest is 1.
         # An exponential race (Gumbel-max): a small change of weights seldom changes the winner.
-        return int(tokens[(weights / self._clocks(len(scores), tokens)).argmax()])
+        return int(tokens[(weights / self._exponential_noise(len(scores), tokens)).argmax()])
 
-    def _clocks(self, vocabulary: int, tokens: np.ndarray) -> np.ndarray:
+    def _exponential_noise(self, vocabulary: int, tokens: np.ndarray) -> np.ndarray:
         """Return what `exponential_` would draw for these tokens, in a third of its time."""
         uniform = torch.rand(vocabulary, dtype=torch.float64, generator=self._random).numpy()
         wanted = torch.from_numpy(uniform[tokens].astype(np.float32))
         return wanted.neg_().log1p_().neg_().clamp_(min=1e-30).numpy()
 
 
-def _nucleus(weights: np.ndarray, share: float) -> np.ndarray:
+def _top_p(weights: np.ndarray, share: float) -> np.ndarray:
     """Return the indices of the fewest weights that hold this share of their sum (top-p)."""
     total = weights.sum(dtype=np.float64)
     # Weights under this bound sum to less than 1 - share of the total, so they need no sorting.

@@ -1,4 +1,4 @@
-"""Pick what each step runs: a token for every running sequence, or a little of one prompt."""
+"""Pick what each step runs: a token for every running sequence, or a chunk of one prefill."""
 
 import time
 from collections import defaultdict
@@ -15,9 +15,9 @@ from .prompt_cache import Prefix, PromptCache
 from .runner import Mode, Runner
 from .sequence import Sequence
 
-# A prompt this short is read without delay. A longer one shares time evenly with running sequences.
-SHORT_PROMPT_TOKENS = 64
-# About the most tokens that one step of reading works on.
+# A prompt this short is prefilled at once. A longer one shares time evenly with decoding.
+_SHORT_PROMPT_TOKENS = 64
+# About the most tokens that one step of prefill works on.
 _STEP_TOKENS = 256
 
 
@@ -28,15 +28,20 @@ class _Slot:
     sequence: Sequence
     mode: Mode
     prefix: Prefix | None = None
-    reading: Iterator[None] | None = None
+    prefill_steps: Iterator[None] | None = None
+    """The steps of its prefill that are left."""
     drafter: Drafter | None = None
-    is_read: bool = False
+    is_prefilled: bool = False
     """Whether prefill is done. It leaves out the last token, which is always decoded."""
     is_paused: bool = False
 
     @property
-    def unread(self) -> int:
+    def num_uncached_tokens(self) -> int:
         return len(self.sequence.tokens) - (self.prefix.cache.length if self.prefix else 0)
+
+    @property
+    def is_short(self) -> bool:
+        return self.num_uncached_tokens <= _SHORT_PROMPT_TOKENS
 
 
 class Scheduler:
@@ -46,8 +51,10 @@ class Scheduler:
         self.runner = runner
         self.prompt_cache = prompt_cache
         self._slots: dict[Sequence, _Slot] = {}
-        self._reading_is_owed = 0.0  # Seconds.
-        self._oldest_is_owed = 0  # Tokens.
+        # The time that decoding has had beyond prefill's, while both had work.
+        self._prefill_seconds_owed = 0.0
+        # The tokens that shorter prompts have had beyond the oldest one's.
+        self._oldest_tokens_owed = 0
 
     def add(self, sequence: Sequence) -> None:
         """Start a sequence, or go on with one that was paused."""
@@ -62,13 +69,14 @@ class Scheduler:
         """Drop a sequence, finished or not, and give its KV cache to the prompt cache."""
         slot = self._slots.pop(sequence)
         if slot.prefix is not None and sequence.error is None:
-            self.prompt_cache.keep(slot.mode, sequence.tokens, slot.prefix)
+            self.prompt_cache.insert(slot.mode, sequence.tokens, slot.prefix)
 
     @property
-    def needs_steady_threads(self) -> bool:
+    def needs_fixed_threads(self) -> bool:
         """Whether fewer threads could change a repeatable answer, or a prompt that it reuses."""
-        return not self.runner.ignores_threads and any(
-            sequence.is_repeatable or not slot.is_read for sequence, slot in self._slots.items()
+        return not self.runner.is_thread_invariant and any(
+            sequence.is_repeatable or not slot.is_prefilled
+            for sequence, slot in self._slots.items()
         )
 
     def step(self) -> list[Sequence]:
@@ -79,74 +87,74 @@ class Scheduler:
             if sequence.finish_reason is None and not slot.is_paused:
                 if slot.mode != (mode := self._mode(sequence)):
                     slot = self._slots[sequence] = _Slot(sequence, mode)
-                (running if slot.is_read else waiting).append(slot)
-        reader = self._next_reader(waiting) if waiting else None
+                (running if slot.is_prefilled else waiting).append(slot)
+        chosen = self._pick_prefill(waiting) if waiting else None
         if not (running and waiting):
-            self._reading_is_owed = 0.0
+            self._prefill_seconds_owed = 0.0
         start = time.perf_counter()
-        if reader and (self._reading_is_owed >= 0 or reader.unread <= SHORT_PROMPT_TOKENS):
-            self._charge(reader, waiting)
-            changed = self._read(reader)
-            if reader.unread > SHORT_PROMPT_TOKENS:
-                self._reading_is_owed -= time.perf_counter() - start
+        if chosen and (self._prefill_seconds_owed >= 0 or chosen.is_short):
+            self._charge(chosen, waiting)
+            changed = self._prefill(chosen)
+            if not chosen.is_short:
+                self._prefill_seconds_owed -= time.perf_counter() - start
         else:
             changed = self._decode(running)
-            self._reading_is_owed += time.perf_counter() - start
+            self._prefill_seconds_owed += time.perf_counter() - start
         return changed
 
-    def _next_reader(self, waiting: list[_Slot]) -> _Slot:
-        """Pick the prompt to read next. The shortest and the oldest get half each: none starves."""
-        shortest = min(waiting, key=lambda slot: slot.unread)
+    def _pick_prefill(self, waiting: list[_Slot]) -> _Slot:
+        """Pick the prompt to prefill. The shortest and the oldest get half each: none starves."""
+        shortest = min(waiting, key=lambda slot: slot.num_uncached_tokens)
         if shortest is waiting[0]:
-            self._oldest_is_owed = 0
-        return waiting[0] if self._oldest_is_owed >= _STEP_TOKENS else shortest
+            self._oldest_tokens_owed = 0
+        return waiting[0] if self._oldest_tokens_owed >= _STEP_TOKENS else shortest
 
-    def _charge(self, reader: _Slot, waiting: list[_Slot]) -> None:
-        tokens = min(reader.unread, _STEP_TOKENS)
-        self._oldest_is_owed += -tokens if reader is waiting[0] else tokens
+    def _charge(self, chosen: _Slot, waiting: list[_Slot]) -> None:
+        tokens = min(chosen.num_uncached_tokens, _STEP_TOKENS)
+        self._oldest_tokens_owed += -tokens if chosen is waiting[0] else tokens
 
     def _mode(self, sequence: Sequence) -> Mode:
         return self.runner.mode(sequence.precision, len(sequence.tokens))
 
-    def _read(self, slot: _Slot) -> list[Sequence]:
+    def _prefill(self, slot: _Slot) -> list[Sequence]:
         try:
             with explain_out_of_memory():
-                slot.reading = slot.reading or self._reading(slot)
-                next(slot.reading, None)
+                slot.prefill_steps = slot.prefill_steps or self._prefill_steps(slot)
+                next(slot.prefill_steps, None)
         except Exception as error:
             slot.sequence.fail(error)
             return [slot.sequence]
         return []
 
-    def _reading(self, slot: _Slot) -> Iterator[None]:
-        """Prefill a slot in steps. It asks the prompt cache late, to reuse a prompt just read."""
+    def _prefill_steps(self, slot: _Slot) -> Iterator[None]:
+        """Prefill a slot in steps. It asks the prompt cache late, to reuse the latest prompt."""
         sequence = slot.sequence
         tokens = sequence.tokens[:-1]
         is_scored = sequence.lacks_prompt_logprobs
-        found = (
-            None if is_scored else self.prompt_cache.find(slot.mode, tokens, sequence.is_repeatable)
-        )
-        # A scored prompt is cut into other pieces, so none of its cache is repeatable.
+        found = None
+        if not is_scored:
+            found = self.prompt_cache.find_prefix(slot.mode, tokens, sequence.is_repeatable)
+        # A scored prompt is cut into other chunks, so none of its cache is repeatable.
         slot.prefix = found or Prefix(self.runner.new_cache(), 0 if is_scored else len(tokens))
         if not sequence.new_tokens:
             sequence.cached_tokens = slot.prefix.cache.length
         on_logits = sequence.score_prompt if is_scored else None
-        yield from self.runner.read(slot.mode, slot.prefix.cache, tokens, on_logits)
-        self.prompt_cache.keep(slot.mode, tokens, slot.prefix)
+        yield from self.runner.prefill(slot.mode, slot.prefix.cache, tokens, on_logits)
+        self.prompt_cache.insert(slot.mode, tokens, slot.prefix)
         slot.drafter = self.runner.new_drafter(slot.mode)
-        slot.is_read = True
+        slot.is_prefilled = True
 
     def _decode(self, slots: list[_Slot]) -> list[Sequence]:
         by_mode = defaultdict(list)
         for slot in slots:
             by_mode[slot.mode].append(slot)
-        most = self.runner.most_together
-        for mode, alike in by_mode.items():
-            for first in range(0, len(alike), most):
-                self._decode_together(mode, alike[first : first + most])
+        size = self.runner.max_num_seqs
+        for mode, group in by_mode.items():
+            for first in range(0, len(group), size):
+                self._decode_batch(mode, group[first : first + size])
         return [slot.sequence for slot in slots]
 
-    def _decode_together(self, mode: Mode, slots: list[_Slot]) -> None:
+    def _decode_batch(self, mode: Mode, slots: list[_Slot]) -> None:
         sequences = [slot.sequence for slot in slots]
         try:
             with explain_out_of_memory():

@@ -96,12 +96,12 @@ class Sequence:
 def _finite_floats(logits: Tensor) -> Tensor:
     scores = logits.to("cpu", torch.float32)
     if not np.isfinite(scores.numpy().max(axis=-1)).all():  # Some models forbid a token by -inf.
-        cure = (
+        hint = (
             "Its activations overflow float16: pass --dtype bfloat16."
             if logits.dtype == torch.float16
             else "Its weights may hold NaN: see whether the original model runs."
         )
-        raise AnyprecError(f"The model's logits are NaN or infinite. {cure}")
+        raise AnyprecError(f"The model's logits are NaN or infinite. {hint}")
     return scores
 
 

@@ -11,9 +11,9 @@ from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingW
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.model.devices import explain_out_of_memory
 
-from .runner import SCORED_PIECE_TOKENS, Mode, OnLogits, Runner, long_rope_start, pieces
+from .runner import SCORED_CHUNK_TOKENS, Mode, OnLogits, Runner, chunks, long_rope_start
 
-PIECE_TOKENS = 128
+CHUNK_TOKENS = 128
 # A recurrent layer cannot rewind, and in some models cannot resume with several tokens at once.
 _RESUMABLE = (DynamicLayer, DynamicSlidingWindowLayer)
 _CACHE_NAMES = ("cache", "past_key_values")  # transformers has had two.
@@ -45,11 +45,11 @@ class ModelState:
         other.length = length
         for name, cache in self.caches.items():
             # These layers replace their tensors, and never write to them.
-            twin = copy.copy(cache)
-            twin.layers = [copy.copy(layer) for layer in cache.layers]
+            clone = copy.copy(cache)
+            clone.layers = [copy.copy(layer) for layer in cache.layers]
             if length < self.length:
-                twin.crop(length - self.length)
-            other.arguments[name] = twin
+                clone.crop(length - self.length)
+            other.arguments[name] = clone
         return other
 
     def allocations(self) -> dict[int, int]:
@@ -66,8 +66,10 @@ class _Prepared(Exception):
 
 
 class TransformersRunner(Runner[ModelState]):
-    most_together = 1
-    grain = PIECE_TOKENS
+    """The runner of any model that transformers can generate with."""
+
+    max_num_seqs = 1
+    chunk_alignment = CHUNK_TOKENS
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
@@ -84,20 +86,20 @@ class TransformersRunner(Runner[ModelState]):
     def new_cache(self) -> ModelState:
         return ModelState(self._is_resumable)
 
-    def read(
+    def prefill(
         self, mode: Mode, cache: ModelState, tokens: list[int], on_logits: OnLogits | None
     ) -> Iterator[None]:
-        """Prefill in pieces. A model that cannot resume reads it all in its first `decode`."""
-        size = PIECE_TOKENS if on_logits is None else SCORED_PIECE_TOKENS
+        """Prefill in chunks. A model that cannot resume takes it all in its first `decode`."""
+        size = CHUNK_TOKENS if on_logits is None else SCORED_CHUNK_TOKENS
         if not self._is_resumable:
             if on_logits is None:
                 return
             cache = self.new_cache()
             size = len(tokens)
-        for piece in pieces(cache.length, len(tokens), size):
-            logits = self._forward(mode, cache, tokens[: piece.stop], on_logits is not None)
+        for chunk in chunks(cache.length, len(tokens), size):
+            logits = self._forward(mode, cache, tokens[: chunk.stop], on_logits is not None)
             if on_logits is not None:
-                on_logits(logits[piece.start - piece.stop :])
+                on_logits(logits[chunk.start - chunk.stop :])
             yield
 
     def decode(
@@ -110,13 +112,13 @@ class TransformersRunner(Runner[ModelState]):
     ) -> Tensor:
         self.select(mode.precision)
         model = self.model
-        unread = len(tokens) - state.length
-        is_first = unread > 1 or not state.is_prepared
+        uncached = len(tokens) - state.length
+        is_first = uncached > 1 or not state.is_prepared
         arguments = self._prepare(tokens, state.caches) if is_first else state.arguments
         more = {"logits_to_keep": 0} if all_logits and "logits_to_keep" in arguments else {}
         inputs = model.prepare_inputs_for_generation(
             torch.tensor([tokens], device=model.device),
-            next_sequence_length=unread if state.length and arguments["use_cache"] else None,
+            next_sequence_length=uncached if state.length and arguments["use_cache"] else None,
             is_first_iteration=is_first,
             **(arguments | more),
         )
@@ -136,7 +138,7 @@ class TransformersRunner(Runner[ModelState]):
                 max_new_tokens=1,
                 pad_token_id=0,
                 use_cache=True,  # Fine-tunes often leave it off in their config.
-                custom_generate=_leave,
+                custom_generate=_raise_prepared,
                 **caches,
             )
         except _Prepared as prepared:
@@ -144,7 +146,7 @@ class TransformersRunner(Runner[ModelState]):
         raise TypeError(f"{type(self.model).__name__}.generate does not take custom_generate.")
 
 
-def _leave(
+def _raise_prepared(
     model: Any,
     input_ids: Tensor,
     logits_processor: Any,

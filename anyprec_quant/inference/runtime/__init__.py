@@ -1,1 +1,5 @@
-"""A quantized model in memory: its packed matrices, and their place in transformers."""
+"""A quantized model in memory.
+
+`weights` loads a checkpoint's `matrices`. `hf` puts them into a transformers model, and `fused` and
+`experts` run them through whole blocks.
+"""

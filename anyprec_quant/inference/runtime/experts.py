@@ -1,8 +1,8 @@
 """Mixtures of experts: each token is multiplied only by the experts that it is routed to.
 
-Multiply each row of the inputs by the expert that it is routed to, and touch no other.
-
-Run a token through all of its SiLU-gated experts in one kernel call.
+`multiply_routed` does one projection, for any number of tokens, and works with autograd and
+torch.compile. `run_gated_experts` is the fast path of decoding: it takes a token through all of its
+SiLU-gated experts in one kernel call.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.inference.runtime.matrices.assembly import Assembly
+from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
 from anyprec_quant.inference.runtime.matrices.interface import (
     Addresses,
     MatrixView,
@@ -29,19 +29,12 @@ from anyprec_quant.source.model.devices import threads_for
 
 # A direct call has a matvec for each row. With more rows, or more for each expert, it is faster to
 # gather an expert's rows and decode its weights once.
-_MOST_ROWS = 64
-_MOST_ROWS_AN_EXPERT = 1.5
-
-
-class ThreadSplit(NamedTuple):
-    """The threads that share out the experts, and those within each. One of the two is single."""
-
-    across: Threads
-    within: Threads
+_MAX_DIRECT_ROWS = 64
+_MAX_DIRECT_ROWS_PER_EXPERT = 1.5
 
 
 def multiply_routed(
-    stack: Assembly, precision: PrecisionView, inputs: Tensor, experts: Tensor
+    stack: CompositeMatrix, precision: PrecisionView, inputs: Tensor, experts: Tensor
 ) -> Tensor:
     """Multiply each row of `inputs` [n, columns] by its entry in `experts` [n]: [n, rows]."""
     compiled = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
@@ -52,8 +45,37 @@ def multiply_routed(
             outputs = own.where(experts[:, None] == expert, outputs)
         return outputs
     if compiled or (inputs.requires_grad and torch.is_grad_enabled()):
-        return _operation(inputs, experts, stack.handle, precision.handle, False)
+        return _routed_op(inputs, experts, stack.handle, precision.handle, False)
     return _multiply(stack, precision, inputs, experts)
+
+
+def run_gated_experts(
+    up: CompositeMatrix,
+    down: CompositeMatrix,
+    precision: PrecisionView,
+    inputs: Tensor,
+    experts: Tensor,
+) -> Tensor | None:
+    """Run each token through its experts: the up projection, the gate and the down projection.
+
+    `inputs` is bfloat16 [tokens, columns], and `experts` is [tokens, k]. Returns [tokens * k,
+    rows], or None if the kernels cannot take the call.
+    """
+    if (
+        inputs.dtype is not torch.bfloat16
+        or is_traced()
+        or (inputs.requires_grad and torch.is_grad_enabled())
+        or experts.shape[:1] != inputs.shape[:-1]
+        or up.order is not None
+        or up.rows != 2 * down.columns
+        or down.columns % LANES
+        or not _is_direct(up, inputs, experts)
+    ):
+        return None
+    check_features(inputs, up.columns)
+    pool = _pools.get(up) or _pools.setdefault(up, Pool())
+    with pool.borrow(lambda: _GatedExperts(up, down, precision)) as layer:
+        return layer.run(up, down, precision, inputs, experts)
 
 
 def by_expert(
@@ -73,26 +95,33 @@ def by_expert(
     return torch.cat(parts).index_select(0, places.argsort())
 
 
-def is_direct(stack: Assembly, inputs: Tensor, experts: Tensor) -> bool:
+class _ThreadSplit(NamedTuple):
+    """The threads that share out the experts, and those within each. One of the two is single."""
+
+    across: Threads
+    within: Threads
+
+
+def _is_direct(stack: CompositeMatrix, inputs: Tensor, experts: Tensor) -> bool:
     """Tell whether to give each row a matvec of its own, all in one kernel call."""
     # A subclass of Tensor may have no memory to read.
-    if not (0 < experts.numel() <= _MOST_ROWS and type(inputs) is Tensor and inputs.is_cpu):
+    if not (0 < experts.numel() <= _MAX_DIRECT_ROWS and type(inputs) is Tensor and inputs.is_cpu):
         return False
     chosen = set(experts.flatten().tolist())
-    is_sparse = experts.numel() <= _MOST_ROWS_AN_EXPERT * len(chosen)
+    is_sparse = experts.numel() <= _MAX_DIRECT_ROWS_PER_EXPERT * len(chosen)
     return is_sparse and min(chosen) >= 0 and max(chosen) < stack.groups
 
 
-def split_threads(experts: int, weights: int) -> ThreadSplit:
+def _split_threads(experts: int, weights: int) -> _ThreadSplit:
     """Divide the threads for work on `experts` experts of `weights` weights each."""
     threads = threads_for(experts * weights)
     # Threads that take whole experts meet only once, but must not be left waiting for the last.
     if experts % threads.number == 0 or experts >= 4 * threads.number:
-        return ThreadSplit(across=threads, within=ONE_THREAD)
-    return ThreadSplit(across=ONE_THREAD, within=threads_for(weights))
+        return _ThreadSplit(across=threads, within=ONE_THREAD)
+    return _ThreadSplit(across=ONE_THREAD, within=threads_for(weights))
 
 
-def scratch_room(views: Sequence[MatrixView]) -> int:
+def _scratch_bytes(views: Sequence[MatrixView]) -> int:
     """Return the scratch bytes that any one of the views needs, in whole cache lines.
 
     A stack's experts have the same shapes, so one expert's views stand for all.
@@ -100,7 +129,7 @@ def scratch_room(views: Sequence[MatrixView]) -> int:
     return -(-max(view.scratch_bytes() for view in views) // 64) * 64
 
 
-def bind_expert(
+def _bind_expert(
     views: Sequence[MatrixView], addresses: Addresses, dtype: torch.dtype, threads: Threads
 ) -> Iterator[KernelCall]:
     """Yield the matvecs of one input row with an expert's slices, to be run in order."""
@@ -111,9 +140,11 @@ def bind_expert(
         outputs += view.rows * dtype.itemsize
 
 
-def _multiply(stack: Assembly, precision: PrecisionView, inputs: Tensor, experts: Tensor) -> Tensor:
+def _multiply(
+    stack: CompositeMatrix, precision: PrecisionView, inputs: Tensor, experts: Tensor
+) -> Tensor:
     check_features(inputs, stack.columns)
-    if inputs.shape[:-1] == experts.shape and is_direct(stack, inputs, experts):
+    if inputs.shape[:-1] == experts.shape and _is_direct(stack, inputs, experts):
         chosen = [stack.views(precision, expert) for expert in experts.tolist()]
         if all(view.can_bind(inputs.dtype) for views in chosen for view in views):
             return _multiply_directly(stack, chosen, inputs.contiguous())
@@ -121,26 +152,28 @@ def _multiply(stack: Assembly, precision: PrecisionView, inputs: Tensor, experts
     return by_expert(partial(stack.multiply, precision), inputs, experts, shape)
 
 
-def _multiply_directly(stack: Assembly, chosen: list[list[MatrixView]], inputs: Tensor) -> Tensor:
+def _multiply_directly(
+    stack: CompositeMatrix, chosen: list[list[MatrixView]], inputs: Tensor
+) -> Tensor:
     outputs = inputs.new_empty(len(chosen), stack.sliced_rows)
-    room = scratch_room(chosen[0])
-    scratch = thread_scratch.reserve(room * len(chosen))
-    threads = split_threads(len(chosen), stack.sliced_rows * stack.columns)
+    nbytes = _scratch_bytes(chosen[0])
+    scratch = thread_scratch.reserve(nbytes * len(chosen))
+    threads = _split_threads(len(chosen), stack.sliced_rows * stack.columns)
     calls = []
     for row, views in enumerate(chosen):
         addresses = Addresses(
             inputs=inputs.data_ptr() + row * stack.columns * inputs.itemsize,
             outputs=outputs.data_ptr() + row * stack.sliced_rows * inputs.itemsize,
-            scratch=scratch + row * room,
+            scratch=scratch + row * nbytes,
         )
-        matvecs = list(bind_expert(views, addresses, inputs.dtype, threads.within))
+        matvecs = list(_bind_expert(views, addresses, inputs.dtype, threads.within))
         calls.append(program(stack.target, matvecs))
     program(stack.target, calls, threads.across).run()
     return stack.pick(outputs, 1)
 
 
 @torch.library.custom_op("anyprec::multiply_routed", mutates_args=())
-def _operation(
+def _routed_op(
     inputs: Tensor, experts: Tensor, stack_handle: int, precision_handle: int, backward: bool
 ) -> Tensor:
     """Multiply as one operation, for autograd and torch.compile. `backward` transposes it."""
@@ -156,7 +189,7 @@ def _operation(
         return _multiply(stack, precision, inputs, experts)
 
 
-@_operation.register_fake
+@_routed_op.register_fake
 def _(
     inputs: Tensor, experts: Tensor, stack_handle: int, precision_handle: int, backward: bool
 ) -> Tensor:
@@ -164,43 +197,18 @@ def _(
     return inputs.new_empty(inputs.shape[0], stack.columns if backward else stack.rows)
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     _, experts, *ctx.handles, ctx.is_backward = inputs
     ctx.save_for_backward(experts)
     ctx.kept_alive = [resolve_handle(handle) for handle in ctx.handles]
 
 
-def _differentiate(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None, None]:
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None, None]:
     [experts] = ctx.saved_tensors
-    return _operation(gradient, experts, *ctx.handles, not ctx.is_backward), None, None, None, None
+    return _routed_op(gradient, experts, *ctx.handles, not ctx.is_backward), None, None, None, None
 
 
-_operation.register_autograd(_differentiate, setup_context=_remember)
-
-
-def gated_in_one_call(
-    up: Assembly, down: Assembly, precision: PrecisionView, inputs: Tensor, experts: Tensor
-) -> Tensor | None:
-    """Run each token through its experts: the up projection, the gate and the down projection.
-
-    `inputs` is bfloat16 [tokens, columns], and `experts` is [tokens, k]. Returns [tokens * k,
-    rows], or None if the kernels cannot take the call.
-    """
-    if (
-        inputs.dtype is not torch.bfloat16
-        or is_traced()
-        or (inputs.requires_grad and torch.is_grad_enabled())
-        or experts.shape[:1] != inputs.shape[:-1]
-        or up.order is not None
-        or up.rows != 2 * down.columns
-        or down.columns % LANES
-        or not is_direct(up, inputs, experts)
-    ):
-        return None
-    check_features(inputs, up.columns)
-    pool = _pools.get(up) or _pools.setdefault(up, Pool())
-    with pool.borrow(lambda: _GatedExperts(up, down, precision)) as layer:
-        return layer.run(up, down, precision, inputs, experts)
+_routed_op.register_autograd(_backward, setup_context=_setup_context)
 
 
 class _BoundExpert(NamedTuple):
@@ -211,7 +219,7 @@ class _BoundExpert(NamedTuple):
     views: list[MatrixView]
     fingerprints: list[object]
 
-    def serves(self, threads: Threads) -> bool:
+    def is_current(self, threads: Threads) -> bool:
         fingerprints = [view.fingerprint() for view in self.views]
         return threads == self.threads and fingerprints == self.fingerprints
 
@@ -219,20 +227,22 @@ class _BoundExpert(NamedTuple):
 class _GatedExperts:
     """A layer's experts. Each has its own buffers, so its addresses are worked out only once."""
 
-    def __init__(self, up: Assembly, down: Assembly, precision: PrecisionView) -> None:
-        room = scratch_room(up.views(precision, 0) + down.views(precision, 0))
+    def __init__(
+        self, up: CompositeMatrix, down: CompositeMatrix, precision: PrecisionView
+    ) -> None:
+        nbytes = _scratch_bytes(up.views(precision, 0) + down.views(precision, 0))
         empty = partial(torch.empty, dtype=torch.bfloat16, device="cpu")
         with torch.inference_mode(False):  # Calls outside that mode write to them too.
             self._inputs = empty(1, up.columns)
             self._middle = empty(up.groups, up.rows)
             self._outputs = empty(up.groups, down.sliced_rows)
-            self._scratch = torch.empty(up.groups, room, dtype=torch.uint8, device="cpu")
+            self._scratch = torch.empty(up.groups, nbytes, dtype=torch.uint8, device="cpu")
         self._bound = WeakKeyDictionary[PrecisionView, dict[int, _BoundExpert]]()
 
     def run(
         self,
-        up: Assembly,
-        down: Assembly,
+        up: CompositeMatrix,
+        down: CompositeMatrix,
         precision: PrecisionView,
         inputs: Tensor,
         experts: Tensor,
@@ -241,9 +251,9 @@ class _GatedExperts:
         parts = []
         for token, chosen in enumerate(experts.tolist()):
             distinct = dict.fromkeys(chosen)  # Two threads must not write one buffer.
-            threads = split_threads(len(distinct), up.rows * up.columns)
+            threads = _split_threads(len(distinct), up.rows * up.columns)
             for expert in distinct:
-                if expert not in bound or not bound[expert].serves(threads.within):
+                if expert not in bound or not bound[expert].is_current(threads.within):
                     if (fresh := self._bind(up, down, precision, expert, threads.within)) is None:
                         return None
                     bound[expert] = fresh
@@ -253,7 +263,12 @@ class _GatedExperts:
         return down.pick(torch.cat(parts) if parts[1:] else parts[0], 1)
 
     def _bind(
-        self, up: Assembly, down: Assembly, precision: PrecisionView, expert: int, threads: Threads
+        self,
+        up: CompositeMatrix,
+        down: CompositeMatrix,
+        precision: PrecisionView,
+        expert: int,
+        threads: Threads,
     ) -> _BoundExpert | None:
         ups = up.views(precision, expert)
         downs = down.views(precision, expert)
@@ -269,13 +284,13 @@ class _GatedExperts:
         inner = down.columns
         gate = BlockOpArguments(values=middle, out=middle, operand=middle + 2 * inner, length=inner)
         calls = [
-            *bind_expert(ups, into_middle, torch.bfloat16, threads),
+            *_bind_expert(ups, into_middle, torch.bfloat16, threads),
             block_op(up.target, "silu_gate", gate),
-            *bind_expert(downs, from_middle, torch.bfloat16, threads),
+            *_bind_expert(downs, from_middle, torch.bfloat16, threads),
         ]
         fingerprints = [view.fingerprint() for view in views]
         return _BoundExpert(program(up.target, calls), threads, views, fingerprints)
 
 
 # The pools are not kept on the module, because a copy of it would have other addresses.
-_pools = WeakKeyDictionary[Assembly, Pool[_GatedExperts]]()
+_pools = WeakKeyDictionary[CompositeMatrix, Pool[_GatedExperts]]()

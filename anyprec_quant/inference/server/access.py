@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from anyprec_quant.errors import AnyprecError, BadArgument, check_integer
 
-from .fields import Refusal
+from .fields import ApiError
 
 LOCAL_ORIGIN = r"https?://(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d{1,5})?"
 
@@ -69,14 +69,14 @@ class Access:
             matches = hmac.compare_digest(key.strip().encode(), self.api_key.encode())
             if not matches or scheme.lower() != "bearer":
                 message = "Incorrect API key. Send the server's as `Authorization: Bearer KEY`."
-                raise Refusal(401, message, "invalid_api_key")
+                raise ApiError(401, message, "invalid_api_key")
         elif self.is_local:
             # Any web page can make a browser call loopback, by its address or by a name of its own.
             host = f"//{headers.get('host', 'localhost')}"
             origin = headers.get("origin", host)
             is_named = origin in self.origins or "*" in self.origins
             if not (_names_loopback(host) and (is_named or _names_loopback(origin))):
-                raise Refusal(
+                raise ApiError(
                     403,
                     "With no API key, only requests from and to localhost are answered. "
                     "Start the server with --api-key, or name a web page with --allow-origin.",

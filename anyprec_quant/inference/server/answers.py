@@ -1,8 +1,7 @@
 """An answer in OpenAI's form: whole, or as server-sent events.
 
-Log probabilities in the two forms of OpenAI's API.
-
-One choice of an answer in OpenAI's form: whole, or piece by piece.
+An `Answer` has a choice for each completion. Chats and text completions differ in the form of a
+choice, and of its log probabilities.
 """
 
 import asyncio
@@ -21,14 +20,16 @@ from anyprec_quant.inference.engine.generation import Completion
 from anyprec_quant.inference.engine.sequence import Logprobs
 
 from .bodies import Body, TextBody
-from .fields import Refusal
+from .fields import ApiError
 from .request_queue import QueuedRequest, Update
 
-_LEAST = -9999.0  # OpenAI's lowest logprob, as JSON has no infinity.
+_MIN_LOGPROB = -9999.0  # OpenAI's lowest logprob, as JSON has no infinity.
 _CACHED_TOKENS = 2**14
 
+Json = dict[str, Any]
 
-class TokenSpeller:
+
+class TokenDecoder:
     """A decoder of single tokens to their bytes and text."""
 
     def __init__(self, tokenizer: Any) -> None:
@@ -62,62 +63,89 @@ class TokenSpeller:
         return text.encode()
 
 
-def chat_logprobs(
-    speller: TokenSpeller, tokens: Sequence[int], logprobs: Sequence[Logprobs]
-) -> dict[str, Any]:
-    def entry(token: int, logprob: float) -> dict[str, Any]:
-        data = list(speller.bytes_of(token))
-        return {"token": speller.text_of(token), "logprob": max(logprob, _LEAST), "bytes": data}
+class Answer:
+    """The answer to a request that has been submitted."""
 
-    content = [
-        entry(token, own.chosen) | {"top_logprobs": [entry(*other) for other in own.top]}
-        for token, own in zip(tokens, logprobs, strict=True)
-    ]
-    return {"content": content, "refusal": None}
+    def __init__(self, queued: QueuedRequest, decoder: TokenDecoder) -> None:
+        self._queued = queued
+        body = queued.body
+        self._choices = [
+            _TextChoice(index, completion, body, decoder)
+            if isinstance(body, TextBody)
+            else _ChatChoice(index, completion, body, decoder)
+            for index, completion in enumerate(queued.completions)
+        ]
+        is_chat = not isinstance(body, TextBody)
+        kind = "chat.completion.chunk" if body.stream else "chat.completion"
+        self._head: Json = {
+            "id": f"{'chatcmpl' if is_chat else 'cmpl'}-{uuid.uuid4().hex}",
+            "object": kind if is_chat else "text_completion",
+            "created": int(time.time()),
+            "model": queued.model.name,
+        }
+        if body.stream_options and body.stream_options.include_usage:
+            self._head["usage"] = None
+
+    async def whole(self) -> Iterator[str]:
+        """Wait until the answer is finished, and return its JSON in pieces."""
+        await self._queued.get()
+        return self._pieces()
+
+    async def events(self) -> AsyncIterator[str]:
+        """Yield the answer as server-sent events, while it is generated."""
+        for choice in self._choices:
+            for chunk in choice.opening():
+                yield _event(self._head | {"choices": [chunk]})
+        try:
+            while update := await self._queued.get():
+                if self._queued.body.echoes:  # A prompt's logprobs would hold up the event loop.
+                    yield await asyncio.to_thread(self._events, update)
+                else:
+                    yield self._events(update)
+        except ApiError as error:  # The HTTP status is already sent, so the error is an event.
+            yield _event(error.to_json())
+            return
+        if "usage" in self._head:
+            yield _event(self._head | {"choices": [], "usage": usage_of(self._queued)})
+        yield "data: [DONE]\n\n"
+
+    def _pieces(self) -> Iterator[str]:
+        """Yield the JSON one choice at a time, since each can have megabytes of logprobs."""
+        before = json.dumps(self._head | {"usage": usage_of(self._queued), "choices": []})[:-2]
+        for choice in self._choices:
+            yield before + json.dumps(choice.whole())
+            before = ", "
+        yield "]}"
+
+    def _events(self, update: Update) -> str:
+        chunks = self._choices[update.choice].chunks(update)
+        return "".join(_event(self._head | {"choices": [chunk]}) for chunk in chunks)
 
 
-def text_logprobs(
-    speller: TokenSpeller, tokens: Sequence[int], logprobs: Sequence[Logprobs | None], offset: int
-) -> tuple[dict[str, Any], int]:
-    """Return a text's logprobs (None for a prompt's first token), and the offset of its end."""
-    offsets = []
-    tops: list[dict[str, float] | None] = []
-    for token, own in zip(tokens, logprobs, strict=True):
-        offsets.append(offset)
-        offset += sum(byte & 0xC0 != 0x80 for byte in speller.bytes_of(token))  # Characters.
-        top: dict[str, float] = {}
-        for other, logprob in [*own.top, (token, own.chosen)] if own else ():
-            top.setdefault(speller.text_of(other), max(logprob, _LEAST))
-        tops.append(top or None)
-    described = {
-        "tokens": [speller.text_of(token) for token in tokens],
-        "token_logprobs": [own and max(own.chosen, _LEAST) for own in logprobs],
-        "top_logprobs": tops,
-        "text_offset": offsets,
+def usage_of(queued: QueuedRequest) -> Json:
+    """Return a request's token counts. A prompt counts once, however many choices it has."""
+    sequences = [completion.sequence for completion in queued.completions]
+    firsts = sequences[:: queued.body.n or 1]
+    prompt_tokens = sum(len(sequence.prompt) for sequence in firsts)
+    new_tokens = sum(len(each.new_tokens) for each in sequences if queued.body.max_new_tokens != 0)
+    return {
+        "prompt_tokens": prompt_tokens,
+        "completion_tokens": new_tokens,
+        "total_tokens": prompt_tokens + new_tokens,
+        "prompt_tokens_details": {"cached_tokens": sum(each.cached_tokens for each in firsts)},
     }
-    return described, offset
 
 
-@cache
-def _byte_alphabet() -> dict[str, int]:
-    from transformers.convert_slow_tokenizer import bytes_to_unicode
-
-    return {letter: byte for byte, letter in bytes_to_unicode().items()}
-
-
-Json = dict[str, Any]
-
-
-class ChatChoice:
+class _ChatChoice:
     """One choice of a chat completion."""
 
     def __init__(
-        self, index: int, completion: Completion, body: Body, speller: TokenSpeller
+        self, index: int, completion: Completion, body: Body, decoder: TokenDecoder
     ) -> None:
         self._index = index
         self._completion = completion
-        self._has_logprobs = body.top_count is not None
-        self._speller = speller
+        self._has_logprobs = body.num_logprobs is not None
+        self._decoder = decoder
         self._sent_tokens = 0
         self._sent_calls = 0
 
@@ -157,23 +185,23 @@ class ChatChoice:
         new = slice(self._sent_tokens, tokens)
         logprobs = None
         if self._has_logprobs and (tokens > self._sent_tokens or "message" in words):
-            logprobs = chat_logprobs(
-                self._speller, sequence.new_tokens[new], sequence.logprobs[new]
+            logprobs = _chat_logprobs(
+                self._decoder, sequence.new_tokens[new], sequence.logprobs[new]
             )
         self._sent_tokens = tokens
         return {"index": self._index, **words, "logprobs": logprobs, "finish_reason": reason}
 
 
-class TextChoice:
+class _TextChoice:
     """One choice of a text completion."""
 
     def __init__(
-        self, index: int, completion: Completion, body: TextBody, speller: TokenSpeller
+        self, index: int, completion: Completion, body: TextBody, decoder: TokenDecoder
     ) -> None:
         self._index = index
         self._completion = completion
         self._body = body
-        self._speller = speller
+        self._decoder = decoder
         self._owes_echo = body.echoes
         self._sent_tokens = 0
         self._offset = 0
@@ -192,7 +220,7 @@ class TextChoice:
 
     def _choice(self, text: str, count: int, reason: str | None) -> Json:
         sequence = self._completion.sequence
-        if self._body.asked_tokens == 0:  # The engine always generates a token, so hide it.
+        if self._body.max_new_tokens == 0:  # The engine always generates a token, so hide it.
             text = ""
             count = 0
             reason = "length"
@@ -202,94 +230,66 @@ class TextChoice:
         if self._owes_echo:
             self._owes_echo = False
             given = self._body.prompt[self._index // (self._body.n or 1)]
-            text = (given if isinstance(given, str) else self._speller.decode(given)) + text
+            text = (given if isinstance(given, str) else self._decoder.decode(given)) + text
             tokens = sequence.prompt + tokens
             own = [None, *sequence.prompt_logprobs, *own]
         logprobs = None
-        if self._body.top_count is not None:
-            logprobs, self._offset = text_logprobs(self._speller, tokens, own, self._offset)
+        if self._body.num_logprobs is not None:
+            logprobs, self._offset = _text_logprobs(self._decoder, tokens, own, self._offset)
         return {"index": self._index, "text": text, "logprobs": logprobs, "finish_reason": reason}
+
+
+def _chat_logprobs(
+    decoder: TokenDecoder, tokens: Sequence[int], logprobs: Sequence[Logprobs]
+) -> dict[str, Any]:
+    def entry(token: int, logprob: float) -> dict[str, Any]:
+        data = list(decoder.bytes_of(token))
+        return {
+            "token": decoder.text_of(token),
+            "logprob": max(logprob, _MIN_LOGPROB),
+            "bytes": data,
+        }
+
+    content = [
+        entry(token, own.chosen) | {"top_logprobs": [entry(*other) for other in own.top]}
+        for token, own in zip(tokens, logprobs, strict=True)
+    ]
+    return {"content": content, "refusal": None}
+
+
+def _text_logprobs(
+    decoder: TokenDecoder, tokens: Sequence[int], logprobs: Sequence[Logprobs | None], offset: int
+) -> tuple[dict[str, Any], int]:
+    """Return a text's logprobs (None for a prompt's first token), and the offset of its end."""
+    offsets = []
+    tops: list[dict[str, float] | None] = []
+    for token, own in zip(tokens, logprobs, strict=True):
+        offsets.append(offset)
+        offset += sum(byte & 0xC0 != 0x80 for byte in decoder.bytes_of(token))  # Characters.
+        top: dict[str, float] = {}
+        for other, logprob in [*own.top, (token, own.chosen)] if own else ():
+            top.setdefault(decoder.text_of(other), max(logprob, _MIN_LOGPROB))
+        tops.append(top or None)
+    described = {
+        "tokens": [decoder.text_of(token) for token in tokens],
+        "token_logprobs": [own and max(own.chosen, _MIN_LOGPROB) for own in logprobs],
+        "top_logprobs": tops,
+        "text_offset": offsets,
+    }
+    return described, offset
+
+
+@cache
+def _byte_alphabet() -> dict[str, int]:
+    from transformers.convert_slow_tokenizer import bytes_to_unicode
+
+    return {letter: byte for byte, letter in bytes_to_unicode().items()}
 
 
 def _new_call(name: str, arguments: str) -> Json:
     # Nine letters or digits, which every chat template accepts.
     call_id = "".join(secrets.choice(string.ascii_letters + string.digits) for _ in range(9))
     return {"id": call_id, "type": "function", "function": {"name": name, "arguments": arguments}}
-
-
-class Answer:
-    """The answer to a request that has been submitted."""
-
-    def __init__(self, queued: QueuedRequest, speller: TokenSpeller) -> None:
-        self._queued = queued
-        body = queued.body
-        self._choices = [
-            TextChoice(index, completion, body, speller)
-            if isinstance(body, TextBody)
-            else ChatChoice(index, completion, body, speller)
-            for index, completion in enumerate(queued.completions)
-        ]
-        is_chat = not isinstance(body, TextBody)
-        kind = "chat.completion.chunk" if body.stream else "chat.completion"
-        self._head: Json = {
-            "id": f"{'chatcmpl' if is_chat else 'cmpl'}-{uuid.uuid4().hex}",
-            "object": kind if is_chat else "text_completion",
-            "created": int(time.time()),
-            "model": queued.model.name,
-        }
-        if body.stream_options and body.stream_options.include_usage:
-            self._head["usage"] = None
-
-    async def whole(self) -> Iterator[str]:
-        """Wait until the answer is finished, and return its JSON in pieces."""
-        await self._queued.get()
-        return self._pieces()
-
-    async def events(self) -> AsyncIterator[str]:
-        """Yield the answer as server-sent events, while it is generated."""
-        for choice in self._choices:
-            for chunk in choice.opening():
-                yield _event(self._head | {"choices": [chunk]})
-        try:
-            while update := await self._queued.get():
-                is_long = self._queued.body.echoes
-                yield (
-                    await asyncio.to_thread(self._events, update)
-                    if is_long
-                    else self._events(update)
-                )
-        except Refusal as refusal:  # The HTTP status is already sent, so the error is an event.
-            yield _event(refusal.to_json())
-            return
-        if "usage" in self._head:
-            yield _event(self._head | {"choices": [], "usage": usage_of(self._queued)})
-        yield "data: [DONE]\n\n"
-
-    def _pieces(self) -> Iterator[str]:
-        """Yield the JSON one choice at a time, since each can have megabytes of logprobs."""
-        before = json.dumps(self._head | {"usage": usage_of(self._queued), "choices": []})[:-2]
-        for choice in self._choices:
-            yield before + json.dumps(choice.whole())
-            before = ", "
-        yield "]}"
-
-    def _events(self, update: Update) -> str:
-        chunks = self._choices[update.choice].chunks(update)
-        return "".join(_event(self._head | {"choices": [chunk]}) for chunk in chunks)
-
-
-def usage_of(queued: QueuedRequest) -> Json:
-    """Return a request's token counts. A prompt counts once, however many choices it has."""
-    sequences = [completion.sequence for completion in queued.completions]
-    firsts = sequences[:: queued.body.n or 1]
-    read = sum(len(sequence.prompt) for sequence in firsts)
-    written = sum(len(each.new_tokens) for each in sequences if queued.body.asked_tokens != 0)
-    return {
-        "prompt_tokens": read,
-        "completion_tokens": written,
-        "total_tokens": read + written,
-        "prompt_tokens_details": {"cached_tokens": sum(each.cached_tokens for each in firsts)},
-    }
 
 
 def _event(data: Json) -> str:

@@ -12,9 +12,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from .access import LOCAL_ORIGIN, Access
-from .answers import Answer, TokenSpeller
+from .answers import Answer, TokenDecoder
 from .bodies import Body, ChatBody, Preparer, TextBody
-from .fields import ModelNames, Refusal
+from .fields import ApiError, ModelNames
 from .request_queue import QueuedRequest, RequestQueue
 
 MAX_BODY_BYTES = 2**21
@@ -31,7 +31,7 @@ def make_app(
     """Build the app. Routes read their own bodies, after the key is checked and within a limit."""
     started = int(time.time())
     watchers = set[asyncio.Task[None]]()
-    speller = TokenSpeller(preparer.tokenizer)
+    decoder = TokenDecoder(preparer.tokenizer)
 
     async def check_access(request: Request) -> None:
         if request.scope["path"] != "/health":  # A supervisor's probe has no key.
@@ -49,10 +49,10 @@ def make_app(
     def describe(name: str) -> dict[str, Any]:
         return {"id": name, "object": "model", "created": started, "owned_by": "anyprec"}
 
-    async def watch(request: Request, queued: QueuedRequest) -> None:
+    async def abort_on_disconnect(request: Request, queued: QueuedRequest) -> None:
         while (await request.receive())["type"] != "http.disconnect":  # Also sent after an answer.
             pass
-        queue.end(queued, Refusal(499, "The client went away."))
+        queue.end(queued, ApiError(499, "The client went away."))
 
     async def complete(request: Request, kind: type[Body]) -> Response:
         body = await asyncio.to_thread(preparer.parse, kind, await _read_body(request))
@@ -65,9 +65,9 @@ def make_app(
             queue.end(queued)
             raise
         queue.submit(queued, completions)
-        watchers.add(watcher := asyncio.create_task(watch(request, queued)))
+        watchers.add(watcher := asyncio.create_task(abort_on_disconnect(request, queued)))
         watcher.add_done_callback(watchers.discard)
-        answer = Answer(queued, speller)
+        answer = Answer(queued, decoder)
         if body.stream:
             headers = {"Cache-Control": "no-cache"}
             return StreamingResponse(answer.events(), 200, headers, "text/event-stream")
@@ -93,9 +93,9 @@ def make_app(
     async def completions(request: Request) -> Response:
         return await complete(request, TextBody)
 
-    @app.exception_handler(Refusal)
-    async def refuse(_: Request, refusal: Refusal) -> Response:
-        return _json(refusal.to_json(), refusal.status)
+    @app.exception_handler(ApiError)
+    async def refuse(_: Request, error: ApiError) -> Response:
+        return _json(error.to_json(), error.status)
 
     @app.exception_handler(HTTPException)
     async def refuse_route(request: Request, error: HTTPException) -> Response:
@@ -103,7 +103,7 @@ def make_app(
         message = f"{error.detail}: {asked}. This server has {_ROUTES}."
         if "responses" in request.scope["path"].split("/"):
             message += _USE_CHAT_COMPLETIONS
-        return await refuse(request, Refusal(error.status_code, message, "unknown_url"))
+        return await refuse(request, ApiError(error.status_code, message, "unknown_url"))
 
     return app
 
@@ -115,9 +115,9 @@ async def _read_body(request: Request) -> bytes:
             data += piece
             if len(data) > MAX_BODY_BYTES:
                 message = f"The body is past the limit of {MAX_BODY_BYTES:,} bytes. Shorten it."
-                raise Refusal(413, message, "request_too_large")
+                raise ApiError(413, message, "request_too_large")
     except ClientDisconnect:
-        raise Refusal(499, "The client went away.") from None
+        raise ApiError(499, "The client went away.") from None
     return bytes(data).removeprefix(b"\xef\xbb\xbf")  # Files saved on Windows may have a BOM.
 
 

@@ -10,7 +10,7 @@ from anyprec_quant.inference.engine.sequence import Sequence
 from anyprec_quant.progress import notify
 
 from .answers import usage_of
-from .fields import Refusal
+from .fields import ApiError
 from .request_queue import QueuedRequest, RequestQueue, Update
 
 # A wait with no timeout cannot be interrupted on Windows.
@@ -51,11 +51,11 @@ class Batch:
                 if queued.is_over or queued.completions[number].finish_reason:
                     del choices[sequence]
                     self._engine.scheduler.remove(sequence)
-        while self._give_place():
+        while self._admit_one():
             pass
         return bool(self._running)
 
-    def _give_place(self) -> bool:
+    def _admit_one(self) -> bool:
         """Give a place to the request that has the fewest, and tell whether one was given."""
         places = Counter(choice.queued for choice in self._running.values())
         paused = [choice.queued for choice in self._paused.values()]
@@ -88,7 +88,7 @@ class Batch:
             deltas = completion.advance()
         except Exception as error:  # One request must not end the others.
             notify(f"{queued.model.name} failed: {type(error).__name__}, {first_line(error)!r}")
-            self._queue.end(queued, _refusal(error, queued))
+            self._queue.end(queued, _api_error(error, queued))
             return
         reason = completion.finish_reason
         if queued.body.stream and (deltas or reason):
@@ -103,14 +103,14 @@ def _last_of(queued: QueuedRequest, choices: dict[Sequence, _Choice]) -> Sequenc
     return next(sequence for sequence in reversed(choices) if choices[sequence].queued is queued)
 
 
-def _refusal(error: Exception, queued: QueuedRequest) -> Refusal:
+def _api_error(error: Exception, queued: QueuedRequest) -> ApiError:
     if isinstance(error, SchemaTooComplex):
-        return Refusal(400, str(error), "invalid_value", queued.body.grammar_field)
+        return ApiError(400, str(error), "invalid_value", queued.body.grammar_field)
     if isinstance(error, AnyprecError):
-        return Refusal(500, str(error))
+        return ApiError(500, str(error))
     if isinstance(error, MemoryError):
-        return Refusal(500, "The server is out of memory. Lower --max-batch or --prompt-cache.")
-    return Refusal(500, "The model failed. The server's log gives the reason.")
+        return ApiError(500, "The server is out of memory. Lower --max-batch or --prompt-cache.")
+    return ApiError(500, "The model failed. The server's log gives the reason.")
 
 
 def _log(queued: QueuedRequest) -> None:

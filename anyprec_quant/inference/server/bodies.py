@@ -1,6 +1,7 @@
-"""The bodies of requests: their fields, and the prompts and sampling that they ask for.
+"""The bodies of requests, and the sequences that they ask for.
 
-Make a request ready for the model. That is slow, so it runs on threads of its own.
+A `Body` validates the fields. `Preparer` then encodes its prompts and compiles its grammar, which
+is slow, and so runs on neither the event loop nor the model's thread.
 """
 
 import secrets
@@ -23,16 +24,8 @@ from anyprec_quant.inference.engine.generation_options import RANDOM_STATES, Sam
 from anyprec_quant.inference.engine.sequence import Logprobs
 from anyprec_quant.precision import Precision
 
-from .fields import (
-    Checked,
-    CheckedSchema,
-    Message,
-    NamedChoice,
-    OtherFields,
-    Refusal,
-    ResponseFormat,
-    Tool,
-)
+from .fields import ApiError, ExtraFields
+from .protocol import CheckedSchema, Message, NamedChoice, ResponseFormat, StrictModel, Tool
 
 MAX_SEQUENCES = 256
 
@@ -47,7 +40,7 @@ def _as_prompts(value: object) -> object:
     return [value] if is_one else value
 
 
-def _shallow(variables: dict[str, Any]) -> dict[str, Any]:
+def _check_variables(variables: dict[str, Any]) -> dict[str, Any]:
     check_depth(variables, "It")
     return variables
 
@@ -63,17 +56,18 @@ Biases = dict[
     Annotated[str, Field(pattern="^[0-9]{1,9}$")], Annotated[float, Field(ge=-100, le=100)]
 ]
 Tokens = Annotated[list[Count], Field(min_length=1, fail_fast=True)]
+Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 
 
-class StreamOptions(Checked):
+class StreamOptions(StrictModel):
     include_usage: bool | None = None
 
 
-class Body(Checked):
+class Body(StrictModel):
     """The fields that chat completions and text completions share."""
 
     prompt_field: ClassVar[str]
-    default_tokens: ClassVar[int]
+    default_max_tokens: ClassVar[int]
 
     model: str
     max_tokens: Count | None = None
@@ -110,16 +104,16 @@ class Body(Checked):
         return body
 
     @property
-    def asked_tokens(self) -> int | None:
+    def max_new_tokens(self) -> int | None:
         newer = self.max_completion_tokens
         return self.max_tokens if newer is None else newer
 
     @property
-    def sequences(self) -> int:
+    def num_sequences(self) -> int:
         return self.n or 1
 
     @property
-    def top_count(self) -> int | None:
+    def num_logprobs(self) -> int | None:
         """How many of the likeliest tokens go with each logprob. None for no logprobs."""
         raise NotImplementedError
 
@@ -143,9 +137,9 @@ class Body(Checked):
     def sampling(self, room: int, choice: int) -> Sampling:
         """Return the sampling options of one of the `n` choices, each with its own random state."""
         seed = secrets.randbelow(RANDOM_STATES) if self.seed is None else self.seed
-        asked = self.asked_tokens
+        asked = self.max_new_tokens
         return Sampling(
-            min(room, self.default_tokens) if asked is None else max(asked, 1),
+            min(room, self.default_max_tokens) if asked is None else max(asked, 1),
             self.temperature,
             (seed + choice) % RANDOM_STATES,
             self.top_p,
@@ -159,9 +153,9 @@ class Body(Checked):
 
     def _check(self) -> None:
         """Refuse combinations of fields that are each valid alone."""
-        if self.asked_tokens == 0 and not self.echoes:
+        if self.max_new_tokens == 0 and not self.echoes:
             raise _invalid("max_tokens", "It must be 1 or more, unless a completion has echo")
-        if self.sequences > MAX_SEQUENCES:
+        if self.num_sequences > MAX_SEQUENCES:
             raise _invalid("n", f"The prompts times n must be at most {MAX_SEQUENCES}")
         if self.json_schema is not None and self._schema() is not self.json_schema:
             raise _invalid("json_schema", "Give either it or response_format")
@@ -175,8 +169,10 @@ class Body(Checked):
 
 
 class ChatBody(Body):
+    """The body of a request to /v1/chat/completions."""
+
     prompt_field = "messages"
-    default_tokens = 2**31
+    default_max_tokens = 2**31
 
     messages: Annotated[list[Message], Field(min_length=1, max_length=4096, fail_fast=True)]
     tools: Annotated[list[Tool], Field(max_length=128, fail_fast=True)] | None = None
@@ -184,15 +180,13 @@ class ChatBody(Body):
     parallel_tool_calls: bool | None = None
     logprobs: bool | None = None
     top_logprobs: TopCount | None = None
-    reasoning_effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = (
-        None
-    )
-    chat_template_kwargs: Annotated[dict[str, Any], AfterValidator(_shallow)] | None = None
+    reasoning_effort: Effort | None = None
+    chat_template_kwargs: Annotated[dict[str, Any], AfterValidator(_check_variables)] | None = None
     continue_final_message: bool | None = None
     add_generation_prompt: bool | None = None
 
     @property
-    def top_count(self) -> int | None:
+    def num_logprobs(self) -> int | None:
         return self.top_logprobs or 0 if self.logprobs else None
 
     def _check(self) -> None:
@@ -220,13 +214,13 @@ class ChatBody(Body):
             if self._demands().needs_grammar:
                 raise _invalid("continue_final_message", "No schema can hold half an answer")
 
-    def _offered(self) -> list[Tool]:
+    def _shown_tools(self) -> list[Tool]:
         return [] if self.tool_choice == "none" else self.tools or []
 
     def _demands(self) -> AnswerConstraints:
         choice = self.tool_choice
         name = choice.function.name if isinstance(choice, NamedChoice) else None
-        tools = [tool for tool in self._offered() if name in (None, tool.function.name)]
+        tools = [tool for tool in self._shown_tools() if name in (None, tool.function.name)]
         return AnswerConstraints(
             tools={tool.function.name: tool.function.parameters or {} for tool in tools},
             must_call=choice == "required" or name is not None,
@@ -242,7 +236,7 @@ class ChatBody(Body):
         effort = self.reasoning_effort
         variables = {"reasoning_effort": effort} if effort not in (None, "none") else {}
         options = ChatOptions(
-            tools=[tool.to_json() for tool in self._offered()],
+            tools=[tool.to_json() for tool in self._shown_tools()],
             demands=self._demands(),
             reasoning=None if effort is None else effort != "none",
             variables=variables | (self.chat_template_kwargs or {}),
@@ -252,8 +246,10 @@ class ChatBody(Body):
 
 
 class TextBody(Body):
+    """The body of a request to /v1/completions."""
+
     prompt_field = "prompt"
-    default_tokens = 16
+    default_max_tokens = 16
 
     prompt: Annotated[
         list[str | Tokens],
@@ -264,11 +260,11 @@ class TextBody(Body):
     echo: bool | None = None
 
     @property
-    def sequences(self) -> int:
+    def num_sequences(self) -> int:
         return len(self.prompt) * (self.n or 1)
 
     @property
-    def top_count(self) -> int | None:
+    def num_logprobs(self) -> int | None:
         return None if self.logprobs is False else self.logprobs
 
     @property
@@ -287,49 +283,51 @@ class TextBody(Body):
         return [prompt.with_schema(self._schema()) for prompt in prompts]
 
 
-def _invalid(param: str | None, problem: str) -> Refusal:
-    return Refusal(400, f"{param or 'The body'}: {problem}.", "invalid_value", param)
+def _invalid(param: str | None, problem: str) -> ApiError:
+    return ApiError(400, f"{param or 'The body'}: {problem}.", "invalid_value", param)
 
 
 class Preparer:
+    """The maker of completions from the bytes of a request. Any thread may use it."""
+
     def __init__(self, engine: Engine, max_context: int) -> None:
         self.tokenizer = engine.tokenizer
         self._engine = engine
         self._context = min(max_context, engine.context or max_context)
         self._template = template_of(engine.tokenizer)
-        self._other_fields = OtherFields()
+        self._extra_fields = ExtraFields()
 
     def parse(self, kind: type[Body], data: bytes) -> Body:
         body = kind.parse(data)
-        self._other_fields.check(body.model_extra or {})
+        self._extra_fields.check(body.model_extra or {})
         if isinstance(body, ChatBody):
-            self._name_unused(body)
+            self._warn_of_unused(body)
         return body
 
     def completions(self, body: Body, precision: Precision) -> list[Completion]:
         """Make a request's completions: the `n` choices of its first prompt, then of the next."""
         engine = self._engine
         try:
-            with _blaming(body.prompt_field):
+            with _as_invalid_field(body.prompt_field):
                 prompts = body.prompts(self.tokenizer, self._context)
         except PromptTooLong:
             raise self._too_long(body, "more") from None
         rooms = [self._room(body, prompt) for prompt in prompts]
-        with _blaming(body.grammar_field):
+        with _as_invalid_field(body.grammar_field):
             grammar = engine.grammars.compile(prompts[0])  # All prompts have the same grammar.
         completions = []
         for prompt, room in zip(prompts, rooms, strict=True):
             prompt_logprobs: list[Logprobs] = []
             for choice in range(body.n or 1):
-                with _blaming("logit_bias" if body.logit_bias else body.prompt_field):
+                with _as_invalid_field("logit_bias" if body.logit_bias else body.prompt_field):
                     sequence = engine.sequence(
                         prompt,
                         body.sampling(room, choice),
                         precision,
                         grammar and grammar.copy(),
                         is_repeatable=body.seed is not None,
-                        top_logprobs=body.top_count,
-                        scores_prompt=body.echoes and body.top_count is not None,
+                        top_logprobs=body.num_logprobs,
+                        scores_prompt=body.echoes and body.num_logprobs is not None,
                         prompt_logprobs=prompt_logprobs,
                     )
                 completions.append(Completion(engine, prompt, sequence))
@@ -337,35 +335,35 @@ class Preparer:
 
     def _room(self, body: Body, prompt: Prompt) -> int:
         room = self._context - len(prompt.tokens)
-        asked = body.asked_tokens
+        asked = body.max_new_tokens
         if room < (asked or 1):
             more = f", and {asked:,} more were asked for" if asked else ""
             raise self._too_long(body, f"{len(prompt.tokens):,}{more}")
         return room
 
-    def _too_long(self, body: Body, length: str) -> Refusal:
+    def _too_long(self, body: Body, length: str) -> ApiError:
         message = (
             f"This model's maximum context length is {self._context:,} tokens. The prompt has "
             f"{length}. Shorten the prompt, or lower max_tokens."
         )
-        return Refusal(400, message, "context_length_exceeded", body.prompt_field)
+        return ApiError(400, message, "context_length_exceeded", body.prompt_field)
 
-    def _name_unused(self, body: ChatBody) -> None:
+    def _warn_of_unused(self, body: ChatBody) -> None:
         reason = "means nothing to this model's chat template"
         is_reasoner = self._template.format.is_reasoner
         if body.reasoning_effort not in (None, "none") and not is_reasoner:
-            self._other_fields.name_once("reasoning_effort", reason)
+            self._extra_fields.warn_once("reasoning_effort", reason)
         for name in body.chat_template_kwargs or ():
             if name not in self._template.source and not (is_reasoner and "thinking" in name):
-                self._other_fields.name_once(f"chat_template_kwargs.{name[:60]}", reason)
+                self._extra_fields.warn_once(f"chat_template_kwargs.{name[:60]}", reason)
 
 
 @contextmanager
-def _blaming(field: str) -> Iterator[None]:
-    """Turn an `AnyprecError`, other than `PromptTooLong`, into a refusal that names `field`."""
+def _as_invalid_field(field: str) -> Iterator[None]:
+    """Turn an `AnyprecError`, other than `PromptTooLong`, into a 400 that names `field`."""
     try:
         yield
     except PromptTooLong:
         raise
     except AnyprecError as error:
-        raise Refusal(400, str(error), "invalid_value", field) from None
+        raise ApiError(400, str(error), "invalid_value", field) from None

@@ -10,7 +10,7 @@ from anyprec_quant.chats.answer_parser import Delta
 from anyprec_quant.inference.engine.generation import Completion
 
 from .bodies import Body
-from .fields import Refusal, ServedModel
+from .fields import ApiError, ServedModel
 
 _CLOSING = 503, "The server is shutting down."
 
@@ -33,18 +33,18 @@ class QueuedRequest:
         self.model = model
         self.completions: list[Completion] = []
         self.unstarted = deque[int]()
-        self.unfinished = body.sequences
+        self.unfinished = body.num_sequences
         self.is_over = False
         self._loop = asyncio.get_running_loop()
-        self._events = asyncio.Queue[Update | Refusal | None]()
+        self._events = asyncio.Queue[Update | ApiError | None]()
 
-    def put(self, event: Update | Refusal | None) -> None:
+    def put(self, event: Update | ApiError | None) -> None:
         with suppress(RuntimeError):  # The loop has closed.
             self._loop.call_soon_threadsafe(self._events.put_nowait, event)
 
     async def get(self) -> Update | None:
         """Wait for a stream's next update. Return None once every choice is finished."""
-        if isinstance(event := await self._events.get(), Refusal):
+        if isinstance(event := await self._events.get(), ApiError):
             raise event
         return event
 
@@ -54,7 +54,7 @@ class RequestQueue:
 
     def __init__(self, max_batch: int, max_queue: int) -> None:
         self.max_batch = max_batch
-        self.places = max_batch + max_queue
+        self.capacity = max_batch + max_queue
         self.is_closed = False
         self._requests: list[QueuedRequest] = []
         self._changed = threading.Condition()
@@ -63,10 +63,10 @@ class RequestQueue:
         """Reserve a place for a request before the work of preparing it, or refuse it."""
         with self._changed:
             if self.is_closed:
-                raise Refusal(*_CLOSING)
-            if len(self._requests) >= self.places:
+                raise ApiError(*_CLOSING)
+            if len(self._requests) >= self.capacity:
                 message = "The server's queue is full. Try again later, or raise --max-queue."
-                raise Refusal(429, message, "rate_limit_exceeded")
+                raise ApiError(429, message, "rate_limit_exceeded")
             self._requests.append(queued)
 
     def submit(self, queued: QueuedRequest, completions: list[Completion]) -> None:
@@ -75,19 +75,19 @@ class RequestQueue:
             queued.unstarted.extend(range(len(completions)))
             self._changed.notify()
 
-    def end(self, queued: QueuedRequest, refusal: Refusal | None = None) -> None:
-        """End a request, perhaps with a refusal. Its place is freed before its client is told."""
+    def end(self, queued: QueuedRequest, error: ApiError | None = None) -> None:
+        """End a request, perhaps with an error. Its place is freed before its client is told."""
         with self._changed:
             if not queued.is_over:
                 queued.is_over = True
                 self._requests.remove(queued)
-                queued.put(refusal)
+                queued.put(error)
 
     def close(self) -> None:
         with self._changed:
             self.is_closed = True
             for queued in list(self._requests):
-                self.end(queued, Refusal(*_CLOSING))
+                self.end(queued, ApiError(*_CLOSING))
 
     def wait(self, seconds: float) -> bool:
         """Wait up to `seconds` for a choice to start, and tell whether there is one."""

@@ -1,8 +1,7 @@
-"""Run the web server on a thread of its own, beside the model's.
+"""Run uvicorn on a thread of its own, beside the model's.
 
-Close the connections whose clients do not finish a request, or do not read its answer.
-
-uvicorn times only the wait between two requests.
+uvicorn times only the wait between two requests. `TimedProtocol` also closes a connection whose
+client does not finish its request, or does not read the answer.
 """
 
 import asyncio
@@ -24,8 +23,11 @@ from .request_queue import RequestQueue
 
 CLIENT_SECONDS = 30.0
 # If more connections than this wait for their clients, the oldest time out after `GRACE_SECONDS`.
-CROWD = 64
+MAX_WAITING_CLIENTS = 64
 GRACE_SECONDS = 1.0
+# The connections allowed beyond the queue's capacity. Each may hold a body that is still arriving.
+SPARE_CONNECTIONS = 128
+_CLOSING_SECONDS = 2
 
 
 class TimedProtocol(H11Protocol):
@@ -42,7 +44,7 @@ class TimedProtocol(H11Protocol):
         self._start_timer()
         others = (each for each in self.connections if isinstance(each, TimedProtocol))
         waiting = sorted(filter(TimedProtocol._waits_for_client, others), key=lambda c: c._since)
-        for other in waiting[:-CROWD]:
+        for other in waiting[:-MAX_WAITING_CLIENTS]:
             if self._since - other._since > GRACE_SECONDS:
                 other._time_out()
 
@@ -77,11 +79,6 @@ class TimedProtocol(H11Protocol):
             self.transport.abort()  # `close` would wait for the unsent bytes to be taken.
 
 
-# The connections allowed beyond the queue's places. Each may hold a body that is still arriving.
-SPARE_CONNECTIONS = 128
-_CLOSING_SECONDS = 2
-
-
 @contextmanager
 def running(
     app: FastAPI, listener: socket.socket, queue: RequestQueue
@@ -97,7 +94,7 @@ def running(
         lifespan="off",
         http=TimedProtocol,
         ws="none",
-        limit_concurrency=queue.places + SPARE_CONNECTIONS,
+        limit_concurrency=queue.capacity + SPARE_CONNECTIONS,
         timeout_graceful_shutdown=_CLOSING_SECONDS,
     )
     server = uvicorn.Server(config)

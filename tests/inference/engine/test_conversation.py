@@ -37,9 +37,8 @@ def test_only_what_is_new_is_read(checkpoint):
     conversation.say("Hi")
     counts = count_reading(conversation)
     assert conversation.say("More").text == afresh(checkpoint, conversation, system="Be brief.")
-    assert counts[0] + 1 == len("x") + 4 + len("user:More") + len(
-        "assistant:"
-    )  # And special tokens.
+    special_tokens = 4
+    assert counts[0] + 1 == len("x") + len("user:More") + len("assistant:") + special_tokens
     conversation.messages[2]["content"] = "edited"
     counts.clear()
     answer = conversation.say("So?")

@@ -19,7 +19,7 @@ def engine(request, tmp_path_factory):
 @pytest.fixture(autouse=True)
 def at_any_length(monkeypatch):
     """These models' weights are smaller than a few pages of their cache."""
-    monkeypatch.setattr(fused_runner, "_MOST_CACHE_SHARE", 1000)
+    monkeypatch.setattr(fused_runner, "_MAX_CACHE_SHARE", 1000)
 
 
 @pytest.fixture
@@ -87,6 +87,9 @@ def test_the_prompt_cache_holds_no_guess(engine, monkeypatch):
 
 def test_a_narrow_size_and_a_long_text_do_not_draft(engine, passes, monkeypatch):
     alone(engine, text(9), bits=4)
-    monkeypatch.setattr(fused_runner, "_MOST_CACHE_SHARE", 0.01)
+    monkeypatch.setattr(fused_runner, "_MAX_CACHE_SHARE", 0.01)
     alone(engine, text(100))
     assert not passes
+    monkeypatch.setattr(fused_runner, "_MAX_CACHE_SHARE", 1000)
+    alone(engine, text(100))
+    assert passes

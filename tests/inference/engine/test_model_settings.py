@@ -58,7 +58,7 @@ def test_a_request_comes_first_then_the_model_then_openais_defaults(checkpoint, 
         sampling = Sampling(
             **({"max_new_tokens": 1, "temperature": None, "random_state": 0} | asked)
         )
-        full = open_engine(path).settings.complete(sampling)
+        full = open_engine(path).settings.with_defaults(sampling)
         return full.temperature, full.top_k
 
     add_settings(folder, temperature=0.05, top_k=20, do_sample=True)

@@ -9,6 +9,7 @@ from tiny import save_model
 from anyprec_quant import load
 from anyprec_quant.inference.engine import fused_runner, transformers_runner
 from anyprec_quant.inference.engine.fused_runner import FusedRunner
+from anyprec_quant.inference.engine.runner import long_rope_start
 from anyprec_quant.inference.engine.transformers_runner import TransformersRunner
 from anyprec_quant.inference.runtime.hf.fused_families import FAMILIES
 from anyprec_quant.inference.runtime.matrices import int8_plan
@@ -22,8 +23,15 @@ def as_matrix(logprobs):
 
 @torch.no_grad()
 def expected_after(model, tokens, lengths):
-    """A pass for each, as LongRoPE goes by the whole text's length."""
-    rows = [model(torch.tensor([tokens[:n]]), use_cache=False).logits[0, -1] for n in lengths]
+    """The logits after each length of the text, less each row's mean."""
+
+    def logits(length):
+        return model(torch.tensor([tokens[:length]]), use_cache=False).logits[0]
+
+    if long_rope_start(model.config):  # It goes by the whole text's length.
+        rows = [logits(length)[-1] for length in lengths]
+    else:
+        rows = logits(max(lengths))[[length - 1 for length in lengths]]
     return torch.stack([row - row.mean() for row in rows]).float()
 
 
@@ -31,7 +39,7 @@ def expected_after(model, tokens, lengths):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_fused_blocks(family, each_target, tmp_path_factory, monkeypatch):
     """Across a piece, a page, a window, and Phi-3's change of rope at 72 tokens."""
-    monkeypatch.setattr(fused_runner, "PIECE_TOKENS", 40)
+    monkeypatch.setattr(fused_runner, "CHUNK_TOKENS", 40)
     checkpoint = family_checkpoint(tmp_path_factory, family)
     engine = open_engine(checkpoint)
     assert isinstance(engine.scheduler.runner, FusedRunner)
@@ -45,7 +53,7 @@ def test_fused_blocks(family, each_target, tmp_path_factory, monkeypatch):
     with monkeypatch.context() as patch:
         # The yardstick must take the kernel for generated tokens too. Without VNNI its inputs have
         # seven bits, and those of the tiled kernel for prompts have eight.
-        patch.setattr(int8_plan, "LEAST_TILED_TOKENS", len(sequence.tokens))
+        patch.setattr(int8_plan, "MIN_TILED_TOKENS", len(sequence.tokens))
         assert_as_close_as_transformers(sequence.logprobs, sequence.tokens, range(62, 76))
     scores = alone(engine, text(70), new_tokens=1, bits=4, scores_prompt=True).prompt_logprobs
     assert len(scores) == 69
@@ -64,7 +72,7 @@ def test_fused_blocks(family, each_target, tmp_path_factory, monkeypatch):
     ],
 )
 def test_any_other_model(model_type, settings, tmp_path, monkeypatch):
-    monkeypatch.setattr(transformers_runner, "PIECE_TOKENS", 10)
+    monkeypatch.setattr(transformers_runner, "CHUNK_TOKENS", 10)
     engine = open_engine(
         save_model(tmp_path, model_type, torch.float32, **settings), cache_bytes=1e9
     )
@@ -82,6 +90,9 @@ def test_any_other_model(model_type, settings, tmp_path, monkeypatch):
     torch.testing.assert_close(as_matrix(scored.prompt_logprobs), expected, atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.parametrize("dtype", ["float16", "float32"])
-def test_other_dtypes_are_not_fused(tiny_checkpoint, dtype):
-    assert isinstance(open_engine(tiny_checkpoint, dtype).scheduler.runner, TransformersRunner)
+@pytest.mark.parametrize(
+    ("dtype", "runner"),
+    [("bfloat16", FusedRunner), ("float16", TransformersRunner), ("float32", TransformersRunner)],
+)
+def test_only_bfloat16_is_fused(tiny_checkpoint, dtype, runner):
+    assert isinstance(open_engine(tiny_checkpoint, dtype).scheduler.runner, runner)

@@ -27,7 +27,7 @@ def fused(tmp_path_factory):
 
 
 def with_cache(engine, max_bytes):
-    engine.scheduler.prompt_cache = PromptCache(max_bytes, engine.scheduler.runner.grain)
+    engine.scheduler.prompt_cache = PromptCache(max_bytes, engine.scheduler.runner.chunk_alignment)
     return engine
 
 
@@ -53,7 +53,7 @@ def test_the_prompt_cache_changes_no_bit_of_a_repeatable_sequence(loaded):
     alone(engine, prompts[2])  # It reuses generated tokens, which the next must not take from it.
     found = [alone(engine, prompt, is_repeatable=True) for prompt in prompts]
     assert [sequence.logprobs for sequence in found] == expected
-    is_exact = engine.scheduler.runner.grain == 1
+    is_exact = engine.scheduler.runner.chunk_alignment == 1
     cached = [sequence.cached_tokens for sequence in found]
     assert cached == ([279, 270, 279, 99] if is_exact else [279, 256, 256, 0])
 

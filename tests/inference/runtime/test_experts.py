@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM
 
 from anyprec_quant import AnyprecError, load, quantize, set_precision
 from anyprec_quant.inference.runtime.hf.layers import can_pack
-from anyprec_quant.inference.runtime.matrices.assembly import Assembly
+from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
 
 pytestmark = pytest.mark.filterwarnings("error:.*dequantized on loading")
 
@@ -205,8 +205,8 @@ def test_other_code_multiplies_from_the_planes(tmp_path, monkeypatch, model_type
     quantize(source, checkpoint, calibration="none", workers=1, compact=compact, parent_bits=4)
     model = load(checkpoint, dtype="float32")
     dense = dense_model(checkpoint, 4)
-    assert any(isinstance(module, Assembly) for module in model.modules())
-    monkeypatch.delattr(Assembly, "dequantize")
+    assert any(isinstance(module, CompositeMatrix) for module in model.modules())
+    monkeypatch.delattr(CompositeMatrix, "dequantize")
     for mode in (torch.no_grad, torch.inference_mode):
         with mode():
             assert_same_model(model, dense)

@@ -13,7 +13,7 @@ from transformers import ContinuousBatchingConfig, DynamicCache, GenerationConfi
 from transformers.models.qwen3.modeling_qwen3 import Qwen3DecoderLayer
 
 from anyprec_quant import load, set_precision
-from anyprec_quant.inference.runtime.hf import blocks
+from anyprec_quant.inference.runtime.hf import fused_forward
 
 pytestmark = needs_integers
 
@@ -27,14 +27,14 @@ def checkpoint(tmp_path_factory):
 def fused_calls(monkeypatch):
     """Whether each call of a block was fused."""
     taken = []
-    run = blocks._BlockReading.run
+    run = fused_forward._BlockSnapshot.run
 
     def counted(*arguments):
         result = run(*arguments)
         taken.append(result is not None)
         return result
 
-    monkeypatch.setattr(blocks._BlockReading, "run", counted)
+    monkeypatch.setattr(fused_forward._BlockSnapshot, "run", counted)
     return taken
 
 
@@ -52,7 +52,7 @@ def decode(model, cache=None, mode=torch.no_grad):
     return torch.cat(steps, dim=1).detach().float()
 
 
-@pytest.mark.parametrize("family", blocks.FAMILIES)
+@pytest.mark.parametrize("family", fused_forward.FAMILIES)
 def test_it_is_the_blocks_own_forward_pass(family, each_target, tmp_path_factory, fused_calls):
     model = load(family_checkpoint(tmp_path_factory, family))
     for mode, precision in ((torch.inference_mode, {}), (torch.no_grad, {"bits": 3})):
@@ -87,7 +87,7 @@ def test_hooks_adapters_and_edits_are_seen(checkpoint, fused_calls):
     assert fused_calls == [False] * 16
 
 
-def test_copies_and_concurrent_callers(checkpoint):
+def test_copies_and_concurrent_callers(checkpoint, fused_calls):
     model = load(checkpoint)
     expected = decode(model)
     assert torch.equal(decode(copy.deepcopy(model)), expected)
@@ -96,6 +96,7 @@ def test_copies_and_concurrent_callers(checkpoint):
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(decode, [model] * 8):
             assert torch.equal(found, expected)
+    assert fused_calls == [True] * (11 * 16)
 
 
 def test_transformers_continuous_batching(checkpoint):

@@ -1,21 +1,18 @@
 """One real server for each module, whose model a test can script."""
 
 import pytest
-from server_support import (
-    CONTEXT,
-    KEY,
-    PAGE,
-    TOKENIZER,
-    chatter,
-    serving,
-)
+from server_support import CONTEXT, KEY, PAGE, TOKENIZER, chatter, serving
+
+
+@pytest.fixture(scope="session")
+def served_checkpoint(tmp_path_factory):
+    return chatter(tmp_path_factory.mktemp("served"))
 
 
 @pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    checkpoint = chatter(tmp_path_factory.mktemp("served"))
+def shared(served_checkpoint):
     limits = {"bits": 6, "max_context": CONTEXT, "max_batch": 3, "max_queue": 2}
-    with serving(checkpoint, api_key=KEY, allow_origin=[PAGE], **limits) as served:
+    with serving(served_checkpoint, api_key=KEY, allow_origin=[PAGE], **limits) as served:
         yield served
 
 

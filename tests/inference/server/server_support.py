@@ -14,7 +14,7 @@ import torch
 from chat_support import VOCABULARY, tokenizer_with
 from runtime_support import quantized
 
-from anyprec_quant import serve
+from anyprec_quant import generate, serve
 from anyprec_quant.inference.engine.sequence import Sequence
 from anyprec_quant.inference.server.batching import Batch
 
@@ -25,6 +25,12 @@ PATIENCE = 300  # Seconds, so that a fault fails and does not hang.
 TOKENIZER = tokenizer_with("hermes")
 CONTEXT = 1600
 THOUGHT = "<think>\nEasy.\n</think>\n\n"
+GREEDY = {"temperature": 0, "max_tokens": 12}
+
+
+def generated(server, bits, **options):
+    """What `generate` answers, with the server's checkpoint."""
+    return generate(server.checkpoint, "Hi", bits=bits, max_new_tokens=12, **options)
 
 
 def connect(address, key=KEY):

@@ -8,9 +8,7 @@ import sys
 
 import pytest
 from chat_support import WEATHER
-from server_support import (
-    THOUGHT,
-)
+from server_support import THOUGHT
 
 from anyprec_quant import chat, export, generate
 from anyprec_quant.cli.terminal import converse

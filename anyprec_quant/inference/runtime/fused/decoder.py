@@ -1,6 +1,7 @@
-"""A whole language model in fused blocks, attention included.
+"""A whole language model in fused blocks, with its attention and its paged KV cache.
 
-A sequence's keys and values, in pages that it can share with others of the same prefix.
+Prefill binds its kernels anew for each chunk. Decoding binds them once for each precision and shape
+of batch, and then repeats those calls.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -13,7 +14,6 @@ from torch import Tensor
 
 from anyprec_quant.inference.runtime.matrices.interface import PrecisionView
 from anyprec_quant.inference.runtime.matrices.memory import aligned
-from anyprec_quant.kernels.matmul.tiles import MOST_TOKENS
 from anyprec_quant.kernels.ops.attention import (
     PAGE_TOKENS,
     AttentionArguments,
@@ -23,22 +23,42 @@ from anyprec_quant.kernels.ops.attention import (
 from anyprec_quant.source.model.devices import threads_for
 
 from .steps import (
-    Angles,
     Binder,
     BlockWeights,
     GatedMlp,
     Heads,
     Projection,
     RmsNorm,
+    RopeTables,
     Step,
     TorchCall,
     join,
     run_steps,
 )
 
+_NO_WINDOW = 2**31 - 1
+_TYPICAL_CONTEXT = 64  # The context length assumed in choosing how many threads attend.
+
+
+class DecoderWeights(NamedTuple):
+    """All that a fused decoder needs of a model."""
+
+    embed: Callable[[Tensor], Tensor]
+    """Maps token ids [tokens] to embeddings [tokens, width]."""
+    rope: Callable[[Tensor, Hashable], RopeTables]
+    """Maps positions [tokens], and the kind of a block's rope, to the rope's tables."""
+    blocks: list[BlockWeights]
+    rope_kinds: list[Hashable]
+    """The kind of rope that each block uses."""
+    rotated: int
+    """How many values of each head the rope rotates."""
+    norm: RmsNorm
+    head: Projection | Callable[[Tensor], Tensor]
+    vocabulary: int
+
 
 class KvPages:
-    """The paged KV cache of one sequence.
+    """The paged KV cache of one sequence, which can share pages with others of the same prefix.
 
     Only the sequence that made a page writes to it, and only past the tokens that others share.
     """
@@ -83,40 +103,21 @@ class KvPages:
         return page
 
 
-MOST_PROMPT_TOKENS = MOST_TOKENS
-_NO_WINDOW = 2**31 - 1
-_TYPICAL_CONTEXT = 64  # The context length assumed in choosing how many threads attend.
-
-
-class DecoderWeights(NamedTuple):
-    embed: Callable[[Tensor], Tensor]
-    """Maps token ids [tokens] to embeddings [tokens, width]."""
-    rope: Callable[[Tensor, Hashable], Angles]
-    """Maps positions [tokens], and the kind of a block's rope, to the rope's tables."""
-    blocks: list[BlockWeights]
-    rope_kinds: list[Hashable]
-    """The kind of rope that each block uses."""
-    rotated: int
-    norm: RmsNorm
-    head: Projection | Callable[[Tensor], Tensor]
-    vocabulary: int
-
-
 class _Pass:
     """The buffers and steps of a forward pass over `sequences` x `tokens`. One of the two is 1."""
 
     def __init__(
-        self, weights: DecoderWeights, sequences: int, tokens: int, is_prompt: bool
+        self, weights: DecoderWeights, sequences: int, tokens: int, is_prefill: bool
     ) -> None:
         self._weights = weights
         self._tokens = tokens
-        self._is_prompt = is_prompt
+        self._is_prefill = is_prefill
         self._page_tables = np.zeros(sequences, np.uint64)
         self._positions = np.zeros(sequences, np.int64)
-        self.binder = Binder(weights.blocks[0].target, sequences * tokens, is_prompt)
+        self.binder = Binder(weights.blocks[0].target, sequences * tokens, is_prefill)
         self.residual = self.binder.residual(weights.blocks[0].width)
-        self._angles = {
-            kind: self.binder.angles(kind, weights.rotated) for kind in weights.rope_kinds
+        self._rope_tables = {
+            kind: self.binder.rope_tables(kind, weights.rotated) for kind in weights.rope_kinds
         }
 
     def load(self, caches: Sequence[KvPages], tokens: list[int], rope_length: int) -> None:
@@ -126,18 +127,18 @@ class _Pass:
         self.residual.copy_(self._weights.embed(torch.tensor(tokens)))
         positions = self._positions[:, None] + np.arange(self._tokens)
         with_last = torch.from_numpy(np.append(positions, rope_length - 1))
-        for kind, buffers in self._angles.items():
+        for kind, buffers in self._rope_tables.items():
             for buffer, table in zip(buffers, self._weights.rope(with_last, kind), strict=True):
                 buffer.copy_(table[:-1])
 
     def block(self, number: int, precision: PrecisionView, only_cache: bool = False) -> list[Step]:
         weights = self._weights.blocks[number]
-        angles = self._angles[self._weights.rope_kinds[number]]
-        steps, heads = self.binder.before_attention(weights, precision, angles)
+        rope_tables = self._rope_tables[self._weights.rope_kinds[number]]
+        steps, heads = self.binder.before_attention(weights, precision, rope_tables)
         steps.append(self._attention(number, heads))
-        return (
-            steps if only_cache else steps + self.binder.after_attention(weights, precision, heads)
-        )
+        if only_cache:
+            return steps
+        return steps + self.binder.after_attention(weights, precision, heads)
 
     def head(self, precision: PrecisionView) -> tuple[list[Step], Tensor]:
         """Return the steps from the residual to the logits, and the logits' buffer."""
@@ -147,7 +148,7 @@ class _Pass:
         steps = [self.binder.norm(self._weights.norm, self.residual, normed)]
         if isinstance(head, Projection):
             return steps + self.binder.project(head, precision, normed, logits), logits
-        rows = self._tokens if self._is_prompt else 1  # torch's rounding depends on batch size.
+        rows = self._tokens if self._is_prefill else 1  # torch's rounding depends on batch size.
         pairs = list(zip(normed.split(rows), logits.split(rows), strict=True))
         return [*steps, TorchCall(lambda: [out.copy_(head(part)) for part, out in pairs])], logits
 
@@ -198,11 +199,11 @@ class FusedDecoder:
             views.append(head.matrix.at(precision))
         return all(view.can_bind(torch.bfloat16) for view in views)
 
-    def reads_invariantly(self, precision: PrecisionView) -> bool:
-        """Tell whether `read` gives the same bits, however a prompt is cut into pieces."""
+    def is_chunk_invariant(self, precision: PrecisionView) -> bool:
+        """Tell whether `prefill` gives the same bits, however a prompt is cut into chunks."""
         blocks = self._weights.blocks
         return all(isinstance(block.mlp, GatedMlp) for block in blocks) and all(
-            view.can_bind_prompt for block in blocks for view in block.views(precision)
+            view.can_bind_prefill for block in blocks for view in block.views(precision)
         )
 
     @property
@@ -218,7 +219,7 @@ class FusedDecoder:
     def new_cache(self) -> KvPages:
         return KvPages(self.page_bytes)
 
-    def read(
+    def prefill(
         self,
         precision: PrecisionView,
         cache: KvPages,
@@ -226,8 +227,8 @@ class FusedDecoder:
         rope_length: int,
         on_logits: Callable[[Tensor], object] | None = None,
     ) -> Iterator[None]:
-        """Prefill a cache with up to `MOST_PROMPT_TOKENS` tokens, yielding after each block."""
-        buffers = _Pass(self._weights, 1, len(tokens), is_prompt=True)
+        """Add a chunk of up to `tiles.MOST_TOKENS` tokens to a cache, yielding after each block."""
+        buffers = _Pass(self._weights, 1, len(tokens), is_prefill=True)
         buffers.load([cache], tokens, rope_length)
         last = len(self._weights.blocks) - 1
         for number in range(last + 1):
@@ -279,7 +280,7 @@ class FusedDecoder:
         return bound.logits
 
     def _bind(self, precision: PrecisionView, sequences: int, tokens: int) -> _BoundPass:
-        buffers = _Pass(self._weights, sequences, tokens, is_prompt=False)
+        buffers = _Pass(self._weights, sequences, tokens, is_prefill=False)
         numbers = range(len(self._weights.blocks))
         steps = [step for number in numbers for step in buffers.block(number, precision)]
         last_steps, logits = buffers.head(precision)

@@ -35,8 +35,8 @@ class FusedBlock:
 
     def __init__(self, weights: BlockWeights, rotated: int) -> None:
         self._weights = weights
-        self._binder = Binder(weights.target, tokens=1, is_prompt=False)
-        self._angles = self._binder.angles("", rotated)
+        self._binder = Binder(weights.target, tokens=1, is_prefill=False)
+        self._rope_tables = self._binder.rope_tables("", rotated)
         self._residual = self._binder.residual(weights.width)
         self._bound = WeakKeyDictionary[PrecisionView, _BoundBlock]()
 
@@ -44,7 +44,7 @@ class FusedBlock:
         self,
         precision: PrecisionView,
         hidden: Tensor,
-        angles: tuple[Tensor, Tensor],
+        rope_tables: tuple[Tensor, Tensor],
         attend: Attend,
     ) -> Tensor | None:
         """Run the block on `hidden`, bfloat16 [1, 1, width], and return the same shape.
@@ -59,7 +59,9 @@ class FusedBlock:
             with torch.inference_mode(False):
                 bound = self._bind(precision, views)
             self._bound[precision] = bound
-        for buffer, values in zip((self._residual, *self._angles), (hidden, *angles), strict=True):
+        for buffer, values in zip(
+            (self._residual, *self._rope_tables), (hidden, *rope_tables), strict=True
+        ):
             buffer.copy_(values[0])
         run_steps(bound.before_attention)
         heads = bound.heads
@@ -69,7 +71,7 @@ class FusedBlock:
 
     def _bind(self, precision: PrecisionView, views: list[MatrixView]) -> _BoundBlock:
         weights = self._weights
-        before, heads = self._binder.before_attention(weights, precision, self._angles)
+        before, heads = self._binder.before_attention(weights, precision, self._rope_tables)
         after = self._binder.after_attention(weights, precision, heads)
         # The queries that share a key head go as one sequence.
         shape = 1, weights.attention.key_heads, -1, weights.attention.head_size

@@ -1,6 +1,7 @@
-"""Bind a fused block's kernels to buffers, for a number of tokens. The caller adds attention.
+"""The steps of a fused block: norm, attention with rope, add, norm, MLP, add.
 
-The weights of a fused block, which is: norm, attention with rope, add, norm, MLP, add.
+`BlockWeights` describes a block, and `Binder` turns it into kernel calls on buffers for a number of
+tokens. The caller adds the attention itself, between `before_attention` and `after_attention`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -20,6 +21,9 @@ from anyprec_quant.inference.runtime.matrices.memory import is_cpu_array
 from anyprec_quant.kernels.codegen.jit import ONE_THREAD, KernelCall, program
 from anyprec_quant.kernels.ops.block_ops import LANES, BlockOpArguments, block_op
 from anyprec_quant.source.model.devices import threads_for
+
+# The cost of a block op on one value, as the number of matmul weights that take as long.
+_OP_COST = 8
 
 # A mixture of experts, which runs in torch. It maps [1, tokens, width] to the same shape.
 Mixture = Callable[[Tensor], Tensor]
@@ -68,6 +72,8 @@ class GatedMlp(NamedTuple):
 
 
 class BlockWeights(NamedTuple):
+    """The weights of one transformer block. Only Gemma has the two output norms."""
+
     attention_norm: RmsNorm
     attention: Attention
     attention_output_norm: RmsNorm | None
@@ -93,7 +99,7 @@ class BlockWeights(NamedTuple):
     def views(self, precision: PrecisionView) -> list[MatrixView]:
         return [each.matrix.at(precision) for each in self.projections]
 
-    def fit_the_kernels(self) -> bool:
+    def fits_kernels(self) -> bool:
         """Tell whether the block's sizes, norms and biases are ones that the kernels take."""
         attention = self.attention
         whole = self.attention_norm, self.attention_output_norm, self.mlp_norm, self.mlp_output_norm
@@ -116,10 +122,6 @@ def is_bfloat16(tensor: Tensor | None, shape: tuple[int, ...]) -> bool:
     return is_cpu_array(tensor, shape) and tensor.dtype is torch.bfloat16
 
 
-# The cost of a block op on one value, as the number of matmul weights that take as long.
-_OP_COST = 8
-
-
 class TorchCall(NamedTuple):
     """A step that runs in torch, because no kernel takes it."""
 
@@ -129,7 +131,7 @@ class TorchCall(NamedTuple):
 Step = KernelCall | TorchCall
 
 
-class Angles(NamedTuple):
+class RopeTables(NamedTuple):
     """Rope's tables, each [tokens, rotated values of a head]."""
 
     cosines: Tensor
@@ -163,13 +165,13 @@ class Binder:
     """A builder of the steps of any number of blocks, which run in turn on the same buffers.
 
     The steps hold addresses: they are valid while this object lives and the weights do not move.
-    With `is_prompt` the tokens are one prompt's. Otherwise each gets what it would get alone.
+    With `is_prefill` the tokens are one prompt's. Otherwise each gets what it would get alone.
     """
 
-    def __init__(self, target: str, tokens: int, is_prompt: bool) -> None:
+    def __init__(self, target: str, tokens: int, is_prefill: bool) -> None:
         self.target = target
         self.tokens = tokens
-        self._is_prompt = is_prompt
+        self._is_prefill = is_prefill
         self._buffers: dict[tuple[object, int], Tensor] = {}
         self._scratches: list[Tensor] = []
 
@@ -183,11 +185,11 @@ class Binder:
         """Return the buffer of a block's input, which the block overwrites with its output."""
         return self.buffer("residual", width)
 
-    def angles(self, name: object, rotated: int) -> Angles:
-        return Angles(*(self.buffer((table, name), rotated) for table in Angles._fields))
+    def rope_tables(self, name: object, rotated: int) -> RopeTables:
+        return RopeTables(*(self.buffer((table, name), rotated) for table in RopeTables._fields))
 
     def before_attention(
-        self, weights: BlockWeights, precision: PrecisionView, angles: Angles
+        self, weights: BlockWeights, precision: PrecisionView, rope_tables: RopeTables
     ) -> tuple[list[Step], Heads]:
         attention = weights.attention
         work = self.buffer("work", weights.width)
@@ -199,7 +201,7 @@ class Binder:
         for norm, part in ((attention.query_norm, heads.queries), (attention.key_norm, heads.keys)):
             if norm is not None:
                 steps.append(self.norm(norm, part, part))
-            steps.append(self._rope(part, attention.head_size, angles))
+            steps.append(self._rope(part, attention.head_size, rope_tables))
         return steps, heads
 
     def after_attention(
@@ -224,7 +226,7 @@ class Binder:
     ) -> list[Step]:
         view = projection.matrix.at(precision)
         steps: list[Step]
-        if self._is_prompt and not view.can_bind_prompt:
+        if self._is_prefill and not view.can_bind_prefill:
             steps = [TorchCall(lambda: out.copy_(view.multiply(inputs)))]
         else:
             addresses = Addresses(
@@ -232,7 +234,7 @@ class Binder:
                 outputs=out.data_ptr(),
                 scratch=self._scratch(view.scratch_bytes(self.tokens)),
             )
-            bind = view.bind_prompt if self._is_prompt else view.bind
+            bind = view.bind_prefill if self._is_prefill else view.bind
             threads = threads_for(view.rows * view.columns)
             steps = [bind(addresses, torch.bfloat16, threads, self.tokens)]
         if projection.bias is not None:
@@ -261,22 +263,22 @@ class Binder:
         return steps + self.project(mlp.output, precision, gated, work)
 
     def _mixture(self, mixture: Mixture, work: Tensor) -> Step:
-        parts = [work] if self._is_prompt else work.split(1)  # torch's rounding varies by batch.
+        parts = [work] if self._is_prefill else work.split(1)  # torch's rounding varies by batch.
         return TorchCall(lambda: [part.copy_(mixture(part[None].clone())[0]) for part in parts])
 
     def _add(self, norm: RmsNorm | None, work: Tensor, residual: Tensor) -> list[Step]:
         norming = [] if norm is None else [self.norm(norm, work, work)]
         return [*norming, self._op("add", residual, work, residual)]
 
-    def _rope(self, heads: Tensor, head_size: int, angles: Angles) -> Step:
+    def _rope(self, heads: Tensor, head_size: int, rope_tables: RopeTables) -> Step:
         return self._op(
             "rope",
             heads,
-            angles.cosines,
+            rope_tables.cosines,
             heads,
             length=head_size,
-            sines=angles.sines.data_ptr(),
-            rotated=angles.sines.shape[1],
+            sines=rope_tables.sines.data_ptr(),
+            rotated=rope_tables.sines.shape[1],
         )
 
     def _op(

@@ -1,21 +1,12 @@
-"""Change a model's precision or save it, unless that would undo an edit of a quantized tensor.
-
-Make packed layers work with PEFT's adapters.
-
-PEFT assumes that embeddings and the head are dense: it stores them in an adapter, and trains
-copies. Neither may involve the planes, or the adapter would fit only the size that it was trained
-at. PEFT also adapts a stack of experts by adding to the whole of it, so that must be a parameter.
-"""
+"""Change a model's precision or save it, unless that would undo an edit of a quantized tensor."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from transformers import PreTrainedModel
 
 from anyprec_quant.errors import AnyprecError
@@ -25,75 +16,8 @@ from anyprec_quant.precision import Precision
 from anyprec_quant.source.model.conversions import Conversion
 
 from .layers import USE_DENSE, Packed, PackedModule
+from .peft_hooks import keep_out_of_adapters, register_peft_hooks
 from .placement import Placement
-from .stacks import PackedStacks
-
-
-def keep_out_of_adapters(layer: PackedModule) -> None:
-    """Make `layer`'s state dict omit its packed tensors, and need none, inside an adapter."""
-    layer.register_state_dict_post_hook(_drop_packed)
-    layer.register_load_state_dict_pre_hook(_supply_packed)
-
-
-def _wrapped_state(layer: Any, prefix: str) -> dict[str, Any]:
-    wrapped = prefix.endswith(".base_layer.") and isinstance(layer, PackedModule)
-    return layer.packed.state_dict(prefix=f"{prefix}packed.") if wrapped else {}
-
-
-def _drop_packed(layer: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    for key in _wrapped_state(layer, prefix):
-        del state[key]
-
-
-def _supply_packed(layer: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    state.update(_wrapped_state(layer, prefix))
-
-
-def _unpack_copies(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-    """Dequantize the copies that `modules_to_save` is to train, or they would stay frozen."""
-    if child is None:
-        return
-    if "_anyprec_copies" in vars(parent):  # For a further adapter.
-        copies = child
-    elif "modules_to_save" in vars(child).get("_modules", ()):
-        copies = child.get_submodule("modules_to_save")
-    else:
-        return
-    for layer in [each for each in copies.modules() if isinstance(each, Packed)]:
-        vars(copies)["_anyprec_copies"] = True
-        layer.unpack()
-
-
-def _unpack_wrapped(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-    if name == "base_layer" and isinstance(child, PackedStacks):
-        warnings.warn(
-            "An adapter on experts dequantizes them, so they take more memory than in the original "
-            "model. To keep them packed, adapt only linear layers, such as the attention's.",
-            stacklevel=1,
-        )
-        child.unpack()
-
-
-def _refuse_tied_tokens(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-    """Refuse PEFT's trainable tokens on packed embeddings that are tied to the head.
-
-    PEFT finds a tied head by its parameter. A packed one has none, and would stay untrained.
-    """
-    layer = getattr(child, "base_layer", None) if name == "token_adapter" else None
-    if isinstance(layer, PackedModule) and layer.is_tied:
-        raise AnyprecError(
-            "PEFT's trainable_token_indices would miss the head that is tied to these quantized "
-            "embeddings. Quantize the model with --no-embeddings."
-        )
-
-
-@cache
-def watch_for_adapters() -> None:
-    """Install global torch hooks: nothing else tells a layer that it was copied or wrapped."""
-    nn.modules.module.register_module_module_registration_hook(_unpack_copies)
-    nn.modules.module.register_module_module_registration_hook(_unpack_wrapped)
-    nn.modules.module.register_module_module_registration_hook(_refuse_tied_tokens)
-
 
 # A tensor keeps the rounding of any dtype that the model has been cast to.
 _CASTS = (torch.bfloat16, torch.float16, torch.float32)
@@ -120,11 +44,11 @@ class GuardedPlacement(Placement):
         for layer in self._layers.values():
             if isinstance(layer, PackedModule) and not tables.isdisjoint(layer.packed.modules()):
                 keep_out_of_adapters(layer)
-        watch_for_adapters()
+        register_peft_hooks()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        watch_for_adapters()  # It may have been loaded by another process.
+        register_peft_hooks()  # It may have been loaded by another process.
 
     def select(self, model: PreTrainedModel, precision: Precision) -> None:
         """Make this the model's precision."""
@@ -157,7 +81,7 @@ class GuardedPlacement(Placement):
     def _refuse_to_undo(self, model: PreTrainedModel, view: PrecisionView) -> None:
         self._adopt_unpacked()
         if view is not self.dense_view and (key := self._edited_tensor(_WithoutAdapters(model))):
-            raise _would_lose(key, "a change of width")
+            raise _lost_edit_error(key, "a change of width")
 
     def _update_dense(self, model: PreTrainedModel) -> None:
         if (view := self.weights.selector.view) is not self.dense_view:
@@ -173,7 +97,7 @@ class GuardedPlacement(Placement):
             )
         with _as_trained(model):
             if key := self._edited_layer(model) or self._edited_tensor(_WithoutAdapters(model)):
-                raise _would_lose(key, "saving")
+                raise _lost_edit_error(key, "saving")
         return super().file_tensors(model)
 
     def _adopt_unpacked(self) -> None:
@@ -252,7 +176,7 @@ def _as_trained(model: PreTrainedModel) -> Iterator[None]:
         switch(False)
 
 
-def _would_lose(key: str, action: str) -> AnyprecError:
+def _lost_edit_error(key: str, action: str) -> AnyprecError:
     return AnyprecError(
         f"{key} was changed after loading, and {action} would undo that. Keep adapters unmerged, "
         f"or change {USE_DENSE}."

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from anyprec_quant.inference.runtime.fused.decoder import DecoderWeights
 from anyprec_quant.inference.runtime.fused.steps import (
-    Angles,
     Attention,
     BlockWeights,
     GatedMlp,
     Projection,
     RmsNorm,
+    RopeTables,
     can_rotate,
     is_bfloat16,
 )
@@ -75,7 +75,7 @@ def read_block(block: Any) -> BlockWeights | None:
         weights = _read_block(block, name)
     except _NotStock:
         return None
-    return weights if weights.fit_the_kernels() else None
+    return weights if weights.fits_kernels() else None
 
 
 def read_decoder(model: Any) -> DecoderWeights | None:
@@ -85,11 +85,10 @@ def read_decoder(model: Any) -> DecoderWeights | None:
     if not layers or (name := family_of(layers[0])) is None:
         return None
     blocks = [block for block in map(read_block, layers) if block is not None]
+    heads = "ForCausalLM", "ForConditionalGeneration"
     if not (
         len(blocks) == len(layers)
-        and any(
-            _is_stock(model, name, kind) for kind in ("ForCausalLM", "ForConditionalGeneration")
-        )
+        and any(_is_stock(model, name, kind) for kind in heads)
         and getattr(decoder.config, "is_causal", True)
         and all(layer.self_attn.is_causal for layer in layers)
         and not getattr(decoder.config, "final_logit_softcapping", None)
@@ -98,10 +97,10 @@ def read_decoder(model: Any) -> DecoderWeights | None:
         return None
     is_gemma = FAMILIES[name].is_gemma
 
-    def rope(positions: Tensor, layer_type: Hashable) -> Angles:
+    def rope(positions: Tensor, layer_type: Hashable) -> RopeTables:
         more = [layer_type] if is_gemma else []
         cosines, sines = decoder.rotary_emb(decoder.norm.weight, positions[None], *more)
-        return Angles(cosines[0], sines[0])
+        return RopeTables(cosines[0], sines[0])
 
     kinds = [layer.self_attn.layer_type if is_gemma else None for layer in layers]
     lengths = {rope(torch.zeros(1, dtype=torch.long), kind).sines.shape[1] for kind in set(kinds)}

@@ -1,6 +1,8 @@
 """Linear layers and embeddings whose weight stays packed.
 
-Tensors that stand for a dequantized copy, and so refuse the writes that would be lost.
+`pack_layer` changes the class of a model's own layer, so that it keeps its hooks and attributes.
+Its `.weight` is then a `ReadOnlyTensor`: any use of it dequantizes a copy, and a write, which would
+be lost, is refused.
 """
 
 import copy
@@ -15,7 +17,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from transformers.pytorch_utils import Conv1D
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.inference.runtime.matrices.assembly import Assembly
+from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
 from anyprec_quant.inference.runtime.matrices.interface import (
     PackedMatrix,
     PrecisionSelector,
@@ -23,9 +25,10 @@ from anyprec_quant.inference.runtime.matrices.interface import (
 )
 
 USE_DENSE = "the dense model that `anyprec export --format dense` writes"
+_aten = torch.ops.aten
 
 
-def cannot_change() -> AnyprecError:
+def _read_only_error() -> AnyprecError:
     return AnyprecError(
         "A packed weight cannot be changed in place or replaced, as merging an adapter, PiSSA, "
         "OLoRA, LoftQ and resizing the embeddings do. Use a simple LoRA adapter, unmerged, or "
@@ -33,7 +36,7 @@ def cannot_change() -> AnyprecError:
     )
 
 
-def cannot_train() -> AnyprecError:
+def _frozen_error() -> AnyprecError:
     return AnyprecError(f"A packed weight cannot be trained. Train a LoRA adapter, or {USE_DENSE}.")
 
 
@@ -58,7 +61,7 @@ class ReadOnlyTensor(Tensor):
     @data.setter
     def data(self, value: Tensor) -> None:
         if not self.is_same(value):
-            raise cannot_change()
+            raise _read_only_error()
 
     @property
     def requires_grad(self) -> bool:
@@ -67,7 +70,7 @@ class ReadOnlyTensor(Tensor):
     @requires_grad.setter
     def requires_grad(self, wanted: bool) -> None:
         if wanted:
-            raise cannot_train()
+            raise _frozen_error()
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         self.requires_grad = requires_grad
@@ -100,7 +103,7 @@ class ReadOnlyTensor(Tensor):
             given = dict(zip((each.name for each in schema.arguments), args, strict=False)) | kwargs
             written = [given.get(each.name) for each in schema.arguments if each.is_write]
             if any(isinstance(tensor, ReadOnlyTensor) for tensor in tree_leaves(written)):
-                raise cannot_change()
+                raise _read_only_error()
         values, options = tree_map_only(ReadOnlyTensor, lambda each: each.dense(), (args, kwargs))
         result = operation(*values, **options)
         if not (operation.is_view and isinstance(args[0], ReadOnlyTensor)):
@@ -135,9 +138,6 @@ class _View(ReadOnlyTensor):
         return self.value
 
 
-_aten = torch.ops.aten
-
-
 class Packed(nn.Module):
     """A module with packed parameters. It keeps its other tensors, its attributes and its hooks."""
 
@@ -152,11 +152,11 @@ class Packed(nn.Module):
         if name not in getattr(self, "packed_names", ()):
             super().__setattr__(name, value)
         elif not getattr(self, name).is_same(value):  # PEFT hands a layer its own as it unloads.
-            raise cannot_change()
+            raise _read_only_error()
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         if requires_grad:
-            raise cannot_train()
+            raise _frozen_error()
         return super().requires_grad_(False)
 
     def _load_from_state_dict(
@@ -164,7 +164,7 @@ class Packed(nn.Module):
     ) -> None:
         # Without `strict`, torch would pass over them.
         if any(prefix + name in state_dict for name in self.packed_names):
-            raise cannot_change()
+            raise _read_only_error()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def unpack(self) -> None:
@@ -177,7 +177,7 @@ class PackedModule(Packed):
 
     packed_names = ("weight",)
     transposed = False
-    packed: PackedMatrix | Assembly
+    packed: PackedMatrix | CompositeMatrix
     is_tied = False
     """Whether another layer holds the same matrix, as a head that is tied to embeddings does."""
 
@@ -249,7 +249,7 @@ def _blank(packed: type, kind: type) -> nn.Module:
     return object.__new__(derive(packed, kind))
 
 
-def can_pack(layer: nn.Module, packed: PackedMatrix | Assembly, transposed: bool) -> bool:
+def can_pack(layer: nn.Module, packed: PackedMatrix | CompositeMatrix, transposed: bool) -> bool:
     if isinstance(layer, nn.Embedding):
         return isinstance(packed, PackedMatrix) and layer.max_norm is None
     if type(layer) in _PACKED_CLASSES:
@@ -261,17 +261,17 @@ def _only_multiplies(layer: nn.Linear) -> bool:
     """Tell whether a subclass computes just what `Linear` does, by trying small whole numbers."""
     if layer._modules or layer._buffers or layer._parameters.keys() != {"weight", "bias"}:
         return False
-    twin = copy.copy(layer)
+    clone = copy.copy(layer)
     numbers = torch.arange(46, device="cpu") * 5 % 11 - 5
-    for dtype, twin.training in itertools.product((torch.bfloat16, torch.float32), (False, True)):
+    for dtype, clone.training in itertools.product((torch.bfloat16, torch.float32), (False, True)):
         weight, bias, inputs = numbers.to(dtype).split([24, 4, 18])
         weight = weight.view(4, 6)
         bias = None if layer.bias is None else bias
         # Far larger and smaller ones too, which would show a cap or a threshold.
         inputs = inputs.view(1, 3, 6) * inputs.new_tensor([[1], [2**20], [2**-20]])
-        twin._parameters = {"weight": weight, "bias": bias}
+        clone._parameters = {"weight": weight, "bias": bias}
         try:
-            found = type(layer).forward(twin, inputs)
+            found = type(layer).forward(clone, inputs)
             torch.testing.assert_close(
                 found, nn.functional.linear(inputs, weight, bias), atol=0, rtol=0
             )
@@ -282,7 +282,7 @@ def _only_multiplies(layer: nn.Linear) -> bool:
 
 def pack_layer(
     layer: nn.Module,
-    packed: PackedMatrix | Assembly,
+    packed: PackedMatrix | CompositeMatrix,
     selector: PrecisionSelector,
     dtype: torch.dtype,
 ) -> None:
@@ -303,7 +303,10 @@ class _PackedMatmul(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        context: Any, inputs: Tensor, packed: PackedMatrix | Assembly, precision: PrecisionView
+        context: Any,
+        inputs: Tensor,
+        packed: PackedMatrix | CompositeMatrix,
+        precision: PrecisionView,
     ) -> Tensor:
         context.packed = packed
         context.precision = precision

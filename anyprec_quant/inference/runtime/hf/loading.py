@@ -1,7 +1,4 @@
-"""Load a checkpoint as a transformers model, and change its width.
-
-Load a checkpoint once, and run it at each of several sizes, for scoring.
-"""
+"""Load a checkpoint as a transformers model, and run it at any size that was loaded."""
 
 import os
 from collections.abc import Iterator
@@ -23,7 +20,7 @@ from anyprec_quant.source.model.skeleton import BUILD_LOCK, Candidate, build_ske
 from anyprec_quant.source.source import Source
 
 from .edits import GuardedPlacement
-from .placement import misfit, source_tensors
+from .placement import mismatch_error, source_tensors
 from .quantizer import AnyprecQuantizer
 
 _DTYPES = ("auto", "bfloat16", "float16", "float32", "float64")
@@ -73,7 +70,7 @@ def load(
     chosen = _choose_class(checkpoint, trust_remote_code)
     config = chosen.config
     config.quantization_config = checkpoint.config["quantization_config"] | asdict(precision)
-    with BUILD_LOCK, without_bar():
+    with BUILD_LOCK, without_progress_bar():
         return chosen.maker.from_pretrained(
             checkpoint.folder,
             config=config,
@@ -119,55 +116,7 @@ def use_precision(
         yield
 
 
-def _find_loaded(model: torch.nn.Module) -> tuple[PreTrainedModel, GuardedPlacement]:
-    # The model may be inside a wrapper, such as PEFT's or torch.compile's.
-    for module in model.modules() if isinstance(model, torch.nn.Module) else ():
-        if isinstance(quantizer := vars(module).get("hf_quantizer"), AnyprecQuantizer):
-            return module, quantizer.placement
-    raise AnyprecError("This is not an anyprec model. Give one that anyprec_quant.load returned.")
-
-
-@contextmanager
-def without_bar() -> Iterator[None]:
-    """Hide transformers' progress bar, which would count only the unquantized tensors."""
-    hook = transformers.utils.logging.set_tqdm_hook(
-        lambda make, args, options: make(*args, **(options | {"disable": True}))
-    )
-    try:
-        yield
-    finally:
-        transformers.utils.logging.set_tqdm_hook(hook)
-
-
-def _choose_class(checkpoint: Checkpoint, trust_remote_code: bool) -> Candidate:
-    source = Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
-    try:
-        skeleton = build_skeleton(source, trust_remote_code)
-    except UnknownArchitecture as error:
-        raise _cannot_build(checkpoint, trust_remote_code, error.__cause__) from error
-    # The plug-in lets a caller put a new, random head on a model. Here nobody has asked for one.
-    if skeleton.missing and not skeleton.model.can_generate():
-        raise misfit(f"{skeleton.missing[0]} is missing")
-    return skeleton.candidate
-
-
-def _cannot_build(
-    checkpoint: Checkpoint, trust_remote_code: bool, cause: BaseException | None
-) -> UnknownArchitecture:
-    if checkpoint.config.get("auto_map") and not trust_remote_code:
-        return UnknownArchitecture(
-            "This model needs its own code to run. Read that code, then pass --trust-remote-code "
-            "(in Python, trust_remote_code=True)."
-        )
-    reason = f" ({first_line(cause)})" if cause else ""
-    return UnknownArchitecture(
-        f"transformers {transformers.__version__} cannot build a causal language model of type "
-        f"{checkpoint.config.get('model_type')!r}, or any other{reason}. Check config.json, "
-        "or upgrade transformers."
-    )
-
-
-class LoadedSize(Harness):
+class _LoadedSize(Harness):
     """A harness that runs a loaded model at one size. Other sizes may share the model."""
 
     def __init__(self, model: Any, source: Source, size: Precision) -> None:
@@ -182,8 +131,56 @@ class LoadedSize(Harness):
 def load_sizes(
     checkpoint: Checkpoint, sizes: list[Precision], device: torch.device, trust_remote_code: bool
 ) -> list[Harness]:
-    """Load the checkpoint once, to compute in float32."""
+    """Load the checkpoint once, in float32, and return a harness that scores it at each size."""
     largest = asdict(checkpoint.covering(sizes))
     model = load(checkpoint.folder, dtype="float32", **largest, trust_remote_code=trust_remote_code)
     source = Source(checkpoint.folder, checkpoint.config, checkpoint.copied)
-    return [LoadedSize(model.to(device), source, size) for size in sizes]
+    return [_LoadedSize(model.to(device), source, size) for size in sizes]
+
+
+@contextmanager
+def without_progress_bar() -> Iterator[None]:
+    """Hide transformers' progress bar, which would count only the unquantized tensors."""
+    hook = transformers.utils.logging.set_tqdm_hook(
+        lambda make, args, options: make(*args, **(options | {"disable": True}))
+    )
+    try:
+        yield
+    finally:
+        transformers.utils.logging.set_tqdm_hook(hook)
+
+
+def _find_loaded(model: torch.nn.Module) -> tuple[PreTrainedModel, GuardedPlacement]:
+    # The model may be inside a wrapper, such as PEFT's or torch.compile's.
+    for module in model.modules() if isinstance(model, torch.nn.Module) else ():
+        if isinstance(quantizer := vars(module).get("hf_quantizer"), AnyprecQuantizer):
+            return module, quantizer.placement
+    raise AnyprecError("This is not an anyprec model. Give one that anyprec_quant.load returned.")
+
+
+def _choose_class(checkpoint: Checkpoint, trust_remote_code: bool) -> Candidate:
+    source = Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
+    try:
+        skeleton = build_skeleton(source, trust_remote_code)
+    except UnknownArchitecture as error:
+        raise _unknown_architecture_error(checkpoint, trust_remote_code, error.__cause__) from error
+    # The plug-in lets a caller put a new, random head on a model. Here nobody has asked for one.
+    if skeleton.missing and not skeleton.model.can_generate():
+        raise mismatch_error(f"{skeleton.missing[0]} is missing")
+    return skeleton.candidate
+
+
+def _unknown_architecture_error(
+    checkpoint: Checkpoint, trust_remote_code: bool, cause: BaseException | None
+) -> UnknownArchitecture:
+    if checkpoint.config.get("auto_map") and not trust_remote_code:
+        return UnknownArchitecture(
+            "This model needs its own code to run. Read that code, then pass --trust-remote-code "
+            "(in Python, trust_remote_code=True)."
+        )
+    reason = f" ({first_line(cause)})" if cause else ""
+    return UnknownArchitecture(
+        f"transformers {transformers.__version__} cannot build a causal language model of type "
+        f"{checkpoint.config.get('model_type')!r}, or any other{reason}. Check config.json, "
+        "or upgrade transformers."
+    )

@@ -3,8 +3,6 @@
 transformers renames tensors as it loads, and stacks, fuses, splits or transposes some. Rows that
 arrive whole in a linear layer or in a stack of experts stay packed. Any other tensor is dequantized
 and converted by transformers' own rules, at loading and again at each change of width.
-
-Find which stored rows make up a parameter that transformers stacks, fuses or splits.
 """
 
 import itertools
@@ -24,7 +22,7 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.formats.checkpoint import Checkpoint, Record
-from anyprec_quant.inference.runtime.matrices.assembly import Assembly
+from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
 from anyprec_quant.inference.runtime.matrices.interface import PackedMatrix, PrecisionView, RowSlice
 from anyprec_quant.inference.runtime.weights import LoadedWeights
 from anyprec_quant.precision import Precision
@@ -41,65 +39,6 @@ from anyprec_quant.source.model.lazy import read_tensor
 from .layers import Packed, PackedModule, can_pack, pack_layer
 from .stacks import IMPLEMENTATION, pack_stack, uses_interface
 
-
-def assemble(
-    conversion: Conversion,
-    shapes: Mapping[str, Sequence[int]],
-    records: Mapping[str, Record],
-    matrices: Mapping[str, PackedMatrix],
-    config: Any,
-) -> dict[str, Assembly]:
-    """Return an `Assembly` for each of a conversion's parameters, which have these `shapes`.
-
-    The result is empty unless the conversion only moves whole rows.
-    """
-    stored = {tensor.name: records[tensor.name].matrix for tensor, _ in conversion.tensors}
-    if any(len(shape) not in (2, 3) for shape in shapes.values()):
-        return {}
-    for transposed in (False, True):
-        parameters = {key: Matrix(tuple(shape), transposed) for key, shape in shapes.items()}
-        found, links = link_channels(conversion, parameters, config)
-        if found == stored:
-            break
-    else:
-        return {}
-    by_group = defaultdict(list)
-    for link in links:
-        by_group[link.parameter, link.parameter_group].append(link)
-    assemblies = {}
-    for key, matrix in parameters.items():
-        groups = [
-            _lay_out(by_group[key, group], matrix.group_rows, stored, matrices)
-            for group in range(matrix.groups)
-        ]
-        slices, order = groups[0]
-        lengths = [len(each.rows) for each in slices]
-        for own, own_order in groups:
-            if [len(each.rows) for each in own] != lengths or not torch.equal(own_order, order):
-                return {}
-        in_order = torch.equal(order, torch.arange(sum(lengths)))
-        assemblies[key] = Assembly(matrix, [own for own, _ in groups], None if in_order else order)
-    return assemblies
-
-
-def _lay_out(
-    links: list[Link], rows: int, stored: Mapping[str, Matrix], matrices: Mapping[str, PackedMatrix]
-) -> tuple[list[RowSlice], Tensor]:
-    """Return one group's row slices, and the index of each of its rows in their concatenation."""
-    slices = []
-    order = torch.empty(rows, dtype=torch.int64)
-    above = 0
-    for link in links:
-        matrix = matrices[link.tensor]
-        group_rows = stored[link.tensor].group_rows
-        wanted = torch.arange(group_rows)[link.tensor_rows] + link.tensor_group * group_rows
-        span = matrix.least_slice(range(int(wanted.min()), int(wanted.max()) + 1))
-        order[link.parameter_rows] = wanted - span.start + above
-        slices.append(RowSlice(matrix, span))
-        above += len(span)
-    return slices, order
-
-
 _DENSE_SHARE_TO_WARN = 0.1
 
 
@@ -111,7 +50,8 @@ def source_tensors(checkpoint: Checkpoint) -> dict[str, StoredTensor]:
     }
 
 
-def misfit(problem: str) -> AnyprecError:
+def mismatch_error(problem: str) -> AnyprecError:
+    """Return the error for tensors that do not match the model's config."""
     return AnyprecError(
         f"The checkpoint does not fit the model in its config.json: {problem}. "
         "Download or quantize it again."
@@ -137,7 +77,7 @@ class Placement:
         self.dense_view = self.weights.selector.view  # The view that the dense tensors hold.
         self.stacks: dict[str, tuple[nn.Module, Conversion]] = {}  # The packed ones, by key.
         self._dense_experts = dense_experts
-        self.partners: dict[str, Tensor] = {}  # Not quantized, but fused with a tensor that is.
+        self.unquantized_parts: dict[str, Tensor] = {}  # Those fused with a quantized tensor.
         self.filled: set[str] = set()  # The keys of the state dict that come from here.
         self.file_names: dict[str, str] = {}  # By key, for the tensors that are only renamed.
 
@@ -160,11 +100,11 @@ class Placement:
                 continue
             for name in names:
                 if name not in checkpoint.records:
-                    self.partners[name] = read_tensor(checkpoint.tensors[name]).clone()
+                    self.unquantized_parts[name] = read_tensor(checkpoint.tensors[name]).clone()
             if not self._pack(model, conversion, keys):
                 self._fill(model, conversion)
         if not self.records:
-            raise misfit(f"the model has no place for {next(iter(checkpoint.records))}")
+            raise mismatch_error(f"the model has no place for {next(iter(checkpoint.records))}")
         if next(model.parameters(), None) is None:
             self._keep_a_parameter(model)
         self._warn_if_dense()
@@ -178,7 +118,7 @@ class Placement:
     ) -> bool:
         """Pack a conversion's rows into the modules that use them. Tell whether all could."""
         names = [tensor.name for tensor, _ in conversion.tensors]
-        if not self.partners.keys().isdisjoint(names):
+        if not self.unquantized_parts.keys().isdisjoint(names):
             return False
         places = {}
         for key in itertools.chain(*uses.values()):
@@ -186,15 +126,17 @@ class Placement:
             places[key] = path, model.get_submodule(path), leaf
         shapes = {key: getattr(*places[key][1:]).shape for key in uses}
         stored = self.records[names[0]].matrix
-        packed: Mapping[str, PackedMatrix | Assembly]
+        packed: Mapping[str, PackedMatrix | CompositeMatrix]
         if conversion.converter is None and len(stored.shape) == 2:
             packed = {conversion.first_parameter: self.weights.matrices[names[0]]}
         else:
-            packed = assemble(conversion, shapes, self.records, self.weights.matrices, model.config)
+            packed = _compose(conversion, shapes, self.records, self.weights.matrices, model.config)
 
         def fits(key: str, module: nn.Module, leaf: str) -> bool:
             matrix = packed[key]
-            transposed = matrix.transposed if isinstance(matrix, Assembly) else stored.transposed
+            transposed = (
+                matrix.transposed if isinstance(matrix, CompositeMatrix) else stored.transposed
+            )
             if len(shapes[key]) == 2:
                 return leaf == "weight" and can_pack(module, matrix, transposed)
             if uses_interface(module):
@@ -210,9 +152,8 @@ class Placement:
                     # Buffers, such as an embedding's scale, are left for transformers to compute.
                     module._is_hf_initialized = not module._buffers
                 if len(shapes[key]) == 3:
-                    pack_stack(
-                        module, leaf, cast(Assembly, packed[key]), self.weights.selector, dtype
-                    )
+                    stack = cast(CompositeMatrix, packed[key])
+                    pack_stack(module, leaf, stack, self.weights.selector, dtype)
                     self.stacks[f"{path}.{leaf}"] = module, conversion
                     if uses_interface(module):
                         module.config._experts_implementation = IMPLEMENTATION
@@ -228,12 +169,12 @@ class Placement:
         dense = [t.name for each in self.dense for t, _ in each.tensors if t.name in sizes]
         share = sum(map(sizes.__getitem__, dense)) / sum(sizes.values())
         if share > _DENSE_SHARE_TO_WARN:
-            cure = " Leave out experts_implementation to keep experts packed."
+            hint = " Leave out experts_implementation to keep experts packed."
             largest = max(dense, key=sizes.__getitem__)
             warnings.warn(
                 f"{share:.0%} of the quantized weights, such as {largest}, are dequantized on "
                 "loading. They take more memory than in the original model, and run no faster."
-                + (cure if self._dense_experts else ""),
+                + (hint if self._dense_experts else ""),
                 stacklevel=1,
             )
 
@@ -265,8 +206,8 @@ class Placement:
         """Return the dense parameters that a conversion gives, at `dense_view`."""
 
         def read(stored: StoredTensor) -> Tensor:
-            if stored.name in self.partners:
-                return self.partners[stored.name].to(dtype, copy=True)
+            if stored.name in self.unquantized_parts:
+                return self.unquantized_parts[stored.name].to(dtype, copy=True)
             return self.weights.dequantize(stored.name, self.dense_view, dtype)
 
         values = conversion.apply(read, model)
@@ -301,8 +242,68 @@ class Placement:
         skipped |= {main for key, main in model.all_tied_weights_keys.items() if key in self.filled}
         kept = {key: tensor for key, tensor in state.items() if key not in skipped}
         tensors = {self.file_names[key]: kept.pop(key) for key in self.file_names.keys() & kept}
-        tensors |= revert_weight_conversion(model, kept) | self.partners
+        tensors |= revert_weight_conversion(model, kept) | self.unquantized_parts
         return dict(sorted(self.weights.file_tensors(tensors).items()))
+
+
+def _compose(
+    conversion: Conversion,
+    shapes: Mapping[str, Sequence[int]],
+    records: Mapping[str, Record],
+    matrices: Mapping[str, PackedMatrix],
+    config: Any,
+) -> dict[str, CompositeMatrix]:
+    """Return a `CompositeMatrix` for each of a conversion's parameters, which have `shapes`.
+
+    The result is empty unless the conversion only moves whole rows.
+    """
+    stored = {tensor.name: records[tensor.name].matrix for tensor, _ in conversion.tensors}
+    if any(len(shape) not in (2, 3) for shape in shapes.values()):
+        return {}
+    for transposed in (False, True):
+        parameters = {key: Matrix(tuple(shape), transposed) for key, shape in shapes.items()}
+        found, links = link_channels(conversion, parameters, config)
+        if found == stored:
+            break
+    else:
+        return {}
+    by_group = defaultdict(list)
+    for link in links:
+        by_group[link.parameter, link.parameter_group].append(link)
+    composites = {}
+    for key, matrix in parameters.items():
+        groups = [
+            _lay_out(by_group[key, group], matrix.group_rows, stored, matrices)
+            for group in range(matrix.groups)
+        ]
+        slices, order = groups[0]
+        lengths = [len(each.rows) for each in slices]
+        for own, own_order in groups:
+            if [len(each.rows) for each in own] != lengths or not torch.equal(own_order, order):
+                return {}
+        in_order = torch.equal(order, torch.arange(sum(lengths)))
+        composites[key] = CompositeMatrix(
+            matrix, [own for own, _ in groups], None if in_order else order
+        )
+    return composites
+
+
+def _lay_out(
+    links: list[Link], rows: int, stored: Mapping[str, Matrix], matrices: Mapping[str, PackedMatrix]
+) -> tuple[list[RowSlice], Tensor]:
+    """Return one group's row slices, and the index of each of its rows in their concatenation."""
+    slices = []
+    order = torch.empty(rows, dtype=torch.int64)
+    above = 0
+    for link in links:
+        matrix = matrices[link.tensor]
+        group_rows = stored[link.tensor].group_rows
+        wanted = torch.arange(group_rows)[link.tensor_rows] + link.tensor_group * group_rows
+        span = matrix.covering_slice(range(int(wanted.min()), int(wanted.max()) + 1))
+        order[link.parameter_rows] = wanted - span.start + above
+        slices.append(RowSlice(matrix, span))
+        above += len(span)
+    return slices, order
 
 
 def _untie(model: PreTrainedModel, keys: set[str]) -> None:
@@ -314,11 +315,8 @@ def _untie(model: PreTrainedModel, keys: set[str]) -> None:
             own = {key.removeprefix(f"{path}.") for key in keys}
             for attribute in ("all_tied_weights_keys", "_tied_weights_keys"):
                 if isinstance(pairs := getattr(module, attribute, None), dict):
-                    setattr(
-                        module,
-                        attribute,
-                        {k: v for k, v in pairs.items() if own.isdisjoint((k, v))},
-                    )
+                    kept = {k: v for k, v in pairs.items() if own.isdisjoint((k, v))}
+                    setattr(module, attribute, kept)
 
 
 def _planned_dtype(model: PreTrainedModel, key: str) -> torch.dtype:

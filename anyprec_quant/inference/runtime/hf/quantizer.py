@@ -1,8 +1,6 @@
-"""The transformers plug-in. Importing this module registers it.
+"""The transformers plug-in, through which `from_pretrained` and `save_pretrained` work.
 
-Make `from_pretrained` read an anyprec checkpoint's config as `load` does.
-
-A quantizer's hooks come too late: by then, a setting in the file cannot be told from the caller's.
+Importing this module registers the quantizer, and wraps `save_pretrained`.
 """
 
 import functools
@@ -36,20 +34,27 @@ from anyprec_quant.formats.opening import (
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.config import validate, versioned_file
 
-from .blocks import fuse_blocks
 from .edits import GuardedPlacement
-from .placement import misfit
+from .fused_forward import fuse_blocks
+from .placement import mismatch_error
 from .stacks import asks_for_dense_experts
+
+_SKIPPED = "anyprec.skipped"
+_PRECISION_KEYS = ("bits", "bpw", "size")
 
 
 def validate_configs() -> None:
-    """Wrap transformers' reader of config files. Other models' configs pass through unchanged."""
+    """Wrap transformers' reader of config files. Other models' configs pass through unchanged.
+
+    `from_pretrained` then validates our config as `load` does. A quantizer's hooks come too late
+    for that: by then, a setting in the file cannot be told from the caller's.
+    """
     read = PreTrainedConfig._get_config_dict.__func__
-    if getattr(read, "vets_anyprec", False):
+    if getattr(read, "validates_anyprec", False):
         return
 
     @functools.wraps(read)
-    def read_vetted(cls: type, path: Any, **options: Any) -> tuple[Any, dict[str, Any]]:
+    def read_validated(cls: type, path: Any, **options: Any) -> tuple[Any, dict[str, Any]]:
         config, unused = read(cls, path, **options)
         ours = config.get("quantization_config") if isinstance(config, dict) else None
         if not isinstance(ours, dict) or ours.get("quant_method") != QUANT_METHOD:
@@ -61,12 +66,8 @@ def validate_configs() -> None:
             where = f"{path}/{name}"
         return validate(config, where), unused
 
-    vars(read_vetted)["vets_anyprec"] = True
-    PreTrainedConfig._get_config_dict = classmethod(read_vetted)
-
-
-_SKIPPED = "anyprec.skipped"
-_HOW_MUCH = ("bits", "bpw", "size")
+    vars(read_validated)["validates_anyprec"] = True
+    PreTrainedConfig._get_config_dict = classmethod(read_validated)
 
 
 @register_quantization_config(QUANT_METHOD)
@@ -76,7 +77,7 @@ class AnyprecConfig(QuantizationConfigMixin):
     def __init__(self, /, **settings: Any) -> None:
         for key in ("quant_method", "format_version", "recipe", "tensors"):
             setattr(self, key, settings.get(key))
-        for key in _HOW_MUCH:
+        for key in _PRECISION_KEYS:
             if settings.get(key) is not None:
                 setattr(self, key, settings[key])
         read_records(vars(self), "This model")
@@ -85,7 +86,7 @@ class AnyprecConfig(QuantizationConfigMixin):
         return f"AnyprecConfig({len(vars(self)['tensors'])} tensors)"
 
 
-class _Skip(WeightRenaming):
+class _SkipTensors(WeightRenaming):
     """A renaming of the given tensors to a name that no model has, so that they are never read."""
 
     def __init__(self, names: set[str]) -> None:
@@ -156,16 +157,16 @@ class AnyprecQuantizer(HfQuantizer):
         self._checkpoint = None
         if checkpoint is None:  # Asked again later, to load an adapter.
             return weight_conversions
-        precision = Precision.of(*map(vars(self.quantization_config).get, _HOW_MUCH))
+        precision = Precision.of(*map(vars(self.quantization_config).get, _PRECISION_KEYS))
         self.placement = GuardedPlacement(model, checkpoint, precision, self._dense_experts)
         self.quantization_config = AnyprecConfig(
             **quantization_config(checkpoint.recipe, self.placement.records)
         )
-        self._watch_loading(model, checkpoint)
+        self._hook_loader(model, checkpoint)
         ours = checkpoint.tensors.keys() - checkpoint.copied.keys()
-        return [_Skip(ours.union(self.placement.partners)), *weight_conversions]
+        return [_SkipTensors(ours.union(self.placement.unquantized_parts)), *weight_conversions]
 
-    def _watch_loading(self, model: PreTrainedModel, checkpoint: Checkpoint) -> None:
+    def _hook_loader(self, model: PreTrainedModel, checkpoint: Checkpoint) -> None:
         """Hide the filled tensors from the loader, and refuse gaps and damage in the others."""
 
         def hide(module: object, state: dict[str, Any], prefix: str, metadata: object) -> None:
@@ -179,7 +180,7 @@ class AnyprecQuantizer(HfQuantizer):
             del model._adjust_missing_and_unexpected_keys
             model._adjust_missing_and_unexpected_keys(report)
             report.unexpected_keys = {key for key in report.unexpected_keys if _SKIPPED not in key}
-            _refuse_gaps(model, report)
+            _refuse_missing_keys(model, report)
             checkpoint.verify_read(dict.fromkeys(checkpoint.copied))
             self._checked = True
 
@@ -218,7 +219,7 @@ class AnyprecQuantizer(HfQuantizer):
         return tensors, {}
 
 
-def _finish_saves() -> None:
+def _wrap_save_pretrained() -> None:
     """Wrap `save_pretrained`, which calls no hook once it has written. Other models pass through.
 
     A wrapper on the model itself would be a cycle, and only the garbage collector could free it.
@@ -239,7 +240,7 @@ def _finish_saves() -> None:
     PreTrainedModel.save_pretrained = save_pretrained
 
 
-_finish_saves()
+_wrap_save_pretrained()
 
 
 def _refuse_other_values(model: PreTrainedModel, state: dict[str, torch.Tensor]) -> None:
@@ -258,7 +259,7 @@ def _as_bytes(tensor: torch.Tensor) -> np.ndarray:
     return torch.atleast_1d(tensor.detach().cpu().contiguous()).view(torch.uint8).numpy()
 
 
-def _refuse_gaps(model: PreTrainedModel, report: Any) -> None:
+def _refuse_missing_keys(model: PreTrainedModel, report: Any) -> None:
     def is_new_head(key: str) -> bool:
         """Tell whether a key is of a new head, such as a classifier, which may start random."""
         wraps_base = model.base_model is not model and not model.can_generate()
@@ -268,4 +269,4 @@ def _refuse_gaps(model: PreTrainedModel, report: Any) -> None:
 
     if missing := sorted(key for key in report.missing_keys if not is_new_head(key)):
         others = f", with {len(missing) - 1} more" if missing[1:] else ""
-        raise misfit(f"{missing[0]} is missing{others}")
+        raise mismatch_error(f"{missing[0]} is missing{others}")

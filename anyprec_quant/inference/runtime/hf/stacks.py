@@ -1,6 +1,7 @@
 """Modules whose 3D parameters, each a stack of experts, stay packed.
 
-The implementation of transformers' interface for experts that runs packed stacks.
+A module that has transformers' interface for experts runs `_run_experts`, which is registered as
+one of its implementations. Any other runs its own code, and finds each stack as a `StackWeight`.
 """
 
 from collections.abc import Iterator
@@ -11,12 +12,13 @@ from torch import Tensor, nn
 from transformers.activations import SiLUActivation
 from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS, _default_apply_gate
 
-from anyprec_quant.inference.runtime.experts import by_expert, gated_in_one_call, multiply_routed
-from anyprec_quant.inference.runtime.matrices.assembly import Assembly
+from anyprec_quant.inference.runtime.experts import by_expert, multiply_routed, run_gated_experts
+from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
 from anyprec_quant.inference.runtime.matrices.interface import PrecisionSelector, is_traced
 
 from .layers import Packed, ReadOnlyTensor, derive
 
+IMPLEMENTATION = "anyprec"
 _aten = torch.ops.aten
 
 
@@ -25,7 +27,7 @@ class PackedStacks(Packed):
 
     packed: nn.ModuleList  # Numbered, or PEFT would take "down_proj" for a layer.
 
-    def stack(self, name: str) -> Assembly:
+    def stack(self, name: str) -> CompositeMatrix:
         return self._modules["packed"][self.packed_names.index(name)]  # type: ignore[index]
 
     def multiply(self, name: str, inputs: Tensor, experts: Tensor) -> Tensor:
@@ -63,7 +65,7 @@ class PackedStacks(Packed):
 
 
 def pack_stack(
-    module: Any, name: str, stack: Assembly, selector: PrecisionSelector, dtype: torch.dtype
+    module: Any, name: str, stack: CompositeMatrix, selector: PrecisionSelector, dtype: torch.dtype
 ) -> None:
     """Give a module a packed stack of the same shape, in place of one of its parameters."""
     if not isinstance(module, PackedStacks):
@@ -145,10 +147,9 @@ class StackWeight(ReadOnlyTensor):
         stack = self.owner.stack(self.key)
         if self.expert is not None:
             matmuls = (_aten.mm, _aten.matmul) if self.flipped else (_aten.linear,)
-            is_matmul = operation.overloadpacket in matmuls
-            return (
-                stack.multiply(self.owner.selector.view, inputs, self.expert) if is_matmul else None
-            )
+            if operation.overloadpacket not in matmuls:
+                return None
+            return stack.multiply(self.owner.selector.view, inputs, self.expert)
         if not (operation is _aten.bmm.default and self.flipped and len(inputs) == len(self)):
             return None
         # Llama 4 gives every token to every expert, as zeros where it is not routed.
@@ -171,9 +172,6 @@ class StackWeight(ReadOnlyTensor):
         return result
 
 
-IMPLEMENTATION = "anyprec"
-
-
 def uses_interface(module: nn.Module) -> bool:
     """Tell whether a module's class has transformers' `use_experts_implementation`."""
     return {"config", "has_gate", "has_bias", "is_transposed"} <= vars(module).keys()
@@ -186,25 +184,21 @@ def asks_for_dense_experts(config: Any) -> bool:
     return not named <= {None, "auto", IMPLEMENTATION}
 
 
-def run_experts(
+def _run_experts(
     module: Any, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor
 ) -> Tensor:
     """Return each token's weighted sum of its experts' outputs. The routing is [tokens, k]."""
     if not isinstance(module, PackedStacks):  # It shares its config with those that are.
         dense = ALL_EXPERTS_FUNCTIONS.get("auto") or ALL_EXPERTS_FUNCTIONS["grouped_mm"]
         return dense(module, hidden_states, top_k_index, top_k_weights)
-    return _run_packed(module, hidden_states, top_k_index, top_k_weights)
-
-
-def _run_packed(module: Any, hidden: Tensor, routing: Tensor, weights: Tensor) -> Tensor:
-    experts = routing.reshape(-1)
+    experts = top_k_index.reshape(-1)
     rows = None
-    if _is_usual(module):
+    if _is_gated_silu(module):
         up = module.stack("gate_up_proj")
         down = module.stack("down_proj")
-        rows = gated_in_one_call(up, down, module.selector.view, hidden, routing)
+        rows = run_gated_experts(up, down, module.selector.view, hidden_states, top_k_index)
     if rows is None:
-        rows = hidden.repeat_interleave(routing.shape[1], dim=0)
+        rows = hidden_states.repeat_interleave(top_k_index.shape[1], dim=0)
         if module.has_gate:
             rows = module._apply_gate(_project(module, "gate_up_proj", rows, experts))
         else:
@@ -212,11 +206,11 @@ def _run_packed(module: Any, hidden: Tensor, routing: Tensor, weights: Tensor) -
         rows = _project(module, "down_proj", rows, experts)
     if getattr(module, "has_post_expert_norm", False):
         rows = module._apply_post_expert_norm(rows, experts)
-    rows = rows.view(*routing.shape, rows.shape[1])
-    return (rows * weights.unsqueeze(-1)).sum(dim=1).to(hidden.dtype)
+    rows = rows.view(*top_k_index.shape, rows.shape[1])
+    return (rows * top_k_weights.unsqueeze(-1)).sum(dim=1).to(hidden_states.dtype)
 
 
-def _is_usual(module: Any) -> bool:
+def _is_gated_silu(module: Any) -> bool:
     """Tell whether a module is two packed stacks around a gated SiLU, with no hooks or biases."""
     activation = module._modules.get("act_fn")
     return (
@@ -238,4 +232,4 @@ def _project(module: Any, name: str, rows: Tensor, experts: Tensor) -> Tensor:
     return (rows + getattr(module, f"{name}_bias")[experts]).to(rows.dtype)
 
 
-ALL_EXPERTS_FUNCTIONS.register(IMPLEMENTATION, run_experts)
+ALL_EXPERTS_FUNCTIONS.register(IMPLEMENTATION, _run_experts)

@@ -1,1 +1,1 @@
-"""Packed matrices. Every format implements `interface`, which is all that other folders use."""
+"""Packed matrices, which multiply from their planes. Every format implements `interface`."""

@@ -18,7 +18,7 @@ from anyprec_quant.kernels.matmul.compact_matvec import has_tables
 
 from .int8_plan import Int8Plan, Int8Run
 from .interface import Addresses, MatrixView, PackedMatrix, kernels_can_read
-from .memory import aligned, check_features, extents, is_cpu_array, misplaced
+from .memory import aligned, bad_buffer_error, check_features, extents, is_cpu_array
 from .uniform_rows import RowLocation, UniformRows
 
 SPARE_ROWS = 8  # Padding after the planes and the block scales, as a kernel reads whole vectors.
@@ -75,7 +75,7 @@ class CompactMatrix(PackedMatrix):
         group = 0 if rows is None else rows.start // self.group_rows
         return CompactView(self, group, counts[group])
 
-    def least_slice(self, rows: range) -> range:
+    def covering_slice(self, rows: range) -> range:
         start = rows.start - rows.start % self.group_rows  # A group's rows are stored shuffled.
         return range(start, start + self.group_rows)
 
@@ -85,9 +85,8 @@ class CompactMatrix(PackedMatrix):
             if (held := getattr(self, key)) is not None:
                 small[key] = held.view(dtype)
         if self.block_scales is not None:
-            small["block_scales"] = self.block_scales[: self.rows].unflatten(
-                0, (-1, self.group_rows)
-            )
+            unpadded = self.block_scales[: self.rows]
+            small["block_scales"] = unpadded.unflatten(0, (-1, self.group_rows))
         named = {f"{self.name}_{key}": value for key, value in small.items()}
         return {self.name: self.planes[:-SPARE_ROWS], **named}
 
@@ -123,13 +122,13 @@ class CompactMatrix(PackedMatrix):
         for key, (shape, dtype) in expected.items():
             held = self._buffers[key]
             if not (is_cpu_array(held, shape) and held.dtype == dtype):
-                raise misplaced()
+                raise bad_buffer_error()
 
 
 class CompactView(MatrixView):
     """A view of one group of a compact matrix. `counts` says how many rows have each plane."""
 
-    can_bind_prompt = True
+    can_bind_prefill = True
 
     def __init__(self, matrix: CompactMatrix, group: int, counts: Sequence[int]) -> None:
         self.matrix = matrix
@@ -150,9 +149,8 @@ class CompactView(MatrixView):
         if inputs.dtype == torch.bfloat16:  # Not float16, in which unscaled sums could overflow.
             rotated = rotated.bfloat16()
         sums = torch.cat([run.multiply(rotated) for run in self._runs()], dim=1)
-        outputs = sums.index_select(1, self.matrix.positions[self.group]) * self.floats(
-            "row_scales"
-        )
+        in_order = sums.index_select(1, self.matrix.positions[self.group])
+        outputs = in_order * self.floats("row_scales")
         if self.matrix.mean is not None:
             outputs = outputs + (flat * self.floats("mean")).sum(dim=1, keepdim=True)
         return outputs.to(inputs.dtype).reshape(*inputs.shape[:-1], outputs.shape[1])
@@ -186,7 +184,7 @@ class CompactView(MatrixView):
     ) -> KernelCall:
         return self._int8_plan().bind(addresses, dtype, threads, tokens, tiled=False)
 
-    def bind_prompt(
+    def bind_prefill(
         self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int
     ) -> KernelCall:
         return self._int8_plan().bind(addresses, dtype, threads, tokens, tiled=True)

@@ -30,7 +30,7 @@ from .memory import thread_scratch
 LEAST_TASK_BYTES = 1 << 14
 MOST_TASK_BYTES = 1 << 19
 TOKENS_AT_ONCE = MOST_TOKENS
-LEAST_TILED_TOKENS = 9
+MIN_TILED_TOKENS = 9
 
 
 class Int8Run(NamedTuple):
@@ -72,7 +72,7 @@ class Int8Plan:
                 scratch=scratch,
             )
             count = min(TOKENS_AT_ONCE, tokens - first)
-            self.bind(addresses, inputs.dtype, threads, count, count >= LEAST_TILED_TOKENS).run()
+            self.bind(addresses, inputs.dtype, threads, count, count >= MIN_TILED_TOKENS).run()
         return outputs
 
     def bind(

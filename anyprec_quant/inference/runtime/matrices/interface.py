@@ -1,8 +1,10 @@
-"""The interface of a packed matrix. Each stored format implements both classes.
+"""The interface of a packed matrix, and of the precision at which it runs.
 
-Detect when torch is tracing, so no kernel may run, and name objects for compiled graphs.
+A `PackedMatrix` holds planes, and a `MatrixView` reads them at fixed widths. Each stored format
+implements both. A `PrecisionView` has the widths of all of a model's matrices, and the model's
+`PrecisionSelector` says which of those each thread uses.
 
-The row widths of a model at one precision, and the choice of precision for each thread.
+No kernel may run while torch records a graph, so a view asks `is_traced` first.
 """
 
 import itertools
@@ -47,6 +49,7 @@ def new_handle(target: object) -> int:
 
 
 def resolve_handle(handle: int) -> Any:
+    """Return the object that `new_handle` gave this number."""
     return _objects[int(handle)]
 
 
@@ -138,8 +141,8 @@ class MatrixView(ABC):
 
     rows: int
     columns: int
-    can_bind_prompt = False
-    """Whether `bind_prompt` works wherever `bind` does."""
+    can_bind_prefill = False
+    """Whether `bind_prefill` works wherever `bind` does."""
 
     @abstractmethod
     def multiply(self, inputs: Tensor) -> Tensor:
@@ -159,7 +162,7 @@ class MatrixView(ABC):
 
     @abstractmethod
     def scratch_bytes(self, tokens: int = 1) -> int:
-        """Return the bytes of scratch memory that `bind` and `bind_prompt` need."""
+        """Return the bytes of scratch memory that `bind` and `bind_prefill` need."""
 
     @abstractmethod
     def bind(
@@ -171,12 +174,12 @@ class MatrixView(ABC):
         alone.
         """
 
-    def bind_prompt(
+    def bind_prefill(
         self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int
     ) -> KernelCall:
         """Prepare a matmul that is quicker than `bind`'s for many tokens, but rounds otherwise.
 
-        Only a view with `can_bind_prompt` has it.
+        Only a view with `can_bind_prefill` has it.
         """
         raise NotImplementedError
 
@@ -204,10 +207,10 @@ class PackedMatrix(nn.Module, ABC):
 
     @abstractmethod
     def view(self, row_widths: RowWidths, rows: range | None = None) -> MatrixView:
-        """Return a new view of all the rows, or of a range that `least_slice` gave."""
+        """Return a new view of all the rows, or of a range that `covering_slice` gave."""
 
     @abstractmethod
-    def least_slice(self, rows: range) -> range:
+    def covering_slice(self, rows: range) -> range:
         """Return the smallest range that covers `rows`, of one expert, and can have a view."""
 
     @abstractmethod

@@ -76,7 +76,7 @@ def check_features(inputs: Tensor, columns: int) -> None:
         )
 
 
-def misplaced() -> AnyprecError:
+def bad_buffer_error() -> AnyprecError:
     return AnyprecError(
         "A packed layer's planes or codebook have the wrong shape or are not on its input's "
         "device. Move the whole model with .to(), or load it again."

@@ -11,7 +11,7 @@ from anyprec_quant.formats.checkpoint import codebook_name
 from anyprec_quant.formats.plain.checkpoint import PlainCheckpoint
 
 from .interface import PackedMatrix
-from .memory import aligned, extents, is_cpu_array, misplaced
+from .memory import aligned, bad_buffer_error, extents, is_cpu_array
 from .uniform_rows import RowLocation, UniformRows
 
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
@@ -46,7 +46,7 @@ class PlainMatrix(PackedMatrix):
     def view(self, bits: int, rows: range | None = None) -> "PlainView":
         return PlainView(self, bits, range(self.rows) if rows is None else rows)
 
-    def least_slice(self, rows: range) -> range:
+    def covering_slice(self, rows: range) -> range:
         return rows
 
     def file_tensors(self) -> dict[str, Tensor]:
@@ -62,6 +62,8 @@ class PlainMatrix(PackedMatrix):
 
 
 class PlainView(UniformRows):
+    """A view of consecutive rows of a plain matrix, all at one width."""
+
     matrix: PlainMatrix
 
     def __init__(self, matrix: PlainMatrix, bits: int, rows: range) -> None:
@@ -81,7 +83,7 @@ class PlainView(UniformRows):
             and is_cpu_array(codebook, (matrix.rows, 1 << self.bits))
             and codebook.dtype in (torch.int16, torch.int32)
         ):
-            raise misplaced()
+            raise bad_buffer_error()
         start = planes.data_ptr() + row * row_bytes
         plane_bytes = matrix.rows * row_bytes
         codebook_bytes = codebook.itemsize << self.bits

@@ -44,7 +44,10 @@ class RowLocation(NamedTuple):
 
 
 class UniformRows(MatrixView):
-    """A view whose rows have one width. A subclass gives the storage: `locate` and `look_up`."""
+    """A view whose rows have one width. A subclass gives the storage: `locate` and `look_up`.
+
+    Its `look_up` must use only torch operations that any device has.
+    """
 
     def __init__(self, matrix: PackedMatrix, bits: int, rows: int, columns: int) -> None:
         self.matrix = matrix
@@ -56,10 +59,6 @@ class UniformRows(MatrixView):
     @abstractmethod
     def locate(self, row: int) -> RowLocation:
         """Return a row's addresses, after checking the buffers, which anyone can replace."""
-
-    @abstractmethod
-    def look_up(self, tokens: Tensor, dtype: torch.dtype) -> Tensor:
-        """Dequantize the rows that `tokens` index, in torch operations that any device has."""
 
     def dequantize(self, dtype: torch.dtype) -> Tensor:
         return self._dequantize_rows(dtype, range(self.rows), _new_tensor)
@@ -162,13 +161,8 @@ class UniformRows(MatrixView):
         target = self.matrix.target
         half = location.is_float16
         scaled = bool(location.block_scales)
-        if (
-            half
-            and bfloat16
-            and tokens
-            and not scaled
-            and takes_int16(TARGETS[target], self.padded)
-        ):
+        suits_int16 = half and bfloat16 and tokens and not scaled
+        if suits_int16 and takes_int16(TARGETS[target], self.padded):
             return int16_kernel(target, self.bits, tokens)
         return float_kernel(target, self.bits, half, bfloat16, tokens, scaled)
 

@@ -16,6 +16,7 @@ from anyprec_quant import AnyprecError, export, inspect, load, set_precision
 from anyprec_quant.inference.runtime.matrices.compact_matrix import CompactMatrix
 from anyprec_quant.kernels.codegen.targets import supported_targets
 
+ONE_WINDOW = {"samples": 1, "seq_len": 64}
 EXPERTS = {"num_local_experts": 4, "num_experts_per_tok": 2}
 CASES = {
     "untied": ("llama", {}),
@@ -44,8 +45,8 @@ def matrices(model):
 @pytest.mark.parametrize("case", CASES)
 def test_loads_switches_and_saves(case, tmp_path):
     model_type, settings = CASES[case]
-    source = save_model(tmp_path / "source", model_type, **settings)
-    checkpoint = compact(source, tmp_path / "compact", samples=1, seq_len=64)
+    source = save_model(tmp_path / "source", model_type, num_hidden_layers=1, **settings)
+    checkpoint = compact(source, tmp_path / "compact", **ONE_WINDOW)
     model = load(checkpoint, bpw=6, dtype="float32")
     embeddings = model.get_input_embeddings().packed
     head = model.get_output_embeddings().packed
@@ -64,9 +65,9 @@ def test_loads_switches_and_saves(case, tmp_path):
 
 
 def test_a_head_that_differs_from_its_supposed_twin_stays_its_own(tmp_path):
-    source = save_model(tmp_path / "source")
+    source = save_model(tmp_path / "source", num_hidden_layers=1)
     edit_config(source, tie_word_embeddings=True)
-    checkpoint = compact(source, tmp_path / "compact", samples=1, seq_len=64)
+    checkpoint = compact(source, tmp_path / "compact", **ONE_WINDOW)
     model = load(checkpoint, dtype="float32")
     assert model.lm_head.packed is not model.model.embed_tokens.packed
     assert_same_model(model, dense(checkpoint, tmp_path / "dense"))
@@ -74,10 +75,10 @@ def test_a_head_that_differs_from_its_supposed_twin_stays_its_own(tmp_path):
 
 @pytest.mark.parametrize("calibration", ["none", "builtin"])
 def test_a_tied_table_stored_as_the_head(tmp_path, calibration):
-    source = save_model(tmp_path / "source", tie_word_embeddings=True)
+    source = save_model(tmp_path / "source", num_hidden_layers=1, tie_word_embeddings=True)
     with edit_tensors(source) as tensors:
         tensors["lm_head.weight"] = tensors.pop("model.embed_tokens.weight")
-    checkpoint = compact(source, tmp_path / "compact", calibration=calibration, samples=1)
+    checkpoint = compact(source, tmp_path / "compact", calibration=calibration, **ONE_WINDOW)
     model = load(checkpoint, dtype="float32")
     assert model.lm_head.packed is model.model.embed_tokens.packed
     assert_same_model(model, dense(checkpoint, tmp_path / "dense"))

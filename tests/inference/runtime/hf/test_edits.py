@@ -23,12 +23,24 @@ def checkpoint(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def mixture(tmp_path_factory):
-    return quantized(tmp_path_factory.mktemp("mixture"), "mixtral", num_local_experts=2)
+    sizes = {"num_local_experts": 2, "num_hidden_layers": 1}
+    return quantized(tmp_path_factory.mktemp("mixture"), "mixtral", **sizes)
 
 
 @pytest.fixture
 def model(checkpoint):
     return load(checkpoint, 4, "float32")
+
+
+@pytest.fixture(scope="module")
+def shared_layer(checkpoint):
+    """No test may succeed in changing it."""
+    return load(checkpoint, 4, "float32").get_submodule(UP)
+
+
+@pytest.fixture(scope="module")
+def shared_experts(mixture):
+    return load(mixture).model.layers[0].mlp.experts
 
 
 WRITES = [
@@ -57,15 +69,16 @@ WRITES = [
 
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
 @pytest.mark.parametrize("write", WRITES)
-def test_a_write_to_a_packed_weight_is_refused(model, write, mode):
-    layer = model.get_submodule(UP)
+def test_a_write_to_a_packed_weight_is_refused(shared_layer, write, mode):
+    before = shared_layer.weight.clone()
     with mode(), pytest.raises(AnyprecError, match="A packed weight cannot"):
-        exec(write, {"layer": layer, "new": torch.ones(112, 64), "torch": torch})
+        exec(write, {"layer": shared_layer, "new": torch.ones(112, 64), "torch": torch})
+    assert torch.equal(shared_layer.weight, before)
 
 
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
-def test_views_can_be_read_and_copies_written(model, mode):
-    weight = model.get_submodule(UP).weight
+def test_views_can_be_read_and_copies_written(shared_layer, mode):
+    weight = shared_layer.weight
     expected = weight.clone()
     file = io.BytesIO()
     with mode():
@@ -214,7 +227,8 @@ def test_an_adapter_on_experts_follows_the_width(mixture, tmp_path):
         "experts.load_state_dict({'down_proj': new}, strict=False)",
     ],
 )
-def test_a_write_to_packed_experts_is_refused(mixture, write):
-    experts = load(mixture).model.layers[0].mlp.experts
+def test_a_write_to_packed_experts_is_refused(shared_experts, write):
+    before = shared_experts.down_proj.clone()
     with pytest.raises(AnyprecError, match="A packed weight cannot"):
-        exec(write, {"experts": experts, "new": torch.ones(2, 64, 112), "torch": torch})
+        exec(write, {"experts": shared_experts, "new": torch.ones(2, 64, 112), "torch": torch})
+    assert torch.equal(shared_experts.down_proj, before)

@@ -29,7 +29,7 @@ def store_head(tensors):
 
 def add_ignored(tensors):
     tensors["model.layers.0.self_attn.rotary_emb.inv_freq"] = torch.ones(8)
-    tensors["model.layers.2.mlp.up_proj.weight"] = torch.ones(112, 64)
+    tensors["model.layers.1.mlp.up_proj.weight"] = torch.ones(112, 64)
 
 
 def make_huge(tensors):
@@ -37,25 +37,28 @@ def make_huge(tensors):
     tensors["model.layers.0.mlp.down_proj.weight"] *= 2.0**-24
 
 
+PARENT_BITS = 5  # One more than is loaded.
 EXPERTS = {"num_local_experts": 4, "num_experts_per_tok": 2}
+# RWKV rescales only the blocks after its first.
+RESCALED = {"rescale_every": 1, "attention_hidden_size": 64, "num_hidden_layers": 2}
 ONE_EXPERT_LEFT = {"exclude": ["*.experts.1.w1.*"]}
 
 # name: (model type, arguments of `quantized`, the number of layers that must stay packed)
 CASES = {
-    "tied": ("llama", {"tie_word_embeddings": True}, 14),
-    "tied-and-stored": ("llama", {"tie_word_embeddings": True, "edit": store_head}, 14),
-    "ignored-tensors": ("llama", {"edit": add_ignored}, 14),
-    "float32-codebooks": ("llama", {"edit": make_huge}, 14),
-    "biases": ("qwen2", {"edit": give_biases}, 14),
-    "fused-qkv": ("phi3", {}, 8),
-    "conv1d": ("gpt2", {"edit": give_biases}, 8),
-    "no-prefix": ("gpt2", {"edit": drop_prefix}, 8),
-    "one-matrix-an-expert": ("mixtral", EXPERTS, 8),
-    "some-experts-excluded": ("mixtral", {**EXPERTS, "options": ONE_EXPERT_LEFT}, 8),
-    "3d-experts": ("gpt_oss", {**EXPERTS, "head_dim": 16}, 8),
-    "reads-weight": ("mamba", {}, 8),
-    "rescales-weight": ("rwkv", {"rescale_every": 1, "attention_hidden_size": 64}, 14),
-    "linear-subclass": ("falcon", {}, 8),
+    "tied": ("llama", {"tie_word_embeddings": True}, 7),
+    "tied-and-stored": ("llama", {"tie_word_embeddings": True, "edit": store_head}, 7),
+    "ignored-tensors": ("llama", {"edit": add_ignored}, 7),
+    "float32-codebooks": ("llama", {"edit": make_huge}, 7),
+    "biases": ("qwen2", {"edit": give_biases}, 7),
+    "fused-qkv": ("phi3", {}, 4),
+    "conv1d": ("gpt2", {"edit": give_biases}, 4),
+    "no-prefix": ("gpt2", {"edit": drop_prefix}, 4),
+    "one-matrix-an-expert": ("mixtral", EXPERTS, 4),
+    "some-experts-excluded": ("mixtral", {**EXPERTS, "options": ONE_EXPERT_LEFT}, 4),
+    "3d-experts": ("gpt_oss", {**EXPERTS, "head_dim": 16}, 4),
+    "reads-weight": ("mamba", {}, 4),
+    "rescales-weight": ("rwkv", RESCALED, 14),
+    "linear-subclass": ("falcon", {}, 4),
 }
 
 
@@ -84,8 +87,9 @@ def check_round_trip(checkpoint, saved, packed_layers, **auto):
 @pytest.mark.parametrize("case", CASES)
 def test_loads_switches_and_saves(case, compact, tmp_path):
     model_type, settings, packed_layers = CASES[case]
-    options = settings.get("options", {}) | {"compact": compact}
-    checkpoint = quantized(tmp_path, model_type, **(settings | {"options": options}))
+    options = settings.get("options", {}) | {"compact": compact, "parent_bits": PARENT_BITS}
+    settings = {"num_hidden_layers": 1} | settings | {"options": options}
+    checkpoint = quantized(tmp_path, model_type, **settings)
     model = check_round_trip(checkpoint, tmp_path / "saved", packed_layers)
     if settings.get("tie_word_embeddings"):
         shared = "packed" if compact else "weight"
@@ -95,7 +99,7 @@ def test_loads_switches_and_saves(case, compact, tmp_path):
 @pytest.mark.parametrize("model_type", ["gemma3", "llava"])
 def test_multimodal_parts_are_renamed(model_type, compact, tmp_path):
     sizes = {"hidden_size": 32, "intermediate_size": 48, "num_attention_heads": 2}
-    text = {"vocab_size": 300, "num_hidden_layers": 2, "num_key_value_heads": 2, "head_dim": 16}
+    text = {"vocab_size": 300, "num_hidden_layers": 1, "num_key_value_heads": 2, "head_dim": 16}
     vision = {"num_hidden_layers": 1, "image_size": 32, "patch_size": 2}
     config = AutoConfig.for_model(
         model_type, text_config=sizes | text, vision_config=sizes | vision
@@ -104,10 +108,11 @@ def test_multimodal_parts_are_renamed(model_type, compact, tmp_path):
         torch.manual_seed(0)
         AutoModelForImageTextToText.from_config(config).save_pretrained(tmp_path / "source")
     checkpoint = tmp_path / "packed"
-    quantize(tmp_path / "source", checkpoint, calibration="none", workers=1, compact=compact)
+    options = {"compact": compact, "parent_bits": PARENT_BITS}
+    quantize(tmp_path / "source", checkpoint, calibration="none", workers=1, **options)
 
     model = check_round_trip(
-        checkpoint, tmp_path / "saved", 14, auto_class=AutoModelForImageTextToText
+        checkpoint, tmp_path / "saved", 7, auto_class=AutoModelForImageTextToText
     )
     layers = {f"{name}.weight" for name, _ in model.named_modules()}
     assert layers.isdisjoint(open_checkpoint(checkpoint).records)

@@ -30,6 +30,7 @@ class CpuTimes(NamedTuple):
 
 
 def usable_cores() -> list[int]:
+    """Return the numbers of the cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return sorted(os.sched_getaffinity(0))
     return list(range(os.cpu_count() or 1))
@@ -44,44 +45,44 @@ def read_cpu_times() -> CpuTimes:
     return CpuTimes(time.perf_counter(), busy - time.process_time())
 
 
-class Pacer:
+class ThreadController:
     """A controller that gives torch a thread for each free core, or else the number asked for."""
 
     def __init__(self, threads: int | None) -> None:
         self._is_fixed = threads is not None
         # loky also counts a container's quota.
-        self._most = threads or min(torch.get_num_threads(), loky.cpu_count())
-        self._threads = self._most
+        self._max_threads = threads or min(torch.get_num_threads(), loky.cpu_count())
+        self._threads = self._max_threads
         self._last = read_cpu_times()
         self._sleeping: ExitStack | None = None
 
     @contextmanager
-    def pacing(self) -> Iterator[None]:
+    def active(self) -> Iterator[None]:
         """Let `adjust` change torch's threads inside the block, and restore them afterwards."""
         before = torch.get_num_threads()
         try:
             self.adjust()
             yield
         finally:
-            self._let_sleep(False)
+            self._set_sleeping(False)
             torch.set_num_threads(before)
 
-    def adjust(self, keeps_all: bool = False) -> None:
-        """Set torch's threads for the next step. With `keeps_all`, none is given up."""
+    def adjust(self, keep_all: bool = False) -> None:
+        """Set torch's threads for the next step. With `keep_all`, none is given up."""
         if not self._is_fixed and time.perf_counter() >= self._last.wall + SAMPLE_SECONDS:
             self._sample()
-        threads = self._most if keeps_all else self._threads
+        threads = self._max_threads if keep_all else self._threads
         if threads != torch.get_num_threads():
             torch.set_num_threads(threads)
-        self._let_sleep(threads > self._threads)
+        self._set_sleeping(threads > self._threads)
 
     def _sample(self) -> None:
         now = read_cpu_times()
         taken = (now.others - self._last.others) / (now.wall - self._last.wall)
         self._last = now
-        self._threads = max(1, min(self._most, round(len(usable_cores()) - taken)))
+        self._threads = max(1, min(self._max_threads, round(len(usable_cores()) - taken)))
 
-    def _let_sleep(self, sleeps: bool) -> None:
+    def _set_sleeping(self, sleeps: bool) -> None:
         if sleeps and self._sleeping is None:
             self._sleeping = ExitStack()
             self._sleeping.enter_context(without_spinning())

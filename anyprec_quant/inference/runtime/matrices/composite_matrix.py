@@ -10,7 +10,7 @@ from anyprec_quant.files.matrix import Matrix
 from .interface import MatrixView, PrecisionView, RowSlice, new_handle
 
 
-class Assembly(nn.Module):
+class CompositeMatrix(nn.Module):
     """A parameter whose every group, or expert, is a concatenation of row slices.
 
     `order`, if there is one, then picks the parameter's rows from those of the slices.
@@ -36,7 +36,7 @@ class Assembly(nn.Module):
         self.handle = new_handle(self)
 
     def __repr__(self) -> str:
-        return f"Assembly({self.groups} x {self.rows} x {self.columns})"
+        return f"CompositeMatrix({self.groups} x {self.rows} x {self.columns})"
 
     @property
     def target(self) -> str:

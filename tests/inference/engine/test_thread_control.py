@@ -6,24 +6,24 @@ from engine_support import finish, open_engine, start, text
 from fused_support import family_checkpoint, needs_integers
 
 from anyprec_quant import AnyprecError, generate
-from anyprec_quant.inference.engine import pacing
+from anyprec_quant.inference.engine import thread_control
 
 
 @pytest.mark.parametrize(("asked", "expected"), [(None, [6, 6, 5, 1, 6]), (3, [3] * 5)])
 def test_threads_follow_the_cores_that_others_leave(monkeypatch, request, asked, expected):
     """Eight cores, of which torch would use six."""
-    times = pacing.CpuTimes(time.perf_counter() - 100, 0)
-    monkeypatch.setattr(pacing, "read_cpu_times", lambda: times)
-    monkeypatch.setattr(pacing, "usable_cores", lambda: range(8))
-    monkeypatch.setattr(pacing.loky, "cpu_count", lambda: 8)
+    times = thread_control.CpuTimes(time.perf_counter() - 100, 0)
+    monkeypatch.setattr(thread_control, "read_cpu_times", lambda: times)
+    monkeypatch.setattr(thread_control, "usable_cores", lambda: range(8))
+    monkeypatch.setattr(thread_control.loky, "cpu_count", lambda: 8)
     before = torch.get_num_threads()
     request.addfinalizer(lambda: torch.set_num_threads(before))
     torch.set_num_threads(6)
-    pacer = pacing.Pacer(asked)
+    controller = thread_control.ThreadController(asked)
     found = []
     for taken in (0.1, 2, 2.7, 8, 0):
-        times = pacing.CpuTimes(times.wall + 2, times.others + 2 * taken)
-        with pacer.pacing():
+        times = thread_control.CpuTimes(times.wall + 2, times.others + 2 * taken)
+        with controller.active():
             found.append(torch.get_num_threads())
     assert found == expected and torch.get_num_threads() == 6
 
@@ -38,10 +38,10 @@ def test_busy_cores_cannot_change_a_seeded_answer(
 ):
     """torch's matmul, which reads a plain checkpoint's prompts, rounds by the number of threads."""
     engine = open_engine(family_checkpoint(tmp_path_factory, family))
-    monkeypatch.setattr(pacing, "SAMPLE_SECONDS", float("inf"))
-    engine._pacer._most = 2
-    engine._pacer._threads = 1  # As when another program has taken one of two cores.
-    seen = {"_read": set(), "_decode": set()}
+    monkeypatch.setattr(thread_control, "SAMPLE_SECONDS", float("inf"))
+    engine._thread_controller._max_threads = 2
+    engine._thread_controller._threads = 1  # As when another program has taken one of two cores.
+    seen = {"_prefill": set(), "_decode": set()}
     for name, threads in seen.items():
         step = getattr(engine.scheduler, name)
 
@@ -51,7 +51,7 @@ def test_busy_cores_cannot_change_a_seeded_answer(
 
         monkeypatch.setattr(engine.scheduler, name, noted)
     finish(engine, start(engine, text(9), is_repeatable=is_repeatable))
-    assert seen == {"_read": {reading}, "_decode": {writing}}
+    assert seen == {"_prefill": {reading}, "_decode": {writing}}
 
 
 def test_generate_uses_the_threads_asked_for_and_puts_torchs_back(tiny_checkpoint):
