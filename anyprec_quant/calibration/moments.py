@@ -133,7 +133,7 @@ def share_among_experts(stack: Sequence[HessianEstimate | None]) -> list[Hessian
 def _blend(estimates: Sequence[HessianEstimate], tokens: Sequence[int]) -> HessianEstimate:
     """Return the mean of some estimates, each weighted by its `tokens`. It has no level."""
     shares = torch.tensor(tokens, dtype=torch.float64) / sum(tokens)
-    columns = shares @ torch.stack([each.columns for each in estimates])
+    columns = shares @ torch.stack([each.columns for each in estimates]).double()
     rows = shares @ torch.stack([each.rows for each in estimates])
     directions = torch.stack([each.directions for each in estimates])
     directions = (directions * shares.sqrt().float()[:, None, None]).flatten(0, 1)
