@@ -34,6 +34,10 @@ _GEMMA4 = {
     "layer_types": [SLIDING, FULL],
     "head_dim": 16,
     "global_head_dim": 32,
+    "rope_parameters": {
+        SLIDING: {"rope_type": "default", "rope_theta": 100.0},
+        FULL: {"rope_type": "proportional", "rope_theta": 500.0, "partial_rotary_factor": 0.25},
+    },
     "final_logit_softcapping": 3.0,
 }
 # As in Gemma 4 E2B.

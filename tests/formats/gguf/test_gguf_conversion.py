@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from gguf import MODEL_ARCH_NAMES, MODEL_TENSORS, TENSOR_NAMES, GGUFValueType
-from gguf_support import FAMILY_SETTINGS, FULL, SLIDING, describe, float32_tensors
+from gguf_support import FAMILY_SETTINGS, FULL, SLIDING, describe, float32_tensors, pack_experts
 from model_edits import edit_config, edit_tensors
 
 from anyprec_quant import AnyprecError
@@ -145,6 +145,31 @@ def test_a_tied_table_is_written_once(model_of, stored):
     np.testing.assert_array_equal(written["token_embd.weight"], table)
 
 
+def test_the_unused_keys_and_values_of_gemma_4s_last_layers_are_left_out(model_of):
+    model = model_of("gemma4_text")
+    expected = float32_tensors(describe(model))
+    with edit_tensors(model) as tensors:
+        for name in ("k_proj", "v_proj", "k_norm"):
+            spare = tensors[f"model.layers.2.self_attn.{name}.weight"].clone()
+            tensors[f"model.layers.4.self_attn.{name}.weight"] = spare
+    assert_same_tensors(describe(model), expected)
+
+
+def test_a_prediction_block_that_a_fine_tune_has_lost_is_not_counted(model_of):
+    values = values_of(describe(model_of("qwen3_5_text", mtp_num_hidden_layers=1)))
+    assert values["qwen35.block_count"] == 2 and "qwen35.nextn_predict_layers" not in values
+
+
+def test_a_scale_of_mxfp4_that_is_no_number_is_refused(model_of):
+    model = model_of("gpt_oss")
+    pack_experts(model)
+    with edit_tensors(model) as tensors:
+        tensors["model.layers.1.mlp.experts.down_proj_scales"][3, 5, 1] = 255
+    contents = pickle.loads(pickle.dumps(describe(model)))
+    with pytest.raises(AnyprecError, match="down_proj_scales holds NaN"):
+        float32_tensors(contents)
+
+
 def test_a_head_that_differs_is_kept_though_the_config_ties_it(model_of):
     model = model_of("llama")
     expected = float32_tensors(describe(model))
@@ -270,6 +295,29 @@ REFUSED_SETTINGS = [
     ("gpt2", {"scale_attn_weights": False}, "scale_attn_weights is false"),
     ("gpt2", {"scale_attn_by_inverse_layer_idx": True}, "inverse_layer_idx is true"),
     ("gpt2", {"add_cross_attention": True}, "add_cross_attention is true"),
+    ("smollm3", {"no_rope_layers": [1, 0, 1, 0]}, "no_rope_layers is"),
+    ("smollm3", {"attention_bias": True}, "attention_bias is true"),
+    ("granite", {"logits_scaling": 0}, "logits_scaling in config.json must be a positive"),
+    ("lfm2", {"conv_bias": True}, "conv_bias is true"),
+    ("lfm2", {"conv_L_cache": 1}, "conv_L_cache in config.json must be from 2"),
+    ("lfm2", {"layer_types": ["conv", "conv"]}, "layer_types is"),
+    ("lfm2_moe", {"routed_scaling_factor": 2.0}, "routed_scaling_factor is 2"),
+    ("lfm2_moe", {"norm_topk_prob": False}, "norm_topk_prob is false"),
+    ("gpt_oss", {"swiglu_limit": 5.0}, "swiglu_limit is 5"),
+    ("gpt_oss", {"tie_word_embeddings": True}, "tie_word_embeddings is true"),
+    ("gpt_oss", {"layer_types": [FULL, SLIDING]}, "layer_types is"),
+    ("qwen3_5_text", {"layer_types": [FULL, "linear_attention"]}, "layer_types is"),
+    ("qwen3_5_text", {"linear_value_head_dim": 32}, "linear_value_head_dim is 32"),
+    ("qwen3_5_text", {"linear_num_key_heads": 4}, "must divide the 6 heads"),
+    ("qwen3_5_text", {"output_gate_type": "sigmoid"}, 'output_gate_type is "sigmoid"'),
+    ("qwen3_5_text", rope("default", mrope_section=[4, 0, 0]), r"llama.cpp needs \[2, 1, 1\]"),
+    ("qwen3_5_text", rope("default", mrope_section=3), "must be a list of 3"),
+    ("gemma4_text", {"num_kv_shared_layers": 1}, "num_kv_shared_layers is 1"),
+    ("gemma4_text", {"use_bidirectional_attention": "all"}, "is_causal is false"),
+    ("gemma4_text", {"per_layer_config": {"2": {"head_dim": 64}}}, "heads of one size"),
+    ("gemma4_text", {"per_layer_config": {"2": {"rms_norm_eps": 0.1}}}, "only the heads may"),
+    ("gemma4_text", {"vocab_size_per_layer_input": 200}, "vocab_size_per_layer_input is 200"),
+    ("gemma4_text", gemma3_rope(rope("linear", factor=2.0), rope("default")), "rope_type is"),
     # The config and the weights disagree.
     ("llama", {"num_hidden_layers": 3}, "no tensor model.layers.2.input_layernorm.weight"),
     ("llama", {"num_hidden_layers": 1}, "no place for the tensor model.layers.1"),

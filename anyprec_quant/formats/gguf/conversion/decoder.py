@@ -23,8 +23,8 @@ from anyprec_quant.formats.gguf.contents import (
     int32s,
     uint32,
 )
-from anyprec_quant.source.selection import same_values
 from anyprec_quant.source.source import Source
+from anyprec_quant.source.values import same_values
 
 from .config_values import FULL, SLIDING, Choices, Settings
 from .mapping import TensorMapping

@@ -12,7 +12,6 @@ from gguf import GGUFValue, GGUFValueType, Keys, size_label
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import read_json
-from anyprec_quant.formats.card import read_card
 from anyprec_quant.formats.gguf.contents import (
     Contents,
     Metadata,
@@ -22,6 +21,7 @@ from anyprec_quant.formats.gguf.contents import (
     uint32,
 )
 from anyprec_quant.source.origin import Origin
+from anyprec_quant.source.readme import read_card
 from anyprec_quant.source.selection import REBUILT_BUFFER
 from anyprec_quant.source.source import Source
 

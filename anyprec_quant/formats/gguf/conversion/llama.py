@@ -78,14 +78,18 @@ class Ministral3(Mistral):
         super().add_rope()
         rope = rope_parameters(self.settings)
         original = rope.count("original_max_position_embeddings")
-        self.metadata |= {
-            Keys.Rope.SCALING_ORIG_CTX_LEN: uint32(original),
-            Keys.Rope.SCALING_YARN_BETA_FAST: float32(rope.number("beta_fast", 32)),
-            Keys.Rope.SCALING_YARN_BETA_SLOW: float32(rope.number("beta_slow", 1)),
-        }
-        if rope.get("llama_4_scaling_beta"):
-            growth = rope.number("llama_4_scaling_beta")
-            self.metadata[Keys.Attention.TEMPERATURE_SCALE] = float32(growth)
+        self.metadata[Keys.Rope.SCALING_ORIG_CTX_LEN] = uint32(original)
+        growth = rope.number("llama_4_scaling_beta") if rope.get("llama_4_scaling_beta") else 0.0
+        # Ollama's own engine reads the second key of each.
+        for key, ollama_key, value in (
+            (Keys.Attention.TEMPERATURE_SCALE, "scaling_beta", growth),
+            (Keys.Rope.SCALING_YARN_BETA_FAST, "scaling.beta_fast", rope.number("beta_fast", 32)),
+            (Keys.Rope.SCALING_YARN_BETA_SLOW, "scaling.beta_slow", rope.number("beta_slow", 1)),
+        ):
+            self.metadata[key] = self.metadata["{arch}.rope." + ollama_key] = float32(value)
+        if rope.get("mscale") and rope.get("mscale") == rope.get("mscale_all_dim"):
+            for name in ("mscale", "mscale_all_dim"):  # These tell Ollama not to scale attention.
+                self.metadata["{arch}.rope.scaling." + name] = float32(rope.number(name))
 
 
 class SmolLM3(_LlamaLike):

@@ -19,7 +19,6 @@ from anyprec_quant.errors import AnyprecError, check_integer
 from anyprec_quant.files.documents import read_json, read_json_list, stays_inside
 from anyprec_quant.files.folder import CONFIG, SINGLE_SHARD
 from anyprec_quant.files.tensorfile import WEIGHT_DTYPES, read_header
-from anyprec_quant.formats.card import read_card
 from anyprec_quant.formats.gguf.contents import (
     GgufFloats,
     Metadata,
@@ -31,6 +30,7 @@ from anyprec_quant.formats.gguf.contents import (
 )
 from anyprec_quant.source.kinds import MODULES, read_pooling
 from anyprec_quant.source.origin import Origin
+from anyprec_quant.source.readme import read_card
 from anyprec_quant.source.source import Source
 
 from .config_values import CLASSIFIER, OWN_FORMAT, Settings, class_names
