@@ -1,4 +1,4 @@
-"""Small chat templates in the styles of real ones, and a tokenizer that has their marks."""
+"""Small chat templates in the styles of real ones, and a tokenizer that has their delimiters."""
 
 from functools import cache
 

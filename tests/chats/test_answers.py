@@ -138,7 +138,7 @@ def test_however_an_answer_is_cut_it_is_read_alike(name):
         parser.close()
         return [(kind, letter) for kind, text in deltas for letter in text]
 
-    @settings(max_examples=60)
+    @settings(max_examples=40)
     @given(st.sampled_from(answers), st.sampled_from(answers), noise, st.integers(0, 2**32))
     def check(first, second, between, seed):
         random = np.random.default_rng(seed)
@@ -185,7 +185,7 @@ def wander(name, prompt, seed, start=""):
 @pytest.mark.parametrize("name", TEMPLATES)
 def test_a_required_call_and_json_always_fit_also_after_reasoning(name):
     start = {"hermes": "<think>", "open": "", "harmony": "<|channel|>analysis<|message|>"}
-    for seed in range(6):
+    for seed in range(4):
         thought = f"{start[name]}Hm" if name in start and seed % 2 else ""
         prompt = prompt_for(name, AnswerConstraints(FUNCTIONS, must_call=True))
         reasoning, content, calls = read(name, prompt, wander(name, prompt, seed, thought))

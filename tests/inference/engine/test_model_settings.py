@@ -114,5 +114,5 @@ def test_a_plain_checkpoint_loads_at_the_widest_that_fits(checkpoint, free_memor
 def test_a_compact_checkpoint_loads_at_the_mix_that_fits(compact_checkpoint, free_memory):
     mix = inspect(compact_checkpoint).mixes[3]
     free_memory(mix.memory_bytes)
-    [result] = generate(compact_checkpoint, "Hi", max_new_tokens=510, chat=False)
+    [result] = generate(compact_checkpoint, "x" * 510, max_new_tokens=2, chat=False)
     assert result.bits == pytest.approx(mix.bits_per_weight, abs=0.05)

@@ -202,14 +202,22 @@ def test_the_way_back_is_at_the_width_of_the_way_there(tiny_checkpoint):
     torch.testing.assert_close(torch.autograd.grad(loss, embeddings), expected, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("checkpoint", ["tiny_checkpoint", "compact_checkpoint", "mixture"])
-def test_a_compiled_model_follows_the_precision(checkpoint, request):
+@pytest.mark.parametrize(
+    ("checkpoint", "narrow"),
+    [
+        ("tiny_checkpoint", {"bits": 3}),
+        ("compact_checkpoint", {"bpw": 4}),
+        ("mixture", {"bits": 3}),
+    ],
+)
+def test_a_compiled_model_follows_the_precision(checkpoint, narrow, request):
     model = load(request.getfixturevalue(checkpoint), dtype="float32")
     mlp = model.model.layers[0].mlp
     compiled = torch.compile(mlp, backend="eager", fullgraph=True)
     inputs = torch.ones(1, 1, model.config.hidden_size)
-    expected = by_width(model, lambda _: mlp(inputs))
-    torch.testing.assert_close(compiled(inputs), expected[8])
-    with use_precision(model, 3):
-        torch.testing.assert_close(compiled(inputs), expected[3])
-    torch.testing.assert_close(compiled(inputs), expected[8])
+    widest = mlp(inputs)
+    torch.testing.assert_close(compiled(inputs), widest)
+    with use_precision(model, **narrow):
+        assert not torch.allclose(mlp(inputs), widest, rtol=1e-4, atol=1e-5)
+        torch.testing.assert_close(compiled(inputs), mlp(inputs))
+    torch.testing.assert_close(compiled(inputs), widest)

@@ -68,7 +68,7 @@ def error_of(address, body, path="/v1/chat/completions", **headers):
 def chatter(folder):
     """Its files name only </s> as the end, the stop string END, and a temperature near 0."""
     settings = {"dtype": torch.float32, "initializer_range": 0.2, "max_position_embeddings": 2048}
-    checkpoint = quantized(folder, vocab_size=VOCABULARY, **settings)
+    checkpoint = quantized(folder, vocab_size=VOCABULARY, num_hidden_layers=1, **settings)
     TOKENIZER.save_pretrained(checkpoint)
     own = {"stop_strings": ["END"], "temperature": 1e-6, "do_sample": True}
     (checkpoint / "generation_config.json").write_text(json.dumps(own))

@@ -46,7 +46,7 @@ def matrices(model):
 def test_loads_switches_and_saves(case, tmp_path):
     model_type, settings = CASES[case]
     source = save_model(tmp_path / "source", model_type, num_hidden_layers=1, **settings)
-    checkpoint = compact(source, tmp_path / "compact", **ONE_WINDOW)
+    checkpoint = compact(source, tmp_path / "compact", parent_bits=6, **ONE_WINDOW)
     model = load(checkpoint, bpw=6, dtype="float32")
     embeddings = model.get_input_embeddings().packed
     head = model.get_output_embeddings().packed
@@ -67,7 +67,7 @@ def test_loads_switches_and_saves(case, tmp_path):
 def test_a_head_that_differs_from_its_supposed_twin_stays_its_own(tmp_path):
     source = save_model(tmp_path / "source", num_hidden_layers=1)
     edit_config(source, tie_word_embeddings=True)
-    checkpoint = compact(source, tmp_path / "compact", **ONE_WINDOW)
+    checkpoint = compact(source, tmp_path / "compact", parent_bits=4, **ONE_WINDOW)
     model = load(checkpoint, dtype="float32")
     assert model.lm_head.packed is not model.model.embed_tokens.packed
     assert_same_model(model, dense(checkpoint, tmp_path / "dense"))
@@ -78,7 +78,8 @@ def test_a_tied_table_stored_as_the_head(tmp_path, calibration):
     source = save_model(tmp_path / "source", num_hidden_layers=1, tie_word_embeddings=True)
     with edit_tensors(source) as tensors:
         tensors["lm_head.weight"] = tensors.pop("model.embed_tokens.weight")
-    checkpoint = compact(source, tmp_path / "compact", calibration=calibration, **ONE_WINDOW)
+    options = {"calibration": calibration, "parent_bits": 4, **ONE_WINDOW}
+    checkpoint = compact(source, tmp_path / "compact", **options)
     model = load(checkpoint, dtype="float32")
     assert model.lm_head.packed is model.model.embed_tokens.packed
     assert_same_model(model, dense(checkpoint, tmp_path / "dense"))
@@ -120,13 +121,10 @@ def test_matmuls_and_look_ups_are_those_of_the_dense_matrix(compact_checkpoint, 
         model(torch.tensor([[300]]))
 
 
-def test_copies_casts_and_compiled_graphs(compact_checkpoint):
+def test_copies_and_casts(compact_checkpoint):
     model = load(compact_checkpoint, bpw=4, dtype="float32")
     expected = logits(model)
     assert torch.equal(logits(copy.deepcopy(model)), expected)
-    compiled = torch.compile(model.model.layers[0].mlp, backend="eager", fullgraph=True)
-    inputs = torch.ones(1, 192)
-    torch.testing.assert_close(compiled(inputs), model.model.layers[0].mlp(inputs))
     weight = model.lm_head.weight.clone()
     assert torch.equal(model.lm_head.bfloat16().float().weight, weight)
     with pytest.raises(AnyprecError, match="cannot be changed"):
