@@ -27,7 +27,8 @@ def read_once(tensor: StoredTensor, start: int, stop: int) -> Iterator[np.ndarra
     mapping, values = span.map()
     _advise_mapping(mapping, "MADV_HUGEPAGE")  # Reads ahead by megabytes, with few page faults.
     with ThreadPoolExecutor(1) as reader:  # It waits for the disk ahead of the caller.
-        reader.submit(_touch, mapping)
+        if not was_cached:
+            reader.submit(_touch, mapping)
         yield values
     if not was_cached:
         _advise_mapping(mapping, "MADV_DONTNEED")  # Pages still mapped cannot be dropped.

@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
@@ -21,7 +20,7 @@ from anyprec_quant.calibration.text import Records, Text, TextInput, find_text
 from anyprec_quant.errors import AnyprecError, check_choice
 from anyprec_quant.files.tensorfile import Spec, StoredTensor, create_file
 from anyprec_quant.formats.importance_file import column_shape
-from anyprec_quant.formats.output import Output
+from anyprec_quant.formats.output import Draft, Output
 from anyprec_quant.options import METHODS, Options
 from anyprec_quant.progress import show_status
 from anyprec_quant.refinement.settings import READ_TOKENS
@@ -51,6 +50,7 @@ def calibrate(
     overwrite: bool = False,
     text_column: str | None = None,
     compact: bool = False,
+    reference: str | os.PathLike[str] | None = None,
 ) -> CalibrationReport:
     """Save a model's importances as the safetensors file `output`, or as llama.cpp's imatrix.
 
@@ -60,7 +60,8 @@ def calibrate(
     windows of at most `seq_len` tokens are used. With `compact`, the file also holds what
     `quantize --compact` needs to mix widths, and a GGUF file to mix types.
 
-    An `output` whose name ends in .gguf is an imatrix, for llama-quantize.
+    An `output` whose name ends in .gguf is an imatrix, for llama-quantize. For that, `model` is of
+    a built-in family, or is a 16-bit GGUF file that was converted from the model `reference`.
     """
     check_choice("method", method, METHODS)
     _check_kind(output, method, compact)
@@ -68,11 +69,15 @@ def calibrate(
         raise AnyprecError("--text-column needs a text with columns. Give --text, or drop it.")
     found = None if text is None else find_text(text, text_column)
     settings = Calibration(found, method, samples, seq_len, device, trust_remote_code, compact)
+    if names_gguf(output):
+        from .calibrate_imatrix import calibrate_imatrix
+
+        return calibrate_imatrix(model, output, settings, revision, reference, overwrite)
+    if reference is not None:
+        raise AnyprecError("--reference is for an imatrix. End OUT in .gguf, or leave it out.")
     source = open_source(model, revision)
     inputs = [*source.inputs, *(found.files if found else [])]
     with staged_file(output, inputs=inputs, job="calibrate", overwrite=overwrite) as staging:
-        if names_gguf(output):
-            return _write_imatrix(source, settings, staging.path)
         arguments = source, None, staging.path, settings, staging.require_space
         return _import().write_importance(*arguments)
 
@@ -92,21 +97,7 @@ def _check_kind(output: str | os.PathLike[str], method: str, compact: bool) -> N
         )
 
 
-def _write_imatrix(source: Source, settings: Calibration, path: Path) -> CalibrationReport:
-    importances = _import()
-    from anyprec_quant.formats.gguf.conversion.describe import describe_model
-    from anyprec_quant.formats.gguf.imatrix import write_imatrix
-    from anyprec_quant.formats.gguf.importances import original_matrices
-    from anyprec_quant.source.model.pretrained import load_config
-
-    config = load_config(source.folder, settings.trust_remote_code)
-    matrices = describe_model(source, config.to_dict()).matrices
-    sums, report = importances.measure_input_sums(source, original_matrices(matrices), settings)
-    entries = write_imatrix(path, matrices, sums, report.windows, report.tokens)
-    return replace(report, tensors=entries)
-
-
-def calibration_for(plan: Output) -> Calibration:
+def calibration_for(plan: Draft) -> Calibration:
     """Return what calibration is to read and to measure for an output."""
     options = plan.options
     given = options.calibration
@@ -137,7 +128,7 @@ def check_calibration(source: Source, calibration: Calibration) -> None:
             importances.calibration_windows(source, calibration, backward=calibration.sensitivities)
 
 
-def fingerprint_text(plan: Output, calibration: Calibration) -> str | None:
+def fingerprint_text(plan: Draft, calibration: Calibration) -> str | None:
     """Return a digest of a text that is in memory, and so has no size or date to be known by."""
     if calibration.text is None or calibration.text.files:
         return None

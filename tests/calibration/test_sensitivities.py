@@ -5,12 +5,15 @@ from itertools import groupby
 import numpy as np
 import pytest
 import torch
+from model_edits import edit_tensors
+from safetensors.torch import load_file
 from tiny import byte_tokenizer, save_model
 
 from anyprec_quant import calibrate, quantize
 from anyprec_quant.calibration import sensitivities
 from anyprec_quant.calibration.backward import offloading_activations, probe_gradient, token_shares
 from anyprec_quant.calibration.importances import builtin_windows
+from anyprec_quant.calibration.moments import Moments, share_among_experts
 from anyprec_quant.calibration.settings import Calibration
 from anyprec_quant.calibration.windows import LEAST_TOKENS, MOST_TOKENS, token_budget
 from anyprec_quant.files.tensorfile import StoredTensor
@@ -95,3 +98,37 @@ def test_a_model_larger_than_memory_is_read_four_times(tmp_path, monkeypatch):
     monkeypatch.setattr(sensitivities, "free_memory", lambda _: 0)
     assert quantize(source, tmp_path / "out", compact=True, workers=1).check
     assert [block for block, _ in groupby(blocks)].count(1) == 4
+
+
+def test_an_expert_that_is_seldom_reached_gets_what_its_stack_shares(tmp_path):
+    """Sixteen experts share twelve tokens, so each has seen a few or none."""
+    experts = {"num_local_experts": 16, "num_experts_per_tok": 2, "num_hidden_layers": 1}
+    source = save_model(tmp_path / "source", "mixtral", **experts)
+    with edit_tensors(source) as tensors:
+        tensors["model.layers.0.post_attention_layernorm.weight"][::16] *= 10
+    assert calibrate(source, tmp_path / "few", compact=True, samples=1, seq_len=12).unreached
+    found = load_file(tmp_path / "few")
+    names = [name for name in found if name.endswith("w1.weight")]
+    assert len(names) == 16
+    levels = torch.stack([found[f"{name}_sensitivity"].mean() for name in names])
+    assert levels.min() > 0.5 * levels.max()
+    for name in names:
+        columns = found[name]
+        assert columns[::16].min() > 4 * columns.median()
+        explained = found[f"{name}_directions"].float().square().sum(dim=0)
+        assert explained.sum() > 0 and (explained <= columns).all()
+
+
+def test_an_expert_that_is_often_reached_keeps_its_own():
+    random = torch.Generator().manual_seed(0)
+    stack = []
+    for column, tokens in enumerate([4000, 4000, 2]):
+        moments = Moments(torch.float32)
+        for inputs in torch.randn(tokens, 32, generator=random).split(250):
+            inputs[:, column] *= 5
+            moments.add(inputs, torch.ones(len(inputs), 8))
+        stack.append(moments.estimate(8002))
+    first, _, rare = shared = share_among_experts(stack)
+    assert first.columns[0].item() == pytest.approx(stack[0].columns[0].item(), rel=0.03)
+    assert rare.columns[:2].min() > 5 * rare.columns[2]
+    assert sum(each.level for each in shared) == pytest.approx(sum(each.level for each in stack))

@@ -128,7 +128,9 @@ class CostTask(Task):
             if each.sample is not None:
                 hessian = hessian_of(each.read_importances(), len(scales))
                 with named_in_errors(each.rows):
-                    total += weight_rounding_costs(each.sample, hessian, scales, self.kinds)
+                    total += weight_rounding_costs(
+                        each.rows.read, each.sample, hessian, scales, self.kinds
+                    )
                 if self.is_multiplied:
                     total += input_rounding_costs(each.sample, hessian, scales, self.kinds)
                 covered += each.whole_cost

@@ -36,8 +36,8 @@ _PEAK_SQUARES = {32: 5.5, 256: 9.3}
 class Sample(NamedTuple):
     """The sampled rows and the statistics that one pass over a matrix gathers."""
 
-    rows: np.ndarray
-    """float32 [SAMPLED_ROWS, columns], drawn by what their errors are likely to cost."""
+    drawn: np.ndarray
+    """[SAMPLED_ROWS]: the indices of rows, drawn by what their errors are likely to cost."""
     row_factors: np.ndarray
     """[SAMPLED_ROWS]: factors that make the drawn rows' costs add up to the matrix's, roughly."""
     variances: np.ndarray
@@ -89,8 +89,7 @@ def sample_rows(
     cost_of_draw = cumulative[-1] / SAMPLED_ROWS
     drawn = np.searchsorted(cumulative, (np.arange(SAMPLED_ROWS) + 0.5) * cost_of_draw)
     factors = cost_of_draw / np.where(energies[drawn] > 0, energies[drawn], np.inf)
-    values = np.concatenate([read(row, row + 1) for row in drawn], dtype=np.float32)
-    return Sample(values, factors, variances, float(shares.sum()))
+    return Sample(drawn, factors, variances, float(shares.sum()))
 
 
 def balancing_scales(
@@ -112,10 +111,14 @@ def balancing_scales(
 
 
 def weight_rounding_costs(
-    sample: Sample, hessian: LowRankHessian, scales: np.ndarray, kinds: Sequence[BlockType]
+    read: Callable[[int, int], np.ndarray],
+    sample: Sample,
+    hessian: LowRankHessian,
+    scales: np.ndarray,
+    kinds: Sequence[BlockType],
 ) -> np.ndarray:
     """Estimate the KL divergence that the matrix would add in each type: [len(kinds)]."""
-    rows = sample.rows * scales
+    rows = np.concatenate([read(row, row + 1) for row in sample.drawn], dtype=np.float32) * scales
     hessian = _for_scaled_columns(hessian, scales)
     plans = {size: plan_feedback(hessian, size) for size in {kind.sub_block for kind in kinds}}
     costs = np.empty(len(kinds))

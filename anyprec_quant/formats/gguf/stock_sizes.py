@@ -74,8 +74,8 @@ def stock_bytes(mix: str, contents: Contents, matrices: Iterable[GgufMatrix]) ->
         kind = _stock_type(mix, matrix.name, model)
         if matrix.shape[-1] % 256:
             kind = _FOR_SHORT_ROWS[kind]
-        if "per_layer_model_proj" in matrix.name:  # It leaves this as the converter wrote it.
-            kind = "BF16"
+        if "per_layer_model_proj" in matrix.name:  # It leaves this one as it is.
+            kind = matrix.groups[0].values.tensor.dtype
         total += TensorInfo(kind, matrix.shape).padded_bytes
     return total
 

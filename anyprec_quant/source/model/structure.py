@@ -20,8 +20,9 @@ from transformers.pytorch_utils import Conv1D
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.matrix import Matrix
-from anyprec_quant.source.selection import REBUILT_BUFFER, Inventory, same_values
+from anyprec_quant.source.selection import REBUILT_BUFFER, Inventory
 from anyprec_quant.source.source import Source
+from anyprec_quant.source.values import same_values
 
 from .conversions import Conversion, Link, is_named, link_channels
 from .lazy import Use, aten
@@ -355,9 +356,9 @@ def take_inventory(streamed: StreamedModel, blocks: dict[str, Matrix]) -> Invent
     in_float32 = [*(model._keep_in_fp32_modules or ()), *(model._keep_in_fp32_modules_strict or ())]
     return Inventory(
         blocks,
-        tables={table.tensor: table.matrix for table in tables},
-        heads=frozenset(table.tensor for table in tables if table.is_head),
-        spare=frozenset(tied_copies.keys() | rebuilt),
+        {table.tensor: table.matrix for table in tables},
+        frozenset(table.tensor for table in tables if table.is_head),
+        frozenset(tied_copies.keys() | rebuilt),
         precise=frozenset(
             n for n, key in used.items() if key in buffers or is_named(key, in_float32)
         ),

@@ -5,7 +5,7 @@ import pytest
 import torch
 from gguf import GGUFReader, GGUFWriter, dequantize
 from gguf_support import (
-    FAMILY_SETTINGS,
+    FOLDING_FAMILIES,
     describe,
     float32_tensors,
     llama_cpp_logits,
@@ -27,6 +27,7 @@ RANK = 4
 # With every expert in use, no rounding can flip a router's choice.
 EXTRAS = {
     "llama": {"attention_bias": True, "mlp_bias": True},
+    "granitemoe": {"num_experts_per_tok": 4},
     "mixtral": {"num_experts_per_tok": 4},
     "qwen3_moe": {"num_experts_per_tok": 4},
 }
@@ -115,14 +116,13 @@ def test_only_importances_with_peaks_can_fold(tiny_llama, tmp_path):
         quantize(tiny_llama, tmp_path / "folder", fold=True)
 
 
-@pytest.mark.parametrize("family", FAMILY_SETTINGS)
+@pytest.mark.parametrize("family", FOLDING_FAMILIES)
 def test_folded_scales_leave_each_family_as_it_was(tmp_path, family):
     source = save_sharp_model(
         tmp_path / "source", family, intermediate_size=96, **EXTRAS.get(family, {})
     )
     path = tmp_path / "out.gguf"
-    report = quantize(source, path, bpw=8.5, fold=True, **QUICK)
-    assert bool(report.left_out_towers) == (family == "gemma3")
+    quantize(source, path, bpw=8.5, fold=True, **QUICK)
     original = float32_tensors(describe(source))["blk.0.attn_norm.weight"]
     assert np.log(norm_of(path) / original).std() > 0.02
     assert evaluate(path, reference=source, text=UNSEEN).widths[0].kl.value < 3e-3

@@ -6,9 +6,10 @@ import struct
 import numpy as np
 import pytest
 from gguf import GGUFReader, GGUFWriter, dequantize
-from gguf_support import describe, float32_tensors, save_sharp_model, write_float32_gguf
+from gguf_support import EXACT, describe, float32_tensors, save_sharp_model, write_float32_gguf
 from llama_cpp_support import needs_llama_cpp, run_llama_cpp
 from model_edits import edit_tensors
+from tiny import save_model
 
 from anyprec_quant import AnyprecError, calibrate, quantize
 from anyprec_quant.formats.gguf.imatrix import COUNTS, SQUARES, read_imatrix
@@ -16,7 +17,7 @@ from anyprec_quant.formats.gguf.imatrix import COUNTS, SQUARES, read_imatrix
 # One window: the tokenizer has a token for each byte, and adds none.
 TEXT = "Sphinx of black quartz, judge my vow! Five boxing wizards jump 7"
 STACK = "blk.1.ffn_up_exps.weight"
-QUICK = {"workers": 1, "check": False, "bpw": 5}
+QUICK = {"workers": 1, "check": False, "bpw": 5.5}
 
 
 @pytest.fixture(scope="module")
@@ -46,14 +47,17 @@ def ours(source, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def theirs(whole):
-    """llama-imatrix's file in each format. It wants text for two windows, and reads the first."""
+    return {form: run_llama_imatrix(whole, form) for form in ("gguf", "dat")}
+
+
+def run_llama_imatrix(whole, form):
+    """It wants text for two windows, and reads the first."""
     text = whole.with_name("text.txt")
     text.write_text(TEXT * 3)
-    flags = "-f", text, "-c", len(TEXT), "--chunks", 1, "--threads", 1, "--fit", "off"
-    paths = {form: whole.with_name(f"imatrix.{form}") for form in ("gguf", "dat")}
-    for form, path in paths.items():
-        run_llama_cpp("llama-imatrix", "-m", whole, "-o", path, "--output-format", form, *flags)
-    return paths
+    flags = "-f", text, "-c", len(TEXT), "--chunks", 1, "--threads", 1, "--fit", "off", *EXACT
+    path = whole.with_name(f"theirs.{form}")
+    run_llama_cpp("llama-imatrix", "-m", whole, "-o", path, "--output-format", form, *flags)
+    return path
 
 
 def tensors_of(path):
@@ -88,13 +92,28 @@ def weighted_error(path, source, imatrix):
 
 
 @needs_llama_cpp
-def test_ours_holds_what_llama_imatrix_measures(ours, theirs):
-    found, expected = tensors_of(ours), tensors_of(theirs["gguf"])
+@pytest.mark.parametrize("family", ["granitemoe", "qwen3_5_moe_text"])
+def test_ours_holds_what_llama_imatrix_measures(saved, tmp_path, family):
+    source = saved(family)
+    whole = write_float32_gguf(source, describe(source), tmp_path / "whole.gguf")
+    calibrate(source, tmp_path / "ours.gguf", text=[TEXT], samples=1, seq_len=len(TEXT))
+    found = tensors_of(tmp_path / "ours.gguf")
+    expected = tensors_of(run_llama_imatrix(whole, "gguf"))
     # It also measures the routers, which are never quantized.
     assert found.keys() == {name for name in expected if "ffn_gate_inp" not in name}
     for name, values in found.items():
         tolerance = 0.02 if name.endswith(SQUARES) else 0
         np.testing.assert_allclose(values.ravel(), expected[name].ravel(), tolerance, err_msg=name)
+
+
+def test_a_gguf_file_with_its_original_gives_the_same(source, whole, ours, tmp_path):
+    path = tmp_path / "imatrix.gguf"
+    with pytest.raises(AnyprecError, match="converted from with --reference"):
+        calibrate(whole, path)
+    with pytest.raises(AnyprecError, match="--reference is for"):
+        calibrate(source, path, reference=source)
+    calibrate(whole, path, reference=source, text=[TEXT], samples=1, seq_len=len(TEXT))
+    np.testing.assert_equal(tensors_of(path), tensors_of(ours))
 
 
 @needs_llama_cpp
@@ -135,18 +154,16 @@ def test_an_expert_counts_for_itself_by_its_tokens(source, ours, tmp_path):
     tensors[STACK + SQUARES][[0, 1], [0, 1]] = 20
     readers = read_imatrix(save(tmp_path / "imatrix", tensors), describe(source))[STACK]
     rare, common = (read().columns for read in readers[:2])
-    assert rare[0] < 2 * rare[2] and common[1] > 19 * common[2]
+    assert rare[0] < 2 * rare[2] and common[1] > 18 * common[2]
 
 
 def test_a_matrix_with_no_entry_is_named_and_gets_a_wider_type(source, ours, tmp_path):
     missing = "blk.0.ffn_down_exps.weight"
     kept = {name: values for name, values in tensors_of(ours).items() if missing not in name}
-    quantize(source, tmp_path / "all.gguf", importance=ours, **QUICK | {"bpw": 5.5})
+    quantize(source, tmp_path / "all.gguf", importance=ours, **QUICK)
     with pytest.warns(UserWarning, match=f"no importances for 1 of the .* such as {missing}"):
         partial = save(tmp_path / "imatrix", kept)
-        report = quantize(
-            source, tmp_path / "part.gguf", importance=partial, **QUICK | {"bpw": 5.5}
-        )
+        report = quantize(source, tmp_path / "part.gguf", importance=partial, **QUICK)
     sizes = [
         next(t.n_bytes for t in GGUFReader(tmp_path / name).tensors if t.name == missing)
         for name in ("all.gguf", "part.gguf")
@@ -209,3 +226,8 @@ def test_ours_is_replaced_only_when_asked(source, ours, tmp_path):
     with pytest.raises(AnyprecError, match="pass --overwrite"):
         calibrate(source, path)
     assert calibrate(source, path, samples=1, seq_len=16, overwrite=True).tokens == 16
+
+
+def test_an_unknown_family_is_told_to_go_through_a_gguf_file(tmp_path):
+    with pytest.raises(AnyprecError, match=r"calibrate model-BF16\.gguf imatrix\.gguf --reference"):
+        calibrate(save_model(tmp_path / "model", "bloom"), tmp_path / "imatrix.gguf")

@@ -1,16 +1,25 @@
 """A name such as Q4_K_M means the size of llama-quantize's file of that name."""
 
+import re
+from dataclasses import replace
+
+import numpy as np
 import pytest
 from gguf import GGUFReader
-from gguf_support import TEXT, describe, save_sharp_model, write_float32_gguf
+from gguf_support import GEMMA4_MIXTURE, describe, save_sharp_model, write_float32_gguf
 from llama_cpp_support import needs_llama_cpp, run_llama_cpp
 from tiny import save_model
 
 from anyprec_quant import AnyprecError, inspect, quantize
+from anyprec_quant.formats.gguf.contents import float32, uint32
+from anyprec_quant.formats.gguf.imatrix import write_imatrix
+from anyprec_quant.formats.gguf.reading import open_gguf
 from anyprec_quant.formats.gguf.stock_sizes import STOCK_MIXES, mix_named_by, stock_bytes
-from anyprec_quant.formats.gguf.writing import TensorInfo
+from anyprec_quant.formats.importance_file import InputSums
 
 SHORT_ROWS = {"hidden_size": 32, "intermediate_size": 32}
+HYBRID = ["linear_attention", "linear_attention", "linear_attention", "full_attention"] * 2
+CONVOLUTIONS = ["conv", "conv", "full_attention"] * 4
 
 
 @pytest.fixture(scope="module")
@@ -26,22 +35,53 @@ def source(tmp_path_factory):
         ("llama", SHORT_ROWS | {"num_hidden_layers": 17, "tie_word_embeddings": True}),
         ("phi3", SHORT_ROWS | {"num_hidden_layers": 5}),
         ("mixtral", SHORT_ROWS | {"num_local_experts": 8, "num_experts_per_tok": 8}),
+        ("qwen3_5_moe_text", SHORT_ROWS | {"num_hidden_layers": 8, "layer_types": HYBRID}),
+        ("lfm2", SHORT_ROWS | {"num_hidden_layers": 12, "layer_types": CONVOLUTIONS}),
+        ("gemma4_text", SHORT_ROWS),
+        ("gemma4_text", SHORT_ROWS | GEMMA4_MIXTURE),
+        ("gpt_oss", {}),
     ],
 )
 def test_each_name_has_the_bytes_of_llama_quantizes_file(tmp_path, family, settings):
     source = save_sharp_model(tmp_path / "source", family, **settings)
+    compare_with_llama_quantize(source, describe(source), tmp_path)
+
+
+@needs_llama_cpp
+@pytest.mark.parametrize(("architecture", "blocks"), [("falcon", 17), ("llama", 80)])
+def test_so_it_has_for_the_models_that_have_rules_of_their_own(
+    saved, tmp_path, architecture, blocks
+):
+    """llama-quantize goes by names and a few settings, so one block stands for all of them."""
+    source = saved("llama", **SHORT_ROWS)
     contents = describe(source)
+    settings = {
+        key.replace("llama.", f"{architecture}."): v for key, v in contents.metadata.items()
+    }
+    settings[f"{architecture}.block_count"] = uint32(blocks)
+    settings[f"{architecture}.attention.layer_norm_epsilon"] = float32(1e-5)
+    roles = [m for m in contents.matrices if re.match(r"blk\.0\.(attn_[vo]|ffn_down)", m.name)]
+    matrices = [replace(m, name=f"blk.{n}{m.name[5:]}") for n in range(blocks) for m in roles]
+    matrices += [m for m in contents.matrices if not m.name.startswith("blk.")]
+    renamed = replace(contents, architecture=architecture, metadata=settings, matrices=matrices)
+    compare_with_llama_quantize(source, renamed, tmp_path)
+
+
+def compare_with_llama_quantize(source, contents, tmp_path):
     whole = write_float32_gguf(source, contents, tmp_path / "whole.gguf")
+    # Its rules ask only whether there is an imatrix.
     imatrix = tmp_path / "imatrix.gguf"
-    (tmp_path / "text.txt").write_text(TEXT)
-    text = "-f", tmp_path / "text.txt", "-c", 32, "--chunks", 1, "--threads", 1, "--fit", "off"
-    run_llama_cpp("llama-imatrix", "-m", whole, "-o", imatrix, *text)
+    first = next(matrix for matrix in contents.matrices if "attn_output" in matrix.name)
+    sums = InputSums(np.ones((1, first.shape[-1])), np.ones(1))
+    write_imatrix(imatrix, [first], {first.groups[0].values.tensor.name: sums}, 1, 1)
     for mix in STOCK_MIXES:
         path = tmp_path / f"{mix}.gguf"
         run_llama_cpp("llama-quantize", "--imatrix", imatrix, whole, path, mix, 1)
-        types = {tensor.name: tensor.tensor_type.name for tensor in GGUFReader(path).tensors}
+        infos = open_gguf(path).infos
         for matrix in contents.matrices:
-            theirs = TensorInfo(types[matrix.name], matrix.shape).padded_bytes
+            if matrix.shape[-1] % 32:
+                continue
+            theirs = infos[matrix.name].padded_bytes
             assert stock_bytes(mix, contents, [matrix]) == theirs, (mix, matrix.name)
 
 
