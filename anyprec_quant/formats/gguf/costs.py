@@ -127,12 +127,11 @@ class CostTask(Task):
         for each in stack:
             if each.sample is not None:
                 hessian = hessian_of(each.read_importances(), len(scales))
+                arguments = each.sample, hessian, scales, self.kinds
                 with named_in_errors(each.rows):
-                    total += weight_rounding_costs(
-                        each.rows.read, each.sample, hessian, scales, self.kinds
-                    )
+                    total += weight_rounding_costs(each.rows.read, *arguments)
                 if self.is_multiplied:
-                    total += input_rounding_costs(each.sample, hessian, scales, self.kinds)
+                    total += input_rounding_costs(*arguments)
                 covered += each.whole_cost
         total *= sum(each.whole_cost for each in stack) / (covered or 1)
         return {kind.name: float(cost) for kind, cost in zip(self.kinds, total, strict=True)}
