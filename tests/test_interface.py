@@ -22,7 +22,10 @@ TEXT = "text text_column samples seq_len"
 # The arguments that the docs pass by position, and those that they name, with any default shown.
 FUNCTIONS = {
     "quantize": ("model output", "config executor"),
-    "calibrate": ("model output", f"{TEXT} method='activation' compact=False revision device"),
+    "calibrate": (
+        "model output",
+        f"{TEXT} method='activation' compact=False reference revision device",
+    ),
     "evaluate": ("checkpoint", f"{SIZES} {TEXT} reference plot revision device"),
     "inspect": ("checkpoint", "verify=False revision"),
     "export": ("checkpoint output", f"{SIZES} format='anyprec' dtype revision"),
@@ -60,7 +63,8 @@ OPTIONS = (
     "compact=False bpw size embeddings=True seed_bits=3 parent_bits=8 solver='lloyd' "
     "calibration='builtin' method='activation' text_column samples seq_len importance "
     "refine=False distill=False fold=False check include exclude revision random_state=0 workers "
-    "scheduler device trust_remote_code=False dry_run=False overwrite=False"
+    "reference converter scheduler device trust_remote_code=False dry_run=False "
+    "overwrite=False"
 )
 
 
@@ -83,7 +87,7 @@ JSON_KEYS = [
     ("inspect", FOLDER),
     ("inspect", GGUF),
     ("quantize", f"{FOLDER} {RUN} {CHECKED}"),
-    ("quantize", f"{GGUF} {RUN} {CHECKED} modelfile"),
+    ("quantize", f"{GGUF} {RUN} {CHECKED} modelfile projector not_calibrated"),
     ("evaluate", f"tokens reference_perplexity {SCORED} widths.kl.value widths.kl.standard_error"),
     ("calibrate", "method tensors tokens unreached"),
     ("generate", "bits text reasoning prompt_tokens new_tokens tokens_per_second finish_reason"),

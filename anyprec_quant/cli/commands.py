@@ -99,10 +99,11 @@ def quantize(
     If a run is interrupted, the same command resumes it.
 
     \b
-    Examples of GGUF, compact and plain:
+    Examples of GGUF, compact and plain, and of a GGUF file as MODEL:
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct smol.gguf --size 1GB
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/smol --bpw 5
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/plain
+      anyprec quantize big-BF16.gguf small.gguf --reference ORG/MODEL
     """
     with job_arguments(context) as arguments:
         report = anyprec_quant.quantize(**arguments)
@@ -421,7 +422,13 @@ def export(
 def calibrate(
     context: Context,
     model: flags.Model,
-    output: Annotated[str, Argument(metavar="OUT", help="The safetensors file to write.")],
+    output: Annotated[
+        str,
+        Argument(
+            metavar="OUT",
+            help="The file to write. A name that ends in .gguf gets llama.cpp's importance matrix.",
+        ),
+    ],
     compact: Annotated[
         bool | None,
         flag(
@@ -439,6 +446,12 @@ def calibrate(
     samples: flags.Samples = None,
     seq_len: flags.SeqLen = None,
     method: flags.Method = None,
+    reference: Annotated[
+        str | None,
+        flag(
+            CALIBRATION, "MODEL", "If MODEL is a GGUF file: the model that it was converted from."
+        ),
+    ] = None,
     revision: flags.Revision = None,
     trust_remote_code: flags.TrustRemoteCode = False,
     device: flags.Device = None,
@@ -448,13 +461,14 @@ def calibrate(
     """Save which weights matter most, to reuse in `quantize`.
 
     `anyprec quantize` measures this by itself. Save it to quantize one model several times without
-    measuring again, as with llama.cpp's importance matrix.
+    measuring again. Or write an importance matrix, for `llama-quantize --imatrix`.
 
     \b
-    Example:
+    Examples:
       anyprec calibrate HuggingFaceTB/SmolLM2-1.7B-Instruct smol.imp --compact
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct smol-6.gguf \\
           --importance smol.imp --bpw 6
+      anyprec calibrate HuggingFaceTB/SmolLM2-1.7B-Instruct imatrix.gguf
     """
     with job_arguments(context) as arguments:
         report = anyprec_quant.calibrate(**arguments)

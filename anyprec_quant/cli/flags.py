@@ -1,4 +1,7 @@
-"""The flags that several commands share, and how what was typed becomes a job's arguments."""
+"""The flags that several commands share, and how what was typed becomes a job's arguments.
+
+The jobs' modules are imported late, since `--help` must not wait for NumPy.
+"""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +13,6 @@ from typer import Argument, Context, Option
 from typer.core import TyperCommand
 
 from anyprec_quant.errors import AnyprecError, BadArgument
-from anyprec_quant.jobs.recipes import INSTEAD, refuse_gguf_type
 from anyprec_quant.options import DECLARATIONS, HEADINGS, MACHINE, SIZE, Options
 
 # The headings of the help, beside those of `Options`.
@@ -63,7 +65,12 @@ def option_parameters() -> list[Parameter]:
 
 Model = Annotated[
     str,
-    Argument(metavar="MODEL", help="The original: a Hugging Face id, or a folder of safetensors."),
+    Argument(
+        metavar="MODEL",
+        help="The original: a Hugging Face id or a folder of safetensors. Or a LoRA adapter, alone "
+        "or as BASE+ADAPTER. For a GGUF output, also a 16-bit GGUF file, as a path or as "
+        "OWNER/NAME/FILE.gguf.",
+    ),
 ]
 Checkpoint = Annotated[
     str,
@@ -173,6 +180,8 @@ class Command(TyperCommand):
         try:
             return super().parse_args(ctx, args)
         except Exception as error:  # Its class is click's, or that of typer's own copy of click.
+            from anyprec_quant.jobs.recipes import INSTEAD, refuse_gguf_type
+
             if self.name == "quantize":
                 refuse_gguf_type(typed)
             flag = getattr(error, "option_name", "")
@@ -190,6 +199,8 @@ def job_arguments(context: Context) -> Iterator[dict[str, Any]]:
     given = {key: value for key, value in context.params.items() if value not in (None, ())}
     given.pop("json", None)
     if name == "quantize":
+        from anyprec_quant.jobs.recipes import refuse_gguf_type
+
         refuse_gguf_type([*given.get("bpw", ()), *given.get("size", ())])
     try:
         for key, split in (("bits", _widths), ("bpw", _mixes), ("size", _sizes)):
