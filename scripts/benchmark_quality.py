@@ -104,7 +104,7 @@ class Bench:
         with staged_folder(self.folder("distill"), inputs=[refined], job=0, overwrite=True) as out:
             shutil.copytree(refined, out.path, dirs_exist_ok=True)
             calibration = calibration_for(PlainOutput.plan(self.source, options, None))
-            improve(self.source, out, Refinement.of(options, calibration), None)
+            improve(self.source, out, Refinement.of(options, calibration, "plain"), None)
 
     def _measure_fisher(self) -> None:
         calibrate(

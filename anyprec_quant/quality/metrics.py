@@ -1,8 +1,7 @@
-"""Compare a model's predictions with the text and with a reference model's, in constant memory.
+"""Score models against their original, in constant memory and by the measure that suits their kind.
 
-Score some models against an original, by the measure that suits their kind.
-
-Find the matrices of a quantized model whose outputs are furthest from the original's.
+A model that predicts tokens is also scored against the text. `output_errors` finds the matrices
+that are most to blame for a poor score.
 """
 
 import math
@@ -21,6 +20,16 @@ from anyprec_quant.source.model.streaming import StreamedModel
 
 # Tokens scored at once: a large vocabulary makes every temporary large.
 _TOKENS_AT_ONCE = 64
+# From a text's states, [tokens, features], to its vector. A factor would not change a cosine.
+_POOLINGS: dict[str, Callable[[Tensor], Tensor]] = {
+    "cls": lambda states: states[0],
+    "max": lambda states: states.amax(dim=0),
+    "mean": lambda states: states.mean(dim=0),
+    "mean_sqrt_len_tokens": lambda states: states.sum(dim=0) / len(states) ** 0.5,
+    "weightedmean": lambda states: _by_position(len(states)).to(states) @ states,
+    "lasttoken": lambda states: states[-1],
+}
+_LEAST_SQUARES = 1e-30
 
 
 @dataclass
@@ -160,18 +169,6 @@ def _total(values: torch.Tensor) -> float:
 def log_probabilities(logits: torch.Tensor) -> torch.Tensor:
     """Turn a window's logits, less the last, into log probabilities: f32[tokens - 1, vocab]."""
     return logits[:-1].log_softmax(dim=-1, dtype=torch.float32)
-
-
-# From a text's states, [tokens, features], to its vector. A factor would not change a cosine.
-_POOLINGS: dict[str, Callable[[Tensor], Tensor]] = {
-    "cls": lambda states: states[0],
-    "max": lambda states: states.amax(dim=0),
-    "mean": lambda states: states.mean(dim=0),
-    "mean_sqrt_len_tokens": lambda states: states.sum(dim=0) / len(states) ** 0.5,
-    "weightedmean": lambda states: _by_position(len(states)).to(states) @ states,
-    "lasttoken": lambda states: states[-1],
-}
-_LEAST_SQUARES = 1e-30
 
 
 class Comparison(NamedTuple):

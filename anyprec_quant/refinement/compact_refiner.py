@@ -3,12 +3,6 @@
 Refining chooses a tensor's codes and block scales again, under the whole Hessian of its rotated
 inputs. The codebooks, the other scales and the order of the rows stay, and so does each size's mix.
 That is what lets a row favour the widths that it will have at the sizes which matter.
-
-Error feedback from row to row of a matrix, as in YAQA (Tseng et al., 2025).
-
-The loss is taken to be ``trace(G @ error @ H @ error.T)``, where H is the Hessian of the layer's
-inputs and G that of its outputs. Feedback along a row uses H. This uses G, so that the rows which
-are rounded later make up for the errors of those before them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -48,53 +42,6 @@ from .refine_rows import FactoredHessian, choose_codes, objective
 from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
 from .settings import Refinement
 
-# Added to G's diagonal: a share of itself, another times rows / tokens, and a share of its mean.
-ROW_SHRINKAGE = 1.0
-ROW_SHRINKAGE_BY_CHANCE = 2.0
-DAMPING = 0.01
-
-
-def damp(hessian: torch.Tensor, tokens: int) -> torch.Tensor:
-    """Weaken the correlations, because other text has other ones."""
-    damped = hessian / hessian.diagonal().mean()
-    shrinkage = ROW_SHRINKAGE + ROW_SHRINKAGE_BY_CHANCE * len(hessian) / tokens
-    damped.diagonal().mul_(1 + shrinkage).add_(DAMPING)
-    return damped
-
-
-class RowFeedback:
-    """Error feedback between batches of rows. For each in turn, call `aim` and then `record`."""
-
-    def __init__(self, factor: torch.Tensor, columns: int, dtype: torch.dtype) -> None:
-        """Take the lower triangle L of ``G = L.T @ L`` as `factor`. Matmuls run in `dtype`."""
-        self._factor = factor
-        self._errors = factor.new_empty((len(factor), columns), dtype=dtype)
-        self._done = 0
-
-    @classmethod
-    def under(cls, hessian: torch.Tensor, columns: int, dtype: torch.dtype) -> "RowFeedback | None":
-        """Return the feedback for a Hessian, or None unless it is finite and positive definite."""
-        factor, failure = torch.linalg.cholesky_ex(hessian.flip(0, 1))
-        if failure or not factor.isfinite().all():
-            return None
-        return cls(factor.flip(0, 1).T, columns, dtype)
-
-    def aim(self, weight: np.ndarray) -> np.ndarray:
-        """Return the values to round the next rows towards, given the errors so far."""
-        batch = slice(self._done, self._done + len(weight))
-        earlier = slice(self._done)
-        mix = torch.linalg.solve_triangular(
-            self._factor[batch, batch], self._factor[batch, earlier], upper=False
-        )
-        shift = mix.to(self._errors) @ self._errors[earlier]
-        return weight + shift.float().cpu().numpy()
-
-    def record(self, errors: np.ndarray) -> None:
-        """Record the batch's errors, [rows, columns]: its weights minus their rounded values."""
-        self._errors[self._done : self._done + len(errors)] = torch.from_numpy(errors)
-        self._done += len(errors)
-
-
 # No codes are best for all sizes: feedback moves a weight out of its cluster, which costs the wider
 # widths. The relative gain counts fully between these sizes, in bits a weight, and less outside.
 FAVOURED_SIZES = (3.5, 4.5)
@@ -109,9 +56,69 @@ _UNUSED_WIDER = 0.5
 SHRINKAGE = 0.4
 SHRINKAGE_BY_CHANCE = 2.0
 TEMPERING = 0.4  # Lower than calibration's, as a whole Hessian needs more tokens than its diagonal.
+# Added to the outputs' diagonal: a share of itself, one times rows / tokens, and one of its mean.
+ROW_SHRINKAGE = 1.0
+ROW_SHRINKAGE_BY_CHANCE = 2.0
+DAMPING = 0.01
 FEEDBACK_BATCHES = 8  # The least number. A row cannot make up for errors in its own batch.
 # Scales the learning rate: a shared centroid's gradient is far less noisy, and it gets fewer steps.
 SHARED_PACE = 2
+
+
+class CompactRefiner(Refiner):
+    distill_tokens = 2**13  # It has a few centroids for each matrix, not for each row.
+
+    @staticmethod
+    def refine_tokens(records: Mapping[str, Record], settings: Refinement) -> int:
+        # Codes are all that a compact run changes, so the Hessian is everything. But generating a
+        # token takes longer than all the rest of its work, and the built-in text is added anyway.
+        return MOST_REFINE_TOKENS if settings.calibration.text else LEAST_REFINE_TOKENS
+
+    @staticmethod
+    def gathering(settings: Refinement) -> Gathering:
+        # A row's error depends on its width, so other rows can make up for it at one size only.
+        return Gathering(TEMPERING, outputs=settings.target.is_mix)
+
+    @staticmethod
+    def centroids_per_row(records: Mapping[str, Record]) -> int:
+        return 0
+
+    def __init__(self, checkpoint: CompactCheckpoint, settings: Refinement) -> None:
+        self.checkpoint = checkpoint
+        self.target = settings.target
+
+    @cached_property
+    def _emphases(self) -> "Emphases":
+        return Emphases(self.checkpoint.allocator, self.target)
+
+    def refine(
+        self, name: str, weight: np.ndarray, links: Sequence[Link], hessians: Hessians
+    ) -> tuple[dict[str, np.ndarray], int]:
+        tensor = self.checkpoint.tensor(name)
+        refined, skipped = refine_compact(weight, tensor, links, hessians, self._emphases)
+        arrays = {name: refined.planes}
+        if refined.block_scales is not None:
+            arrays[f"{name}_block_scales"] = refined.block_scales
+        return arrays, skipped
+
+    def students(self, streamed: StreamedModel, structure: Structure) -> list[Student]:
+        if self.target.is_mix:
+            mix = self.checkpoint.choose(self.target)
+            widest = MAX_BITS
+        else:
+            mix = self.checkpoint.allocator.within(FAVOURED_SIZES[0])
+            widest = distilled_widths(self.checkpoint.records)[-1]
+        return [CompactStudent(streamed, structure, self.checkpoint, mix, widest)]
+
+    def measure_errors(
+        self, source: Source, importance: Path | None
+    ) -> dict[str, dict[int, float]]:
+        return {
+            name: tensor_errors(
+                source.values(name, record.matrix).groups(), self.checkpoint.tensor(name)
+            )
+            for name, record in self.checkpoint.records.items()
+        }
 
 
 class Emphases:
@@ -148,62 +155,6 @@ class Emphases:
             unused = emphases[:, narrower] == 0
             emphases[unused, narrower] = _UNUSED_NARROWER * emphases[unused, narrower + 1]
         return (emphases / emphases.max(axis=1, keepdims=True)).astype(np.float32)
-
-
-class CompactRefiner(Refiner):
-    distill_tokens = 2**13  # It has a few centroids for each matrix, not for each row.
-
-    @staticmethod
-    def refine_tokens(records: Mapping[str, Record], settings: Refinement) -> int:
-        # Codes are all that a compact run changes, so the Hessian is everything. But generating a
-        # token takes longer than all the rest of its work, and the built-in text is added anyway.
-        return MOST_REFINE_TOKENS if settings.calibration.text else LEAST_REFINE_TOKENS
-
-    @staticmethod
-    def gathering(settings: Refinement) -> Gathering:
-        # A row's error depends on its width, so other rows can make up for it at one size only.
-        return Gathering(TEMPERING, outputs=settings.target.is_mix)
-
-    @staticmethod
-    def centroids_per_row(records: Mapping[str, Record]) -> int:
-        return 0
-
-    def __init__(self, checkpoint: CompactCheckpoint, settings: Refinement) -> None:
-        self.checkpoint = checkpoint
-        self.target = settings.target
-
-    @cached_property
-    def _emphases(self) -> Emphases:
-        return Emphases(self.checkpoint.allocator, self.target)
-
-    def refine(
-        self, name: str, weight: np.ndarray, links: Sequence[Link], hessians: Hessians
-    ) -> tuple[dict[str, np.ndarray], int]:
-        tensor = self.checkpoint.tensor(name)
-        refined, skipped = refine_compact(weight, tensor, links, hessians, self._emphases)
-        arrays = {name: refined.planes}
-        if refined.block_scales is not None:
-            arrays[f"{name}_block_scales"] = refined.block_scales
-        return arrays, skipped
-
-    def students(self, streamed: StreamedModel, structure: Structure) -> list[Student]:
-        if self.target.is_mix:
-            mix = self.checkpoint.choose(self.target)
-            widest = MAX_BITS
-        else:
-            mix = self.checkpoint.allocator.within(FAVOURED_SIZES[0])
-            widest = distilled_widths(self.checkpoint.records)[-1]
-        return [CompactStudent(streamed, structure, self.checkpoint, mix, widest)]
-
-    def measure_errors(
-        self, source: Source, importance: Path | None
-    ) -> dict[str, dict[int, float]]:
-        return {
-            name: tensor_errors(
-                source.values(name, record.matrix).groups(), self.checkpoint.tensor(name)
-            )
-            for name, record in self.checkpoint.records.items()
-        }
 
 
 def refine_compact(
@@ -282,6 +233,53 @@ def _order_outputs(
     scales = torch.from_numpy(row_scales.astype(np.float32)).to(hessian.device)
     order = torch.from_numpy(np.concatenate(batches))
     return damp(hessian * scales * scales[:, None], tokens)[order][:, order]
+
+
+def damp(hessian: torch.Tensor, tokens: int) -> torch.Tensor:
+    """Weaken the correlations, because other text has other ones."""
+    damped = hessian / hessian.diagonal().mean()
+    shrinkage = ROW_SHRINKAGE + ROW_SHRINKAGE_BY_CHANCE * len(hessian) / tokens
+    damped.diagonal().mul_(1 + shrinkage).add_(DAMPING)
+    return damped
+
+
+class RowFeedback:
+    """Error feedback between batches of rows, as in YAQA (Tseng et al., 2025).
+
+    The loss is taken to be ``trace(G @ error @ H @ error.T)``, where H is the Hessian of the
+    layer's inputs and G that of its outputs. Feedback along a row uses H. This uses G, so that the
+    rows which are rounded later make up for the errors of those before them. For each batch in
+    turn, call `aim` and then `record`.
+    """
+
+    def __init__(self, factor: torch.Tensor, columns: int, dtype: torch.dtype) -> None:
+        """Take the lower triangle L of ``G = L.T @ L`` as `factor`. Matmuls run in `dtype`."""
+        self._factor = factor
+        self._errors = factor.new_empty((len(factor), columns), dtype=dtype)
+        self._done = 0
+
+    @classmethod
+    def under(cls, hessian: torch.Tensor, columns: int, dtype: torch.dtype) -> "RowFeedback | None":
+        """Return the feedback for a Hessian, or None unless it is finite and positive definite."""
+        factor, failure = torch.linalg.cholesky_ex(hessian.flip(0, 1))
+        if failure or not factor.isfinite().all():
+            return None
+        return cls(factor.flip(0, 1).T, columns, dtype)
+
+    def aim(self, weight: np.ndarray) -> np.ndarray:
+        """Return the values to round the next rows towards, given the errors so far."""
+        batch = slice(self._done, self._done + len(weight))
+        earlier = slice(self._done)
+        mix = torch.linalg.solve_triangular(
+            self._factor[batch, batch], self._factor[batch, earlier], upper=False
+        )
+        shift = mix.to(self._errors) @ self._errors[earlier]
+        return weight + shift.float().cpu().numpy()
+
+    def record(self, errors: np.ndarray) -> None:
+        """Record the batch's errors, [rows, columns]: its weights minus their rounded values."""
+        self._errors[self._done : self._done + len(errors)] = torch.from_numpy(errors)
+        self._done += len(errors)
 
 
 class _Encoding(NamedTuple):

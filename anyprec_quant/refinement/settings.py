@@ -14,6 +14,8 @@ READ_TOKENS = 2**16
 class Refinement:
     """Which stages run, and on what text."""
 
+    format: str
+    """The name of the output's format, which decides how it is refined."""
     refine: bool
     distill: bool
     calibration: Calibration
@@ -23,6 +25,8 @@ class Refinement:
     """The one size of a compact checkpoint that will be kept, if there is one."""
 
     @classmethod
-    def of(cls, options: Options, calibration: Calibration) -> "Refinement":
+    def of(cls, options: Options, calibration: Calibration, format: str) -> "Refinement":
         stages = options.refine, options.distill
-        return cls(*stages, calibration, options.solver, options.random_state, options.target)
+        return cls(
+            format, *stages, calibration, options.solver, options.random_state, options.target
+        )

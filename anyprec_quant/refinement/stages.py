@@ -1,7 +1,9 @@
 """Run `--refine` and `--distill` on a staged checkpoint, in place and resumably.
 
-Change tensors of a staged checkpoint in place, so that an interruption leaves none half new.
+Each step's tensors go to a journal first, so that an interruption leaves none of them half new.
 """
+
+from __future__ import annotations
 
 import shutil
 import time
@@ -21,7 +23,6 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.checksums import read_checksums
 from anyprec_quant.files.tensorfile import DTYPES, Spec, create_file, read_header
 from anyprec_quant.formats.checkpoint import Record, stored_specs
-from anyprec_quant.formats.compact.tensor import CompactRecord, UnscaledRecord
 from anyprec_quant.formats.opening import open_checkpoint, write_config
 from anyprec_quant.progress import notify, progress_bar
 from anyprec_quant.source.model.conversions import Link
@@ -45,70 +46,9 @@ from .settings import Refinement
 from .training_text import LABELLING, StageText
 
 _DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
-
-
-def save_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write a safetensors file that appears whole or not at all."""
-    unfinished = path.with_suffix(".unfinished")
-    specs = {name: Spec(_DTYPE_NAMES[array.dtype], array.shape) for name, array in arrays.items()}
-    for name, tensor in create_file(unfinished, specs).items():
-        tensor.write(arrays[name])
-    flush(unfinished)
-    unfinished.replace(path)
-
-
-def load_arrays(path: Path) -> dict[str, np.ndarray]:
-    return {name: tensor.read().copy() for name, tensor in read_header(path).items()}
-
-
-class Rewriter:
-    """An editor of a staged checkpoint. Each step is journaled first, for a rerun to replay."""
-
-    def __init__(self, staging: Staging) -> None:
-        self.staging = staging
-        self.checkpoint = open_checkpoint(staging.path)
-
-    def commit(self, step: str, tensors: Mapping[str, np.ndarray], note: Any) -> None:
-        """Store `tensors` as the outcome of `step`, and remember `note` for it."""
-        save_arrays(self._journal(step), tensors)
-        self.staging.complete(step, note)
-        self.finished(step)
-
-    def finished(self, step: str) -> bool:
-        """Tell whether `step` was committed. If so, first replay any journal that it left."""
-        if self.staging.result_of(step) is None:
-            return False
-        if (journal := self._journal(step)).exists():
-            arrays = load_arrays(journal)
-            for name, array in arrays.items():
-                self.checkpoint.tensors[name].write(array)
-            for path in {self.checkpoint.tensors[name].path for name in arrays}:
-                flush(path)
-            journal.unlink()
-        return True
-
-    def record_errors(self, errors: Mapping[str, dict[int, float]]) -> None:
-        """Write config.json again, with these errors and new checksums."""
-        checkpoint = self.checkpoint
-        records = {
-            name: replace(old, errors=errors[name]) for name, old in checkpoint.records.items()
-        }
-        changed = {name: checkpoint.tensors[name] for name in stored_specs(records)}
-        checksums = checkpoint.checksums | read_checksums(changed)
-        write_config(self.staging.path, checkpoint.config, checkpoint.recipe, records, checksums)
-
-    def _journal(self, step: str) -> Path:
-        return self.staging.scratch / f"{step}.safetensors"
-
-
 HOLD_OUT_ONE_IN = 16
 SAVE_SECONDS = 60
-# Each format's refiner, by its type of record, which is known before there is a checkpoint.
-_REFINERS: dict[type[Record], type[Refiner]] = {
-    Record: PlainRefiner,
-    CompactRecord: CompactRefiner,
-    UnscaledRecord: CompactRefiner,
-}
+_REFINERS: dict[str, type[Refiner]] = {"plain": PlainRefiner, "compact": CompactRefiner}
 
 
 # A caller's inference mode would hide matmuls from the lazy weights, and stop autograd.
@@ -121,7 +61,7 @@ def check(source: Source, records: Mapping[str, Record], settings: Refinement) -
     """
     stages = _Stages(source, settings)
     options = settings.calibration
-    refiner = _refiner_type(records)
+    refiner = _REFINERS[settings.format]
     if records.keys().isdisjoint(stages.structure.matrices):
         raise AnyprecError(
             "--refine and --distill improve only the blocks, and none of those is quantized. "
@@ -176,8 +116,8 @@ def _improve(
     source: Source, staging: Staging, settings: Refinement, importance: Path | None
 ) -> None:
     stages = _Stages(source, settings)
-    target = Rewriter(staging)
-    refiner = _refiner_type(target.checkpoint.records)(target.checkpoint, settings)
+    target = _Rewriter(staging)
+    refiner = _REFINERS[settings.format](target.checkpoint, settings)
     if settings.refine and not target.finished("refined"):
         with torch.no_grad(), int8_matmuls(stages.streamed, stages.structure):
             stages.refine(target, refiner)
@@ -186,10 +126,6 @@ def _improve(
         with torch.no_grad(), fast_matmuls(stages.streamed, stages.structure):
             stages.distill(target, refiner)
     target.record_errors(refiner.measure_errors(source, importance))
-
-
-def _refiner_type(records: Mapping[str, Record]) -> type[Refiner]:
-    return _REFINERS[type(next(iter(records.values())))]
 
 
 class _Stages:
@@ -204,7 +140,7 @@ class _Stages:
         self.structure = find_structure(self.streamed)
         self.text = StageText(self.streamed, settings)
 
-    def refine(self, target: Rewriter, refiner: Refiner) -> None:
+    def refine(self, target: _Rewriter, refiner: Refiner) -> None:
         staging = target.staging
         records = target.checkpoint.records
         links: dict[str, list[Link]] = defaultdict(list)
@@ -256,7 +192,7 @@ class _Stages:
             hessians.add(windows[number], self.text.random(LABELLING, number))
             staging.complete("gathered", [number + 1, hessians.sizes()])
 
-    def distill(self, target: Rewriter, refiner: Refiner) -> None:
+    def distill(self, target: _Rewriter, refiner: Refiner) -> None:
         windows = self.text.to_distill(refiner.distill_tokens, target.staging)
         held = -(-len(windows) // HOLD_OUT_ONE_IN)
         students = refiner.students(self.streamed, self.structure)
@@ -281,7 +217,7 @@ class _Stages:
         state = {f"{s.label}.{name}": values for s in students for name, values in s.state.items()}
         done = np.zeros(1, np.int64)
         state["steps"] = done
-        for name, values in (load_arrays(path) if path.exists() else {}).items():
+        for name, values in (_load_arrays(path) if path.exists() else {}).items():
             state[name][...] = values
         teacher = LanguageHead.of(self.streamed)
         saved = time.monotonic()
@@ -294,5 +230,59 @@ class _Stages:
                 student.learn(student.gradients(windows[step], expected), step, len(windows))
             done += 1
             if time.monotonic() - saved >= SAVE_SECONDS or step == steps[-1]:
-                save_arrays(path, state)
+                _save_arrays(path, state)
                 saved = time.monotonic()
+
+
+class _Rewriter:
+    """An editor of a staged checkpoint. Each step is journaled first, for a rerun to replay."""
+
+    def __init__(self, staging: Staging) -> None:
+        self.staging = staging
+        self.checkpoint = open_checkpoint(staging.path)
+
+    def commit(self, step: str, tensors: Mapping[str, np.ndarray], result: Any) -> None:
+        """Store `tensors` for `step`, and complete it with this `result`."""
+        _save_arrays(self._journal(step), tensors)
+        self.staging.complete(step, result)
+        self.finished(step)
+
+    def finished(self, step: str) -> bool:
+        """Tell whether `step` was committed. If so, first replay any journal that it left."""
+        if self.staging.result_of(step) is None:
+            return False
+        if (journal := self._journal(step)).exists():
+            arrays = _load_arrays(journal)
+            for name, array in arrays.items():
+                self.checkpoint.tensors[name].write(array)
+            for path in {self.checkpoint.tensors[name].path for name in arrays}:
+                flush(path)
+            journal.unlink()
+        return True
+
+    def record_errors(self, errors: Mapping[str, dict[int, float]]) -> None:
+        """Write config.json again, with these errors and new checksums."""
+        checkpoint = self.checkpoint
+        records = {
+            name: replace(old, errors=errors[name]) for name, old in checkpoint.records.items()
+        }
+        changed = {name: checkpoint.tensors[name] for name in stored_specs(records)}
+        checksums = checkpoint.checksums | read_checksums(changed)
+        write_config(self.staging.path, checkpoint.config, checkpoint.recipe, records, checksums)
+
+    def _journal(self, step: str) -> Path:
+        return self.staging.scratch / f"{step}.safetensors"
+
+
+def _save_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write a safetensors file that appears whole or not at all."""
+    unfinished = path.with_suffix(".unfinished")
+    specs = {name: Spec(_DTYPE_NAMES[array.dtype], array.shape) for name, array in arrays.items()}
+    for name, tensor in create_file(unfinished, specs).items():
+        tensor.write(arrays[name])
+    flush(unfinished)
+    unfinished.replace(path)
+
+
+def _load_arrays(path: Path) -> dict[str, np.ndarray]:
+    return {name: tensor.read().copy() for name, tensor in read_header(path).items()}

@@ -1,6 +1,6 @@
-"""Text that the model writes itself, for users who bring none (as in LLM-QAT, Liu et al., 2023).
+"""The text for `--refine` and `--distill`: the user's, or what the model itself writes.
 
-The text for `--refine` and `--distill`: the user's, or what the model itself generates.
+The latter is for users who bring none, as in LLM-QAT (Liu et al., 2023).
 """
 
 from collections.abc import Sequence
@@ -20,50 +20,6 @@ from anyprec_quant.workers.staging import Staging
 
 from .settings import READ_TOKENS, Refinement
 
-
-def draw_tokens(probabilities: torch.Tensor, random: np.random.Generator) -> torch.Tensor:
-    """Draw one token from each row of `probabilities`, [rows, vocabulary], as int64 [rows, 1]."""
-    totals = probabilities.cumsum(dim=1)
-    shares = torch.from_numpy(random.random((len(totals), 1), np.float32)).to(totals.device)
-    drawn = torch.searchsorted(totals, shares * totals[:, -1:], right=True)
-    return drawn.clamp_(max=totals.shape[1] - 1)
-
-
-def continue_prompts(
-    streamed: StreamedModel,
-    prompts: Sequence[torch.Tensor],
-    length: int,
-    random: np.random.Generator,
-    progress: tqdm,
-) -> torch.Tensor:
-    """Continue prompts of equal length at temperature 1, and return int64 [prompts, length].
-
-    Nothing stops at an end-of-text token, so that every window is full.
-    """
-
-    # transformers would draw from torch's global generator, which is the caller's.
-    def choose(_tokens: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        progress.update(len(scores))
-        return torch.zeros_like(scores).scatter_(1, draw_tokens(scores.softmax(dim=1), random), 1)
-
-    model = streamed.model
-    starts = torch.stack(list(prompts)).to(streamed.device)
-    model.generation_config = GenerationConfig(do_sample=False, max_length=length)
-    try:
-        with explain_out_of_memory(), torch.random.fork_rng(devices=[]):
-            tokens = model.generate(
-                starts, attention_mask=torch.ones_like(starts), logits_processor=[choose]
-            )
-    except (AnyprecError, MemoryError, OSError):
-        raise
-    except Exception as error:  # a model class can raise anything
-        raise AnyprecError(
-            f"This {model.config.model_type} model cannot write its own calibration text "
-            f"({first_line(error)}). Pass --calibration FILE."
-        ) from error
-    return tokens.cpu()
-
-
 PROMPT_TOKENS = 8
 SAMPLED_AT_ONCE = 32
 # A generated window is joined from pieces of this length at most. Each step of generating reads
@@ -77,7 +33,8 @@ class StageText:
     """The windows of text for both stages.
 
     The stages take them from opposite ends, so that held-out text is new to both if there are more
-    windows than refinement uses.
+    windows than refinement uses. If there are not, the held-out divergence reads too low, but
+    distilling moves it by about the same share as that of new text.
     """
 
     def __init__(self, streamed: StreamedModel, settings: Refinement) -> None:
@@ -148,3 +105,46 @@ class StageText:
                     bar.update((stop - start) * fresh)
                 windows.extend(torch.tensor(staging.result_of(step)))
         return windows
+
+
+def continue_prompts(
+    streamed: StreamedModel,
+    prompts: Sequence[torch.Tensor],
+    length: int,
+    random: np.random.Generator,
+    progress: tqdm,
+) -> torch.Tensor:
+    """Continue prompts of equal length at temperature 1, and return int64 [prompts, length].
+
+    Nothing stops at an end-of-text token, so that every window is full.
+    """
+
+    # transformers would draw from torch's global generator, which is the caller's.
+    def choose(_tokens: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        progress.update(len(scores))
+        return torch.zeros_like(scores).scatter_(1, draw_tokens(scores.softmax(dim=1), random), 1)
+
+    model = streamed.model
+    starts = torch.stack(list(prompts)).to(streamed.device)
+    model.generation_config = GenerationConfig(do_sample=False, max_length=length)
+    try:
+        with explain_out_of_memory(), torch.random.fork_rng(devices=[]):
+            tokens = model.generate(
+                starts, attention_mask=torch.ones_like(starts), logits_processor=[choose]
+            )
+    except (AnyprecError, MemoryError, OSError):
+        raise
+    except Exception as error:  # a model class can raise anything
+        raise AnyprecError(
+            f"This {model.config.model_type} model cannot write its own calibration text "
+            f"({first_line(error)}). Pass --calibration FILE."
+        ) from error
+    return tokens.cpu()
+
+
+def draw_tokens(probabilities: torch.Tensor, random: np.random.Generator) -> torch.Tensor:
+    """Draw one token from each row of `probabilities`, [rows, vocabulary], as int64 [rows, 1]."""
+    totals = probabilities.cumsum(dim=1)
+    shares = torch.from_numpy(random.random((len(totals), 1), np.float32)).to(totals.device)
+    drawn = torch.searchsorted(totals, shares * totals[:, -1:], right=True)
+    return drawn.clamp_(max=totals.shape[1] - 1)
