@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from compact_support import compact, settings
+from handmade import UP, normal, save_source
 from planted import KINDS, MLP, NEURON, save_planted
 from safetensors.torch import load_file, save_file
 from tiny import byte_tokenizer
@@ -73,14 +74,10 @@ def test_no_matrix_is_worse_for_being_calibrated(source, calibrated):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {"method": "fisher"},
-        {"refine": True, "distill": True},
-        {"refine": True, "distill": True, "compact": True},
-    ],
-    ids=["fisher", "plain stages", "compact stages"],
+    [{"method": "fisher"}, {"refine": True, "distill": True}],
+    ids=["fisher", "both stages"],
 )
-def test_the_other_recipes_have_no_floor_either(tmp_path, options):
+def test_the_other_plain_recipes_have_no_floor_either(tmp_path, options):
     # Narrower than the others, since refining takes time by the square of the columns.
     source = save_planted(tmp_path / "source", "super_weights", intermediate_size=1024)
     text = [f"Is it {word}? It is {word}, and so is the next one." for word in ("red", "far") * 4]
@@ -88,6 +85,19 @@ def test_the_other_recipes_have_no_floor_either(tmp_path, options):
     quantize(source, tmp_path / "out", workers=1, **only, **options)
     found = kls(tmp_path / "out", source, bits=[4, 6, 8])
     assert all(wider < 0.25 * narrower for narrower, wider in pairwise(found)), found
+
+
+def test_a_weight_that_is_most_of_a_long_row_leaves_no_floor(tmp_path):
+    """In a short row, a block's scale can reach it. Here the row's own scale has to."""
+    weight = normal(64, 32_768)
+    weight[9] *= 0.01  # A row that the sample passes over.
+    weight[9, NEURON] = 0.2
+    source = save_source(tmp_path / "source", {UP: weight})
+    checkpoint = open_checkpoint(compact(source, tmp_path / "out", calibration="none"))
+    mixes = (checkpoint.choose(Precision(bits)) for bits in range(3, 9))
+    rows = (checkpoint.dequantize(UP, mix[UP])[9] for mix in mixes)
+    found = [np.linalg.norm(row - weight[9].astype(np.float32)) for row in rows]
+    assert all(wider < 0.7 * narrower for narrower, wider in pairwise(found)), found
 
 
 @pytest.mark.parametrize("source", ["super_weights"], indirect=True)

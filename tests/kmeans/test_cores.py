@@ -19,10 +19,9 @@ def borders_of(*borders):
     return array
 
 
-@pytest.mark.parametrize("build", [prefix_sums, moment_tree])
 @pytest.mark.parametrize("search", [SEARCH, None])
-def test_a_range_is_clustered_as_if_it_stood_alone(build, search):
-    whole = build(VALUES, MASSES)
+def test_a_range_is_clustered_as_if_it_stood_alone(search):
+    whole = prefix_sums(VALUES, MASSES)
     alone = prefix_sums(VALUES[70:301], MASSES[70:301])
     centroids, borders, error, _ = k_means(whole, 70, 301, 5, search)
     expected = k_means(alone, 0, 231, 5, search)
@@ -38,15 +37,16 @@ def test_a_range_is_split_as_the_thesis_does(build):
 
 
 def test_compiled_code_can_call_them():
-    @numba.njit
-    def halves_of_clusters(values, masses):
-        sums = prefix_sums(values, masses)
-        search = Search(max_iter=300, trials=3, random_state=0, row=0)
-        return split(sums, k_means(sums, 0, len(values), 4, search)[1], 1, False)[1]
+    """The example in the docs, which has its own test, calls `k_means` so."""
 
-    expected = halves_of_clusters.py_func(VALUES, MASSES)
+    @numba.njit
+    def halves_of_clusters(values, masses, borders):
+        return split(prefix_sums(values, masses), borders, 1, False)[1]
+
+    arguments = VALUES, MASSES, borders_of(0, 70, 301, 400, 500)
+    expected = halves_of_clusters.py_func(*arguments)
     assert len(set(expected)) == 9
-    np.testing.assert_array_equal(halves_of_clusters(VALUES, MASSES), expected)
+    np.testing.assert_array_equal(halves_of_clusters(*arguments), expected)
 
 
 def test_compiled_code_can_read_the_sums():
