@@ -325,3 +325,9 @@ def test_what_llama_cpp_would_compute_otherwise_is_refused(model_of, reason):
     with pytest.raises(AnyprecError, match=reason) as refusal:
         convert(model)
     assert "\n" not in str(refusal.value)
+
+
+def test_gpt_oss_is_refused_as_an_embedder(model_of):
+    model = add_modules(model_of("gpt_oss"), pooling())
+    with pytest.raises(AnyprecError, match="runs only as a language model"):
+        describe(model)

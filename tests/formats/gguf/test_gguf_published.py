@@ -1,6 +1,7 @@
 """Published models of each family pass, from their configs and their tensors' names alone.
 
-The settings are their makers', from each model's config.json. Defaults of transformers are left out.
+The settings are their makers', from each model's config.json. Those that equal transformers'
+defaults, or change no tensor's shape, are mostly left out.
 """
 
 import copy

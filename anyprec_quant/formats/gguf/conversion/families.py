@@ -71,7 +71,9 @@ MULTIMODAL = {
     "qwen3_5_moe": Multimodal("Qwen3_5Moe", ("qwen3_5_moe_text",), ("visual",)),
     "smolvlm": Multimodal("SmolVLM", ("llama",), _IDEFICS),
 }
-ARCHITECTURES = sorted({each.architecture for each in (*FAMILIES.values(), gemma.EmbeddingGemma)})
+ARCHITECTURES = sorted(
+    {gemma.EmbeddingGemma.architecture, *(family.architecture for family in FAMILIES.values())}
+)
 
 
 def require_family(config: Mapping[str, Any]) -> type[Decoder]:

@@ -7,6 +7,7 @@ from gguf import ExpertGatingFuncType, Keys
 
 from anyprec_quant.formats.gguf.contents import uint32
 
+from .config_values import FULL
 from .decoder import NUMBERED_PARTS, Decoder, for_each_layer
 from .mapping import TensorMapping
 
@@ -37,7 +38,7 @@ class Lfm2(Decoder):
 
     def add_metadata(self) -> None:
         self.require_heads_as_wide_as_hidden()
-        if _CONVOLUTION not in self.layer_types or len(set(self.layer_types)) != 2:
+        if set(self.layer_types) != {_CONVOLUTION, FULL}:
             raise self.settings.unsupported("layer_types", "llama.cpp needs layers of both types")
         super().add_metadata()
         heads = [

@@ -2,6 +2,8 @@
 
 # ruff: noqa: RUF012  # `Decoder` declares the class variables.
 
+from typing import ClassVar
+
 import numpy as np
 from gguf import Keys
 
@@ -46,7 +48,7 @@ class Llama(_LlamaLike):
 class Mistral(_LlamaLike):
     """Mistral, which may have a sliding window."""
 
-    stems = ("Mistral", "Ministral")
+    stems: ClassVar[tuple[str, ...]] = ("Mistral", "Ministral")
 
     def add_metadata(self) -> None:
         super().add_metadata()

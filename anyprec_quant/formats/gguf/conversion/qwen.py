@@ -3,6 +3,7 @@
 # ruff: noqa: RUF012  # `Decoder` declares the class variables.
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from gguf import Keys
@@ -46,7 +47,7 @@ class Qwen3(Decoder):
     """The plain decoder with a norm on each head's queries and keys."""
 
     architecture = "qwen3"
-    stems = ("Qwen3",)
+    stems: ClassVar[tuple[str, ...]] = ("Qwen3",)
     fixed = Decoder.fixed | {"attention_bias": (False,)}
     can_fold = True
 
