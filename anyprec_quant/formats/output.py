@@ -35,13 +35,9 @@ class Report:
     """How the output scored against the original, if that was measured."""
 
 
-def is_downloaded(source: Source) -> bool:
-    return all(path.exists() for path in {tensor.path for tensor in source.tensors.values()})
-
-
 def download_bytes(headers: Source) -> int:
     """Return what a model's weights would add to the Hub's cache."""
-    return 0 if is_downloaded(headers) else measure_download(headers)[1]
+    return 0 if headers.is_downloaded else measure_download(headers)[1]
 
 
 def open_headers(model: ModelName, options: Options) -> Source:
@@ -75,7 +71,7 @@ class Draft(ABC):
 
     @property
     def is_downloaded(self) -> bool:
-        return is_downloaded(self.source)
+        return self.source.is_downloaded
 
     @abstractmethod
     def check_importances(self, path: Path) -> None:

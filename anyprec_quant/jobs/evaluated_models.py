@@ -14,7 +14,7 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.formats.checkpoint import Checkpoint
 from anyprec_quant.formats.gguf.conversion.config_values import OWN_FORMAT
 from anyprec_quant.formats.gguf.conversion.describe import describe_model
-from anyprec_quant.formats.gguf.conversion.families import FAMILIES
+from anyprec_quant.formats.gguf.conversion.families import require_family
 from anyprec_quant.formats.gguf.from_file.recognizing import ELSEWHERE, recognize
 from anyprec_quant.formats.gguf.reading import GgufFile, open_gguf
 from anyprec_quant.formats.gguf.restoring import check_verbatim, restore_found, restore_gguf
@@ -177,7 +177,7 @@ class EvaluatedGguf(EvaluatedModel):
         if reference is None:
             raise self._needs_reference()
         threads = torch.get_num_threads()
-        if reference.config.get("model_type") not in FAMILIES:
+        if not _is_built_in(reference):
             with show_status("Finding the file's rows in the reference"):
                 found = recognize(self.file, reference, trust_remote_code)
             return restore_found(self.file, reference, found, threads)
@@ -212,6 +212,14 @@ class EvaluatedGguf(EvaluatedModel):
             "A GGUF file is run with the config and the tokenizer of the model that it was made "
             f"from. Give that model with --reference.{hint if named else ''}"
         )
+
+
+def _is_built_in(model: Source) -> bool:
+    try:
+        require_family(model.config)
+    except AnyprecError:
+        return False
+    return True
 
 
 def _open_origin(origin: Origin) -> Source:

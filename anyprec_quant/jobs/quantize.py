@@ -115,7 +115,7 @@ def _run(
     executor: Executor | None,
 ) -> Report:
     options = draft.options
-    refinement = Refinement.of(options, calibration)
+    refinement = Refinement.of(options, calibration, draft.format)
     scratch_bytes = _check_improvement(draft, refinement)
     staged = staged_folder if draft.is_folder else staged_file
     job = _identify(draft, calibration)

@@ -143,7 +143,7 @@ def test_what_evaluate_refuses(q4_0, options, problem):
 def test_what_only_llama_cpp_can_measure(original, q4_0, tmp_path):
     path = write_gguf(tmp_path / "m.gguf", {"norm": np.ones(4, np.float32)}, architecture="mamba")
     assert inspect(path).architecture == "mamba"
-    with pytest.raises(AnyprecError, match=r"architecture mamba.*llama-perplexity"):
+    with pytest.raises(AnyprecError, match="its architecture is mamba, not llama"):
         evaluate(path, reference=original)
     other = shutil.copytree(original, tmp_path / "other")
     edit_config(other, lambda config: config.update(hidden_act="relu"))

@@ -1,11 +1,12 @@
 """What a GGUF file of one model holds, before any type is chosen. Shapes are in NumPy's order."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from gguf import GGUFValue, GGUFValueType
+from gguf import GGUFValue, GGUFValueType, Keys
 
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.source.values import Values
@@ -14,6 +15,7 @@ EMBEDDINGS = "token_embd.weight"
 HEAD = "output.weight"
 TABLES = (EMBEDDINGS, HEAD)
 LAYER_EMBEDDINGS = "per_layer_token_embd.weight"  # Gemma's second table, which is only looked up.
+BLOCK_KEYS = (Keys.LLM.BLOCK_COUNT, Keys.LLM.NEXTN_PREDICT_LAYERS)
 
 Metadata = dict[str, GGUFValue]
 
@@ -145,6 +147,15 @@ class Contents:
         """Tell whether a matrix is a table whose rows are read, and never multiplied."""
         return name in (self.looked_up, LAYER_EMBEDDINGS)
 
+    def without_drafting(self) -> "Contents":
+        """Return it without the last blocks that only draft tokens, which a file may lack."""
+        counts = [self.setting(key) for key in BLOCK_KEYS]
+        return replace(
+            self,
+            matrices=[each for each in self.matrices if not is_drafting(each.name, *counts)],
+            floats=[each for each in self.floats if not is_drafting(each.name, *counts)],
+        )
+
     @property
     def looked_up(self) -> str | None:
         """The embeddings, unless they are the head too."""
@@ -154,6 +165,12 @@ class Contents:
     @property
     def vocabulary_size(self) -> int:
         return next(m.shape[0] for m in self.matrices if m.name == EMBEDDINGS)
+
+
+def is_drafting(name: str, blocks: int, drafting: int) -> bool:
+    """Tell whether a tensor is in one of the last `drafting` blocks, for multi-token prediction."""
+    block = re.match(r"blk\.(\d{1,9})\.", name)
+    return block is not None and blocks - drafting <= int(block[1]) < blocks
 
 
 def string(value: str) -> GGUFValue:

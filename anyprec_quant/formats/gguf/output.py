@@ -162,10 +162,10 @@ class GgufOutput(Output):
 
     def finish(self, staging: Staging, check: Check | None) -> GgufReport:
         summary = summarize_gguf_file(open_gguf(staging.path))
-        with show_status("Writing the Modelfile"):
-            modelfile = self._write_modelfile(summary)
         if self.projector and (staged := self._stage_projector(staging)):
             staged.replace(check_output(self.projector.path, self.inputs, self.options.overwrite))
+        with show_status("Writing the Modelfile"):  # It reads the projector's header.
+            modelfile = self._write_modelfile(summary)
         expected_kl = staging.result_of("expected-kl") if self.layout.contents.writes_text else None
         return replace(self._report(summary), expected_kl=expected_kl, modelfile=modelfile)
 

@@ -34,7 +34,7 @@ from anyprec_quant.files.tensorfile import METADATA, StoredTensor
 from anyprec_quant.source.gguf_inputs import MAGIC
 from anyprec_quant.source.origin import Origin
 
-from .contents import Metadata
+from .contents import BLOCK_KEYS, Metadata, is_drafting
 from .writing import TensorInfo
 
 Scalar = str | int | float | bool
@@ -129,6 +129,13 @@ class GgufFile:
             return None
         commit = self.text(Keys.General.BASE_MODEL_VERSION.format(id=0))
         return Origin.in_recipe({"source": self.base_model, "source_revision": commit})
+
+    def without_drafting(self) -> "GgufFile":
+        """Return it without the last blocks that only draft tokens, and so change no logit."""
+        counts = (self.metadata.get(key.format(arch=self.architecture)) for key in BLOCK_KEYS)
+        blocks, drafting = (count if isinstance(count, int) else 0 for count in counts)
+        tensors = {n: t for n, t in self.tensors.items() if not is_drafting(n, blocks, drafting)}
+        return replace(self, tensors=tensors)
 
     def text(self, key: str) -> str | None:
         value = self.metadata.get(key)

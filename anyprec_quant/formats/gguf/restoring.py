@@ -24,7 +24,7 @@ from anyprec_quant.source.selection import same_values
 from anyprec_quant.source.source import Source
 from anyprec_quant.source.values import Values
 
-from .contents import EMBEDDINGS, HEAD, Contents, GgufMatrix, SourceFloats, SourceRows
+from .contents import BLOCK_KEYS, EMBEDDINGS, HEAD, Contents, GgufMatrix, SourceFloats, SourceRows
 from .reading import GgufFile, GgufTensor, open_gguf
 
 # llama.cpp's converter drops the 64 rows that pad Gemma 3's tables.
@@ -109,7 +109,9 @@ def _other_settings(file: GgufFile, contents: Contents) -> list[str]:
     unscaled = {Keys.Rope.SCALING_FACTOR.format(arch=architecture): 1.0}
     stated = unscaled | file.metadata
     expected = unscaled | {key: entry.value for key, entry in contents.metadata.items()}
-    expected.pop(Keys.LLM.CONTEXT_LENGTH.format(arch=architecture), None)  # It changes no logit.
+    # The first changes no logit, and the tensors say how many blocks there are.
+    for key in (Keys.LLM.CONTEXT_LENGTH, *BLOCK_KEYS):
+        expected.pop(key.format(arch=architecture), None)
     differences = []
     for key, theirs in expected.items():
         ours = stated.get(key)
@@ -219,7 +221,8 @@ def restore_gguf(
     Matrices are read in `dtype`. `contents` describes `original`. What it leaves out, such as a
     vision tower, keeps the original's values.
     """
-    file = open_gguf(path)
+    file = open_gguf(path).without_drafting()
+    contents = contents.without_drafting()
     check_match(file, contents)
     tensors = dict(original.tensors)
     small = defaultdict(list)

@@ -107,15 +107,15 @@ def test_what_llama_quantize_leaves_unquantized_stays_so(parts, tmp_path):
     more = dict.fromkeys(names, rows) | {"blk.0.one_row.weight": rows[:1]}
     file = write_foreign(tmp_path / "in.gguf", architecture, metadata, tensors | more)
     run_llama_cpp("llama-quantize", file, tmp_path / "theirs.gguf", "Q8_0", 1)
-    quantize(file, tmp_path / "ours.gguf", bpw=8.5, **BLIND)
+    quantize(file, tmp_path / "Q8_0.gguf", **BLIND)
     before, theirs, ours = (
-        stored_tensors(tmp_path / f"{n}.gguf") for n in ("in", "theirs", "ours")
+        stored_tensors(tmp_path / f"{n}.gguf") for n in ("in", "theirs", "Q8_0")
     )
     kept = {name for name in before if ours[name] == before[name]}
     # Releases differ over positions and token types, which older ones quantize in a Llama.
     extra = kept - {name for name in before if theirs[name] == before[name]}
     assert extra <= {"position_embd.weight", "token_types.weight"}
-    assert all(ours[name][0] == theirs[name][0] for name in before.keys() - extra)
+    assert not {name for name in before.keys() - extra if ours[name][0] != theirs[name][0]}
     assert len(more.keys() - kept) == 4
 
 
@@ -191,7 +191,7 @@ def test_the_output_never_replaces_its_source(parts, tmp_path):
     (tmp_path / "link.gguf").symlink_to(first)
     before = first.read_bytes(), second.read_bytes()
     for output in (first, second, tmp_path / "link.gguf"):
-        with pytest.raises(AnyprecError, match="is or holds the input|did not write it"):
+        with pytest.raises(AnyprecError, match=r"is or holds the input|did not write it"):
             quantize(first, output, overwrite=True, **BLIND)
     assert (first.read_bytes(), second.read_bytes()) == before
 
@@ -211,14 +211,14 @@ def test_a_fine_tune_is_refused_as_the_original(original, bf16, tmp_path):
             quantize(bf16, tmp_path / "out.gguf", reference=folder, dry_run=True)
 
 
-def test_a_matrix_that_is_not_found_is_named_and_kept_wide(original, parts, tmp_path, anyprec):
+def test_a_matrix_that_is_not_found_is_named(original, parts, tmp_path, anyprec):
     architecture, metadata, tensors = parts
     name = "blk.1.ffn_up.weight"
     write_foreign("in.gguf", architecture, metadata, tensors | {name: 1.25 * tensors[name]})
     flags = ("--bpw=5", "--samples=1", "--seq-len=32", "--workers=1", "--reference", original)
     printed = anyprec("quantize", "in.gguf", "out.gguf", *flags)
     assert "could not measure blk.*.ffn_up.weight" in printed
-    assert stored_tensors("out.gguf")[name][0] == "Q8_0"
+    assert f"evaluate out.gguf --reference {original}" in printed
 
 
 class Failing(ThreadPoolExecutor):

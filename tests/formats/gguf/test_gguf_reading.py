@@ -132,5 +132,5 @@ def test_a_split_file_is_read_from_any_part(tmp_path):
     second.write_bytes(first.read_bytes())
     assert "do not belong together" in refusal(first)
     renamed = second.rename(tmp_path / "renamed.gguf")
-    assert f"{second} is missing. Download all 2 parts" in refusal(first)
+    assert f"{second} is missing. Download all the parts" in refusal(first)
     assert "one of 2 parts" in refusal(renamed)

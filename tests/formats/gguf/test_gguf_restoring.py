@@ -6,14 +6,15 @@ import pytest
 import torch
 from gguf import GGMLQuantizationType, GGUFValue, GGUFValueType
 from gguf_reading_support import convert, save_blocky_model, write_gguf
-from gguf_support import describe, float32_tensors
+from gguf_support import add_prediction_block, describe, float32_tensors, pack_experts
 from llama_cpp_support import needs_llama_cpp, run_llama_cpp
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM
 
-from anyprec_quant import AnyprecError
+from anyprec_quant import AnyprecError, evaluate, quantize
 from anyprec_quant.formats import restored
-from anyprec_quant.formats.gguf.restoring import restore_gguf
+from anyprec_quant.formats.gguf.reading import open_gguf
+from anyprec_quant.formats.gguf.restoring import check_verbatim, restore_gguf
 from anyprec_quant.formats.gguf.writing import TensorInfo, create_gguf
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.source import open_source
@@ -209,3 +210,24 @@ def test_a_file_that_llama_cpp_quantized_and_split(tmp_path):
         values = source.tensors[name].read().astype(np.float32)
         error = np.linalg.norm(tensor.read() - values) / np.linalg.norm(values)
         assert 0.002 < error < 0.09 if values.ndim > 1 else error == 0, name
+
+
+def test_a_file_may_lack_the_block_that_drafts_tokens(model_of, tmp_path):
+    folder = model_of("qwen3_5_text", mtp_num_hidden_layers=1)
+    path = convert(folder, tmp_path / "m.gguf")
+    add_prediction_block(folder)
+    assert not all(matrix.is_calibrated for matrix in describe(folder).matrices)
+    tensors = restore(path, folder).tensors
+    assert {t.path for name, t in tensors.items() if not name.startswith("mtp.")} == {path}
+
+
+def test_experts_that_are_run_from_the_original_must_be_the_files(model_of, tmp_path):
+    folder = model_of("gpt_oss")
+    pack_experts(folder)
+    path = tmp_path / "m.gguf"
+    quantize(folder, path, calibration="none", workers=1)
+    check_verbatim(open_gguf(path), describe(folder))
+    experts = open_gguf(path).tensors["blk.1.ffn_up_exps.weight"].blocks
+    experts.write(experts.read()[-1:] ^ 1, experts.size - 1)
+    with pytest.raises(AnyprecError, match=r"ffn_up_exps\.weight is not the reference's MXFP4"):
+        evaluate(path, reference=folder)

@@ -17,8 +17,10 @@ from tiny import save_model
 
 from anyprec_quant import AnyprecError, calibrate, evaluate, inspect, quantize
 from anyprec_quant.files import folder as folders
-from anyprec_quant.formats.gguf.plan import GgufPlan, types_for
-from anyprec_quant.formats.gguf.tasks import EncodeTask, PriceTask
+from anyprec_quant.formats.gguf.allocation import types_for
+from anyprec_quant.formats.gguf.costs import CostTask
+from anyprec_quant.formats.gguf.plan import GgufPlan
+from anyprec_quant.formats.gguf.tasks import EncodeTask
 from anyprec_quant.jobs.checking import check_text
 from anyprec_quant.kernels.ggml.types import BLOCK_TYPES
 
@@ -185,7 +187,7 @@ def test_a_broken_run_goes_on_to_the_same_bytes(source, tmp_path, monkeypatch):
     quantize(source, path, executor=(resumed := Counting()), **options)
     encoded = {task.target.name for task in resumed.tasks if isinstance(task, EncodeTask)}
     assert "blk.1.ffn_up.weight" in encoded and "blk.0.ffn_up.weight" not in encoded
-    assert not any(isinstance(task, PriceTask) for task in resumed.tasks)
+    assert not any(isinstance(task, CostTask) for task in resumed.tasks)
     quantize(source, tmp_path / "whole.gguf", workers=1, **options)
     assert path.read_bytes() == (tmp_path / "whole.gguf").read_bytes()
 
@@ -252,13 +254,6 @@ def test_a_dry_run_as_json(source, anyprec):
     assert 3.9 < report["bits_per_weight"] < 4.05
 
 
-@pytest.mark.parametrize("head", [b"GGUF\x03\0\0\0", b"\x0e\0\0\0\x13\0\0\0blk.0.attn_q.weight"])
-def test_llama_cpps_importance_matrix_is_named(source, tmp_path, head):
-    (tmp_path / "imatrix").write_bytes(head + bytes(100))
-    with pytest.raises(AnyprecError, match="importance matrices are not read"):
-        quantize(source, tmp_path / "out.gguf", importance=tmp_path / "imatrix", dry_run=True)
-
-
 def test_a_pasted_space_does_not_make_the_output_a_folder(source):
     assert quantize(source, "out.gguf ", dry_run=True).architecture == "llama"
 
@@ -275,10 +270,3 @@ def test_globs_take_the_names_that_the_report_prints(source, options, copied):
     tensors = quantize(source, "out.gguf", dry_run=True, **options).tensors
     found = {name for name, tensor in tensors.items() if tensor["type"] == "BF16"}
     assert found == {f"{module}.weight" for module in copied}
-
-
-@pytest.mark.parametrize("name", ["imatrix.gguf", "imatrix.dat", "model.imatrix"])
-def test_calibrate_writes_nothing_that_passes_for_an_imatrix(source, tmp_path, name):
-    with pytest.raises(AnyprecError, match=r"End the name in \.safetensors"):
-        calibrate(source, tmp_path / name)
-    assert not list(tmp_path.iterdir())

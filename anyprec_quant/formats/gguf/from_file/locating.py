@@ -29,6 +29,7 @@ _UNQUANTIZED_NAME = re.compile(r"(?<![a-z0-9])(b?fp?16|fp?32)(?![a-z0-9])")
 _AUXILIARY_NAME = re.compile("mmproj|imatrix|^mtp-")  # Files that are published beside a model.
 _USUAL_HEADER_BYTES = 2**23
 _MOST_HEADER_BYTES = 2**28
+_NO_FILE = ".no-file"
 _NAMES_SHOWN = 5
 
 
@@ -87,9 +88,8 @@ def _locate_on_hub(address: str, revision: str | None) -> LocatedGguf:
     from anyprec_quant.source import hub
 
     repo, revision, name = _parse_address(address, revision)
-    snapshot = hub.open_snapshot(repo, revision, DEFAULT_ACCESS)
-    if list_snapshot(snapshot) is None and not (name and (snapshot / name).exists()):
-        hub.download_files(repo, snapshot.name, ["README.md"], DEFAULT_ACCESS)  # It lists them.
+    # This lists the files, or offline finds the cached commit. There may be no config.json.
+    snapshot = hub.download_files(repo, revision, [_NO_FILE], DEFAULT_ACCESS)
     cached = (path for path in snapshot.rglob("*") if path.is_file())
     sizes = {path.relative_to(snapshot).as_posix(): path.stat().st_size for path in cached}
     sizes |= list_snapshot(snapshot) or {}
@@ -99,9 +99,11 @@ def _locate_on_hub(address: str, revision: str | None) -> LocatedGguf:
         part = path.relative_to(snapshot).as_posix()
         if part not in sizes or not stays_inside(part):
             raise AnyprecError(f"{repo} has no file {part}. Check its name on the model's page.")
-        return parse_header(path, with_entries=True) if path.exists() else fetch_part(part)
+        if path.exists():
+            return parse_header(path, with_entries=True)
+        return fetch_part(part, _USUAL_HEADER_BYTES)
 
-    def fetch_part(part: str, count: int = _USUAL_HEADER_BYTES) -> GgufFile:
+    def fetch_part(part: str, count: int) -> GgufFile:
         url = hf_hub_url(repo, part, revision=snapshot.name)
         with hub.explaining(repo, snapshot.name, DEFAULT_ACCESS):
             start = hub.first_bytes(url, count, DEFAULT_ACCESS)

@@ -11,7 +11,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from gguf import Keys
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.matrix import Matrix
@@ -33,6 +32,7 @@ _MOST_ERROR = 0.7  # of a row's length. An unrelated row is 1.4 away, and Q2_K's
 _NEGLIGIBLE = 0.02  # of the usual row's length. Shorter rows may be rounded to zeros.
 _SCALE_TOLERANCE = 0.02
 _ROUNDING = {"F16": 1e-3, "BF16": 8e-3}
+# Rope's factors are settings, and the file is run with the reference's.
 _FROM_CONFIG = re.compile(r"(^|\.)rope_(freqs|factors_\w+)\.weight$")
 _VALUE_MAPS = (np.asarray, lambda values: values + 1, lambda values: -np.exp(values))
 
@@ -49,7 +49,8 @@ def recognize(file: GgufFile, original: Source, trust_remote_code: bool) -> Cont
     theirs = _by_block(original.tensors)
     candidates = measurable | others
     matrices = []
-    for block, names in _blocks_that_run(file).items():
+    ours = (name for name in file.without_drafting().tensors if not _FROM_CONFIG.search(name))
+    for block, names in _by_block(ours).items():
         own = set(theirs[block])
         rows = groups_of(original, {name: m for name, m in candidates.items() if name in own})
         pools: dict[int, _Pool] = {}
@@ -67,18 +68,6 @@ def recognize(file: GgufFile, original: Source, trust_remote_code: bool) -> Cont
             matrices.append(GgufMatrix(name, shape, (), found=found))
     _check_coverage(file, matrices, measurable)
     return Contents(file.architecture, {}, matrices, [], [])
-
-
-def _blocks_that_run(file: GgufFile) -> dict[str, list[str]]:
-    """Leave out rope's factors, which are settings, and the blocks that only draft tokens."""
-    keys = (Keys.LLM.BLOCK_COUNT, Keys.LLM.NEXTN_PREDICT_LAYERS)
-    blocks, drafting = (int(file.metadata.get(k.format(arch=file.architecture), 0)) for k in keys)
-    by_block = _by_block(name for name in file.tensors if not _FROM_CONFIG.search(name))
-    return {
-        block: names
-        for block, names in by_block.items()
-        if not (block and blocks - drafting <= int(block) < blocks)
-    }
 
 
 def _by_block(names: Iterable[str]) -> defaultdict[str, list[str]]:

@@ -23,7 +23,6 @@ from anyprec_quant.formats.output import (
     Draft,
     ModelName,
     download_bytes,
-    is_downloaded,
     open_headers,
 )
 from anyprec_quant.formats.summary import source_bytes
@@ -108,7 +107,7 @@ class FileOutput(GgufOutput):
         weights = as_source(located.file)
         layout = plan_contents(weights, contents, options, mix_named_by(path))
         layout.most_bytes()  # Refuses a size out of reach.
-        if original is not None and is_downloaded(original) and not located.missing:
+        if original is not None and original.is_downloaded and not located.missing:
             contents = find_in_original(contents, original, options.trust_remote_code)
             layout = plan_contents(weights, contents, options, layout.named_mix)
             layout.most_bytes()
@@ -120,7 +119,7 @@ class FileOutput(GgufOutput):
 
     @property
     def is_downloaded(self) -> bool:
-        return not self.located.missing and is_downloaded(self.source)
+        return not self.located.missing and self.source.is_downloaded
 
     def check_importances(self, path: Path) -> None:
         if self.original is None or self.is_downloaded:  # Until then, no row has been found.
