@@ -103,6 +103,14 @@ class Ollama:
         """How many tokens the model reads for a text, with any start token."""
         return self._generate(model, text)["prompt_eval_count"]
 
+    def top_logprobs(self, model, text):
+        """The 20 highest log probabilities of the token that follows a text."""
+        request = {"raw": True, "logprobs": True, "top_logprobs": 20}
+        request["format"] = "json"  # Ollama gives none for a token that is half a character.
+        options = _QUICK | {"num_predict": 1}
+        answer = self.post("generate", model=model, prompt=text, options=options, **request)
+        return [entry["logprob"] for entry in answer["logprobs"][0]["top_logprobs"]]
+
     def post(self, endpoint, **request):
         connection = HTTPConnection(_LOOPBACK, self.port, timeout=300)
         try:

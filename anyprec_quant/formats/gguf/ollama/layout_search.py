@@ -49,6 +49,8 @@ _DATE_DIRECTIVES = ("%Y", "%y", "%m", "%d", "%b", "%B")
 _TRIMS = [Trim(*ends) for ends in product(("", "\n", WHITESPACE), repeat=2)]
 _THOUGHT = f"{THINK}\nA thought.\n{END_THINK}"
 _AWKWARD = "\n\n\t {} says \"<b>\" & '{{{{ ß }}}}',\n\n\\ 你好 \u3000\n"
+# Ollama's renderers for Gemma 4 differ in how they end a prompt when thinking is off.
+_GEMMA4_RENDERERS = {"gemma4-small": "", "gemma4-large": "<|channel>thought\n<channel|>"}
 _TOOL = {
     "type": "function",
     "function": {"name": "f", "description": ".", "parameters": PARAMETERS},
@@ -110,10 +112,12 @@ def find_gemma4_renderer(tokenizer: Any) -> str | None:
     reference = Reference(tokenizer, Systems.IN_PLACE)
     chat = _chat([SYSTEM, USER, ASSISTANT, USER])
     roles = ("system", "user", "model", "user")
-    turns = "".join(f"<|turn>{role}\n{mark(i)}<turn|>\n" for i, role in enumerate(roles))
-    prompt = f"{tokenizer.bos_token}{turns}<|turn>model\n"
-    renderers = {prompt: "gemma4-small", f"{prompt}<|channel>thought\n<channel|>": "gemma4-large"}
-    return renderers.get(reference.apply(chat, _PROBED_ON, enable_thinking=False) or "")
+    turns = [f"<|turn>{role}\n{mark(i)}<turn|>\n" for i, role in enumerate(roles)]
+    prompts = [reference.apply(chat[i:], _PROBED_ON, enable_thinking=False) for i in (0, 1)]
+    for name, ending in _GEMMA4_RENDERERS.items():
+        if prompts == [f"<bos>{''.join(turns[i:])}<|turn>model\n{ending}" for i in (0, 1)]:
+            return name
+    return None
 
 
 def _ways_with_systems(tokenizer: Any) -> list[Systems]:

@@ -40,6 +40,7 @@ _ADDED = (TokenType.CONTROL, TokenType.USER_DEFINED, TokenType.UNKNOWN)
 # The tokenizers, and pre-tokenizers, that add a start token if another's file does not say.
 _ADD_START_UNASKED = {"llama", "llama3", "llama-bpe", "falcon3", "pixtral", "lfm2", "tekken"}
 _GEMMA4_KEY = Keys.LLM.BLOCK_COUNT.format(arch="gemma4")
+_PREDICTION_KEYS = [Keys.LLM.NEXTN_PREDICT_LAYERS.format(arch=a) for a in ("qwen35", "qwen35moe")]
 # Ollama 0.24 runs a model that has a projector in an old llama.cpp, which must know both.
 _PROJECTORS_THAT_LOAD = ("idefics3", "gemma3", "pixtral")
 _SEAL = "# Written by anyprec, which replaces it only if it is unchanged: {}\n"
@@ -49,6 +50,12 @@ _MOST_BYTES = 1 << 24  # A larger file is not ours, and is not read.
 def modelfile_commands(metadata: Metadata, tokenizer: Any, stop_strings: list[str]) -> list[str]:
     """Return every command but FROM, for a model that generates text."""
     values = {key: entry.value for key, entry in metadata.items()}
+    if any(values.get(key) for key in _PREDICTION_KEYS):
+        warnings.warn(
+            "Ollama 0.24 cannot load a Qwen3.5 that has its block for predicting further tokens, "
+            "as this file does. Use Ollama 0.30 or later, or llama.cpp.",
+            stacklevel=1,
+        )
     stops = _end_tokens(values)
     chat_commands = []
     if tokenizer.chat_template and _GEMMA4_KEY in values:
@@ -58,7 +65,9 @@ def modelfile_commands(metadata: Metadata, tokenizer: Any, stop_strings: list[st
         layout = find_layout(tokenizer)
         chat_commands = _chat_commands(layout, values, tokenizer)
         stops += _end_of_turn(layout, stops) if layout else []
-    named = {name: values[key] for key, name in _PARAMETERS.items() if key in values}
+    # Another's file can have any text under these keys, which must not become commands.
+    numbers = {key: value for key, value in values.items() if isinstance(value, int | float)}
+    named = {name: numbers[key] for key, name in _PARAMETERS.items() if key in numbers}
     return [
         *(f"PARAMETER {name} {value}" for name, value in (_UNLESS_NAMED | named).items()),
         *_stop_commands([*stops, *stop_strings]),

@@ -15,6 +15,7 @@ from ollama_support import needs_ollama
 from tiny import byte_tokenizer
 from transformers import AutoModelForCausalLM
 
+from anyprec_quant.formats.gguf.contents import string, uint32
 from anyprec_quant.formats.gguf.conversion.describe import sampling_metadata
 from anyprec_quant.formats.gguf.ollama.modelfile import (
     commands_from_metadata,
@@ -92,6 +93,11 @@ def test_a_files_own_metadata_gives_the_same_commands(tmp_path, tmp_path_factory
     if name == "gemma3":  # Unless a file says otherwise, SentencePiece adds the start token.
         del metadata["tokenizer.ggml.add_bos_token"]
         assert commands_from_metadata(metadata) == commands
+
+
+def test_text_in_a_files_settings_becomes_no_command():
+    metadata = {"general.sampling.temp": string("1\nSYSTEM x"), "general.sampling.top_k": uint32(3)}
+    assert commands_from_metadata(metadata) == ["PARAMETER repeat_penalty 1", "PARAMETER top_k 3"]
 
 
 def test_an_embedder_needs_only_its_file_and_a_reranker_gets_none(chat_model, tmp_path):
