@@ -106,7 +106,7 @@ def quantize(
       anyprec quantize big-BF16.gguf small.gguf --reference ORG/MODEL
     """
     with job_arguments(context) as arguments:
-        report = anyprec_quant.quantize(**arguments)
+        report: Any = anyprec_quant.quantize(**arguments)
     print(reports.as_json(report) if json else reports.quantized(report, model, output))
 
 
@@ -282,7 +282,7 @@ def generate(
       anyprec generate out/smol "Why is the sky blue?"
       anyprec generate out/smol "Why is the sky blue?" --bpw 3.5,4.5
     """
-    callbacks = {} if json else terminal.streaming()
+    callbacks: dict[str, Any] = {} if json else terminal.streaming()
     with job_arguments(context) as arguments:
         if prompt == "-":
             arguments["prompt"] = terminal.read_all()
