@@ -4,8 +4,9 @@
 
 A class works, is refused with a reason, or fails. Those that transformers itself cannot build
 from a config and run on their kind of input are listed apart, and so are image-text classes that
-could be checked on text alone (no-image). The exit status is 1 if any fails, or if
-fewer than 90% of the full sweep's others work.
+could be checked on text alone (no-image), and those with which transformers cannot generate, so
+that the engine is not checked (no-engine). The exit status is 1 if any fails, or if fewer than 90%
+of the full sweep's others work.
 """
 
 import argparse
@@ -49,6 +50,7 @@ import anyprec_quant
 from anyprec_quant.errors import FailedCheck, first_line
 from anyprec_quant.formats.compact.checkpoint import CompactCheckpoint
 from anyprec_quant.formats.opening import open_checkpoint
+from anyprec_quant.source.model.skeleton import predicts_next_token
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import find_structure
 from anyprec_quant.source.source import open_source
@@ -60,7 +62,7 @@ GROWTH_A_BIT = 2.5  # for a sweep with a narrower parent
 MOST_ROUNDING_ERROR = 1e-3
 LEAST_QUANTIZED = 0.9
 LEAST_WORKING = 0.9
-STATUSES = ("works", "no-image", "refused", "FAILED", "unbuilt")
+STATUSES = ("works", "no-image", "no-engine", "refused", "FAILED", "unbuilt")
 
 # The checks go by names on purpose: the library does not, so the two cannot share a mistake.
 IN_BLOCK = re.compile(r"\.\d+\.")
@@ -167,10 +169,19 @@ def check_packed(model: Any, checkpoint: Any) -> float:
     )
 
 
-def check_generation(model: Any, quantized: Path) -> None:
-    expected = transformers_tokens(model)
-    if expected and (found := engine_tokens(quantized, len(expected))) != expected:
+def check_generation(model: Any, original: Any, quantized: Path) -> str:
+    """Compare the engine with transformers. Return why not, if the original cannot generate."""
+    try:
+        expected = transformers_tokens(model)
+    except Exception as ours:  # a model class can raise anything
+        try:
+            transformers_tokens(original)
+        except Exception as error:
+            return f"{type(error).__name__}: {first_line(error)[:100]}"
+        raise Wrong(f"only the original can generate: {first_line(ours)}") from ours
+    if (found := engine_tokens(quantized, len(expected))) != expected:
         raise Wrong(f"the engine generates {found}, and transformers {expected}")
+    return ""
 
 
 def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
@@ -186,8 +197,8 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
     model = anyprec_quant.load(quantized, dtype=torch.float32)
     if type(model) is not type(original):
         raise Wrong(f"load gave a {type(model).__name__}, not a {type(original).__name__}")
-    if not model.config.is_encoder_decoder:  # The engine runs none.
-        check_generation(model, quantized)
+    is_generator = predicts_next_token(model)  # The engine runs no other kind.
+    no_engine = check_generation(model, original, quantized) if is_generator else ""
     checkpoint = open_checkpoint(quantized)
     unpacked = check_packed(model, checkpoint)
     narrowest = checkpoint.widths[0]
@@ -222,6 +233,8 @@ def check_quantized(folder: Path, original: Any, inputs: Inputs) -> Outcome:
     if lost := checkpoint.tensors.keys() - open_checkpoint(folder / "saved").tensors.keys():
         raise Wrong(f"save_pretrained lost {min(lost)}")
     detail = f"error {error:.1e}, {share:.1%} quantized, {1 - unpacked:.1%} of that packed"
+    if no_engine:
+        return Outcome("no-engine", f"{detail}, no generate ({no_engine})", error, share)
     return Outcome("works", detail, error, share)
 
 
@@ -250,7 +263,7 @@ def try_architecture(
         except anyprec_quant.AnyprecError as error:
             return Outcome("refused", str(error))
         outcome = check_quantized(folder, original, inputs)
-        status = "no-image" if kind == "image" and inputs is TEXT else "works"
+        status = "no-image" if kind == "image" and inputs is TEXT else outcome.status
         return outcome._replace(
             status=status, detail=f"{outcome.detail}, {report.unreached} unreached"
         )
@@ -338,7 +351,7 @@ def main() -> int:
     print(f"largest error at the widest {max(o.error for o in outcomes.values()):.1e}")
     print(f"least share quantized {min(o.quantized for o in outcomes.values()):.1%}")
     counts = Counter(outcome.status for outcome in outcomes.values())
-    tried = len(outcomes) - counts["unbuilt"] - counts["no-image"]
+    tried = len(outcomes) - counts["unbuilt"] - counts["no-image"] - counts["no-engine"]
     too_few = not arguments.model_types and counts["works"] < LEAST_WORKING * tried
     return int(too_few or counts["FAILED"] > 0)
 

@@ -1,7 +1,4 @@
-"""The layout of Any-Precision LLM's CUDA kernels, and the transformers that its loader pins.
-
-Write the layout that the CUDA kernels of Any-Precision LLM (Park et al., 2024) read.
-"""
+"""Write the layout that the CUDA kernels of Any-Precision LLM (Park et al., 2024) read."""
 
 import re
 from pathlib import Path
@@ -20,7 +17,7 @@ from anyprec_quant.progress import progress_bar
 
 from .transformers_4_39 import FAMILIES, legacy_config, rewrite_tokenizer
 
-NARROWEST = 3
+_NARROWEST = 3
 _SPAN = 128  # The bytes that one warp reads: four for each of its 32 threads.
 _BLOCK_ROWS = 16  # The kernels leave the rows of a last, partial block unwritten.
 _CHUNK = 2**24  # Values converted at a time.
@@ -30,6 +27,18 @@ _NAME = re.compile(
 _REVERSED_BITS = np.packbits(
     np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little"), bitorder="big"
 )
+
+
+def write(request: Request) -> None:
+    checkpoint = request.checkpoint
+    staging = request.staging
+    if not isinstance(checkpoint, PlainCheckpoint):
+        raise AnyprecError(
+            "Any-Precision LLM's layout cannot hold a compact checkpoint, whose rows are rotated. "
+            "Quantize the original without --compact, --bpw or --size, and export that."
+        )
+    staging.require_space(sum(tensor.nbytes for tensor in checkpoint.tensors.values()))
+    _write_weights(checkpoint, staging.path, checkpoint.allocator.label(request.precision))
 
 
 def to_qweight(planes: np.ndarray, columns: int) -> np.ndarray:
@@ -57,9 +66,7 @@ def _specs(checkpoint: PlainCheckpoint, bits: int) -> dict[str, Spec]:
     return specs
 
 
-def write_any_precision_llm(
-    checkpoint: PlainCheckpoint, folder: Path, bits: int | None = None
-) -> None:
+def _write_weights(checkpoint: PlainCheckpoint, folder: Path, bits: int | None = None) -> None:
     """Write the shards, the index and config.json into `folder`, with the widths up to `bits`.
 
     The tokenizer's files, which must be there already, are rewritten for that project's loader.
@@ -94,13 +101,13 @@ def write_any_precision_llm(
 
 
 def _widths(checkpoint: PlainCheckpoint, bits: int) -> range:
-    return range(max(checkpoint.widths[0], NARROWEST), bits + 1)
+    return range(max(checkpoint.widths[0], _NARROWEST), bits + 1)
 
 
 def _describe(checkpoint: PlainCheckpoint, bits: int) -> dict[str, Any]:
-    """The `anyprec` key of config.json, which names one list of modules for every block."""
-    if bits < NARROWEST:
-        raise _refusal(f"a width of {bits} bits, as it starts at {NARROWEST}")
+    """Return config.json's `anyprec` key, which names one list of modules for every block."""
+    if bits < _NARROWEST:
+        raise _refusal(f"a width of {bits} bits, as it starts at {_NARROWEST}")
     family = FAMILIES.get(str(checkpoint.config.get("model_type")))
     found: dict[str, re.Match[str]] = {}
     for name, record in checkpoint.records.items():
@@ -147,15 +154,3 @@ def _refusal(what: str) -> AnyprecError:
     return AnyprecError(
         f"Any-Precision LLM's layout cannot hold {what}. Use --format anyprec or dense."
     )
-
-
-def write(request: Request) -> None:
-    checkpoint = request.checkpoint
-    staging = request.staging
-    if not isinstance(checkpoint, PlainCheckpoint):
-        raise AnyprecError(
-            "Any-Precision LLM's layout cannot hold a compact checkpoint, whose rows are rotated. "
-            "Quantize the original without --compact, --bpw or --size, and export that."
-        )
-    staging.require_space(sum(tensor.nbytes for tensor in checkpoint.tensors.values()))
-    write_any_precision_llm(checkpoint, staging.path, checkpoint.allocator.label(request.precision))

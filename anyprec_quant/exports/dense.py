@@ -13,14 +13,14 @@ def write(request: Request) -> None:
     allocation = checkpoint.choose(request.precision)
     wanted = WEIGHT_DTYPES[request.dtype] if request.dtype else _widened_dtype(checkpoint)
     copied = checkpoint.copied
-    parts: list[OutputTensor] = []
+    outputs: list[OutputTensor] = []
     for name, tensor in checkpoint.tensors.items():
         if record := checkpoint.records.get(name):
             spec = Spec(wanted or record.dtype, record.matrix.shape)
-            parts.append(Dequantized(tensor, checkpoint, allocation[name], {name: spec}))
+            outputs.append(Dequantized(tensor, checkpoint, allocation[name], {name: spec}))
         elif name in copied:
-            parts.append(Copied(tensor, Spec(_dense_dtype(tensor, wanted), tensor.shape)))
-    request.write_parts(parts)
+            outputs.append(Copied(tensor, Spec(_dense_dtype(tensor, wanted), tensor.shape)))
+    request.write_tensors(outputs)
     config = checkpoint.source_config
     if request.dtype is not None:
         config = with_dtype(config, request.dtype) | {"dtype": request.dtype}

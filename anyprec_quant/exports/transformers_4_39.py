@@ -1,8 +1,7 @@
-"""config.json as transformers 4.39 reads it, which is the version that Any-Precision LLM pins.
+"""Rewrite a config and a tokenizer for transformers 4.39, which Any-Precision LLM pins.
 
-That version passes over a key that it does not know, and builds another model without a word.
-
-Rewrite a folder's tokenizer for transformers 4.39 and the tokenizers 0.15 that it needs.
+That version passes over a key that it does not know, and builds another model without a word. It
+needs tokenizers 0.15.
 """
 
 import json
@@ -16,6 +15,14 @@ from typing import Any, NamedTuple
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.files.documents import read_json, write_json
 from anyprec_quant.files.folder import with_dtype
+
+_SETTINGS = "tokenizer_config.json"
+_PIPELINE = "tokenizer.json"
+_GENERIC = "PreTrainedTokenizerFast"  # It runs tokenizer.json as it stands.
+_NAMES = "BioGpt Bloom CodeGen CodeLlama Cohere GPT2 GPTNeoX Gemma Llama PreTrained Qwen2 XGLM"
+_CLASSES = {f"{name}Tokenizer{fast}" for name in _NAMES.split() for fast in ("", "Fast")}
+_GENERATION_TAG = re.compile(r"(\{%[-+]?\s*)(end)?generation(\s*[-+]?%\})")
+_LOOP_CONTROL = re.compile(r"\{%[-+]?\s*(break|continue)\s*[-+]?%\}")
 
 
 class Family(NamedTuple):
@@ -59,14 +66,14 @@ FAMILIES = {
 }
 
 
-def unreadable(what: str, cure: str = "Use --format anyprec or dense") -> AnyprecError:
+def unreadable(what: str, hint: str = "Use --format anyprec or dense") -> AnyprecError:
     return AnyprecError(
-        f"transformers 4.39, which Any-Precision LLM uses, cannot honour {what}. {cure}."
+        f"transformers 4.39, which Any-Precision LLM uses, cannot honour {what}. {hint}."
     )
 
 
 def legacy_config(config: dict[str, Any], end_tokens: object = None) -> dict[str, Any]:
-    """The same model in 4.39's keys, in float16, or a refusal.
+    """Return the same model in 4.39's keys, in float16, or refuse it.
 
     `end_tokens` are those of generation_config.json, which Any-Precision LLM never opens.
     """
@@ -165,22 +172,13 @@ def _as_list(value: object) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
-SETTINGS = "tokenizer_config.json"
-PIPELINE = "tokenizer.json"
-_GENERIC = "PreTrainedTokenizerFast"  # It runs tokenizer.json as it stands.
-_NAMES = "BioGpt Bloom CodeGen CodeLlama Cohere GPT2 GPTNeoX Gemma Llama PreTrained Qwen2 XGLM"
-_CLASSES = {f"{name}Tokenizer{fast}" for name in _NAMES.split() for fast in ("", "Fast")}
-_GENERATION_TAG = re.compile(r"(\{%[-+]?\s*)(end)?generation(\s*[-+]?%\})")
-_LOOP_CONTROL = re.compile(r"\{%[-+]?\s*(break|continue)\s*[-+]?%\}")
-
-
 def rewrite_tokenizer(folder: Path) -> None:
     """Change the files in place, so that 4.39 reads them and gives the same tokens."""
-    has_pipeline = (folder / PIPELINE).is_file()
-    if not (has_pipeline or (folder / SETTINGS).is_file()):
+    has_pipeline = (folder / _PIPELINE).is_file()
+    if not (has_pipeline or (folder / _SETTINGS).is_file()):
         return
-    settings = read_json(folder / SETTINGS) if (folder / SETTINGS).is_file() else {}
-    rebuilt = has_pipeline and _rewrite_pipeline(folder / PIPELINE, settings)
+    settings = read_json(folder / _SETTINGS) if (folder / _SETTINGS).is_file() else {}
+    rebuilt = has_pipeline and _rewrite_pipeline(folder / _PIPELINE, settings)
     name = settings.get("tokenizer_class")
     known = name is None or str(name) in _CLASSES
     # 4.39's own classes would fill in, with other defaults, what transformers 5 does not save.
@@ -190,7 +188,7 @@ def rewrite_tokenizer(folder: Path) -> None:
             settings["tokenizer_class"] = _GENERIC
             settings.setdefault("model_input_names", ["input_ids", "attention_mask"])
         elif not known:
-            raise unreadable(f"the tokenizer class {name} without a {PIPELINE}")
+            raise unreadable(f"the tokenizer class {name} without a {_PIPELINE}")
     if extra := settings.pop("extra_special_tokens", None):
         earlier = settings.get("additional_special_tokens") or []
         tokens = extra.values() if isinstance(extra, dict) else extra
@@ -201,11 +199,11 @@ def rewrite_tokenizer(folder: Path) -> None:
     }:
         listed = [{"name": name, "template": text} for name, text in templates.items()]
         settings["chat_template"] = templates["default"] if [*templates] == ["default"] else listed
-    write_json(folder / SETTINGS, settings)
+    write_json(folder / _SETTINGS, settings)
 
 
 def _templates(folder: Path, settings: dict[str, Any]) -> dict[str, str]:
-    """The chat templates by name. 4.39 looks for them in tokenizer_config.json alone."""
+    """Return the chat templates by name. 4.39 looks for them in tokenizer_config.json alone."""
     files = {path.stem: path for path in sorted(folder.glob("additional_chat_templates/*.jinja"))}
     if (main := folder / "chat_template.jinja").is_file():
         files = {"default": main} | files
@@ -220,11 +218,11 @@ def _templates(folder: Path, settings: dict[str, Any]) -> dict[str, str]:
 
 
 def _rewrite_template(template: str) -> str:
-    cure = "Take it out of the checkpoint's template, or use --format anyprec or dense"
+    hint = "Take it out of the checkpoint's template, or use --format anyprec or dense"
     if control := _LOOP_CONTROL.search(template):
-        raise unreadable(f"`{control[1]}` in a chat template", cure)
+        raise unreadable(f"`{control[1]}` in a chat template", hint)
     if "strftime_now" in template and not re.search(r"strftime_now\s+is\s+defined", template):
-        raise unreadable("`strftime_now` in a chat template", cure)
+        raise unreadable("`strftime_now` in a chat template", hint)
     # These only mark the assistant's tokens, for training.
     template = _GENERATION_TAG.sub(
         lambda tag: tag[1] + ("endif" if tag[2] else "if true") + tag[3], template
@@ -244,7 +242,7 @@ def _rewrite_pipeline(path: Path, settings: dict[str, Any]) -> bool:
         merges = model.get("merges") or []
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise AnyprecError(
-            f"The checkpoint's {PIPELINE} is damaged ({first_line(error)}). Download it again."
+            f"The checkpoint's {_PIPELINE} is damaged ({first_line(error)}). Download it again."
         ) from error
     if merges and not isinstance(merges[0], str):
         if any(" " in part for pair in merges for part in pair):
@@ -295,7 +293,7 @@ def _mark_spaces_by_normalizing(pipeline: dict[str, Any], settings: dict[str, An
 
 
 def _steps(node: object) -> Iterator[dict[str, Any]]:
-    """The steps of one stage, those inside sequences too."""
+    """Yield the steps of one stage, those inside sequences too."""
     if isinstance(node, dict):
         yield node
         node = list(node.values())

@@ -1,9 +1,8 @@
-"""JSON and TOML files that people may have edited, read within limits.
+"""Read a user's text, JSON and TOML files, within limits.
 
-This is the one place where the bytes of a user's file or pipe become text.
-
-webencodings follows the Encoding Standard of the web: bytes are UTF-16 if a byte-order mark says
-so, and otherwise UTF-8. No other encoding is guessed.
+This is the one place where the bytes of a file or a pipe become text. webencodings follows the
+Encoding Standard of the web: bytes are UTF-16 if a byte-order mark says so, and otherwise UTF-8.
+No other encoding is guessed.
 """
 
 import io
@@ -21,6 +20,10 @@ import webencodings
 from anyprec_quant.errors import AnyprecError
 
 CHUNK_BYTES = 2**16
+# Our own config.json takes up to 1.7 kB for a matrix, and a large mixture of experts has 75,000.
+MAX_MATRICES = 100_000
+MAX_JSON_BYTES = 192 * 2**20
+MAX_TOML_BYTES = 16 * 2**10  # tomllib needs memory in the square of a dotted key's length.
 
 
 def decode(chunks: Iterable[bytes], name: object, errors: str = "strict") -> Iterator[str]:
@@ -73,29 +76,23 @@ def split_lines(pieces: Iterable[str], name: object, limit: int) -> Iterator[str
         yield line
 
 
-# Our own config.json takes up to 1.7 kB for a matrix, and a large mixture of experts has 75,000.
-MAX_MATRICES = 100_000
-MAX_JSON_BYTES = 192 * 2**20
-MAX_TOML_BYTES = 16 * 2**10  # tomllib needs memory in the square of a dotted key's length.
-
-
 def user_path(path: str | os.PathLike[str]) -> Path:
-    """A path as a user typed it, with `~` expanded."""
+    """Return a path as a user typed it, with `~` expanded."""
     return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser raises on "~typo"
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """The object in a JSON file."""
+    """Return the object in a JSON file."""
     return _parse(path, MAX_JSON_BYTES, json.loads, "JSON", dict)
 
 
 def read_json_list(path: Path) -> list[Any]:
-    """The array in a JSON file."""
+    """Return the array in a JSON file."""
     return _parse(path, MAX_JSON_BYTES, json.loads, "JSON", list)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """The table in a TOML file."""
+    """Return the table in a TOML file."""
     return _parse(path, MAX_TOML_BYTES, tomllib.loads, "TOML", dict)
 
 
@@ -107,7 +104,7 @@ def write_json(path: Path, document: Any) -> None:
 
 
 def diagnose(head: bytes) -> str | None:
-    """What a failed download left in a file's place, if its first bytes tell."""
+    """Return what a failed download left in a file's place, if its first bytes tell."""
     if head.startswith(b"version https://git-lfs"):
         return "is a Git LFS pointer"
     if head.lstrip().lower().startswith((b"<!doctype", b"<html")):
@@ -143,12 +140,12 @@ def _parse(path: Path, limit: int, loads: Callable[[str], Any], language: str, k
 
 
 def _quote_line(text: str, error: ValueError) -> str:
-    """The line that tomllib names, escaped: a pasted no-break space looks like any other."""
+    """Return the line that tomllib names, escaped: a pasted no-break space looks like any other."""
     if not (place := re.search(r"\(at line (\d+), column \d+\)$", str(error))):
         return ""
     line = text.split("\n")[int(place[1]) - 1]
-    cure = " Write a path with / or in single quotes." if "\\" in line else ""
-    return f" That line is {line[:100]!a}.{cure}"
+    hint = " Write a path with / or in single quotes." if "\\" in line else ""
+    return f" That line is {line[:100]!a}.{hint}"
 
 
 def stays_inside(name: str) -> bool:

@@ -1,7 +1,4 @@
-"""View a stored tensor as a matrix with one row for each output channel.
-
-Generalize tensors' names, so that reports can group them.
-"""
+"""View a stored tensor as a matrix with one row for each output channel."""
 
 import math
 import re

@@ -1,8 +1,7 @@
-"""The interface of a stored format: an opened checkpoint.
+"""The interface of a stored format.
 
-The records of quantized tensors in config.json, and the stored tensors that each calls for.
-
-Bit allocation: from the size that a user asks for to a width for every row.
+A `Record` is one quantized tensor's entry in config.json. A `BitAllocator` turns the size that a
+user asks for into a width for every row. A `Checkpoint` has both, and the stored tensors.
 """
 
 import math
@@ -23,6 +22,14 @@ from anyprec_quant.files.tensorfile import DTYPES, WEIGHT_DTYPES, Spec, StoredTe
 from anyprec_quant.precision import MAX_BITS, MIN_BITS, Precision
 
 CODEBOOK_DTYPES = ("F16", "F32")
+RowWidths = Any
+"""The widths of one tensor's rows, in a form that only its own format reads."""
+Allocation = dict[str, RowWidths]
+"""The `RowWidths` of every quantized tensor, by name."""
+WHOLE_CHECKPOINT = "for this checkpoint"
+# Gives the rows `start:stop` of one group of a tensor, dequantized: float32 [rows, columns].
+RowReader = Callable[[int, int, int], np.ndarray]
+EVERY_WIDTH = range(MAX_BITS + 1)
 
 
 def codebook_name(name: str, bits: int) -> str:
@@ -135,14 +142,6 @@ def damaged(problem: str) -> AnyprecError:
     return AnyprecError(f"The checkpoint is damaged: {problem}. Download or quantize it again.")
 
 
-RowWidths = Any
-"""The widths of one tensor's rows, in a form that only its own format reads."""
-Allocation = dict[str, RowWidths]
-"""The `RowWidths` of every quantized tensor, by name."""
-
-WHOLE_CHECKPOINT = "for this checkpoint"
-
-
 class BitAllocator(ABC):
     """The sizes that a checkpoint can run at, and what each costs. It needs no planes.
 
@@ -233,11 +232,6 @@ def check_width(bits: object, widths: range, scope: str = WHOLE_CHECKPOINT) -> i
         span = f"from {widths[0]} to {widths[-1]}" if len(widths) > 1 else widths[0]
         raise BadArgument("bits", f"must be {span} {scope}, not {bits!r}.")
     return int(bits)
-
-
-# Gives the rows `start:stop` of one group of a tensor, dequantized: float32 [rows, columns].
-RowReader = Callable[[int, int, int], np.ndarray]
-EVERY_WIDTH = range(MAX_BITS + 1)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,6 @@
-"""What every export format is given.
+"""What every export is made of, and `--format anyprec`: the same format, with fewer planes.
 
-The parts that an export makes of a quantized tensor, in any format. Each is one task.
-
-`--format anyprec`: the same format, with fewer planes.
+Each quantized tensor is exported by one task.
 """
 
 from collections.abc import Iterator, Mapping
@@ -20,28 +18,27 @@ from anyprec_quant.workers.tasks import Copied, OutputTensor, Task, Write, cast_
 from .checkpoint import Checkpoint, RowWidths
 from .opening import write_config
 
+_DEQUANTIZED_AT_ONCE = 1 << 20
+
 
 @dataclass(frozen=True)
 class Request:
-    """An export whose options have been checked. Its companion files are already staged."""
+    """An export whose options have been checked. Its auxiliary files are already staged."""
 
     checkpoint: Checkpoint
     staging: Staging
     precision: Precision
     dtype: str | None = None
 
-    def write_parts(self, parts: list[OutputTensor]) -> Checksums:
+    def write_tensors(self, outputs: list[OutputTensor]) -> Checksums:
         """Write the shards and their index, and return the checksums."""
-        self.staging.require_space(missing_bytes(parts, self.staging))
+        self.staging.require_space(missing_bytes(outputs, self.staging))
         with open_executor(workers=1) as executor:
-            return write_shards(parts, self.staging, executor, "Exporting").checksums
-
-
-_DEQUANTIZED_AT_ONCE = 1 << 20
+            return write_shards(outputs, self.staging, executor, "Exporting").checksums
 
 
 @dataclass(frozen=True)
-class Exported(OutputTensor):
+class _Exported(OutputTensor):
     """A quantized tensor, and the widths at which its rows are wanted."""
 
     checkpoint: Checkpoint = field(compare=False, repr=False)
@@ -64,7 +61,7 @@ class Exported(OutputTensor):
         raise NotImplementedError
 
 
-class Narrowed(Exported):
+class _Narrowed(_Exported):
     """A quantized tensor that is exported in its own format, with fewer planes."""
 
     def fill(self, targets: Mapping[str, StoredTensor], write: Write) -> None:
@@ -77,7 +74,7 @@ class Narrowed(Exported):
                 start += piece.size
 
 
-class Dequantized(Exported):
+class Dequantized(_Exported):
     """A quantized tensor that is exported as ordinary floats."""
 
     def fill(self, targets: Mapping[str, StoredTensor], write: Write) -> None:
@@ -94,16 +91,16 @@ class Dequantized(Exported):
 
 @dataclass(frozen=True)
 class _ExportTask(Task):
-    part: Exported
+    output: _Exported
     targets: dict[str, StoredTensor]
 
     @property
     def size(self) -> int:
-        return self.part.size
+        return self.output.size
 
     def run(self, write: Write) -> None:
-        self.part.fill(self.targets, write)
-        release(self.targets[self.part.source.name].path)
+        self.output.fill(self.targets, write)
+        release(self.targets[self.output.source.name].path)
 
 
 def write_cut(request: Request) -> None:
@@ -111,13 +108,13 @@ def write_cut(request: Request) -> None:
     checkpoint = request.checkpoint
     allocation = checkpoint.choose(request.precision)
     kept = checkpoint.allocator.up_to(allocation)
-    parts: list[OutputTensor] = []
+    outputs: list[OutputTensor] = []
     for name, tensor in checkpoint.tensors.items():
         if name in kept.records:
-            parts.append(Narrowed(tensor, checkpoint, allocation[name], kept.specs(name)))
+            outputs.append(_Narrowed(tensor, checkpoint, allocation[name], kept.specs(name)))
         elif name in kept.copied:
-            parts.append(Copied(tensor, tensor.spec))
+            outputs.append(Copied(tensor, tensor.spec))
     checkpoint.verify_read(dict.fromkeys(checkpoint.copied))
-    checksums = request.write_parts(parts)
+    checksums = request.write_tensors(outputs)
     folder = request.staging.path
     write_config(folder, checkpoint.config, checkpoint.recipe, kept.records, checksums)

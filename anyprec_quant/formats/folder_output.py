@@ -87,7 +87,7 @@ class FolderOutput(Output):
         """Return this output with a record for each tensor to quantize."""
 
     @abstractmethod
-    def parts(self, importances: Path | None = None) -> list[OutputTensor]:
+    def output_tensors(self, importances: Path | None = None) -> list[OutputTensor]:
         """Return what each of the source's tensors becomes."""
 
     @abstractmethod
@@ -102,7 +102,7 @@ class FolderOutput(Output):
         return {name: record.matrix for name, record in self.records.items()}
 
     def check_importances(self, path: Path) -> None:
-        self.parts(path)
+        self.output_tensors(path)
 
     def preview(self) -> QuantizeReport:
         whole = self.allocator()
@@ -115,20 +115,20 @@ class FolderOutput(Output):
 
     def missing_bytes(self, staging: Staging | None) -> int:
         if staging is None:
-            return sum(part.nbytes for part in self.parts())
-        return missing_bytes(self.parts(), self.workspace(staging))
+            return sum(output.nbytes for output in self.output_tensors())
+        return missing_bytes(self.output_tensors(), self.workspace(staging))
 
     def write(self, staging: Staging, queue: TaskQueue, importances: Path | None) -> None:
         workspace = self.workspace(staging)
-        parts = self.parts(importances)
-        errors, checksums = write_shards(parts, workspace, queue, "Quantizing")
+        outputs = self.output_tensors(importances)
+        errors, checksums = write_shards(outputs, workspace, queue, "Quantizing")
         queue.finish()
         copy_auxiliary_files(self.source.folder, workspace.path)
         records = {
             name: replace(record, errors=dict(zip(record.widths, errors[name], strict=True)))
             for name, record in self.records.items()
         }
-        recipe = self._recipe() | self._recipe_of(parts)
+        recipe = self._recipe() | self._recipe_of(outputs)
         if origin := Origin.of_snapshot(self.source.folder):  # For `evaluate` and the model card.
             recipe |= origin.to_recipe()
         recipe["release"] = version("anyprec-quant")
@@ -158,8 +158,8 @@ class FolderOutput(Output):
     def _recipe(self) -> dict[str, Any]:
         return self.options.to_recipe() | self.kind.to_recipe()
 
-    def _recipe_of(self, parts: list[OutputTensor]) -> dict[str, Any]:
-        """Return what the recipe says of the importances that the parts were given."""
+    def _recipe_of(self, outputs: list[OutputTensor]) -> dict[str, Any]:
+        """Return what the recipe says of the importances that the tensors were given."""
         return {}
 
     def _compact_bytes(self) -> int | None:

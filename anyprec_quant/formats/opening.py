@@ -1,8 +1,6 @@
 """Open and validate a checkpoint, and write its config.json (docs/format.md).
 
-Open a model to run it: a checkpoint or, as a baseline, one that was never quantized.
-
-Finish a checkpoint that transformers has saved, so that it matches what `quantize` writes.
+A command that runs a model may also open one that was never quantized, as a baseline.
 """
 
 import os
@@ -44,6 +42,7 @@ NEEDS_PLUGIN = {
     WEIGHTS_KEY: "this model needs the Python package anyprec-quant. Install or upgrade it, and "
     "`import anyprec_quant.hf` before from_pretrained"
 }
+_Bits = TypeVar("_Bits")
 
 
 def open_checkpoint(
@@ -133,9 +132,6 @@ def write_config(
     write_json(folder / CONFIG, {**config, **NEEDS_PLUGIN, "quantization_config": settings})
 
 
-_Bits = TypeVar("_Bits")
-
-
 class Unquantized(Source):
     """An original model or a dense export. It acts as a checkpoint with a single precision."""
 
@@ -163,7 +159,7 @@ def open_runnable(path: str | os.PathLike[str], revision: str | None) -> Runnabl
     """Open a checkpoint, or anything that `quantize` takes as a model."""
     if split_base(path)[0] is None:
         folder, _ = locate(path, revision)
-        if not is_adapter(folder) and is_quantized(read_config(folder)):
+        if not is_adapter(folder) and _is_quantized(read_config(folder)):
             return open_checkpoint(path, revision)
     return Unquantized(**vars(open_source(path, revision)))
 
@@ -175,7 +171,7 @@ def stored_bytes(tensor: StoredTensor) -> int:
     return tensor.nbytes
 
 
-def is_quantized(config: dict[str, object]) -> bool:
+def _is_quantized(config: dict[str, object]) -> bool:
     """Tell whether a config.json is that of one of our checkpoints."""
     settings = config.get("quantization_config")
     return isinstance(settings, dict) and settings.get("quant_method") == QUANT_METHOD

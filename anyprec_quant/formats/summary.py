@@ -1,9 +1,4 @@
-"""What a checkpoint holds, written or planned, and what each of its sizes costs.
-
-Estimate the memory that a checkpoint needs to generate text, without loading it.
-
-Sizes to compare a result with, from the headers alone.
-"""
+"""What a checkpoint holds, written or planned, and what each size costs on disk and to run."""
 
 import math
 from collections.abc import Container, Mapping
@@ -21,60 +16,7 @@ from .opening import stored_bytes
 
 DEFAULT_CONTEXT = 8192
 PROGRAM_BYTES = 600_000_000  # Python, torch, transformers, the tokenizer and the buffers.
-
-
-def running_bytes(
-    allocator: BitAllocator,
-    precision: Precision,
-    config: Mapping[str, Any],
-    context: int = DEFAULT_CONTEXT,
-) -> int:
-    """Count the weights, the program and a KV cache of `context` tokens, or the model's limit."""
-    weights = allocator.up_to(allocator.choose(precision)).stored_bytes()
-    return weights + kv_cache_bytes(config, context) + PROGRAM_BYTES
-
-
-def kv_cache_bytes(config: Mapping[str, Any], context: int) -> int:
-    """Estimate the KV cache as if every block had ordinary attention. With no heads, it is 0."""
-    text = config["text_config"] if isinstance(config.get("text_config"), dict) else config
-
-    def number(*keys: str) -> int:
-        return next((text[key] for key in keys if type(text.get(key)) is int and text[key] > 0), 0)
-
-    if not (heads := number("num_attention_heads", "n_head", "n_heads")):
-        return 0
-    blocks = number("num_hidden_layers", "n_layer", "n_layers", "num_layers")
-    head_size = number("head_dim") or number("hidden_size", "n_embd", "d_model") // heads
-    key_heads = number("num_key_value_heads") or heads
-    tokens = min(context, number("max_position_embeddings", "n_positions") or context)
-    dtype = config.get("dtype") or config.get("torch_dtype")
-    value_bytes = 2 if dtype in ("bfloat16", "float16") else 4
-    return 2 * tokens * blocks * key_heads * head_size * value_bytes
-
-
 _HEAD = "lm_head.weight"
-
-
-def parameters_of(config: dict[str, Any], specs: Mapping[str, Spec]) -> dict[str, Spec]:
-    """The tensors, less what some files hold beside the parameters: masks, and a tied head."""
-
-    def is_spare(name: str, spec: Spec) -> bool:
-        if name.endswith(_HEAD) and config.get("tie_word_embeddings") is True:
-            return any(key != name and other.shape == spec.shape for key, other in specs.items())
-        is_bias = name.endswith(".bias") and len(spec.shape) == 1  # GPT-2 calls its masks so too.
-        return not is_bias and REBUILT_BUFFER.search(name) is not None
-
-    return {name: spec for name, spec in specs.items() if not is_spare(name, spec)}
-
-
-def source_parameters(source: Source) -> dict[str, Spec]:
-    return parameters_of(source.config, {name: t.spec for name, t in source.tensors.items()})
-
-
-def source_bytes(source: Source, left_out: Container[str] = ()) -> int:
-    """What the parameters take in the source's files."""
-    names = (name for name in source_parameters(source) if name not in left_out)
-    return sum(stored_bytes(source.tensors[name]) for name in names)
 
 
 @dataclass(frozen=True)
@@ -123,7 +65,7 @@ def summarize_checkpoint(checkpoint: Checkpoint) -> Summary:
 
 def summarize(recipe: dict[str, Any], allocator: BitAllocator, config: dict[str, Any]) -> Summary:
     """Describe a checkpoint, written or planned."""
-    others = parameters_of(config, allocator.copied).values()
+    others = _parameters_of(config, allocator.copied).values()
     return Summary(
         recipe=recipe,
         tensors={name: record.to_json() for name, record in allocator.records.items()},
@@ -156,3 +98,54 @@ def summarize_size(
         expected_kl=allocator.expected_kl(allocation) if predicts else None,
         memory_bytes=running_bytes(allocator, precision, config),
     )
+
+
+def running_bytes(
+    allocator: BitAllocator,
+    precision: Precision,
+    config: Mapping[str, Any],
+    context: int = DEFAULT_CONTEXT,
+) -> int:
+    """Count the weights, the program and a KV cache of `context` tokens, or the model's limit."""
+    weights = allocator.up_to(allocator.choose(precision)).stored_bytes()
+    return weights + _kv_cache_bytes(config, context) + PROGRAM_BYTES
+
+
+def _kv_cache_bytes(config: Mapping[str, Any], context: int) -> int:
+    """Estimate the KV cache as if every block had ordinary attention. With no heads, it is 0."""
+    text = config["text_config"] if isinstance(config.get("text_config"), dict) else config
+
+    def number(*keys: str) -> int:
+        return next((text[key] for key in keys if type(text.get(key)) is int and text[key] > 0), 0)
+
+    if not (heads := number("num_attention_heads", "n_head", "n_heads")):
+        return 0
+    blocks = number("num_hidden_layers", "n_layer", "n_layers", "num_layers")
+    head_size = number("head_dim") or number("hidden_size", "n_embd", "d_model") // heads
+    key_heads = number("num_key_value_heads") or heads
+    tokens = min(context, number("max_position_embeddings", "n_positions") or context)
+    dtype = config.get("dtype") or config.get("torch_dtype")
+    value_bytes = 2 if dtype in ("bfloat16", "float16") else 4
+    return 2 * tokens * blocks * key_heads * head_size * value_bytes
+
+
+def _parameters_of(config: dict[str, Any], specs: Mapping[str, Spec]) -> dict[str, Spec]:
+    """Return the tensors, without the masks and the tied head that some files also hold."""
+
+    def is_unused(name: str, spec: Spec) -> bool:
+        if name.endswith(_HEAD) and config.get("tie_word_embeddings") is True:
+            return any(key != name and other.shape == spec.shape for key, other in specs.items())
+        is_bias = name.endswith(".bias") and len(spec.shape) == 1  # GPT-2 calls its masks so too.
+        return not is_bias and REBUILT_BUFFER.search(name) is not None
+
+    return {name: spec for name, spec in specs.items() if not is_unused(name, spec)}
+
+
+def source_parameters(source: Source) -> dict[str, Spec]:
+    return _parameters_of(source.config, {name: t.spec for name, t in source.tensors.items()})
+
+
+def source_bytes(source: Source, left_out: Container[str] = ()) -> int:
+    """Return what the parameters take in the source's files."""
+    names = (name for name in source_parameters(source) if name not in left_out)
+    return sum(stored_bytes(source.tensors[name]) for name in names)

@@ -71,7 +71,7 @@ _PRODUCT_KEY = re.compile(r"key|token|secret", re.IGNORECASE)
 _NAMES_SHOWN = 8
 
 
-class Listing(NamedTuple):
+class _Listing(NamedTuple):
     """What a folder holds, hidden files aside. Names are relative, with forward slashes."""
 
     files: list[str]
@@ -81,18 +81,18 @@ class Listing(NamedTuple):
     """Broken and circular links, folders that cannot be opened, pipes and devices."""
 
 
-def _list_folder(folder: Path) -> Listing:
+def _list_folder(folder: Path) -> _Listing:
     """List a folder, following only the links that stay in it or lead to its own Hub blobs."""
     root = folder.resolve()
     stores = [root, root / ".git/annex", *_blob_folders(root)]
-    listing = Listing([], [], [])
+    listing = _Listing([], [], [])
 
     def visit(path: Path, linked: bool) -> None:
         name = path.relative_to(root).as_posix()
         real = path.resolve()
         # A link to a hidden file counts as leading outside: .git/config may hold a token.
         within = (real.relative_to(store) for store in stores if real.is_relative_to(store))
-        if all(is_hidden(place.as_posix()) for place in within):
+        if all(_is_hidden(place.as_posix()) for place in within):
             listing.outside.append(name)
         elif real.is_file():
             listing.files.append(name)
@@ -104,7 +104,7 @@ def _list_folder(folder: Path) -> Listing:
     def visit_all(parent: Path, linked: bool) -> None:
         for path in sorted(parent.iterdir()):
             try:
-                if not is_hidden(path.name):
+                if not _is_hidden(path.name):
                     visit(path, linked)
             except (OSError, RuntimeError):  # The second is a loop of links.
                 listing.unreadable.append(path.relative_to(root).as_posix())
@@ -123,7 +123,7 @@ def _blob_folders(folder: Path) -> list[Path]:
     return []
 
 
-def is_hidden(name: str) -> bool:
+def _is_hidden(name: str) -> bool:
     """Tell whether a file belongs to a tool, such as git or Python, and not to the model."""
     parts = [part for part in name.split("/") if part != "."]
     return name.endswith(".pyc") or any(p.startswith(".") or p == "__pycache__" for p in parts)
@@ -135,12 +135,12 @@ def choose(folder: Path, names: Iterable[str], *, with_modules: bool = True) -> 
     Configs and code name further files. Only those that are already in `folder` can be read for
     that, so a download must ask again until nothing is missing.
     """
-    visible = {name for name in names if not is_hidden(name)}
+    visible = {name for name in names if not _is_hidden(name)}
     chosen = {name for name in visible if name == README or _is_loaded(name) or is_licence(name)}
     if with_modules:
         folders = _module_folders(folder)
         chosen |= {name for name in visible if name.startswith(folders) and _is_of_module(name)}
-    return sorted(chosen | code_files(folder, visible))
+    return sorted(chosen | _code_files(folder, visible))
 
 
 def list_auxiliary_files(folder: Path) -> list[str]:
@@ -174,7 +174,7 @@ def copy_auxiliary_files(source: Path, target: Path) -> None:
     names = {*chain(*_list_folder(source)), *never_downloaded}
     names -= _own_files(source, names)
     needed = set(choose(source, names))
-    if others := {name for name in names - needed if not is_hidden(name)}:
+    if others := {name for name in names - needed if not _is_hidden(name)}:
         named = name_briefly(others, needed)
         notify(f"Left out of the output, as no part of the model: {named}.")
 
@@ -187,7 +187,7 @@ def _own_files(folder: Path, names: Collection[str]) -> set[str]:
 def _copy(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(source, target)
-    if is_settings(target.name):
+    if _is_settings(target.name):
         with suppress(AnyprecError):  # If it is not JSON, its loader will say so.
             settings = read_json(target)
             if (public := without_private(settings)) != settings:
@@ -196,10 +196,10 @@ def _copy(source: Path, target: Path) -> None:
 
 def is_vocabulary(name: str) -> bool:
     """Tell whether a file holds a tokenizer's tokens, in any of its formats."""
-    return _matches(name, *_TOKENIZER.split()) and not is_settings(name)
+    return _matches(name, *_TOKENIZER.split()) and not _is_settings(name)
 
 
-def is_settings(name: str) -> bool:
+def _is_settings(name: str) -> bool:
     """Tell whether a file is a JSON file of options, and not a vocabulary."""
     return _matches(posixpath.basename(name), "*config*.json", "special_tokens_map.json")
 
@@ -227,7 +227,7 @@ def _is_of_module(name: str) -> bool:
 
 def _module_folders(folder: Path) -> tuple[str, ...]:
     """Return the folders of a sentence-transformers model's modules, each ending in a slash."""
-    paths = (module.get("path") for module in modules_of(folder))
+    paths = (module.get("path") for module in _modules_of(folder))
     texts = (path.replace("\\", "/") for path in paths if isinstance(path, str))
     return tuple(posixpath.normpath(path) + "/" for path in texts)
 
@@ -250,7 +250,7 @@ def _matches(name: str, *globs: str) -> bool:
     return any(fnmatchcase(name, glob) for glob in globs)
 
 
-def modules_of(folder: Path) -> list[dict[str, Any]]:
+def _modules_of(folder: Path) -> list[dict[str, Any]]:
     """Return the steps that a sentence-transformers model lists. Any other model has none."""
     try:
         modules = read_json_list(folder / MODULES)
@@ -259,7 +259,7 @@ def modules_of(folder: Path) -> list[dict[str, Any]]:
     return [module for module in modules if isinstance(module, dict)]
 
 
-def code_files(folder: Path, names: Collection[str]) -> set[str]:
+def _code_files(folder: Path, names: Collection[str]) -> set[str]:
     """Return those of `names` that the model's code is made of, or reads its vocabulary from."""
     found: set[str] = set()
     waiting = [*_CUSTOM_GENERATE, *map(_file_of, _class_references(folder))]
@@ -279,7 +279,7 @@ def _class_references(folder: Path) -> Iterator[str]:
         except AnyprecError:
             continue
         yield from _references_in(config, is_inside=False)
-    for module in modules_of(folder):
+    for module in _modules_of(folder):
         yield from _references_in(module.get("type"), is_inside=True)
 
 

@@ -85,9 +85,9 @@ def validate(config: dict[str, Any], where: object) -> dict[str, Any]:
                 f"{key} in {where} is ignored. To choose one, pass {key}= when you load the model.",
                 stacklevel=1,  # The config is read many times; from one place, this is said once.
             )
-    vetted = _without_choices(without_private(config))
-    vetted.pop("configuration_files", None)
-    weights = vetted.pop("transformers_weights", None)
+    valid = _without_choices(without_private(config))
+    valid.pop("configuration_files", None)
+    weights = valid.pop("transformers_weights", None)
     scheme = config.get("quantization_config")
     is_ours = isinstance(scheme, dict) and scheme.get("quant_method") == "anyprec"
     if weights not in (None, SINGLE_SHARD, INDEX) and not is_ours:
@@ -95,7 +95,7 @@ def validate(config: dict[str, Any], where: object) -> dict[str, Any]:
             f"transformers_weights in {where} names {str(weights)[:100]!r}, and only "
             f"{SINGLE_SHARD} or {INDEX} is read. Rename that file, and remove the key."
         )
-    return vetted
+    return valid
 
 
 def _without_choices(value: Any) -> Any:

@@ -84,7 +84,7 @@ def fetch_auxiliary_files(name: str, revision: str | None, access: HubAccess) ->
         _refuse_other_models(repo, sizes or [path.name for path in folder.glob("*")])
     if sizes is None:  # Offline, and cached file by file.
         if not _has_weights(folder):
-            raise not_cached(repo, "it did not list the model's files", access)
+            raise _not_cached(repo, "it did not list the model's files", access)
         if not (folder / "README.md").exists():
             _warn_missing(repo, "README.md and perhaps other files, such as a licence")
         return folder
@@ -273,7 +273,7 @@ def explaining(repo: str, revision: str | None, access: HubAccess) -> Iterator[N
         raise _explain(error, repo, revision, access) from None
 
 
-def not_cached(repo: str, reason: str, access: HubAccess) -> AnyprecError:
+def _not_cached(repo: str, reason: str, access: HubAccess) -> AnyprecError:
     """Return the error for a model that is neither in the cache nor to be had from the Hub."""
     if access.local_files_only:
         return AnyprecError(
@@ -324,7 +324,7 @@ def _explain(error: Exception, repo: str, revision: str | None, access: HubAcces
             )
     if (answer := _answer(error)) is not None:
         return _refused(answer, repo, access)
-    return not_cached(repo, first_line(error.__cause__ or error), access)
+    return _not_cached(repo, first_line(error.__cause__ or error), access)
 
 
 def _refused(answer: errors.HfHubHTTPError, repo: str, access: HubAccess) -> AnyprecError:

@@ -1,8 +1,7 @@
 """The kinds of model that are quantized, and the measure of quality that suits each.
 
-`model/harness.py` runs a model of each kind, and `quality/` scores it by its measure.
-
-Read how a sentence-transformers model pools its tokens' states into one vector.
+`model/harness.py` runs a model of each kind, and `quality/` scores it by its measure. An embedder
+is known by the pooling that sentence-transformers lists for it.
 """
 
 import re
@@ -24,31 +23,6 @@ _FLAGS = {
     "weightedmean": "pooling_mode_weightedmean_tokens",
     "lasttoken": "pooling_mode_lasttoken",
 }
-
-
-def read_pooling(folder: Path) -> list[str]:
-    """Return the pooling modes, whose vectors are concatenated, or [] if modules.json has none."""
-    listing = folder / MODULES
-    for module in read_json_list(listing) if listing.is_file() else []:
-        if isinstance(module, dict) and str(module.get("type")).endswith(".Pooling"):
-            if not stays_inside(path := str(module.get("path"))):
-                raise AnyprecError(f"A module in {listing} lies outside that folder. Correct it.")
-            return _read_modes(folder / path / "config.json")
-    return []
-
-
-def _read_modes(path: Path) -> list[str]:
-    settings = read_json(path) if path.is_file() else {}
-    flagged = [mode for mode, flag in _FLAGS.items() if settings.get(flag)]
-    given = settings.get("pooling_mode") or flagged or "mean"
-    modes = [str(mode) for mode in (given if isinstance(given, list) else [given])]
-    if not set(modes) <= _FLAGS.keys():
-        raise AnyprecError(
-            f"The pooling_mode in {path} is not among {', '.join(_FLAGS)}. Correct it."
-        )
-    return modes
-
-
 _GENERATORS = re.compile("CausalLM|LMHead|Generation|MTModel")
 _RECIPE_KEY = "kind"
 
@@ -125,3 +99,26 @@ def declared_kind(config: Mapping[str, Any], folder: Path | None = None) -> Kind
 def recorded_kind(recipe: Mapping[str, Any], config: Mapping[str, Any]) -> Kind:
     """Return a checkpoint's kind: the one that `quantize` found, or else the one declared."""
     return next((kind for kind in Kind if kind == recipe.get(_RECIPE_KEY)), declared_kind(config))
+
+
+def read_pooling(folder: Path) -> list[str]:
+    """Return the pooling modes, whose vectors are concatenated, or [] if modules.json has none."""
+    listing = folder / MODULES
+    for module in read_json_list(listing) if listing.is_file() else []:
+        if isinstance(module, dict) and str(module.get("type")).endswith(".Pooling"):
+            if not stays_inside(path := str(module.get("path"))):
+                raise AnyprecError(f"A module in {listing} lies outside that folder. Correct it.")
+            return _read_modes(folder / path / "config.json")
+    return []
+
+
+def _read_modes(path: Path) -> list[str]:
+    settings = read_json(path) if path.is_file() else {}
+    flagged = [mode for mode, flag in _FLAGS.items() if settings.get(flag)]
+    given = settings.get("pooling_mode") or flagged or "mean"
+    modes = [str(mode) for mode in (given if isinstance(given, list) else [given])]
+    if not set(modes) <= _FLAGS.keys():
+        raise AnyprecError(
+            f"The pooling_mode in {path} is not among {', '.join(_FLAGS)}. Correct it."
+        )
+    return modes

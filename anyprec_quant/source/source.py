@@ -198,9 +198,9 @@ def locate(
         return hub.fetch_auxiliary_files(name, revision, access), name
     except AnyprecError as error:
         # A mistyped out/model has the form of a Hub id.
-        if twins := get_close_matches(path.name, _folders_in(path.parent), 1):
+        if similar := get_close_matches(path.name, _folders_in(path.parent), 1):
             raise AnyprecError(
-                f"There is no folder {name}. Did you mean {path.parent / twins[0]}? "
+                f"There is no folder {name}. Did you mean {path.parent / similar[0]}? "
                 f"It was also tried as a Hub id: {error}"
             ) from None
         raise

@@ -1,4 +1,4 @@
-"""Write parts into staged shards on an executor, going on from the shards already finished."""
+"""Write output tensors into staged shards on an executor, going on from the finished shards."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -25,34 +25,36 @@ class Written(NamedTuple):
     """The notes and checksums of finished shards, known without reading the shards."""
 
     notes: dict[str, Any]
-    """Each part's note, by its source's name."""
+    """Each output tensor's note, by its source's name."""
     checksums: Checksums
 
 
 @dataclass(frozen=True)
 class _OpenShard:
     name: str
-    parts: list[OutputTensor]
+    outputs: list[OutputTensor]
     tasks: list[list[PendingTask]]
-    """The submitted tasks of each part."""
+    """The submitted tasks of each output tensor."""
 
 
-def missing_bytes(parts: Sequence[OutputTensor], staging: Staging) -> int:
+def missing_bytes(outputs: Sequence[OutputTensor], staging: Staging) -> int:
     """Return the bytes of the shards that are still to be written."""
-    return sum(part.nbytes for shard in _unfinished(parts, staging).values() for part in shard)
+    return sum(
+        output.nbytes for shard in _unfinished(outputs, staging).values() for output in shard
+    )
 
 
 def write_shards(
-    parts: Sequence[OutputTensor], staging: Staging, executor: Executor | TaskQueue, label: str
+    outputs: Sequence[OutputTensor], staging: Staging, executor: Executor | TaskQueue, label: str
 ) -> Written:
     """Write the shards and their index."""
     queue = executor if isinstance(executor, TaskQueue) else TaskQueue(executor)
-    waiting = deque(_unfinished(parts, staging).items())
-    names = list(_split(parts))
+    waiting = deque(_unfinished(outputs, staging).items())
+    names = list(_split(outputs))
     if len(waiting) < len(names):
         label += f" (resuming: {len(names) - len(waiting)} of {len(names)} shards are finished)"
-    total = sum(part.size for part in parts)
-    done = total - sum(part.size for _, shard in waiting for part in shard)
+    total = sum(output.size for output in outputs)
+    done = total - sum(output.size for _, shard in waiting for output in shard)
     opened: deque[_OpenShard] = deque()
     seals = []
     with (
@@ -64,16 +66,18 @@ def write_shards(
                 opened.append(_open(*waiting.popleft(), staging, queue))
             shard = opened[0]
             pieces: list[Piece] = []
-            results = list(zip(shard.parts, _collect(shard, queue, pieces, bar), strict=True))
+            results = list(zip(shard.outputs, _collect(shard, queue, pieces, bar), strict=True))
             opened.popleft()
-            revised = [part.revised(outcomes) for part, outcomes in results]
-            if revised != shard.parts:
+            revised = [output.revised(outcomes) for output, outcomes in results]
+            if revised != shard.outputs:
                 waiting.append((shard.name, revised))
-                total += sum(part.size for part in revised)
+                total += sum(output.size for output in revised)
                 bar.total = total
             else:
-                notes = {part.source.name: part.note(outcomes) for part, outcomes in results}
-                sums = join_pieces((name for part in shard.parts for name in part.specs), pieces)
+                notes = {output.source.name: output.note(outcomes) for output, outcomes in results}
+                sums = join_pieces(
+                    (name for output in shard.outputs for name in output.specs), pieces
+                )
                 seals.append(sealer.submit(_seal, shard.name, Written(notes, sums), staging))
     for seal in seals:
         seal.result()
@@ -86,15 +90,15 @@ def write_shards(
     return written
 
 
-def _split(parts: Sequence[OutputTensor]) -> dict[str, list[OutputTensor]]:
-    shards = split_shards([part.nbytes for part in parts])
-    return {name: [parts[position] for position in span] for name, span in shards.items()}
+def _split(outputs: Sequence[OutputTensor]) -> dict[str, list[OutputTensor]]:
+    shards = split_shards([output.nbytes for output in outputs])
+    return {name: [outputs[position] for position in span] for name, span in shards.items()}
 
 
-def _unfinished(parts: Sequence[OutputTensor], staging: Staging) -> dict[str, list[OutputTensor]]:
+def _unfinished(outputs: Sequence[OutputTensor], staging: Staging) -> dict[str, list[OutputTensor]]:
     return {
         name: shard
-        for name, shard in _split(parts).items()
+        for name, shard in _split(outputs).items()
         if staging.result_of(name) is None or not (staging.path / name).exists()
     }
 
@@ -103,20 +107,20 @@ def _queued(opened: Sequence[_OpenShard]) -> int:
     return sum(len(tasks) for shard in opened for tasks in shard.tasks)
 
 
-def _open(name: str, parts: list[OutputTensor], staging: Staging, queue: TaskQueue) -> _OpenShard:
-    specs = {tensor: spec for part in parts for tensor, spec in part.specs.items()}
+def _open(name: str, outputs: list[OutputTensor], staging: Staging, queue: TaskQueue) -> _OpenShard:
+    specs = {tensor: spec for output in outputs for tensor, spec in output.specs.items()}
     targets = create_file(staging.path / name, specs)
-    tasks = [queue.submit(part, part.tasks(targets)) for part in parts]
-    return _OpenShard(name, parts, tasks)
+    tasks = [queue.submit(output, output.tasks(targets)) for output in outputs]
+    return _OpenShard(name, outputs, tasks)
 
 
 def _collect(
     shard: _OpenShard, queue: TaskQueue, pieces: list[Piece], bar: tqdm
 ) -> Iterator[list[Any]]:
-    """Yield each part's outcomes in task order, so that their sums do not depend on workers."""
-    for part, queued in zip(shard.parts, shard.tasks, strict=True):
+    """Yield each tensor's outcomes in task order, so that their sums do not depend on workers."""
+    for output, queued in zip(shard.outputs, shard.tasks, strict=True):
         outcomes = []
-        for (outcome, written), each in zip(queue.results(part, queued), queued, strict=True):
+        for (outcome, written), each in zip(queue.results(output, queued), queued, strict=True):
             outcomes.append(outcome)
             pieces += written
             bar.update(each.task.size)

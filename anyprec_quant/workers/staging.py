@@ -2,8 +2,6 @@
 
 Beside the output OUT stands `.OUT.partial/`, with a `lock`, the `result` that becomes OUT, and
 `scratch/`, which holds notes of finished steps and whatever else a job wants to keep.
-
-Check for free disk space before long work begins.
 """
 
 import json
@@ -21,37 +19,6 @@ from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.files.documents import user_path, write_json
 from anyprec_quant.files.tensorfile import is_ours
 from anyprec_quant.progress import notify
-
-
-def require_space(folder: Path, nbytes: int) -> None:
-    """Raise an error unless `folder`, which must exist, has `nbytes` free for the output."""
-    free = shutil.disk_usage(folder).free
-    if nbytes > free:
-        raise AnyprecError(
-            f"The output needs {nbytes / 1e6:,.0f} MB more, and {folder} has "
-            f"{free / 1e6:,.0f} MB free. Make room, or write to another disk."
-        )
-
-
-def require_space_to_download(
-    cache: Path, download_bytes: int, output: Path, output_bytes: int
-) -> None:
-    """Check that a download fits in the Hub's cache, and the output on its own disk after it."""
-    folder = next(parent for parent in output.parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise AnyprecError(
-            f"Could not write {output}: {folder} is not a folder that you can write to. "
-            "Choose another output."
-        )
-    require_space(folder, output_bytes)
-    is_shared = folder.stat().st_dev == cache.stat().st_dev
-    needed = download_bytes + (output_bytes if is_shared else 0)
-    free = shutil.disk_usage(cache).free
-    if needed > free:
-        raise AnyprecError(
-            f"The download needs {needed / 1e6:,.0f} MB{' with the output' if is_shared else ''}, "
-            f"and {cache} has {free / 1e6:,.0f} MB free. Make room, or set HF_HOME to another disk."
-        )
 
 
 @dataclass(frozen=True)
@@ -127,6 +94,37 @@ def check_output(output: str | os.PathLike[str], inputs: Iterable[Path], overwri
     return target
 
 
+def require_space(folder: Path, nbytes: int) -> None:
+    """Raise an error unless `folder`, which must exist, has `nbytes` free for the output."""
+    free = shutil.disk_usage(folder).free
+    if nbytes > free:
+        raise AnyprecError(
+            f"The output needs {nbytes / 1e6:,.0f} MB more, and {folder} has "
+            f"{free / 1e6:,.0f} MB free. Make room, or write to another disk."
+        )
+
+
+def require_space_to_download(
+    cache: Path, download_bytes: int, output: Path, output_bytes: int
+) -> None:
+    """Check that a download fits in the Hub's cache, and the output on its own disk after it."""
+    folder = next(parent for parent in output.parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise AnyprecError(
+            f"Could not write {output}: {folder} is not a folder that you can write to. "
+            "Choose another output."
+        )
+    require_space(folder, output_bytes)
+    is_shared = folder.stat().st_dev == cache.stat().st_dev
+    needed = download_bytes + (output_bytes if is_shared else 0)
+    free = shutil.disk_usage(cache).free
+    if needed > free:
+        raise AnyprecError(
+            f"The download needs {needed / 1e6:,.0f} MB{' with the output' if is_shared else ''}, "
+            f"and {cache} has {free / 1e6:,.0f} MB free. Make room, or set HF_HOME to another disk."
+        )
+
+
 def flush(path: Path) -> None:
     """Wait until a file is on the disk, where some file systems first report a failed write."""
     with path.open("r+b") as file:
@@ -160,7 +158,7 @@ def _staged(
         where = f" ({error.filename})" if error.filename else ""
         raise AnyprecError(
             f"Could not write {output}: {error.strerror or error}{where}. "
-            "Once that is mended, run the same command again."
+            "Once that is fixed, run the same command again."
         ) from error
 
 
@@ -201,20 +199,20 @@ def _has_progress(staging: Staging) -> bool:
     return any(note.stem != "job" for note in staging.scratch.glob("*.json"))
 
 
-def _publish(result: Path, target: Path, aside: Path) -> None:
+def _publish(result: Path, target: Path, backup: Path) -> None:
     for path in result.rglob("*") if result.is_dir() else [result]:
         if path.is_file():
             flush(path)
     # One rename replaces a file, but a folder takes two.
     replacing = target.exists() and (target.is_dir() or result.is_dir())
     if replacing:
-        _remove(aside)
-        target.rename(aside)
+        _remove(backup)
+        target.rename(backup)
     try:
         result.replace(target)
     except BaseException:
         if replacing and not target.exists():
-            aside.rename(target)
+            backup.rename(target)
         raise
 
 

@@ -1,8 +1,7 @@
-"""What a worker does: read a range of one tensor, and write its share of the output.
+"""The tensors of an output, and the tasks by which workers write them.
 
-A task names files and ranges, never data, and running it twice writes the same bytes.
-
-How one tensor gets into the output: what it becomes, and the tasks that write it.
+A task reads a range of one tensor, and writes its share of the output. It names files and ranges,
+never data, and running it twice writes the same bytes.
 """
 
 import math
@@ -24,6 +23,8 @@ from anyprec_quant.source.values import ComputedTensor
 
 # Stores values in a tensor, from a flat element on.
 Write = Callable[[StoredTensor, np.ndarray, int], None]
+# Large enough that handing a task out costs little, small enough to keep a worker's memory low.
+TASK_VALUES = 2**24
 
 
 class Task:
@@ -38,7 +39,7 @@ class Task:
         raise NotImplementedError
 
     def __call__(self) -> tuple[Any, list[Piece]]:
-        """The outcome of `run`, and the checksums of what it wrote."""
+        """Return the outcome of `run`, and the checksums of what it wrote."""
         pieces: list[Piece] = []
         try:
             return self.run(lambda *arguments: pieces.extend(write_pieces(*arguments))), pieces
@@ -69,7 +70,7 @@ class RowRange:
 
 
 @dataclass(frozen=True)
-class CopyTask(Task):
+class _CopyTask(Task):
     """Copy flat elements, casting them if the target's dtype is another."""
 
     source: StoredTensor
@@ -88,7 +89,7 @@ class CopyTask(Task):
 
 
 @dataclass(frozen=True)
-class DecodeTask(Task):
+class _DecodeTask(Task):
     """Write rows of a decoded or merged tensor as plain floats."""
 
     source: ComputedTensor
@@ -107,7 +108,7 @@ class DecodeTask(Task):
 
 
 def cast_for(values: np.ndarray, target: StoredTensor) -> np.ndarray:
-    """`values` in the target's dtype, if that can hold them."""
+    """Return `values` in the target's dtype, if that can hold them."""
     try:
         return cast(values, target.dtype)
     except OverflowError:
@@ -134,10 +135,6 @@ def announcing_compilation() -> AbstractContextManager[None]:
     return on_compilation(lambda: notify(f"Compiling the kernels for this machine. {later}"))
 
 
-# Large enough that handing a task out costs little, small enough to keep a worker's memory low.
-TASK_VALUES = 2**24
-
-
 @dataclass(frozen=True)
 class OutputTensor:
     """The output tensors made from one input tensor. They are never split between shards."""
@@ -162,11 +159,11 @@ class OutputTensor:
         raise NotImplementedError
 
     def revised(self, outcomes: Sequence[Any]) -> "OutputTensor":
-        """Return the part to write instead, given its tasks' outcomes, or itself if all is well."""
+        """Return what to write instead, given its tasks' outcomes, or itself if all is well."""
         return self
 
     def note(self, outcomes: Sequence[Any]) -> Any:
-        """Return what the job needs to know of the finished part, as a JSON value."""
+        """Return what the job needs to know of the finished tensor, as a JSON value."""
         return None
 
 
@@ -185,7 +182,7 @@ class Copied(OutputTensor):
         if isinstance(self.source, ComputedTensor):
             matrix = Matrix(target.shape)
             for span in matrix.ranges(TASK_VALUES):
-                yield DecodeTask(self.source, target, RowRange(matrix, *span))
+                yield _DecodeTask(self.source, target, RowRange(matrix, *span))
         else:
             for start in range(0, target.size, TASK_VALUES):
-                yield CopyTask(self.source, target, start, min(start + TASK_VALUES, target.size))
+                yield _CopyTask(self.source, target, start, min(start + TASK_VALUES, target.size))

@@ -15,21 +15,17 @@ PROMPT = [70, 105, 114, 115, 116, 32, 119, 111, 114, 100]
 NEW_TOKENS = 4
 
 
-def transformers_tokens(model: Any) -> list[int] | None:
-    """None if transformers cannot generate with this model."""
+def transformers_tokens(model: Any) -> list[int]:
     inputs = torch.tensor([PROMPT])
-    try:
-        outputs = model.generate(
-            inputs,
-            attention_mask=torch.ones_like(inputs),
-            max_new_tokens=NEW_TOKENS,
-            do_sample=False,
-            use_cache=True,
-            forced_eos_token_id=None,  # The engine leaves this setting out.
-        )
-        return outputs[0, len(PROMPT) :].tolist()
-    except Exception:  # a model class can raise anything
-        return None
+    outputs = model.generate(
+        inputs,
+        attention_mask=torch.ones_like(inputs),
+        max_new_tokens=NEW_TOKENS,
+        do_sample=False,
+        use_cache=True,
+        forced_eos_token_id=None,  # The engine leaves this setting out.
+    )
+    return outputs[0, len(PROMPT) :].tolist()
 
 
 def engine_tokens(folder: Path, count: int) -> list[int]:

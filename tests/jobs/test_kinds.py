@@ -28,7 +28,7 @@ from anyprec_quant.inference.runtime.hf import placement
 from anyprec_quant.jobs.checking import check_quality
 from anyprec_quant.options import Options
 from anyprec_quant.source.kinds import Kind
-from anyprec_quant.source.model.example_inputs import speak
+from anyprec_quant.source.model.voice import speak
 from anyprec_quant.source.source import open_source
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few to trust")

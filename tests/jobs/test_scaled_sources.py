@@ -9,6 +9,7 @@ import pytest
 import torch
 from handmade import file_bytes, quantize_plainly
 from model_edits import edit_config, edit_tensors
+from peft import LoraConfig, get_peft_model
 from streaming_support import run_blocks
 from support.sweep_inputs import TOKENS, answer_of, distance
 from tiny import byte_tokenizer, save_model
@@ -108,7 +109,7 @@ def save_dequantized(source, folder, kind):
 
 @pytest.fixture(scope="module")
 def pair(tmp_path_factory):
-    """A quantized source of some kind, and its plain twin."""
+    """A quantized source of some kind, and the plain model that it decodes to."""
 
     @cache
     def make(kind):
@@ -116,7 +117,7 @@ def pair(tmp_path_factory):
         source = save_quantized(folder / "source", kind)
         # On a CPU transformers ignores the scales of a stack, so it reads the same experts apart.
         readable = make("experts")[0] if kind == "stacks" else source
-        return source, save_dequantized(readable, folder / "twin", kind)
+        return source, save_dequantized(readable, folder / "decoded", kind)
 
     return make
 
@@ -127,13 +128,13 @@ def shards(folder):
 
 @pytest.mark.parametrize("kind", SOURCES)
 def test_tensors_and_logits_are_transformers_own(pair, kind):
-    source, twin = map(open_source, pair(kind))
-    assert list(source.tensors) == list(twin.tensors)
+    source, decoded = map(open_source, pair(kind))
+    assert list(source.tensors) == list(decoded.tensors)
     assert sum(isinstance(t, ScaledTensor) for t in source.tensors.values()) >= 2
     for name, tensor in source.tensors.items():
-        assert tensor.spec == twin.tensors[name].spec
-        assert tensor.read().tobytes() == twin.tensors[name].read().tobytes(), name
-    expected = AutoModelForCausalLM.from_pretrained(twin.folder, dtype=torch.float32)
+        assert tensor.spec == decoded.tensors[name].spec
+        assert tensor.read().tobytes() == decoded.tensors[name].read().tobytes(), name
+    expected = AutoModelForCausalLM.from_pretrained(decoded.folder, dtype=torch.float32)
     with torch.no_grad():
         logits = StreamedModel(source, device="cpu", exact=True).logits(TOKENS)
     assert distance(logits, answer_of(expected)) < 1e-5
@@ -152,7 +153,22 @@ def test_tensors_and_logits_are_transformers_own(pair, kind):
 def test_the_checkpoint_is_that_of_the_dequantized_model(pair, tmp_path, kind, options):
     for model in pair(kind):
         quantize(model, tmp_path / model.name, parent_bits=4, **QUICK, **options)
-    assert shards(tmp_path / "source") == shards(tmp_path / "twin")
+    assert shards(tmp_path / "source") == shards(tmp_path / "decoded")
+
+
+@pytest.mark.parametrize("kind", ["experts", "stacks", "mxfp4"])
+def test_an_adapter_is_merged_into_the_decoded_experts(pair, tmp_path, kind):
+    source, decoded = pair(kind)
+    targets = {"target_modules": ["q_proj"], "target_parameters": ["gate_up_proj", "down_proj"]}
+    torch.manual_seed(0)
+    model = AutoModelForCausalLM.from_pretrained(decoded)
+    model = get_peft_model(model, LoraConfig(init_lora_weights=False, **targets))
+    model.save_pretrained(tmp_path / "adapter")
+    merged = StreamedModel(open_source(f"{source}+{tmp_path / 'adapter'}"))
+    for name, expected in model.merge_and_unload().named_parameters():
+        # PEFT rounds the experts' update to bfloat16 before it adds it.
+        most = 2**-7 * expected.abs().max().item()
+        torch.testing.assert_close(merged.read(name), expected.data, atol=most, rtol=0)
 
 
 def test_an_interrupted_run_goes_on_to_the_same_bytes(pair, tmp_path, monkeypatch, capsys):
@@ -181,13 +197,13 @@ def test_experts_that_transformers_cannot_stack_are_refused(tmp_path):
 
 
 def test_mxfp4_from_calibration_to_a_dense_export(pair, tmp_path, capsys):
-    source, twin = pair("mxfp4")
+    source, decoded = pair("mxfp4")
     calibrate(source, tmp_path / "importance", samples=2, seq_len=48)
     report = quantize(source, tmp_path / "out", importance=tmp_path / "importance", workers=1)
     assert [width.bits for width in report.widths] == [3, 4, 5]
     assert "gain nothing over the source" in capsys.readouterr().err
     text = {"text": ["The quick brown fox jumps over the lazy dog."], "bits": [3, 5]}
-    ours, expected = (evaluate(tmp_path / "out", reference=m, **text) for m in (source, twin))
+    ours, expected = (evaluate(tmp_path / "out", reference=m, **text) for m in (source, decoded))
     kls = [width.kl.value for width in ours.widths]
     assert kls == pytest.approx([width.kl.value for width in expected.widths], rel=1e-2)
     assert 0 < 4 * kls[1] < kls[0]
@@ -227,16 +243,16 @@ def test_a_pass_decodes_one_expert_at_a_time(pair, monkeypatch):
 
 
 def test_a_source_is_sized_and_run_as_it_is_stored(pair):
-    source, twin = pair("channel")
-    sizes = [quantize(folder, dry_run=True).source_bytes for folder in (source, twin)]
+    source, decoded = pair("channel")
+    sizes = [quantize(folder, dry_run=True).source_bytes for folder in (source, decoded)]
     assert 0.5 * sizes[1] < sizes[0] < 0.9 * sizes[1]
     [ours] = generate(source, "Hi", max_new_tokens=8)
-    [plain] = generate(twin, "Hi", max_new_tokens=8)
+    [plain] = generate(decoded, "Hi", max_new_tokens=8)
     assert (ours.text, plain.bits) == (plain.text, 16)
 
 
 @pytest.mark.parametrize("kind", ["block", "experts", "stacks"])
-def test_a_gguf_file_holds_what_the_plain_twins_would(pair, tmp_path, kind):
+def test_a_gguf_file_holds_what_the_decoded_models_would(pair, tmp_path, kind):
     found = []
     for model in pair(kind):
         folder = shutil.copytree(model, tmp_path / "model")

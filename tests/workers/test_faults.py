@@ -7,14 +7,15 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from unittest.mock import Mock
 
 import psutil
 import pytest
-from handmade import file_bytes, normal, save_source
-from tiny import save_model
+from handmade import file_bytes, normal, quantize_plainly, save_source
 
 from anyprec_quant import quantize
-from anyprec_quant.files import folder as folders
+from anyprec_quant.formats import folder_output
+from anyprec_quant.source.model.streaming import StreamedModel
 
 SHARD_BYTES = 2**18
 # The command itself, with shards small enough that a test's model fills many. It does not start
@@ -114,11 +115,11 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_a_run_broken_three_times_ends_with_the_same_bytes(job, tmp_path, fault):
+def test_a_run_broken_in_every_way_ends_with_the_same_bytes(job, tmp_path):
+    """Each fault comes once as the workers start, and once in the middle of the work."""
     arguments, expected = job
     output = tmp_path / "out"
-    for shards in (0, 1, 12):
+    for fault, shards in zip([*FAULTS, *FAULTS], (0, 0, 0, 1, 8, 16), strict=True):
         with started(*arguments, output) as process:
             wait_until(
                 lambda n=shards: len(finished_shards(output)) >= n and len(workers(process)) == 2
@@ -151,16 +152,23 @@ def test_ctrl_c_does_not_wait_for_workers_that_are_stuck(job, tmp_path):
         assert len(stuck) == 2 and not any(map(alive, stuck))
 
 
-@pytest.mark.parametrize("change", ["option", "input"])
-def test_a_changed_job_starts_afresh(job, tmp_path, change):
-    arguments, expected = job
+def interrupt(source, output, monkeypatch, **options):
+    """Run in this process until every shard is written, and stop before the output is published."""
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(folder_output, "copy_auxiliary_files", Mock(side_effect=KeyboardInterrupt))
+        quantize(source, output, workers=1, **options)
+
+
+@pytest.mark.parametrize("change", [None, "option", "input"])
+def test_a_changed_job_starts_afresh(tmp_path, monkeypatch, capsys, change):
+    source = save_source(tmp_path / "model")
     output = tmp_path / "out"
-    with started(*arguments, output, f"--random-state={int(change == 'option')}"):
-        wait_until(lambda: finished_shards(output))
+    interrupt(source, output, monkeypatch, calibration="none", random_state=int(change == "option"))
     if change == "input":
-        (arguments[-1] / "model.safetensors").touch()
-    assert "resuming" not in run(*arguments, output).stderr
-    assert file_bytes(output) == expected
+        os.utime(source / "model.safetensors", (1, 1))
+    quantize_plainly(source, output)
+    assert ("resuming" in capsys.readouterr().err) == (change is None)
+    assert file_bytes(output) == file_bytes(quantize_plainly(source, tmp_path / "unbroken"))
 
 
 def test_a_second_run_on_one_output_is_refused(job, tmp_path):
@@ -175,19 +183,14 @@ def test_a_second_run_on_one_output_is_refused(job, tmp_path):
     assert file_bytes(output) == expected
 
 
-def test_saved_importances_are_used_again(tmp_path, monkeypatch):
-    source = save_model(tmp_path / "model")
+def test_saved_importances_are_used_again(tiny_llama, tmp_path, monkeypatch):
     output = tmp_path / "out"
-    with started("quantize", source, output, "--workers=2") as process:
-        wait_until(lambda: len(workers(process)) == 2)
-        for worker in workers(process):
-            worker.suspend()  # So the run gets no further than calibration.
-        wait_until((staged(output) / "scratch/calibration.json").exists)
-    # A run that calibrated again would fail for want of torch.
-    (tmp_path / "torch.py").write_text("raise ImportError")
-    assert run("quantize", source, output, cwd=tmp_path).returncode == 0
-    monkeypatch.setattr(folders, "SHARD_BYTES", SHARD_BYTES)
-    quantize(source, tmp_path / "unbroken", workers=1)
+    amount = {"samples": 2, "seq_len": 32}
+    quantize(tiny_llama, tmp_path / "unbroken", workers=1, **amount)
+    interrupt(tiny_llama, output, monkeypatch, **amount)
+    (staged(output) / "result/model.safetensors").unlink()  # So only calibration is finished.
+    monkeypatch.setattr(StreamedModel, "__init__", Mock(side_effect=AssertionError("It ran.")))
+    quantize(tiny_llama, output, workers=1, **amount)
     assert file_bytes(output) == file_bytes(tmp_path / "unbroken")
 
 

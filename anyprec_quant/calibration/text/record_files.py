@@ -1,6 +1,6 @@
-"""Read the records of JSON Lines or of a JSON array with `json`, without holding the file.
+"""Read a file of records one by one, without holding it: JSON, CSV, TSV or Parquet.
 
-Read tables row by row: CSV and TSV with `csv`, and Parquet with `pyarrow`.
+`json`, `csv` and `pyarrow` do the parsing. This module finds where the records and the header lie.
 """
 
 import csv
@@ -30,6 +30,16 @@ JSON_SUFFIXES = (".json", ".jsonl", ".ndjson", ".jsonlines", ".jl")
 # Between records may lie commas, comments, Markdown fences and the marks of files that were joined.
 _GAP = re.compile(r"(?:[\s,\ufeff]+|(?:#|//|```|~~~)[^\n]*|/\*.*?\*/)*", re.DOTALL)
 _DECODER = json.JSONDecoder()
+CSV_SUFFIXES = (".csv", ".tsv", ".tab")
+BATCH_ROWS = 64
+_DELIMITERS = ",;\t|"
+# A table of one column has no delimiter, and its commas may well be unquoted.
+_NO_DELIMITER = "\x1f"
+# Excel takes the delimiter from a first line such as "sep=;".
+_SEP_LINE = re.compile(r'(?i)"?sep=(.)"?[,;\t]*\n')
+_HEADER_WITHIN_LINES = 30
+_LONGEST_HEADER = 2**16
+_LONGEST_NAME = 256
 
 
 def opens_with_record(start: str, column: str | None) -> bool:
@@ -133,23 +143,10 @@ class _Stream:
 
     def _invalid(self, error: json.JSONDecodeError) -> AnyprecError:
         line = self.line + self.text.count("\n", self.position, error.pos)
-        cure = "Correct or remove that line"
+        hint = "Correct or remove that line"
         if self.line == 1 and not re.search(r'(?m)^\s*[\[{"]', self.text):
-            cure = "Name the file .txt if it is plain text"
-        return AnyprecError(f"{self.path}, line {line} is not valid JSON ({error.msg}). {cure}.")
-
-
-CSV_SUFFIXES = (".csv", ".tsv", ".tab")
-BATCH_ROWS = 64
-
-_DELIMITERS = ",;\t|"
-# A table of one column has no delimiter, and its commas may well be unquoted.
-_NO_DELIMITER = "\x1f"
-# Excel takes the delimiter from a first line such as "sep=;".
-_SEP_LINE = re.compile(r'(?i)"?sep=(.)"?[,;\t]*\n')
-_HEADER_WITHIN_LINES = 30
-_LONGEST_HEADER = 2**16
-_LONGEST_NAME = 256
+            hint = "Name the file .txt if it is plain text"
+        return AnyprecError(f"{self.path}, line {line} is not valid JSON ({error.msg}). {hint}.")
 
 
 class _Header(NamedTuple):

@@ -1,6 +1,6 @@
-"""Count what a text holds and the model will not see, for one warning of each kind.
+"""Turn a record, from any file or from Python, into documents and chats.
 
-The one place where a record, from any source, becomes documents and chats.
+`Omissions` counts what a text holds and the model will not see, for one warning of each kind.
 """
 
 import json
@@ -11,13 +11,35 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from anyprec_quant.chats.messages import MEDIA, Chat, has_empty_turn, parsed, read_tools, read_turns
 from anyprec_quant.errors import AnyprecError
 
 # A source that may be endless is given up on after this many useless records.
 MOST_SKIPPED_IN_A_ROW = 100_000
+MAX_RECORD_CHARACTERS = 2**26
+_CHATS = ("messages", "conversations", "conversation", "chat", "dialog", "dialogue", "contents")
+_PROMPTS = ("instruction", "prompt", "question", "query", "problem")
+_CONTEXTS = ("input", "context")
+_ANSWERS = ("output", "completion", "response", "answer", "chosen", "solution")
+_SYSTEMS = ("system", "system_prompt", "system_instruction", "systeminstruction")
+_TOOLS = ("tools", "functions")
+REASONING = ("reasoning_content", "reasoning", "thinking")
+_UNUSED = (
+    *MEDIA,
+    *REASONING,
+    "rejected",
+    "documents",
+    "chat_template_kwargs",
+    "answers",
+    "choices",
+)
+# A file that is one object may keep its records under one of these.
+_WRAPPERS = ("data", "records", "rows", "items", "examples", "instances", "train")
+OPENING_FIELDS = ("text", *_CHATS, *_PROMPTS, "chosen")
+FIELDS = {*OPENING_FIELDS, *_CONTEXTS, *_ANSWERS, *_SYSTEMS, *_TOOLS, *_UNUSED, "history"}
+FORMS = 'Give each record a "text" string or a "messages" list of {"role", "content"} objects'
+_LABEL = re.compile(r"(^|[ _-])(id|idx|index|source|category|lang|language|split|topic|type)$|^$")
+_EMPTY = "Skipped {} with no text"
 
 
 class Omissions:
@@ -45,40 +67,21 @@ class Omissions:
             warnings.warn(message, stacklevel=2)
 
 
-MAX_RECORD_CHARACTERS = 2**26
-
-CHATS = ("messages", "conversations", "conversation", "chat", "dialog", "dialogue", "contents")
-PROMPTS = ("instruction", "prompt", "question", "query", "problem")
-CONTEXTS = ("input", "context")
-ANSWERS = ("output", "completion", "response", "answer", "chosen", "solution")
-SYSTEMS = ("system", "system_prompt", "system_instruction", "systeminstruction")
-TOOLS = ("tools", "functions")
-REASONING = ("reasoning_content", "reasoning", "thinking")
-UNUSED = (*MEDIA, *REASONING, "rejected", "documents", "chat_template_kwargs", "answers", "choices")
-# A file that is one object may keep its records under one of these.
-WRAPPERS = ("data", "records", "rows", "items", "examples", "instances", "train")
-OPENING_FIELDS = ("text", *CHATS, *PROMPTS, "chosen")
-FIELDS = {*OPENING_FIELDS, *CONTEXTS, *ANSWERS, *SYSTEMS, *TOOLS, *UNUSED, "history"}
-FORMS = 'Give each record a "text" string or a "messages" list of {"role", "content"} objects'
-LABEL = re.compile(r"(^|[ _-])(id|idx|index|source|category|lang|language|split|topic|type)$|^$")
-EMPTY = "Skipped {} with no text"
-
-
 def field_name(key: object) -> str:
-    """A key or a header as it is matched: people capitalize and pad them."""
+    """Return a key or a header as it is matched: people capitalize and pad them."""
     return str(key).strip().lower()
 
 
 def is_known(keys: Iterable[object]) -> bool:
-    """Whether records with these fields can be read with no `text_column`."""
+    """Tell whether records with these fields can be read with no `text_column`."""
     names = set(map(field_name, keys))
-    return not names.isdisjoint(OPENING_FIELDS) or ("input" in names and bool(names & {*ANSWERS}))
+    return not names.isdisjoint(OPENING_FIELDS) or ("input" in names and bool(names & {*_ANSWERS}))
 
 
 def to_samples(
     record: Any, column: str | None, where: str, omissions: Omissions
 ) -> Iterator[str | Chat]:
-    """What the record holds: most often one sample, and none if it is empty."""
+    """Yield what the record holds: most often one sample, and none if it is empty."""
     notes: dict[str, None] = {}
     try:
         found = _Reading(where, notes).samples(_plain(record), column)
@@ -90,7 +93,7 @@ def to_samples(
         omissions.add(kind, where)
     for sample in found:
         if isinstance(sample, str) and not sample.strip():
-            omissions.add(EMPTY, where)
+            omissions.add(_EMPTY, where)
         elif isinstance(sample, Chat) and has_empty_turn(sample.messages):
             omissions.add("Skipped {} with an empty turn", where)
         else:
@@ -98,10 +101,10 @@ def to_samples(
 
 
 def _plain(value: Any) -> Any:
-    """Python's own types for the tuples, arrays, NaN and NA that data frames give."""
+    """Return Python's own types for the tuples, arrays, NaN and NA that data frames give."""
     if isinstance(value, Mapping):
         return {key: _plain(inner) for key, inner in value.items()}
-    if isinstance(value, np.ndarray) and value.dtype.kind in "OU":
+    if type(value).__name__ == "ndarray" and value.dtype.kind in "OU":  # `--help` imports no NumPy.
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(inner) for inner in value]
@@ -116,19 +119,19 @@ def _is_empty(value: Any) -> bool:
 
 
 def _has_words(name: str, value: Any) -> bool:
-    """Whether a field could be an answer under a name that is not known."""
-    return isinstance(value, str | list | dict) and not (_is_empty(value) or LABEL.search(name))
+    """Tell whether a field could be an answer under a name that is not known."""
+    return isinstance(value, str | list | dict) and not (_is_empty(value) or _LABEL.search(name))
 
 
 def _as_turns(value: Any) -> list[Any] | None:
-    """A list of turns, also from JSON in a cell; None for anything else."""
+    """Return a list of turns, also from JSON in a cell, or None for anything else."""
     value = parsed(value)
     first = value[0] if isinstance(value, list) and value else None
     return value if isinstance(first, dict) and first.keys() & {"role", "from"} else None
 
 
 class _Reading:
-    """One record on its way. An empty string stands for a sample with nothing in it."""
+    """The reader of one record. An empty string stands for a sample with nothing in it."""
 
     def __init__(self, where: str, notes: dict[str, None]) -> None:
         self.where = where
@@ -153,7 +156,7 @@ class _Reading:
             return self._value(_as_turns(named[0]) or named[0], fields, f'"{column}"')
         if column is None and is_known(fields):
             return self._known(fields)
-        for inner in map(fields.get, WRAPPERS):
+        for inner in map(fields.get, _WRAPPERS):
             if isinstance(inner, list) and inner:
                 return [sample for item in inner for sample in self.samples(item, column)]
         found = f"{self.where}: the record has the fields {list(record)[:12]}"
@@ -178,11 +181,11 @@ class _Reading:
         def filled(names: Iterable[str]) -> list[str]:
             return [name for name in names if not _is_empty(fields.get(name))]
 
-        chats = filled(CHATS)
-        prompts = filled((*PROMPTS, *CONTEXTS))
-        answers = filled(ANSWERS)
+        chats = filled(_CHATS)
+        prompts = filled((*_PROMPTS, *_CONTEXTS))
+        answers = filled(_ANSWERS)
         if filled(["text"]):
-            for other in (chats or (prompts if answers else filled(PROMPTS)))[:1]:
+            for other in (chats or (prompts if answers else filled(_PROMPTS)))[:1]:
                 self.note(f'Read the "text" and not the "{other}" of {{}}; see --text-column')
             self._leave_out(fields, MEDIA)
             return self._value(fields["text"], fields, '"text"')
@@ -206,10 +209,10 @@ class _Reading:
                 return [self._chat(self._said("user", "") + self._said("assistant", answer), {})]
             if "prompt" in fields:
                 self.note("Read {} with no prompt as the answer alone")
-            self._leave_out(fields, UNUSED)
+            self._leave_out(fields, _UNUSED)
             return self._value(_as_turns(answer) or answer, fields, f'"{answers[0]}"')
         turns = self._history(fields) + self._prompt([fields[name] for name in prompts])
-        if answers or any(name in fields for name in ANSWERS):
+        if answers or any(name in fields for name in _ANSWERS):
             reply = self._said("assistant", "" if answer is None else answer)
             # Preference data repeats the prompt at the start of its answer.
             whole = any(turn.get("role", turn.get("from")) in ("user", "human") for turn in reply)
@@ -223,7 +226,7 @@ class _Reading:
         return [self._chat(turns, fields, paired)]
 
     def _prompt(self, values: list[Any]) -> list[Any]:
-        """The user's turn: an instruction and its input, with a blank line between."""
+        """Return the user's turn: an instruction and its input, with a blank line between."""
         if turns := _as_turns(values[0]):
             return turns + [turn for value in values[1:] for turn in self._said("user", value)]
         if all(isinstance(value, str) for value in values):
@@ -254,12 +257,12 @@ class _Reading:
 
     def _chat(self, turns: list[Any], fields: dict[str, Any], paired: bool = False) -> str | Chat:
         messages = read_turns(turns, self.where, self.note)
-        for name in SYSTEMS:
+        for name in _SYSTEMS:
             if not _is_empty(fields.get(name)):
                 system = read_turns(self._said("system", fields[name]), self.where, self.note)
                 system = [{**turn, "role": "system"} for turn in system]
                 messages = messages if messages[:1] == system else system + messages
-        self._leave_out(fields, UNUSED)
+        self._leave_out(fields, _UNUSED)
         tools = read_tools(fields.get("tools") or fields.get("functions"), self.where)
         return Chat(messages, tools, self.where, paired and not tools) if messages else ""
 
@@ -270,7 +273,7 @@ class _Reading:
 
 
 def _pick(record: Any, column: str) -> list[Any]:
-    """The value of the field `column`, or of a path such as `meta.body`, in a list; else []."""
+    """Return a list of the value at `column`, which may be a path such as `meta.body`, or []."""
     if not isinstance(record, dict):
         return [None] if record is None else []
     if column in record:

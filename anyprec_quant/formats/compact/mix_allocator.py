@@ -71,6 +71,7 @@ class MixAllocator(BitAllocator):
         self.rankings = rankings
         self.records = {name: ranking.record for name, ranking in rankings.items()}
         self.copied = copied
+        self._last_fit: tuple[object, Mix] = None, {}
 
     @property
     def widths(self) -> range:
@@ -203,42 +204,48 @@ class MixAllocator(BitAllocator):
         return low, high
 
     def _fit(self, most: int, measure: Callable[[Mix], int]) -> Mix | None:
+        # A summary asks for one mix several times running, and a fit goes over every tensor.
+        request = most, measure.__name__
+        last_request, last_mix = self._last_fit
+        if request == last_request:
+            return last_mix
         floor = measure(self._floor)
         whole = measure(self.whole)
         if most < floor or whole < (1 - TOLERANCE) * most:
             return None
         if whole <= most:
             return self.whole
-        spare = most - floor
+        budget = most - floor
         # Headers grow by a few digits with the tensors.
-        while (excess := measure(mix := self._take_steps(spare)) - most) > 0:
-            spare -= excess
+        while (excess := measure(mix := self._take_steps(budget)) - most) > 0:
+            budget -= excess
+        self._last_fit = request, mix
         return mix
 
-    def _take_steps(self, spare: int) -> Mix:
-        """Take the best steps that fit in `spare` bytes."""
+    def _take_steps(self, budget: int) -> Mix:
+        """Take the best steps that fit in `budget` bytes."""
         steps = self._steps
         floor = self._floor
         counts = np.concatenate(list(floor.values()))
-        taken = int(np.searchsorted(steps.total, spare, side="right"))
+        taken = int(np.searchsorted(steps.total, budget, side="right"))
         np.add.at(counts, (steps.group[:taken], steps.plane[:taken]), steps.rows[:taken])
         ends = np.cumsum([len(groups) for groups in floor.values()])
         tensors = np.split(counts, ends[:-1])
-        enough = _CLOSE_ENOUGH * spare
-        spare -= int(steps.total[taken - 1]) if taken else 0
+        enough = _CLOSE_ENOUGH * budget
+        budget -= int(steps.total[taken - 1]) if taken else 0
         # The next run may fit in part, and in a small model, later ones may fit where it does not.
         for tensor, group, plane, rows, each, codebook in zip(
             *(s[taken:] for s in steps[:6]), strict=True
         ):
-            if spare <= enough:
+            if budget <= enough:
                 break
             opening = 0 if tensors[tensor][:, plane].any() else codebook
             rows = min(
-                rows, counts[group, plane - 1] - counts[group, plane], (spare - opening) // each
+                rows, counts[group, plane - 1] - counts[group, plane], (budget - opening) // each
             )
             if rows > 0:
                 counts[group, plane] += rows
-                spare -= opening + rows * each
+                budget -= opening + rows * each
         return dict(zip(floor, tensors, strict=True))
 
     @cached_property

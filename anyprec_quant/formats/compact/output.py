@@ -91,7 +91,7 @@ class CompactOutput(FolderOutput):
             if name not in self.records and name not in self.inventory.spare
         }
 
-    def parts(self, importances: Path | None = None) -> list[OutputTensor]:
+    def output_tensors(self, importances: Path | None = None) -> list[OutputTensor]:
         measured = read_measured(
             importances,
             self.matrices,
@@ -101,14 +101,14 @@ class CompactOutput(FolderOutput):
             is_users=self.options.importance is not None,
         )
         search = self.options.solver, self.options.random_state
-        parts: list[OutputTensor] = []
+        outputs: list[OutputTensor] = []
         for name, tensor in self.source.tensors.items():
             if record := self.records.get(name):
                 values = self.source.values(name, record.matrix)
-                parts.append(Compacted(tensor, values, record, measured[name], *search))
+                outputs.append(Compacted(tensor, values, record, measured[name], *search))
             elif name in self._copied:
-                parts.append(Copied(tensor, self._copied[name]))
-        return parts
+                outputs.append(Copied(tensor, self._copied[name]))
+        return outputs
 
     def allocator(self) -> MixAllocator:
         """Until they are measured, all rows count alike."""
@@ -138,6 +138,8 @@ class CompactOutput(FolderOutput):
         request = Request(open_checkpoint(whole), Staging(staging.path, steps), self.options.target)
         write_cut(request)
 
-    def _recipe_of(self, parts: list[OutputTensor]) -> dict[str, Any]:
-        known = any(isinstance(part, Compacted) and part.measured.directions for part in parts)
+    def _recipe_of(self, outputs: list[OutputTensor]) -> dict[str, Any]:
+        known = any(
+            isinstance(output, Compacted) and output.measured.directions for output in outputs
+        )
         return {"sensitivities": known}

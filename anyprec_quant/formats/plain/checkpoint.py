@@ -1,7 +1,4 @@
-"""Format 1: whole planes, and a codebook for each channel at each width.
-
-The sizes of a plain checkpoint: every row has the same width.
-"""
+"""Format 1: whole planes, a codebook for each channel at each width, and one width for all rows."""
 
 import math
 from collections.abc import Container, Iterable, Mapping

@@ -39,21 +39,23 @@ class PlainOutput(FolderOutput):
     def _lay_out(self) -> Self:
         return replace(self, records=self._records_of(self.inventory.blocks))
 
-    def parts(self, importances: Path | None = None) -> list[OutputTensor]:
+    def output_tensors(self, importances: Path | None = None) -> list[OutputTensor]:
         source = self.source
         found = read_importance(importances, self.matrices, source.tensors) if importances else {}
         search = self.options.solver, self.options.random_state
-        parts: list[OutputTensor] = []
+        outputs: list[OutputTensor] = []
         for name, tensor in source.tensors.items():
             if record := self.records.get(name):
                 values = source.values(name, record.matrix)
-                parts.append(Quantized(tensor, values, record, found.get(name), *search))
+                outputs.append(Quantized(tensor, values, record, found.get(name), *search))
             else:
-                parts.append(Copied(tensor, tensor.spec))
-        return parts
+                outputs.append(Copied(tensor, tensor.spec))
+        return outputs
 
     def allocator(self) -> WidthAllocator:
-        stored = {name: spec for part in self.parts() for name, spec in part.specs.items()}
+        stored = {
+            name: spec for output in self.output_tensors() for name, spec in output.specs.items()
+        }
         return WidthAllocator(self.records, stored)
 
     def compilation(self) -> tuple[Any, ...]:
@@ -71,7 +73,7 @@ class PlainOutput(FolderOutput):
             if name in records or (len(spec.shape) == 2 and spec.shape[0] in vocabularies):
                 matrix = records[name].matrix if name in records else Matrix(spec.shape)
                 record = CompactRecord(matrix, spec.dtype, 2, bits, plane_rows=bits * matrix.rows)
-                total += sum(part.nbytes for part in stored_specs({name: record}).values())
+                total += sum(spec.nbytes for spec in stored_specs({name: record}).values())
             else:
                 total += spec.nbytes // 2 if narrows else spec.nbytes
         return total

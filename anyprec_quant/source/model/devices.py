@@ -1,9 +1,8 @@
-"""Choose the torch device, check its memory and dtypes, and fall back to the CPU if it fails.
+"""The hardware under torch: a device, its memory and dtypes, and the CPU's threads.
 
-Run a kernel on torch's own threads.
-
-OpenMP's threads spin for a while after each of torch's operations, so a second pool would compete
-with them for the cores 200 times a token. The kernels run on those threads instead.
+If an accelerator fails, the work goes on on the CPU. There our kernels run on torch's own OpenMP
+threads. Those spin for a while after each of its operations, so a second pool would compete with
+them for the cores 200 times a token.
 """
 
 import ctypes
@@ -32,6 +31,11 @@ CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _DEVICE_IS_FULL = re.compile(r"out.of.(device.)?memory|ALLOC_FAILED|Invalid buffer size", re.I)
 _HOST_IS_FULL = re.compile(r"DefaultCPUAllocator|std::bad_alloc")
 _DEVICE_ERRORS = RuntimeError, AssertionError, ImportError  # as torch refuses a device
+_Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+# A thread pays for itself from about this many weights: little for one that is already spinning,
+# much for one that must be started.
+_OPENMP_SHARE = 1 << 16
+_PYTHON_SHARE = 1 << 22
 
 
 def resolve_device(device: str | torch.device | None) -> torch.device:
@@ -161,14 +165,6 @@ def explain_out_of_memory() -> Iterator[None]:
                 "Pass --device cpu."
             ) from error
         raise
-
-
-_Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-# A thread pays for itself from about this many weights: little for one that is already spinning,
-# much for one that must be started.
-_OPENMP_SHARE = 1 << 16
-_PYTHON_SHARE = 1 << 22
 
 
 @ctypes.CFUNCTYPE(None, _Worker, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)

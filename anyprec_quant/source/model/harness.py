@@ -1,9 +1,8 @@
 """Run a model of any kind on windows of token ids, and pick the outputs that it is judged by.
 
-Compute a window's logits in spans, so that memory does not grow with tokens times vocabulary.
-
-Models scale, cap or mask their logits after the head, each in its own way. So a span comes from
-the model's own forward pass: over a few tokens, with the span's hidden states put in at the head.
+Logits come in spans, so that memory does not grow with tokens times vocabulary. Models scale, cap
+or mask them after the head, each in its own way. So a span comes from the model's own forward
+pass: over a few tokens, with the span's hidden states put in at the head.
 """
 
 import contextlib
@@ -28,6 +27,12 @@ from .example_inputs import has_decoder, input_maker
 from .skeleton import no_text_model, predicts_next_token
 
 _SOUND_INPUTS = ("input_features", "input_values")
+LOGITS_AT_ONCE = 1 << 25  # 128 MiB in float32
+_CARRIER_TOKENS = 5
+# From a window's token ids, [tokens], to its logits, [tokens, vocabulary].
+Forward = Callable[[Tensor], Tensor]
+# From a span of one window's tokens to their logits.
+SpanLogits = Callable[[slice], Tensor]
 
 
 class StopForward(Exception):
@@ -67,12 +72,12 @@ class Harness:
         self._reader = model.base_model if self.kind is Kind.EMBEDDER else model
         self._make_inputs = input_maker(self.kind, model, source.folder)
 
-    def require_causal(self, what: str, cure: str) -> None:
-        """Refuse a model that is not causal. `what` is the flag that asks, and `cure` a hint."""
+    def require_causal(self, what: str, hint: str) -> None:
+        """Refuse a model that is not causal. `what` is the flag that asks, and `hint` a way out."""
         if self.kind is not Kind.CAUSAL:
             raise AnyprecError(
                 f"{what} needs a causal language model, and this {type(self.model).__name__} is "
-                f"{self.kind.noun}. {cure}."
+                f"{self.kind.noun}. {hint}."
             )
 
     def idle(self) -> contextlib.AbstractContextManager[object]:
@@ -136,15 +141,6 @@ def _call(model: Any, inputs: dict[str, torch.Tensor]) -> Any:
     kept = ("output_hidden_states", "output_attentions")
     options |= {name: False for name in kept if getattr(model.config, name, False)}
     return model(**inputs, **{k: v for k, v in options.items() if takes_any or k in accepted})
-
-
-LOGITS_AT_ONCE = 1 << 25  # 128 MiB in float32
-_CARRIER_TOKENS = 5
-
-# From a window's token ids, [tokens], to its logits, [tokens, vocabulary].
-Forward = Callable[[Tensor], Tensor]
-# From a span of one window's tokens to their logits.
-SpanLogits = Callable[[slice], Tensor]
 
 
 def token_spans(tokens: int, vocabulary: int) -> list[slice]:

@@ -1,7 +1,4 @@
-"""Load transformers' config object for a folder, from the settings that `read_config` checked.
-
-A model's tokenizer, with its chat template, and how many tokens the model takes.
-"""
+"""Load a folder's config and tokenizer in transformers, from settings that we have checked."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +13,17 @@ from anyprec_quant.files.folder import CONFIG
 from anyprec_quant.source.config import blame_text, read_config
 
 WITHOUT_MODEL = "quantize with --calibration none"
+_CONTEXT_KEYS = ("max_position_embeddings", "max_target_positions", "max_seq_len", "context_length")
+# Where processors keep a template that the tokenizer does not read.
+_PROCESSOR_FILES = ("chat_template.json", "processor_config.json", "preprocessor_config.json")
+MARK = "anyprecmark"
+# Goes before a template that takes content only as a list of parts, as many vision models' do.
+STRINGS_TO_PARTS = (
+    "{%- set anyprec = namespace(turns=[]) -%}{%- for turn in messages -%}"
+    "{%- set anyprec.turns = anyprec.turns + [dict(turn, content=[{'type': 'text', 'text': "
+    "turn['content']}]) if turn['content'] is string else turn] -%}"
+    "{%- endfor -%}{%- set messages = anyprec.turns %}"
+)
 
 
 def load_config(folder: Path, trust_remote_code: bool = False) -> Any:
@@ -36,11 +44,11 @@ def load_config(folder: Path, trust_remote_code: bool = False) -> Any:
             WITHOUT_MODEL,
         )
     with TemporaryDirectory() as clean:
-        write_json(vetted := Path(clean, CONFIG), settings)
+        write_json(checked := Path(clean, CONFIG), settings)
         try:
             return transformers.AutoConfig.from_pretrained(
                 folder,
-                _configuration_file=str(vetted),
+                _configuration_file=str(checked),
                 trust_remote_code=own_code and trust_remote_code,
             )
         except Exception as error:  # a config class can raise anything
@@ -67,19 +75,6 @@ def needs_own_code() -> UnknownArchitecture:
     )
 
 
-CONTEXT_KEYS = ("max_position_embeddings", "max_target_positions", "max_seq_len", "context_length")
-# Where processors keep a template that the tokenizer does not read.
-PROCESSOR_FILES = ("chat_template.json", "processor_config.json", "preprocessor_config.json")
-MARK = "anyprecmark"
-# Goes before a template that takes content only as a list of parts, as many vision models' do.
-STRINGS_TO_PARTS = (
-    "{%- set anyprec = namespace(turns=[]) -%}{%- for turn in messages -%}"
-    "{%- set anyprec.turns = anyprec.turns + [dict(turn, content=[{'type': 'text', 'text': "
-    "turn['content']}]) if turn['content'] is string else turn] -%}"
-    "{%- endfor -%}{%- set messages = anyprec.turns %}"
-)
-
-
 def load_tokenizer(folder: Path, config: Any, trust_remote_code: bool = False) -> Any:
     hint = "Copy the model's tokenizer files there"
     try:
@@ -104,7 +99,7 @@ def load_tokenizer(folder: Path, config: Any, trust_remote_code: bool = False) -
 def context_length(config: Any) -> int | None:
     """Return the most tokens that the model takes at once, or None if its config does not say."""
     text = config.get_text_config()
-    limits = (getattr(text, key, None) for key in CONTEXT_KEYS)
+    limits = (getattr(text, key, None) for key in _CONTEXT_KEYS)
     limit = next((limit for limit in limits if isinstance(limit, int) and limit > 1), None)
     rope = getattr(text, "rope_parameters", None) or {}
     rope = rope.get("full_attention") or rope  # Gemma 3 has settings for each kind of attention.
@@ -126,7 +121,7 @@ def attach_template(tokenizer: Any, folder: Path) -> None:
 
 
 def _processor_template(folder: Path) -> str | dict[str, str] | None:
-    for path in (folder / name for name in PROCESSOR_FILES):
+    for path in (folder / name for name in _PROCESSOR_FILES):
         found = read_json(path).get("chat_template") if path.is_file() else None
         if isinstance(found, list) and all(isinstance(entry, dict) for entry in found):
             found = {str(entry.get("name")): entry.get("template") for entry in found}

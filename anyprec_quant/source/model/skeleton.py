@@ -1,7 +1,4 @@
-"""Choose a checkpoint's model class, and build it without its weights, on the meta device.
-
-The model classes that a config could stand for, and which of them predict the next token.
-"""
+"""Choose the model class that fits a checkpoint, and build it on the meta device, weightless."""
 
 import contextlib
 import copy
@@ -28,10 +25,10 @@ from anyprec_quant.source.source import Source
 from .conversions import Conversion, is_optional, plan_conversions
 from .pretrained import WITHOUT_MODEL, load_config, needs_own_code
 
-GENERATORS = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")
+_GENERATORS = ("AutoModelForCausalLM", "AutoModelForImageTextToText", "AutoModelForMultimodalLM")
 # Of classes that fit the tensors equally well, the earliest is taken.
-AUTO_CLASSES = (
-    *GENERATORS,
+_AUTO_CLASSES = (
+    *_GENERATORS,
     "AutoModelForSeq2SeqLM",
     "AutoModelForSpeechSeq2Seq",
     "AutoModelForMaskedLM",
@@ -40,6 +37,11 @@ AUTO_CLASSES = (
     "AutoModelForQuestionAnswering",
     "AutoModel",
 )
+# While it builds or loads a model, transformers changes the default dtype and torch.nn.init for
+# the whole process. Two threads doing so at once would leave them changed.
+BUILD_LOCK = threading.RLock()
+_MULTI_TOKEN = r"(\b|_)(mtp|nextn)(\b|_)"
+_MULTI_TOKEN_COUNTS = ("num_nextn_predict_layers", "num_mtp_layers", "mtp_num_hidden_layers")
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def architectures(config: Any) -> list[str]:
 def own_classes(config: Any) -> dict[str, str]:
     """Return the name of each model class in the checkpoint's own code, by auto class."""
     references = getattr(config, "auto_map", None) or {}
-    return {k: str(references[k]).rpartition(".")[2] for k in AUTO_CLASSES if k in references}
+    return {k: str(references[k]).rpartition(".")[2] for k in _AUTO_CLASSES if k in references}
 
 
 def candidates(source: Source, config: Any, trust_remote_code: bool) -> list[Candidate]:
@@ -80,7 +82,7 @@ def candidates(source: Source, config: Any, trust_remote_code: bool) -> list[Can
     # An encoder has a causal class too, with the same tensors as its masked one.
     first = ("AutoModelForMaskedLM",) if getattr(config, "is_decoder", True) is False else ()
     found: dict[Any, Candidate] = {}
-    for kind in dict.fromkeys(first + AUTO_CLASSES):
+    for kind in dict.fromkeys(first + _AUTO_CLASSES):
         auto_class = getattr(transformers, kind)
         classes = list(_mapped(auto_class, config))
         if kind in own:
@@ -133,24 +135,17 @@ def _local(model_class: Any, source: Source, config: Any) -> Candidate:
 def predicts_next_token(model: Any) -> bool:
     """Tell whether the model's logits, given text alone, are for each position's next token."""
     # A checkpoint's own class may lack `generate`.
-    is_generator = model.can_generate() or model._auto_class in GENERATORS
+    is_generator = model.can_generate() or model._auto_class in _GENERATORS
     return is_generator and not model.config.is_encoder_decoder
 
 
-def require_next_token(model: Any, what: str, cure: str = "Give a causal language model") -> None:
+def require_next_token(model: Any, what: str, hint: str = "Give a causal language model") -> None:
     """Refuse a classifier, an embedding model or the like. `what` is the flag or the command."""
     if not predicts_next_token(model):
         raise AnyprecError(
             f"{what} needs a model that predicts the next token, and this is a "
-            f"{type(model).__name__}, with no causal language head. {cure}."
+            f"{type(model).__name__}, with no causal language head. {hint}."
         )
-
-
-# While it builds or loads a model, transformers changes the default dtype and torch.nn.init for
-# the whole process. Two threads doing so at once would leave them changed.
-BUILD_LOCK = threading.RLock()
-_MULTI_TOKEN = r"(\b|_)(mtp|nextn)(\b|_)"
-_MULTI_TOKEN_COUNTS = ("num_nextn_predict_layers", "num_mtp_layers", "mtp_num_hidden_layers")
 
 
 @dataclass(frozen=True)

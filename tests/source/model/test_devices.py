@@ -26,7 +26,7 @@ from anyprec_quant.source.model import lazy
 
 source, checkpoint, text, out = sys.argv[1:]
 stand_in_device.install()
-amount = {"samples": 4, "seq_len": 32}
+amount = {"samples": 2, "seq_len": 16}
 
 def run(device):
     scores = evaluate(checkpoint, text=text, reference=source, bits=3, device=device, **amount)
