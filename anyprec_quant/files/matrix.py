@@ -1,11 +1,15 @@
 """View a stored tensor as a matrix with one row for each output channel."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import numpy as np
+if TYPE_CHECKING:  # `--help` comes here, and imports no NumPy.
+    import numpy as np
 
 MAX_COLUMNS = 2**24
 

@@ -166,7 +166,7 @@ class FolderOutput(Output):
         return None
 
     def _report(self, summary: Summary) -> QuantizeReport:
-        left_out = [name for name in self.source.tensors if name in self.inventory.spare]
+        left_out = [name for name in self.source.tensors if name in self.inventory.unused]
         return QuantizeReport(
             **vars(summary),
             left_out=left_out,

@@ -159,7 +159,7 @@ def open_snapshot(repo: str, revision: str | None, access: HubAccess) -> Path:
     Unlike `snapshot_download`, `hf_hub_download` gives up on a Hub that stalls. It then takes the
     cached revision, or else tries again. But it may contact the Hub despite `local_files_only`.
     """
-    cache = access.cache_dir and Path(access.cache_dir)
+    cache = Path(access.cache_dir) if access.cache_dir else None
     with explaining(repo, revision, access):
         cached = hub.try_to_load_from_cache(repo, ADAPTER_CONFIG, cache, revision)
     # An adapter has no config.json by which to find it offline.

@@ -49,7 +49,7 @@ class Inventory:
     tables: dict[str, Matrix] = field(default_factory=dict)
     """Embeddings and the head."""
     heads: frozenset[str] = frozenset()
-    spare: frozenset[str] = frozenset()
+    unused: frozenset[str] = frozenset()
     """Buffers that the model rebuilds, and second copies of a tied table."""
     precise: frozenset[str] = frozenset()
     """The tensors that must stay in float32."""
@@ -61,19 +61,19 @@ def inventory_by_names(source: Source, blocks: dict[str, Matrix]) -> Inventory:
     """Sort tensors by name, for a model in `PLAIN_FAMILIES` or one that transformers lacks."""
     tensors = source.tensors
     names = [name for name in tensors if _EMBEDDINGS.fullmatch(name)][:1]
-    spare = {name for name in tensors if name.endswith("rotary_emb.inv_freq")}
+    unused = {name for name in tensors if name.endswith("rotary_emb.inv_freq")}
     if source.config.get("model_type") not in PLAIN_FAMILIES:
-        spare = set()
+        unused = set()
     if _HEAD in tensors:
         tied = names and source.config.get("tie_word_embeddings") is True
         if tied and same_values(tensors[names[0]], tensors[_HEAD]):
-            spare.add(_HEAD)
+            unused.add(_HEAD)
         else:
             names.append(_HEAD)
     tables = {name: Matrix(tensors[name].shape) for name in names if len(tensors[name].shape) == 2}
     others = frozenset(name for name in tensors if "freq" in name)
-    tied_copies = {_HEAD: names[0]} if _HEAD in spare else {}
-    return Inventory(blocks, tables, frozenset(names[-1:]), frozenset(spare), others, tied_copies)
+    tied_copies = {_HEAD: names[0]} if _HEAD in unused else {}
+    return Inventory(blocks, tables, frozenset(names[-1:]), frozenset(unused), others, tied_copies)
 
 
 def narrowest_dtype(tensor: StoredTensor) -> str:

@@ -19,7 +19,7 @@ from .access import DEFAULT_ACCESS, HubAccess
 from .adapter import ADAPTER_CONFIG, Adapter, is_adapter, read_adapter, split_base
 from .gguf_inputs import is_gguf, only_gguf
 from .kinds import MODULES
-from .lora.merged_folder import make_merged_folder
+from .lora.merged_folder import find_token_without_row, make_merged_folder
 from .lora.merging import merge_adapter
 from .origin import Origin
 from .pairing import original_tensors, warn_of_scheme
@@ -118,6 +118,11 @@ def _merge(base: Source, adapter: Adapter, origin: Origin | None) -> Source:
 
         hub.fetch_modules(published.repo, base.folder, DEFAULT_ACCESS)
     folder = make_merged_folder(base.folder, adapter.folder, config, origin)
+    if (token := find_token_without_row(folder, config)) is not None:
+        raise AnyprecError(
+            f"The adapter {adapter.name} chats with the added token {token!a:.100}, and holds no "
+            "embedding for it. Save it again with save_embedding_layers=True."
+        )
     return Source(folder, config, tensors, (*base.inputs, adapter.folder))
 
 

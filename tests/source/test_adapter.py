@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from gguf import GGUFReader
+from gguf_support import describe, write_float32_gguf
 from handmade import UP, edit_json, file_bytes, normal, quantize_plainly, save_source
 from huggingface_hub import ModelCard
 from model_edits import edit_tensors
@@ -221,6 +222,17 @@ def test_an_adapter_is_calibrated_and_is_a_reference(fine_tune, tmp_path):
     assert abs(size.kl.value) < 1e-7 and abs(back.kl.value) < 1e-7
 
 
+def test_an_adapter_is_the_original_of_a_gguf_source(fine_tune, tmp_path):
+    adapter, merged = fine_tune
+    write_float32_gguf(merged, describe(merged), tmp_path / "f32.gguf")
+    options = {"samples": 1, "seq_len": 16, "workers": 1, "check": False}
+    report = quantize(tmp_path / "f32.gguf", tmp_path / "m.gguf", reference=adapter, **options)
+    assert report.calibration_tokens and not report.unreached
+    base = adapter.parents[1] / "base"
+    with pytest.raises(AnyprecError, match="--reference"):
+        quantize(tmp_path / "f32.gguf", tmp_path / "wrong.gguf", reference=base, **options)
+
+
 def set_options(folder, **options):
     edit_json(folder / "adapter_config.json", lambda config: config.update(options))
 
@@ -372,6 +384,18 @@ def test_added_tokens_need_their_rows_in_both_tables(tmp_path):
     adapter = save_adapter(tmp_path / "adapter", FACTORS | {"lm_head.weight": normal(5, 96)})
     with pytest.raises(AnyprecError, match="has added tokens"):
         open_source(f"{base}+{adapter}")
+
+
+def test_an_added_token_needs_a_row_if_chats_use_it(small):
+    base, adapter = small
+    edit_json(base / "config.json", lambda config: config.update(vocab_size=258))
+    tokenizer = byte_tokenizer()
+    tokenizer.add_special_tokens({"pad_token": "<pad>"})
+    tokenizer.save_pretrained(adapter)
+    assert open_source(adapter).config["vocab_size"] == 258
+    write_files(adapter, {"chat_template.jinja": "{{ messages }}<pad>"})
+    with pytest.raises(AnyprecError, match="added token '<pad>', and holds no embedding"):
+        open_source(adapter)
 
 
 def test_an_export_does_not_lose_a_checkpoints_adapter(tiny_checkpoint, tmp_path):

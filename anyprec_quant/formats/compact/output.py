@@ -88,7 +88,7 @@ class CompactOutput(FolderOutput):
         return {
             name: tensor.spec if name in kept else Spec(narrowest_dtype(tensor), tensor.shape)
             for name, tensor in self.source.tensors.items()
-            if name not in self.records and name not in self.inventory.spare
+            if name not in self.records and name not in self.inventory.unused
         }
 
     def output_tensors(self, importances: Path | None = None) -> list[OutputTensor]:

@@ -23,6 +23,7 @@ from anyprec_quant.source.auxiliary_files import (
 from anyprec_quant.source.origin import Origin
 from anyprec_quant.source.readme import README, Card, as_list, read_card
 
+_TOKENIZER = "tokenizer.json"
 _TOKENIZER_CONFIG = "tokenizer_config.json"
 _TEMPLATE = "chat_template.jinja"
 _TEMPLATES = (_TEMPLATE, "chat_template.json", "additional_chat_templates/")
@@ -49,11 +50,32 @@ def make_merged_folder(
         (folder / file).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, folder / file)
     write_json(folder / CONFIG, config)
-    if not _has_template(folder) and isinstance(template := _inline_template(base), str):
+    template = _tokenizer_config(base).get("chat_template")
+    if isinstance(template, str) and not _has_template(folder):
         (folder / _TEMPLATE).write_bytes(template.encode(errors="replace"))
     if adapter != base:
         (folder / README).write_bytes(_merge_cards(base, adapter).encode(errors="surrogateescape"))
     return folder
+
+
+def find_token_without_row(folder: Path, config: dict[str, Any]) -> str | None:
+    """Return an added token that chats need and the embeddings lack, if there is one.
+
+    PEFT does not always notice that the embeddings were resized, and then saves no new rows.
+    """
+    text_config = config.get("text_config")
+    rows = (text_config if isinstance(text_config, dict) else config).get("vocab_size")
+    if not isinstance(rows, int) or not (folder / _TOKENIZER).exists():
+        return None
+    tokenizer = _tokenizer_config(folder)
+    used = f"{tokenizer.get('chat_template')} {tokenizer.get('eos_token')} "
+    if (folder / _TEMPLATE).exists():
+        used += (folder / _TEMPLATE).read_bytes().decode(errors="replace")
+    for token in as_list(read_json(folder / _TOKENIZER).get("added_tokens")):
+        match token:
+            case {"id": int(number), "content": str(text)} if number >= rows and text in used:
+                return text
+    return None
 
 
 def _choose_files(base: Path, adapter: Path) -> dict[str, Path]:
@@ -76,13 +98,13 @@ def _choose_files(base: Path, adapter: Path) -> dict[str, Path]:
 
 
 def _has_template(folder: Path) -> bool:
-    return bool(_inline_template(folder)) or any((folder / name).exists() for name in _TEMPLATES)
+    is_inline = bool(_tokenizer_config(folder).get("chat_template"))
+    return is_inline or any((folder / name).exists() for name in _TEMPLATES)
 
 
-def _inline_template(folder: Path) -> object:
-    if _TOKENIZER_CONFIG not in list_auxiliary_files(folder):
-        return None
-    return read_json(folder / _TOKENIZER_CONFIG).get("chat_template")
+def _tokenizer_config(folder: Path) -> dict[str, Any]:
+    is_own = _TOKENIZER_CONFIG in list_auxiliary_files(folder)
+    return read_json(folder / _TOKENIZER_CONFIG) if is_own else {}
 
 
 def _merge_cards(base: Path, adapter: Path) -> str:

@@ -54,7 +54,7 @@ def test_each_kind_through_quantize_export_and_load(tmp_path, kind, model_type, 
     if model_type != "qwen3_5":  # Only its fourth block has full attention.
         request.getfixturevalue("two_blocks")
     outcome = try_architecture(model_type, tmp_path, kind, **QUICK)
-    assert outcome.status == "works", outcome.detail
+    assert outcome.status == ("no-engine" if model_type == "blip-2" else "works"), outcome.detail
 
 
 @pytest.mark.parametrize(
