@@ -26,8 +26,14 @@ needs_mtmd = pytest.mark.skipif(
     reason="mtmd_embeddings.py is written for conda-forge's llama.cpp 9222: set LLAMA_CPP_BIN",
 )
 
-_TEXT = SIZES | {"vocab_size": 259, "head_dim": 16}
-IMAGE_BREAK = 258
+# llama.cpp puts these round the parts of a picture.
+_MARKERS = ["[IMG_BREAK]", "<fake_token_around_image>", "<global-img>", "\n\n"]
+_IMAGE_BREAK = SIZES["vocab_size"]
+_TEXT = SIZES | {
+    "vocab_size": _IMAGE_BREAK + len(_MARKERS),
+    "intermediate_size": 96,
+    "head_dim": 16,
+}
 _VIT = {"hidden_size": 32, "intermediate_size": 48, "patch_size": 4}
 _BLOCKS = {"num_hidden_layers": 2, "num_attention_heads": 2}
 _SIGLIP = _VIT | _BLOCKS | {"image_size": 32, "layer_norm_eps": 0.01}
@@ -44,9 +50,13 @@ _GEMMA4 = {
     "standardize": True,
 }
 CONFIGS = {
-    "gemma3": {"vision_config": _SIGLIP, "mm_tokens_per_image": 16},
+    "gemma3": {
+        "text_config": {"query_pre_attn_scalar": 16, "num_hidden_layers": 6},
+        "vision_config": _SIGLIP,
+        "mm_tokens_per_image": 16,
+    },
     "gemma4": {
-        "text_config": {"vocab_size_per_layer_input": 259, "hidden_size_per_layer_input": 32},
+        "text_config": {"vocab_size_per_layer_input": 262, "hidden_size_per_layer_input": 32},
         "vision_config": _VIT | _BLOCKS | _GEMMA4,
         "audio_config": _BLOCKS
         | {"hidden_size": 32, "output_proj_dims": 40, "subsampling_conv_channels": [128, 4]},
@@ -104,7 +114,7 @@ def save_multimodal_model(folder, model_type, dtype=torch.float32, original_form
             for name in [name for name in tensors if name.startswith("vision_tower.")]:
                 tensors[name.replace(".", ".vision_model.", 1)] = tensors.pop(name)
     tokenizer = byte_tokenizer()
-    tokenizer.add_special_tokens({"additional_special_tokens": ["[IMG_BREAK]"]})
+    tokenizer.add_special_tokens({"additional_special_tokens": _MARKERS})
     tokenizer.save_pretrained(folder)
     processor_class(model_type)(**PROCESSORS[model_type][1]).save_pretrained(folder)
     return folder
@@ -163,6 +173,6 @@ def transformers_embeddings(folder, given):
     embeddings = torch.cat(list(output)).reshape(-1, width)
     if model_type == "mistral3":  # The processor puts this token between the rows.
         rows = embeddings.reshape(len(given) // 8, -1, width)
-        ends = model.get_input_embeddings().weight[IMAGE_BREAK].expand(len(rows), 1, width)
+        ends = model.get_input_embeddings().weight[_IMAGE_BREAK].expand(len(rows), 1, width)
         embeddings = torch.cat([rows, ends], dim=1).reshape(-1, width)[:-1]
     return embeddings.numpy()

@@ -13,7 +13,9 @@ import pytest
 import torch
 from gguf import GGUFReader, Keys, dequantize
 from gguf_support import describe, write_float32_gguf
+from llama_cpp_support import run_llama_cpp
 from model_edits import edit_config, edit_tensors
+from PIL import Image
 from projector_support import (
     CONFIGS,
     PROCESSORS,
@@ -27,6 +29,7 @@ from projector_support import (
 )
 from transformers import AutoConfig, AutoModelForImageTextToText
 
+from anyprec_quant import quantize
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.files.tensorfile import StoredTensor, is_ours
 from anyprec_quant.formats.gguf.projector import plan_projector
@@ -37,6 +40,7 @@ pytestmark = pytest.mark.filterwarnings("error:The GGUF model will", "error:llam
 # llama.cpp rounds pixels and GELU to float16, and the inputs of a bfloat16 matrix to bfloat16.
 BOUNDS = {torch.float32: 0.002, torch.bfloat16: 0.015}
 SOUND = 0.1 * np.random.default_rng(0).standard_normal(20_000, np.float32)
+_QUICK = ("--threads", 1, "--fit", "off", "--ctx-size", 512, "--no-warmup")
 CONVERTER = os.environ.get("LLAMA_CPP_SOURCE")
 
 
@@ -126,6 +130,23 @@ def test_pixels_that_are_not_rescaled_or_normalized(copy_of, text_model):
     edit_processor(folder, do_normalize=False, rescale_factor=0.01)
     error = picture_error("gemma3", folder, text_model, write_projector(folder))
     assert error < BOUNDS[torch.float32]
+
+
+@needs_mtmd
+@pytest.mark.parametrize("family", ["gemma3", "qwen3_5"])
+def test_quantize_writes_a_pair_that_sees(family, multimodal, tmp_path):
+    folder, path = multimodal(family), tmp_path / "out.gguf"
+    report = quantize(folder, path, calibration="none", workers=1)
+    projector = tmp_path / "mmproj-out.gguf"
+    assert (report.projector, report.left_out_towers) == (str(projector), [])
+    assert projector.read_bytes() == write_projector(folder).read_bytes()
+    answers = set()
+    for colour in ("black", "white"):
+        Image.new("RGB", (64, 64), colour).save(image := tmp_path / "picture.png")
+        flags = ("--chat-template", "vicuna", "--temp", 0, "-n", 16, "--ignore-eos", *_QUICK)
+        files = ("-m", path, "--mmproj", projector, "--image", image)
+        answers.add(run_llama_cpp("llama-mtmd-cli", *files, "-p", "?", *flags))
+    assert len(answers) == 2
 
 
 _CONVERT_ALL = """
