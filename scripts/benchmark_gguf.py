@@ -9,6 +9,7 @@ change, remove WORK/ours.
 """
 
 import argparse
+import math
 import re
 import statistics
 import sys
@@ -25,6 +26,8 @@ from anyprec_quant.formats.gguf.output import GGUF_TOKENS
 from anyprec_quant.source.source import open_source
 
 KINDS = ["Q3_K_M", "IQ4_XS", "Q4_K_M", "Q5_K_M"]
+# What ours are made from: the model, the peer's 16-bit file with the model, or with its imatrix.
+ROUTES = ["builtin", "reference", "imatrix"]
 ANYPREC = [sys.executable, "-m", "anyprec_quant"]
 SEQ_LEN = 256  # llama-perplexity scores the second half of each window.
 PIECE_CHARACTERS = 1300  # A little more than a window.
@@ -32,7 +35,7 @@ DECODED_TOKENS = 24
 
 
 class Result(NamedTuple):
-    """One file's."""
+    """The size, the quality and the times of one file."""
 
     nbytes: int
     kl: float
@@ -42,7 +45,7 @@ class Result(NamedTuple):
 
 
 def spread_text(text: Path, windows: int) -> str:
-    """Pieces from all over a text, as its start may be of one kind."""
+    """Return pieces from all over a text, as its start may be of one kind."""
     whole = text.read_text(encoding="utf-8")
     count = windows + 2
     starts = (whole.index(" ", len(whole) * number // count) for number in range(count))
@@ -61,7 +64,7 @@ def reference_logits(peer: GgufMaker, text: Path, windows: int) -> Path:
 
 
 def measure_kl(peer: GgufMaker, file: Path, reference: Path) -> tuple[float, float]:
-    """The mean and its standard error."""
+    """Return the mean KL divergence and its standard error."""
     if not (log := file.with_suffix(f".{reference.stem}.log")).exists():
         print(f"Scoring {file}", file=sys.stderr)
         flags = "--kl-divergence", "--kl-divergence-base", reference
@@ -75,24 +78,33 @@ def _perplexity(peer: GgufMaker) -> list[object]:
 
 
 def decoding_speeds(peer: GgufMaker, files: list[Path], rounds: int) -> list[float]:
-    """Each file's median tokens a second. The files take turns."""
+    """Return each file's median tokens a second, or NaN with no rounds. The files take turns."""
     speeds: list[list[float]] = [[] for _ in files]
     for _ in range(rounds):
         for found, file in zip(speeds, files, strict=True):
             found.append(decoding_speed(peer.programs, file, DECODED_TOKENS))
-    return list(map(statistics.median, speeds))
+    return [statistics.median(found or [math.nan]) for found in speeds]
 
 
-def make_ours(ours: GgufMaker, stock: Path, fold: bool) -> Path:
-    """A file of the stock one's size. One calibration serves every size."""
-    if not (importance := ours.folder / "importance.safetensors").exists():
+def importances_for(route: str, ours: GgufMaker, peer: GgufMaker) -> Path:
+    """Return the importances of a route. One calibration serves every size."""
+    if route == "imatrix":
+        return peer.imatrix()
+    if not (path := ours.folder / "importance.safetensors").exists():
         # As much text as `quantize` takes by itself, for a model of up to 4 billion weights.
         flags = "--compact", "--samples", GGUF_TOKENS // BACKWARD_SEQ_LEN
-        command = *ANYPREC, "calibrate", ours.model, ours.unfinished(".safetensors"), *flags
-        ours.make(importance, *command)
-    if not (path := ours.folder / f"{'folded-' * fold}{stock.name}").exists():
-        flags = "--importance", importance, "--size", stock.stat().st_size, *["--fold"] * fold
-        ours.make(path, *ANYPREC, "quantize", ours.model, ours.unfinished(), *flags)
+        ours.make(path, *ANYPREC, "calibrate", ours.model, ours.unfinished(".safetensors"), *flags)
+    return path
+
+
+def make_ours(route: str, ours: GgufMaker, peer: GgufMaker, stock: Path, fold: bool) -> Path:
+    """Return a file of the stock one's size."""
+    prefix = "folded-" * fold + ("" if route == "builtin" else f"{route}-")
+    if not (path := ours.folder / f"{prefix}{stock.name}").exists():
+        source = ours.model if route == "builtin" else peer.converted()
+        flags = ["--importance", importances_for(route, ours, peer), "--size", stock.stat().st_size]
+        flags += ["--fold"] * fold + ["--reference", ours.model] * (route == "reference")
+        ours.make(path, *ANYPREC, "quantize", source, ours.unfinished(), *flags)
     return path
 
 
@@ -144,7 +156,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--text", type=Path, required=True, help="to score")
     parser.add_argument("--kinds", nargs="+", default=KINDS, help="llama-quantize's types")
     parser.add_argument("--windows", type=int, default=10, help=f"of {SEQ_LEN} tokens")
-    parser.add_argument("--rounds", type=int, default=3, help="of decoding")
+    parser.add_argument("--rounds", type=int, default=3, help="of decoding. 0 times none")
+    parser.add_argument("--route", choices=ROUTES, default=ROUTES[0], help="to our files")
     parser.add_argument("--fold", action="store_true", help="make ours with --fold")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args(arguments)
@@ -156,7 +169,7 @@ def main(arguments: list[str] | None = None) -> None:
     rows = {}
     for kind in options.kinds:
         stock = peer.quantized(kind)
-        files = [stock, make_ours(ours, stock, options.fold)]
+        files = [stock, make_ours(options.route, ours, peer, stock, options.fold)]
         speeds = decoding_speeds(peer, files, options.rounds)
         rows[kind] = [
             Result(file.stat().st_size, *measure_kl(peer, file, reference), speed, seconds)
@@ -164,7 +177,7 @@ def main(arguments: list[str] | None = None) -> None:
         ]
     print_rows(rows)
     their_seconds = seconds_to_make(peer.imatrix())
-    our_seconds = seconds_to_make(ours.folder / "importance.safetensors")
+    our_seconds = seconds_to_make(importances_for(options.route, ours, peer))
     print(f"Before that, llama-imatrix took {their_seconds:.0f} s, and ours {our_seconds:.0f} s.")
     if options.plot:
         draw(options.plot, rows, f"GGUF files of {Path(options.model).name}, run by llama.cpp")

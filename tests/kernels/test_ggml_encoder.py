@@ -117,7 +117,7 @@ def slow_search(targets, units, costs, grid, candidates):
     if grid.highest_minimum:
         least = least if grid.lowest_minimum else min(least, 0)
         spanning = (most - least) / grid.highest_level
-    costs = []
+    totals = []
     for stretch, shift in zip(candidates.stretches, candidates.shifts, strict=True):
         whole = np.clip(round(spanning * stretch / units[0]), grid.lowest_scale, grid.highest_scale)
         scale = (whole or 1) * units[0]
@@ -128,8 +128,8 @@ def slow_search(targets, units, costs, grid, candidates):
         for column, target in enumerate(targets):
             aim = target + costs.coupling[column, :column] @ errors[:column]
             errors[column] = target - values[np.abs(values - aim).argmin()]
-        costs.append(costs.pivots @ (costs.coupling @ errors) ** 2)
-    return min(costs)
+        totals.append(costs.pivots @ (costs.coupling @ errors) ** 2)
+    return min(totals)
 
 
 @every_type
@@ -167,6 +167,6 @@ def test_each_step_is_that_of_the_whole_hessian(seed, rank, step):
     np.testing.assert_allclose(planned.gains @ (errors @ known.directions[:start]), best, atol=1e-4)
     own = np.linalg.inv(np.linalg.inv(whole[start:, start:])[:16, :16])
     pivots, coupling = planned.costs
-    priced = coupling.T * pivots @ coupling if len(coupling) else np.diag(pivots)
+    factored = coupling.T * pivots @ coupling if len(coupling) else np.diag(pivots)
     expected = own if len(coupling) else np.diag(own.diagonal())
-    np.testing.assert_allclose(priced, expected / own.diagonal().mean(), atol=1e-4)
+    np.testing.assert_allclose(factored, expected / own.diagonal().mean(), atol=1e-4)

@@ -3,6 +3,8 @@
 The encoder can then find only a relative error: that of the matrix's outputs, if the importances of
 its columns are known. What that does to the model depends mostly on the matrix's role, and little
 on its size. So a small matrix gets a wide type, and a stack of experts a narrow one.
+
+The constants were fitted to the measured sensitivities of SmolLM2-1.7B and Granite 3.1 1B-A400M.
 """
 
 import math
@@ -18,22 +20,24 @@ from .contents import Contents
 from .importances import is_table
 
 # What a relative squared error costs in each role, summed over a model's blocks.
-ROLE_COSTS = {
-    "attn_q": 1.1,
-    "attn_k": 1.4,
-    "attn_v": 0.7,
-    "attn_qkv": 3.2,
-    "attn_output": 1.0,
+_ROLE_COSTS = {
+    "attn_q": 1.3,
+    "attn_k": 2.0,
+    "attn_v": 1.0,
+    "attn_qkv": 4.3,
+    "attn_output": 1.4,
     "ffn_gate": 2.1,
     "ffn_up": 2.3,
     "ffn_gate_up": 4.4,
-    "ffn_down": 2.9,
+    "ffn_down": 2.8,
 }
 _OTHER_ROLES = 2.0
-HEAD_COST = 6.0
-LOOKED_UP_COST = 0.5
+_AT_THE_ENDS = 3  # The first block's attention and the last one's MLP cost this many times more.
+_HEAD_COST = 7.0
+_LOOKED_UP_COST = 0.5  # A guess: in both models, the embeddings are the head.
 # A matrix of which less is known than of the others costs this many times the guess: one more bit.
-CAUTION = 4
+_CAUTION = 4
+_WASTED_BITS = 0.8  # A type of b bits leaves a relative squared error of about 4 ** (this - b).
 
 
 def with_priors(
@@ -52,7 +56,7 @@ def with_priors(
     scaled = dict(costs)
     for name in costs.keys() - set(measured):
         is_doubtful = bool(weighted) and name not in weighted and not is_table(name)
-        factor = factors[name] * (unit or 1.0) * (CAUTION if is_doubtful else 1)
+        factor = factors[name] * (unit or 1.0) * (_CAUTION if is_doubtful else 1)
         scaled[name] = {kind: factor * cost for kind, cost in costs[name].items()}
     return scaled
 
@@ -60,16 +64,16 @@ def with_priors(
 def prior_cost(name: str, contents: Contents) -> float:
     """Return what a matrix's relative squared error costs, by its role."""
     if is_table(name):
-        return LOOKED_UP_COST if contents.is_looked_up(name) else HEAD_COST
+        return _LOOKED_UP_COST if contents.is_looked_up(name) else _HEAD_COST
     role = name.removesuffix(".weight").rpartition(".")[2]
     role = role.removesuffix("_exps").removesuffix("_shexp")
-    return ROLE_COSTS.get(role, _OTHER_ROLES) / max(contents.setting(Keys.LLM.BLOCK_COUNT), 1)
+    blocks = max(contents.setting(Keys.LLM.BLOCK_COUNT), 1)
+    last = blocks - 1 - contents.setting(Keys.LLM.NEXTN_PREDICT_LAYERS)
+    is_at_an_end = name.startswith(("blk.0.attn_", f"blk.{last}.ffn_"))
+    return _ROLE_COSTS.get(role, _OTHER_ROLES) / blocks * (_AT_THE_ENDS if is_at_an_end else 1)
 
 
 def _at_zero_bits(costs: Costs, name: str) -> float:
     """Divide a matrix's cost in its narrowest type by the usual relative error of such a type."""
     kind, cost = next(iter(costs[name].items()))
     return cost * 4 ** (BLOCK_TYPES[kind].bits_per_weight - _WASTED_BITS)
-
-
-_WASTED_BITS = 0.8  # A type of b bits leaves a relative squared error of about 4 ** (this - b).
