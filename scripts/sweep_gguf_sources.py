@@ -32,7 +32,8 @@ from typing import Any
 import numpy as np
 import torch
 import transformers
-from support.sweep_models import VOCABULARY, save_tiny_model
+from safetensors.torch import load_file, save_file
+from support.sweep_models import SETTINGS, save_tiny_model
 from tokenizers import pre_tokenizers
 from transformers.models.auto import modeling_auto
 
@@ -49,6 +50,45 @@ CLASSES = {
     "image": modeling_auto.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES,
     "seq2seq": modeling_auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES,
     "bare": modeling_auto.MODEL_MAPPING_NAMES,
+}
+
+# Keys that published configs have, and sizes that the converter or llama.cpp relies on.
+_ALL_TOKENS = {"index_topk": 256}  # With two, any rounding changes which a random model attends to.
+_SIGMOID = {"scoring_func": "sigmoid"}
+_GEMMA = {"query_pre_attn_scalar": 16}
+_MROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_section": [2, 1, 1]}
+_QWEN4 = {"rope_parameters": _MROPE | {"partial_rotary_factor": 0.5}}
+_EXPERTS = {"moe_intermediate_size": 96}
+AS_PUBLISHED: dict[str, dict[str, Any]] = {
+    "cohere2": {"rotary_pct": 1.0},
+    "deepseek_v32": _ALL_TOKENS,
+    "dots1": _SIGMOID,
+    "ernie4_5_moe": {"intermediate_size": 384},
+    "eurobert": {"classifier_pooling": "mean"},
+    "falcon": {"num_kv_heads": 1, "ffn_hidden_size": 256},
+    "falcon_h1": {"head_dim": 16},
+    "falcon_mamba": {"intermediate_size": 128},
+    "gemma2": _GEMMA,
+    "gemma3": _GEMMA,
+    "gemma3_text": _GEMMA,
+    "gemma3n_text": {"hidden_size_per_layer_input": 256},
+    "gemma4_unified": _EXPERTS,
+    "glm4_moe_lite": {"first_k_dense_replace": 1},
+    "glm_moe_dsa": _ALL_TOKENS,
+    "gpt-sw3": {"n_ctx": 1024},
+    "gpt2": {"n_ctx": 1024},
+    "gpt_neox": {"rotary_pct": 0.25},
+    "hunyuan_v1_moe": {"moe_intermediate_size": [96] * 4},
+    "jamba": {"attn_layer_offset": 1, "attn_layer_period": 2},
+    "lfm2": {"layer_types": ["conv", "full_attention"] * 2},
+    "mamba": {"intermediate_size": 128},
+    "mellum": {"layer_types": ["sliding_attention", "full_attention"] * 2},
+    "modernbert": {"layer_norm_eps": 1e-5},
+    "phi": {"intermediate_size": 256},
+    "qwen3_moe": {"norm_topk_prob": True},
+    "qwen4_exp": _QWEN4,
+    "qwen4_exp_text": _QWEN4,
+    "t5": {"decoder_start_token_id": 0},
 }
 
 
@@ -75,13 +115,26 @@ def shared_types(converter: Any) -> dict[str, str]:
     return dict(sorted(found.items()))
 
 
+def save_model(folder: Path, model_type: str, kind: str) -> Path:
+    settings = AS_PUBLISHED.get(model_type, {})
+    if "text_config" in transformers.CONFIG_MAPPING[model_type].sub_configs:
+        settings = {"text_config": SETTINGS.get(model_type, {}).get("text_config", {}) | settings}
+    save_tiny_model(folder, model_type, kind, **settings)
+    if model_type == "qwen3_vl_moe":  # Its experts are published the other way round.
+        path = folder / "model.safetensors"
+        tensors = load_file(path)
+        turned = {name: t.mT.contiguous() for name, t in tensors.items() if ".experts." in name}
+        save_file(tensors | turned, path)
+    return folder
+
+
 def write_byte_vocabulary(model: Any) -> None:
     symbols = sorted(pre_tokenizers.ByteLevel.alphabet())
-    count = model.hparams.get("vocab_size", VOCABULARY)
     writer = model.gguf_writer
+    count = writer.tensors[0]["token_embd.weight"].shape[0]
     writer.add_tokenizer_model("gpt2")
     writer.add_tokenizer_pre("gpt-2")
-    writer.add_token_list([*symbols, "ĀĀ", *(f"[PAD{n}]" for n in range(257, count))])
+    writer.add_token_list([*symbols, *(f"[PAD{n}]" for n in range(len(symbols), count))])
     writer.add_token_merges(["Ā Ā"])
     writer.add_token_type_count(model.hparams.get("type_vocab_size") or 1)
 
@@ -89,11 +142,12 @@ def write_byte_vocabulary(model: Any) -> None:
 def convert(converter: Any, folder: Path, path: Path) -> None:
     settings = converter.ModelBase.load_hparams(folder, False)
     name = converter.get_model_architecture(settings, converter.ModelType.TEXT)
+    family = converter.get_model_class(name)
+    family.no_mtp = family.supports_mtp_export  # transformers builds no block that drafts tokens.
     with torch.inference_mode():
-        model = converter.get_model_class(name)(
-            folder, converter.base.gguf.LlamaFileType.MOSTLY_BF16, path, eager=True
-        )
+        model = family(folder, converter.base.gguf.LlamaFileType.MOSTLY_BF16, path, eager=True)
         model.set_vocab = lambda: write_byte_vocabulary(model)
+        model.get_vocab_base_pre = lambda _: "gpt-2"
         model.write()
 
 
@@ -163,7 +217,7 @@ def sweep(converter: Any, programs: str | None, model_type: str, kind: str, work
     """Return the details of a model that works."""
     base, ours, theirs = (work / f"{name}.gguf" for name in ("base", "ours", "theirs"))
     with stopping_as("unbuilt"):
-        folder = save_tiny_model(work / "model", model_type, kind)
+        folder = save_model(work / "model", model_type, kind)
     with stopping_as("unconverted"):
         convert(converter, folder, base)
     with stopping_as("refused", AnyprecError), ThreadPoolExecutor(1) as pool:
@@ -172,6 +226,8 @@ def sweep(converter: Any, programs: str | None, model_type: str, kind: str, work
     lost = dict.fromkeys(name.split(".")[-2] for name in report.not_calibrated)
     notes = f"not found: {', '.join(lost) or 'none'}; {score_again(ours, folder, report)}"
     try:
+        if kind == "seq2seq":
+            raise RuntimeError("llama-perplexity runs no encoder-decoder")
         llama_cpp = LlamaCpp(programs, base, is_embedder=kind == "bare")
         llama_cpp.run("llama-quantize", base, theirs, "Q4_0", 1)
         stock = llama_cpp.distance(theirs)

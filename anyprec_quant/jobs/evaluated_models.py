@@ -7,6 +7,7 @@ import math
 import os
 import warnings
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,12 @@ from anyprec_quant.formats.gguf.conversion.describe import describe_model
 from anyprec_quant.formats.gguf.conversion.families import require_family
 from anyprec_quant.formats.gguf.from_file.recognizing import ELSEWHERE, recognize
 from anyprec_quant.formats.gguf.reading import GgufFile, open_gguf
-from anyprec_quant.formats.gguf.restoring import check_verbatim, restore_found, restore_gguf
+from anyprec_quant.formats.gguf.restoring import (
+    Mismatch,
+    check_verbatim,
+    restore_found,
+    restore_gguf,
+)
 from anyprec_quant.formats.gguf.summary import summarize_gguf_file
 from anyprec_quant.formats.opening import Unquantized, open_runnable
 from anyprec_quant.formats.summary import (
@@ -178,9 +184,7 @@ class EvaluatedGguf(EvaluatedModel):
             raise self._needs_reference()
         threads = torch.get_num_threads()
         if not _is_built_in(reference):
-            with show_status("Finding the file's rows in the reference"):
-                found = recognize(self.file, reference, trust_remote_code)
-            return restore_found(self.file, reference, found, threads)
+            return self._by_contents(reference, trust_remote_code, threads)
         config = load_config(reference.folder, trust_remote_code)
         try:
             contents = describe_model(reference, config.to_dict())
@@ -188,7 +192,13 @@ class EvaluatedGguf(EvaluatedModel):
             problem = f"The reference does not convert to GGUF. {error.problem}"
             hints = ["Check --reference", ELSEWHERE] if OWN_FORMAT in error.hints else error.hints
             raise AnyprecError(problem, *hints) from None
-        restored = restore_gguf(self.file.path, reference, contents, threads)
+        try:
+            restored = restore_gguf(self.file.path, reference, contents, threads)
+        except Mismatch:
+            # Other converters may join tensors, keep unused ones, or name another architecture.
+            with suppress(AnyprecError):
+                return self._by_contents(reference, trust_remote_code, threads)
+            raise
         check_verbatim(self.file, contents)
         return restored
 
@@ -204,6 +214,11 @@ class EvaluatedGguf(EvaluatedModel):
                 "Download or quantize it again."
             )
         return super().load(source, sizes, device, trust)
+
+    def _by_contents(self, reference: Source, trust_remote_code: bool, threads: int) -> Source:
+        with show_status("Finding the file's rows in the reference"):
+            found = recognize(self.file, reference, trust_remote_code)
+        return restore_found(self.file, reference, found, threads)
 
     def _needs_reference(self) -> AnyprecError:
         named = self.file.base_model

@@ -12,6 +12,7 @@ import pytest
 import torch
 from gguf import GGUFValue, GGUFValueType
 from gguf_reading_support import convert, save_blocky_model, texts, write_gguf
+from gguf_support import describe, float32_tensors
 from model_edits import edit_tensors
 from runtime_support import edit_config
 from safetensors.torch import load_file, save_file
@@ -105,6 +106,15 @@ def test_the_figures_are_those_of_the_rounded_model(original, q4_0, tmp_path):
     assert row.kl.value == pytest.approx(expected.kl.value, rel=1e-2)
     assert row.perplexity.value == pytest.approx(expected.perplexity.value, rel=1e-5)
     assert (row.bits, row.model_bytes) == (4.59, q4_0.stat().st_size)
+
+
+def test_a_file_in_another_layout_than_ours_gets_the_same_figures(original, q4_0, tmp_path):
+    tensors = float32_tensors(describe(original))
+    parts = [tensors.pop(f"blk.0.attn_{each}.weight") for each in "qkv"]
+    tensors["blk.0.attn_qkv.weight"] = np.vstack(parts)
+    joined = write_gguf(tmp_path / "m.gguf", tensors, "Q4_0", architecture="mistral3")
+    [row], [expected] = (evaluate(f, reference=original, **SHORT).widths for f in (joined, q4_0))
+    assert row.kl == expected.kl
 
 
 def test_only_our_own_files_choose_their_reference(original, tmp_path, monkeypatch):

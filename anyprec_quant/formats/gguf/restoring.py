@@ -34,6 +34,10 @@ SETTINGS_TOLERANCE = 1e-4
 _SOURCE_HEAD = "lm_head.weight"
 
 
+class Mismatch(AnyprecError):
+    """A file's tensors are not those that we would write for the reference."""
+
+
 def check_match(file: GgufFile, contents: Contents) -> None:
     """Refuse a file whose tensors or shapes differ from `contents`, and warn if settings do."""
     if file.architecture != contents.architecture:
@@ -78,6 +82,8 @@ def _check_shapes(file: GgufFile, contents: Contents) -> None:
         if name not in shapes:
             raise _mismatch(file, f"it has the extra tensor {name:.100}")
         expected = shapes[name]
+        if info.shape == (1, *expected):  # The converter's way to write a gate with one output.
+            continue
         dropped = expected[0] - info.shape[0]
         may_drop = MAX_DROPPED_ROWS if name in (EMBEDDINGS, HEAD) else 0
         if info.shape[1:] != expected[1:] or not 0 <= dropped <= may_drop:
@@ -135,8 +141,8 @@ def _other_factors(file: GgufFile, contents: Contents) -> list[str]:
     ]
 
 
-def _mismatch(file: GgufFile, problem: str) -> AnyprecError:
-    return AnyprecError(
+def _mismatch(file: GgufFile, problem: str) -> Mismatch:
+    return Mismatch(
         f"{file.path} does not match the reference: {problem}. "
         "Give the model that it was made from."
     )

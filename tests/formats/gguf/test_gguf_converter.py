@@ -111,6 +111,14 @@ def test_a_projector_is_made_too_and_replaces_only_our_own(model, converter, par
         quantize(model, output, converter=converter, **BLIND)
 
 
+def test_a_model_that_only_llama_cpp_knows_needs_no_calibration(model, converter, tmp_path):
+    edit_config(model, lambda config: config.update(model_type="odd", architectures=["Odd"]))
+    with pytest.raises(AnyprecError, match="--calibration none"):
+        quantize(model, tmp_path / "out.gguf", converter=converter)
+    assert not (converter / "calls").exists()
+    assert quantize(model, tmp_path / "out.gguf", converter=converter, **BLIND).check is None
+
+
 def test_what_is_refused(model, converter, tmp_path, monkeypatch):
     output = tmp_path / "out" / "a.gguf"
     (tmp_path / "recipe.toml").write_text(f"converter = '{converter}'")

@@ -185,6 +185,15 @@ def test_a_reference_for_a_model_and_a_projector_as_a_source_are_refused(origina
         )
 
 
+def test_a_small_tensor_that_is_no_number_is_named(parts, tmp_path):
+    architecture, metadata, tensors = parts
+    damaged = {"output_norm.weight": tensors["output_norm.weight"] * np.float32("nan")}
+    file = write_foreign(tmp_path / "m.gguf", architecture, metadata, tensors | damaged)
+    with pytest.raises(AnyprecError, match=r"output_norm\.weight holds NaN"):
+        quantize(file, tmp_path / "out.gguf", **BLIND)
+    assert list(tmp_path.iterdir()) == [file]
+
+
 def test_the_output_never_replaces_its_source(parts, tmp_path):
     write_foreign(tmp_path / "m.gguf", *parts, split_max_tensors=12)
     first, second = sorted(tmp_path.iterdir())

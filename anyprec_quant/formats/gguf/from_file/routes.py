@@ -11,6 +11,7 @@ from typing import Self
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import user_path
+from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.formats.gguf.allocation import types_for
 from anyprec_quant.formats.gguf.contents import Contents
 from anyprec_quant.formats.gguf.output import GgufOutput, GgufReport
@@ -19,6 +20,7 @@ from anyprec_quant.formats.gguf.reading import open_gguf
 from anyprec_quant.formats.gguf.restoring import restore_found
 from anyprec_quant.formats.gguf.stock_sizes import mix_named_by
 from anyprec_quant.formats.gguf.summary import GgufSummary
+from anyprec_quant.formats.importance_file import is_imatrix
 from anyprec_quant.formats.output import (
     Draft,
     ModelName,
@@ -49,7 +51,9 @@ def draft_gguf(model: ModelName, options: Options, path: ModelName) -> Draft:
     require_foldable(describe_file(located.file).can_fold, options)
     if not options.reference:
         _require_no_original(options)
-    original = open_source(options.reference, headers_only=True) if options.reference else None
+    original = None
+    if options.reference and _runs_original(options):
+        original = open_source(options.reference, headers_only=True)
     output = FileOutput.of(located, original, options, user_path(path))
     output.layout.warn_of_ragged()
     return output
@@ -57,8 +61,7 @@ def draft_gguf(model: ModelName, options: Options, path: ModelName) -> Draft:
 
 def find_in_original(contents: Contents, original: Source, trust_remote_code: bool) -> Contents:
     """Return a 16-bit file's contents, with each matrix's rows found in the original."""
-    with show_status("Importing torch and transformers"), without_collections():
-        originals = groups_of(original, measurable_matrices(original, trust_remote_code))
+    originals = groups_of(original, _measurable(original, trust_remote_code))
     wanted = [matrix for matrix in contents.matrices if types_for(matrix)]
     found = {matrix.name: matrix for matrix in find_rows(wanted, originals)} if wanted else {}
     matrices = [found.get(m.name) or replace(m, is_calibrated=False) for m in contents.matrices]
@@ -77,7 +80,21 @@ def _from_model(model: ModelName, options: Options, path: ModelName) -> Draft:
     require_foldable(False, options)
     mix_named_by(path)  # It refuses a name that promises a type that is not written.
     converter = Converter.of(options.converter, source, options.trust_remote_code)
+    if _runs_original(options):
+        _measurable(source, options.trust_remote_code)  # It refuses what transformers cannot run.
     return ConverterDraft(source, options, os.fspath(model), converter, user_path(path))
+
+
+def _measurable(original: Source, trust_remote_code: bool) -> dict[str, Matrix]:
+    with show_status("Importing torch and transformers"), without_collections():
+        return measurable_matrices(original, trust_remote_code)
+
+
+def _runs_original(options: Options) -> bool:
+    """Tell whether calibration, the check or importances by its names need the original."""
+    if options.importance is None:
+        return options.calibrates or bool(options.check)
+    return options.check is not False or not is_imatrix(options.importance)
 
 
 def _require_no_original(options: Options) -> None:
@@ -130,7 +147,7 @@ class FileOutput(GgufOutput):
 
     def download(self, model: ModelName) -> Self:
         located = self.located.download()
-        original = open_source(self.options.reference) if self.options.reference else None
+        original = self.original and open_source(str(self.options.reference))
         return self.of(located, original, self.options, self.path)
 
     @property
@@ -200,6 +217,7 @@ class ConverterDraft(Draft):
             staging.require_space(self.missing_bytes(staging))
         file, projector = self.converter.run(self.source, staging, self.path)
         options = replace(self.options, reference=self.model)
-        output = FileOutput.of(LocatedGguf(file), self.source, options, self.path)
+        original = self.source if _runs_original(options) else None
+        output = FileOutput.of(LocatedGguf(file), original, options, self.path)
         output.layout.warn_of_ragged()
         return replace(output, projector=projector)
