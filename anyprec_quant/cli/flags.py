@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from inspect import Parameter
 from typing import Annotated, Any, get_args, get_type_hints
 
-from typer import Argument, Context, Option
+from typer import Argument, Context, Exit, Option
 from typer.core import TyperCommand
 
 from anyprec_quant.errors import AnyprecError, BadArgument
@@ -179,6 +179,8 @@ class Command(TyperCommand):
         typed = list(args)  # The parser uses them up.
         try:
             return super().parse_args(ctx, args)
+        except Exit:  # After --help.
+            raise
         except Exception as error:  # Its class is click's, or that of typer's own copy of click.
             from anyprec_quant.jobs.recipes import INSTEAD, refuse_gguf_type
 
