@@ -42,7 +42,7 @@ from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.jobs.checking import check_text
 
 BITS_A_WEIGHT = 5.5
-TRIES = 5
+TRIES = 30
 STATUSES = ("works", "not-run", "refused", "FAILED", "unconverted", "unbuilt")
 # The first class of a model type that the converter knows is the one that is built.
 CLASSES = {
@@ -57,7 +57,8 @@ _ALL_TOKENS = {"index_topk": 256}  # With two, any rounding changes which a rand
 _SIGMOID = {"scoring_func": "sigmoid"}
 _GEMMA = {"query_pre_attn_scalar": 16}
 _MROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_section": [2, 1, 1]}
-_QWEN4 = {"rope_parameters": _MROPE | {"partial_rotary_factor": 0.5}}
+_QWEN = {"rope_parameters": _MROPE | {"partial_rotary_factor": 0.5}}
+_BYTES = {"vocab_size": 256, "vocab_size_per_layer_input": 256}
 _EXPERTS = {"moe_intermediate_size": 96}
 AS_PUBLISHED: dict[str, dict[str, Any]] = {
     "cohere2": {"rotary_pct": 1.0},
@@ -65,20 +66,26 @@ AS_PUBLISHED: dict[str, dict[str, Any]] = {
     "dots1": _SIGMOID,
     "ernie4_5_moe": {"intermediate_size": 384},
     "eurobert": {"classifier_pooling": "mean"},
+    "exaone_moe": _SIGMOID,
     "falcon": {"num_kv_heads": 1, "ffn_hidden_size": 256},
     "falcon_h1": {"head_dim": 16},
     "falcon_mamba": {"intermediate_size": 128},
     "gemma2": _GEMMA,
     "gemma3": _GEMMA,
     "gemma3_text": _GEMMA,
-    "gemma3n_text": {"hidden_size_per_layer_input": 256},
+    "gemma3n_text": _BYTES | {"hidden_size_per_layer_input": 256},
+    "gemma4": _BYTES,
+    "gemma4_text": _BYTES,
     "gemma4_unified": _EXPERTS,
     "glm4_moe_lite": {"first_k_dense_replace": 1},
     "glm_moe_dsa": _ALL_TOKENS,
     "gpt-sw3": {"n_ctx": 1024},
     "gpt2": {"n_ctx": 1024},
-    "gpt_neox": {"rotary_pct": 0.25},
-    "hunyuan_v1_moe": {"moe_intermediate_size": [96] * 4},
+    "hunyuan_v1_moe": {
+        "moe_intermediate_size": [96] * 4,
+        "moe_topk": [2] * 4,
+        "num_shared_expert": [1] * 4,
+    },
     "jamba": {"attn_layer_offset": 1, "attn_layer_period": 2},
     "lfm2": {"layer_types": ["conv", "full_attention"] * 2},
     "mamba": {"intermediate_size": 128},
@@ -86,10 +93,12 @@ AS_PUBLISHED: dict[str, dict[str, Any]] = {
     "modernbert": {"layer_norm_eps": 1e-5},
     "phi": {"intermediate_size": 256},
     "qwen3_moe": {"norm_topk_prob": True},
-    "qwen4_exp": _QWEN4,
-    "qwen4_exp_text": _QWEN4,
     "t5": {"decoder_start_token_id": 0},
 }
+AS_PUBLISHED |= dict.fromkeys(
+    ["minicpmv4_6", "qwen3_5", "qwen3_5_moe", "qwen3_5_moe_text", "qwen3_5_text"], _QWEN
+)
+AS_PUBLISHED |= dict.fromkeys(["qwen4_exp", "qwen4_exp_text"], _QWEN)
 
 
 class Stopped(Exception):
@@ -143,11 +152,11 @@ def convert(converter: Any, folder: Path, path: Path) -> None:
     settings = converter.ModelBase.load_hparams(folder, False)
     name = converter.get_model_architecture(settings, converter.ModelType.TEXT)
     family = converter.get_model_class(name)
-    family.no_mtp = family.supports_mtp_export  # transformers builds no block that drafts tokens.
+    family.no_mtp |= family.supports_mtp_export  # transformers builds no block that drafts tokens.
+    family.get_vocab_base_pre = lambda *_: "gpt-2"
     with torch.inference_mode():
         model = family(folder, converter.base.gguf.LlamaFileType.MOSTLY_BF16, path, eager=True)
         model.set_vocab = lambda: write_byte_vocabulary(model)
-        model.get_vocab_base_pre = lambda _: "gpt-2"
         model.write()
 
 
@@ -226,7 +235,7 @@ def sweep(converter: Any, programs: str | None, model_type: str, kind: str, work
     lost = dict.fromkeys(name.split(".")[-2] for name in report.not_calibrated)
     notes = f"not found: {', '.join(lost) or 'none'}; {score_again(ours, folder, report)}"
     try:
-        if kind == "seq2seq":
+        if "enc.blk.0.attn_q.weight" in report.tensors:
             raise RuntimeError("llama-perplexity runs no encoder-decoder")
         llama_cpp = LlamaCpp(programs, base, is_embedder=kind == "bare")
         llama_cpp.run("llama-quantize", base, theirs, "Q4_0", 1)

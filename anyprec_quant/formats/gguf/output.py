@@ -196,7 +196,8 @@ class GgufOutput(Output):
         if summary.pooling == "rank":
             return None
         commands = self._chat_commands() if self.layout.contents.writes_text else []
-        return str(write_modelfile(self.path, commands, self.projector and self.projector.path))
+        projector = self.projector.path if self.projector else None
+        return str(write_modelfile(self.path, commands, projector))
 
     def _chat_commands(self) -> list[str]:
         from anyprec_quant.formats.gguf.ollama.modelfile import modelfile_commands

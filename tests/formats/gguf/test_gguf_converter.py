@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 
+import numpy as np
 import pytest
 import torch
 from from_file_support import BLIND, BRIEF, converted, stored_tensors, write_foreign
@@ -96,7 +97,8 @@ def test_a_projector_is_made_too_and_replaces_only_our_own(model, converter, par
     options = {"converter": converter, "overwrite": True, **BLIND}
     with pytest.warns(UserWarning, match=r"made no projector \(Model Odd is not supported\)"):
         assert quantize(model, output, **options).projector is None
-    made = write_foreign(converter / "mmproj.gguf", "clip", {}, parts[2])
+    limits = {"v.input_max": np.float32([np.inf])}
+    made = write_foreign(converter / "mmproj.gguf", "clip", {}, parts[2] | limits)
     projector = shutil.copy(made, tmp_path / "mmproj-out.gguf")
     with pytest.raises(AnyprecError, match=r"mmproj-out\.gguf exists and anyprec did not write it"):
         quantize(model, output, **options)

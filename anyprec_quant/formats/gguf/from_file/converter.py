@@ -141,7 +141,7 @@ class Converter:
         arguments = [model, "--outfile", folder / "model.gguf", "--outtype", dtype.lower(), *flags]
         with show_status("Running llama.cpp's converter"), log.open("wb") as printed:
             status = subprocess.run(
-                [sys.executable, self.script, *arguments],
+                [sys.executable, self.script, *map(str, arguments)],
                 stdin=subprocess.DEVNULL,
                 stdout=printed,
                 stderr=printed,

@@ -131,10 +131,12 @@ def _as_floats(tensor: GgufTensor) -> StoredTensor:
 def _pieces(tensor: GgufTensor) -> Iterator[np.ndarray]:
     blocks = tensor.blocks
     kind = tensor.info.type
+    # Other tensors may be limits, which can be infinite.
+    must_be_finite = kind in FLOAT_TYPES and blocks.name.endswith((".weight", ".bias"))
     for start in range(0, blocks.size, _PIECE_BYTES):
         with read_once(blocks, start, min(start + _PIECE_BYTES, blocks.size)) as mapped:
             piece = mapped.copy()
-        if kind in FLOAT_TYPES and not np.isfinite(piece.view(DTYPES[kind])).all():
+        if must_be_finite and not np.isfinite(piece.view(DTYPES[kind])).all():
             raise NonFiniteWeights(
                 f"{blocks.name} holds NaN or infinity. Download or convert the model again."
             )

@@ -4,7 +4,7 @@ A converter renames, splits, joins and stacks matrices and reorders their rows, 
 value. So a hash of each row's bits finds it, with no code for any architecture. What is left is
 looked for again by a hash that ignores the order of the columns.
 
-Each model is read once. The index takes 16 bytes a row: 22 MB for Llama-3-8B.
+Each model is read once. The index takes 17 bytes a row: 28 MB for Llama-3-8B.
 """
 
 from collections import Counter
@@ -152,7 +152,7 @@ class _RowIndex:
             owner = int(np.searchsorted(self._starts, chosen, side="right")) - 1
             self._claim_from(owner, hashes, places)
             waiting = waiting[places[waiting] == _NOT_FOUND]
-        for row in np.flatnonzero((places == _NOT_FOUND) & (hashes == 0)):
+        for row in np.flatnonzero((places == _NOT_FOUND) & (hashes == 0)).tolist():
             places[row] = places[max(row - 1, 0)]
         return places
 
