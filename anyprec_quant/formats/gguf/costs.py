@@ -120,13 +120,13 @@ class CostTask(Task):
         return balancing_scales(*sums, peaks)[tied]
 
     def _costs(self, stack: list["_Sampled"], scales: np.ndarray) -> dict[str, float]:
-        from .encoder import hessian_of, input_rounding_costs, weight_rounding_costs
+        from .encoder import hessian_for_costs, input_rounding_costs, weight_rounding_costs
 
         total = np.zeros(len(self.kinds))
         covered = 0.0
         for each in stack:
             if each.sample is not None:
-                hessian = hessian_of(each.read_importances(), len(scales))
+                hessian = hessian_for_costs(each.read_importances(), len(scales))
                 arguments = each.sample, hessian, scales, self.kinds
                 with named_in_errors(each.rows):
                     total += weight_rounding_costs(each.rows.read, *arguments)
@@ -152,12 +152,12 @@ class _Sampled(NamedTuple):
 
 
 def _sample_stack(stack: _Stack) -> Iterator[_Sampled]:
-    from .encoder import hessian_of, sample_rows
+    from .encoder import hessian_for_costs, sample_rows
 
     step = -(-len(stack) // SAMPLED_EXPERTS)
     for number, (rows, read_importances) in enumerate(stack):
         importances = read_importances()
-        hessian = hessian_of(importances, rows.values.matrix.columns)
+        hessian = hessian_for_costs(importances, rows.values.matrix.columns)
         with named_in_errors(rows):
             sample = sample_rows(rows.read, len(rows), hessian, importances.rows)
         yield _Sampled(

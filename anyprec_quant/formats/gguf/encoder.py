@@ -23,6 +23,8 @@ SAMPLED_ROWS = 2 * LANES
 SHRINKAGE = 0.95
 # Every column also gains this share of the median's importance, as a short text overfits.
 DAMPING = 0.25
+# Where only relative errors are known, no column counts for more than this many times the median.
+LOUDEST_COLUMN = 300
 # A column is multiplied by (importance / variance) to this power, within these bounds.
 BALANCE_POWER = 0.25
 BALANCE_BOUNDS = (1 / 8, 32)
@@ -56,6 +58,18 @@ def hessian_of(importances: Importances, columns: int) -> LowRankHessian:
     shares = SHRINKAGE * whole / np.maximum(explained, whole)
     diagonal = whole - shares * explained + DAMPING * np.median(whole)
     return LowRankHessian(diagonal, directions * np.sqrt(shares)[:, None])
+
+
+def hessian_for_costs(importances: Importances, columns: int) -> LowRankHessian:
+    """Build the Hessian by which the types' costs are estimated.
+
+    In an imatrix, the first token's massive input can be a million times the median. It would be
+    all of the matrix's output, and without sensitivities every type would seem to lose nothing.
+    """
+    diagonal, directions = hessian_of(importances, columns)
+    if importances.directions is None:
+        diagonal = diagonal.clip(max=LOUDEST_COLUMN * np.median(diagonal))
+    return LowRankHessian(diagonal, directions)
 
 
 def sample_rows(

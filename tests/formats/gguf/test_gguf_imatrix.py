@@ -171,6 +171,22 @@ def test_a_matrix_with_no_entry_is_named_and_gets_a_wider_type(source, ours, tmp
     assert sizes[0] < sizes[1] and report.bits_per_weight < 6
 
 
+def test_a_massive_input_does_not_win_its_matrix_the_narrowest_type(saved, tmp_path):
+    """A super weight meets it, as in SmolLM2, and is then nearly all of the matrix's output."""
+    source = shutil.copytree(saved("llama", intermediate_size=2048), tmp_path / "source")
+    with edit_tensors(source) as tensors:
+        tensors["model.layers.0.mlp.down_proj.weight"][3, 5] = 0.3
+    calibrate(source, tmp_path / "measured.gguf", samples=1, seq_len=64)
+    tensors = tensors_of(tmp_path / "measured.gguf")
+    name = "blk.0.ffn_down.weight"
+    tensors[name + SQUARES][0, 5] *= 1e7
+    path = save(tmp_path / "imatrix", tensors)
+    options = QUICK | {"bpw": 4.5, "include": "*.down_proj"}
+    quantize(source, tmp_path / "out.gguf", importance=path, **options)
+    [down] = (t for t in GGUFReader(tmp_path / "out.gguf").tensors if t.name == name)
+    assert 8 * down.n_bytes / down.n_elements > 4
+
+
 def test_a_matrix_takes_the_entry_of_one_that_it_is_fused_in(source, ours, tmp_path):
     tensors = {
         name.replace("ffn_up_exps", "ffn_gate_up_exps"): values
