@@ -9,7 +9,8 @@ It runs on Linux. --extras adds one run of each kind that it names: with one wor
 With --compact it times `anyprec quantize --compact` instead, beside llama.cpp writing one Q4_K_M
 from a GGUF file that is already converted, with no importance matrix. That needs 48 GB of disk.
 
-With --gguf it times `anyprec quantize MODEL output.gguf`, with no peer.
+With --gguf it times `anyprec quantize MODEL output.gguf`, with no peer. With --gguf-source it
+times that from a 16-bit GGUF file, with the model as its --reference. That needs 38 GB of disk.
 
 With --fp8 it times the command on the same model in FP8 and in bfloat16, by turns, with and without
 calibration. That needs 36 GB of disk.
@@ -212,6 +213,19 @@ def measure_gguf(folder: Path, options: argparse.Namespace) -> Iterator[dict[str
         yield {"run": "GGUF", "blocks": blocks, **row}
 
 
+def measure_gguf_source(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
+    model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
+    model.grow(blocks := max(options.blocks))
+    source = folder / "model-BF16.gguf"
+    write_gguf(source, model.config, model.tensors)
+    flush(source)
+    release(source)
+    evict(model.folder)
+    flags = f"--reference={model.folder}", f"--workers={options.workers}"
+    row = time_command(source, *flags, name="output.gguf")
+    yield {"run": "GGUF, from a 16-bit file", "blocks": blocks, **row}
+
+
 def measure_fp8(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
     model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
     workers = options.workers
@@ -244,10 +258,16 @@ def main() -> None:
     modes = parser.add_mutually_exclusive_group()
     modes.add_argument("--compact", action="store_true", help="time that, beside llama.cpp")
     modes.add_argument("--gguf", action="store_true", help="time a GGUF output")
+    modes.add_argument("--gguf-source", action="store_true", help="time one from a 16-bit file")
     modes.add_argument("--fp8", action="store_true", help="time an FP8 source, beside bfloat16")
     parser.add_argument("--json", action="store_true", help="print a line of JSON for each run")
     options = parser.parse_args()
-    others = {"compact": measure_compact, "gguf": measure_gguf, "fp8": measure_fp8}
+    others = {
+        "compact": measure_compact,
+        "gguf": measure_gguf,
+        "gguf_source": measure_gguf_source,
+        "fp8": measure_fp8,
+    }
     mode = next((run for name, run in others.items() if getattr(options, name)), measure)
     with tempfile.TemporaryDirectory(dir=options.folder.resolve()) as folder:
         for row in mode(Path(folder), options):

@@ -26,7 +26,7 @@ from transformers import AutoModel, AutoModelForCausalLM, DynamicCache, LlamaCon
 from anyprec_quant import export, load
 from anyprec_quant.formats.checkpoint import row_bytes
 from anyprec_quant.inference.runtime.hf.layers import Packed, pack_layer
-from anyprec_quant.inference.runtime.matrices.interface import PrecisionSelector, PrecisionView
+from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionSelector, PrecisionView
 from anyprec_quant.inference.runtime.matrices.plain_matrix import PlainMatrix
 from anyprec_quant.kernels.codegen.targets import supported_targets
 

@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from support.gguf_files import THREADS, GgufMaker, decoding_speed, output_of, seconds_to_make
 from support.quality_reports import print_table
 
-from anyprec_quant.calibration.settings import BACKWARD_SEQ_LEN
+from anyprec_quant.calibration.calibration_options import BACKWARD_SEQ_LEN
 from anyprec_quant.formats.gguf.output import GGUF_TOKENS
 from anyprec_quant.source.source import open_source
 

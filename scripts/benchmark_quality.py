@@ -43,7 +43,7 @@ from anyprec_quant.jobs.calibrate import calibration_for
 from anyprec_quant.kmeans.planes import pack_codes
 from anyprec_quant.options import Options
 from anyprec_quant.quality.metrics import Scores, log_probabilities
-from anyprec_quant.refinement.settings import Refinement
+from anyprec_quant.refinement.refinement_options import Refinement
 from anyprec_quant.source.source import open_source
 from anyprec_quant.workers.staging import staged_folder
 

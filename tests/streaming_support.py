@@ -15,5 +15,5 @@ def find_matrices(source):
 
 @torch.no_grad()
 def run_blocks(streamed, window, observer=None):
-    with streamed.stopping_at_head(), streamed.watching(observer), suppress(StopForward):
+    with streamed.stopping_at_head(), streamed.observed_by(observer), suppress(StopForward):
         streamed.forward(window)

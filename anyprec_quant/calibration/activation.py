@@ -21,8 +21,8 @@ from anyprec_quant.source.model.pretrained import WITHOUT_MODEL
 from anyprec_quant.source.model.streaming import StreamedModel, first_non_finite
 from anyprec_quant.source.model.structure import Structure
 
+from .calibration_options import DEFAULT_TOKENS
 from .lockstep import Pass, in_rounds, run_in_step
-from .settings import DEFAULT_TOKENS
 
 # The least importance, as a share of the matrix's mean: a column that this text leaves silent
 # may still fire on another.

@@ -143,12 +143,12 @@ class WindowLoss:
 
     def _by_states(self, states: Tensor, span: slice, observer: Observer | None) -> Tensor:
         states = states.detach().requires_grad_()
-        with torch.enable_grad(), self._streamed.watching(observer):
+        with torch.enable_grad(), self._streamed.observed_by(observer):
             logits = self._head.logits(self._window, states)
         return torch.autograd.grad(logits, states, self._gradient(logits, span))[0]
 
     def _gradient(self, logits: Tensor, span: slice) -> Tensor:
-        with torch.no_grad(), self._streamed.watching(None):
+        with torch.no_grad(), self._streamed.observed_by(None):
             return self._logit_gradient(logits.detach(), span)
 
 
@@ -199,7 +199,7 @@ def matmul_dtype(streamed: StreamedModel) -> torch.dtype:
 
 
 @contextlib.contextmanager
-def replacing(
+def replaced_weights(
     streamed: StreamedModel, readers: Mapping[str, Callable[[], torch.Tensor]]
 ) -> Iterator[None]:
     """Within the context, read each named parameter from its function in `readers`."""
@@ -226,7 +226,7 @@ def fast_matmuls(
 
     plain = [name for name, matrix in structure.parameters.items() if matrix.groups == 1]
     names = plain if streamed.matmuls.bfloat16 else []
-    return replacing(streamed, {name: partial(read, name) for name in names})
+    return replaced_weights(streamed, {name: partial(read, name) for name in names})
 
 
 @contextlib.contextmanager
@@ -299,7 +299,7 @@ def backpropagate(
             hooks.enter_context(module.register_forward_hook(begin_graph))
         deque(run_in_step(streamed, structure.steps, passes), maxlen=0)
     try:
-        with streamed.watching(on_backward):
+        with streamed.observed_by(on_backward):
             torch.autograd.backward(losses)
     except (AnyprecError, MemoryError, OSError):
         raise
@@ -335,7 +335,7 @@ def estimate_memory(streamed: StreamedModel, structure: Structure, window: torch
     head = LanguageHead.of(streamed)
     logits = 4 * head.vocabulary * max(span.stop - span.start for span in head.spans(window))
     with (
-        streamed.skipping(),
+        streamed.without_matmuls(),
         streamed.stopping_at_head(),
         contextlib.suppress(StopForward),
         torch.autograd.graph.saved_tensors_hooks(count, lambda _: window),

@@ -34,10 +34,10 @@ from anyprec_quant.source.source import Source
 
 from .activation import ActivationRun, measure_activations
 from .backward import NoBackwardPass
+from .calibration_options import BACKWARD_SEQ_LEN, DEFAULT_TOKENS, Calibration, CalibrationReport
 from .fisher import measure_fisher
 from .lockstep import in_rounds
 from .sensitivities import measure_sensitivities
-from .settings import BACKWARD_SEQ_LEN, DEFAULT_TOKENS, Calibration, CalibrationReport
 from .text import find_text
 from .windows import (
     DEFAULT_SEQ_LEN,

@@ -41,7 +41,7 @@ class Pass(greenlet):
         if not self.dead:
             with (
                 torch.set_grad_enabled(self._needs_gradient),
-                self._streamed.watching(self._observer),
+                self._streamed.observed_by(self._observer),
             ):
                 self.switch()
 

@@ -12,21 +12,21 @@ from typing import Any
 
 from anyprec_quant.errors import AnyprecError, first_line
 
-from . import turns
+from . import turn_rewrites
 from .answer_formats import AnswerConstraints, AnswerPlan, Delimiters, Phase
 from .control_tokens import Escaper, check_length, check_texts, encode_bare
 from .schemas import Schema
 from .templates import ChatTemplate, template_of
-from .turns import Turn, schema_instruction, with_instruction
+from .turn_rewrites import Turn, schema_instruction, with_instruction
 
 # Templates give the switch for reasoning these names.
 SWITCHES = ("enable_thinking", "thinking")
 # Tried in this order, until the template takes the chat and shows every message.
 _REPAIRS: list[Callable[[list[Turn]], list[Turn]]] = [
     lambda chat: chat,
-    turns.without_reasoning,
-    lambda chat: turns.merged(turns.with_one_system_turn(chat)),
-    turns.with_no_system_turn,
+    turn_rewrites.without_reasoning,
+    lambda chat: turn_rewrites.merged(turn_rewrites.with_one_system_turn(chat)),
+    turn_rewrites.with_no_system_turn,
 ]
 # A prompt may be this many times as short as its chat: a template can drop earlier reasoning.
 _MAX_SHRINKAGE = 8

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from . import probing, turns
+from . import template_probing, turn_rewrites
 from .answer_formats import (
     GENERAL_DELIMITERS,
     HARMONY_CHANNEL,
@@ -20,7 +20,7 @@ from .answer_formats import (
 )
 from .answer_parser import AnswerParser, Delta
 from .control_tokens import ControlTokens, Fragments, any_of, tokens_in
-from .turns import Turn
+from .turn_rewrites import Turn
 
 # The template for a model that has none. Such a model would never stop, so its answer is one line.
 _TRANSCRIPT = (
@@ -48,14 +48,14 @@ class ChatTemplate:
         self._tokenizer = tokenizer
         given = tokenizer.chat_template or ""
         self.source: str = "".join(given.values()) if isinstance(given, dict) else given
-        self._samples = samples = probing.Samples.of(self.render)
+        self._samples = samples = template_probing.Samples.of(self.render)
         rendered = "".join(samples.texts.values())
         self.controls = controls = ControlTokens(
             tokenizer, self.source + rendered + GENERAL_DELIMITERS
         )
         self.fragments = Fragments(controls)
         added = " ".join(token.content for token in tokenizer.added_tokens_decoder.values())
-        finder = probing.FormatFinder(samples, controls, self.source, added)
+        finder = template_probing.FormatFinder(samples, controls, self.source, added)
         self.end_tokens = frozenset(finder.end_tokens)
         self.ends = (finder.end_text,) if finder.end_text and self.source else ()
         self.format = harmony(controls.symbolize) if HARMONY_CHANNEL in rendered else finder.format
@@ -84,29 +84,29 @@ class ChatTemplate:
         samples = self._samples
         is_listed = self.has_own_calls and samples.lists_tools
         if tools and not is_listed:
-            instruction = turns.tools_instruction(tools, self._write_calls([_EXAMPLE]))
-            chat = turns.with_instruction(chat, instruction)
+            instruction = turn_rewrites.tools_instruction(tools, self._write_calls([_EXAMPLE]))
+            chat = turn_rewrites.with_instruction(chat, instruction)
         if not self.has_own_calls:
-            return turns.with_tools_as_text(chat, self._write_calls), None
+            return turn_rewrites.with_tools_as_text(chat, self._write_calls), None
         if self.format.calls[0].between is None:
-            chat = turns.with_single_calls(chat)
-        if probing.RESULT not in samples.result_of_long_id:
-            chat = turns.with_short_ids(chat)
+            chat = turn_rewrites.with_single_calls(chat)
+        if template_probing.RESULT not in samples.result_of_long_id:
+            chat = turn_rewrites.with_short_ids(chat)
         if samples.takes_text_arguments:
-            chat = turns.with_text_arguments(chat)
+            chat = turn_rewrites.with_text_arguments(chat)
         return chat, tools if tools and is_listed else None
 
     def _write_calls(self, functions: list[Any]) -> str:
-        return self.controls.spell(turns.write_calls(self.format.calls[0], functions))
+        return self.controls.spell(turn_rewrites.write_calls(self.format.calls[0], functions))
 
     def _round_trips(self, hard_call: str) -> bool:
         """Tell whether the template shows tool results, and its own call parses back unchanged."""
         samples = self._samples
-        if not self.format.calls or probing.RESULT not in samples.result:
+        if not self.format.calls or template_probing.RESULT not in samples.result:
             return False
         if self.format.calls[0].tags and not samples.lists_tools:  # We could show no example.
             return False
-        demands = AnswerConstraints({probing.NAME: probing.PARAMETERS})
+        demands = AnswerConstraints({template_probing.NAME: template_probing.PARAMETERS})
         deltas: list[Delta] = []
         plan = AnswerPlan(self.format, Phase.AFTER_REASONING, demands)
         parser = AnswerParser(plan, self.controls, deltas.append)
@@ -115,7 +115,10 @@ class ChatTemplate:
         others = [delta for delta in deltas if delta.kind != "arguments"]
         with suppress(ValueError):
             arguments = json.loads("".join(d.text for d in deltas if d.kind == "arguments"))
-            return others == [Delta("call", probing.NAME)] and arguments == probing.HARD_ARGUMENTS
+            return (
+                others == [Delta("call", template_probing.NAME)]
+                and arguments == template_probing.HARD_ARGUMENTS
+            )
         return False
 
     def _own_delimiters(self) -> list[str]:
@@ -134,7 +137,7 @@ class ChatTemplate:
         ]
         if tags := call.tags:
             inner += [tags.first, *vars(tags.value).values(), *vars(tags.string).values()]
-        between_turns = self._samples.earlier_reply.partition(probing.REPLY)[2]
+        between_turns = self._samples.earlier_reply.partition(template_probing.REPLY)[2]
         framing = tokens_in(self.controls.symbolize(between_turns))
         tokens = set(tokens_in("".join(inner))).difference(framing)
         delimiters = [self.controls.spell(delimiter) for delimiter in whole if delimiter]

@@ -190,6 +190,8 @@ def calibrated(report: CalibrationReport, output: str) -> str:
         _calibration(report.tokens, report.unreached),
         f"Next: add --importance {as_argument(output)} to `anyprec quantize`.",
     ]
+    if output.lower().endswith(".gguf"):
+        lines.append("llama-quantize takes it too, as --imatrix.")
     return "\n".join(lines)
 
 

@@ -15,7 +15,11 @@ from types import ModuleType
 
 import loky
 
-from anyprec_quant.calibration.settings import DEFAULT_TOKENS, Calibration, CalibrationReport
+from anyprec_quant.calibration.calibration_options import (
+    DEFAULT_TOKENS,
+    Calibration,
+    CalibrationReport,
+)
 from anyprec_quant.calibration.text import Records, Text, TextInput, find_text
 from anyprec_quant.errors import AnyprecError, check_choice
 from anyprec_quant.files.tensorfile import Spec, StoredTensor, create_file
@@ -23,7 +27,7 @@ from anyprec_quant.formats.importance_file import column_shape
 from anyprec_quant.formats.output import Draft, Output
 from anyprec_quant.options import METHODS, Options
 from anyprec_quant.progress import show_status
-from anyprec_quant.refinement.settings import READ_TOKENS
+from anyprec_quant.refinement.refinement_options import READ_TOKENS
 from anyprec_quant.source.gguf_inputs import names_gguf
 from anyprec_quant.source.source import Source, open_source
 from anyprec_quant.workers.pool import without_collections

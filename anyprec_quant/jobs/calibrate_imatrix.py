@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from anyprec_quant.calibration.settings import Calibration, CalibrationReport
+from anyprec_quant.calibration.calibration_options import Calibration, CalibrationReport
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.formats.gguf.contents import Contents
 from anyprec_quant.formats.gguf.conversion.describe import describe_model

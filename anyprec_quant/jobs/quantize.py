@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from anyprec_quant.calibration.settings import Calibration
+from anyprec_quant.calibration.calibration_options import Calibration
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import user_path
 from anyprec_quant.formats.folder_output import FolderOutput
@@ -21,7 +21,7 @@ from anyprec_quant.formats.output import Draft, Output, Report
 from anyprec_quant.formats.registry import draft_output
 from anyprec_quant.progress import notify, show_status
 from anyprec_quant.quality.verdict import Check
-from anyprec_quant.refinement.settings import Refinement
+from anyprec_quant.refinement.refinement_options import Refinement
 from anyprec_quant.workers.pool import open_executor
 from anyprec_quant.workers.staging import (
     Staging,

@@ -10,8 +10,8 @@ from anyprec_quant.errors import AnyprecError, BadArgument, check_integer
 from anyprec_quant.files.documents import user_path
 from anyprec_quant.formats.opening import Runnable, check_whole_bits, open_runnable
 from anyprec_quant.inference.engine.generation_options import LoadOptions
-from anyprec_quant.inference.server.access import Access, address_of, listen
-from anyprec_quant.inference.server.fields import ModelNames
+from anyprec_quant.inference.server.authorization import Access, address_of, listen
+from anyprec_quant.inference.server.validation import ModelNames
 from anyprec_quant.precision import Precision, check_size
 from anyprec_quant.progress import show_status
 from anyprec_quant.source.origin import Origin
@@ -76,7 +76,7 @@ def serve(
             from anyprec_quant.inference.server.batching import Batch
             from anyprec_quant.inference.server.bodies import Preparer
             from anyprec_quant.inference.server.request_queue import RequestQueue
-            from anyprec_quant.inference.server.running import running
+            from anyprec_quant.inference.server.web_server import running
 
             loaded = fit_to_memory(opened, loaded, how, max_context)
             engine = Engine(opened, loaded, how, cache_bytes)

@@ -253,13 +253,13 @@ def output_errors(
         matrices = [_matrix(model, use) for model in (original, quantized)]
         if inputs.shape[1] != len(matrices[0]):
             return
-        with original.watching(None):
+        with original.observed_by(None):
             expected, outputs = (inputs @ matrix for matrix in matrices)
         sizes = expected.square().sum(dim=1)
         errors = ((outputs - expected).square().sum(dim=1) / sizes).nan_to_num(math.inf, math.inf)
         found.setdefault(use.parameter, []).append(errors[sizes > 0])
 
-    with original.watching(compare):
+    with original.observed_by(compare):
         original.forward(window)
     joined = {name: torch.cat(parts) for name, parts in found.items()}
     means = {name: float(errors.mean().sqrt()) for name, errors in joined.items() if len(errors)}

@@ -26,7 +26,7 @@ from anyprec_quant.formats.compact.rotation import (
     scale_costs,
 )
 from anyprec_quant.formats.compact.tensor import CompactTensor, widths_at
-from anyprec_quant.kernels.encoding.rotation import SCALE_BLOCK
+from anyprec_quant.kernels.encoding.hadamard import SCALE_BLOCK
 from anyprec_quant.kernels.feedback.sweep import sum_by_code
 from anyprec_quant.kernels.matmul.compact_matvec import MIRRORED_BITS
 from anyprec_quant.kmeans.planes import pack_codes
@@ -39,8 +39,8 @@ from anyprec_quant.source.source import Source
 from .distill import Student
 from .hessians import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, Gathering, Hessians, link_rows
 from .refine_rows import FactoredHessian, choose_codes, objective
+from .refinement_options import Refinement
 from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
-from .settings import Refinement
 
 # No codes are best for all sizes: feedback moves a weight out of its cluster, which costs the wider
 # widths. The relative gain counts fully between these sizes, in bits a weight, and less outside.

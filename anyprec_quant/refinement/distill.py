@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 import torch
 
-from anyprec_quant.calibration.backward import Layer, backpropagate, matmul_dtype, replacing
+from anyprec_quant.calibration.backward import Layer, backpropagate, matmul_dtype, replaced_weights
 from anyprec_quant.files.tensorfile import DTYPES, StoredTensor
 from anyprec_quant.quality.metrics import Scores, score_window
 from anyprec_quant.source.model.conversions import Link, as_channels
@@ -122,7 +122,9 @@ class Student:
     def _quantized(self, codebooks: Mapping[str, np.ndarray]) -> AbstractContextManager[None]:
         # Each expert's matmul asks for its whole stack, and a block has up to three stacks.
         read: Callable[..., torch.Tensor] = lru_cache(3)(partial(self._assemble, codebooks))
-        return replacing(self.streamed, {name: partial(read, name) for name, _ in self._links})
+        return replaced_weights(
+            self.streamed, {name: partial(read, name) for name, _ in self._links}
+        )
 
     def _assemble(self, codebooks: Mapping[str, np.ndarray], parameter: str) -> torch.Tensor:
         """Return a parameter with its quantized channels decoded. Any others are the original's."""

@@ -22,8 +22,8 @@ from anyprec_quant.source.source import Source
 from .distill import Student
 from .hessians import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, Hessians, link_rows
 from .refine_rows import refine_rows
+from .refinement_options import Refinement
 from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
-from .settings import Refinement
 
 REFINE_TOKENS_PER_COLUMN = 4  # Of the widest matrix.
 _MEASURED_AT_ONCE = 1 << 18

@@ -15,7 +15,7 @@ from anyprec_quant.source.source import Source
 
 from .distill import Student
 from .hessians import Gathering, Hessians
-from .settings import Refinement
+from .refinement_options import Refinement
 
 WIDEST_DISTILLED = 4
 LEAST_REFINE_TOKENS = 2**13

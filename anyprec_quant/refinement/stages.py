@@ -41,8 +41,8 @@ from .compact_refiner import CompactRefiner
 from .distill import STATE_VALUES, Student
 from .hessians import Hessians
 from .plain_refiner import PlainRefiner
+from .refinement_options import Refinement
 from .refiner import Refiner
-from .settings import Refinement
 from .training_text import LABELLING, StageText
 
 _DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}

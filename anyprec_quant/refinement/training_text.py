@@ -18,7 +18,7 @@ from anyprec_quant.source.model.devices import explain_out_of_memory
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.workers.staging import Staging
 
-from .settings import READ_TOKENS, Refinement
+from .refinement_options import READ_TOKENS, Refinement
 
 PROMPT_TOKENS = 8
 SAMPLED_AT_ONCE = 32

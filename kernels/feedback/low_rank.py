@@ -14,7 +14,7 @@ from llvmlite import ir
 from ..codegen.ir import F32, I8, I32, I64, Integer, Pointer, Vector, define, load, pack
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS, usual_target
-from ..encoding.rotation import SCALE_BLOCK
+from ..encoding.hadamard import SCALE_BLOCK
 from ..support.compiler import jit
 
 RANK = 16

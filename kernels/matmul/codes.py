@@ -12,7 +12,7 @@ from llvmlite import ir
 
 from ..codegen.ir import F32, I8, I16, I32, I64, Builder, Vector
 from ..codegen.targets import Target
-from ..encoding.rotation import LEAST_SCALE, SCALE_STEP
+from ..encoding.hadamard import LEAST_SCALE, SCALE_STEP
 
 TABLE = 64  # bytes, at most
 

@@ -30,7 +30,7 @@ from ..codegen.ir import (
 )
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS, Target
-from ..encoding.rotation import SCALE_BLOCK
+from ..encoding.hadamard import SCALE_BLOCK
 from . import compact_matvec as layout
 from . import tiles
 from .compact_matvec import CHUNK_VECTORS, RowArguments, RowEmitter, build_rows

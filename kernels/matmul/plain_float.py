@@ -26,7 +26,7 @@ from ..codegen.ir import (
 )
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS
-from ..encoding.rotation import SCALE_BLOCK
+from ..encoding.hadamard import SCALE_BLOCK
 from .codes import read_block_scales
 from .float_decoders import Decoder, FloatPermute, choose_decoder
 

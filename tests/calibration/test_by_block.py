@@ -59,7 +59,7 @@ def test_windows_in_step_see_what_they_see_alone(tmp_path, model_type):
         return lambda use, inputs: kept.append((use.parameter, inputs.clone()))
 
     for window, kept in zip(windows, alone, strict=True):
-        with torch.no_grad(), streamed.watching(keeper(kept)):
+        with torch.no_grad(), streamed.observed_by(keeper(kept)):
             streamed.forward(window)
     step = 0
     counts = [0] * len(windows)

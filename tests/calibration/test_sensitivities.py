@@ -12,9 +12,9 @@ from tiny import byte_tokenizer, save_model
 from anyprec_quant import calibrate, quantize
 from anyprec_quant.calibration import sensitivities
 from anyprec_quant.calibration.backward import offloading_activations, probe_gradient, token_shares
+from anyprec_quant.calibration.calibration_options import Calibration
 from anyprec_quant.calibration.importances import builtin_windows
 from anyprec_quant.calibration.moments import Moments, share_among_experts
-from anyprec_quant.calibration.settings import Calibration
 from anyprec_quant.calibration.windows import LEAST_TOKENS, MOST_TOKENS, token_budget
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.jobs.checking import check_text

@@ -12,7 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from anyprec_quant import load
 from anyprec_quant.calibration.backward import estimate_memory
-from anyprec_quant.inference.runtime.matrices.interface import is_traced
+from anyprec_quant.inference.runtime.matrices.packed_matrix import is_traced
 from anyprec_quant.source.model.lazy import LazyTensor, MatmulSettings, Weight, read_tensor
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import find_structure

@@ -15,7 +15,7 @@ from anyprec_quant.formats.compact.rotation import (
     scale_costs,
     unpack_scales,
 )
-from anyprec_quant.kernels.encoding.rotation import SIZES, SIZES_PER_UNIT
+from anyprec_quant.kernels.encoding.hadamard import SIZES, SIZES_PER_UNIT
 
 FOUR_BITS = normal_codebooks()[12:28].astype(np.float32)
 

@@ -11,7 +11,7 @@ import torch
 from compact_support import random_compact
 from kernel_support import NATIVE, SPELLED, before_a_guard_page, normal
 
-from anyprec_quant.inference.runtime.matrices.interface import Addresses
+from anyprec_quant.inference.runtime.matrices.packed_matrix import Addresses
 from anyprec_quant.inference.runtime.matrices.plain_matrix import PlainMatrix
 from anyprec_quant.kernels.codegen.ir import pack
 from anyprec_quant.kernels.codegen.jit import ONE_THREAD

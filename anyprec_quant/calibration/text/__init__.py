@@ -1,7 +1,6 @@
 """Text for calibration and evaluation: files and Python objects, read lazily into samples."""
 
-from anyprec_quant.chats.messages import Chat
-
+from .chat_records import Chat
 from .reader import Records, Sample, Text, TextInput, find_text, read_samples
 from .records import MOST_SKIPPED_IN_A_ROW, Omissions
 

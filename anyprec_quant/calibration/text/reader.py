@@ -17,10 +17,10 @@ from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
-from anyprec_quant.chats.messages import Chat, is_turn
 from anyprec_quant.errors import AnyprecError, BadArgument
 from anyprec_quant.files.documents import CHUNK_BYTES, decode, user_path
 
+from .chat_records import Chat, is_turn
 from .record_files import (
     BATCH_ROWS,
     CSV_SUFFIXES,

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from anyprec_quant.chats.messages import is_turn
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.files.documents import CHUNK_BYTES, split_lines
 
+from .chat_records import is_turn
 from .records import (
     FIELDS,
     FORMS,

@@ -11,8 +11,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from anyprec_quant.chats.messages import MEDIA, Chat, has_empty_turn, parsed, read_tools, read_turns
 from anyprec_quant.errors import AnyprecError
+
+from .chat_records import MEDIA, Chat, has_empty_turn, parsed, read_tools, read_turns
 
 # A source that may be endless is given up on after this many useless records.
 MOST_SKIPPED_IN_A_ROW = 100_000

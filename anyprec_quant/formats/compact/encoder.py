@@ -13,7 +13,7 @@ import numpy as np
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.formats.importance_file import Importances
 from anyprec_quant.kernels.channel import split
-from anyprec_quant.kernels.encoding.rotation import CHOICES, SIZES
+from anyprec_quant.kernels.encoding.hadamard import CHOICES, SIZES
 from anyprec_quant.kernels.feedback import low_rank
 from anyprec_quant.kernels.feedback.low_rank import BATCH, LANES, RANK, Feedback, Tree
 from anyprec_quant.kernels.support.intrinsics import WORD

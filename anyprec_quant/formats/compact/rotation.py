@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from anyprec_quant.kernels.encoding.rotation import (
+from anyprec_quant.kernels.encoding.hadamard import (
     CHOICES,
     LEAST_SCALE,
     SCALE_BLOCK,

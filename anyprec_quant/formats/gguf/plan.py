@@ -31,6 +31,7 @@ from .contents import (
 )
 from .folding import FOLDED
 from .importances import original_matrices
+from .priors import prior_cost
 from .stock_sizes import DEFAULT_MIX, STOCK_MIXES, stock_bytes
 from .writing import TensorInfo, header_bytes
 
@@ -121,10 +122,10 @@ class GgufPlan:
         return types
 
     def guess(self) -> Types:
-        """Types for a dry run. Until they are measured, all weights count alike."""
+        """Types for a dry run. Until they are measured, each matrix counts by its role."""
         costs = {
             name: {
-                kind.name: math.prod(matrix.shape) / 4**kind.bits_per_weight
+                kind.name: prior_cost(name, self.contents) / 4**kind.bits_per_weight
                 for kind in types_for(matrix)
             }
             for name, matrix in self.quantized.items()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder, KvPages
-from anyprec_quant.inference.runtime.matrices.interface import PrecisionView
+from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionView
 from anyprec_quant.precision import Precision
 
 from .sequence import Sequence

@@ -9,7 +9,7 @@ from torch import Tensor
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder, KvPages
 from anyprec_quant.inference.runtime.hf.fused_families import read_decoder
-from anyprec_quant.inference.runtime.matrices.interface import PrecisionView
+from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionView
 from anyprec_quant.kernels.ops.attention import PAGE_TOKENS
 from anyprec_quant.precision import Precision
 

@@ -15,14 +15,14 @@ from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
-from anyprec_quant.inference.runtime.matrices.interface import (
+from anyprec_quant.inference.runtime.matrices.memory import Pool, check_features, thread_scratch
+from anyprec_quant.inference.runtime.matrices.packed_matrix import (
     Addresses,
     MatrixView,
     PrecisionView,
     is_traced,
     resolve_handle,
 )
-from anyprec_quant.inference.runtime.matrices.memory import Pool, check_features, thread_scratch
 from anyprec_quant.kernels.codegen.jit import ONE_THREAD, KernelCall, Threads, program
 from anyprec_quant.kernels.ops.block_ops import LANES, BlockOpArguments, block_op
 from anyprec_quant.source.model.devices import threads_for

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from anyprec_quant.formats.checkpoint import BitAllocator, Checkpoint, Record
 from anyprec_quant.inference.runtime.matrices.compact_matrix import CompactMatrix
-from anyprec_quant.inference.runtime.matrices.interface import (
+from anyprec_quant.inference.runtime.matrices.packed_matrix import (
     PackedMatrix,
     PrecisionSelector,
     PrecisionView,

@@ -20,8 +20,8 @@ from anyprec_quant.inference.engine.generation import Completion
 from anyprec_quant.inference.engine.sequence import Logprobs
 
 from .bodies import Body, TextBody
-from .fields import ApiError
 from .request_queue import QueuedRequest, Update
+from .validation import ApiError
 
 _MIN_LOGPROB = -9999.0  # OpenAI's lowest logprob, as JSON has no infinity.
 _CACHED_TOKENS = 2**14

@@ -11,11 +11,11 @@ from fastapi.responses import StreamingResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from .access import LOCAL_ORIGIN, Access
 from .answers import Answer, TokenDecoder
+from .authorization import LOCAL_ORIGIN, Access
 from .bodies import Body, ChatBody, Preparer, TextBody
-from .fields import ApiError, ModelNames
 from .request_queue import QueuedRequest, RequestQueue
+from .validation import ApiError, ModelNames
 
 MAX_BODY_BYTES = 2**21
 _ROUTES = "/v1/models, /v1/chat/completions, /v1/completions and /health"

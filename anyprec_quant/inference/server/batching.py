@@ -10,8 +10,8 @@ from anyprec_quant.inference.engine.sequence import Sequence
 from anyprec_quant.progress import notify
 
 from .answers import usage_of
-from .fields import ApiError
 from .request_queue import QueuedRequest, RequestQueue, Update
+from .validation import ApiError
 
 # A wait with no timeout cannot be interrupted on Windows.
 _WAIT_SECONDS = 0.2

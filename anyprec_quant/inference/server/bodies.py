@@ -24,8 +24,8 @@ from anyprec_quant.inference.engine.generation_options import RANDOM_STATES, Sam
 from anyprec_quant.inference.engine.sequence import Logprobs
 from anyprec_quant.precision import Precision
 
-from .fields import ApiError, ExtraFields
 from .protocol import CheckedSchema, Message, NamedChoice, ResponseFormat, StrictModel, Tool
+from .validation import ApiError, ExtraFields
 
 MAX_SEQUENCES = 256
 

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from pydantic_core import from_json
 
 from anyprec_quant.chats.schemas import Schema, check_depth, check_schema
-from anyprec_quant.chats.turns import Turn
+from anyprec_quant.chats.turn_rewrites import Turn
 from anyprec_quant.errors import AnyprecError
 
 

@@ -10,7 +10,7 @@ from anyprec_quant.chats.answer_parser import Delta
 from anyprec_quant.inference.engine.generation import Completion
 
 from .bodies import Body
-from .fields import ApiError, ServedModel
+from .validation import ApiError, ServedModel
 
 _CLOSING = 503, "The server is shutting down."
 

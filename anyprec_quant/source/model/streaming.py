@@ -91,7 +91,7 @@ class StreamedModel(Harness):
         return self._converted[parameter]
 
     @contextlib.contextmanager
-    def watching(self, observer: Observer | None) -> Iterator[None]:
+    def observed_by(self, observer: Observer | None) -> Iterator[None]:
         """Report every matmul with a parameter to `observer(use, inputs)`."""
         previous = self.matmuls.observer
         self.matmuls.observer = observer
@@ -101,7 +101,7 @@ class StreamedModel(Harness):
             self.matmuls.observer = previous
 
     @contextlib.contextmanager
-    def skipping(self) -> Iterator[None]:
+    def without_matmuls(self) -> Iterator[None]:
         """Within the context, read no matrix: matmuls and look-ups give constants instead."""
         self.matmuls.skip = True
         try:
@@ -112,7 +112,7 @@ class StreamedModel(Harness):
     @contextlib.contextmanager
     def idle(self) -> Iterator[None]:
         """Within the context, neither read the matrices nor report matmuls to the observer."""
-        with self.skipping(), self.watching(None):
+        with self.without_matmuls(), self.observed_by(None):
             yield
 
     def keep_logits_exact(self) -> None:

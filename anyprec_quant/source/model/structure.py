@@ -280,7 +280,12 @@ def _trace(streamed: StreamedModel) -> _Trace:
                 if isinstance(members, nn.ModuleList):
                     note = partial(trace.enter, f"{path}.{index}")
                     hooks.enter_context(member.register_forward_pre_hook(note))
-        with torch.no_grad(), streamed.skipping(), streamed.watching(trace.observe), trace:
+        with (
+            torch.no_grad(),
+            streamed.without_matmuls(),
+            streamed.observed_by(trace.observe),
+            trace,
+        ):
             streamed.forward(torch.full((TRACED_TOKENS,), _plain_token(streamed.model.config)))
     return trace
 

@@ -13,7 +13,7 @@ from runtime_support import TOKENS, logits, quantized
 
 from anyprec_quant import AnyprecError, load, set_precision, use_precision
 from anyprec_quant.inference.runtime.fused import single_token
-from anyprec_quant.inference.runtime.matrices.interface import MatrixView
+from anyprec_quant.inference.runtime.matrices.packed_matrix import MatrixView
 from anyprec_quant.inference.runtime.weights import CACHED_VIEWS
 
 WIDTHS = (3, 8)

@@ -23,7 +23,7 @@ from server_support import (
 
 from anyprec_quant import serve
 from anyprec_quant.inference.engine.runner import Runner
-from anyprec_quant.inference.server import running
+from anyprec_quant.inference.server import web_server
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated$", "ignore:.*no chat template")
 
@@ -49,11 +49,11 @@ def test_idle_connections_make_way_and_time_out(server, monkeypatch):
             connection.sendall(half.encode())
         return list(map(stack.enter_context, opened))
 
-    monkeypatch.setattr(running, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(web_server, "GRACE_SECONDS", 0)
     with ExitStack() as stack, connect(server.address) as client:
         idle(stack, 145)
         assert client.models.retrieve("packed").id == "packed"
-    monkeypatch.setattr(running, "CLIENT_SECONDS", 0.3)
+    monkeypatch.setattr(web_server, "CLIENT_SECONDS", 0.3)
     with ExitStack() as stack, connect(server.address) as client, ThreadPoolExecutor(1) as thread:
         with server.held() as order:
             slow = thread.submit(
@@ -69,17 +69,17 @@ def test_idle_connections_make_way_and_time_out(server, monkeypatch):
 def test_an_answer_that_nobody_reads_is_dropped(server, monkeypatch, stream, is_crowded):
     """After its time, or sooner to make way."""
     made = []
-    connection_made = running.TimedProtocol.connection_made
+    connection_made = web_server.TimedProtocol.connection_made
 
     def with_a_small_buffer(protocol, transport):
         transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1024)
         made.append(protocol)
         connection_made(protocol, transport)
 
-    monkeypatch.setattr(running.TimedProtocol, "connection_made", with_a_small_buffer)
-    monkeypatch.setattr(running, "CLIENT_SECONDS", 2 * PATIENCE if is_crowded else 0.3)
-    monkeypatch.setattr(running, "GRACE_SECONDS", 0)
-    monkeypatch.setattr(running, "MAX_WAITING_CLIENTS", 1)
+    monkeypatch.setattr(web_server.TimedProtocol, "connection_made", with_a_small_buffer)
+    monkeypatch.setattr(web_server, "CLIENT_SECONDS", 2 * PATIENCE if is_crowded else 0.3)
+    monkeypatch.setattr(web_server, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(web_server, "MAX_WAITING_CLIENTS", 1)
     asked = {"model": "packed", "prompt": "x" * 200, "echo": True, "logprobs": 20, "n": 4}
     body = json.dumps(asked | {"max_tokens": 1, "stream": stream})
     with sent(server.address, body, "/v1/completions") as unread:

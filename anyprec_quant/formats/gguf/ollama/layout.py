@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from anyprec_quant.chats.turns import Turn
+from anyprec_quant.chats.turn_rewrites import Turn
 
 SYSTEM = "system"
 USER = "user"

@@ -7,9 +7,9 @@ from datetime import datetime, timedelta
 from itertools import pairwise, product
 from typing import Any
 
-from anyprec_quant.chats.probing import PARAMETERS
 from anyprec_quant.chats.prompts import SWITCHES
-from anyprec_quant.chats.turns import Turn
+from anyprec_quant.chats.template_probing import PARAMETERS
+from anyprec_quant.chats.turn_rewrites import Turn
 
 from .layout import (
     ASSISTANT,

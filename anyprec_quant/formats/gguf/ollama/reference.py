@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 from anyprec_quant.chats.prompts import SWITCHES
-from anyprec_quant.chats.turns import Turn, with_no_system_turn, with_one_system_turn
+from anyprec_quant.chats.turn_rewrites import Turn, with_no_system_turn, with_one_system_turn
 
 from .layout import ASSISTANT, END_THINK, OPEN_THOUGHT, SYSTEM, USER
 

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from anyprec_quant.inference.runtime.matrices.interface import PrecisionView
 from anyprec_quant.inference.runtime.matrices.memory import aligned
+from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionView
 from anyprec_quant.kernels.ops.attention import (
     PAGE_TOKENS,
     AttentionArguments,

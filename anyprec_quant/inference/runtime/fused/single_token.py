@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from anyprec_quant.inference.runtime.matrices.interface import MatrixView, PrecisionView
+from anyprec_quant.inference.runtime.matrices.packed_matrix import MatrixView, PrecisionView
 
 from .steps import Binder, BlockWeights, Heads, Step, join, run_steps
 

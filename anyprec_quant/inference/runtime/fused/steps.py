@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from anyprec_quant.inference.runtime.matrices.interface import (
+from anyprec_quant.inference.runtime.matrices.memory import is_cpu_array
+from anyprec_quant.inference.runtime.matrices.packed_matrix import (
     Addresses,
     MatrixView,
     PackedMatrix,
     PrecisionView,
 )
-from anyprec_quant.inference.runtime.matrices.memory import is_cpu_array
 from anyprec_quant.kernels.codegen.jit import ONE_THREAD, KernelCall, program
 from anyprec_quant.kernels.ops.block_ops import LANES, BlockOpArguments, block_op
 from anyprec_quant.source.model.devices import threads_for

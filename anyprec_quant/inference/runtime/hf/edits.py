@@ -11,7 +11,7 @@ from transformers import PreTrainedModel
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.formats.checkpoint import Checkpoint
-from anyprec_quant.inference.runtime.matrices.interface import PrecisionView
+from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionView
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.model.conversions import Conversion
 

@@ -17,7 +17,7 @@ from anyprec_quant.inference.runtime.fused.steps import (
     can_rotate,
     is_bfloat16,
 )
-from anyprec_quant.inference.runtime.matrices.interface import PackedMatrix
+from anyprec_quant.inference.runtime.matrices.packed_matrix import PackedMatrix
 
 from .layers import PackedLinear
 

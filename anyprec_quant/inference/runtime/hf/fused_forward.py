@@ -15,8 +15,8 @@ from transformers import Cache
 
 from anyprec_quant.inference.runtime.fused.single_token import FusedBlock
 from anyprec_quant.inference.runtime.fused.steps import can_rotate, is_bfloat16
-from anyprec_quant.inference.runtime.matrices.interface import is_traced
 from anyprec_quant.inference.runtime.matrices.memory import Pool
+from anyprec_quant.inference.runtime.matrices.packed_matrix import is_traced
 
 from .fused_families import FAMILIES, family_of, read_block
 from .layers import PackedLinear

@@ -18,7 +18,7 @@ from transformers.pytorch_utils import Conv1D
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
-from anyprec_quant.inference.runtime.matrices.interface import (
+from anyprec_quant.inference.runtime.matrices.packed_matrix import (
     PackedMatrix,
     PrecisionSelector,
     PrecisionView,

@@ -23,7 +23,11 @@ from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.formats.checkpoint import Checkpoint, Record
 from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
-from anyprec_quant.inference.runtime.matrices.interface import PackedMatrix, PrecisionView, RowSlice
+from anyprec_quant.inference.runtime.matrices.packed_matrix import (
+    PackedMatrix,
+    PrecisionView,
+    RowSlice,
+)
 from anyprec_quant.inference.runtime.weights import LoadedWeights
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.model.conversions import (

@@ -14,7 +14,7 @@ from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS, _default_apply_
 
 from anyprec_quant.inference.runtime.experts import by_expert, multiply_routed, run_gated_experts
 from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
-from anyprec_quant.inference.runtime.matrices.interface import PrecisionSelector, is_traced
+from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionSelector, is_traced
 
 from .layers import Packed, ReadOnlyTensor, derive
 

@@ -12,13 +12,13 @@ from anyprec_quant.formats.compact.rotation import SCALES, UNSCALED
 from anyprec_quant.formats.compact.tensor import CompactTensor, plane_starts
 from anyprec_quant.kernels.codegen.jit import KernelCall, Threads
 from anyprec_quant.kernels.codegen.targets import TARGETS
-from anyprec_quant.kernels.encoding.rotation import BLOCK, SCALE_BLOCK
+from anyprec_quant.kernels.encoding.hadamard import BLOCK, SCALE_BLOCK
 from anyprec_quant.kernels.matmul.compact_int8 import MatrixArguments, scratch_bytes
 from anyprec_quant.kernels.matmul.compact_matvec import has_tables
 
 from .int8_plan import Int8Plan, Int8Run
-from .interface import Addresses, MatrixView, PackedMatrix, kernels_can_read
 from .memory import aligned, bad_buffer_error, check_features, extents, is_cpu_array
+from .packed_matrix import Addresses, MatrixView, PackedMatrix, kernels_can_read
 from .uniform_rows import RowLocation, UniformRows
 
 SPARE_ROWS = 8  # Padding after the planes and the block scales, as a kernel reads whole vectors.

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from anyprec_quant.files.matrix import Matrix
 
-from .interface import MatrixView, PrecisionView, RowSlice, new_handle
+from .packed_matrix import MatrixView, PrecisionView, RowSlice, new_handle
 
 
 class CompositeMatrix(nn.Module):

@@ -23,8 +23,8 @@ from anyprec_quant.kernels.matmul.compact_matvec import int8_tables
 from anyprec_quant.kernels.matmul.tiles import MOST_CHANNELS, MOST_TOKENS
 from anyprec_quant.source.model.devices import threads_for
 
-from .interface import Addresses
 from .memory import thread_scratch
+from .packed_matrix import Addresses
 
 # A thread streams best through a long task, and short ones at the end let all finish together.
 LEAST_TASK_BYTES = 1 << 14

@@ -10,8 +10,8 @@ from torch import Tensor
 from anyprec_quant.formats.checkpoint import codebook_name
 from anyprec_quant.formats.plain.checkpoint import PlainCheckpoint
 
-from .interface import PackedMatrix
 from .memory import aligned, bad_buffer_error, extents, is_cpu_array
+from .packed_matrix import PackedMatrix
 from .uniform_rows import RowLocation, UniformRows
 
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}

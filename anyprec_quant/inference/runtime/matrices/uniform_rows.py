@@ -19,8 +19,8 @@ from anyprec_quant.kernels.matmul.plain_float import (
 from anyprec_quant.kernels.matmul.plain_int16 import int16_kernel, takes_int16
 from anyprec_quant.source.model.devices import has_fast_bfloat16, threads_for
 
-from .interface import Addresses, MatrixView, PackedMatrix, is_traced, kernels_can_read
 from .memory import check_features, thread_scratch
+from .packed_matrix import Addresses, MatrixView, PackedMatrix, is_traced, kernels_can_read
 
 # Weights dequantized at a time: enough for torch's matmul to run at full speed.
 TILE_WEIGHTS = 1 << 22

@@ -22,7 +22,7 @@ from .answer_formats import (
     lexemes,
 )
 from .control_tokens import ControlTokens, split_symbolic, symbol_of, tokens_in
-from .turns import Turn, with_text_arguments
+from .turn_rewrites import Turn, with_text_arguments
 
 Render = Callable[..., str]
 

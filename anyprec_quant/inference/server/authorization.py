@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from anyprec_quant.errors import AnyprecError, BadArgument, check_integer
 
-from .fields import ApiError
+from .validation import ApiError
 
 LOCAL_ORIGIN = r"https?://(localhost|127(\.\d{1,3}){3}|\[::1\])(:\d{1,5})?"
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from anyprec_quant.calibration.settings import Calibration
+from anyprec_quant.calibration.calibration_options import Calibration
 from anyprec_quant.options import Options
 from anyprec_quant.precision import Precision
 
