@@ -188,7 +188,11 @@ class Command(TyperCommand):
                 refuse_gguf_type(typed)
             flag = getattr(error, "option_name", "")
             known = {p.name for p in self.params}
-            meant = {"--bits": "parent_bits", "--seed": "random_state"}.get(flag)
+            meant = {
+                "--bits": "parent_bits",
+                "--imatrix": "importance",
+                "--seed": "random_state",
+            }.get(flag)
             if meant not in known:
                 raise
             raise AnyprecError(f"{self.name} has no {flag}. {INSTEAD[flag[2:]]}") from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shlex
 import shutil
 import sys
@@ -48,6 +49,7 @@ def printable(text: object) -> str:
 
 def as_argument(path: str) -> str:
     """A path as it must be typed in a command."""
+    path = os.path.expanduser(path)  # noqa: PTH111 - A shell leaves a quoted ~ as it is.
     return printable(shlex.quote(f"./{path}" if path.startswith("-") else path))
 
 
@@ -157,7 +159,8 @@ def _quantized_gguf(report: GgufReport, model: str, output: str) -> str:
         sizes.append(f"Left out: {printable(', '.join(report.left_out_towers))}.")
     if report.not_calibrated:
         kinds = ", ".join(dict.fromkeys(map(_kind, report.not_calibrated)))
-        sizes.append(_wrap(f"Calibration could not measure {kinds}, which got a cautious type."))
+        cautious = f"Calibration could not measure {kinds}, which got a cautious type."
+        sizes.append(_wrap(f"{cautious} The check leaves that out." if report.check else cautious))
     if report.dry_run:
         head = f"{_DRY_RUN}\nIt would be a GGUF file of about this size:"
         return _paragraphs(head, "\n".join(sizes), f"{_WITHOUT_DRY_RUN}.")

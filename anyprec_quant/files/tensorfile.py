@@ -130,6 +130,10 @@ class DecodedTensor(StoredTensor):
         """Return one matrix of a stack, in new memory. It may not be contiguous."""
         raise NotImplementedError
 
+    def take_rows(self, rows: list[int]) -> np.ndarray:
+        """Return some rows of a table. A subclass may decode no others."""
+        return self.read()[rows]
+
     def map(self) -> tuple[mmap.mmap, np.ndarray]:
         raise TypeError(f"The values of {self.name} are in no file. Read them.")
 

@@ -30,6 +30,13 @@ class RestoredTensor(DecodedTensor):
         groups = [self.read_group(group) for group in range(self.matrix.groups)]
         return groups[0] if len(self.shape) == 2 else np.stack(groups)
 
+    def take_rows(self, rows: list[int]) -> np.ndarray:
+        if self.matrix.transposed:
+            return super().take_rows(rows)
+        read_rows = self.open_rows()
+        taken = [read_rows(0, row, row + 1) for row in rows]
+        return np.concatenate(taken).astype(DTYPES[self.dtype])
+
     def read_group(self, group: int) -> np.ndarray:
         matrix = self.matrix
         read_rows = self.open_rows()

@@ -205,12 +205,10 @@ class EvaluatedGguf(EvaluatedModel):
     def load(
         self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
     ) -> list["Harness"]:
-        from anyprec_quant.source.model.streaming import first_non_finite
-
         # GGUF has no checksums, and the text may never reach the token or the expert at fault.
-        if name := first_non_finite(source):
+        if name := self.file.first_non_finite():
             raise AnyprecError(
-                f"{self.file.path} is damaged: it holds NaN or infinity in place of {name}. "
+                f"{self.file.path} is damaged: it holds NaN or infinity in {name}. "
                 "Download or quantize it again."
             )
         return super().load(source, sizes, device, trust)

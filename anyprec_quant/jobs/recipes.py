@@ -20,6 +20,7 @@ from anyprec_quant.source.gguf_inputs import names_gguf
 
 INSTEAD = {
     "bits": "For N bits a weight, use --bpw N. To store every size up to N bits, --parent-bits N.",
+    "imatrix": "Give llama.cpp's importance matrix with --importance.",
     "seed": "Use --random-state for the random seed.",
 }
 _TARGETS = {"bpw", "size"}

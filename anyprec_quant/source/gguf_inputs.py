@@ -36,9 +36,9 @@ def refuse_gguf_file(model: str | os.PathLike[str]) -> None:
 
 def only_gguf(model: object) -> OnlyGguf:
     return OnlyGguf(
-        f"{model} holds GGUF weights, which llama.cpp or Ollama runs. anyprec can inspect or "
-        "evaluate one such file, and quantize a 16-bit one to an OUT that ends in .gguf. For all "
-        "else, use the safetensors model that they were made from."
+        f"{model} holds GGUF weights, which llama.cpp or Ollama runs. anyprec can quantize a "
+        "16-bit one to an OUT that ends in .gguf, and inspect or evaluate any. For all else, and "
+        "as a --reference, use the safetensors model that they were made from."
     )
 
 

@@ -300,7 +300,10 @@ def _answer(error: Exception) -> errors.HfHubHTTPError | None:
 def _explain(error: Exception, repo: str, revision: str | None, access: HubAccess) -> AnyprecError:
     match error:
         case errors.HFValidationError():
-            return AnyprecError(f"{repo} is neither a folder nor a Hub id. Check the path.")
+            return AnyprecError(
+                f"{repo} is neither a folder nor a Hub id. Check the path. In place of an Ollama "
+                "model, give its original, as OWNER/NAME on the Hugging Face Hub."
+            )
         case errors.GatedRepoError():
             return AnyprecError(
                 f"{repo} is gated. Accept its terms on huggingface.co, then run `hf auth login`."

@@ -194,7 +194,7 @@ def locate(
     if path.is_file():
         if is_gguf(path.name):
             raise only_gguf(name)
-        raise AnyprecError(f"{name} is a file. Give the folder that holds {CONFIG}.")
+        raise AnyprecError(f"{name} is a file. Give the folder of the model or the adapter.")
     if not name or not isinstance(model, str):
         raise AnyprecError(f"The folder {name!r} does not exist. Check the path.")
     from . import hub  # It takes a third of a second to import.

@@ -177,6 +177,8 @@ def _suffix(path: Path) -> str:
 
 def _read_text(path: Path, file: BufferedReader) -> tuple[str, Iterator[str]]:
     """Return the first piece of a file's text, which shows its form, and all of its pieces."""
+    if _suffix(path) in (".gguf", ".imatrix"):
+        raise AnyprecError(f"{path} is no text. Give an importance matrix with --importance.")
     if _OTHER_FORMATS.fullmatch(_suffix(path)):
         raise AnyprecError(f"Cannot read {path}: {_suffix(path)} is not supported. {_GIVE}.")
     pieces = decode(_read_chunks(path, file), path)

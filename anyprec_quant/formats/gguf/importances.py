@@ -19,7 +19,7 @@ from anyprec_quant.formats.importance_file import (
 from anyprec_quant.options import Options
 from anyprec_quant.source.source import Source
 
-from .contents import LAYER_EMBEDDINGS, TABLES, Contents, GgufMatrix, SourceRows
+from .contents import EMBEDDINGS, LAYER_EMBEDDINGS, TABLES, Contents, GgufMatrix, SourceRows
 from .imatrix import read_imatrix
 
 # Calibration passes over a few matrices. A file that lacks more of the weights is another model's.
@@ -84,6 +84,10 @@ def _read_own_file(
     lacking = sum(matrix.size for name, matrix in blocks.items() if name in absent)
     if lacking <= MOST_UNMEASURED * sum(matrix.size for matrix in blocks.values()):
         matrices = {name: matrix for name, matrix in matrices.items() if name not in absent}
+    tables = [original_matrices([quantized[name]]) for name in TABLES if name in quantized]
+    if len(tables) == 2 and tables[0] == tables[1]:
+        # The file holds a tied table twice. What was measured of it is the head's.
+        quantized = {name: matrix for name, matrix in quantized.items() if name != EMBEDDINGS}
     stored = read_measured(
         path,
         matrices,

@@ -115,8 +115,9 @@ class GgufPlan:
         is_asked = self.options.target.is_mix or self.named_mix
         if is_asked and short > WITHIN * (self.options.size or self.budget):
             warnings.warn(
-                f"The file takes {describe_size(self.file_bytes(types))}. Each tensor has just one "
-                "type, and no good set of types comes closer to the size that was asked for.",
+                f"The file takes {describe_size(self.file_bytes(types))}, not "
+                f"{describe_size(self.most_bytes())}. Each tensor has just one type, and no good "
+                "set of types comes closer.",
                 stacklevel=1,
             )
         return types

@@ -16,7 +16,7 @@ from gguf import Keys
 from anyprec_quant.kernels.ggml.types import BLOCK_TYPES
 
 from .allocation import Costs
-from .contents import Contents
+from .contents import HEAD, Contents
 from .importances import is_table
 
 # What a relative squared error costs in each role, summed over a model's blocks.
@@ -55,7 +55,9 @@ def with_priors(
     unit = statistics.median(ratios) if ratios else 1.0
     scaled = dict(costs)
     for name in costs.keys() - set(measured):
-        is_doubtful = bool(weighted) and name not in weighted and not is_table(name)
+        # An imatrix leaves out the head as a rule, and a calibration only if it did not find it.
+        is_expected = not is_table(name) or (name == HEAD and bool(measured))
+        is_doubtful = bool(weighted) and name not in weighted and is_expected
         factor = factors[name] * (unit or 1.0) * (_CAUTION if is_doubtful else 1)
         scaled[name] = {kind: factor * cost for kind, cost in costs[name].items()}
     return scaled

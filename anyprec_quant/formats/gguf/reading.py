@@ -57,6 +57,7 @@ _NUMBERS: dict[int, struct.Struct] = {
     GGUFValueType.FLOAT64: struct.Struct("<d"),
     GGUFValueType.BOOL: struct.Struct("<?"),
 }
+_WEIGHTS_AT_ONCE = 1 << 22
 _HUB_URL = re.compile(r"https://huggingface\.co/((?:\w[\w.-]{0,95}/)?\w[\w.-]{0,95})/?", re.ASCII)
 
 
@@ -136,6 +137,16 @@ class GgufFile:
         blocks, drafting = (count if isinstance(count, int) else 0 for count in counts)
         tensors = {n: t for n, t in self.tensors.items() if not is_drafting(n, blocks, drafting)}
         return replace(self, tensors=tensors)
+
+    def first_non_finite(self) -> str | None:
+        """Return the name of a tensor that holds NaN or infinity, if there is one."""
+        for name, tensor in self.tensors.items():
+            rows = tensor.map_rows()
+            step = max(1, _WEIGHTS_AT_ONCE // tensor.info.shape[-1])
+            for start in range(0, len(rows), step):
+                if not np.isfinite(tensor.dequantize(rows[start : start + step])).all():
+                    return name
+        return None
 
     def text(self, key: str) -> str | None:
         value = self.metadata.get(key)

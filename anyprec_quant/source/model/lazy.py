@@ -72,6 +72,7 @@ class Weight:
     # In-place changes that the model made (RWKV rescales its weights), replayed at each read.
     edits: list[Callable[[torch.Tensor], object]] = field(default_factory=list)
     exact: bool = False  # multiply in float32, whatever `matmuls` says
+    decoded: DecodedTensor | None = None  # its source, if that is decoded on each reading
 
     def value(self) -> torch.Tensor:
         value = self.read().contiguous()
@@ -151,6 +152,12 @@ class LazyTensor(torch.Tensor):
             return torch.tensor(SKIPPED_VALUE).expand(self.shape)
         return _view(self.weight.value(), self.geometry)
 
+    def _decoded_table(self) -> DecodedTensor | None:
+        """Return the decoded tensor whose rows are exactly this view's, if there is one."""
+        weight = self.weight
+        is_whole = self.shape == weight.shape and self.is_contiguous()
+        return weight.decoded if is_whole and not (weight.edits or weight.matmuls.skip) else None
+
     def dense(self) -> torch.Tensor:
         """Return this view's values as an ordinary float32 tensor, on the model's device."""
         return self.stored().to(self.device, self.dtype, copy=True)
@@ -165,6 +172,11 @@ class LazyTensor(torch.Tensor):
             if func.is_view or func is aten._unsafe_view.default:
                 views = func(first.geometry, *args[1:], **kwargs)
                 return tree_map_only(torch.Tensor, lambda view: cls(first.weight, view), views)
+            if func is aten.embedding.default and (table := first._decoded_table()):
+                # Decodes only these rows: a whole table may have billions of weights.
+                tokens, places = args[1].cpu().unique(return_inverse=True)
+                rows = _as_tensor(table.take_rows(tokens.tolist()))
+                return rows[places].to(first.device, first.dtype)
             if func in (aten.embedding.default, aten.index_select.default):
                 # Looks up a few rows without widening the whole table.
                 rest = tree_map_only(torch.Tensor, torch.Tensor.cpu, args[1:])

@@ -168,10 +168,18 @@ class StreamedModel(Harness):
                     self.missing.add(name)
                 if stored not in lazy:
                     weight = Weight(stored, value.shape, self._reader_of(stored), self.matmuls)
+                    weight.decoded = self._decoded_source(stored)
                     tensor = LazyTensor(weight, torch.empty(value.shape, device="meta"))
                     lazy[stored] = weight, torch.nn.Parameter(tensor, requires_grad=False)
                 self.weights[name], parameter = lazy[stored]
                 self._replace(name, parameter)
+
+    def _decoded_source(self, parameter: str) -> DecodedTensor | None:
+        conversion = self.conversions.get(parameter)
+        if conversion is None or conversion.converter or self._read_tensor is not read_tensor:
+            return None
+        tensor = conversion.tensors[0][0]
+        return tensor if isinstance(tensor, DecodedTensor) else None
 
     def _reader_of(self, parameter: str) -> Callable[[], torch.Tensor]:
         whole = partial(self.read, parameter)

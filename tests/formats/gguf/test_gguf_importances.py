@@ -113,3 +113,13 @@ def test_with_no_sensitivities_attention_gets_more_bits_than_a_stack_of_experts(
     bits = bits_of(tmp_path / "out.gguf")
     narrowest = min(bits[f"blk.{n}.attn_{role}.weight"] for n in (0, 1) for role in "qkv")
     assert narrowest >= 6 > max(value for name, value in bits.items() if "up_exps" in name)
+
+
+def test_a_tied_table_that_a_file_holds_twice_is_measured_only_as_the_head(measured):
+    source, path = measured
+    matrices = {matrix.name: matrix for matrix in describe(source).matrices}
+    head = matrices["output.weight"]
+    matrices["token_embd.weight"] = replace(matrices["token_embd.weight"], found=head.originals)
+    found = read(path, source, matrices.values())
+    assert found["output.weight"][0]().directions is not None
+    assert found["token_embd.weight"][0]().columns is None

@@ -130,3 +130,16 @@ def test_a_fine_tune_of_very_little_is_refused(match, normal, place):
     tuned[place] += 0.05 * normal(*tuned[place].shape)
     with pytest.raises(AnyprecError, match="another version"):
         match({"stack": stack}, {"exps.weight": tuned})
+
+
+def test_a_tied_original_is_refused_for_a_file_with_a_head_of_its_own(match, normal):
+    table = normal(16, 32)
+    with pytest.raises(AnyprecError, match="head of its own"):
+        match({"table": table}, {"token_embd.weight": table, "output.weight": normal(16, 32)})
+
+
+def test_a_head_that_the_converter_rescaled_is_only_left_uncalibrated(match, normal):
+    theirs = {"table": normal(16, 32), "head": normal(16, 32), "q": normal(16, 32)}
+    ours = {"token_embd.weight": theirs["table"], "output.weight": 4 * theirs["head"]}
+    found, _ = match(theirs, ours | {"q.weight": theirs["q"]})
+    assert [name for name, matrix in found.items() if not matrix.is_calibrated] == ["output.weight"]

@@ -18,6 +18,7 @@ from llama_cpp_support import needs_llama_cpp
 
 from anyprec_quant import evaluate, quantize
 from anyprec_quant.formats.gguf.restoring import restore_gguf
+from anyprec_quant.formats.restored import RestoredTensor
 from anyprec_quant.source.source import open_source
 
 # Rows of whole blocks, so that every matrix is quantized.
@@ -45,7 +46,14 @@ def test_every_tensor_of_the_text_model_comes_back_from_the_file(saved, tmp_path
 @pytest.mark.filterwarnings("ignore:The GGUF model will take no pictures", "ignore:Ollama")
 @pytest.mark.filterwarnings("ignore:The text gives only")
 @pytest.mark.parametrize("family", RUNS)
-def test_a_family_is_calibrated_quantized_checked_and_evaluated(tmp_path, family):
+def test_a_family_is_calibrated_quantized_checked_and_evaluated(tmp_path, monkeypatch, family):
+    read_whole = RestoredTensor.read
+
+    def read(tensor):
+        assert "embed_tokens_per_layer" not in tensor.name  # A real one has billions of weights.
+        return read_whole(tensor)
+
+    monkeypatch.setattr(RestoredTensor, "read", read)
     settings, change = RUNS[family]
     source = save_sharp_model(tmp_path / "source", family, **QUANTIZABLE | settings)
     if change is not None:

@@ -13,7 +13,8 @@ from .decoder import Decoder
 # How the name of a class may go on after its family's. "Model" is the one with no head.
 _CLASS_ENDINGS = ("ForCausalLM", "LMHeadModel", "ForConditionalGeneration", "Model", CLASSIFIER)
 _THROUGH_LLAMA_CPP = (
-    "Let llama.cpp convert it: `anyprec quantize MODEL out.gguf --converter path/to/llama.cpp`",
+    "Let llama.cpp convert it: `anyprec quantize MODEL out.gguf --converter path/to/llama.cpp` "
+    "(merge any adapter first)",
     "start from a 16-bit GGUF file and its original: "
     "`anyprec quantize model-BF16.gguf out.gguf --reference MODEL`",
     "from that file and an importance matrix: "

@@ -29,7 +29,7 @@ from anyprec_quant.workers.staging import Staging, flush
 from .describing import FLOAT_TYPES, as_verbatim, model_metadata
 
 SCRIPT = "convert_hf_to_gguf.py"
-_DATA_SUFFIXES = (".safetensors", ".json", ".model", ".tiktoken", ".txt", ".jinja", ".md")
+_DATA_SUFFIXES = (".safetensors", ".json", ".jsonl", ".model", ".tiktoken", ".txt", ".jinja", ".md")
 _CODE_KEY = "auto_map"
 _TOWER_KEYS = ("vision_config", "audio_config", "vision_encoder", "thinker_config")
 _STEP = "converted"
@@ -80,6 +80,16 @@ class Converter:
                 "save the model, and give that folder."
             )
         return cls(script, trust_remote_code)
+
+    @property
+    def source_files(self) -> list[Path]:
+        """Its code. When that is updated, an unfinished run converts again."""
+        root = self.script.parent
+        return [
+            self.script,
+            *sorted(root.glob("conversion/*.py")),
+            *sorted(root.glob("gguf-py/gguf/*.py")),
+        ]
 
     def most_bytes(self, source: Source) -> int:
         """Return about what its files take. A tied table may be written twice."""

@@ -19,7 +19,7 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.folder import natural_order
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.tensorfile import DTYPES
-from anyprec_quant.formats.gguf.contents import EMBEDDINGS, GgufMatrix, SourceRows
+from anyprec_quant.formats.gguf.contents import EMBEDDINGS, HEAD, GgufMatrix, SourceRows
 from anyprec_quant.progress import progress_bar
 from anyprec_quant.source.source import Source
 
@@ -94,10 +94,22 @@ def find_rows(matrices: Sequence[GgufMatrix], originals: list[SourceRows]) -> li
     def placed(matrix: GgufMatrix) -> GgufMatrix:
         if missing := [rows for rows in matrix.groups if rows not in found]:
             refuse_if_related(missing[0])
+            if matrix.name == HEAD and not _could_hold(spare, missing[0]):
+                raise AnyprecError(
+                    "The file has a head of its own, and the reference has none.", _SAME_MODEL
+                )
             return replace(matrix, is_calibrated=False)
         return replace(matrix, found=tuple(found[rows] for rows in matrix.groups))
 
     return list(map(placed, matrices))
+
+
+def _could_hold(spare: list[SourceRows], rows: SourceRows) -> bool:
+    """Tell whether a matrix is left of which `rows` could be a rescaled or padded copy."""
+    columns = rows.values.matrix.columns
+    return any(
+        each.values.matrix.columns == columns and 2 * len(each) > len(rows) for each in spare
+    )
 
 
 def runs_at(places: np.ndarray, originals: Sequence[SourceRows], starts: np.ndarray) -> Runs:

@@ -62,7 +62,8 @@ def draft_gguf(model: ModelName, options: Options, path: ModelName) -> Draft:
 def find_in_original(contents: Contents, original: Source, trust_remote_code: bool) -> Contents:
     """Return a 16-bit file's contents, with each matrix's rows found in the original."""
     originals = groups_of(original, _measurable(original, trust_remote_code))
-    wanted = [matrix for matrix in contents.matrices if types_for(matrix)]
+    # A block that drafts may hold copies of the tables, which must not stand for the real ones.
+    wanted = [matrix for matrix in contents.without_drafting().matrices if types_for(matrix)]
     found = {matrix.name: matrix for matrix in find_rows(wanted, originals)} if wanted else {}
     matrices = [found.get(m.name) or replace(m, is_calibrated=False) for m in contents.matrices]
     return replace(contents, matrices=matrices)
@@ -206,7 +207,7 @@ class ConverterDraft(Draft):
 
     @property
     def inputs(self) -> list[Path]:
-        return [*super().inputs, self.converter.script]
+        return [*super().inputs, *self.converter.source_files]
 
     @property
     def side_files(self) -> list[Path]:
