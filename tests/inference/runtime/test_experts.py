@@ -174,7 +174,7 @@ def test_threads_share_the_experts_or_their_rows(wide, dtype, request):
         assert error(experts(hidden, *routing), dense(hidden.float(), *routing)) < 0.01
 
 
-def test_rare_experts_get_fewer_bits_and_an_unreached_one_is_not_starved(tmp_path):
+def test_rare_experts_get_fewer_bits_but_none_is_starved(tmp_path):
     source = save_model(tmp_path / "source", "gpt_oss", num_local_experts=4, **SMALL)
     biases = {"model.layers.0.mlp.router.bias": torch.tensor([0, 0, -0.3, -100]).bfloat16()}
     edit_tensors(source, lambda tensors: tensors.update(biases))
@@ -185,7 +185,9 @@ def test_rare_experts_get_fewer_bits_and_an_unreached_one_is_not_starved(tmp_pat
         [matrix] = stack.matrices
         groups = experts.selector.view.allocation[matrix.name]
         *usual, rare, unreached = (sum(counts) / stack.rows for counts in groups)
-        assert rare + 0.5 < unreached and rare + 0.5 < min(usual) and unreached > min(usual) - 0.5
+        mean = (sum(usual) + rare + unreached) / 4
+        for seldom in (rare, unreached):  # A quarter of the mean sensitivity is one bit less.
+            assert mean - 1 < seldom < min(usual) - 0.5
 
 
 # Experts that transformers' interface does not run, and then matrices that it splits.

@@ -8,7 +8,7 @@ import pytest
 import torch
 from chat_templates import MANNERS, each, then
 from gguf_support import describe, save_sharp_model, write_float32_gguf
-from llama_cpp_support import needs_llama_cpp, run_llama_cpp
+from llama_cpp_support import llama_server, needs_llama_cpp
 from model_edits import edit_config, edit_tensors
 from modelfile_support import ROWS, quantize_quickly, save_chat_model
 from ollama_support import needs_ollama
@@ -182,9 +182,8 @@ def penalized(tmp_path_factory):
 @needs_llama_cpp
 def test_llama_cpp_penalizes_repetitions_as_transformers_does(penalized):
     gguf, _, answer = penalized
-    flags = ("--predict", 6, "--threads", 1, "--fit", "off", "--no-display-prompt", "-no-cnv")
-    printed = run_llama_cpp("llama-completion", "-m", gguf, "-p", LONG_PROMPT, *flags)
-    assert printed.decode().strip() == answer
+    with llama_server(gguf) as post:  # On a busy CPU, llama-completion has lost its last token.
+        assert post("/completion", prompt=LONG_PROMPT, n_predict=6)["content"] == answer
 
 
 @needs_ollama
