@@ -1,5 +1,7 @@
 """The projector file: what llama.cpp makes of it, what it holds, and when there is none."""
 
+import base64
+import io
 import json
 import os
 import shutil
@@ -13,7 +15,7 @@ import pytest
 import torch
 from gguf import GGUFReader, Keys, dequantize
 from gguf_support import describe, write_float32_gguf
-from llama_cpp_support import run_llama_cpp
+from llama_cpp_support import llama_server
 from model_edits import edit_config, edit_tensors
 from PIL import Image
 from projector_support import (
@@ -40,7 +42,6 @@ pytestmark = pytest.mark.filterwarnings("error:The GGUF model will", "error:llam
 # llama.cpp rounds pixels and GELU to float16, and the inputs of a bfloat16 matrix to bfloat16.
 BOUNDS = {torch.float32: 0.002, torch.bfloat16: 0.015}
 SOUND = 0.1 * np.random.default_rng(0).standard_normal(20_000, np.float32)
-_QUICK = ("--threads", 1, "--fit", "off", "--ctx-size", 512, "--no-warmup")
 CONVERTER = os.environ.get("LLAMA_CPP_SOURCE")
 
 
@@ -132,21 +133,29 @@ def test_pixels_that_are_not_rescaled_or_normalized(copy_of, text_model):
     assert error < BOUNDS[torch.float32]
 
 
+def likeliest_after(post, colour):
+    """The three likeliest tokens after a picture of one colour."""
+    Image.new("RGB", (64, 64), colour).save(file := io.BytesIO(), "png")
+    data = base64.b64encode(file.getvalue()).decode()
+    prompt = {"prompt_string": "<picture>?", "multimodal_data": [data]}
+    # The server lists no probabilities for a token that is only part of a character.
+    options = {"n_predict": 1, "n_probs": 3, "cache_prompt": False, "grammar": 'root ::= "a"'}
+    [token] = post("/completion", prompt=prompt, **options)["completion_probabilities"]
+    return [each["id"] for each in token["top_logprobs"]]
+
+
 @needs_mtmd
 @pytest.mark.parametrize("family", ["gemma3", "qwen3_5"])
-def test_quantize_writes_a_pair_that_sees(family, multimodal, tmp_path):
+def test_quantize_writes_a_pair_that_sees(family, multimodal, tmp_path, monkeypatch):
     folder, path = multimodal(family), tmp_path / "out.gguf"
     report = quantize(folder, path, calibration="none", workers=1)
     projector = tmp_path / "mmproj-out.gguf"
     assert (report.projector, report.left_out_towers) == (str(projector), [])
     assert projector.read_bytes() == write_projector(folder).read_bytes()
-    answers = set()
-    for colour in ("black", "white"):
-        Image.new("RGB", (64, 64), colour).save(image := tmp_path / "picture.png")
-        flags = ("--chat-template", "vicuna", "--temp", 0, "-n", 16, "--ignore-eos", *_QUICK)
-        files = ("-m", path, "--mmproj", projector, "--image", image)
-        answers.add(run_llama_cpp("llama-mtmd-cli", *files, "-p", "?", *flags))
-    assert len(answers) == 2
+    monkeypatch.setenv("LLAMA_MEDIA_MARKER", "<picture>")
+    with llama_server(path, "--mmproj", projector) as post:
+        black, white, again = (likeliest_after(post, c) for c in ("black", "white", "black"))
+    assert black == again != white
 
 
 _CONVERT_ALL = """
