@@ -9,7 +9,7 @@ import warnings
 from anyprec_quant.errors import AnyprecError
 
 from .commands import app
-from .reports import printable
+from .formatting import printable
 
 _LESS_MEMORY = {
     "quantize": "use fewer --workers or a lower --seq-len",

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import json
-import os
 import shlex
 import shutil
 import sys
 import textwrap
 from collections import Counter
-from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +16,15 @@ from anyprec_quant.files.documents import user_path
 from anyprec_quant.files.matrix import in_any_block
 from anyprec_quant.quality.verdict import KL_MEANING, Check, explain_measure
 from anyprec_quant.source.kinds import Kind
+
+from .formatting import (
+    as_argument,
+    format_bytes,
+    format_count,
+    format_legend,
+    format_table,
+    printable,
+)
 
 if TYPE_CHECKING:
     from anyprec_quant.formats.folder_output import QuantizeReport
@@ -40,45 +47,6 @@ _COLUMNS = {
 }
 _DRY_RUN = "Dry run: nothing was written."
 _WITHOUT_DRY_RUN = "To write it, run this again without --dry-run"
-
-
-def printable(text: object) -> str:
-    """Names come from users' files, and must neither break the line nor steer the terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
-
-
-def as_argument(path: str) -> str:
-    """A path as it must be typed in a command."""
-    path = os.path.expanduser(path)  # noqa: PTH111 - A shell leaves a quoted ~ as it is.
-    return printable(shlex.quote(f"./{path}" if path.startswith("-") else path))
-
-
-def format_count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def format_bytes(count: int) -> str:
-    if count < 1e6:
-        return f"{count / 1e3:.1f} kB"
-    return f"{count / 1e9:,.2f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
-
-
-def format_table(rows: Sequence[Sequence[str]], left: int = 0) -> str:
-    """Columns aligned to the right, but for the first `left`."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if position < left else cell.rjust(width)
-            for position, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    )
-
-
-def format_legend(header: Sequence[str], meanings: Mapping[str, str]) -> str:
-    """A line for each column of a table that has a meaning here."""
-    rows = [[f"{column}:", meanings[column]] for column in header if column in meanings]
-    return format_table(rows, left=2)
 
 
 def inspected_gguf(summary: GgufSummary) -> str:

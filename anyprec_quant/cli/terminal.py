@@ -26,6 +26,7 @@ from anyprec_quant.files.documents import CHUNK_BYTES, decode, split_lines
 
 from . import reports
 from .flags import number
+from .formatting import printable
 
 if TYPE_CHECKING:
     from anyprec_quant.inference.engine.conversation import Conversation
@@ -100,7 +101,7 @@ def show(text: str) -> None:
 def _fit_for(stream: TextIO, text: str) -> str:
     """Escape whatever in a model's text could steer a terminal. A pipe or a file gets it all."""
     if stream.isatty():
-        text = _CONTROLS.sub(lambda found: reports.printable(found[0]), text.replace("\r", ""))
+        text = _CONTROLS.sub(lambda found: printable(found[0]), text.replace("\r", ""))
     encoding = stream.encoding or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
@@ -169,7 +170,7 @@ def converse(conversation: Conversation, as_json: bool) -> None:
                 error.problem = error.spelled("/")
             if not is_typed:
                 raise
-            _note(f"Error: {reports.printable(error)}")
+            _note(f"Error: {printable(error)}")
         except (KeyboardInterrupt, MemoryError) as error:  # As while more planes are loaded.
             if not is_typed:
                 raise

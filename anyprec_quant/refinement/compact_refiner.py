@@ -41,6 +41,7 @@ from .hessians import LEAST_ROWS_AT_ONCE, WEIGHTS_AT_ONCE, Gathering, Hessians, 
 from .refine_rows import FactoredHessian, choose_codes, objective
 from .refinement_options import Refinement
 from .refiner import LEAST_REFINE_TOKENS, MOST_REFINE_TOKENS, Refiner, distilled_widths
+from .row_feedback import RowFeedback, damp
 
 # No codes are best for all sizes: feedback moves a weight out of its cluster, which costs the wider
 # widths. The relative gain counts fully between these sizes, in bits a weight, and less outside.
@@ -56,10 +57,6 @@ _UNUSED_WIDER = 0.5
 SHRINKAGE = 0.4
 SHRINKAGE_BY_CHANCE = 2.0
 TEMPERING = 0.4  # Lower than calibration's, as a whole Hessian needs more tokens than its diagonal.
-# Added to the outputs' diagonal: a share of itself, one times rows / tokens, and one of its mean.
-ROW_SHRINKAGE = 1.0
-ROW_SHRINKAGE_BY_CHANCE = 2.0
-DAMPING = 0.01
 FEEDBACK_BATCHES = 8  # The least number. A row cannot make up for errors in its own batch.
 # Scales the learning rate: a shared centroid's gradient is far less noisy, and it gets fewer steps.
 SHARED_PACE = 2
@@ -233,53 +230,6 @@ def _order_outputs(
     scales = torch.from_numpy(row_scales.astype(np.float32)).to(hessian.device)
     order = torch.from_numpy(np.concatenate(batches))
     return damp(hessian * scales * scales[:, None], tokens)[order][:, order]
-
-
-def damp(hessian: torch.Tensor, tokens: int) -> torch.Tensor:
-    """Weaken the correlations, because other text has other ones."""
-    damped = hessian / hessian.diagonal().mean()
-    shrinkage = ROW_SHRINKAGE + ROW_SHRINKAGE_BY_CHANCE * len(hessian) / tokens
-    damped.diagonal().mul_(1 + shrinkage).add_(DAMPING)
-    return damped
-
-
-class RowFeedback:
-    """Error feedback between batches of rows, as in YAQA (Tseng et al., 2025).
-
-    The loss is taken to be ``trace(G @ error @ H @ error.T)``, where H is the Hessian of the
-    layer's inputs and G that of its outputs. Feedback along a row uses H. This uses G, so that the
-    rows which are rounded later make up for the errors of those before them. For each batch in
-    turn, call `aim` and then `record`.
-    """
-
-    def __init__(self, factor: torch.Tensor, columns: int, dtype: torch.dtype) -> None:
-        """Take the lower triangle L of ``G = L.T @ L`` as `factor`. Matmuls run in `dtype`."""
-        self._factor = factor
-        self._errors = factor.new_empty((len(factor), columns), dtype=dtype)
-        self._done = 0
-
-    @classmethod
-    def under(cls, hessian: torch.Tensor, columns: int, dtype: torch.dtype) -> "RowFeedback | None":
-        """Return the feedback for a Hessian, or None unless it is finite and positive definite."""
-        factor, failure = torch.linalg.cholesky_ex(hessian.flip(0, 1))
-        if failure or not factor.isfinite().all():
-            return None
-        return cls(factor.flip(0, 1).T, columns, dtype)
-
-    def aim(self, weight: np.ndarray) -> np.ndarray:
-        """Return the values to round the next rows towards, given the errors so far."""
-        batch = slice(self._done, self._done + len(weight))
-        earlier = slice(self._done)
-        mix = torch.linalg.solve_triangular(
-            self._factor[batch, batch], self._factor[batch, earlier], upper=False
-        )
-        shift = mix.to(self._errors) @ self._errors[earlier]
-        return weight + shift.float().cpu().numpy()
-
-    def record(self, errors: np.ndarray) -> None:
-        """Record the batch's errors, [rows, columns]: its weights minus their rounded values."""
-        self._errors[self._done : self._done + len(errors)] = torch.from_numpy(errors)
-        self._done += len(errors)
 
 
 class _Encoding(NamedTuple):

@@ -8,7 +8,7 @@ from http.server import ThreadingHTTPServer
 
 import pytest
 from handmade import UP, file_bytes, save_source
-from source.test_hub import COMMIT, Hub
+from hub_support import COMMIT, Hub
 
 OPEN = """
 import sys

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from anyprec_quant.calibration.backward import backpropagate, probe_gradient
-from anyprec_quant.refinement.compact_refiner import RowFeedback, damp
 from anyprec_quant.refinement.hessians import Gathering, Hessians
+from anyprec_quant.refinement.row_feedback import RowFeedback, damp
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import find_structure
 from anyprec_quant.source.source import open_source

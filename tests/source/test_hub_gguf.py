@@ -1,11 +1,11 @@
-"""A 16-bit GGUF file on the Hub as a source, against test_hub.py's small Hub."""
+"""A 16-bit GGUF file on the Hub as a source, against the small Hub."""
 
 import numpy as np
 import pytest
 from from_file_support import BLIND, converted, entry, write_foreign
 from gguf_reading_support import save_blocky_model
 from handmade import file_bytes
-from test_hub import hub, quantize_each  # noqa: F401
+from hub_support import quantize_each
 
 from anyprec_quant import AnyprecError, quantize
 from anyprec_quant.formats.gguf.from_file.locating import _parse_address
@@ -22,7 +22,7 @@ locating._USUAL_HEADER_BYTES = 256
 """
 
 
-def test_only_the_one_unquantized_model_is_downloaded(hub, tmp_path):  # noqa: F811
+def test_only_the_one_unquantized_model_is_downloaded(hub, tmp_path):
     folder = tmp_path / "published"
     (folder / "BF16").mkdir(parents=True)
     write_foreign(folder / "BF16/m-BF16.gguf", "any", METADATA, TENSORS, split_max_tensors=1)
@@ -49,7 +49,7 @@ def test_only_the_one_unquantized_model_is_downloaded(hub, tmp_path):  # noqa: F
     assert (tmp_path / "online.gguf").read_bytes() == (tmp_path / "local.gguf").read_bytes()
 
 
-def test_the_original_is_downloaded_too_and_its_rows_are_found(hub, tmp_path):  # noqa: F811
+def test_the_original_is_downloaded_too_and_its_rows_are_found(hub, tmp_path):
     original = save_blocky_model(tmp_path / "original")
     write_foreign(original / "m-F16.gguf", *converted(original), "F16")
     hub.files = file_bytes(original)

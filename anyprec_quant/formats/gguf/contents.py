@@ -82,6 +82,12 @@ class GgufVerbatim:
     pieces: Callable[[], Iterator[np.ndarray]]
     """Yields its bytes in order, as flat uint8 arrays that each fit in memory."""
 
+    def write(self, target: StoredTensor) -> None:
+        at = 0
+        for piece in self.pieces():
+            target.write(piece, at)
+            at += piece.size
+
 
 class ValueMap(NamedTuple):
     """An elementwise change from the source's values to GGUF's, and its inverse."""

@@ -139,10 +139,7 @@ class GgufFill:
         for floats in self.contents.floats:
             targets[floats.name].write(self._floats(floats).view(np.uint8))
         for verbatim in self.contents.verbatim:
-            at = 0
-            for piece in verbatim.pieces():
-                targets[verbatim.name].write(piece, at)
-                at += piece.size
+            verbatim.write(targets[verbatim.name])
         matrices = self.contents.matrices
         runs = split_shards([self.infos[matrix.name].nbytes for matrix in matrices]).values()
         steps = {f"tensors-{run.start}": matrices[run.start : run.stop] for run in runs}

@@ -19,6 +19,7 @@ from typing import Any, Self
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import read_json
 from anyprec_quant.files.tensorfile import DTYPES
+from anyprec_quant.formats.gguf.projector.mmproj import projector_path
 from anyprec_quant.formats.gguf.reading import GgufFile, open_gguf
 from anyprec_quant.formats.gguf.writing import create_gguf
 from anyprec_quant.progress import show_status
@@ -52,10 +53,7 @@ class CopiedProjector:
         file = self.file
         places = create_gguf(path, file.architecture, model_metadata(file), file.infos)
         for name, tensor in file.tensors.items():
-            at = 0
-            for piece in as_verbatim(tensor).pieces():
-                places[name].write(piece, at)
-                at += piece.size
+            as_verbatim(tensor).write(places[name])
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ class Converter:
 
     def projector_paths(self, source: Source, output: Path) -> list[Path]:
         is_multimodal = any(source.config.get(key) for key in _TOWER_KEYS)
-        return [output.with_name(f"mmproj-{output.stem}.gguf")] if is_multimodal else []
+        return [projector_path(output)] if is_multimodal else []
 
     def has_run(self, staging: Staging) -> bool:
         return staging.result_of(_STEP) is not None

@@ -49,6 +49,11 @@ class Projector:
         return {name: tensor.info for name, tensor in self.tensors.items()}
 
 
+def projector_path(output: Path) -> Path:
+    """Return where the projector of the GGUF file `output` goes."""
+    return output.with_name(f"mmproj-{output.stem}.gguf")
+
+
 def plan_projector(source: Source, output_path: Path) -> Projector | None:
     """Return the projector that goes with a text model's file, or None if it would hold no tower.
 
@@ -70,7 +75,7 @@ def plan_projector(source: Source, output_path: Path) -> Projector | None:
         metadata |= builder.metadata
         tensors |= builder.tensors
         towers += builder.parts
-    path = output_path.with_name(f"mmproj-{output_path.stem}.gguf")
+    path = projector_path(output_path)
     return Projector(path, towers, metadata, tensors)
 
 
