@@ -39,7 +39,8 @@ class Estimate(NamedTuple):
     def expected_kl(self, types: Types) -> float | None:
         if not self.measured:
             return None
-        return sum(self.costs[name][kind] for name, kind in types.items() if name in self.measured)
+        # A matrix that is kept in a floating-point type has no cost.
+        return sum(self.costs[n].get(kind, 0) for n, kind in types.items() if n in self.measured)
 
 
 def estimate_costs(

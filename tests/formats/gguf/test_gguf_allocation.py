@@ -10,8 +10,11 @@ from anyprec_quant.formats.gguf.allocation import (
     LEAST_FILL,
     MOST_SURCHARGE,
     TypeOffer,
+    allocate,
     choose_types,
 )
+from anyprec_quant.formats.gguf.contents import GgufMatrix
+from anyprec_quant.formats.gguf.writing import TensorInfo
 
 BITS = {"narrow": 3, "middling": 5, "wide": 8}
 tensors = st.lists(st.tuples(st.integers(1, 400), st.floats(0.01, 100)), min_size=1, max_size=6)
@@ -54,6 +57,8 @@ def test_the_budget_is_not_filled_at_any_cost():
         "rest": {"narrow": TypeOffer(50, 10.0), "wide": TypeOffer(90, 0.1)},
     }
     assert choose_types(offers, 200) == {"table": "narrow", "rest": "wide"}
+    assert choose_types(offers, 200, least=194) == {"table": "wide", "rest": "narrow"}
+    assert choose_types(offers, 199, least=194) == {"table": "narrow", "rest": "wide"}
 
 
 @settings(max_examples=15)
@@ -62,3 +67,36 @@ def test_a_large_model_is_never_over_and_within_two_percent(share, unit):
     offers = offers_of([(1 + number % 7, 1.1**number) for number in range(40)], unit)
     budget, found = choose(offers, share)
     assert 0.98 * budget <= found.nbytes <= budget
+
+
+SHAPE = (64, 256)
+RELATIVE_ERRORS = {"Q3_K": 16, "Q5_K": 1, "Q6_K": 0.25}
+
+
+def allocated(sensitivities, at_size_of, **more):
+    matrices = {name: GgufMatrix(name, SHAPE, ()) for name in sensitivities}
+    costs = {
+        name: {kind: sensitivity * error for kind, error in RELATIVE_ERRORS.items()}
+        for name, sensitivity in sensitivities.items()
+    }
+    budget = sum(TensorInfo(kind, SHAPE).padded_bytes for kind in at_size_of)
+    return list(allocate(matrices, costs, budget, **more).values())
+
+
+@pytest.mark.parametrize("suffix", ["", "_exps", "_shexp"])
+def test_gate_and_up_have_one_type_unless_that_costs_much(suffix):
+    def types(first, gate_sensitivity):
+        names = [f"blk.{block}.{role}{suffix}.weight" for block in (0, 1) for role in first]
+        sensitivities = dict(zip(names, [gate_sensitivity, 1, gate_sensitivity, 0.9], strict=True))
+        return allocated(sensitivities, ["Q5_K", "Q6_K"] * 2)
+
+    assert types(["ffn_down", "ffn_up"], 1.3) == ["Q6_K", "Q5_K", "Q6_K", "Q5_K"]
+    assert types(["ffn_gate", "ffn_up"], 1.3) == ["Q6_K", "Q6_K", "Q5_K", "Q5_K"]
+    assert types(["ffn_gate", "ffn_up"], 10) == ["Q6_K", "Q5_K", "Q6_K", "Q5_K"]
+
+
+@pytest.mark.parametrize("kind", ["BF16", "Q2_K", "Q5_0"])
+def test_the_rest_of_the_size_is_spent_round_a_fixed_type(kind):
+    sensitivities = {"blk.0.ffn_gate.weight": 1, "blk.0.ffn_up.weight": 1, "output.weight": 5}
+    expected = [kind, "Q5_K", "Q6_K"]
+    assert allocated(sensitivities, expected, fixed={"blk.0.ffn_gate.weight": kind}) == expected
