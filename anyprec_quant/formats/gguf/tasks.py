@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -178,6 +179,17 @@ class GgufFill:
                 yield EncodeTask(*source, start, stop, kind, *scales, *place)
             else:
                 yield CopyRowsTask(matrix.groups[expert], start, stop, *place)
+
+
+class StagedGguf(NamedTuple):
+    """A GGUF file that is filled and not yet published, as `--refine` takes it."""
+
+    name: str
+    """It tells the file from the others of its run."""
+    path: Path
+    contents: Contents
+    importances: Mapping[str, list[ImportanceReader]]
+    """Those of each expert, for each matrix that is quantized."""
 
 
 def run_in_order(
