@@ -134,7 +134,7 @@ def _parse_address(address: str, revision: str | None) -> tuple[str, str | None,
 
 def _only_model(place: object, names: Collection[str]) -> str:
     """Return the one file, or first part, whose name says that it is an unquantized model."""
-    models = sorted(filter(_starts_a_model, names))
+    models = sorted(filter(starts_a_model, names))
     unquantized = [name for name in models if _UNQUANTIZED_NAME.search(name.lower())]
     if len(chosen := unquantized or models) == 1:
         return chosen[0]
@@ -150,7 +150,8 @@ def _only_model(place: object, names: Collection[str]) -> str:
     )
 
 
-def _starts_a_model(name: str) -> bool:
+def starts_a_model(name: str) -> bool:
+    """Tell by its name whether a file is a model, or its first part, and not a projector."""
     last = PurePosixPath(name).name.lower()
     part = SPLIT_NAME.fullmatch(last)
     is_first = part is None or int(part[2]) == 1
