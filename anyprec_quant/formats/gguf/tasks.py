@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from anyprec_quant.errors import NonFiniteWeights
+from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.files.folder import split_shards
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.files.page_cache import release
-from anyprec_quant.files.tensorfile import StoredTensor
+from anyprec_quant.files.tensorfile import StoredTensor, cast
 from anyprec_quant.formats.importance_file import Importances
 from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
 from anyprec_quant.progress import progress_bar
@@ -61,20 +61,27 @@ class EncodeTask(Task):
 
 @dataclass(frozen=True)
 class CopyRowsTask(Task):
-    """A task that copies the rows `start:stop`, in the source's dtype, to byte `at` of `target`."""
+    """A task that copies the rows `start:stop`, in `dtype`, to byte `at` of `target`."""
 
     source: SourceRows
     start: int
     stop: int
     target: StoredTensor
     at: int
+    dtype: str
 
     @property
     def size(self) -> int:
         return (self.stop - self.start) * self.source.values.matrix.columns
 
     def run(self, write: Write) -> None:
-        write(self.target, self.source.read(self.start, self.stop).view(np.uint8), self.at)
+        try:
+            rows = cast(self.source.read(self.start, self.stop), self.dtype)
+        except OverflowError:
+            raise AnyprecError(
+                f"{self.target.name} has values too large for F16. Ask for BF16."
+            ) from None
+        write(self.target, rows.view(np.uint8), self.at)
         release(self.target.path)
 
 
@@ -134,6 +141,7 @@ class GgufFill:
     importances: Mapping[str, list[ImportanceReader]]
     """Those of each expert, for each matrix that is quantized. The others are copied."""
     scales: FoldedScales
+    label: str = "Quantizing"
 
     def write(self, targets: Mapping[str, StoredTensor], staging: Staging, pool: Executor) -> None:
         """Write the tensors, recording progress after each shard-sized run of matrices."""
@@ -150,8 +158,9 @@ class GgufFill:
             if staging.result_of(step) is None
         }
         total = sum(math.prod(matrix.shape) for matrix in matrices)
-        for step, _ in run_in_order(waiting, pool, "Quantizing", total):
-            flush(staging.path)
+        for step, _ in run_in_order(waiting, pool, self.label, total):
+            for path in {target.path for target in targets.values()}:
+                flush(path)
             staging.complete(step, True)
 
     def _floats(self, floats: GgufFloats) -> np.ndarray:
@@ -178,7 +187,8 @@ class GgufFill:
                 source = matrix.groups[expert], self.importances[name][expert]
                 yield EncodeTask(*source, start, stop, kind, *scales, *place)
             else:
-                yield CopyRowsTask(matrix.groups[expert], start, stop, *place)
+                dtype = self.infos[name].type
+                yield CopyRowsTask(matrix.groups[expert], start, stop, *place, dtype)
 
 
 class StagedGguf(NamedTuple):
