@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from .feedback import FeedbackStep
+from .lattice_search import search_lattice
+from .lattices import lattice_of
 from .packing import Fields, pack_block
-from .search import LANES, Candidates, Choice, SubBlocks, search
+from .search import LANES, Candidates, Choice, ErrorCosts, SubBlocks, search
 from .types import BlockType
 
 _FLOAT16 = np.finfo(np.float16)
@@ -24,6 +26,7 @@ _SEARCHES: dict[str, tuple[Any, Any, Any]] = {
     "Q5_K": (np.linspace(0.94, 1.06, 7), [], np.linspace(-0.6, 0.6, 5)),
     "Q6_K": (np.linspace(0.97, 1.14, 16), np.linspace(1.01, 1.14, 12), [0]),
     "IQ4_NL": (np.linspace(0.86, 1.2, 16), np.linspace(0.98, 1.22, 10), [0]),
+    "Q4_0": (np.linspace(0.86, 1.2, 16), np.linspace(1.0, 1.26, 10), [0]),
     "Q4_1": (np.linspace(0.88, 1.06, 8), [], np.linspace(-0.4, 0.4, 5)),
     "Q5_0": (np.linspace(0.94, 1.14, 16), np.linspace(1.02, 1.16, 10), [0]),
     "Q5_1": (np.linspace(0.94, 1.04, 8), [], np.linspace(-0.4, 0.4, 5)),
@@ -44,40 +47,67 @@ def encode_rows(
     decoded = np.empty((columns, padded), np.float32)
     packed = np.empty((count, columns // kind.block, kind.block_bytes), np.uint8)
     sums = np.zeros((steps[0].gains.shape[1], padded), np.float32)
-    per_block = kind.block // kind.sub_block
-    for number, start in enumerate(range(0, columns, kind.block)):
-        block = slice(start, start + kind.block)
-        weights[:, :count] = rows[:, block].T
-        own_steps = steps[number * per_block : (number + 1) * per_block]
-        fields = _encode_block(weights, kind, own_steps, sums, decoded[block])
-        packed[:, number] = pack_block(kind, fields)[:, :count].T
+    for start in range(0, columns, kind.block):
+        weights[:, :count] = rows[:, start : start + kind.block].T
+        encoder = BlockEncoder(weights, kind)
+        for number, own in enumerate(weights.reshape(-1, kind.sub_block, padded)):
+            step = steps[start // kind.sub_block + number]
+            rounded = encoder.search(number, own + step.gains @ sums, step.costs)
+            sums += step.directions @ (own - rounded)
+        decoded[start : start + kind.block] = encoder.decoded.reshape(-1, padded)
+        packed[:, start // kind.block] = encoder.pack()[:, :count].T
     return packed.reshape(count, -1), decoded[:, :count].T
 
 
-def _encode_block(
-    weights: np.ndarray,
-    kind: BlockType,
-    steps: Sequence[FeedbackStep],
-    sums: np.ndarray,
-    decoded: np.ndarray,
-) -> Fields:
-    """Encode one block, f32[columns, rows]. It also updates `sums` and fills `decoded`."""
-    units = _units(weights, kind)
-    scales = np.empty((len(steps), weights.shape[1]), np.float32)
-    fields = Fields(np.empty(weights.shape, np.uint8), scales, np.empty_like(scales), *units)
-    for number, step in enumerate(steps):
-        part = slice(number * kind.sub_block, (number + 1) * kind.sub_block)
-        targets = weights[part] + step.gains @ sums
-        choice = Choice(fields.codes[part], scales[number], fields.minimums[number], decoded[part])
-        search(SubBlocks(targets, *units), step.costs, kind.grid, _candidates(kind), choice)
-        sums += step.directions @ (weights[part] - decoded[part])
-    return fields
+class BlockEncoder:
+    """The encoder of one block of many rows. Search each sub-block, in any order, and then pack.
+
+    `weights` are f32[columns, rows], for a multiple of `LANES` rows. They decide the units, and
+    it raises OverflowError if one is beyond float16.
+    """
+
+    def __init__(self, weights: np.ndarray, kind: BlockType) -> None:
+        sub_blocks = weights.reshape(-1, kind.sub_block, weights.shape[1])
+        self.kind = kind
+        self.units = _units(sub_blocks, kind)
+        self.codes = np.empty(sub_blocks.shape, np.uint8)
+        self.scales, self.minimums = np.zeros((2, len(sub_blocks), weights.shape[1]), np.float32)
+        self.decoded = np.empty(sub_blocks.shape, np.float32)
+
+    def search(self, number: int, targets: np.ndarray, costs: ErrorCosts) -> np.ndarray:
+        """Encode a sub-block as near as it can to `targets`, f32[columns, rows], and decode it."""
+        kind = self.kind
+        sub_blocks = SubBlocks(targets, *self.units)
+        outputs = self.codes, self.scales, self.minimums, self.decoded
+        choice = Choice(*(each[number] for each in outputs))
+        if kind.is_lattice:
+            guesses = _guess_scales(targets, kind)
+            search_lattice(sub_blocks, costs, lattice_of(kind), guesses, _tries(costs), choice)
+        else:
+            search(sub_blocks, costs, kind.grid, _candidates(kind), choice)
+        return choice.decoded
+
+    def pack(self) -> np.ndarray:
+        """Return u8[bytes of a block, rows]."""
+        codes = self.codes.reshape(self.kind.block, -1)
+        return pack_block(self.kind, Fields(codes, self.scales, self.minimums, *self.units))
 
 
-def _units(weights: np.ndarray, kind: BlockType) -> tuple[np.ndarray, np.ndarray]:
+def _guess_scales(targets: np.ndarray, kind: BlockType) -> np.ndarray:
+    """Guess each row's best scale in a lattice, by a rule that was fitted to full searches."""
+    of_spread, of_largest = (0.115, 0.11) if kind.name.startswith("IQ2") else (0.028, 0.052)
+    squares = np.square(targets)
+    return of_spread * np.sqrt(squares.mean(axis=0)) + of_largest * np.sqrt(squares.max(axis=0))
+
+
+def _tries(costs: ErrorCosts) -> int:
+    """Return how many of a lattice's 16 scales to try: more if one column outweighs the rest."""
+    return min(int(3 * (costs.pivots.max() / costs.pivots.mean()) ** 0.75) + 1, 16)
+
+
+def _units(sub_blocks: np.ndarray, kind: BlockType) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's units of scale and of minimum, at which its widest sub-block just fits."""
     grid = kind.grid
-    sub_blocks = weights.reshape(-1, kind.sub_block, weights.shape[1])
     least = sub_blocks.min(axis=1)
     most = sub_blocks.max(axis=1)
     largest = np.maximum(most, -least).max(axis=0)

@@ -47,11 +47,11 @@ def plan_feedback(hessian: LowRankHessian, sub_block: int) -> list[FeedbackStep]
         gains = np.linalg.inv(own) @ correction
         remaining -= correction.T @ gains
         along = np.ascontiguousarray(directions.T, np.float32)
-        steps.append(FeedbackStep(gains.astype(np.float32), along, _error_costs(own)))
+        steps.append(FeedbackStep(gains.astype(np.float32), along, error_costs(own)))
     return steps[::-1]
 
 
-def _error_costs(hessian: np.ndarray) -> ErrorCosts:
+def error_costs(hessian: np.ndarray) -> ErrorCosts:
     """Factor a sub-block's own Hessian, so that each column can make up for those before it."""
     factor = np.linalg.cholesky(hessian[::-1, ::-1])[::-1, ::-1].T
     roots = factor.diagonal()

@@ -15,7 +15,7 @@ from ..support.lanes import load, store, view
 from .types import UNEVEN_LEVELS, Grid
 
 LANES = 16
-_ROUNDER = np.float32(3 << 22)  # A float32 of this size has no bits left for a fraction.
+ROUNDER = np.float32(3 << 22)  # A float32 of this size has no bits left for a fraction.
 _BORDERS = (UNEVEN_LEVELS[:-1] + UNEVEN_LEVELS[1:]) / 2
 
 
@@ -45,27 +45,27 @@ class Candidates(NamedTuple):
 class Choice(NamedTuple):
     """The output arrays that `search` fills."""
 
-    codes: np.ndarray  # u8[columns, rows]: counted from the lowest level
+    codes: np.ndarray  # u8[columns, rows]: counted from the lowest level, except in lattices
     scales: np.ndarray  # f32[rows], whole numbers
     minimums: np.ndarray  # f32[rows], whole numbers
     decoded: np.ndarray  # f32[columns, rows]
 
 
 @inline
-def _clamp(values: Any, lowest: Any, highest: Any) -> Any:
+def clamp(values: Any, lowest: Any, highest: Any) -> Any:
     values = select(values > lowest, values, lowest)
     return select(values < highest, values, highest)
 
 
 @inline
-def _round(values: Any) -> Any:
-    return (values + _ROUNDER) - _ROUNDER
+def rounded(values: Any) -> Any:
+    return (values + ROUNDER) - ROUNDER
 
 
 @inline
 def _nearest_level(values: Any, grid: Grid) -> Any:
     if not grid.is_uneven:
-        return _round(_clamp(values, grid.lowest_level, grid.highest_level))
+        return rounded(clamp(values, grid.lowest_level, grid.highest_level))
     level = select(values > _BORDERS[0], values * 0 + UNEVEN_LEVELS[1], UNEVEN_LEVELS[0])
     for index in range(1, len(_BORDERS)):
         level = select(values > _BORDERS[index], UNEVEN_LEVELS[index + 1], level)
@@ -85,13 +85,13 @@ def _code_of(level: Any, grid: Grid) -> Any:
 @inline
 def _whole_scale(scale: Any, grid: Grid) -> Any:
     """Round a scale to an integer on the grid, but never to zero, since it is a divisor."""
-    whole = _round(_clamp(scale, grid.lowest_scale, grid.highest_scale))
+    whole = rounded(clamp(scale, grid.lowest_scale, grid.highest_scale))
     return select(whole * whole > 0, whole, 1)
 
 
 @inline
 def _whole_minimum(minimum: Any, grid: Grid) -> Any:
-    return _round(_clamp(minimum, grid.lowest_minimum, grid.highest_minimum))
+    return rounded(clamp(minimum, grid.lowest_minimum, grid.highest_minimum))
 
 
 @core
@@ -180,7 +180,7 @@ def search(
         for column in range(columns):
             level = load(levels, column * LANES, LANES)
             # The low bits of a rounded float are the integer itself.
-            code = view(_code_of(level, grid) + _ROUNDER, np.uint32)
+            code = view(_code_of(level, grid) + ROUNDER, np.uint32)
             store(raw(choice.codes), column * rows + first, code)
             store(raw(choice.decoded), column * rows + first, level * scale - minimum)
     scratch[0, 0] = 0  # Keeps it alive while its pointers are in use.

@@ -1,4 +1,4 @@
-"""The table of ggml's block types, which one search serves.
+"""The table of ggml's block types.
 
 A row is cut into blocks, and those into sub-blocks. A weight is ``scale * level - minimum``, where
 the level is its own, and its sub-block has the other two as small integers. Each of those counts
@@ -6,6 +6,9 @@ in a unit that the block stores as a float16.
 
 The types of 32 columns store their scale and minimum as float16 themselves. That is the same thing,
 with integers of 11 bits and a power of two for a unit.
+
+In the IQ2 and IQ3 types, which are here called lattices, scales are odd and levels are about odd.
+Neighbouring weights can take only some combinations of levels: see `lattices.py`.
 """
 
 from typing import NamedTuple
@@ -17,6 +20,8 @@ UNEVEN_LEVELS = np.array(
     [-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113], np.float32
 )
 _FLOAT16 = 2047  # The largest integer of which float16 holds every bit.
+HIGHEST_ODD_SCALE = 31
+NEGATIVE = 8  # A lattice's code is the number of its magnitude, plus this if it is negative.
 
 
 class Grid(NamedTuple):
@@ -41,6 +46,9 @@ class BlockType(NamedTuple):
     """The number of columns that share a scale."""
     block_bytes: int
     grid: Grid
+    is_lattice: bool = False
+    has_even_signs: bool = False
+    """Whether each 8 weights have an even number of negative ones, which saves a bit."""
 
     @property
     def bits_per_weight(self) -> float:
@@ -51,16 +59,25 @@ class BlockType(NamedTuple):
         return self.grid.highest_minimum > 0
 
 
+_IQ2 = Grid(-5, 5, 1, HIGHEST_ODD_SCALE)
+_IQ3 = Grid(-15, 15, 1, HIGHEST_ODD_SCALE)
+
 BLOCK_TYPES = {
     kind.name: kind
     for kind in (
+        BlockType("IQ2_XXS", 256, 32, 66, _IQ2, is_lattice=True, has_even_signs=True),
+        BlockType("IQ2_XS", 256, 16, 74, _IQ2, is_lattice=True, has_even_signs=True),
+        BlockType("IQ2_S", 256, 16, 82, _IQ2, is_lattice=True),
         BlockType("Q2_K", 256, 16, 84, Grid(0, 3, 0, 15, 0, 15)),
+        BlockType("IQ3_XXS", 256, 32, 98, _IQ3, is_lattice=True, has_even_signs=True),
+        BlockType("IQ3_S", 256, 32, 110, _IQ3, is_lattice=True),
         BlockType("Q3_K", 256, 16, 110, Grid(-4, 3, -32, 31)),
         BlockType("IQ4_XS", 256, 32, 136, Grid(-127, 113, -32, 31, is_uneven=True)),
         BlockType("Q4_K", 256, 32, 144, Grid(0, 15, 0, 63, 0, 63)),
         BlockType("Q5_K", 256, 32, 176, Grid(0, 31, 0, 63, 0, 63)),
         BlockType("Q6_K", 256, 16, 210, Grid(-32, 31, -128, 127)),
         BlockType("IQ4_NL", 32, 32, 18, Grid(-127, 113, -_FLOAT16, _FLOAT16, is_uneven=True)),
+        BlockType("Q4_0", 32, 32, 18, Grid(-8, 7, -_FLOAT16, _FLOAT16)),
         BlockType("Q4_1", 32, 32, 20, Grid(0, 15, 0, _FLOAT16, -_FLOAT16, _FLOAT16)),
         BlockType("Q5_0", 32, 32, 22, Grid(-16, 15, -_FLOAT16, _FLOAT16)),
         BlockType("Q5_1", 32, 32, 24, Grid(0, 31, 0, _FLOAT16, -_FLOAT16, _FLOAT16)),

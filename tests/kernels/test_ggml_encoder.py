@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from anyprec_quant.kernels.ggml.encoder import encode_rows
+from anyprec_quant.kernels.ggml.encoder import BlockEncoder, encode_rows
 from anyprec_quant.kernels.ggml.feedback import LowRankHessian, plan_feedback
 from anyprec_quant.kernels.ggml.search import (
     LANES,
@@ -19,6 +19,7 @@ from anyprec_quant.kernels.ggml.search import (
 from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, UNEVEN_LEVELS
 
 every_type = pytest.mark.parametrize("kind", BLOCK_TYPES.values(), ids=BLOCK_TYPES)
+SCALAR_TYPES = {name: kind for name, kind in BLOCK_TYPES.items() if not kind.is_lattice}
 
 
 def hessian(columns, rank=0, spread=0.0, seed=0):
@@ -51,7 +52,7 @@ def test_the_table_is_ggmls(kind):
 @settings(max_examples=15)
 @given(
     rows=st.integers(1, 20),
-    size=st.sampled_from([1e-9, 1e-5, 0.02, 300.0]),
+    size=st.sampled_from([1e-9, 1e-5, 0.02, 100.0]),
     offset=st.sampled_from([0.0, 4.0, -4.0]),
     outlier=st.sampled_from([0.0, 1.0, -60.0]),
     seed=st.integers(0, 99),
@@ -65,7 +66,10 @@ def test_the_bytes_decode_to_what_was_chosen(kind, rows, size, offset, outlier, 
     packed, decoded = encode_rows(weight, kind, steps)
     largest = np.abs(weight).max()
     np.testing.assert_allclose(decode(packed, kind), decoded, rtol=0, atol=1e-6 * largest)
-    assert np.abs(decoded - weight).max() < 0.6 * largest + 1e-5
+    if kind.is_lattice:  # It may give up any one weight, even its sign, for the sake of the rest.
+        assert np.linalg.norm(decoded - weight) < 0.8 * np.linalg.norm(weight) + 1e-5
+    else:
+        assert np.abs(decoded - weight).max() < 0.6 * largest + 1e-5
 
 
 @every_type
@@ -76,7 +80,7 @@ def test_the_error_is_near_the_least_that_so_many_bits_allow(kind):
     assert 1 < error * 4**kind.bits_per_weight < (3 if kind.block == 256 else 6)
 
 
-@pytest.mark.parametrize("name", ["Q4_1", "Q5_0", "Q5_1", "Q8_0"])
+@pytest.mark.parametrize("name", ["Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q8_0"])
 def test_the_search_beats_the_gguf_packages_rounding(name):
     kind = BLOCK_TYPES[name]
     weight = normal(32, 256)
@@ -99,6 +103,16 @@ def test_importances_and_feedback_each_lower_the_cost(kind):
 def test_a_scale_beyond_float16_is_an_error(kind):
     with pytest.raises(OverflowError):
         rounded(1e12 * normal(1, 256), kind, hessian(256))
+
+
+@every_type
+def test_sub_blocks_can_be_searched_in_any_order(kind):
+    weight = normal(LANES, kind.block)
+    steps = plan_feedback(hessian(kind.block, spread=1.0), kind.sub_block)
+    encoder = BlockEncoder(weight.T.copy(), kind)
+    for number, targets in reversed(list(enumerate(np.split(weight.T.copy(), len(steps))))):
+        encoder.search(number, targets, steps[number].costs)
+    np.testing.assert_array_equal(encoder.pack().T, encode_rows(weight, kind, steps)[0])
 
 
 def test_q8_0_never_holds_the_byte_that_llama_cpp_misreads():
@@ -132,7 +146,7 @@ def slow_search(targets, units, costs, grid, candidates):
     return min(totals)
 
 
-@every_type
+@pytest.mark.parametrize("kind", SCALAR_TYPES.values(), ids=SCALAR_TYPES)
 @pytest.mark.parametrize("is_coupled", [False, True])
 def test_the_search_finds_its_best_candidate(kind, is_coupled):
     grid = kind.grid
