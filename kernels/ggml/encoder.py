@@ -1,9 +1,10 @@
 """Encode rows in one of ggml's block types: search each sub-block, and feed its errors on."""
 
+from bisect import bisect
 from collections.abc import Sequence
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,22 +17,41 @@ from .types import BlockType
 
 _FLOAT16 = np.finfo(np.float16)
 
-# For each type: the stretches, those of the opposite sign, and the shifts. Levels that are not
-# symmetric fit differently when the scale's sign turns them over.
-_SEARCHES: dict[str, tuple[Any, Any, Any]] = {
-    "Q2_K": (np.linspace(0.6, 1.05, 6), [], np.linspace(-0.3, 0.3, 4)),
-    "Q3_K": (np.linspace(0.78, 1.22, 10), np.linspace(1.0, 1.36, 6), [0]),
-    "IQ4_XS": (np.linspace(0.86, 1.2, 11), np.linspace(0.98, 1.22, 7), [0]),
-    "Q4_K": (np.linspace(0.88, 1.06, 8), [], np.linspace(-0.4, 0.4, 5)),
-    "Q5_K": (np.linspace(0.94, 1.06, 7), [], np.linspace(-0.6, 0.6, 5)),
-    "Q6_K": (np.linspace(0.97, 1.14, 16), np.linspace(1.01, 1.14, 12), [0]),
-    "IQ4_NL": (np.linspace(0.86, 1.2, 16), np.linspace(0.98, 1.22, 10), [0]),
-    "Q4_0": (np.linspace(0.86, 1.2, 16), np.linspace(1.0, 1.26, 10), [0]),
-    "Q4_1": (np.linspace(0.88, 1.06, 8), [], np.linspace(-0.4, 0.4, 5)),
-    "Q5_0": (np.linspace(0.94, 1.14, 16), np.linspace(1.02, 1.16, 10), [0]),
-    "Q5_1": (np.linspace(0.94, 1.04, 8), [], np.linspace(-0.4, 0.4, 5)),
-    "Q8_0": (np.linspace(0.998, 1.05, 16), [], [0]),
+
+class _Search(NamedTuple):
+    """The settings of one type's search. A range is the first value, the last and their number."""
+
+    headroom: float
+    """The units are this many times those at which the widest sub-block would just fit."""
+    stretches: tuple[float, float, int] = (1, 1, 0)
+    opposite: tuple[float, float, int] = (1, 1, 0)
+    """Stretches of the other sign. Levels that are not symmetric fit differently turned over."""
+    shifts: tuple[float, float, int] = (0, 0, 1)
+
+
+_SEARCHES = {
+    "IQ2_XXS": _Search(1.06),
+    "IQ2_XS": _Search(1),
+    "IQ2_S": _Search(1),
+    "IQ3_XXS": _Search(1.17),
+    "IQ3_S": _Search(1.17),
+    "Q2_K": _Search(1, (0.6, 1.05, 6), shifts=(-0.3, 0.3, 4)),
+    "Q3_K": _Search(1.07, (0.78, 1.22, 10), (1.0, 1.36, 6)),
+    "IQ4_XS": _Search(1.12, (0.86, 1.2, 11), (0.98, 1.22, 7)),
+    "Q4_K": _Search(1.06, (0.88, 1.06, 8), shifts=(-0.4, 0.4, 5)),
+    "Q5_K": _Search(1.07, (0.94, 1.06, 7), shifts=(-0.6, 0.6, 5)),
+    "Q6_K": _Search(1.16, (0.97, 1.14, 16), (1.01, 1.14, 12)),
+    "IQ4_NL": _Search(1.25, (0.86, 1.2, 16), (0.98, 1.22, 10)),
+    "Q4_0": _Search(1.25, (0.86, 1.2, 16), (1.0, 1.26, 10)),
+    "Q4_1": _Search(1.25, (0.88, 1.06, 8), shifts=(-0.4, 0.4, 5)),
+    "Q5_0": _Search(1.25, (0.94, 1.14, 16), (1.02, 1.16, 10)),
+    "Q5_1": _Search(1.25, (0.94, 1.04, 8), shifts=(-0.4, 0.4, 5)),
+    "Q8_0": _Search(1.25, (0.998, 1.05, 16)),
 }
+# A sub-block is searched once more as widely for each of these that its most important column
+# exceeds, in times the average. There, the best scale is whichever happens to fit that column.
+_UNEVEN = (3, 6, 15)
+_LATTICE_SCALES = 4  # of 16, are tried at the least
 
 
 def encode_rows(
@@ -48,7 +68,7 @@ def encode_rows(
     packed = np.empty((count, columns // kind.block, kind.block_bytes), np.uint8)
     sums = np.zeros((steps[0].gains.shape[1], padded), np.float32)
     for start in range(0, columns, kind.block):
-        weights[:, :count] = rows[:, start : start + kind.block].T
+        weights[:, :count] = rows[:, start : start + kind.block].copy().T  # The copy is quicker.
         encoder = BlockEncoder(weights, kind)
         for number, own in enumerate(weights.reshape(-1, kind.sub_block, padded)):
             step = steps[start // kind.sub_block + number]
@@ -80,11 +100,13 @@ class BlockEncoder:
         sub_blocks = SubBlocks(targets, *self.units)
         outputs = self.codes, self.scales, self.minimums, self.decoded
         choice = Choice(*(each[number] for each in outputs))
+        breadth = 1 + bisect(_UNEVEN, costs.pivots.max() / costs.pivots.mean())
         if kind.is_lattice:
             guesses = _guess_scales(targets, kind)
-            search_lattice(sub_blocks, costs, lattice_of(kind), guesses, _tries(costs), choice)
+            tried = _LATTICE_SCALES * breadth
+            search_lattice(sub_blocks, costs, lattice_of(kind), guesses, tried, choice)
         else:
-            search(sub_blocks, costs, kind.grid, _candidates(kind), choice)
+            search(sub_blocks, costs, kind.grid, _candidates(kind, breadth), choice)
         return choice.decoded
 
     def pack(self) -> np.ndarray:
@@ -100,13 +122,8 @@ def _guess_scales(targets: np.ndarray, kind: BlockType) -> np.ndarray:
     return of_spread * np.sqrt(squares.mean(axis=0)) + of_largest * np.sqrt(squares.max(axis=0))
 
 
-def _tries(costs: ErrorCosts) -> int:
-    """Return how many of a lattice's 16 scales to try: more if one column outweighs the rest."""
-    return min(int(3 * (costs.pivots.max() / costs.pivots.mean()) ** 0.75) + 1, 16)
-
-
 def _units(sub_blocks: np.ndarray, kind: BlockType) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's units of scale and of minimum, at which its widest sub-block just fits."""
+    """Return each row's units of scale and of minimum."""
     grid = kind.grid
     least = sub_blocks.min(axis=1)
     most = sub_blocks.max(axis=1)
@@ -118,8 +135,9 @@ def _units(sub_blocks: np.ndarray, kind: BlockType) -> tuple[np.ndarray, np.ndar
         needed = np.stack([scale / grid.highest_scale, minimum / grid.highest_minimum])
     else:
         needed = np.stack([largest / -grid.lowest_level / grid.highest_scale] * 2)
-    if kind.block == kind.sub_block:  # A power of two, with room for the stretches.
-        needed = np.ldexp(np.float32(1), np.frexp(1.25 * needed + 1e-30)[1])
+    needed *= _SEARCHES[kind.name].headroom
+    if kind.block == kind.sub_block:  # A power of two.
+        needed = np.ldexp(np.float32(1), np.frexp(needed + 1e-30)[1])
     largest_stored = needed.max() * (grid.highest_scale if kind.block == kind.sub_block else 1)
     if not largest_stored <= _FLOAT16.max:
         raise OverflowError
@@ -128,9 +146,14 @@ def _units(sub_blocks: np.ndarray, kind: BlockType) -> tuple[np.ndarray, np.ndar
 
 
 @cache
-def _candidates(kind: BlockType) -> Candidates:
-    stretches, opposite, shifts = _SEARCHES[kind.name]
-    pairs = np.array(list(product([*stretches, *np.negative(opposite)], shifts)), np.float32)
+def _candidates(kind: BlockType, breadth: int) -> Candidates:
+    def widened(first: float, last: float, count: int) -> np.ndarray:
+        margin = (last - first) * (breadth - 1) / 2
+        return np.linspace(first - margin, last + margin, count * breadth)
+
+    own = _SEARCHES[kind.name]
+    signed = [*widened(*own.stretches), *-widened(*own.opposite)]
+    pairs = np.array(list(product(signed, np.linspace(*own.shifts))), np.float32)
     nudges = [(1, 0), (-1, 0)]
     if kind.has_minimum:
         nudges += [(0, 1), (0, -1), (1, 1), (-1, -1)]

@@ -99,6 +99,16 @@ def test_importances_and_feedback_each_lower_the_cost(kind):
     assert truth.costs(fed).sum() < 0.6 * truth.costs(weighted).sum()
 
 
+@pytest.mark.parametrize("name", ["IQ2_XS", "IQ3_XXS", "Q3_K", "Q6_K"])
+def test_a_column_that_outweighs_the_rest_gets_a_wider_search(name, monkeypatch):
+    weight = normal(64, 256)
+    known = hessian(256)
+    known.diagonal[::32] = 1000
+    wide = known.costs(weight - rounded(weight, BLOCK_TYPES[name], known)).sum()
+    monkeypatch.setattr("anyprec_quant.kernels.ggml.encoder._UNEVEN", ())
+    assert wide < 0.9 * known.costs(weight - rounded(weight, BLOCK_TYPES[name], known)).sum()
+
+
 @every_type
 def test_a_scale_beyond_float16_is_an_error(kind):
     with pytest.raises(OverflowError):
