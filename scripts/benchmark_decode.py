@@ -20,11 +20,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from support.random_planes import random_plain
 from torch import nn
 from transformers import AutoModel, AutoModelForCausalLM, DynamicCache, LlamaConfig
 
 from anyprec_quant import export, load
-from anyprec_quant.formats.checkpoint import row_bytes
 from anyprec_quant.inference.runtime.hf.layers import Packed, pack_layer
 from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionSelector, PrecisionView
 from anyprec_quant.inference.runtime.matrices.plain_matrix import PlainMatrix
@@ -59,15 +59,6 @@ class Int4Linear(nn.Module):
         return outputs.unflatten(0, inputs.shape[:-1])
 
 
-def random_matrix(name: str, rows: int, columns: int, random: np.random.Generator) -> PlainMatrix:
-    planes = random.integers(0, 256, (8, rows, row_bytes(columns)), np.uint8)
-    codebooks = {
-        bits: (0.02 * random.standard_normal((rows, 2**bits), np.float32)).astype(np.float16)
-        for bits in range(3, 9)
-    }
-    return PlainMatrix(name, planes, codebooks, columns)
-
-
 def select(model: nn.Module, target: str, bits: int) -> nn.Module:
     matrices = [module for module in model.modules() if isinstance(module, PlainMatrix)]
     for matrix in matrices:
@@ -95,7 +86,7 @@ def llama_contenders(config: LlamaConfig, targets: list[str], widths: list[int])
     selector = PrecisionSelector(PrecisionView({}))  # `select` gives it a view.
     for name, layer in dense.named_modules():
         if isinstance(layer, nn.Linear):
-            matrix = random_matrix(name, layer.out_features, layer.in_features, random)
+            matrix = random_plain(name, layer.out_features, layer.in_features, random)
             pack_layer(packed.get_submodule(name), matrix, selector, torch.bfloat16)
             layer.weight = nn.Parameter(matrix.view(4).dequantize(torch.bfloat16))
             int4.set_submodule(name, Int4Linear(layer.weight.detach()))

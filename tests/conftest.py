@@ -1,10 +1,14 @@
 import gc
 import os
 import re
+import shutil
 
 os.environ["HF_HUB_OFFLINE"] = "1"  # Tests need no network. Read when huggingface_hub is imported.
 if "PYTEST_XDIST_WORKER" in os.environ:  # Threads that share cores spin while they wait.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+if not shutil.which("nvidia-smi"):  # Read when Triton is imported, which torch may do.
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 
 import pytest
 from hypothesis import settings
@@ -30,6 +34,10 @@ def pytest_collection():
         gc.freeze()
         gc.set_threshold(20_000)  # Later imports and Numba's compiler leave many more.
         gc.enable()
+
+
+def pytest_unconfigure():
+    gc.unfreeze()  # Or Triton's bindings report what was frozen as leaked.
 
 
 @pytest.fixture(params=dict.fromkeys([USUAL, WIDEST]))

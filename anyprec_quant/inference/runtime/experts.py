@@ -15,11 +15,13 @@ from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
+from anyprec_quant.inference.runtime.matrices.gpu_view import multiply_stack
 from anyprec_quant.inference.runtime.matrices.memory import Pool, check_features, thread_scratch
 from anyprec_quant.inference.runtime.matrices.packed_matrix import (
     Addresses,
     MatrixView,
     PrecisionView,
+    is_compiled_here,
     is_traced,
     resolve_handle,
 )
@@ -37,7 +39,7 @@ def multiply_routed(
     stack: CompositeMatrix, precision: PrecisionView, inputs: Tensor, experts: Tensor
 ) -> Tensor:
     """Multiply each row of `inputs` [n, columns] by its entry in `experts` [n]: [n, rows]."""
-    compiled = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+    compiled = is_compiled_here()
     if not compiled and is_traced():  # Such a graph must serve any routing, without this process.
         outputs = inputs.new_zeros(inputs.shape[0], stack.rows)
         for expert in range(stack.groups):
@@ -144,6 +146,8 @@ def _multiply(
     stack: CompositeMatrix, precision: PrecisionView, inputs: Tensor, experts: Tensor
 ) -> Tensor:
     check_features(inputs, stack.columns)
+    if (outputs := multiply_stack(stack, precision, inputs, experts)) is not None:
+        return outputs
     if inputs.shape[:-1] == experts.shape and _is_direct(stack, inputs, experts):
         chosen = [stack.views(precision, expert) for expert in experts.tolist()]
         if all(view.can_bind(inputs.dtype) for views in chosen for view in views):

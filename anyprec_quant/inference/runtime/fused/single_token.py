@@ -9,7 +9,7 @@ from torch import Tensor
 
 from anyprec_quant.inference.runtime.matrices.packed_matrix import MatrixView, PrecisionView
 
-from .steps import Binder, BlockWeights, Heads, Step, join, run_steps
+from .steps import Binder, BlockWeights, Heads, Step, can_rotate, is_bfloat16, join, run_steps
 
 # Takes queries [1, key heads, queries for each, size], and the new keys and values
 # [1, key heads, 1, size]. Gives the queries' results, in their shape.
@@ -39,6 +39,12 @@ class FusedBlock:
         self._rope_tables = self._binder.rope_tables("", rotated)
         self._residual = self._binder.residual(weights.width)
         self._bound = WeakKeyDictionary[PrecisionView, _BoundBlock]()
+
+    @staticmethod
+    def takes(weights: BlockWeights, hidden: Tensor, rotated: int) -> bool:
+        """Tell whether the kernels can run this token, in a block that fits them."""
+        is_readable = is_bfloat16(hidden, (1, 1, weights.width))
+        return is_readable and can_rotate(rotated, weights.attention.head_size)
 
     def run(
         self,

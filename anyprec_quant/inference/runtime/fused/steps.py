@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from anyprec_quant.inference.runtime.matrices.memory import is_cpu_array
+from anyprec_quant.inference.runtime.matrices.memory import is_array
 from anyprec_quant.inference.runtime.matrices.packed_matrix import (
     Addresses,
     MatrixView,
@@ -119,7 +119,7 @@ def can_rotate(rotated: int, head_size: int) -> bool:
 
 
 def is_bfloat16(tensor: Tensor | None, shape: tuple[int, ...]) -> bool:
-    return is_cpu_array(tensor, shape) and tensor.dtype is torch.bfloat16
+    return is_array(tensor, shape) and tensor.dtype is torch.bfloat16
 
 
 class TorchCall(NamedTuple):

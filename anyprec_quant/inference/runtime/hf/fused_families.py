@@ -68,14 +68,13 @@ def family_of(block: nn.Module) -> str | None:
 
 
 def read_block(block: Any) -> BlockWeights | None:
-    """Return a block's weights for the fused kernels, or None if they cannot run it."""
+    """Return a block's weights, or None if it is not just as transformers and `load` made it."""
     if (name := family_of(block)) is None:
         return None
     try:
-        weights = _read_block(block, name)
+        return _read_block(block, name)
     except _NotStock:
         return None
-    return weights if weights.fits_kernels() else None
 
 
 def read_decoder(model: Any) -> DecoderWeights | None:
@@ -84,7 +83,7 @@ def read_decoder(model: Any) -> DecoderWeights | None:
     layers = list(getattr(decoder, "layers", ()))
     if not layers or (name := family_of(layers[0])) is None:
         return None
-    blocks = [block for block in map(read_block, layers) if block is not None]
+    blocks = [block for block in map(read_block, layers) if block and block.fits_kernels()]
     heads = "ForCausalLM", "ForConditionalGeneration"
     if not (
         len(blocks) == len(layers)

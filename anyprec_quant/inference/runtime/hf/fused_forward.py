@@ -1,4 +1,4 @@
-"""Let a transformers block take single tokens through a fused block.
+"""Let a transformers block take single tokens through a fused block, or CUDA graphs on a GPU.
 
 Whenever that might be noticed, as by a hook, an adapter, a gradient or a graph being recorded, the
 block runs transformers' own code.
@@ -6,6 +6,7 @@ block runs transformers' own code.
 
 import weakref
 from collections import defaultdict
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -13,9 +14,10 @@ from torch import Tensor, nn
 from torch.nn.modules import module as torch_modules
 from transformers import Cache
 
+from anyprec_quant.inference.runtime.fused.cuda_graphs import note_use
+from anyprec_quant.inference.runtime.fused.graphed_block import GraphedBlock
 from anyprec_quant.inference.runtime.fused.single_token import FusedBlock
-from anyprec_quant.inference.runtime.fused.steps import can_rotate, is_bfloat16
-from anyprec_quant.inference.runtime.matrices.memory import Pool
+from anyprec_quant.inference.runtime.matrices.memory import Pool, is_array
 from anyprec_quant.inference.runtime.matrices.packed_matrix import is_traced
 
 from .fused_families import FAMILIES, family_of, read_block
@@ -41,6 +43,8 @@ class FusedForward:
 
     def __call__(self, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Any:
         block: Any = self._block()
+        if hidden_states.is_cuda and not is_traced():
+            note_use()
         if not (args or is_traced() or torch.is_grad_enabled()) and _is_one_token(hidden_states):
             snapshot = self._snapshot
             if snapshot is None or not snapshot.is_current(block):
@@ -68,7 +72,11 @@ class _BlockSnapshot:
             _must_be_called(vars(module)) for module in modules
         )
         self._weights = read_block(block) if is_plain else None
-        self._pools: dict[int, Pool[FusedBlock]] = defaultdict(Pool)  # By the length of the rope.
+        is_on_gpu = self._weights and self._weights.attention_norm.weight.is_cuda
+        self._kind = GraphedBlock if is_on_gpu else FusedBlock
+        if self._weights and not is_on_gpu and not self._weights.fits_kernels():
+            self._weights = None
+        self._pools: dict[Hashable, Pool[FusedBlock | GraphedBlock]] = defaultdict(Pool)
         self._fingerprint = self._fingerprint_of(block)
 
     def is_current(self, block: nn.Module) -> bool:
@@ -87,13 +95,13 @@ class _BlockSnapshot:
             or attention.config._attn_implementation != "sdpa"
             or torch_modules._global_forward_hooks
             or torch_modules._global_forward_pre_hooks
-            or not can_rotate(rotated, weights.attention.head_size)
-            or not all(is_bfloat16(table, (1, 1, rotated)) for table in rope_tables)
+            or not all(_is_like(table, (1, 1, rotated), hidden) for table in rope_tables)
             or hidden.shape[2] != weights.width
             or (mask is not None and mask.shape[:-1] != (1, 1, 1))
             or not isinstance(cache, Cache | None)  # Continuous batching's cache is no `Cache`.
             or options.get("output_attentions")
-            or torch.is_autocast_enabled("cpu")
+            or torch.is_autocast_enabled(hidden.device.type)
+            or not self._kind.takes(weights, hidden, rotated)
         ):
             return None
 
@@ -105,7 +113,9 @@ class _BlockSnapshot:
             )
 
         precision = attention.o_proj.selector.view
-        with self._pools[rotated].borrow(lambda: FusedBlock(weights, rotated)) as fused:
+        # Work on one stream may not yet be done when the next user of its buffers begins.
+        stream = torch.cuda.current_stream(hidden.device).cuda_stream if hidden.is_cuda else None
+        with self._pools[rotated, stream].borrow(lambda: self._kind(weights, rotated)) as fused:
             return fused.run(precision, hidden, rope_tables, attend)
 
     def _fingerprint_of(self, block: nn.Module) -> list[Any]:
@@ -127,4 +137,9 @@ def _must_be_called(state: dict[str, Any]) -> bool:
 
 
 def _is_one_token(hidden: Any) -> bool:
-    return type(hidden) is Tensor and is_bfloat16(hidden, (1, 1, hidden.shape[-1]))
+    return type(hidden) is Tensor and hidden.shape[:-1] == (1, 1)
+
+
+def _is_like(table: Tensor | None, shape: tuple[int, ...], hidden: Tensor) -> bool:
+    """Tell whether a rope table has this shape, and the hidden state's dtype and device."""
+    return is_array(table, shape, hidden.device) and table.dtype is hidden.dtype

@@ -22,6 +22,8 @@ from anyprec_quant.inference.runtime.matrices.packed_matrix import (
     PackedMatrix,
     PrecisionSelector,
     PrecisionView,
+    is_compiled_here,
+    resolve_handle,
 )
 
 USE_DENSE = "the dense model that `anyprec export --format dense` writes"
@@ -207,6 +209,8 @@ class PackedLayer(PackedModule):
         precision = self.selector.view
         if inputs.requires_grad and torch.is_grad_enabled():
             outputs = _PackedMatmul.apply(inputs, self.packed, precision)
+        elif inputs.is_cuda and is_compiled_here():
+            outputs = _multiply_op(inputs, self.packed.handle, precision.handle)
         else:
             outputs = self.packed.multiply(precision, inputs)
         if self.gain != 1.0:
@@ -316,6 +320,18 @@ class _PackedMatmul(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return gradient @ context.packed.dequantize(context.precision, gradient.dtype), None, None
+
+
+@torch.library.custom_op("anyprec::multiply", mutates_args=())
+def _multiply_op(inputs: Tensor, packed_handle: int, precision_handle: int) -> Tensor:
+    """Multiply as one operation, so that a compiled graph calls the GPU's kernels."""
+    with torch.autocast(inputs.device.type, enabled=False):  # Keep the declared dtype.
+        return resolve_handle(packed_handle).multiply(resolve_handle(precision_handle), inputs)
+
+
+@_multiply_op.register_fake
+def _(inputs: Tensor, packed_handle: int, precision_handle: int) -> Tensor:
+    return inputs.new_empty(*inputs.shape[:-1], resolve_handle(packed_handle).rows)
 
 
 class PackedWeight(ReadOnlyTensor):

@@ -15,16 +15,20 @@ from anyprec_quant.kernels.codegen.targets import TARGETS
 from anyprec_quant.kernels.encoding.hadamard import BLOCK, SCALE_BLOCK
 from anyprec_quant.kernels.matmul.compact_int8 import MatrixArguments, scratch_bytes
 from anyprec_quant.kernels.matmul.compact_matvec import has_tables
+from anyprec_quant.precision import MAX_BITS
+from anyprec_quant.source.model.devices import CPU
 
+from .gpu_view import for_device
 from .int8_plan import Int8Plan, Int8Run
-from .memory import aligned, bad_buffer_error, check_features, extents, is_cpu_array
-from .packed_matrix import Addresses, MatrixView, PackedMatrix, kernels_can_read
+from .memory import aligned, bad_buffer_error, check_features, extents, is_array
+from .packed_matrix import Addresses, Descriptor, MatrixView, PackedMatrix, kernels_can_read
 from .uniform_rows import RowLocation, UniformRows
 
 SPARE_ROWS = 8  # Padding after the planes and the block scales, as a kernel reads whole vectors.
 _FLOAT_FIELDS = {"codebooks": torch.float16} | dict.fromkeys(
     ("row_scales", "column_scales", "mean"), torch.bfloat16
 )
+_BY_GROUP = "row_scales", "column_scales", "mean", "positions", "order"
 # Rounding to int8 is lost in these dtypes' own noise. float32 keeps its own precision.
 _INT8_DTYPES = (torch.bfloat16, torch.float16)
 _LOOKED_UP_AT_ONCE = 1 << 20
@@ -41,6 +45,7 @@ class CompactMatrix(PackedMatrix):
     column_scales: Tensor
     mean: Tensor | None
     positions: Tensor
+    order: Tensor
     block_scales: Tensor | None
     """uint8 [rows + SPARE_ROWS, bytes], with rows in the planes' order. None in format 2."""
 
@@ -60,6 +65,7 @@ class CompactMatrix(PackedMatrix):
             held = torch.from_numpy(beside[key].copy().view(np.int16)) if key in beside else None
             self.register_buffer(key, held)
         self.register_buffer("positions", torch.from_numpy(tensor.positions.astype(np.int32)))
+        self.register_buffer("order", torch.from_numpy(tensor.order.astype(np.int32)))
         self.register_buffer("block_scales", _with_spare_rows(tensor.block_scales))
         # Without block scales, the kernels read this same row for every row.
         self.unit_scales = np.full((SPARE_ROWS, self.padded // 64), UNSCALED * 0x11, np.uint8)
@@ -70,10 +76,10 @@ class CompactMatrix(PackedMatrix):
     def read(cls, checkpoint: CompactCheckpoint, name: str, counts: np.ndarray) -> Self:
         return cls(name, checkpoint.tensor(name), counts)
 
-    def view(self, counts: Sequence[Sequence[int]], rows: range | None = None) -> "CompactView":
+    def view(self, counts: Sequence[Sequence[int]], rows: range | None = None) -> MatrixView:
         """Return a view of one group. For a stack of experts, `rows` says which."""
         group = 0 if rows is None else rows.start // self.group_rows
-        return CompactView(self, group, counts[group])
+        return for_device(CompactView(self, group, counts[group]))
 
     def covering_slice(self, rows: range) -> range:
         start = rows.start - rows.start % self.group_rows  # A group's rows are stored shuffled.
@@ -104,7 +110,7 @@ class CompactMatrix(PackedMatrix):
         self.has_tables = all(map(has_tables, books))
         self.revision += 1
 
-    def check_buffers(self) -> None:
+    def check_buffers(self, device: torch.device = CPU) -> None:
         """Check every buffer's shape and dtype: kernels trust them, and anyone can replace one."""
         groups = len(self.starts)
         entries = self.record.codebook_span(self.record.parent_bits).stop
@@ -114,6 +120,7 @@ class CompactMatrix(PackedMatrix):
             "row_scales": ((groups, self.group_rows), torch.int16),
             "column_scales": ((groups, self.columns), torch.int16),
             "positions": ((groups, self.group_rows), torch.int32),
+            "order": ((groups, self.group_rows), torch.int32),
         }
         if self._buffers["mean"] is not None:
             expected["mean"] = expected["column_scales"]
@@ -121,13 +128,14 @@ class CompactMatrix(PackedMatrix):
             expected["block_scales"] = (self.rows + SPARE_ROWS, self.padded // 64), torch.uint8
         for key, (shape, dtype) in expected.items():
             held = self._buffers[key]
-            if not (is_cpu_array(held, shape) and held.dtype == dtype):
+            if not (is_array(held, shape, device) and held.dtype == dtype):
                 raise bad_buffer_error()
 
 
 class CompactView(MatrixView):
     """A view of one group of a compact matrix. `counts` says how many rows have each plane."""
 
+    matrix: CompactMatrix
     can_bind_prefill = True
 
     def __init__(self, matrix: CompactMatrix, group: int, counts: Sequence[int]) -> None:
@@ -189,6 +197,24 @@ class CompactView(MatrixView):
     ) -> KernelCall:
         return self._int8_plan().bind(addresses, dtype, threads, tokens, tiled=True)
 
+    def rows_at(self, positions: Tensor) -> Tensor:
+        return self.matrix.order[self.group, positions].long()
+
+    def describe(self, device: torch.device) -> Descriptor:
+        matrix = self.matrix
+        matrix.check_buffers(device)
+        codebooks = self._address_of("codebooks")
+        widths = (max(bits, matrix.record.seed_bits) for bits in range(1, MAX_BITS + 1))
+        return Descriptor(
+            planes=self.plane_addresses(0),
+            counts=list(self.counts),
+            codebooks=[codebooks + 2 * matrix.record.codebook_span(bits).start for bits in widths],
+            codebook_stride=0,
+            centroid_bytes=2,
+            block_scales=0 if matrix.block_scales is None else self.locate_block_scales(0)[0],
+            **{key: self._address_of(key) for key in _BY_GROUP},
+        )
+
     def fingerprint(self) -> object:
         matrix = self.matrix
         return matrix.target, matrix.revision, extents(matrix._buffers.values())
@@ -233,6 +259,11 @@ class CompactView(MatrixView):
         origin = self.matrix.planes.data_ptr() + position * row_bytes
         return [origin + start * row_bytes for start in self.matrix.starts[self.group]]
 
+    def _address_of(self, key: str) -> int:
+        """Return the address of this group's part of a buffer, or 0 if there is no such buffer."""
+        held = self.matrix._buffers[key]
+        return 0 if held is None else held.data_ptr() + self.group * held.shape[1] * held.itemsize
+
     def _restore(self, rotated: Tensor, rows: Tensor | slice) -> Tensor:
         weights = rotated[:, : self.columns] * self.floats("column_scales")
         weights *= self.matrix.row_scales[self.group, rows, None].view(torch.bfloat16)
@@ -263,10 +294,10 @@ class CompactView(MatrixView):
         matrix.check_buffers()
         block_scales, block_scale_stride = self.locate_block_scales(0)
         arguments = MatrixArguments(
-            column_scales=matrix.column_scales[self.group].data_ptr(),
-            mean=0 if matrix.mean is None else matrix.mean[self.group].data_ptr(),
-            row_scales=matrix.row_scales[self.group].data_ptr(),
-            positions=matrix.positions[self.group].data_ptr(),
+            column_scales=self._address_of("column_scales"),
+            mean=self._address_of("mean"),
+            row_scales=self._address_of("row_scales"),
+            positions=self._address_of("positions"),
             block_scales=block_scales,
             block_scale_stride=block_scale_stride,
             tasks=0,

@@ -48,18 +48,18 @@ class CompositeMatrix(nn.Module):
     def multiply(self, precision: PrecisionView, inputs: Tensor, group: int = 0) -> Tensor:
         """Return `inputs @ matrix.T`, from [..., columns] to [..., rows], outside autograd."""
         parts = [view.multiply(inputs) for view in self.views(precision, group)]
-        return self.pick(_join(parts, -1), -1)
+        return self.join(parts, dim=-1)
 
     def dequantize(self, precision: PrecisionView, dtype: torch.dtype, group: int = 0) -> Tensor:
         """Dequantize one group, as [rows, columns]."""
         parts = [view.dequantize(dtype) for view in self.views(precision, group)]
-        return self.pick(_join(parts, 0), 0)
+        return self.join(parts, dim=0)
+
+    def join(self, parts: list[Tensor], dim: int) -> Tensor:
+        """Join the slices' results along `dim`, in the order of the parameter's rows."""
+        return self.pick(torch.cat(parts, dim) if parts[1:] else parts[0], dim)
 
     def pick(self, values: Tensor, dim: int) -> Tensor:
         """Select the parameter's rows, in order, from the slices' rows along `dim`."""
         order = self.order
         return values if order is None else values.index_select(dim, order)
-
-
-def _join(parts: list[Tensor], dim: int) -> Tensor:
-    return torch.cat(parts, dim) if parts[1:] else parts[0]

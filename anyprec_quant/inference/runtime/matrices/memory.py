@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError
+from anyprec_quant.source.model.devices import CPU
 
 _Item = TypeVar("_Item")
 
@@ -59,9 +60,13 @@ class Pool(Generic[_Item]):
             self._idle.append(item)
 
 
-def is_cpu_array(tensor: Tensor | None, shape: tuple[int, ...]) -> TypeGuard[Tensor]:
-    """Tell whether a tensor is a contiguous CPU array of this shape, which a kernel can read."""
-    return tensor is not None and tensor.is_cpu and tensor.shape == shape and tensor.is_contiguous()
+def is_array(
+    tensor: Tensor | None, shape: tuple[int, ...], device: torch.device = CPU
+) -> TypeGuard[Tensor]:
+    """Tell whether a tensor is a contiguous array of this shape, which a kernel there can read."""
+    if tensor is None:
+        return False
+    return tensor.device == device and tensor.shape == shape and tensor.is_contiguous()
 
 
 def extents(tensors: Iterable[Tensor | None]) -> list[tuple[int, int]]:

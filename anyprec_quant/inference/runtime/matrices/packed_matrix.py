@@ -13,7 +13,7 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -34,6 +34,11 @@ def is_traced() -> bool:
     """Tell whether torch is recording a graph, which would miss any call to a kernel."""
     # make_fx and its like record through a dispatch mode.
     return torch.compiler.is_compiling() or _is_jit_tracing() or _dispatch_modes() > 0
+
+
+def is_compiled_here() -> bool:
+    """Tell whether torch.compile is recording a graph that will run in this process."""
+    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
 
 
 def kernels_can_read(tensor: Tensor) -> bool:
@@ -136,9 +141,26 @@ class Addresses(NamedTuple):
     scratch: int
 
 
+class Descriptor(NamedTuple):
+    """The addresses of a view's parts on a GPU. `kernels/gpu/descriptor.py` explains each field."""
+
+    planes: list[int]
+    counts: list[int]
+    codebooks: list[int]
+    codebook_stride: int
+    centroid_bytes: int
+    block_scales: int = 0
+    row_scales: int = 0
+    column_scales: int = 0
+    mean: int = 0
+    positions: int = 0
+    order: int = 0
+
+
 class MatrixView(ABC):
     """Consecutive rows of a packed matrix, at widths that never change. It copies no planes."""
 
+    matrix: "PackedMatrix"
     rows: int
     columns: int
     can_bind_prefill = False
@@ -156,15 +178,14 @@ class MatrixView(ABC):
     def look_up(self, tokens: Tensor, dtype: torch.dtype) -> Tensor:
         """Dequantize only the rows that `tokens` index, as [..., columns]."""
 
-    @abstractmethod
     def can_bind(self, dtype: torch.dtype) -> bool:
-        """Tell whether `bind` works: whether one kernel can multiply inputs of this dtype."""
+        """Tell whether `bind` works: whether one CPU kernel can multiply inputs of this dtype."""
+        return False
 
-    @abstractmethod
     def scratch_bytes(self, tokens: int = 1) -> int:
         """Return the bytes of scratch memory that `bind` and `bind_prefill` need."""
+        return 0
 
-    @abstractmethod
     def bind(
         self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int = 1
     ) -> KernelCall:
@@ -173,6 +194,7 @@ class MatrixView(ABC):
         The tokens share each read of the planes, and each gets exactly the result that it would
         alone.
         """
+        raise NotImplementedError
 
     def bind_prefill(
         self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int
@@ -181,6 +203,14 @@ class MatrixView(ABC):
 
         Only a view with `can_bind_prefill` has it.
         """
+        raise NotImplementedError
+
+    def rows_at(self, positions: Tensor) -> Tensor:
+        """Return the rows that are stored at these positions."""
+        return positions
+
+    def describe(self, device: torch.device) -> Descriptor:
+        """Return the addresses for the GPU's kernels, after checking the buffers on `device`."""
         raise NotImplementedError
 
     @abstractmethod
@@ -192,6 +222,8 @@ class PackedMatrix(nn.Module, ABC):
     """The loaded planes of one [rows, columns] tensor. Its views choose the width to read."""
 
     planes: Tensor
+    moves = 0
+    """How often any matrix has moved. It spares a stack of experts a look at each, at each call."""
 
     def __init__(self, name: str, rows: int, columns: int) -> None:
         super().__init__()
@@ -199,6 +231,20 @@ class PackedMatrix(nn.Module, ABC):
         self.rows = rows
         self.columns = columns
         self.target = default_target()
+        self.handle = new_handle(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.handle = new_handle(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        PackedMatrix.moves += isinstance(value, Tensor)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        super()._apply(*args, **kwargs)
+        PackedMatrix.moves += 1
+        return self
 
     @classmethod
     @abstractmethod
@@ -221,10 +267,11 @@ class PackedMatrix(nn.Module, ABC):
         """Return the view at a model's precision. It is made once, and then cached."""
         if torch.compiler.is_compiling():
             return self.view(precision.allocation[self.name], rows)
-        view = precision.matrix_views.get((self, rows))
+        key = self, rows, cast(Tensor, self._buffers["planes"]).is_cuda
+        view = precision.matrix_views.get(key)
         if view is None:
             view = self.view(precision.allocation[self.name], rows)
-            precision.matrix_views[self, rows] = view
+            precision.matrix_views[key] = view
         return view
 
     def multiply(self, precision: PrecisionView, inputs: Tensor) -> Tensor:

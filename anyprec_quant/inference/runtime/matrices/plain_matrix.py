@@ -9,9 +9,12 @@ from torch import Tensor
 
 from anyprec_quant.formats.checkpoint import codebook_name
 from anyprec_quant.formats.plain.checkpoint import PlainCheckpoint
+from anyprec_quant.precision import MAX_BITS
+from anyprec_quant.source.model.devices import CPU
 
-from .memory import aligned, bad_buffer_error, extents, is_cpu_array
-from .packed_matrix import PackedMatrix
+from .gpu_view import for_device
+from .memory import aligned, bad_buffer_error, extents, is_array
+from .packed_matrix import Descriptor, MatrixView, PackedMatrix
 from .uniform_rows import RowLocation, UniformRows
 
 _AS_INTEGER = {torch.float16: torch.int16, torch.float32: torch.int32}
@@ -43,8 +46,8 @@ class PlainMatrix(PackedMatrix):
         codebooks = {width: checkpoint.codebook(name, width) for width in record.widths}
         return cls(name, checkpoint.planes(name, bits), codebooks, record.matrix.columns)
 
-    def view(self, bits: int, rows: range | None = None) -> "PlainView":
-        return PlainView(self, bits, range(self.rows) if rows is None else rows)
+    def view(self, bits: int, rows: range | None = None) -> MatrixView:
+        return for_device(PlainView(self, bits, range(self.rows) if rows is None else rows))
 
     def covering_slice(self, rows: range) -> range:
         return rows
@@ -71,7 +74,7 @@ class PlainView(UniformRows):
         self._first = rows.start
         self._codebook_key = f"codebook{bits}"
 
-    def locate(self, row: int) -> RowLocation:
+    def locate(self, row: int, device: torch.device = CPU) -> RowLocation:
         matrix = self.matrix
         row += self._first
         row_bytes = self.padded // 8
@@ -79,8 +82,8 @@ class PlainView(UniformRows):
         planes = matrix._buffers["planes"]
         codebook = matrix._buffers[self._codebook_key]
         if not (
-            is_cpu_array(planes, (matrix.widths[-1], matrix.rows, row_bytes))
-            and is_cpu_array(codebook, (matrix.rows, 1 << self.bits))
+            is_array(planes, (matrix.widths[-1], matrix.rows, row_bytes), device)
+            and is_array(codebook, (matrix.rows, 1 << self.bits), device)
             and codebook.dtype in (torch.int16, torch.int32)
         ):
             raise bad_buffer_error()
@@ -92,6 +95,16 @@ class PlainView(UniformRows):
             codebook=codebook.data_ptr() + row * codebook_bytes,
             codebook_stride=codebook_bytes,
             is_float16=codebook.itemsize == 2,
+        )
+
+    def describe(self, device: torch.device) -> Descriptor:
+        first = self.locate(0, device)
+        return Descriptor(
+            planes=first.planes,
+            counts=[self.rows * (plane < self.bits) for plane in range(MAX_BITS)],
+            codebooks=[first.codebook] * MAX_BITS,
+            codebook_stride=first.codebook_stride,
+            centroid_bytes=2 if first.is_float16 else 4,
         )
 
     def fingerprint(self) -> object:

@@ -1,0 +1,173 @@
+"""Loaded models with the GPU's kernels. What needs CUDA graphs is skipped without a GPU."""
+
+import copy
+import gc
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from fused_support import assert_close, family_checkpoint
+from gpu_support import DEVICE, needs_gpu, use_kernels
+from runtime_support import TOKENS, quantized
+from transformers import DynamicCache, StaticCache
+
+from anyprec_quant import load, set_precision
+from anyprec_quant.inference.runtime.fused import cuda_graphs, graphed_block
+from anyprec_quant.inference.runtime.fused.steps import BlockWeights
+from anyprec_quant.inference.runtime.hf import fused_forward
+from anyprec_quant.inference.runtime.weights import CACHED_VIEWS
+
+pytestmark = pytest.mark.filterwarnings("error:The GPU kernels cannot")
+SMALL = {"num_hidden_layers": 1, "num_experts_per_tok": 2, "head_dim": 16, "hidden_size": 32}
+# A matrix for each expert; then 3D, transposed and interleaved, with biases.
+MIXTURES = {
+    "qwen3_moe": {"num_experts": 3, "moe_intermediate_size": 16},
+    "gpt_oss": {"num_local_experts": 3, "intermediate_size": 16},
+}
+
+
+@pytest.fixture
+def replays(monkeypatch):
+    """An entry for each time that a block's graphs were replayed."""
+    seen = []
+    replay = graphed_block._Graphs.replay
+    monkeypatch.setattr(graphed_block._Graphs, "replay", lambda *a: seen.append(1) or replay(*a))
+    monkeypatch.setattr(cuda_graphs, "_last_uses", {})
+    return seen
+
+
+def decode(model, cache=None, mode=torch.no_grad):
+    """Six tokens, one at a time, of which the second is masked."""
+    cache = DynamicCache(config=model.config) if cache is None else cache
+    tokens = TOKENS.to(model.device)
+    mask = torch.arange(6, device=model.device)[None] != 1
+    with mode():
+        steps = [
+            model(tokens[:, i, None], attention_mask=mask[:, : i + 1], past_key_values=cache).logits
+            for i in range(6)
+        ]
+    return torch.cat(steps, dim=1).detach().float().cpu()
+
+
+@pytest.mark.parametrize(("family", "compact"), [("qwen3_moe", False), ("gpt_oss", True)])
+def test_experts_are_routed_by_the_kernel(tmp_path, monkeypatch, family, compact):
+    options = {"compact": compact, "parent_bits": 4}
+    checkpoint = quantized(tmp_path, family, options, **SMALL, **MIXTURES[family])
+    experts = load(checkpoint, dtype="float32").model.layers[0].mlp.experts
+    inputs = torch.randn(2, 32, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    routing = torch.tensor([[2, 0], [1, 2]]), torch.tensor([[0.7, 0.3], [0.4, 0.6]])
+
+    def run(module, device):
+        outputs = module(*(each.to(device) for each in (inputs, *routing)))
+        return outputs.cpu(), *torch.autograd.grad(outputs.square().sum(), inputs)
+
+    expected = run(experts, "cpu")
+    launched = use_kernels(monkeypatch)
+    found = run(copy.deepcopy(experts).to(DEVICE), DEVICE)
+    for own, wanted in zip(found, expected, strict=True):
+        assert (own - wanted).norm() < 1e-4 * wanted.norm()
+    assert {"matvec", "unpack"} <= set(launched)
+
+
+@pytest.mark.parametrize("family", ["Qwen3", "Gemma3", "Phi3", "Qwen2Moe"])
+def test_the_steps_of_the_graphs_are_the_blocks_own(family, tmp_path_factory, monkeypatch):
+    """The same steps, with no graph and no GPU. In float32, the CPU's own would stand aside."""
+    monkeypatch.setattr(fused_forward, "FusedBlock", graphed_block.GraphedBlock)
+    monkeypatch.setattr(BlockWeights, "fits_kernels", lambda weights: True)
+    model = load(family_checkpoint(tmp_path_factory, family), dtype="float32")
+    expected = decode(model, mode=torch.enable_grad)
+    monkeypatch.setattr(type(model.model.layers[0]), "forward", None)
+    torch.testing.assert_close(decode(model), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_no_graph_is_captured_while_another_thread_is_active(monkeypatch):
+    def may_capture():
+        with cuda_graphs.turn_to_capture() as answer:
+            return answer
+
+    monkeypatch.setattr(cuda_graphs, "_last_uses", {})
+    monkeypatch.setattr(cuda_graphs, "QUIET_SECONDS", 1000)
+    cuda_graphs.note_use()
+    assert may_capture()
+    with ThreadPoolExecutor(1) as pool:
+        assert not pool.submit(may_capture).result()
+
+
+def test_a_cpu_needs_no_triton():
+    script = (
+        "import sys; import anyprec_quant.inference.runtime.experts;"
+        "import anyprec_quant.inference.runtime.weights;"
+        "import anyprec_quant.inference.runtime.fused.graphed_block;"
+        "sys.exit('triton' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@needs_gpu
+@pytest.mark.parametrize("family", fused_forward.FAMILIES)
+def test_graphs_give_the_blocks_own_forward_pass(family, tmp_path_factory, replays):
+    model = load(family_checkpoint(tmp_path_factory, family), device_map="cuda")
+    for mode, precision in ((torch.inference_mode, {}), (torch.no_grad, {"bits": 3})):
+        set_precision(model, **precision)
+        expected = decode(model, mode=torch.enable_grad)
+        assert not replays
+        first = decode(model, mode=mode)
+        assert_close(first, expected)
+        assert torch.equal(decode(model), first)  # Now the first token has graphs too.
+        assert_close(decode(model, StaticCache(model.config, 16)), expected)
+        assert len(replays) == 2 * (3 * 6 - 1)
+        replays.clear()
+
+
+@needs_gpu
+def test_moves_copies_and_threads(compact_checkpoint):
+    model = load(compact_checkpoint, dtype="float32")
+    expected = decode(model)
+    first = decode(model.cuda())
+    torch.testing.assert_close(first, expected, rtol=1e-3, atol=1e-4)
+    in_use = torch.cuda.memory_allocated()
+    assert torch.equal(decode(model.cpu()), expected)
+    assert torch.cuda.memory_allocated() < in_use
+    filler = [torch.full((1 << 16,), 255, device="cuda") for _ in range(64)]  # Where it was.
+    assert torch.equal(decode(model.cuda()), first)
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(decode, [copy.deepcopy(model)] * 8):
+            assert torch.equal(found, first)
+    del filler
+
+
+@needs_gpu
+@torch.no_grad()
+def test_a_users_graph_keeps_its_size(compact_checkpoint):
+    model = load(compact_checkpoint, device_map="cuda")
+    tokens = TOKENS[:, :1].cuda()
+    set_precision(model, bits=4)
+    expected = model(tokens + 1, use_cache=False).logits.float()
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        logits = model(tokens, use_cache=False).logits
+    for step in range(2 * CACHED_VIEWS):
+        set_precision(model, bpw=6 + step / 20)
+        gc.collect(0)
+        model(tokens, use_cache=False)
+    tokens += 1
+    graph.replay()
+    assert_close(logits.float(), expected)
+
+
+@needs_gpu
+@torch.no_grad()
+def test_torch_compile_with_cuda_graphs(compact_checkpoint, monkeypatch):
+    launched = use_kernels(monkeypatch)
+    model = load(compact_checkpoint, dtype="float32", device_map="cuda")
+    mlp = model.model.layers[0].mlp
+    compiled = torch.compile(mlp, mode="reduce-overhead", fullgraph=True)
+    inputs = torch.randn(1, 1, model.config.hidden_size, device="cuda")
+    for bits in (5, 3):
+        set_precision(model, bits)
+        launched.clear()
+        found = [compiled(inputs).clone() for _ in range(3)][-1]
+        assert "matvec" in launched
+        torch.testing.assert_close(found, mlp(inputs), rtol=1e-4, atol=1e-5)
