@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
 
-from .contents import EMBEDDINGS, GgufMatrix
+from .contents import GgufMatrix
+from .type_profiles import SpeedLimit
 from .writing import TensorInfo
 
 # People expect the size that they asked for. So a set that takes this share of the budget is
 # preferred to an emptier one, unless it costs more than so many times as much.
 LEAST_FILL = 0.985
 MOST_SURCHARGE = 1.1
-_STEPS = 1 << 16  # The budget is cut into this many steps. Each tensor wastes half a step.
-# llama.cpp has faster kernels for these on x86, so they are taken to cost this share of their KL.
-QUICK_TYPES = {"Q4_K": 0.88}
+_STEPS = 1 << 16  # The budget is cut into at most this many steps.
+# To keep to a speed limit, 1% of the time is worth at most this many percent of the KL divergence.
+MOST_PRICE_OF_TIME = 4
+_PRICES_TRIED = 5
 # llama.cpp's CUDA back end runs a gate and an up matrix in one kernel, if they have the same type.
 # So a pair of different types is taken to cost this many times its KL.
 UNFUSED_SURCHARGE = 1.25
@@ -45,27 +47,52 @@ def allocate(
     budget: int,
     fixed: Types | None = None,
     least: int = 0,
+    speed: SpeedLimit | None = None,
 ) -> Types:
     """Return the best types for `matrices` that take at most `budget` bytes.
 
     Those in `fixed` get the type that it names, which may be any of ggml's, and count in the
-    budget. The result takes under `least` bytes only if no set of types lies between the two.
+    budget. The result takes under `least` bytes only if no set of types lies between the two. It
+    keeps to `speed`, unless that would cost much.
     """
-    fixed = fixed or {}
+    offered = dict(costs) | {name: {kind: 0.0} for name, kind in (fixed or {}).items()}
+    limit = speed or SpeedLimit({})
 
-    def offers_for(name: str) -> dict[str, TypeOffer]:
-        own = {fixed[name]: 0.0} if name in fixed else costs[name]
-        shape = matrices[name].shape
-        return {
-            kind: TypeOffer(TensorInfo(kind, shape).padded_bytes, _for_speed(kind, cost))
-            for kind, cost in own.items()
-        }
+    def at_price(price: float) -> Types:
+        """Return the best types, if all the time within the limit costs `price`."""
 
-    offers = {names: _joint_offers(list(map(offers_for, names))) for names in _fused(matrices)}
-    types: dict[str, str] = {}
-    for names, kinds in choose_types(offers, budget, least).items():
-        types.update(zip(names, kinds, strict=True))
-    return {name: types[name] for name in matrices}
+        def offers_for(name: str) -> dict[str, TypeOffer]:
+            return {
+                kind: TypeOffer(
+                    TensorInfo(kind, matrices[name].shape).padded_bytes,
+                    cost + price * limit.share(name, kind),
+                )
+                for kind, cost in offered[name].items()
+            }
+
+        offers = {names: _joint_offers(list(map(offers_for, names))) for names in _fused(matrices)}
+        types: dict[str, str] = {}
+        for names, kinds in choose_types(offers, budget, least).items():
+            types.update(zip(names, kinds, strict=True))
+        return {name: types[name] for name in matrices}
+
+    def is_too_slow(types: Types) -> bool:
+        return sum(limit.share(name, kind) for name, kind in types.items()) > 1
+
+    best = at_price(0)
+    if not is_too_slow(best):
+        return best
+    # Bisect the price's root, since most files need only a low one.
+    highest = MOST_PRICE_OF_TIME * sum(offered[name][kind] for name, kind in best.items())
+    quick = None
+    low, high = 0.0, 1.0
+    for _ in range(_PRICES_TRIED):
+        middle = (low + high) / 2
+        if is_too_slow(types := at_price(highest * middle**2)):
+            low = middle
+        else:
+            high, quick = middle, types
+    return quick or types
 
 
 def _fused(matrices: Mapping[str, GgufMatrix]) -> Iterator[tuple[str, ...]]:
@@ -107,11 +134,10 @@ def choose_types(
         return {name: max(own, key=own.__getitem__) for name, own in offers.items()}
     floors = {name: min(own.values()).nbytes for name, own in offers.items()}
     spare = budget - sum(floors.values())
-    step = spare // _STEPS + 1
-    lengths = {
-        name: [-(-(offer.nbytes - floors[name]) // step) for offer in own.values()]
-        for name, own in offers.items()
-    }
+    extras = {name: [o.nbytes - floors[name] for o in own.values()] for name, own in offers.items()}
+    unit = math.gcd(*chain.from_iterable(extras.values())) or 1
+    step = unit * (spare // unit // _STEPS + 1)
+    lengths = {name: [-(-extra // step) for extra in own] for name, own in extras.items()}
     # The least cost of the tensors so far, if they take just so many steps beyond their floors.
     best = np.full(spare // step + 1, np.inf)
     best[0] = 0
@@ -126,7 +152,7 @@ def choose_types(
 
     sizes = budget - spare + step * np.arange(len(best))
     charged = np.where(sizes >= LEAST_FILL * budget, best, MOST_SURCHARGE * best)
-    is_enough = sizes - (step - 1) * len(offers) >= least  # Each length was rounded up.
+    is_enough = sizes - (step - unit) * len(offers) >= least  # Each length was rounded up.
     if np.isfinite(charged[is_enough]).any():
         charged[~is_enough] = np.inf
     taken = int(charged.argmin())
@@ -138,17 +164,7 @@ def choose_types(
     return {name: chosen[name] for name in offers}
 
 
-def _for_speed(kind: str, cost: float) -> float:
-    return cost * QUICK_TYPES.get(kind, 1)
-
-
 def types_for(matrix: GgufMatrix) -> list[BlockType]:
-    """Those whose blocks divide its rows, narrowest first."""
-    columns = matrix.shape[-1]
-    fitting = [kind for kind in BLOCK_TYPES.values() if columns % kind.block == 0]
-    # Long blocks do better than short ones of the same size, but have no type of 8 bits. And a tied
-    # head's inputs cannot be balanced, so there the short ones' finer rounding of them may pay.
-    if matrix.name != EMBEDDINGS:
-        longest = max((kind.block for kind in fitting), default=0)
-        fitting = [kind for kind in fitting if kind.block == longest or kind.name == "Q8_0"]
+    """Return the types whose blocks divide a matrix's rows, narrowest first."""
+    fitting = [kind for kind in BLOCK_TYPES.values() if matrix.shape[-1] % kind.block == 0]
     return sorted(fitting, key=lambda kind: kind.bits_per_weight)

@@ -4,6 +4,7 @@ docs/gguf.md gives the reasons. The constants were chosen on SmolLM2-1.7B, with 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from anyprec_quant.formats.importance_file import Importances
 from anyprec_quant.kernels.ggml.encoder import encode_rows
 from anyprec_quant.kernels.ggml.feedback import LowRankHessian, plan_feedback
 from anyprec_quant.kernels.ggml.search import LANES
-from anyprec_quant.kernels.ggml.types import BlockType
+from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
+
+from .type_profiles import usual_error
 
 WEIGHTS_AT_ONCE = 1 << 21
 SAMPLED_ROWS = 2 * LANES
@@ -131,15 +134,26 @@ def weight_rounding_costs(
     scales: np.ndarray,
     kinds: Sequence[BlockType],
 ) -> np.ndarray:
-    """Estimate the KL divergence that the matrix would add in each type: [len(kinds)]."""
+    """Estimate the KL divergence that the matrix would add in each type: [len(kinds)].
+
+    Two types are tried. Each other's cost is a nearly constant multiple of one of theirs.
+    """
     rows = np.concatenate([read(row, row + 1) for row in sample.drawn], dtype=np.float32) * scales
     hessian = _for_scaled_columns(hessian, scales)
-    plans = {size: plan_feedback(hessian, size) for size in {kind.sub_block for kind in kinds}}
-    costs = np.empty(len(kinds))
-    for number, kind in enumerate(kinds):
-        _, decoded = encode_rows(rows, kind, plans[kind.sub_block])
-        costs[number] = sample.row_factors @ hessian.costs(rows - decoded) / 2
-    return costs
+    steps = plan_feedback(hessian, 32)
+    is_long = rows.shape[1] % 256 == 0
+
+    @cache
+    def relative_cost(tried: str) -> float:
+        _, decoded = encode_rows(rows, BLOCK_TYPES[tried], steps)
+        return sample.row_factors @ hessian.costs(rows - decoded) / 2 / usual_error(tried)
+
+    def closest(kind: BlockType) -> str:
+        if kind.has_minimum or kind.is_lattice:
+            return "Q4_K" if is_long else "Q4_1"
+        return "IQ4_XS" if is_long else "IQ4_NL"
+
+    return np.array([relative_cost(closest(kind)) * usual_error(kind.name) for kind in kinds])
 
 
 def input_rounding_costs(

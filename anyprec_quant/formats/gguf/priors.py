@@ -13,11 +13,10 @@ from collections.abc import Collection
 
 from gguf import Keys
 
-from anyprec_quant.kernels.ggml.types import BLOCK_TYPES
-
 from .allocation import Costs
 from .contents import HEAD, Contents
 from .importances import is_table
+from .type_profiles import usual_error
 
 # What a relative squared error costs in each role, summed over a model's blocks.
 _ROLE_COSTS = {
@@ -37,7 +36,6 @@ _HEAD_COST = 7.0
 _LOOKED_UP_COST = 0.5  # A guess: in both models, the embeddings are the head.
 # A matrix of which less is known than of the others costs this many times the guess: one more bit.
 _CAUTION = 4
-_WASTED_BITS = 0.8  # A type of b bits leaves a relative squared error of about 4 ** (this - b).
 
 
 def with_priors(
@@ -78,4 +76,4 @@ def prior_cost(name: str, contents: Contents) -> float:
 def _at_zero_bits(costs: Costs, name: str) -> float:
     """Divide a matrix's cost in its narrowest type by the usual relative error of such a type."""
     kind, cost = next(iter(costs[name].items()))
-    return cost * 4 ** (BLOCK_TYPES[kind].bits_per_weight - _WASTED_BITS)
+    return cost / usual_error(kind)

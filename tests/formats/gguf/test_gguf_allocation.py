@@ -13,8 +13,10 @@ from anyprec_quant.formats.gguf.allocation import (
     allocate,
     choose_types,
 )
-from anyprec_quant.formats.gguf.contents import GgufMatrix
+from anyprec_quant.formats.gguf.contents import Contents, GgufMatrix, uint32
+from anyprec_quant.formats.gguf.type_profiles import PROFILES, SpeedLimit, usual_error
 from anyprec_quant.formats.gguf.writing import TensorInfo
+from anyprec_quant.kernels.ggml.types import BLOCK_TYPES
 
 BITS = {"narrow": 3, "middling": 5, "wide": 8}
 tensors = st.lists(st.tuples(st.integers(1, 400), st.floats(0.01, 100)), min_size=1, max_size=6)
@@ -100,3 +102,37 @@ def test_the_rest_of_the_size_is_spent_round_a_fixed_type(kind):
     sensitivities = {"blk.0.ffn_gate.weight": 1, "blk.0.ffn_up.weight": 1, "output.weight": 5}
     expected = [kind, "Q5_K", "Q6_K"]
     assert allocated(sensitivities, expected, fixed={"blk.0.ffn_gate.weight": kind}) == expected
+
+
+def test_slow_types_are_taken_only_as_far_as_the_stock_file_is_slow():
+    assert PROFILES.keys() == BLOCK_TYPES.keys()
+    matrices = [GgufMatrix(f"blk.{n}.ffn_down.weight", SHAPE, ()) for n in range(60)]
+    by_name = {matrix.name: matrix for matrix in matrices}
+    costs = {
+        name: {kind: 1.02**number * usual_error(kind) for kind in PROFILES}
+        for number, name in enumerate(by_name)
+    }
+    budget = len(matrices) * TensorInfo("Q3_K", SHAPE).padded_bytes
+
+    def time_beside(stock):
+        contents = Contents("llama", {}, matrices, [], [])
+        speed = SpeedLimit.near(dict.fromkeys(by_name, stock), contents, growth=1)
+        types = allocate(by_name, costs, budget, speed=speed)
+        return sum(PROFILES[kind].time for kind in types.values()) / len(types)
+
+    assert time_beside("Q3_K") < 1.1 * PROFILES["Q3_K"].time
+    assert time_beside("IQ3_S") > 1.5 * PROFILES["Q3_K"].time
+
+
+def test_only_what_a_token_multiplies_takes_time():
+    shapes = {
+        "token_embd.weight": SHAPE,
+        "output.weight": SHAPE,
+        "blk.0.ffn_up_exps.weight": (8, *SHAPE),
+    }
+    matrices = [GgufMatrix(name, shape, ()) for name, shape in shapes.items()]
+    metadata = {"llama.expert_count": uint32(8), "llama.expert_used_count": uint32(2)}
+    contents = Contents("llama", metadata, matrices, [], [])
+    speed = SpeedLimit.near(dict.fromkeys(shapes, "Q4_K"), contents, growth=1)
+    table, head, experts = (speed.share(name, "Q4_K") for name in shapes)
+    assert (table, experts) == (0, pytest.approx(2 * head))
