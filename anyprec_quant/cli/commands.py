@@ -2,7 +2,7 @@
 
 Their parameters declare the flags, and their docstrings are their help. A paragraph that starts
 with \\b is printed line for line. The package imports a function only when it is called, which
-keeps `--help` quick.
+keeps `--help` quick. Those that run a model are in `running_commands.py`.
 """
 
 from inspect import Signature, signature
@@ -14,8 +14,10 @@ from typer import Argument, Context, Option
 import anyprec_quant
 from anyprec_quant.options import CALIBRATION, DECLARATIONS, TEXT_FORMATS
 
-from . import flags, reports, terminal
+from . import flags, reports
+from .evaluation_report import evaluated
 from .flags import Command, flag, job_arguments
+from .running_commands import chat, generate, serve
 
 app = typer.Typer(
     add_completion=False,
@@ -84,23 +86,26 @@ def quantize(
 ) -> None:
     """Make a model smaller, as a GGUF file or an anyprec checkpoint.
 
-    OUT and the flags choose one of three outputs:
+    OUT and the flags choose one of four outputs:
 
     \b
     GGUF     OUT ends in .gguf. Pick it for Ollama, llama.cpp, a GPU or a Mac.
-             It has one size: --bpw, --size, that of a name such as
+             It has one size: --type, --bpw, --size, that of a name such as
              model-Q8_0.gguf, or else that of Q4_K_M.
+    GGUF set OUT is a folder, with --type. Pick it to publish: it gets a file
+             of each type, Modelfiles, and a model card with their quality.
     compact  OUT is a folder, with --bpw, --size or --compact. Pick it to chat
              or serve on a CPU. It runs at that size and at any smaller one.
-    plain    OUT is a folder, with none of those three flags. Pick it for
+    plain    OUT is a folder, with none of those flags. Pick it for
              research on Any-Precision LLM, whose method it follows. It runs at
              3 to 8 bits, and is larger than a compact checkpoint.
 
     If a run is interrupted, the same command resumes it.
 
     \b
-    Examples of GGUF, compact and plain, and of a GGUF file as MODEL:
+    Examples of the four, and of a GGUF file as MODEL:
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct smol.gguf --size 1GB
+      anyprec quantize ORG/MODEL MODEL-GGUF --type Q3_K_M,Q4_K_M,Q8_0
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/smol --bpw 5
       anyprec quantize HuggingFaceTB/SmolLM2-1.7B-Instruct out/plain
       anyprec quantize big-BF16.gguf small.gguf --reference ORG/MODEL
@@ -110,191 +115,22 @@ def quantize(
     print(reports.as_json(report) if json else reports.quantized(report, model, output))
 
 
-@app.command(cls=Command)
-def chat(
-    context: Context,
-    checkpoint: flags.Runnable,
-    bpw: flags.Bpw = None,
-    size: flags.Size = None,
-    bits: flags.Bits = None,
-    system: flags.System = None,
-    reasoning: flags.Reasoning = None,
-    max_new_tokens: Annotated[
-        int | None, flag(flags.SAMPLING, "N", "The most tokens in an answer.", "512")
-    ] = None,
-    temperature: Annotated[
-        float | None, flag(flags.SAMPLING, "T", flags.TEMPERATURE, "0.7")
-    ] = None,
-    top_p: flags.TopP = None,
-    top_k: flags.TopK = None,
-    repetition_penalty: flags.RepetitionPenalty = None,
-    random_state: flags.RandomState = None,
-    revision: flags.Revision = None,
-    trust_remote_code: flags.TrustRemoteCode = False,
-    device: flags.RunDevice = None,
-    threads: flags.Threads = None,
-    dtype: flags.Dtype = None,
-    json: Annotated[bool, Option("--json", help="Print each answer as a line of JSON.")] = False,
-) -> None:
-    """Talk to a model in the terminal.
-
-    It starts at the largest size that fits in memory, unless a flag names one. In the chat, /help
-    lists the commands, such as /bpw 4 to change size, and Ctrl-D leaves. From a pipe, each line is
-    one message.
-
-    \b
-    Examples:
-      anyprec chat out/smol
-      anyprec chat out/smol --bpw 4 --system "Answer in one sentence."
-    """
-    with job_arguments(context) as arguments:
-        conversation = anyprec_quant.chat(**arguments)
-    terminal.converse(conversation, json)
-
-
-@app.command(cls=Command)
-def serve(
-    context: Context,
-    checkpoint: flags.Runnable,
-    host: Annotated[
-        str | None,
-        flag(
-            flags.NETWORK,
-            "ADDRESS",
-            "Where to listen. 0.0.0.0 lets other machines in, so set --api-key too.",
-            "127.0.0.1",
-        ),
-    ] = None,
-    port: Annotated[
-        int | None, flag(flags.NETWORK, "N", "The port. 0 picks a free one.", "8000")
-    ] = None,
-    api_key: Annotated[
-        str | None,
-        Option(
-            metavar="KEY",
-            envvar="ANYPREC_API_KEY",
-            help="Refuse clients that do not send this key.",
-            rich_help_panel=flags.NETWORK,
-        ),
-    ] = None,
-    allow_origin: Annotated[
-        list[str] | None,
-        flag(
-            flags.NETWORK,
-            "URL",
-            "Let this site's pages call the server from a browser. Repeatable.",
-            "only local pages",
-        ),
-    ] = None,
-    bpw: flags.Bpw = None,
-    size: flags.Size = None,
-    bits: flags.Bits = None,
-    max_context: Annotated[
-        int | None,
-        flag(flags.LIMITS, "N", "The most tokens in a prompt and its answer together.", "8192"),
-    ] = None,
-    max_batch: Annotated[
-        int | None, flag(flags.LIMITS, "N", "The most answers to generate at once.", "8")
-    ] = None,
-    max_queue: Annotated[
-        int | None, flag(flags.LIMITS, "N", "The most requests that may wait their turn.", "16")
-    ] = None,
-    prompt_cache: Annotated[
-        str | None,
-        flag(
-            flags.LIMITS,
-            "SIZE|off",
-            "Memory for earlier prompts, so that a chat's history is not read again.",
-            "1GB",
-        ),
-    ] = None,
-    revision: flags.Revision = None,
-    trust_remote_code: flags.TrustRemoteCode = False,
-    device: flags.RunDevice = None,
-    threads: flags.Threads = None,
-    dtype: flags.Dtype = None,
-) -> None:
-    """Serve a model over an OpenAI-compatible API.
-
-    It loads the largest size that fits in memory, unless a flag names one. A request can ask for a
-    smaller size in the model's name, such as smol@3.5bpw or plain@4. The server prints its address
-    and its names when it is ready.
-
-    \b
-    Examples:
-      anyprec serve out/smol
-      anyprec serve out/smol --port 8080 --bpw 4
-    """
-
-    def announce(url: str, names: list[str]) -> None:
-        print(reports.serving(url, names), flush=True)
-
-    with job_arguments(context) as arguments:
-        anyprec_quant.serve(**arguments, on_ready=announce)
-
-
-@app.command(cls=Command)
-def generate(
-    context: Context,
-    checkpoint: flags.Runnable,
-    prompt: Annotated[
-        str, Argument(metavar="PROMPT", help="The text to answer or continue, or - for stdin.")
-    ],
-    bpw: flags.SeveralBpw = None,
-    size: flags.SeveralSizes = None,
-    bits: flags.SeveralBits = None,
-    system: flags.System = None,
-    reasoning: flags.Reasoning = None,
-    chat: Annotated[
-        bool | None,
-        flag(
-            flags.PROMPT,
-            None,
-            "Answer PROMPT as a chat message. --no-chat continues it as raw text.",
-            "on, if the model has a chat template",
-        ),
-    ] = None,
-    max_new_tokens: Annotated[
-        int | None, flag(flags.SAMPLING, "N", "The most tokens in the answer.", "128")
-    ] = None,
-    temperature: Annotated[float | None, flag(flags.SAMPLING, "T", flags.TEMPERATURE, "0")] = None,
-    top_p: flags.TopP = None,
-    top_k: flags.TopK = None,
-    repetition_penalty: flags.RepetitionPenalty = None,
-    random_state: flags.RandomState = None,
-    schema: Annotated[
-        str | None,
-        flag(flags.SAMPLING, "FILE|JSON", "Make the answer JSON that fits this JSON schema."),
-    ] = None,
-    revision: flags.Revision = None,
-    trust_remote_code: flags.TrustRemoteCode = False,
-    device: flags.RunDevice = None,
-    threads: flags.Threads = None,
-    dtype: flags.Dtype = None,
-    json: flags.Json = False,
-) -> None:
-    """Answer one prompt, and show the speed.
-
-    It uses the largest size that fits in memory. Name several sizes to compare their answers.
-
-    \b
-    Examples:
-      anyprec generate out/smol "Why is the sky blue?"
-      anyprec generate out/smol "Why is the sky blue?" --bpw 3.5,4.5
-    """
-    callbacks: dict[str, Any] = {} if json else terminal.streaming()
-    with job_arguments(context) as arguments:
-        if prompt == "-":
-            arguments["prompt"] = terminal.read_all()
-        generations = anyprec_quant.generate(**arguments, **callbacks)
-    if json:
-        print(reports.as_json(generations))
+# Here, since the help lists the commands in the order in which they are added.
+for running in (chat, serve, generate):
+    app.command(cls=Command)(running)
 
 
 @app.command(cls=Command)
 def evaluate(
     context: Context,
-    checkpoint: flags.Evaluated,
+    checkpoint: Annotated[
+        list[str],
+        Argument(
+            metavar="CHECKPOINT...",
+            help="One or more, all of one original: a GGUF file, a folder of them, or a model's "
+            "folder or Hugging Face id, quantized or not.",
+        ),
+    ],
     bpw: flags.SeveralBpw = None,
     size: flags.SeveralSizes = None,
     bits: flags.SeveralBits = None,
@@ -332,23 +168,24 @@ def evaluate(
     ] = None,
     json: flags.Json = False,
 ) -> None:
-    """Measure how much quality each size loses against the original.
+    """Measure the quality of files or sizes against the original.
 
     The main figure is the KL divergence: how far the model's predictions of the next token have
     moved from the original's. 0 is no change, below 0.06 the loss is small, and above 0.2 the
     model is much worse. An embedder is scored by the cosine of its vectors instead, and a
     classifier by its labels. Unless a flag names sizes, it scores a range of those that the
-    checkpoint holds.
+    checkpoint holds. Several files and checkpoints share one table and one plot.
 
     \b
     Examples:
       anyprec evaluate out/smol
       anyprec evaluate out/smol --bpw 3.5,4.5 --text README.md
       anyprec evaluate smol.gguf
+      anyprec evaluate smol.gguf theirs.gguf out/smol --plot quality.png
     """
     with job_arguments(context) as arguments:
         evaluation = anyprec_quant.evaluate(**arguments)
-    print(reports.as_json(evaluation) if json else reports.evaluated(evaluation))
+    print(reports.as_json(evaluation) if json else evaluated(evaluation))
 
 
 @app.command(cls=Command)

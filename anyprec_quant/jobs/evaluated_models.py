@@ -7,17 +7,24 @@ import math
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from gguf import GGUFType, Keys
+
 from anyprec_quant.errors import AnyprecError
+from anyprec_quant.files.documents import user_path
+from anyprec_quant.files.folder import CONFIG
 from anyprec_quant.formats.checkpoint import Checkpoint
 from anyprec_quant.formats.gguf.conversion.config_values import OWN_FORMAT
 from anyprec_quant.formats.gguf.conversion.describe import describe_model
 from anyprec_quant.formats.gguf.conversion.families import require_family
+from anyprec_quant.formats.gguf.folding import FOLDED
 from anyprec_quant.formats.gguf.from_file.recognizing import ELSEWHERE, recognize
-from anyprec_quant.formats.gguf.reading import GgufFile, open_gguf
+from anyprec_quant.formats.gguf.reading import GgufFile, open_gguf, parse_header
 from anyprec_quant.formats.gguf.restoring import (
     Mismatch,
     check_verbatim,
@@ -26,6 +33,7 @@ from anyprec_quant.formats.gguf.restoring import (
 )
 from anyprec_quant.formats.gguf.summary import summarize_gguf_file
 from anyprec_quant.formats.opening import Unquantized, open_runnable
+from anyprec_quant.formats.restored import restore
 from anyprec_quant.formats.summary import (
     WidthSummary,
     source_bytes,
@@ -34,21 +42,42 @@ from anyprec_quant.formats.summary import (
 )
 from anyprec_quant.precision import Precision
 from anyprec_quant.progress import notify, show_status
+from anyprec_quant.source.adapter import is_adapter
 from anyprec_quant.source.gguf_inputs import means_gguf_file
 from anyprec_quant.source.kinds import Kind, recorded_kind
 from anyprec_quant.source.origin import Origin
 from anyprec_quant.source.source import Source, open_source
+
+from .same_original import has_matrices_of, has_vectors_of
 
 if TYPE_CHECKING:
     import torch
 
     from anyprec_quant.source.model.harness import Harness
 
-Reference = str | os.PathLike[str] | None
+Location = str | os.PathLike[str]
+Reference = Location | None
+
+_ACCESSORIES = (GGUFType.ADAPTER, GGUFType.IMATRIX, GGUFType.MMPROJ)
+# The keys by which one of our files says that its norms are not the original's.
+_VECTORS_CHANGED = (FOLDED,)
 
 
+@dataclass(frozen=True)
 class EvaluatedModel(ABC):
     """What `evaluate` asks of a model, in the order in which it asks."""
+
+    name: str
+
+    @property
+    def origin(self) -> Origin | None:
+        """The model on the Hub that it is sure to have been made from."""
+        return None
+
+    @property
+    def series(self) -> str:
+        """The name of its line in a plot."""
+        return self.name
 
     @abstractmethod
     def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
@@ -61,6 +90,13 @@ class EvaluatedModel(ABC):
     def as_source(self, reference: Source | None, trust_remote_code: bool) -> Source:
         """The model as transformers would store it. Its folder has the config and the tokenizer."""
 
+    def is_made_from(self, reference: Source, source: Source) -> bool:
+        """Whether it may stand beside the reference's quantizations. Any baseline may."""
+        return True
+
+    def check_values(self) -> None:  # noqa: B027
+        """Refuse damage that neither loading nor the text is sure to show."""
+
     def load(
         self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
     ) -> list["Harness"]:
@@ -71,13 +107,49 @@ class EvaluatedModel(ABC):
         return [StreamedModel(source, device=device, exact=True, trust_remote_code=trust)]
 
 
-def open_evaluated(path: str | os.PathLike[str], revision: str | None) -> EvaluatedModel:
-    if means_gguf_file(path):
-        return EvaluatedGguf(open_gguf(path, revision))
-    opened = open_runnable(path, revision)
-    if isinstance(opened, Unquantized):
-        return EvaluatedOriginal(opened)
-    return EvaluatedCheckpoint(opened)
+def open_evaluated(given: Sequence[Location], revision: str | None) -> list[EvaluatedModel]:
+    """Open each model once, however often it is named. A folder of GGUF files stands for them."""
+    paths = [path for each in given for path in _gguf_files_in(each) or [each]]
+    is_all_local = all(user_path(path).exists() for path in paths)
+    models: dict[object, EvaluatedModel] = {}
+    for path in paths:
+        name = os.fspath(path)
+        # With nothing from the Hub, a revision is a mistake, which opening reports.
+        wanted = revision if is_all_local or not user_path(path).exists() else None
+        if not means_gguf_file(path):
+            opened = open_runnable(path, wanted)
+            if isinstance(opened, Unquantized):
+                models.setdefault(tuple(opened.inputs), EvaluatedOriginal(name, opened))
+            else:
+                models.setdefault(opened.folder, EvaluatedCheckpoint(name, opened))
+        elif paths[1:] and _is_accessory(user_path(path)):
+            notify(f"Leaving out {name!a}, which is no model of its own.")
+        else:
+            file = open_gguf(path, wanted)
+            models.setdefault(file.parts[0].resolve(), EvaluatedGguf(name, file))
+    if not models:
+        raise AnyprecError("There is no model to score. Give a model's GGUF file or its folder.")
+    return list(models.values())
+
+
+def _gguf_files_in(given: Location) -> list[str]:
+    """List a set's files. Publishers keep the parts of a split file in a folder of their own."""
+    folder = user_path(given)
+    if not os.fspath(given) or not folder.is_dir():
+        return []
+    if any(folder.glob("*.safetensors")) and ((folder / CONFIG).exists() or is_adapter(folder)):
+        return []
+    found = (path.relative_to(folder) for depth in ("", "*/") for path in folder.glob(f"{depth}*"))
+    visible = (path for path in found if not any(part.startswith(".") for part in path.parts))
+    return sorted(str(Path(given, path)) for path in visible if path.suffix.lower() == ".gguf")
+
+
+def _is_accessory(path: Path) -> bool:
+    """Tell whether a file is a projector, an importance matrix or an adapter."""
+    if not path.is_file():
+        return False
+    header = parse_header(path)
+    return header.architecture == "clip" or header.text(Keys.General.TYPE) in _ACCESSORIES
 
 
 @dataclass(frozen=True)
@@ -102,6 +174,10 @@ class EvaluatedCheckpoint(EvaluatedModel):
 
     checkpoint: Checkpoint
 
+    @property
+    def origin(self) -> Origin | None:
+        return Origin.in_recipe(self.checkpoint.recipe)
+
     def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
         allocator = self.checkpoint.allocator
         sizes = asked or allocator.sample_mixes(1.0) or map(Precision, allocator.widths)
@@ -112,7 +188,7 @@ class EvaluatedCheckpoint(EvaluatedModel):
         return dict(sorted(found.items(), key=lambda item: item[1].bits_per_weight))
 
     def open_reference(self, reference: Reference) -> Source | None:
-        origin = Origin.in_recipe(self.checkpoint.recipe)
+        origin = self.origin
         if reference is not None or origin is None:
             return super().open_reference(reference)
         comparing = f"Comparing with the original, {origin.repo}."
@@ -132,6 +208,10 @@ class EvaluatedCheckpoint(EvaluatedModel):
         checkpoint = self.checkpoint
         return Source(checkpoint.folder, checkpoint.config, source_tensors(checkpoint))
 
+    def is_made_from(self, reference: Source, source: Source) -> bool:
+        restored = restore(self.checkpoint, Precision(), threads=1)
+        return has_matrices_of(reference, restored) and has_vectors_of(reference, restored)
+
     def load(
         self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
     ) -> list["Harness"]:
@@ -150,6 +230,15 @@ class EvaluatedGguf(EvaluatedModel):
 
     file: GgufFile
 
+    @property
+    def origin(self) -> Origin | None:
+        return self.file.origin
+
+    @property
+    def series(self) -> str:
+        maker = self.file.text(Keys.General.QUANTIZED_BY)
+        return f"GGUF by {maker:.40}" if maker else "GGUF, maker not stated"
+
     def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
         if asked:
             raise AnyprecError(
@@ -166,7 +255,7 @@ class EvaluatedGguf(EvaluatedModel):
     def open_reference(self, reference: Reference) -> Source:
         if given := super().open_reference(reference):
             return given
-        origin = self.file.origin
+        origin = self.origin
         if reference is not None or origin is None:
             raise self._needs_reference()
         notify(f"Comparing with the original, {origin.repo}.")
@@ -202,16 +291,19 @@ class EvaluatedGguf(EvaluatedModel):
         check_verbatim(self.file, contents)
         return restored
 
-    def load(
-        self, source: Source, sizes: list[Precision], device: "torch.device", trust: bool
-    ) -> list["Harness"]:
+    def is_made_from(self, reference: Source, source: Source) -> bool:
+        changes_vectors = any(self.file.metadata.get(key) for key in _VECTORS_CHANGED)
+        return has_matrices_of(reference, source) and (
+            changes_vectors or has_vectors_of(reference, source)
+        )
+
+    def check_values(self) -> None:
         # GGUF has no checksums, and the text may never reach the token or the expert at fault.
         if name := self.file.first_non_finite():
             raise AnyprecError(
                 f"{self.file.path} is damaged: it holds NaN or infinity in {name}. "
                 "Download or quantize it again."
             )
-        return super().load(source, sizes, device, trust)
 
     def _by_contents(self, reference: Source, trust_remote_code: bool, threads: int) -> Source:
         with show_status("Finding the file's rows in the reference"):

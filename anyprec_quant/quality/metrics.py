@@ -4,17 +4,19 @@ A model that predicts tokens is also scored against the text. `output_errors` fi
 that are most to blame for a poor score.
 """
 
+import gc
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from anyprec_quant.source.kinds import Measure, read_pooling
-from anyprec_quant.source.model.harness import Harness, LanguageHead, SpanLogits
+from anyprec_quant.source.model.harness import LOGITS_AT_ONCE, Harness, LanguageHead, SpanLogits
 from anyprec_quant.source.model.lazy import Use
 from anyprec_quant.source.model.streaming import StreamedModel
 
@@ -30,6 +32,8 @@ _POOLINGS: dict[str, Callable[[Tensor], Tensor]] = {
     "lasttoken": lambda states: states[-1],
 }
 _LEAST_SQUARES = 1e-30
+_VALUES_IN_A_ROUND = 3 * LOGITS_AT_ONCE  # With the window that passes it, under 512 MiB.
+_WIDE_STATE = 4096  # What a token is taken to cost in a model that gives no logits.
 
 
 @dataclass
@@ -182,43 +186,114 @@ class Comparison(NamedTuple):
     models: list[Scores]
 
 
-@torch.no_grad()
+class _Scored(NamedTuple):
+    """A model in a comparison. Its head gives its outputs, whatever its kind."""
+
+    model: Harness
+    head: LanguageHead
+    scores: Scores
+
+    def outputs(self, window: Tensor) -> Tensor:
+        return self.head.predict(window)(slice(None)).cpu().double()
+
+
+class _RememberingHead(LanguageHead):
+    """A head that runs its model once for each window, and keeps the result."""
+
+    @cached_property
+    def _kept(self) -> dict[Tensor, SpanLogits]:
+        return {}
+
+    def predict(self, window: Tensor) -> SpanLogits:
+        if window not in self._kept:  # Tensors are hashed by their identity.
+            self._kept[window] = super().predict(window)
+        return self._kept[window]
+
+
 def compare(
     models: Sequence[Harness], reference: Harness | None, windows: Iterable[Tensor]
 ) -> Comparison:
     """Score every model on each window. Only models that predict tokens may lack a reference."""
-    kind = models[0].kind
+    return compare_in_turn([lambda: models], reference, windows)
+
+
+@torch.no_grad()
+def compare_in_turn(
+    loaders: Sequence[Callable[[], Sequence[Harness]]],
+    reference: Harness | None,
+    windows: Iterable[Tensor],
+    on_window: Callable[[], object] = lambda: None,
+) -> Comparison:
+    """Score the models that each loader gives, with only one loader's in memory at a time.
+
+    The text is taken in rounds of a few windows. The reference runs once on a round, and its
+    outputs are kept while the loaders take their turns. So memory grows with neither the text nor
+    the number of loaders. `on_window` is called whenever one loader's models finish a window.
+    """
+    takes_turns = len(loaders) > 1
+    head_type = _RememberingHead if takes_turns else LanguageHead
     baseline = Scores()
-    scores = {reference: baseline} if reference else {}
-    scores |= {model: Scores() for model in models}
-    if kind.predicts_tokens:
-        heads = {LanguageHead.of(model): own for model, own in scores.items()}
-        add = partial(
-            score_window, scores=heads, reference=next(iter(heads)) if reference else None
-        )
-    else:
-        add = partial(
-            _add_vectors if kind.measure is Measure.COSINE else _add_labels, scores=scores
-        )
+    scores: dict[tuple[int, int], Scores] = defaultdict(Scores)
     count = 0
     tokens = 0
+    for batch in _rounds(windows, reference) if takes_turns else [windows]:
+        original = [_Scored(reference, head_type.of(reference), baseline)] if reference else []
+        for turn, load in enumerate(loaders):
+            if takes_turns:
+                gc.collect()  # The last turn's models are in reference cycles.
+            scored = original + [
+                _Scored(model, LanguageHead.of(model), scores[turn, size])
+                for size, model in enumerate(load())
+            ]
+            for window in batch:
+                _add_window(window, scored, has_reference=bool(original))
+                on_window()
+                if turn == 0:
+                    count += 1
+                    tokens += len(window) - scored[0].model.kind.predicts_tokens
+            del scored
+            original = [each._replace(scores=Scores()) for each in original]  # It counts once.
+    return Comparison(count, tokens, baseline, list(scores.values()))
+
+
+def _rounds(windows: Iterable[Tensor], reference: Harness | None) -> Iterator[list[Tensor]]:
+    """Group the windows, so that the reference's outputs for a group are few enough to keep."""
+    per_token = max(LanguageHead.of(reference).vocabulary if reference else 0, _WIDE_STATE)
+    batch = []
+    kept = 0
     for window in windows:
-        add(window)
-        count += 1
-        tokens += len(window) - kind.predicts_tokens
-    return Comparison(count, tokens, baseline, [scores[model] for model in models])
+        batch.append(window)
+        kept += min(len(window) * per_token, LOGITS_AT_ONCE)  # Past that, it keeps hidden states.
+        if kept >= _VALUES_IN_A_ROUND:
+            yield batch
+            batch = []
+            kept = 0
+    if batch:
+        yield batch
 
 
-def _add_vectors(window: Tensor, scores: Mapping[Harness, Scores]) -> None:
+def _add_window(window: Tensor, scored: list[_Scored], has_reference: bool) -> None:
+    """Add a window to each model's scores. The reference, if there is one, is the first."""
+    first = scored[0]
+    if first.model.kind.predicts_tokens:
+        heads = {each.head: each.scores for each in scored}
+        score_window(window, heads, first.head if has_reference else None)
+    elif first.model.kind.measure is Measure.COSINE:
+        _add_vectors(window, scored)
+    else:
+        _add_labels(window, scored)
+
+
+def _add_vectors(window: Tensor, scored: list[_Scored]) -> None:
     """Add one text's cosines. The first model is the original."""
-    vectors = [_embed(model, window) for model in scores]
-    for own, vector in zip(scores.values(), vectors, strict=True):
-        own.cosine.add(float(torch.cosine_similarity(vector, vectors[0], dim=0)), 1)
+    vectors = [_embed(each, window) for each in scored]
+    for each, vector in zip(scored, vectors, strict=True):
+        each.scores.cosine.add(float(torch.cosine_similarity(vector, vectors[0], dim=0)), 1)
 
 
-def _embed(model: Harness, window: Tensor) -> Tensor:
-    states = model.outputs(window).cpu().double()
-    modes = read_pooling(model.source.folder) or ["mean"]
+def _embed(scored: _Scored, window: Tensor) -> Tensor:
+    states = scored.outputs(window)
+    modes = read_pooling(scored.model.source.folder) or ["mean"]
     return torch.cat([_POOLINGS[mode](states) for mode in modes])
 
 
@@ -227,11 +302,12 @@ def _by_position(tokens: int) -> Tensor:
     return weights / weights.sum()
 
 
-def _add_labels(window: Tensor, scores: Mapping[Harness, Scores]) -> None:
+def _add_labels(window: Tensor, scored: list[_Scored]) -> None:
     """Add one text's errors and agreements. The first model is the original."""
     expected = None
-    for model, own in scores.items():
-        found = model.outputs(window).cpu().double()
+    for each in scored:
+        own = each.scores
+        found = each.outputs(window)
         expected = found if expected is None else expected
         size = max(float(expected.square().sum()), _LEAST_SQUARES)
         own.squared_error.add(float((found - expected).square().sum()), size)

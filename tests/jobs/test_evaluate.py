@@ -82,7 +82,7 @@ def test_refusals(tiny_checkpoint, text, tmp_path):
 
 def test_a_reference_of_another_kind_is_refused_first(tiny_llama, tiny_checkpoint, tmp_path):
     AutoModelForSequenceClassification.from_pretrained(tiny_llama).save_pretrained(tmp_path / "in")
-    with pytest.raises(AnyprecError, match="reference is a classifier and the checkpoint a causal"):
+    with pytest.raises(AnyprecError, match=r"is a classifier and .*quantized a causal"):
         evaluate(tiny_checkpoint, text=[3], reference=tmp_path / "in")
 
 

@@ -104,7 +104,7 @@ def test_it_is_calibrated_checked_and_given_advice_that_works(made, kind, anypre
     command = re.search("To measure its quality: anyprec (.*)", printed)[1]
     scores = anyprec(*shlex.split(command), "--samples=2", "--bits=4", "--plot=a.svg")
     assert "perplexity" not in scores and scores.endswith(f"it is {size.verdict}.\n")
-    with pytest.raises(AnyprecError, match=f"This is {kind.noun}.*--reference"):
+    with pytest.raises(AnyprecError, match=f"out is {kind.noun}.*--reference"):
         evaluate(output)
 
 
