@@ -5,7 +5,8 @@ broken run may go on after it has changed all come from its field in `Options`.
 """
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from enum import Enum, auto
 from functools import partial
@@ -84,6 +85,25 @@ def _globs(name: str, value: Any) -> tuple[str, ...]:
     if isinstance(globs, Sequence) and all(isinstance(glob, str) for glob in globs):
         return tuple(globs)
     raise BadArgument(name, f"must be a glob or a list of globs, not {value!r}.")
+
+
+def _types(name: str, value: Any) -> tuple[str, ...]:
+    """Take names in any case, in a list or parted by commas. The GGUF output knows which exist."""
+    texts = [value] if isinstance(value, str) else value
+    if isinstance(texts, Sequence) and all(isinstance(text, str) for text in texts):
+        names = re.findall(r"[^\s,;]+", " ".join(texts).upper())
+        if names:
+            return tuple(dict.fromkeys(names))
+    raise BadArgument(name, f"must be a name such as Q4_K_M, or several, not {value!r}.")
+
+
+def _tensor_types(name: str, value: Any) -> tuple[str, ...]:
+    rules = [value] if isinstance(value, str) else value
+    if isinstance(rules, Mapping):
+        rules = [f"{pattern}={kind}" for pattern, kind in rules.items()]
+    if isinstance(rules, Sequence) and all(isinstance(rule, str) for rule in rules):
+        return tuple(rules)
+    raise BadArgument(name, f"must be like ffn_down=q8_0, or a list of such, not {value!r}.")
 
 
 def _text(name: str, value: Any) -> str:
@@ -205,9 +225,8 @@ class Options:
         QUALITY,
         None,
         "Round the weights again, so that their errors cancel. It is slow, and helps the small "
-        "sizes most. Not for GGUF.",
+        "sizes most.",
         "off",
-        only_for=_CHECKPOINTS,
         **_ALWAYS,
     )
     distill: bool = option(
@@ -239,6 +258,34 @@ class Options:
     random_state: int = option(
         0, _integer(0, 2**63 - 1), None, "N", "The random seed.", "0", **_ALWAYS
     )
+    type: tuple[str, ...] = option(
+        (),
+        _types,
+        SIZE,
+        "NAMES",
+        "For GGUF: the size that llama.cpp's name stands for, from IQ2_XXS to Q8_0, or BF16. With "
+        "a folder as OUT, a set to publish: Q3_K_M,Q4_K_M,Q8_0.",
+        "Q4_K_M, if OUT ends in .gguf",
+        only_for=("gguf",),
+    )
+    tensor_type: tuple[str, ...] = option(
+        (),
+        _tensor_types,
+        TENSORS,
+        "PATTERN=TYPE",
+        "For GGUF: fix the type of the tensors that match, as in ffn_down=q8_0. The others share "
+        "the rest of the size. Repeatable.",
+        only_for=("gguf",),
+    )
+    split_max_size: int | None = option(
+        None,
+        lambda name, value: check_size(value, name),
+        None,
+        "SIZE",
+        "In a GGUF set, split a file that is larger than this into parts.",
+        "50GB",
+        only_for=("gguf",),
+    )
     text_column: str | None = option(
         None,
         _column,
@@ -252,7 +299,7 @@ class Options:
         _boolean,
         SIZE,
         None,
-        "Write a compact checkpoint with every size from 2 to 8 bits.",
+        "Or write a compact checkpoint with every size from 2 to 8 bits.",
         only_for=_CHECKPOINTS,
         **_IF_COMPACT,
     )

@@ -52,7 +52,7 @@ def check_bpw(value: object) -> float:
     return float(value)
 
 
-def check_size(value: object) -> int:
+def check_size(value: object, name: str = "size") -> int:
     """Return the bytes in a number, or in text such as 4GB (by 1,000s) or 1.5GiB (by 1,024s)."""
     if isinstance(value, str) and (match := _SIZE.fullmatch(value)):
         power = " kmgt".index((match[2] or " ").lower())
@@ -62,9 +62,7 @@ def check_size(value: object) -> int:
     reason = ""
     if isinstance(value, str) and re.search(r"\d,\d", value):
         reason = " A comma there could be a decimal point, mark thousands or part two sizes."
-    raise BadArgument(
-        "size", f"must be like 4GB, 600MB or 1.5GiB, or bytes, not {value!r}.{reason}"
-    )
+    raise BadArgument(name, f"must be like 4GB, 600MB or 1.5GiB, or bytes, not {value!r}.{reason}")
 
 
 def describe_size(nbytes: float) -> str:

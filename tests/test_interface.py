@@ -60,6 +60,7 @@ FUNCTIONS = {
     ),
 }
 OPTIONS = (
+    "type tensor_type split_max_size "
     "compact=False bpw size embeddings=True seed_bits=3 parent_bits=8 solver='lloyd' "
     "calibration='builtin' method='activation' text_column samples seq_len importance "
     "refine=False distill=False fold=False check include exclude revision random_state=0 workers "
@@ -81,13 +82,15 @@ GGUF = f"{CONTENTS} architecture name file_type folded"
 MEASURES = "kl top1_agreement cosine score_error"
 RUN = "seconds source_bytes calibration_tokens dry_run check.tokens"
 CHECKED = under("check.sizes", f"bits verdict {MEASURES}")
-SCORED = under("widths", f"bits bits_per_weight model_bytes perplexity {MEASURES}")
+SCORED = under("widths", f"name bits bits_per_weight model_bytes perplexity {MEASURES}")
+SET_FILES = under("files", f"{GGUF} paths modelfile")
 # The keys of --json, which are the fields of a result.
 JSON_KEYS = [
     ("inspect", FOLDER),
     ("inspect", GGUF),
     ("quantize", f"{FOLDER} {RUN} {CHECKED}"),
     ("quantize", f"{GGUF} {RUN} {CHECKED} modelfile projector not_calibrated"),
+    ("quantize", f"{RUN} projector not_calibrated {SET_FILES} files.quality.kl.value"),
     ("evaluate", f"tokens reference_perplexity {SCORED} widths.kl.value widths.kl.standard_error"),
     ("calibrate", "method tensors tokens unreached"),
     ("generate", "bits text reasoning prompt_tokens new_tokens tokens_per_second finish_reason"),
@@ -121,7 +124,8 @@ def dataclasses_in(annotation):
     """The results that an annotation allows, alone or in a list."""
     if not dataclasses.is_dataclass(annotation):
         return [kind for inner in typing.get_args(annotation) for kind in dataclasses_in(inner)]
-    return [annotation, *annotation.__subclasses__()]
+    derived = (kind for each in annotation.__subclasses__() for kind in dataclasses_in(each))
+    return [annotation, *derived]
 
 
 def keys_of(kind):

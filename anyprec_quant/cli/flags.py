@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from inspect import Parameter
+from itertools import pairwise
 from typing import Annotated, Any, get_args, get_type_hints
 
 from typer import Argument, Context, Exit, Option
@@ -26,6 +27,15 @@ LIMITS = "Limits"
 _TAKE_SEVERAL = ("evaluate", "generate")
 _WIDEST_FLAG = 20  # The help of a longer one starts on the next line.
 _FOR_SEVERAL = {"export": "Run it once for each", "chat": "Start with one, and switch in the chat"}
+# Other tools' flags, and the argument that a command must have for the advice on them to hold.
+_MEANT = {
+    "--bits": "parent_bits",
+    "--imatrix": "importance",
+    "--seed": "random_state",
+    "--outtype": "type",
+    "--output-tensor-type": "tensor_type",
+    "--token-embedding-type": "tensor_type",
+}
 
 
 def flag(
@@ -54,6 +64,8 @@ def option_parameters() -> list[Parameter]:
     def parameter(name: str) -> Parameter:
         held = get_args(hints[name]) or (hints[name],)
         typed: Any = next((kind for kind in (bool, int) if kind in held), str)
+        if DECLARATIONS[name].metavar == "SIZE":
+            typed = str
         if name in ("bpw", "size") or ... in held:  # So that a second value is not lost.
             typed = list[str]
         annotation = Annotated[typed | None, declared_flag(name)]
@@ -91,13 +103,6 @@ Inspected = Annotated[
     Argument(
         metavar="CHECKPOINT",
         help="A folder that `anyprec quantize` wrote, its Hugging Face id, or any GGUF file.",
-    ),
-]
-Evaluated = Annotated[
-    str,
-    Argument(
-        metavar="CHECKPOINT",
-        help="A model's folder or Hugging Face id, quantized or not, or a GGUF file.",
     ),
 ]
 OutputFolder = Annotated[str, Argument(metavar="OUT", help="The folder to write.")]
@@ -184,18 +189,13 @@ class Command(TyperCommand):
         except Exception as error:  # Its class is click's, or that of typer's own copy of click.
             from anyprec_quant.jobs.recipes import INSTEAD, refuse_gguf_type
 
-            if self.name == "quantize":
-                refuse_gguf_type(typed)
             flag = getattr(error, "option_name", "")
-            known = {p.name for p in self.params}
-            meant = {
-                "--bits": "parent_bits",
-                "--imatrix": "importance",
-                "--seed": "random_state",
-            }.get(flag)
-            if meant not in known:
-                raise
-            raise AnyprecError(f"{self.name} has no {flag}. {INSTEAD[flag[2:]]}") from None
+            if _MEANT.get(flag) in {p.name for p in self.params}:
+                advice = INSTEAD[flag[2:].replace("-", "_")]
+                raise AnyprecError(f"{self.name} has no {flag}. {advice}") from None
+            if self.name == "quantize":
+                refuse_gguf_type(word for last, word in pairwise(["", *typed]) if last != "--type")
+            raise
 
 
 @contextmanager

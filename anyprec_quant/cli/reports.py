@@ -8,6 +8,7 @@ import shutil
 import sys
 import textwrap
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,12 +29,12 @@ from .formatting import (
 
 if TYPE_CHECKING:
     from anyprec_quant.formats.folder_output import QuantizeReport
-    from anyprec_quant.formats.gguf.output import GgufReport
+    from anyprec_quant.formats.gguf.output import GgufReport, GgufRunReport, GgufSetReport
     from anyprec_quant.formats.gguf.summary import GgufSummary, KindSummary
+    from anyprec_quant.formats.output import Report
     from anyprec_quant.formats.summary import Summary
     from anyprec_quant.inference.engine.generation_options import Generation
     from anyprec_quant.jobs.calibrate import CalibrationReport
-    from anyprec_quant.jobs.evaluate import Estimate, Evaluation, WidthQuality
 
 _LINE_WIDTH = 80
 _COLUMNS = {
@@ -41,9 +42,6 @@ _COLUMNS = {
     "memory to run": "what `anyprec chat` needs, with up to 8,192 tokens of context",
     "error": "how far the weights have moved (not how much the answers change)",
     "expected KL": "a rough estimate of the KL divergence that `evaluate` measures",
-    "perplexity": "how badly the model predicts the text; lower is better",
-    "top-1, %": "how often it picks the same next token as the original",
-    "same label, %": "how often it picks the same label as the original",
 }
 _DRY_RUN = "Dry run: nothing was written."
 _WITHOUT_DRY_RUN = "To write it, run this again without --dry-run"
@@ -97,10 +95,15 @@ def as_json(result: Any) -> str:
     return json.dumps(plain, indent=2)
 
 
-def quantized(report: QuantizeReport | GgufReport, model: str, output: str | None) -> str:
-    from anyprec_quant.formats.folder_output import QuantizeReport  # Too slow an import for --help.
+def quantized(
+    report: QuantizeReport | GgufReport | GgufSetReport, model: str, output: str | None
+) -> str:
+    # These are too slow to import for --help.
+    from anyprec_quant.formats.gguf.output import GgufReport, GgufSetReport
 
-    if not isinstance(report, QuantizeReport):
+    if isinstance(report, GgufSetReport):
+        return _quantized_set(report, model, output)
+    if isinstance(report, GgufReport):
         return _quantized_gguf(report, model, output or "")
     sizes = [_left_out(report), _sizes(report), _beside_source(report)]
     if output is None or report.widths[0].error is None:
@@ -120,38 +123,74 @@ def quantized(report: QuantizeReport | GgufReport, model: str, output: str | Non
 
 
 def _quantized_gguf(report: GgufReport, model: str, output: str) -> str:
-    sizes = [_wrap(f"{totals(report)} The original takes {format_bytes(report.source_bytes)}.")]
-    if report.projector:
-        sizes.append(f"Pictures or sound need a second file: {printable(report.projector)}")
-    if report.left_out_towers:
-        sizes.append(f"Left out: {printable(', '.join(report.left_out_towers))}.")
-    if report.not_calibrated:
-        kinds = ", ".join(dict.fromkeys(map(_kind, report.not_calibrated)))
-        cautious = f"Calibration could not measure {kinds}, which got a cautious type."
-        sizes.append(_wrap(f"{cautious} The check leaves that out." if report.check else cautious))
+    sizes = _wrap(f"{totals(report)} The original takes {format_bytes(report.source_bytes)}.")
+    sizes = "\n".join([sizes, *_gguf_notes(report)])
     if report.dry_run:
         head = f"{_DRY_RUN}\nIt would be a GGUF file of about this size:"
-        return _paragraphs(head, "\n".join(sizes), f"{_WITHOUT_DRY_RUN}.")
+        return _paragraphs(head, sizes, f"{_WITHOUT_DRY_RUN}.")
     path = str(Path(output))
-    original = (report.reference or "MODEL") if report.from_gguf else None
-    steps = [_how_to_evaluate(model, path, original)]
-    if report.modelfile:
-        steps.append(f"For Ollama: ollama create my-model -f {as_argument(report.modelfile)}")
-    steps.append(f"Next: {_llama_cpp_command(report, path)}")
+    steps = [_how_to_evaluate_gguf(report, model, path)]
+    steps += _how_to_run(report, path, report.modelfile, report.projector)
     quality = _quality(report.check, can_grow=True)
     return _paragraphs(
-        _wrote(report, output), types_table(report), "\n".join(sizes), quality, "\n".join(steps)
+        _wrote(report, output), types_table(report), sizes, quality, "\n".join(steps)
     )
 
 
-def _llama_cpp_command(report: GgufReport, path: str) -> str:
-    """An embedder or a reranker writes no text, so it is served."""
-    files = f"-m {as_argument(path)}"
+def _quantized_set(report: GgufSetReport, model: str, output: str | None) -> str:
+    from anyprec_quant.formats.gguf.set_card import table_of, usual_file
+
+    files = report.files
+    header, *rows = table_of(files)
+    for row, file in zip(rows, files, strict=True):
+        row[0] = printable(Path(file.paths[0]).name)
+    shown = len(header) - (header[-1] == "verdict")  # The line would be too long.
+    table = format_table([row[:shown] for row in [["file", *header[1:]], *rows]], left=1)
+    notes = [f"The original takes {format_bytes(report.source_bytes)}.", *_gguf_notes(report)]
+    if report.dry_run or output is None:
+        head = f"{_DRY_RUN}\nIt would be a set of GGUF files of about these sizes:"
+        ending = f"{_WITHOUT_DRY_RUN}{'' if output else ', and with a folder as OUT'}."
+        return _paragraphs(head, table, "\n".join(notes), ending)
+    quality = "Their quality was not measured."
+    if report.check and files[0].quality:
+        verdicts = (f"- {f.file_type} is {f.quality.verdict}." for f in files if f.quality)
+        quality = _paragraphs("\n".join(verdicts), explain_measure(report.check.kind))
+    steps = [
+        f"Its model card is {printable(Path(output) / 'README.md')}.",
+        f"To publish it: hf upload YOUR_NAME/MODEL_NAME-GGUF {as_argument(output)}",
+        _how_to_evaluate_gguf(report, model, output),
+    ]
+    usual = usual_file(files)
+    modelfile = None if usual.paths[1:] else usual.modelfile  # The card says how to join parts.
+    steps += _how_to_run(usual, usual.paths[0], modelfile, report.projector)
+    return _paragraphs(_wrote(report, output), table, "\n".join(notes), quality, "\n".join(steps))
+
+
+def _gguf_notes(report: GgufRunReport) -> Iterator[str]:
     if report.projector:
-        files += f" --mmproj {as_argument(report.projector)}"
-    if report.pooling is None:
-        return f"llama-cli {files}"
-    return f"llama-server {files} {'--reranking' if report.pooling == 'rank' else '--embeddings'}"
+        yield f"Pictures or sound need a second file: {printable(report.projector)}"
+    if report.left_out_towers:
+        yield f"Left out: {printable(', '.join(report.left_out_towers))}."
+    if report.not_calibrated:
+        kinds = ", ".join(dict.fromkeys(map(_kind, report.not_calibrated)))
+        cautious = f"Calibration could not measure {kinds}, which got a cautious type."
+        yield _wrap(f"{cautious} The check leaves that out." if report.check else cautious)
+
+
+def _how_to_evaluate_gguf(report: GgufRunReport, model: str, path: str) -> str:
+    original = (report.reference or "MODEL") if report.from_gguf else None
+    return _how_to_evaluate(model, path, original)
+
+
+def _how_to_run(
+    summary: GgufSummary, path: str, modelfile: str | None, projector: str | None
+) -> Iterator[str]:
+    from anyprec_quant.formats.gguf.summary import llama_cpp_command
+
+    if modelfile:
+        yield f"For Ollama: ollama create my-model -f {as_argument(modelfile)}"
+    command = llama_cpp_command(summary, as_argument(path), projector and as_argument(projector))
+    yield f"Next: {command}"
 
 
 def calibrated(report: CalibrationReport, output: str) -> str:
@@ -188,24 +227,6 @@ def inspected(summary: Summary | GgufSummary) -> str:
     return _paragraphs(*sections)
 
 
-def evaluated(evaluation: Evaluation) -> str:
-    tokens = format_count(evaluation.tokens, "token")
-    pieces = format_count(evaluation.windows, "piece")
-    errors = "+/- is the standard error."
-    if evaluation.windows == 1:
-        errors = "Standard errors need two pieces or more."
-    verb = "Predicted" if evaluation.kind.predicts_tokens else "Read"
-    head = f"{verb} {tokens} in {pieces} of text. {errors}"
-    table = _scores(evaluation)
-    legend = format_legend(table[0], _COLUMNS)
-    if evaluation.widths[0].verdict is None:
-        advice = "To see how much was lost, name the original model with --reference."
-        return _paragraphs(head, format_table(table), legend, advice)
-    verdicts = [f"- At {_size_name(width)}, it is {width.verdict}." for width in evaluation.widths]
-    meaning = explain_measure(evaluation.kind)
-    return _paragraphs(head, format_table(table), legend, meaning, "\n".join(verdicts))
-
-
 def serving(address: str, names: list[str]) -> str:
     name, *others = map(printable, names)
     head = f"Serving the model {name} at {address}. Ctrl-C stops it."
@@ -237,7 +258,7 @@ def _wrap(text: str) -> str:
     return textwrap.fill(text, _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
-def _wrote(report: QuantizeReport | GgufReport, output: str) -> str:
+def _wrote(report: Report, output: str) -> str:
     head = f"Wrote {printable(output)} in {report.seconds:.1f} s."
     if not report.calibration_tokens:
         return head
@@ -400,37 +421,3 @@ def _widths(summary: Summary) -> list[list[str]]:
     if summary.widths[0].error is None:
         return [[row[0], *row[2:]] for row in rows]
     return rows
-
-
-def _scores(evaluation: Evaluation) -> list[list[str]]:
-    """The table of `evaluate`, without the columns that would be empty."""
-    header = ["bits", "bits/weight", "model size", "perplexity", "KL divergence", "cosine"]
-    header += ["score error, %", "top-1, %" if evaluation.kind.predicts_tokens else "same label, %"]
-    rows = [
-        [
-            str(width.bits) if isinstance(width.bits, int) else "",
-            f"{width.bits_per_weight:.2f}",
-            format_bytes(width.model_bytes),
-            _estimate(width.perplexity, ".2f"),
-            _estimate(width.kl, ".6f"),
-            _estimate(width.cosine, ".5f"),
-            _estimate(width.score_error, ".2f", scale=100),
-            _estimate(width.top1_agreement, ".1f", scale=100),
-        ]
-        for width in evaluation.widths
-    ]
-    if baseline := evaluation.reference_perplexity:
-        rows.append(["", "original", "", _estimate(baseline, ".2f"), "", "", "", ""])
-    filled = [column for column in range(len(header)) if any(row[column] for row in rows)]
-    return [[row[column] for column in filled] for row in [header, *rows]]
-
-
-def _size_name(width: WidthQuality) -> str:
-    return precision(width.bits if isinstance(width.bits, int) else round(width.bits, 2))
-
-
-def _estimate(estimate: Estimate | None, form: str, scale: float = 1) -> str:
-    if estimate is None:
-        return ""
-    parts = (estimate.value, estimate.standard_error)
-    return " +/- ".join(format(scale * part, form) for part in parts if part is not None)

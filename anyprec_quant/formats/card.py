@@ -2,20 +2,20 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.kinds import Kind, recorded_kind
 from anyprec_quant.source.origin import Origin, is_hub_id
-from anyprec_quant.source.readme import README, Card, as_list, read_card
+from anyprec_quant.source.readme import OUR_MARK, README, Card, as_list, read_card
 
 from .checkpoint import Checkpoint
 from .summary import running_bytes
 
-_START = "<!-- anyprec -->"
 _END = "<!-- /anyprec -->"
-_OUR_HEAD = re.compile(rf"\A\s*{_START}\n.*?{_END}\n*", re.DOTALL)
+_OUR_HEAD = re.compile(rf"\A\s*{OUR_MARK}\n.*?{_END}\n*", re.DOTALL)
 # These describe the original's results or its files.
 _OF_THE_ORIGINAL = ("model-index", "eval_results", "transformers.js_config")
 # Tags for other runtimes' files and for the source's own quantizing, none of which are copied.
@@ -76,7 +76,7 @@ def write_card(
         "The original's licence applies."
         + (" Its own card follows, and describes it before quantizing.\n\n---" if body else ""),
     ]
-    parts = [f"---\n{_update(card, origin)}---", _START, *head, _END, body]
+    parts = [f"---\n{_update(card, origin)}---", OUR_MARK, *head, _END, body]
     (folder / README).write_bytes("\n\n".join(parts).encode(errors="surrogateescape"))
 
 
@@ -100,6 +100,11 @@ def _update(card: Card, origin: Origin | None) -> str:
     """Return the card's YAML, with the Hub's link to the original. Odd YAML stays as it is."""
     if (fields := card.fields()) is None:
         return card.metadata
+    return yaml.safe_dump(update_fields(fields, origin), allow_unicode=True, sort_keys=False)
+
+
+def update_fields(fields: dict[str, Any], origin: Origin | None) -> dict[str, Any]:
+    """Return the metadata of the original's card, as it holds for a quantized model."""
     fields = {key: value for key, value in fields.items() if key not in _OF_THE_ORIGINAL}
     fields["tags"] = _true_tags(fields.get("tags") or [])
     if _OTHER_FORMATS.fullmatch(str(fields.get("library_name"))):
@@ -109,7 +114,7 @@ def _update(card: Card, origin: Origin | None) -> str:
     elif not _has_true_base(fields):
         fields.pop("base_model", None)
         fields.pop("base_model_relation", None)
-    return yaml.safe_dump(fields, allow_unicode=True, sort_keys=False)
+    return fields
 
 
 def _has_true_base(fields: dict[str, object]) -> bool:

@@ -13,6 +13,7 @@ from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.options import Options
 from anyprec_quant.precision import Precision
 from anyprec_quant.progress import show_status
+from anyprec_quant.quality.evaluation import Evaluation
 from anyprec_quant.quality.verdict import Check
 from anyprec_quant.source.auxiliary_files import copy_auxiliary_files
 from anyprec_quant.source.kinds import Kind, declared_kind
@@ -137,7 +138,9 @@ class FolderOutput(Output):
     def restore(self, staging: Staging, threads: int, exact: bool) -> Restored:
         return restore_checkpoint(open_checkpoint(staging.path), threads)
 
-    def finish(self, staging: Staging, check: Check | None) -> QuantizeReport:
+    def finish(
+        self, staging: Staging, check: Check | None, evaluation: Evaluation | None
+    ) -> QuantizeReport:
         written = open_checkpoint(staging.path)
         write_card(staging.path, written, Precision(), measured=check.describe() if check else None)
         return self._report(summarize_checkpoint(written))

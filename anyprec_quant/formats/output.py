@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.options import Options
+from anyprec_quant.quality.evaluation import Evaluation
 from anyprec_quant.quality.verdict import Check
 from anyprec_quant.source.gguf_inputs import refuse_gguf_file
 from anyprec_quant.source.source import Source, measure_download, open_source
@@ -53,7 +54,6 @@ class Draft(ABC):
     """
 
     format: ClassVar[str]
-    is_folder: ClassVar[bool]
     needs_sensitivities: ClassVar[bool]
     """Whether calibration is to measure each row's sensitivity, which takes a backward pass."""
     most_builtin_tokens: ClassVar[int | None] = None
@@ -63,6 +63,10 @@ class Draft(ABC):
     options: Options
     notices: tuple[str, ...] = ()
     """What the user should know of the choices that the plan made."""
+
+    @property
+    @abstractmethod
+    def is_folder(self) -> bool: ...
 
     @property
     def original(self) -> Source | None:
@@ -151,6 +155,12 @@ class Output(Draft):
     def restore(self, staging: Staging, threads: int, exact: bool) -> Restored:
         """Open what was written as a model, for the check. Unless `exact`, it may be bfloat16."""
 
+    def files_to_score(self, staging: Staging) -> list[Path]:
+        """Return the GGUF files that a model card compares, by `evaluate`'s longer text."""
+        return []
+
     @abstractmethod
-    def finish(self, staging: Staging, check: Check | None) -> Report:
+    def finish(
+        self, staging: Staging, check: Check | None, evaluation: Evaluation | None
+    ) -> Report:
         """Write what goes with the weights, such as a model card, and describe the output."""

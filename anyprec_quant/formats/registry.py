@@ -23,6 +23,6 @@ def choose_output(path: OutputPath, options: Options) -> type[Output]:
 def draft_output(model: ModelName, path: OutputPath, options: Options) -> Draft:
     """Open the model's headers, and plan from them. Only GGUF has other sources than a model."""
     output = choose_output(path, options)
-    if output is GgufOutput and path is not None:
+    if output is GgufOutput:
         return draft_gguf(model, options, path)
     return output.plan(open_headers(model, options), options, path)

@@ -6,6 +6,7 @@ torch only when they need it.
 
 import os
 import time
+import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
 from importlib.metadata import version
@@ -16,10 +17,12 @@ from anyprec_quant.calibration.calibration_options import Calibration
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import user_path
 from anyprec_quant.formats.folder_output import FolderOutput
+from anyprec_quant.formats.gguf.output import GgufOutput
 from anyprec_quant.formats.opening import FORMAT_VERSION
 from anyprec_quant.formats.output import Draft, Output, Report
 from anyprec_quant.formats.registry import draft_output
 from anyprec_quant.progress import notify, show_status
+from anyprec_quant.quality.evaluation import Evaluation
 from anyprec_quant.quality.verdict import Check
 from anyprec_quant.refinement.refinement_options import Refinement
 from anyprec_quant.workers.pool import open_executor
@@ -49,14 +52,14 @@ def quantize(
     executor: Executor | None = None,
     **options: Any,
 ) -> Report:
-    """Quantize a Hugging Face checkpoint into one that runs at every width, or into a GGUF file.
+    """Quantize a Hugging Face checkpoint into one that runs at every width, or into GGUF files.
 
     Args:
         model: A folder or a Hub id, with safetensors weights. For a GGUF output, also a 16-bit
             GGUF file, as a path or as OWNER/NAME/FILE.gguf.
-        output: The folder to write, or a file whose name ends in .gguf. It appears only when
-            complete; after a failure or an interruption, the same call goes on from the last
-            finished shard. A dry run for a folder needs none.
+        output: The folder to write, or a file whose name ends in .gguf. With `type`, a folder gets
+            a set of GGUF files. It appears only when complete; after a failure or an interruption,
+            the same call goes on from the last finished shard. A dry run for a folder needs none.
         config: A TOML recipe that holds options, or a built-in one's name. Those given here win.
         executor: Runs the tasks in place of a local pool. Its workers need this package, and
             must see the model and the output at the same paths.
@@ -65,7 +68,7 @@ def quantize(
             be a list or a data set of strings, chats or records.
 
     Returns:
-        A `QuantizeReport` for a folder, or a `GgufReport`.
+        A `QuantizeReport` for a checkpoint, a `GgufReport`, or a `GgufSetReport`.
 
     Raises:
         AnyprecError: For bad input or a failed run, with the cause and the cure.
@@ -119,20 +122,23 @@ def _run(
     scratch_bytes = _check_improvement(draft, refinement)
     staged = staged_folder if draft.is_folder else staged_file
     job = _identify(draft, calibration)
+    types = list(options.type)  # A set's rerun may ask for others, and keeps the files that it has.
     with staged(output, inputs=draft.inputs, job=job, overwrite=options.overwrite) as staging:
         plan = draft.start(staging)
-        if staging.result_of("quantized") is None:
+        if staging.result_of("quantized") != types:
             staging.require_space(plan.missing_bytes(staging) + scratch_bytes)
             with (
                 open_executor(options.workers, options.scheduler, executor) as pool,
                 calibrating(plan, calibration, staging, pool, is_local=executor is None) as queue,
             ):
                 plan.write(staging, queue, importance_file(options, staging))
-            staging.complete("quantized", True)
-        _improve(plan, refinement, staging)
+            staging.complete("quantized", types)
+        if plan.options.improves and staging.result_of("improved") != types:
+            _improve(plan, refinement, staging)
+            staging.complete("improved", types)
         plan.cut_to_size(staging)
         check = _check(plan, staging)
-        report = plan.finish(staging, check)
+        report = plan.finish(staging, check, _score(plan, staging) if check else None)
         # Leaving this block publishes the output.
         return replace(report, check=check, **staging.result_of("calibration") or {})
 
@@ -141,30 +147,32 @@ def _identify(draft: Draft, calibration: Calibration) -> list[Any]:
     """Return what, beside its input files, tells this run's staged work from another's."""
     release = version("anyprec-quant"), FORMAT_VERSION
     text = fingerprint_text(draft, calibration)
-    return ["quantize", draft.format, *release, draft.options.resume_key(), text]
+    options = replace(draft.options, type=()) if draft.is_folder else draft.options
+    return ["quantize", draft.format, *release, options.resume_key(), text]
 
 
 def _check_improvement(plan: Draft, refinement: Refinement) -> int:
     """Refuse now what `_improve` would fail on, and return the scratch disk that it needs."""
-    if not (isinstance(plan, FolderOutput) and plan.options.improves):
+    if not plan.options.improves:
         return 0
     with show_status("Checking the text and the memory"):
-        from anyprec_quant.refinement.stages import check
+        from anyprec_quant.refinement import stages
 
-        return check(plan.source, plan.records, refinement)
+        if isinstance(plan, FolderOutput):
+            return stages.check(plan.source, plan.records, refinement)
+        stages.check_gguf(plan.source, refinement)
+    return 0
 
 
 def _improve(plan: Output, refinement: Refinement, staging: Staging) -> None:
-    """Refine and distill a checkpoint. Both go on from the last window or tensor."""
-    if not (isinstance(plan, FolderOutput) and plan.options.improves) or staging.result_of(
-        "improved"
-    ):
-        return
-    from anyprec_quant.refinement.stages import improve
+    """Refine, and distill a checkpoint. Both go on from the last window or tensor."""
+    from anyprec_quant.refinement import stages
 
     importances = importance_file(plan.options, staging)
-    improve(plan.source, plan.workspace(staging), refinement, importances)
-    staging.complete("improved", True)
+    if isinstance(plan, FolderOutput):
+        stages.improve(plan.source, plan.workspace(staging), refinement, importances)
+    elif isinstance(plan, GgufOutput):
+        stages.improve_gguf(plan.source, plan.to_refine(staging, importances), staging, refinement)
 
 
 def _check(plan: Output, staging: Staging) -> Check | None:
@@ -177,3 +185,19 @@ def _check(plan: Output, staging: Staging) -> Check | None:
         from .checking import check_output_quality
 
     return check_output_quality(plan, staging)
+
+
+def _score(plan: Output, staging: Staging) -> Evaluation | None:
+    """Measure the files for a model card. They have passed the check, so they do without it too."""
+    if not (paths := plan.files_to_score(staging)):
+        return None
+    from .evaluate import score_files
+
+    options = plan.options
+    try:
+        return score_files(
+            paths, plan.source, device=options.device, trust_remote_code=options.trust_remote_code
+        )
+    except AnyprecError as error:
+        warnings.warn(f"The model card will have no figures of quality. {error}", stacklevel=1)
+        return None

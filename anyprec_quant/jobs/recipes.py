@@ -22,17 +22,20 @@ INSTEAD = {
     "bits": "For N bits a weight, use --bpw N. To store every size up to N bits, --parent-bits N.",
     "imatrix": "Give llama.cpp's importance matrix with --importance.",
     "seed": "Use --random-state for the random seed.",
+    "outtype": "Give it with --type.",
+    "output_tensor_type": "Use --tensor-type, as in '^output=q8_0'.",
+    "token_embedding_type": "Use --tensor-type, as in token_embd=q8_0.",
 }
-_TARGETS = {"bpw", "size"}
-_GGUF_TYPE = re.compile(r"i?q\d(_[a-z0-9]{1,3}){1,2}", re.IGNORECASE)
+_TARGETS = {"bpw", "size", "type"}
+_GGUF_TYPE = re.compile(r"(i?q\d(_[a-z0-9]{1,3}){1,2},?|b?f16,?)+", re.IGNORECASE)
 
 
 def refuse_gguf_type(words: Iterable[str]) -> None:
     """For `quantize`, given words that it has no use for. llama-quantize takes a type's name."""
     if name := next(filter(_GGUF_TYPE.fullmatch, words), None):
         raise AnyprecError(
-            f"quantize takes no type such as {name}, since it chooses one for each tensor. For a "
-            f"file of that size, name it model-{name.upper()}.gguf. Or give --size or --bpw."
+            f"A type such as {name} goes with --type: --type Q4_K_M or, for a folder of several "
+            "sizes, --type Q3_K_M,Q4_K_M,Q8_0."
         )
 
 
@@ -54,8 +57,8 @@ def make_options(
     if typed.keys() & _TARGETS or typed.get("compact") is False:
         saved = {key: value for key, value in saved.items() if key not in _TARGETS}
     given = saved | typed
-    if given.keys() >= _TARGETS:
-        raise AnyprecError("Give only one of --bpw and --size.")
+    if len(targets := sorted(given.keys() & _TARGETS)) > 1:
+        raise AnyprecError(f"Give only one of --{' and --'.join(targets)}, as each sets the size.")
     options = Options(**given, given=frozenset(given))
     output_type = choose_output(output, options)
     for key, value in given.items():
@@ -69,10 +72,11 @@ def make_options(
 def _for_another_format(key: str, formats: tuple[str, ...]) -> AnyprecError:
     flag = f"--{key.replace('_', '-')}"
     if "gguf" in formats:
-        return AnyprecError(f"{flag} is for a GGUF file. Leave it out, or end OUT in .gguf.")
+        cures = "Leave it out", "end OUT in .gguf", "give --type"
+        return AnyprecError(f"{flag} is for a GGUF file.", *cures)
     return AnyprecError(
         f"{flag} is for anyprec's own format, and not for a GGUF file, which has one size. Leave "
-        "it out, and choose the size with --size or --bpw."
+        "it out, and choose the size with --type, --size or --bpw."
     )
 
 

@@ -13,6 +13,7 @@ import yaml
 from anyprec_quant.files.documents import decode
 
 README = "README.md"
+OUR_MARK = "<!-- anyprec -->"  # In a card, what we wrote starts with this.
 _MOST_METADATA = 2**18  # Past this many characters it is not parsed, which is slow.
 _METADATA = re.compile(r"\A\s*---[ \t]*\n(.*?)^---[ \t]*(?:\n|\Z)", re.DOTALL | re.MULTILINE)
 

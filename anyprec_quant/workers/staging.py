@@ -19,6 +19,7 @@ from anyprec_quant.errors import AnyprecError, NonFiniteWeights
 from anyprec_quant.files.documents import user_path, write_json
 from anyprec_quant.files.tensorfile import is_ours
 from anyprec_quant.progress import notify
+from anyprec_quant.source.readme import OUR_MARK, README
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Staging:
         """Return a temporary folder that is never published, but shares the record of steps."""
         (self.scratch / name).mkdir(exist_ok=True)
         return Staging(self.scratch / name, self.scratch)
+
+    def with_own_steps(self, name: str) -> "Staging":
+        """Return the same output with a separate record of steps, for one of its files."""
+        (self.scratch / name).mkdir(exist_ok=True)
+        return Staging(self.path, self.scratch / name)
 
     def require_space(self, nbytes: int) -> None:
         """Raise an error unless the output's disk has `nbytes` free."""
@@ -77,7 +83,7 @@ def check_output(output: str | os.PathLike[str], inputs: Iterable[Path], overwri
     if not target.exists():
         return target
     if not _is_empty_folder(target):
-        shards = list(target.glob("*.safetensors")) if target.is_dir() else [target]
+        shards = _weight_files(target) if target.is_dir() else [target]
         if not shards or not all(shard.is_file() and is_ours(shard) for shard in shards):
             raise AnyprecError(
                 f"{output} exists and anyprec did not write it, so not even --overwrite "
@@ -231,6 +237,13 @@ def _stamps(inputs: Iterable[Path]) -> list[tuple[str, int, int]]:
 
 def _same(one: Path, other: Path) -> bool:
     return one.exists() and one.samefile(other)
+
+
+def _weight_files(folder: Path) -> list[Path]:
+    """Return a checkpoint's or a set's. With no card of ours, GGUF files were only put there."""
+    card = folder / README
+    is_set = card.is_file() and OUR_MARK.encode() in card.read_bytes()
+    return [*folder.glob("*.safetensors"), *(folder.glob("*.gguf") if is_set else ())]
 
 
 def _is_empty_folder(path: Path) -> bool:

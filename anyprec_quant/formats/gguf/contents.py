@@ -62,8 +62,6 @@ class GgufMatrix:
     """False if transformers never runs it, as with a block that predicts further tokens."""
     found: tuple[tuple[SourceRows, ...], ...] | None = None
     """If `groups` read a GGUF file: for each of them, the runs of the original's rows in it."""
-    fixed_type: str | None = None
-    """ggml's name for the type that it must have, as `--tensor-type` says. It may be a float's."""
 
     @property
     def originals(self) -> tuple[tuple[SourceRows, ...], ...]:

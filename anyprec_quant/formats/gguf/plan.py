@@ -32,27 +32,56 @@ from .contents import (
 from .folding import FOLDED
 from .importances import original_matrices
 from .priors import prior_cost
-from .stock_sizes import DEFAULT_MIX, STOCK_MIXES, stock_bytes
+from .stock_sizes import (
+    DEFAULT_MIX,
+    FLOAT_MIXES,
+    LITERAL_MIXES,
+    SIZE_MIXES,
+    stock_bytes,
+    stock_types,
+)
+from .type_names import fixed_types
+from .type_profiles import SpeedLimit, usual_error
 from .writing import TensorInfo, header_bytes
 
 WITHIN = 0.02  # of the size that was asked for
 AS_NAMED = 0.05  # A size flag may differ by this share from what the output's name promises.
+# The shares by which a file may be larger and smaller than llama-quantize's of the same name.
+MOST_OVER = 0.01
+MOST_UNDER = 0.03
 
 
 @dataclass(frozen=True)
 class GgufPlan:
-    """A run that writes a GGUF file, decided from the source's headers and its tokenizer."""
+    """A GGUF file, decided from the source's headers and its tokenizer."""
 
     source: Source
     """Where the weights are read from."""
     options: Options
-    named_mix: str | None
-    """The size that the output's name promises, such as Q8_0."""
     contents: Contents
     quantized: dict[str, GgufMatrix]
-    """The other matrices keep the source's dtype."""
+    """The other matrices keep the source's dtype, or get the float type that is fixed for them."""
+    fixed: Types
+    """The types that are not ours to choose."""
     tokenizer: Metadata
     """With the model's name. It is empty if `contents` are a file's, and so have both."""
+    named_mix: str | None = None
+    """The size that `--type` or the output's name promises, such as Q8_0."""
+
+    def named(self, mix: str | None) -> "GgufPlan":
+        """Return the plan of the file of that name. A size out of reach is refused."""
+        plan = replace(self, named_mix=mix)
+        if mix in FLOAT_MIXES:
+            unfolded = replace(self.options, fold=False)
+            plan = replace(plan, options=unfolded, quantized={})
+            plan = replace(plan, fixed=stock_types(mix, self.contents))
+        elif mix in LITERAL_MIXES:
+            theirs = stock_types(mix, self.contents)
+            fixed = {n: theirs[n] for n in self.quantized if theirs[n] not in FLOAT_MIXES}
+            plan = replace(plan, fixed=fixed | dict(self.fixed))
+        vars(plan)["header_bytes"] = self.header_bytes  # A large vocabulary takes a second.
+        plan.most_bytes()
+        return plan
 
     @property
     def matrices(self) -> dict[str, Matrix]:
@@ -77,6 +106,11 @@ class GgufPlan:
         return sum(math.prod(matrix.shape) for matrix in self.quantized.values())
 
     @property
+    def name(self) -> str:
+        """What tells the file from the others of its run."""
+        return self.named_mix or "model"
+
+    @property
     def promised_mix(self) -> str | None:
         """The name, such as Q4_K_M, whose size the file is to have. None if only a flag says."""
         return self.named_mix or (None if self.options.target.is_mix else DEFAULT_MIX)
@@ -86,34 +120,43 @@ class GgufPlan:
         infos = {floats.name: TensorInfo("F32", floats.shape) for floats in self.contents.floats}
         infos |= {each.name: TensorInfo(each.type, each.shape) for each in self.contents.verbatim}
         for matrix in self.contents.matrices:
-            kind = types.get(matrix.name, matrix.groups[0].values.tensor.dtype)
-            infos[matrix.name] = TensorInfo(kind, matrix.shape)
+            kept = self.fixed.get(matrix.name, matrix.groups[0].values.tensor.dtype)
+            infos[matrix.name] = TensorInfo(types.get(matrix.name, kept), matrix.shape)
         return infos
 
+    def label(self, types: Types) -> str:
+        """Programs show one name for a file's mix of types, so ours carry that of their size."""
+        return self.promised_mix or self._nearest_mix(self._quantized_bytes(types))
+
     def header(self, types: Types) -> Metadata:
-        # Programs show one name for a file's mix of types, so ours carry that of their size.
-        mix = self.promised_mix or self._nearest_mix(self._quantized_bytes(types))
+        mix = self.label(types)
+        file_type = LlamaFileType["ALL_F32" if mix == "F32" else f"MOSTLY_{mix}"]
         labels = {
-            Keys.General.FILE_TYPE: uint32(LlamaFileType[f"MOSTLY_{mix}"]),
+            Keys.General.FILE_TYPE: uint32(file_type),
             Keys.General.QUANTIZATION_VERSION: uint32(GGML_QUANT_VERSION),
         }
         if self.options.fold:
             labels[FOLDED] = boolean(True)
         return self.contents.metadata | self.tokenizer | labels
 
+    @cached_property
+    def header_bytes(self) -> int:
+        return header_bytes(self.contents.architecture, self.header({}), self.infos({}))
+
     def file_bytes(self, types: Types) -> int:
-        return self._fixed_bytes + self._quantized_bytes(types)
+        return self._kept_bytes + self._quantized_bytes(types)
 
     def most_bytes(self) -> int:
         """The most that the file can take. A size out of reach is refused."""
-        return self._fixed_bytes + self.budget
+        return self._kept_bytes + self.budget
 
     def choose(self, costs: Costs) -> Types:
         """The best types within the size."""
-        types = allocate(self.quantized, costs, self.budget)
-        short = self.budget - self._quantized_bytes(types)
-        is_asked = self.options.target.is_mix or self.named_mix
-        if is_asked and short > WITHIN * (self.options.size or self.budget):
+        is_exact = self.options.target.is_mix
+        whole = (self.options.size or self.budget) if is_exact else self.most_bytes()
+        least = self.budget - int((WITHIN if is_exact else MOST_UNDER) * whole)
+        types = allocate(self.quantized, costs, self.budget, self.fixed, least, self._speed_limit())
+        if (is_exact or self.named_mix) and self._quantized_bytes(types) < least:
             warnings.warn(
                 f"The file takes {describe_size(self.file_bytes(types))}, not "
                 f"{describe_size(self.most_bytes())}. Each tensor has just one type, and no good "
@@ -126,7 +169,7 @@ class GgufPlan:
         """Types for a dry run. Until they are measured, each matrix counts by its role."""
         costs = {
             name: {
-                kind.name: prior_cost(name, self.contents) / 4**kind.bits_per_weight
+                kind.name: prior_cost(name, self.contents) * usual_error(kind.name)
                 for kind in types_for(matrix)
             }
             for name, matrix in self.quantized.items()
@@ -139,32 +182,59 @@ class GgufPlan:
         asked = self._asked_bytes()
         mix = self.named_mix
         if asked is None:
-            return self._stock_bytes[mix or DEFAULT_MIX]
-        if mix and not math.isclose(asked, self._stock_bytes[mix], rel_tol=AS_NAMED):
-            named, given = (self._fixed_bytes + each for each in (self._stock_bytes[mix], asked))
+            return self._within_reach(mix or DEFAULT_MIX)
+        if mix and not math.isclose(asked, self._stock_budget(mix), rel_tol=AS_NAMED):
+            named, given = (self._kept_bytes + each for each in (self._stock_budget(mix), asked))
             raise AnyprecError(
                 f"The output's name says {mix}, which takes {describe_size(named)} for this model, "
                 f"but the size that was given is {describe_size(given)}. Change or drop either."
             )
         return asked
 
+    def _speed_limit(self) -> SpeedLimit:
+        """The types that we choose are to decode about as fast as those of the file's label."""
+        mix = self.promised_mix or self._nearest_mix(self.budget)
+        theirs = stock_types(mix, self.contents)
+        free = {name: theirs[name] for name in self.quantized if name not in self.fixed}
+        return SpeedLimit.near(free, self.contents, self.budget / max(self._stock_budget(mix), 1))
+
+    def _within_reach(self, mix: str) -> int:
+        """Return the budget of a name, unless the tensors that the user has set make it untrue."""
+        budget = self._stock_budget(mix)
+        least, most = self._reach()
+        nearest = min(max(budget, least), most)
+        named, possible = self._kept_bytes + budget, self._kept_bytes + nearest
+        if not (1 - MOST_UNDER) * named <= possible <= (1 + MOST_OVER) * named:
+            raise AnyprecError(
+                f"{mix} takes {describe_size(named)} for this model. With the tensors whose type "
+                f"is fixed or that are left unquantized, the file would take "
+                f"{'at least' if possible > named else 'at most'} {describe_size(possible)}.",
+                "Loosen --tensor-type, --exclude, --include or --no-embeddings",
+                "ask for another size, with --type or --size",
+            )
+        return nearest
+
+    def _reach(self) -> tuple[int, int]:
+        """The fewest and the most bytes that the quantized matrices can take."""
+        offers = {name: types_for(matrix) for name, matrix in self.quantized.items()}
+        ends = ({name: own[end].name for name, own in offers.items()} for end in (0, -1))
+        least, most = (self._quantized_bytes(types | dict(self.fixed)) for types in ends)
+        return least, most
+
     def _asked_bytes(self) -> int | None:
         """The bytes that `--size` or `--bpw` gives the quantized matrices."""
-        least, most = (
-            self._quantized_bytes({n: types_for(m)[end].name for n, m in self.quantized.items()})
-            for end in (0, -1)
-        )
+        least, most = self._reach()
         if (size := self.options.size) is not None:
-            if not least <= size - self._fixed_bytes <= most + WITHIN * size:
-                unit = 10 ** (len(str(self._fixed_bytes + least)) - 4)
-                ends = (-(-(self._fixed_bytes + end) // unit) * unit for end in (least, most))
+            if not least <= size - self._kept_bytes <= most + WITHIN * size:
+                unit = 10 ** (len(str(self._kept_bytes + least)) - 4)
+                ends = (-(-(self._kept_bytes + end) // unit) * unit for end in (least, most))
                 low, high = map(describe_size, ends)
                 raise BadArgument(
                     "size",
                     f"must be from {low} to {high} for this model in GGUF, "
                     f"not {describe_size(size)}.",
                 )
-            return size - self._fixed_bytes
+            return size - self._kept_bytes
         if (bpw := self.options.bpw) is not None:
             if not least <= bpw * self.weights / 8 <= most * (1 + WITHIN):
                 lowest, highest = (math.ceil(800 * end / self.weights) for end in (least, most))
@@ -176,38 +246,44 @@ class GgufPlan:
             return int(bpw * self.weights / 8)
         return None
 
-    @cached_property
-    def _stock_bytes(self) -> dict[str, int]:
-        matrices = self.quantized.values()
-        return {mix: stock_bytes(mix, self.contents, matrices) for mix in STOCK_MIXES}
+    def _stock_budget(self, mix: str) -> int:
+        """What llama-quantize's size leaves for the quantized matrices.
+
+        If nobody named that size, the matrices that are copied come on top of it.
+        """
+        chosen = {*self.quantized, *self.fixed}
+        counted = [m for m in self.contents.matrices if self.named_mix or m.name in chosen]
+        infos = self.infos({})
+        kept = sum(infos[m.name].padded_bytes for m in counted if m.name not in self.quantized)
+        return stock_bytes(mix, self.contents, counted) - kept
 
     def _nearest_mix(self, nbytes: int) -> str:
         """Of names with the same size, as Q6_K and Q8_0 for short rows, the last is the truest."""
-        return min(reversed(STOCK_MIXES), key=lambda mix: abs(self._stock_bytes[mix] - nbytes))
+        return min(reversed(SIZE_MIXES), key=lambda mix: abs(self._stock_budget(mix) - nbytes))
 
     @cached_property
-    def _fixed_bytes(self) -> int:
-        infos = self.infos({})
-        header = header_bytes(self.contents.architecture, self.header({}), infos)
-        kept = (info for name, info in infos.items() if name not in self.quantized)
-        return header + sum(info.padded_bytes for info in kept)
+    def _kept_bytes(self) -> int:
+        """The header, and the tensors that are not quantized."""
+        kept = (info for name, info in self.infos({}).items() if name not in self.quantized)
+        return self.header_bytes + sum(info.padded_bytes for info in kept)
 
     def _quantized_bytes(self, types: Types) -> int:
         infos = self.infos(types)
         return sum(infos[name].padded_bytes for name in self.quantized)
 
 
-def plan_contents(
-    source: Source, contents: Contents, options: Options, named_mix: str | None
-) -> GgufPlan:
+def plan_contents(source: Source, contents: Contents, options: Options) -> GgufPlan:
     """Plan a file that holds `contents`, whose matrices are tensors of `source`."""
     require_foldable(contents.can_fold, options)
-    return GgufPlan(source, options, named_mix, contents, _select(source, options, contents), {})
+    selected = _select(source, options, contents)
+    fixed = fixed_types(options.tensor_type, selected)
+    quantized = {name: m for name, m in selected.items() if fixed.get(name) not in FLOAT_MIXES}
+    if not quantized:
+        raise AnyprecError("--tensor-type leaves nothing to quantize. Ask for --type BF16 or F16.")
+    return GgufPlan(source, options, contents, quantized, fixed, {})
 
 
-def plan_family(
-    source: Source, options: Options, named_mix: str | None, tokenizer: Metadata | None = None
-) -> GgufPlan:
+def plan_family(source: Source, options: Options, tokenizer: Metadata | None = None) -> GgufPlan:
     """Plan for a built-in family. `tokenizer` is an earlier plan's, as it takes seconds to read."""
     from anyprec_quant.source import hub
     from anyprec_quant.source.model.pretrained import load_config
@@ -222,7 +298,7 @@ def plan_family(
     if contents.writes_text and declared_kind(source.config) is not Kind.CAUSAL:
         # It was saved without its tied head. Calibration must run the class that has one.
         source = replace(source, config=source.config | {"architectures": None})
-    plan = plan_contents(source, contents, options, named_mix)
+    plan = plan_contents(source, contents, options)
     if tokenizer is None:
         tokenizer = tokenizer_metadata(source, contents.vocabulary_size, trust)
         name = origin.repo.rpartition("/")[2] if origin else source.folder.name

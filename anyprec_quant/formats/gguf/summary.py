@@ -94,6 +94,14 @@ def summarize_gguf_file(file: GgufFile) -> GgufSummary:
     )
 
 
+def llama_cpp_command(summary: GgufSummary, path: str, projector: str | None) -> str:
+    """Return the command that runs a file, or that serves an embedder or a reranker."""
+    files = f"-m {path} --mmproj {projector}" if projector else f"-m {path}"
+    if summary.pooling is None:
+        return f"llama-cli {files}"
+    return f"llama-server {files} {'--reranking' if summary.pooling == 'rank' else '--embeddings'}"
+
+
 def _summarize_kind(name: str, infos: list[TensorInfo]) -> KindSummary:
     parameters = sum(math.prod(info.shape) for info in infos)
     nbytes = sum(info.nbytes for info in infos)

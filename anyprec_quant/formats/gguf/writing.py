@@ -1,4 +1,4 @@
-"""Start a GGUF file at its final length, so that many processes can fill it.
+"""Start a GGUF file, or the parts of a split one, at its final length, for many processes to fill.
 
 The `gguf` package writes the header. It can only append tensors in order, so their bytes are left
 to `StoredTensor.write`.
@@ -16,6 +16,7 @@ from gguf import (
     GGML_QUANT_SIZES,
     GGUF_DEFAULT_ALIGNMENT,
     GGMLQuantizationType,
+    GGUFValue,
     GGUFValueType,
     GGUFWriter,
     Keys,
@@ -26,6 +27,7 @@ from anyprec_quant.files.tensorfile import GGUF_LENGTH_KEY, METADATA, StoredTens
 from .contents import Metadata
 
 _LENGTH_TO_COME = 2**64 - 1  # It stands in the header until the header's own length is known.
+_SPLIT_KEYS_BYTES = 128  # The most that the keys of a part add to its header.
 
 
 class TensorInfo(NamedTuple):
@@ -56,17 +58,49 @@ def create_gguf(
         file.truncate(length)
         file.seek(file.read(start).index(_LENGTH_TO_COME.to_bytes(8, "little")))
         file.write(length.to_bytes(8, "little"))
-    return place_tensors(path, infos)
-
-
-def place_tensors(path: Path, infos: Mapping[str, TensorInfo]) -> dict[str, StoredTensor]:
-    """Return each tensor's place in a file from `create_gguf`, counted back from its end."""
-    offset = path.stat().st_size - sum(info.padded_bytes for info in infos.values())
     tensors = {}
     for name, info in infos.items():
-        tensors[name] = StoredTensor(path, name, "U8", (info.nbytes,), offset)
-        offset += info.padded_bytes
+        tensors[name] = StoredTensor(path, name, "U8", (info.nbytes,), start)
+        start += info.padded_bytes
     return tensors
+
+
+def split_gguf(
+    path: Path, infos: Mapping[str, TensorInfo], header: int, part_bytes: int | None
+) -> dict[Path, dict[str, TensorInfo]]:
+    """Return the path and the tensors of each part of a file, which is one if it fits.
+
+    `header` is the length of the whole file's. A tensor that is larger than a part stays whole.
+    """
+    if part_bytes is None or header + sum(i.padded_bytes for i in infos.values()) <= part_bytes:
+        return {path: dict(infos)}
+    parts: list[dict[str, TensorInfo]] = []
+    room = 0
+    for name, info in infos.items():
+        if info.padded_bytes > room:
+            parts.append({})
+            room = part_bytes - header - _SPLIT_KEYS_BYTES
+        parts[-1][name] = info
+        room -= info.padded_bytes
+    return {
+        path.with_stem(f"{path.stem}-{number:05}-of-{len(parts):05}"): part
+        for number, part in enumerate(parts, 1)
+    }
+
+
+def create_parts(
+    parts: Mapping[Path, Mapping[str, TensorInfo]], architecture: str, metadata: Metadata
+) -> None:
+    """Start the files from `split_gguf`, as llama-gguf-split would. The first has the metadata."""
+    tensors = sum(map(len, parts.values()))
+    for number, (path, infos) in enumerate(parts.items()):
+        keys = {
+            Keys.Split.LLM_KV_SPLIT_NO: GGUFValue(number, GGUFValueType.UINT16),
+            Keys.Split.LLM_KV_SPLIT_COUNT: GGUFValue(len(parts), GGUFValueType.UINT16),
+            Keys.Split.LLM_KV_SPLIT_TENSORS_COUNT: GGUFValue(tensors, GGUFValueType.INT32),
+        }
+        own = (metadata if number == 0 else {}) | (keys if len(parts) > 1 else {})
+        create_gguf(path, architecture, own, infos)
 
 
 def header_bytes(architecture: str, metadata: Metadata, infos: Mapping[str, TensorInfo]) -> int:

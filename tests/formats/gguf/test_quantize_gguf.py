@@ -89,7 +89,7 @@ def test_both_ends_of_the_range_in_a_refusal_can_be_had(source, tmp_path):
     with pytest.raises(AnyprecError, match="size must be from") as refusal:
         quantize(source, tmp_path / "out.gguf", size="1GB")
     words = str(refusal.value).split()
-    for end, kind in ((words[4], "Q2_K"), (words[6], "Q8_0")):
+    for end, kind in ((words[4], "IQ2_XXS"), (words[6], "Q8_0")):
         report = quantize(source, tmp_path / "out.gguf", size=end, dry_run=True)
         assert {tensor["type"] for tensor in report.tensors.values()} == {"F32", kind}
 
@@ -116,14 +116,12 @@ def test_llama_cpp_runs_every_type_as_the_decoder_reads_it(tmp_path, monkeypatch
         return {name: own[i % len(own)].name for i, (name, own) in enumerate(options.items())}
 
     monkeypatch.setattr(GgufPlan, "choose", by_turns)
-    sizes = {"hidden_size": columns, "intermediate_size": columns}
+    sizes = {"hidden_size": columns, "intermediate_size": columns, "num_hidden_layers": 3}
     source = save_sharp_model(tmp_path / "source", "llama", **sizes)
     path = tmp_path / "out.gguf"
     report = quantize(source, path, samples=1, seq_len=16, **QUICK)
-    expected = {
-        name for name, kind in BLOCK_TYPES.items() if (kind.block == 256) == (columns == 256)
-    }
-    assert {tensor["type"] for tensor in report.tensors.values()} == {"F32", "Q8_0", *expected}
+    expected = {name for name, kind in BLOCK_TYPES.items() if columns % kind.block == 0}
+    assert {tensor["type"] for tensor in report.tensors.values()} == {"F32", *expected}
     decoded = tensors_of(path)
     contents = describe(source)
     with edit_tensors(source) as tensors:
@@ -153,7 +151,7 @@ def test_what_is_excluded_or_ragged_is_copied(tmp_path):
 
 def test_plain_importances_serve_too(source, tmp_path):
     calibrate(source, tmp_path / "plain", **BRIEF)
-    narrowest = {"bpw": 2.63, **QUICK}  # So both files have the same types.
+    narrowest = {"bpw": 2.07, **QUICK}  # So both files have the same types.
     with pytest.warns(UserWarning, match="no sensitivities.*calibrate --compact"):
         report = quantize(source, tmp_path / "out.gguf", importance=tmp_path / "plain", **narrowest)
     assert report.expected_kl is None
@@ -216,11 +214,12 @@ def test_what_llama_quantize_made_of_our_file_is_not_overwritten(source, tmp_pat
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"bpw": 2}, "bpw must be from 2.63 to 8.50"),
-        ({"bpw": 12}, "bpw must be from 2.63 to 8.50"),
+        ({"bpw": 2}, "bpw must be from 2.07 to 8.50"),
+        ({"bpw": 12}, "bpw must be from 2.07 to 8.50"),
         ({"compact": True}, "--compact is for anyprec's own format"),
         ({"seed_bits": 4}, "--seed-bits is for"),
         ({"fold": True, "calibration": "none"}, "--fold needs a calibration"),
+        ({"fold": True, "refine": True}, "--refine keeps the original's basis"),
         ({"config": "best"}, "is for anyprec's own format"),
         ({"include": "*.nothing"}, "matches no weight"),
     ],

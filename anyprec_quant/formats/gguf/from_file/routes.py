@@ -10,20 +10,21 @@ from pathlib import Path
 from typing import Self
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.files.documents import user_path
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.formats.gguf.allocation import types_for
 from anyprec_quant.formats.gguf.contents import Contents
-from anyprec_quant.formats.gguf.output import GgufOutput, GgufReport
+from anyprec_quant.formats.gguf.destination import Destination
+from anyprec_quant.formats.gguf.output import GgufOutput, GgufRunReport
 from anyprec_quant.formats.gguf.plan import plan_contents, require_foldable
 from anyprec_quant.formats.gguf.reading import open_gguf
 from anyprec_quant.formats.gguf.restoring import restore_found
-from anyprec_quant.formats.gguf.stock_sizes import mix_named_by
-from anyprec_quant.formats.gguf.summary import GgufSummary
+from anyprec_quant.formats.gguf.set_card import SetFile
+from anyprec_quant.formats.gguf.stock_sizes import FLOAT_MIXES
 from anyprec_quant.formats.importance_file import is_imatrix
 from anyprec_quant.formats.output import (
     Draft,
     ModelName,
+    OutputPath,
     download_bytes,
     open_headers,
 )
@@ -41,8 +42,11 @@ from .locating import LocatedGguf, locate_gguf
 from .matching import find_rows, groups_of, measurable_matrices
 
 
-def draft_gguf(model: ModelName, options: Options, path: ModelName) -> Draft:
-    """Plan the file `path` from the headers of whatever `model` is."""
+def draft_gguf(model: ModelName, options: Options, path: OutputPath) -> Draft:
+    """Plan the file or the set `path` from the headers of whatever `model` is."""
+    destination = Destination.of(path, options)
+    if set(destination.mixes) <= set(FLOAT_MIXES):  # Nothing is rounded, so nothing is measured.
+        options = replace(options, calibration="none", importance=None, fold=False, refine=False)
     with suppress(OnlyGguf):
         return _from_model(model, options, path)
     if options.converter is not None:
@@ -51,10 +55,12 @@ def draft_gguf(model: ModelName, options: Options, path: ModelName) -> Draft:
     require_foldable(describe_file(located.file).can_fold, options)
     if not options.reference:
         _require_no_original(options)
+    destination = destination.for_file(located.file, located.snapshot)
     original = None
-    if options.reference and _runs_original(options):
+    if options.reference and (_runs_original(options) or destination.is_set):
         original = open_source(options.reference, headers_only=True)
-    output = FileOutput.of(located, original, options, user_path(path))
+        destination = destination.for_model(original.folder)
+    output = FileOutput.of(located, original, options, destination)
     output.layout.warn_of_ragged()
     return output
 
@@ -69,7 +75,7 @@ def find_in_original(contents: Contents, original: Source, trust_remote_code: bo
     return replace(contents, matrices=matrices)
 
 
-def _from_model(model: ModelName, options: Options, path: ModelName) -> Draft:
+def _from_model(model: ModelName, options: Options, path: OutputPath) -> Draft:
     source = open_headers(model, options)
     if options.reference is not None:
         raise AnyprecError(
@@ -79,11 +85,11 @@ def _from_model(model: ModelName, options: Options, path: ModelName) -> Draft:
     if options.converter is None:
         return GgufOutput.plan(source, options, path)
     require_foldable(False, options)
-    mix_named_by(path)  # It refuses a name that promises a type that is not written.
     converter = Converter.of(options.converter, source, options.trust_remote_code)
     if _runs_original(options):
         _measurable(source, options.trust_remote_code)  # It refuses what transformers cannot run.
-    return ConverterDraft(source, options, os.fspath(model), converter, user_path(path))
+    destination = Destination.of(path, options).for_model(source.folder)
+    return ConverterDraft(source, options, os.fspath(model), converter, destination)
 
 
 def _measurable(original: Source, trust_remote_code: bool) -> dict[str, Matrix]:
@@ -93,6 +99,8 @@ def _measurable(original: Source, trust_remote_code: bool) -> dict[str, Matrix]:
 
 def _runs_original(options: Options) -> bool:
     """Tell whether calibration, the check or importances by its names need the original."""
+    if options.refine:
+        return True
     if options.importance is None:
         return options.calibrates or bool(options.check)
     return options.check is not False or not is_imatrix(options.importance)
@@ -106,8 +114,9 @@ def _require_no_original(options: Options) -> None:
             "llama.cpp's importance matrix with --importance",
             "accept a worse result with --calibration none",
         )
-    if options.check:
-        raise AnyprecError("--check needs the original. Give that with --reference, or drop it.")
+    if options.check or options.refine:
+        flag = "--refine" if options.refine else "--check"
+        raise AnyprecError(f"{flag} needs the original. Give that with --reference, or drop it.")
 
 
 @dataclass(frozen=True)
@@ -118,18 +127,22 @@ class FileOutput(GgufOutput):
 
     @classmethod
     def of(
-        cls, located: LocatedGguf, original: Source | None, options: Options, path: Path
+        cls,
+        located: LocatedGguf,
+        original: Source | None,
+        options: Options,
+        destination: Destination,
     ) -> Self:
         """Plan from the headers. If all the weights are here, look for the rows too."""
         contents = describe_file(located.file)
         weights = as_source(located.file)
-        layout = plan_contents(weights, contents, options, mix_named_by(path))
-        layout.most_bytes()  # Refuses a size out of reach.
-        if original is not None and original.is_downloaded and not located.missing:
-            contents = find_in_original(contents, original, options.trust_remote_code)
-            layout = plan_contents(weights, contents, options, layout.named_mix)
-            layout.most_bytes()
-        return cls(original or weights, options, layout, path, None, located=located)
+        original = original if _runs_original(options) else None
+        layout = plan_contents(weights, contents, options)
+        output = cls(original or weights, options, layout, destination, None, located=located)
+        if original is None or not output.is_downloaded:
+            return output
+        contents = find_in_original(contents, original, options.trust_remote_code)
+        return replace(output, layout=plan_contents(weights, contents, options))
 
     @property
     def original(self) -> Source | None:
@@ -149,7 +162,7 @@ class FileOutput(GgufOutput):
     def download(self, model: ModelName) -> Self:
         located = self.located.download()
         original = self.original and open_source(str(self.options.reference))
-        return self.of(located, original, self.options, self.path)
+        return self.of(located, original, self.options, self.destination)
 
     @property
     def inputs(self) -> list[Path]:
@@ -164,9 +177,9 @@ class FileOutput(GgufOutput):
 
         return commands_from_metadata(self.layout.contents.metadata)
 
-    def _report(self, summary: GgufSummary) -> GgufReport:
+    def _report(self, files: list[SetFile]) -> GgufRunReport:
         return replace(
-            super()._report(summary),
+            super()._report(files),
             source_bytes=self.located.file.nbytes,
             reference=self.options.reference,
             from_gguf=True,
@@ -178,7 +191,6 @@ class ConverterDraft(Draft):
     """A GGUF file whose tensors are not known until the user's converter has run."""
 
     format = GgufOutput.format
-    is_folder = GgufOutput.is_folder
     needs_sensitivities = GgufOutput.needs_sensitivities
     most_builtin_tokens = GgufOutput.most_builtin_tokens
 
@@ -186,12 +198,16 @@ class ConverterDraft(Draft):
     options: Options
     model: str
     converter: Converter
-    path: Path
+    destination: Destination
+
+    @property
+    def is_folder(self) -> bool:
+        return self.destination.is_set
 
     def check_importances(self, path: Path) -> None:
         """Pass, since only the converter's file says which tensors there are."""
 
-    def preview(self) -> GgufReport:
+    def preview(self) -> GgufRunReport:
         raise AnyprecError(
             "A dry run writes nothing, and the sizes are known only from the converter's file.",
             "Leave out --dry-run",
@@ -200,7 +216,8 @@ class ConverterDraft(Draft):
 
     def missing_bytes(self, staging: Staging | None) -> int:
         converted = self.converter.most_bytes(self.source)
-        return converted + (self.options.size or source_bytes(self.source) // 2)
+        each = self.options.size or source_bytes(self.source) // 2
+        return converted + len(self.destination.mixes) * each
 
     def with_weights(self, source: Source) -> Self:
         return replace(self, source=source)
@@ -211,14 +228,14 @@ class ConverterDraft(Draft):
 
     @property
     def side_files(self) -> list[Path]:
-        return self.converter.projector_paths(self.source, self.path)
+        paths = self.converter.projector_paths(self.source, self.destination.path)
+        return [] if self.is_folder else paths
 
     def start(self, staging: Staging) -> FileOutput:
         if not self.converter.has_run(staging):
             staging.require_space(self.missing_bytes(staging))
-        file, projector = self.converter.run(self.source, staging, self.path)
+        file, projector = self.converter.run(self.source, staging, self.destination.file())
         options = replace(self.options, reference=self.model)
-        original = self.source if _runs_original(options) else None
-        output = FileOutput.of(LocatedGguf(file), original, options, self.path)
+        output = FileOutput.of(LocatedGguf(file), self.source, options, self.destination)
         output.layout.warn_of_ragged()
         return replace(output, projector=projector)
