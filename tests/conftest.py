@@ -1,14 +1,11 @@
 import gc
 import os
 import re
-import shutil
 
 os.environ["HF_HUB_OFFLINE"] = "1"  # Tests need no network. Read when huggingface_hub is imported.
 if "PYTEST_XDIST_WORKER" in os.environ:  # Threads that share cores spin while they wait.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-if not shutil.which("nvidia-smi"):  # Read when Triton is imported, which torch may do.
-    os.environ.setdefault("TRITON_INTERPRET", "1")
 
 import pytest
 from hypothesis import settings
@@ -29,6 +26,10 @@ def pytest_collection():
     """Spare the garbage collector the million objects that torch and transformers leave."""
     gc.disable()
     try:
+        import torch
+
+        if not torch.cuda.is_available():  # Read when Triton is imported, as transformers may do.
+            os.environ["TRITON_INTERPRET"] = "1"
         return (yield)
     finally:
         gc.freeze()

@@ -4,6 +4,6 @@ One set of kernels serves every stored format, since a `descriptor` says where a
 For a few tokens, `inputs` prepares them and `matvec` multiplies from the planes. `unpack` writes
 dense rows, for prompts, gradients and embeddings. `rotation` is shared.
 
-All arithmetic is in float32, and there is no inline assembly. So Triton's interpreter runs the same
-code without a GPU.
+All arithmetic is in float32, so Triton's interpreter runs them rightly without a GPU. It runs the
+same code, but for one instruction of assembly in `matvec`.
 """

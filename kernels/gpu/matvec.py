@@ -28,6 +28,8 @@ from .descriptor import (
 from .inputs import CHUNK, CHUNK_FLOATS
 
 MOST_SHUFFLED_BITS = tl.constexpr(5)
+UNROLLED = tl.constexpr(8)  # columns of a word. Compiling takes longer by the square of this.
+IS_INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
 
 @triton.jit(do_not_specialize=["table", "experts", "groups", "tokens", "rows", "words"])
@@ -118,7 +120,6 @@ def _dot(
     if WIDEST <= MOST_SHUFFLED_BITS:
         # The codebook is repeated to fill the warp, so a code may keep a bit of its neighbour's.
         centroids = load_centroid(codebook, thread & ((1 << bits) - 1), centroid_bytes, CENTROID)
-        centroids = tl.reshape(centroids, (ROWS * THREADS // WORD, WORD))
     row = load_part(descriptor, ORDER, tl.int32, position, position >= 0, 0)
     row_scale = load_floats(descriptor, ROW_SCALES, row, row >= 0, 1.0)
 
@@ -129,12 +130,11 @@ def _dot(
         codes = transpose(load_words(planes, position * words + word, word < words, bits), FIELD)
         scale = block_scales(descriptor, position, word, words)
         products = tl.zeros(sums.shape, tl.float32)
-        for shift in range(0, WORD, FIELD):
-            for index in tl.static_range(FIELD):
-                code = codes[index] >> shift
+        for shift in range(0, WORD, UNROLLED):
+            for index in tl.static_range(UNROLLED):
+                code = codes[index % FIELD] >> (shift + index // FIELD * FIELD)
                 if WIDEST <= MOST_SHUFFLED_BITS:
-                    lane = tl.reshape((code & (WORD - 1)).to(tl.int32), centroids.shape)
-                    weight = tl.gather(centroids, lane, axis=1)
+                    weight = _shuffle(centroids, code)
                 else:
                     weight = load_centroid(codebook, code, centroid_bytes, CENTROID)
                 value = tl.load(prepared + (shift + index) * WORD)
@@ -145,3 +145,18 @@ def _dot(
         prepared += THREADS // WORD * TOKENS * CHUNK_FLOATS
     sums *= tl.reshape(row_scale, (1, ROWS, THREADS))
     return sums + tl.reshape(by_mean, (TOKENS, 1, THREADS))
+
+
+@triton.jit
+def _shuffle(values: tl.tensor, lanes: tl.tensor) -> tl.tensor:
+    """Give each thread the value of the thread in its warp that the low 5 bits of `lanes` name."""
+    if IS_INTERPRETED:
+        own = tl.arange(0, values.shape[0])
+        result = tl.gather(values, own // WORD * WORD + (lanes % WORD).to(tl.int32), axis=0)
+    else:
+        # `tl.gather` would first mask the index, which is a fifth of the loop.
+        instruction: tl.constexpr = "shfl.sync.idx.b32 $0, $1, $2, 31, -1;"
+        result = tl.inline_asm_elementwise(
+            instruction, "=r,r,r", [values, lanes], tl.float32, is_pure=True, pack=1
+        )
+    return result

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from anyprec_quant.kernels.gpu.codes import WORD
 from anyprec_quant.kernels.gpu.inputs import CHUNK, CHUNK_FLOATS, prepare_inputs
-from anyprec_quant.kernels.gpu.matvec import matvec
+from anyprec_quant.kernels.gpu.matvec import IS_INTERPRETED, matvec
 from anyprec_quant.kernels.gpu.rotation import BLOCK
 from anyprec_quant.kernels.gpu.unpack import unpack
 
@@ -21,7 +21,7 @@ from .packed_matrix import Descriptor, MatrixView
 BATCH_SIZES = (1, 2, 4, 8)  # The tokens that share each reading of the planes.
 MATVEC_TOKENS = 24  # With more, it is quicker to unpack the matrix for torch's matmul.
 MATVEC_ROWS = 4
-MATVEC_WARPS = 1
+MATVEC_WARPS = 2
 UNPACKED_ROWS = 16
 TILE_WEIGHTS = 1 << 26  # unpacked at a time, for a prompt
 # Calling one expert from Python takes as long as a matvec with this many weights.
@@ -84,6 +84,8 @@ class GpuPlan:
         descriptors = [view.describe(device) for view in views]
         if earlier is not None and earlier.descriptors == descriptors:
             return earlier
+        if IS_INTERPRETED and device.type != "cpu":  # The interpreter cannot follow the addresses.
+            return None
         if len({each.centroid_bytes for each in descriptors}) > 1:
             return None
         return cls(views, descriptors)
