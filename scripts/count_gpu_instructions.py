@@ -24,17 +24,10 @@ import triton
 from support.quality_reports import print_table
 from support.random_planes import random_compact
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
-from anyprec_quant.inference.runtime.matrices.gpu_plan import (
-    COMPILER_OPTIONS,
-    MATVEC_ROWS,
-    GpuPlan,
-    Launch,
-)
+from anyprec_quant.inference.runtime.matrices.gpu_plan import MATVEC_ROWS, GpuPlan, Launch
 
 WORD = 32
-POINTERS = {torch.int64: "*i64", torch.float32: "*fp32", torch.bfloat16: "*bf16"}
 # The matvec has a loop for each of these. They differ in length, in this order.
 LOOPS = ["2 to 4 bits", "5 bits", "6 to 8 bits"]
 
@@ -59,22 +52,19 @@ def launches(token_counts: list[int]) -> dict[str, Launch]:
     return found
 
 
-def compile_launch(launch: Launch, architecture: int) -> bytes:
-    """Compile a kernel as a launch would, which assumes alignment wherever it is allowed to."""
-    parameters = launch.kernel.params
-    values = [*launch.tensors, *launch.numbers]
-    types = [POINTERS[each.dtype] for each in launch.tensors] + ["i32"] * len(launch.numbers)
-    types += ["constexpr"] * len(launch.constants)
-    names = [parameter.name for parameter in parameters]
-    aligned = {
-        (parameter.num,): [["tt.divisibility", 16]]
-        for parameter, value in zip(parameters, values, strict=False)
-        if not parameter.do_not_specialize and (torch.is_tensor(value) or value % 16 == 0)
-    }
-    constants = dict(zip(names[len(values) :], launch.constants, strict=True))
-    source = ASTSource(launch.kernel, dict(zip(names, types, strict=True)), constants, aligned)
-    options = COMPILER_OPTIONS | {"num_warps": launch.warps}
-    return triton.compile(source, GPUTarget("cuda", architecture, WORD), options).asm["cubin"]
+class AbsentGpu(NamedTuple):
+    """As much of a driver as Triton needs to compile a launch."""
+
+    architecture: int
+
+    def get_current_target(self) -> GPUTarget:
+        return GPUTarget("cuda", self.architecture, WORD)
+
+    def get_current_device(self) -> int:
+        return self.architecture  # Triton keeps compiled code by device.
+
+    def get_current_stream(self, device: int) -> None:
+        return None
 
 
 def cuobjdump(flag: str, binary: bytes) -> str:
@@ -113,7 +103,8 @@ def count_loops(listing: str) -> list[float]:
 
 
 def examine(name: str, launch: Launch, architecture: int) -> Compiled:
-    binary = compile_launch(launch, architecture)
+    triton.runtime.driver.set_active(AbsentGpu(architecture))
+    binary = launch.compile().asm["cubin"]
     usage: dict[str, Any] = dict(re.findall(r"(\w+):(\d+)", cuobjdump("-res-usage", binary)))
     instructions = {}
     if name.startswith("matvec"):

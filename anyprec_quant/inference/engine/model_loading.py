@@ -145,7 +145,12 @@ def _load_unquantized(source: Source, load_options: LoadOptions) -> transformers
     state = {name: read_tensor(source.tensors[name]).clone() for name in skeleton.used}
     with BUILD_LOCK, without_progress_bar():
         model = type(skeleton.model).from_pretrained(
-            None, config=config, state_dict=state, dtype=dtype, **skeleton.candidate.options
+            None,
+            config=config,
+            state_dict=state,
+            dtype=dtype,
+            use_kernels=False,
+            **skeleton.candidate.options,
         )
     with suppress(OSError):  # Many models have none.
         model.generation_config = transformers.GenerationConfig.from_pretrained(source.folder)

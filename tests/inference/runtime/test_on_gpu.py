@@ -4,6 +4,7 @@ import copy
 import gc
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -11,15 +12,17 @@ import torch
 from fused_support import assert_close, family_checkpoint
 from gpu_support import DEVICE, needs_gpu, use_kernels
 from runtime_support import TOKENS, quantized
+from torch.utils._pytree import tree_leaves
 from transformers import DynamicCache, StaticCache
 
 from anyprec_quant import load, set_precision
 from anyprec_quant.inference.runtime.fused import cuda_graphs, graphed_block
 from anyprec_quant.inference.runtime.fused.steps import BlockWeights
 from anyprec_quant.inference.runtime.hf import fused_forward
+from anyprec_quant.inference.runtime.matrices import gpu_view
 from anyprec_quant.inference.runtime.weights import CACHED_VIEWS
 
-pytestmark = pytest.mark.filterwarnings("error:The GPU kernels cannot")
+pytestmark = pytest.mark.filterwarnings("error:(The GPU kernels|CUDA graphs) cannot")
 SMALL = {"num_hidden_layers": 1, "num_experts_per_tok": 2, "head_dim": 16, "hidden_size": 32}
 # A matrix for each expert; then 3D, transposed and interleaved, with biases.
 MIXTURES = {
@@ -82,17 +85,61 @@ def test_the_steps_of_the_graphs_are_the_blocks_own(family, tmp_path_factory, mo
     torch.testing.assert_close(decode(model), expected, rtol=1e-4, atol=1e-4)
 
 
-def test_no_graph_is_captured_while_another_thread_is_active(monkeypatch):
-    def may_capture():
-        with cuda_graphs.turn_to_capture() as answer:
-            return answer
+class Recording:
+    """Like a CUDA graph, it does its steps again on the same tensors, and into the same ones."""
 
-    monkeypatch.setattr(cuda_graphs, "_last_uses", {})
+    def __init__(self, steps):
+        self.steps = steps
+        self.results = steps()
+
+    def replay(self):
+        for old, new in zip(tree_leaves(self.results), tree_leaves(self.steps()), strict=True):
+            old.copy_(new)
+
+    def pool(self):
+        return None
+
+
+@pytest.fixture
+def recorded(tmp_path_factory, monkeypatch):
+    """A model whose blocks take the GPU's way on the CPU, with torch in place of the kernels."""
+    monkeypatch.setattr(gpu_view, "is_on_gpu", lambda tensor: True)
+    monkeypatch.setattr(gpu_view.GpuKernels, "run", lambda *_: None)
+    monkeypatch.setattr(gpu_view.GpuKernels, "plan", lambda kernels: kernels._views[0])
+    monkeypatch.setattr(fused_forward, "FusedBlock", graphed_block.GraphedBlock)
+    monkeypatch.setattr(BlockWeights, "fits_kernels", lambda weights: True)
+    monkeypatch.setattr(cuda_graphs, "is_capturing", lambda: False)
+    monkeypatch.setattr(cuda_graphs, "_has_failed", threading.Event())
+    monkeypatch.setattr(cuda_graphs, "capture", lambda steps, _: (r := Recording(steps), r.results))
+    return load(family_checkpoint(tmp_path_factory, "Qwen3"), dtype="float32")
+
+
+def test_each_size_has_graphs_of_its_own(recorded, replays):
+    for mode, bits in ((torch.inference_mode, 4), (torch.no_grad, 3), (torch.no_grad, 4)):
+        set_precision(recorded, bits)
+        expected = decode(recorded, mode=torch.enable_grad)
+        torch.testing.assert_close(decode(recorded, mode=mode), expected, rtol=1e-4, atol=1e-4)
+    # In two blocks. A size's first token has no graphs, and its second tries them.
+    assert len(replays) == 2 * 3 * 6
+
+
+def test_a_wrong_graph_is_never_used(recorded, replays, monkeypatch):
+    monkeypatch.setattr(Recording, "replay", lambda recording: None)
+    with pytest.warns(UserWarning, match="CUDA graphs cannot"):
+        found = decode(recorded)
+    expected = decode(recorded, mode=torch.enable_grad)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+    assert len(replays) == 1
+
+
+def test_no_graph_is_captured_while_another_thread_is_active(recorded, replays, monkeypatch):
     monkeypatch.setattr(cuda_graphs, "QUIET_SECONDS", 1000)
     cuda_graphs.note_use()
-    assert may_capture()
     with ThreadPoolExecutor(1) as pool:
-        assert not pool.submit(may_capture).result()
+        without_graphs = pool.submit(decode, recorded).result()
+    assert not replays
+    assert torch.equal(decode(recorded), without_graphs)
+    assert replays
 
 
 def test_a_cpu_needs_no_triton():
@@ -117,7 +164,7 @@ def test_graphs_give_the_blocks_own_forward_pass(family, tmp_path_factory, repla
         assert_close(first, expected)
         assert torch.equal(decode(model), first)  # Now the first token has graphs too.
         assert_close(decode(model, StaticCache(model.config, 16)), expected)
-        assert len(replays) == 2 * (3 * 6 - 1)
+        assert len(replays) == 2 * 3 * 6
         replays.clear()
 
 

@@ -8,18 +8,21 @@ captures only if the others have been quiet.
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
 
 import torch
+
+from anyprec_quant.errors import first_line
 
 T = TypeVar("T")
 
 QUIET_SECONDS = 1.0  # A thread samples its token well within this time of its last block.
 
 _lock = threading.Lock()
+_has_failed = threading.Event()
 _last_uses: dict[int, float] = {}  # by thread
 
 
@@ -29,13 +32,33 @@ def note_use() -> None:
         _last_uses[threading.get_ident()] = time.monotonic()
 
 
-@contextmanager
-def turn_to_capture() -> Iterator[bool]:
-    """Tell whether this thread may capture graphs, and hold other threads back meanwhile."""
+def is_capturing() -> bool:
+    return torch.cuda.is_current_stream_capturing()
+
+
+def try_capturing(make_graphs: Callable[[], T]) -> T | None:
+    """Return `make_graphs()`, with other threads held back, or None if this is no time for it.
+
+    After one failure, no more graphs are made.
+    """
     with _lock:
         since = time.monotonic() - QUIET_SECONDS
         active = {thread for thread, last in _last_uses.items() if last > since}
-        yield active <= {threading.get_ident()} and os.environ.get("ANYPREC_CUDA_GRAPHS") != "0"
+        is_off = _has_failed.is_set() or os.environ.get("ANYPREC_CUDA_GRAPHS") == "0"
+        if is_off or active - {threading.get_ident()}:
+            return None
+        try:
+            # Calls outside inference mode write to the graphs' tensors too.
+            with torch.inference_mode(False), torch.no_grad():
+                return make_graphs()
+        except RuntimeError as error:
+            _has_failed.set()
+            warnings.warn(
+                f"CUDA graphs cannot be used here ({first_line(error)}). Decoding goes on without "
+                "them, which is right but slower.",
+                stacklevel=1,
+            )
+            return None
 
 
 def capture(steps: Callable[[], T], pool: Any) -> tuple[torch.cuda.CUDAGraph, T]:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from anyprec_quant.inference.runtime.matrices.gpu_view import KERNEL_DTYPES, GpuView
 from anyprec_quant.inference.runtime.matrices.packed_matrix import PackedMatrix, PrecisionView
 
-from .cuda_graphs import capture, turn_to_capture
+from . import cuda_graphs
 from .single_token import Attend
 from .steps import BlockWeights, GatedMlp, Projection, RmsNorm
 
@@ -83,8 +83,7 @@ class GraphedBlock:
         if graphs := self._find_graphs(precision, views, inputs):
             hidden = graphs.replay(inputs, attend)
         else:
-            attended = attend(*_before_attention(weights, views, *inputs))
-            hidden = _after_attention(weights, views, hidden, attended)
+            hidden = _run_steps(weights, views, inputs, attend)
             self._has_run.add(precision)
         # A mixture's own code may wait for the GPU, so it is in neither graph.
         return hidden if isinstance(weights.mlp, GatedMlp) else _add_mlp(weights, views, hidden)
@@ -94,28 +93,47 @@ class GraphedBlock:
     ) -> _Graphs | None:
         """Return graphs that are up to date. None can run inside a graph of the user's own."""
         is_ready = precision in self._has_run and all(type(v) is GpuView for v in views.values())
-        if not is_ready or torch.cuda.is_current_stream_capturing():
+        if not is_ready or cuda_graphs.is_capturing():
             return None
         plans = {matrix: view.kernels.plan() for matrix, view in views.items()}
-        if (graphs := self._graphs.get(precision)) and graphs.plans == plans:
+        graphs = self._graphs.get(precision)
+        if graphs is not None and graphs.plans == plans:
             return graphs
-        with turn_to_capture() as may_capture:
-            if not (may_capture and all(plans.values())):
-                return None
-            # Calls outside inference mode write to the graphs' tensors too.
-            with torch.inference_mode(False), torch.no_grad(), torch.cuda.device_of(inputs[0]):
-                self._graphs[precision] = self._capture(plans, [each.clone() for each in inputs])
-        return self._graphs[precision]
+        if not all(plans.values()):
+            return None
+        if graphs := cuda_graphs.try_capturing(lambda: self._capture(plans, inputs)):
+            self._graphs[precision] = graphs
+        return graphs
 
     def _capture(self, plans: Multipliers, inputs: list[Tensor]) -> _Graphs:
+        """Capture both graphs, and check them once against the steps themselves."""
         weights = self._weights
+        own = [torch.zeros_like(each) for each in inputs]
         others = list(self._graphs.values())  # They run in turn, so they can share their memory.
         pool = others[0].before_attention.pool() if others else None
-        before, heads = capture(lambda: _before_attention(weights, plans, *inputs), pool)
-        after, result = capture(
-            lambda: _after_attention(weights, plans, inputs[0], heads[0]), before.pool()
-        )
-        return _Graphs(plans, inputs, before, heads, after, result)
+        with torch.cuda.device_of(own[0]):
+            before, heads = cuda_graphs.capture(
+                lambda: _before_attention(weights, plans, *own), pool
+            )
+            after, result = cuda_graphs.capture(
+                lambda: _after_attention(weights, plans, own[0], heads[0]), before.pool()
+            )
+        graphs = _Graphs(plans, own, before, heads, after, result)
+
+        def mix(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
+            return values + (queries + keys).tanh()
+
+        expected = _run_steps(weights, plans, inputs, mix)
+        if not graphs.replay(inputs, mix).allclose(expected, rtol=0, atol=0, equal_nan=True):
+            raise RuntimeError("a graph does not give the result of its steps")
+        return graphs
+
+
+def _run_steps(
+    weights: BlockWeights, multipliers: Multipliers, inputs: list[Tensor], attend: Attend
+) -> Tensor:
+    attended = attend(*_before_attention(weights, multipliers, *inputs))
+    return _after_attention(weights, multipliers, inputs[0], attended)
 
 
 def _before_attention(

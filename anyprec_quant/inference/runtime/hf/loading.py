@@ -70,6 +70,8 @@ def load(
     chosen = _choose_class(checkpoint, trust_remote_code)
     config = chosen.config
     config.quantization_config = checkpoint.config["quantization_config"] | asdict(precision)
+    # Or transformers would fetch compiled code from the Hub for a GPU, and run it.
+    options.setdefault("use_kernels", "kernel_config" in options)
     with BUILD_LOCK, without_progress_bar():
         return chosen.maker.from_pretrained(
             checkpoint.folder,

@@ -43,15 +43,20 @@ class Launch(NamedTuple):
     numbers: tuple[int, ...]
     constants: tuple[Any, ...]
 
+    def compile(self) -> Any:
+        """Return the kernel, compiled for the current device and for arguments like these."""
+        arguments = *self.tensors, *self.numbers, *self.constants
+        return self.kernel.warmup(
+            *arguments, grid=self.grid, num_warps=self.warps, **COMPILER_OPTIONS
+        )
+
     def run(self, variant: object) -> None:
         """Run the kernel. Launches with an equal `variant` must need the same compiled code."""
-        arguments = *self.tensors, *self.numbers, *self.constants
         key = self.kernel, variant
-        if compiled := _compiled.get(key):  # This skips most of Triton's work in Python.
-            compiled[(*self.grid, 1)](*arguments)
-        else:
-            options = COMPILER_OPTIONS | {"num_warps": self.warps}
-            _compiled[key] = self.kernel[self.grid](*arguments, **options)
+        # Calling compiled code skips most of the work that Triton does in Python for a launch.
+        if (code := _compiled.get(key)) is None:
+            code = _compiled[key] = self.kernel if IS_INTERPRETED else self.compile()
+        code[(*self.grid, 1)](*self.tensors, *self.numbers, *self.constants)
 
 
 class GpuPlan:
