@@ -59,6 +59,8 @@ class RestoredSize(NamedTuple):
     model: Source
     expected_kl: float | None
     """What calibration predicted. For a model that predicts no token, it is of its own distance."""
+    name: str = ""
+    """In a set of GGUF files, its type."""
 
 
 class Restored(NamedTuple):

@@ -21,7 +21,7 @@ from anyprec_quant.formats.restored import Restored, RestoredSize, checked_preci
 from anyprec_quant.inference.runtime.hf.loading import load_sizes
 from anyprec_quant.options import Options
 from anyprec_quant.progress import show_status
-from anyprec_quant.quality.metrics import Scores, compare, output_errors
+from anyprec_quant.quality.metrics import Scores, compare_in_turn, output_errors
 from anyprec_quant.quality.verdict import Check, CheckedSize, judge, scale_of
 from anyprec_quant.source.model.devices import (
     CPU,
@@ -124,10 +124,16 @@ def _check(
     """Return the scores, and a sentence or two on the damage if there is any."""
     kind = original.kind
     windows = _test_windows(original, trust_remote_code)
-    models = loader(original.device) if loader else [stream(size.model) for size in sizes]
-    if models[0].kind is not kind:
-        raise AnyprecError(f"It loads as {models[0].kind.noun}, and the original is {kind.noun}.")
-    comparison = compare(models, original, windows)
+
+    def load(size: RestoredSize) -> list[Harness]:
+        models: list[Harness] = loader(original.device) if loader else [stream(size.model)]
+        if (found := models[0].kind) is not kind:
+            raise AnyprecError(f"It loads as {found.noun}, and the original is {kind.noun}.")
+        return models
+
+    # A loader gives all the sizes at once. Streamed ones take turns in memory.
+    turns = [partial(load, size) for size in (sizes[:1] if loader else sizes)]
+    comparison = compare_in_turn(turns, original, windows)
     if not comparison.reference.is_finite:
         raise AnyprecError("The original itself gives NaN or infinity on the test text.")
     checked = []
@@ -141,6 +147,7 @@ def _check(
         worst = _blame(original, stream(size.model), windows[0])
         if not (scores.is_finite and scores.distance < scale_of(kind).harmless):
             damage = _describe_damage(checked[-1], scores.is_finite, worst)
+            damage = f"That is its {size.name} file. {damage}" if size.name else damage
     return Check(comparison.tokens, checked, worst, kind=kind), damage
 
 

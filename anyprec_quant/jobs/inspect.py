@@ -4,11 +4,12 @@ import os
 import warnings
 from dataclasses import replace
 
+from anyprec_quant.errors import AnyprecError
 from anyprec_quant.formats.gguf.reading import open_gguf
 from anyprec_quant.formats.gguf.summary import GgufSummary, summarize_gguf_file
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.formats.summary import Summary, summarize_checkpoint
-from anyprec_quant.source.gguf_inputs import means_gguf_file
+from anyprec_quant.source.gguf_inputs import OnlyGguf, means_gguf_file
 
 
 def inspect(
@@ -27,7 +28,13 @@ def inspect(
                 stacklevel=2,
             )
         return summarize_gguf_file(file)
-    opened = open_checkpoint(checkpoint, revision)
+    try:
+        opened = open_checkpoint(checkpoint, revision)
+    except OnlyGguf:
+        raise AnyprecError(
+            f"{checkpoint} holds GGUF files, and inspect takes one of them, from this disk. Give "
+            "that file's path."
+        ) from None
     verified = opened.verify() if verify else 0
     if verify and not verified:
         warnings.warn(

@@ -212,7 +212,8 @@ class GgufOutput(Output):
         for layout in self.layouts:
             note = _started(layout, staging)
             model = self._restored_model(self._staged(layout, staging)[0], threads, dtype)
-            sizes.append(RestoredSize(round(note["bits"], 2), model, note["expected_kl"]))
+            name = layout.name if self.is_folder else ""
+            sizes.append(RestoredSize(round(note["bits"], 2), model, note["expected_kl"], name))
         return Restored(sizes)
 
     def files_to_score(self, staging: Staging) -> list[Path]:

@@ -72,13 +72,10 @@ class GgufPlan:
         """Return the plan of the file of that name. A size out of reach is refused."""
         plan = replace(self, named_mix=mix)
         if mix in FLOAT_MIXES:
-            unfolded = replace(self.options, fold=False)
-            plan = replace(plan, options=unfolded, quantized={})
+            plan = replace(plan, options=replace(self.options, fold=False), quantized={})
             plan = replace(plan, fixed=stock_types(mix, self.contents))
-        elif mix in LITERAL_MIXES:
-            theirs = stock_types(mix, self.contents)
-            fixed = {n: theirs[n] for n in self.quantized if theirs[n] not in FLOAT_MIXES}
-            plan = replace(plan, fixed=fixed | dict(self.fixed))
+        elif promised := plan.promised_mix:
+            plan = replace(plan, fixed=self._stock_types_kept(promised) | dict(self.fixed))
         vars(plan)["header_bytes"] = self.header_bytes  # A large vocabulary takes a second.
         plan.most_bytes()
         return plan
@@ -96,7 +93,7 @@ class GgufPlan:
     def warn_of_ragged(self) -> None:
         if ragged := [matrix.name for matrix in self.contents.matrices if not types_for(matrix)]:
             warnings.warn(
-                f"{len(ragged)} matrices, such as {ragged[0]:.100}, are copied as they are: GGUF's "
+                f"{len(ragged)} matrices, such as {ragged[0]:.100}, are copied unquantized: GGUF's "
                 "types need rows of a multiple of 32 columns.",
                 stacklevel=1,
             )
@@ -190,6 +187,17 @@ class GgufPlan:
                 f"but the size that was given is {describe_size(given)}. Change or drop either."
             )
         return asked
+
+    def _stock_types_kept(self, mix: str) -> dict[str, str]:
+        """The types in llama-quantize's file that ours is to have too."""
+        theirs = stock_types(mix, self.contents)
+        infos = self.infos({})
+        # Rows that no block divides are halved to 16 bits, or the file would be too large.
+        ragged = (m.name for m in self.contents.matrices if not types_for(m))
+        kept = {name: theirs[name] for name in ragged if infos[name].type == "F32"}
+        if mix in LITERAL_MIXES:
+            kept |= {n: theirs[n] for n in self.quantized if theirs[n] not in FLOAT_MIXES}
+        return kept
 
     def _speed_limit(self) -> SpeedLimit:
         """The types that we choose are to decode about as fast as those of the file's label."""

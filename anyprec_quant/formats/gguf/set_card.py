@@ -4,6 +4,7 @@ The folder gets uploaded. So the original's card, which a trainer may have fille
 gives only some of its metadata and none of its text.
 """
 
+import re
 import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -36,7 +37,8 @@ _LICENCE = {
     "license_link": Keys.General.LICENSE_LINK,
 }
 _KEPT_FIELDS = (*_LICENCE, "language", "pipeline_tag", "tags", "base_model", "extra_gated_")
-_TAGS_OF_THE_ORIGINAL = ("safetensors", "transformers", "pytorch", "sentence-transformers")
+# Tags for the original's files, and those that name a repository, which may be a local path.
+_DROPPED_TAG = re.compile(r"safetensors|pytorch|(sentence-)?transformers|.*[/\\].*")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +122,7 @@ class SetCard:
         licence = {name: entry.value for name, entry in stated.items() if entry}
         fields = update_fields(licence | own, self.destination.origin)
         fields = {key: value for key, value in fields.items() if str(key).startswith(_KEPT_FIELDS)}
-        tags = [tag for tag in fields["tags"] if tag not in _TAGS_OF_THE_ORIGINAL]
+        tags = [tag for tag in fields["tags"] if not _DROPPED_TAG.fullmatch(str(tag))]
         return fields | {"library_name": "gguf", "tags": ["gguf", *tags]}
 
     def _opening(self) -> Iterator[str]:
@@ -170,7 +172,7 @@ class SetCard:
         if split := [each for each in self.files if each.paths[1:]]:
             yield (
                 "A size that has parts needs them all, in one folder. Give llama.cpp the first. "
-                f"Ollama needs them joined, as by `{self._merging(split[0])[0]}`."
+                f"Ollama 0.24 needs them joined, as by `{self._merging(split[0])[0]}`."
             )
 
     def _merging(self, file: SetFile) -> list[str]:

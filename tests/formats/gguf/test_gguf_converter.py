@@ -111,6 +111,9 @@ def test_a_projector_is_made_too_and_replaces_only_our_own(model, converter, par
     output.unlink()
     with pytest.raises(AnyprecError, match=r"mmproj-out\.gguf exists.*--overwrite"):
         quantize(model, output, converter=converter, **BLIND)
+    in_set = quantize(model, tmp_path / "set", type="Q8_0,BF16", converter=converter, **BLIND)
+    assert stored_tensors(tmp_path / "set/mmproj-tiny.gguf") == stored_tensors(made)
+    assert [file.file_type for file in in_set.files] == ["Q8_0", "BF16"]
 
 
 def test_a_model_that_only_llama_cpp_knows_needs_no_calibration(model, converter, tmp_path):

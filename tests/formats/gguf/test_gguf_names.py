@@ -144,9 +144,10 @@ def test_a_file_has_the_size_and_the_label_of_its_name(source, tmp_path, name, o
     assert written.file_type == mix and 0.97 <= share_of_stock(written, source) <= 1
 
 
-@pytest.mark.parametrize("rows", ["long", "short"])
+@pytest.mark.filterwarnings("ignore:.*are copied unquantized")
+@pytest.mark.parametrize("rows", ["long", "short and ragged"])
 def test_every_name_can_be_met(source, saved, rows):
-    model = source if rows == "long" else saved("llama", intermediate_size=96)
+    model = source if rows == "long" else saved("llama", intermediate_size=112)
     files = quantize(model, type=list(STOCK_MIXES), dry_run=True).files
     assert {file.file_type for file in files} == set(STOCK_MIXES)
     for file in files:

@@ -28,7 +28,7 @@ license: other
 license_name: tiny-terms
 library_name: transformers
 language: ["no"]
-tags: [onnx, safetensors, poetry]
+tags: [onnx, safetensors, poetry, "base_model:adapter:/home/alice/base"]
 base_model: /home/alice/base
 datasets: [/home/alice/diary.jsonl]
 ---
@@ -89,6 +89,8 @@ def test_a_set_holds_its_files_and_nothing_private(published):
         assert file.paths == [str(folder / f"Tiny-1B-{mix}.gguf")]
         assert inspect(file.paths[0]).file_type == mix
         assert f"FROM ./Tiny-1B-{mix}.gguf\n" in Path(file.modelfile).read_text()
+    with pytest.raises(AnyprecError, match="inspect takes one of them"):
+        inspect(folder)
     for path in folder.iterdir():
         assert b"alice" not in path.read_bytes() and b"pytest" not in path.read_bytes(), path
 
@@ -152,6 +154,22 @@ def test_a_rerun_keeps_the_calibration_the_costs_and_the_files(original, tmp_pat
     assert (out / "Tiny-1B-Q4_K_M.gguf").read_bytes() == (tmp_path / "alone.gguf").read_bytes()
 
 
+def test_a_damaged_file_is_named_and_the_others_can_be_had(original, tmp_path):
+    def run(types, broken="nothing"):
+        options = {"calibration": "none", "check": True, "executor": Recording(broken)}
+        return quantize(original, tmp_path / "out", type=types, **options)
+
+    with pytest.raises(ZeroDivisionError):
+        run("Q5_K_M,Q6_K,Q8_0", broken="Q8_0")
+    staged = open_gguf(next(tmp_path.glob(".out.partial/result/*-Q6_K.gguf")))
+    blocks = staged.tensors["output.weight"].blocks
+    blocks.write(np.full(blocks.size, 255, np.uint8))
+    with pytest.raises(AnyprecError, match=r"damaged.*That is its Q6_K file"):
+        run("Q5_K_M,Q6_K")
+    [file] = run("Q5_K_M", broken="Q5_K_M").files  # It is not encoded again.
+    assert file.quality.kl.value < 1
+
+
 def test_only_a_set_is_overwritten(original, published, tmp_path):
     folder = shutil.copytree(published[0], tmp_path / "out")
     with pytest.raises(AnyprecError, match="pass --overwrite"):
@@ -192,7 +210,7 @@ def test_llama_cpp_runs_a_split_file(split, published):
 @needs_ollama
 def test_ollama_runs_a_split_file_only_once_it_is_joined(split, ollama, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(Path(split.paths[0]).parent, tmp_path / "set"))
-    with pytest.raises((OllamaError, AssertionError)):
+    with pytest.raises(OllamaError, match="unable to load model"):
         ollama.count_tokens(ollama.create(Path(split.paths[0])), "Hi")
     lines = read_card(Path()).body.splitlines()
     run_llama_cpp(*next(line for line in lines if line.startswith("llama-gguf-split")).split())

@@ -38,7 +38,7 @@ from anyprec_quant.formats.gguf.ollama.modelfile import write_modelfile
 
 pytestmark = [
     needs_ollama,
-    pytest.mark.filterwarnings("ignore:llama.cpp|.* are copied as they are"),
+    pytest.mark.filterwarnings("ignore:llama.cpp|.* are copied unquantized"),
 ]
 
 TOLERANCE = 0.02  # Ollama keeps the keys and the values in float16.
