@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from anyprec_quant.formats.importance_file import DIRECTION_COUNT, SHARED_TOKENS
+from anyprec_quant.formats.importance_file import LEAST_DIRECTIONS, ROUNDED_BLOCKS, SHARED_TOKENS
 
 from .backward import token_shares
 
@@ -13,6 +13,7 @@ _POWER_STEPS = 4
 # An estimate from n tokens is shrunk by n / (n + this), because a few tokens would be overfitted.
 _PRIOR_TOKENS_IN_COLUMNS = 4
 _PRIOR_TOKENS_IN_DIRECTIONS = 64
+_PRIOR_TOKENS_PER_RANK = 16  # more, for each place past `LEAST_DIRECTIONS`: those are more chance
 # The share of an error along the directions that error feedback is expected to leave.
 _UNCANCELLED = 0.05
 # Scales and mixes are fitted to the calibration text, so other text loses about this much more.
@@ -23,18 +24,21 @@ class HessianEstimate(NamedTuple):
     """A layer's Hessian H. An error e in row i costs ``level * rows[i] * e @ H @ e / 2``."""
 
     columns: torch.Tensor  # the diagonal of H, with a mean of one
-    directions: torch.Tensor  # [DIRECTION_COUNT, columns]
+    directions: torch.Tensor  # [any, columns], strongest first
     rows: torch.Tensor  # each row's relative sensitivity, with a mean of one
     level: float
     peaks: torch.Tensor  # each column's largest input, by magnitude
+    rounding: torch.Tensor  # as `Importances.rounding`
     tokens: int  # how many reached the layer
 
     @classmethod
     def flat(cls, rows: int, columns: int) -> "HessianEstimate":
         """Return the estimate for a layer of which nothing is known: all weights count alike."""
-        directions = torch.zeros(DIRECTION_COUNT, columns)
+        zeros = torch.zeros(columns)
+        directions = zeros.expand(LEAST_DIRECTIONS, -1)
+        rounding = zeros.expand(len(ROUNDED_BLOCKS), -1)
         alike = torch.ones(rows, dtype=torch.float64)
-        return cls(torch.ones(columns), directions, alike, 0.0, torch.zeros(columns), 0)
+        return cls(torch.ones(columns), directions, alike, 0.0, zeros, rounding, 0)
 
 
 class Moments:
@@ -43,13 +47,15 @@ class Moments:
     Their memory does not grow with the text: each window is folded into the directions so far.
     """
 
-    def __init__(self, dtype: torch.dtype) -> None:
+    def __init__(self, dtype: torch.dtype, directions: int = LEAST_DIRECTIONS) -> None:
         self._dtype = dtype
+        self._rank = directions
         self._tokens = 0
         self._mass = 0.0
         self._columns = torch.zeros((), dtype=torch.float64)
         self._rows = torch.zeros((), dtype=torch.float64)
         self._peak_squares = torch.zeros(())
+        self._rounding = torch.zeros(())
         self._directions: torch.Tensor | None = None
 
     @torch.no_grad()
@@ -70,6 +76,7 @@ class Moments:
         self._columns = columns
         self._peak_squares = self._peak_squares.maximum(input_squares.amax(dim=0).cpu())
         self._tokens = self._tokens + int(shares.count_nonzero())
+        self._rounding = self._rounding + _rounding_errors(input_squares, squares.mean(dim=1))
         metric = _metric(columns).to(input_squares)
         weighted = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
         explained = self._fold(weighted, metric / float(columns.mean())).to(metric)
@@ -80,16 +87,19 @@ class Moments:
         return bool(self._rows.isfinite().all())
 
     def _fold(self, weighted: torch.Tensor, metric: torch.Tensor) -> torch.Tensor:
-        """Update the directions. Returns the share of each token's size that lies along them."""
+        """Update the directions. Returns the share of each token's size along the strongest."""
         stack = weighted
         if self._directions is not None:
             stack = torch.cat([self._directions.to(stack), stack])
         explained = torch.zeros(len(stack))
-        if len(stack) > DIRECTION_COUNT:
+        if len(stack) > LEAST_DIRECTIONS:
             scaled = stack * metric.sqrt().to(stack)
             gram = (scaled @ scaled.T).float().cpu()
-            basis = _leading(gram.matmul, len(gram))
-            along = (basis @ (basis.T @ gram @ basis) * basis).sum(dim=1)
+            basis = _leading(gram.matmul, len(gram), self._rank)
+            strong = basis[
+                :, :LEAST_DIRECTIONS
+            ]  # The others fit this text far better than another.
+            along = (strong @ (strong.T @ gram @ strong) * strong).sum(dim=1)
             explained = (along / gram.diagonal()).nan_to_num().clamp(0, 1)
             stack = basis.T.to(stack) @ stack
         self._directions = stack.bfloat16().cpu()
@@ -102,14 +112,20 @@ class Moments:
         unit = float(self._columns.mean())
         seen = self._tokens
         shrinkage = seen / (seen + _PRIOR_TOKENS_IN_COLUMNS)
-        directions = torch.zeros(DIRECTION_COUNT, len(self._columns))
+        directions = torch.zeros(self._rank, len(self._columns))
         directions[: len(self._directions)] = self._directions
-        directions *= (seen / (seen + _PRIOR_TOKENS_IN_DIRECTIONS) / unit) ** 0.5
+        places = (torch.arange(self._rank) + 1 - LEAST_DIRECTIONS).clamp(min=0)
+        priors = _PRIOR_TOKENS_IN_DIRECTIONS + _PRIOR_TOKENS_PER_RANK * places
+        directions *= (seen / (seen + priors[:, None])).sqrt() / unit**0.5
         rows = self._rows.double()
-        level = _ON_UNSEEN_TEXT * float(rows.mean()) * unit / self._mass / tokens
+        weight = float(rows.mean()) * unit / self._mass
+        level = _ON_UNSEEN_TEXT * weight / tokens
         columns = shrinkage * self._columns / unit + 1 - shrinkage
         peaks = self._peak_squares.sqrt()
-        return HessianEstimate(columns, directions, rows / rows.mean(), level, peaks, seen)
+        rounding = self._rounding.cpu().double() / weight
+        return HessianEstimate(
+            columns, directions, rows / rows.mean(), level, peaks, rounding, seen
+        )
 
 
 def share_among_experts(stack: Sequence[HessianEstimate | None]) -> list[HessianEstimate]:
@@ -138,9 +154,27 @@ def _blend(estimates: Sequence[HessianEstimate], tokens: Sequence[int]) -> Hessi
     directions = torch.stack([each.directions for each in estimates])
     directions = (directions * shares.sqrt().float()[:, None, None]).flatten(0, 1)
     scaled = directions * _metric(columns).sqrt().float()
-    basis = _leading(lambda vectors: scaled @ (scaled.T @ vectors), len(scaled))
+    basis = _leading(lambda vectors: scaled @ (scaled.T @ vectors), len(scaled), LEAST_DIRECTIONS)
     peaks = torch.stack([each.peaks for each in estimates]).amax(dim=0)
-    return HessianEstimate(columns, basis.T @ directions, rows, 0.0, peaks, sum(tokens))
+    rounding = torch.stack([each.rounding for each in estimates], dim=-1) @ shares
+    return HessianEstimate(columns, basis.T @ directions, rows, 0.0, peaks, rounding, sum(tokens))
+
+
+def _rounding_errors(input_squares: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+    """Sum the squared errors of inputs that are rounded to 8 bits, in each of `ROUNDED_BLOCKS`.
+
+    A block's largest input sets the step, and so is exact. One far below a step loses only itself.
+    """
+    tokens, columns = input_squares.shape
+    if missing := -columns % max(ROUNDED_BLOCKS):
+        input_squares = torch.nn.functional.pad(input_squares, (0, missing))
+    sums = []
+    for block in ROUNDED_BLOCKS:
+        blocks = input_squares.reshape(tokens, -1, block)
+        peaks = blocks.amax(dim=2, keepdim=True)
+        errors = blocks.minimum(peaks / (12 * 127**2)).minimum(peaks - blocks)
+        sums.append(weights @ errors.flatten(1))
+    return torch.stack(sums)[:, :columns]
 
 
 def _metric(columns: torch.Tensor) -> torch.Tensor:
@@ -148,9 +182,11 @@ def _metric(columns: torch.Tensor) -> torch.Tensor:
     return (columns / columns.mean()).clamp(min=1e-4).rsqrt()
 
 
-def _leading(multiply: Callable[[torch.Tensor], torch.Tensor], size: int) -> torch.Tensor:
+def _leading(
+    multiply: Callable[[torch.Tensor], torch.Tensor], size: int, count: int
+) -> torch.Tensor:
     """Return an orthonormal basis close to a matrix's leading eigenvectors, by power steps."""
-    basis = torch.randn(size, DIRECTION_COUNT, generator=torch.Generator().manual_seed(0))
+    basis = torch.randn(size, count, generator=torch.Generator().manual_seed(0))
     for _ in range(_POWER_STEPS):
         basis = torch.linalg.qr(multiply(basis)).Q
     return basis

@@ -16,7 +16,13 @@ import numpy as np
 import torch
 
 from anyprec_quant.files.tensorfile import StoredTensor
-from anyprec_quant.formats.importance_file import DIRECTIONS, PEAKS, SENSITIVITY
+from anyprec_quant.formats.importance_file import (
+    DIRECTIONS,
+    PEAKS,
+    ROUNDING,
+    SENSITIVITY,
+    direction_count,
+)
 from anyprec_quant.progress import progress_bar
 from anyprec_quant.source.model.devices import free_memory
 from anyprec_quant.source.model.harness import token_spans
@@ -132,7 +138,8 @@ class _Measurement:
         self.heads = {table.parameter: table for table in tables if table.is_head}
         matrices = {name: table.matrix for name, table in self.heads.items()}
         self.structure = replace(structure, parameters=structure.parameters | matrices)
-        self.moments: dict[Layer, Moments] = defaultdict(lambda: Moments(matmul_dtype(streamed)))
+        self._matrices = structure.parameters | {table.tensor: table.matrix for table in tables}
+        self.moments: dict[Layer, Moments] = {}
         self.amount = 0.0
         """The loss's divisor: the number of tokens predicted, or else the outputs' squared sum."""
         self._windows_added = 0
@@ -180,6 +187,9 @@ class _Measurement:
         self._add((head.tensor, 0) if head else layer, inputs, gradient.square())
 
     def _add(self, layer: Layer, inputs: torch.Tensor, squares: torch.Tensor) -> None:
+        if layer not in self.moments:
+            count = direction_count(layer[0], self._matrices[layer[0]])
+            self.moments[layer] = Moments(matmul_dtype(self.streamed), count)
         if not self.moments[layer].add(inputs, squares):
             refuse_non_finite(self.streamed, f"The gradient at {layer[0]}")
 
@@ -230,10 +240,14 @@ def _write(
 ) -> None:
     if name in outputs:
         rows = rows.clamp(max=torch.finfo(torch.float32).max)
+        count = outputs[name + DIRECTIONS].shape[-2]
+        directions = torch.zeros(count, len(estimate.columns))
+        directions[: len(estimate.directions)] = estimate.directions[:count]
         for suffix, values in (
             ("", estimate.columns),
-            (DIRECTIONS, estimate.directions),
+            (DIRECTIONS, directions),
             (SENSITIVITY, rows),
             (PEAKS, estimate.peaks),
+            (ROUNDING, estimate.rounding),
         ):
             outputs[name + suffix].write(values.float().numpy(), group * values.numel())

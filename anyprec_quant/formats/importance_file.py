@@ -1,12 +1,13 @@
 """The importance file: safetensors, with one tensor under the name of each weight.
 
 A tensor has the weight's stored shape, or one value for each input column: `[columns]`, or
-`[experts, columns]` for a stack of experts. A compact calibration adds three more for each weight.
+`[experts, columns]` for a stack of experts. A compact calibration adds four more for each weight.
 """
 
 import os
 import warnings
 from collections.abc import Collection, Mapping
+from functools import reduce
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,8 +21,14 @@ from anyprec_quant.source.gguf_inputs import MAGIC
 
 DIRECTIONS = "_directions"
 SENSITIVITY = "_sensitivity"
-PEAKS = "_peaks"  # Only `--fold` needs them, so a file may lack them.
-DIRECTION_COUNT = 16
+PEAKS = "_peaks"
+ROUNDING = "_rounding"
+_OPTIONAL = (PEAKS, ROUNDING)  # Only GGUF uses them, so a file may lack them.
+ROUNDED_BLOCKS = (32, 256)  # llama.cpp rounds inputs to 8 bits in blocks of these lengths.
+# A matrix has a direction for each so many columns, within these bounds.
+_COLUMNS_PER_DIRECTION = 16
+LEAST_DIRECTIONS = 16
+MOST_DIRECTIONS = 128
 # In each expert's importances, what its whole stack has in common counts for this many tokens.
 SHARED_TOKENS = 128
 # With no sensitivities, a head's relative error is taken to cost this many times a block's.
@@ -39,14 +46,22 @@ def column_shape(matrix: Matrix) -> tuple[int, ...]:
     return (*matrix.shape[:-2], matrix.columns)
 
 
+def direction_count(name: str, matrix: Matrix) -> int:
+    """Return how many directions to measure. An expert sees too few tokens for many."""
+    if matrix.groups > 1 or ".experts." in name:
+        return LEAST_DIRECTIONS
+    return min(max(matrix.columns // _COLUMNS_PER_DIRECTION, LEAST_DIRECTIONS), MOST_DIRECTIONS)
+
+
 def compact_specs(name: str, matrix: Matrix) -> dict[str, Spec]:
     """Return the tensors that a compact calibration stores for one weight."""
     stack = matrix.shape[:-2]
     return {
         name: Spec("F32", column_shape(matrix)),
-        name + DIRECTIONS: Spec("BF16", (*stack, DIRECTION_COUNT, matrix.columns)),
+        name + DIRECTIONS: Spec("BF16", (*stack, direction_count(name, matrix), matrix.columns)),
         name + SENSITIVITY: Spec("F32", (*stack, matrix.group_rows)),
         name + PEAKS: Spec("F32", column_shape(matrix)),
+        name + ROUNDING: Spec("BF16", (*stack, len(ROUNDED_BLOCKS), matrix.columns)),
     }
 
 
@@ -59,11 +74,13 @@ class Importances(NamedTuple):
     columns: np.ndarray | None = None
     """[columns]: the diagonal of H."""
     directions: np.ndarray | None = None
-    """[any, columns]: ``directions.T @ directions`` is the part of H that they account for."""
+    """[any, columns], strongest first: ``directions.T @ directions`` is a part of H."""
     rows: np.ndarray | float = 1.0
     """[rows]: sensitivities. A single number is instead the cost per weight of relative error."""
     peaks: np.ndarray | None = None
     """[columns]: the largest magnitude that each input reached."""
+    rounding: np.ndarray | None = None
+    """[2, columns]: the inputs' squared errors in each of `ROUNDED_BLOCKS`, in the units of H."""
 
 
 class InputSums(NamedTuple):
@@ -82,6 +99,7 @@ class StoredImportances(NamedTuple):
     directions: StoredTensor | None = None
     rows: StoredTensor | float = 1.0
     peaks: StoredTensor | None = None
+    rounding: StoredTensor | None = None
 
     def read(self, matrix: Matrix, group: int) -> Importances:
         """Read the importances of one matrix, or of one expert of a stack."""
@@ -95,12 +113,13 @@ class StoredImportances(NamedTuple):
             columns = rows_of(self.columns, matrix, group, 0, matrix.group_rows)
             columns = columns.mean(axis=0, dtype=np.float64) if columns.ndim == 2 else columns
         if self.directions is not None:
-            directions = own(self.directions, (DIRECTION_COUNT, matrix.columns))
+            directions = own(self.directions, (-1, matrix.columns))
         elif columns is not None:
             columns = columns + _DAMPING * columns.mean(dtype=np.float64)
         rows = own(self.rows, (-1,)) if isinstance(self.rows, StoredTensor) else self.rows
         peaks = own(self.peaks, (-1,)) if self.peaks else None
-        return Importances(columns, directions, rows, peaks)
+        rounding = own(self.rounding, (-1, matrix.columns)) if self.rounding else None
+        return Importances(columns, directions, rows, peaks, rounding)
 
 
 def read_measured(
@@ -141,15 +160,23 @@ def read_sensitivities(
     measured = {}
     for name, matrix in matrices.items():
         specs = compact_specs(name, matrix)
-        if name + PEAKS not in tensors:
-            del specs[name + PEAKS]
         for key, spec in specs.items():
-            if key not in tensors or tensors[key].shape != spec.shape:
+            if key not in tensors and key.endswith(_OPTIONAL):
+                continue
+            shapes = [spec.shape]
+            if key.endswith(DIRECTIONS):
+                shapes.append((*spec.shape[:-2], LEAST_DIRECTIONS, matrix.columns))
+            if key not in tensors or tensors[key].shape not in shapes:
                 raise AnyprecError(
                     f"{path} has no {key} of shape {list(spec.shape)}. {ANOTHER_MODEL}"
                 )
             _check_values(tensors[key], signed=key.endswith(DIRECTIONS))
-        measured[name] = StoredImportances(*(tensors[key] for key in specs))
+        measured[name] = StoredImportances(
+            tensors[name],
+            tensors[name + DIRECTIONS],
+            tensors[name + SENSITIVITY],
+            *(tensors.get(name + suffix) for suffix in _OPTIONAL),
+        )
     return measured
 
 
@@ -176,7 +203,7 @@ def read_importance(
         if name not in tensors:
             raise AnyprecError(f"{path} has no importance for {name}. {ANOTHER_MODEL}")
     for name in tensors:
-        owner = name.removesuffix(DIRECTIONS).removesuffix(SENSITIVITY).removesuffix(PEAKS)
+        owner = reduce(str.removesuffix, (DIRECTIONS, SENSITIVITY, *_OPTIONAL), name)
         if model_tensors is not None and name not in model_tensors and owner not in model_tensors:
             raise AnyprecError(f"{path} holds {name}, which the model lacks. {ANOTHER_MODEL}")
     for name, matrix in matrices.items():

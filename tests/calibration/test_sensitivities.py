@@ -17,6 +17,7 @@ from anyprec_quant.calibration.importances import builtin_windows
 from anyprec_quant.calibration.moments import Moments, share_among_experts
 from anyprec_quant.calibration.windows import LEAST_TOKENS, MOST_TOKENS, token_budget
 from anyprec_quant.files.tensorfile import StoredTensor
+from anyprec_quant.formats.importance_file import ROUNDED_BLOCKS
 from anyprec_quant.jobs.checking import check_text
 from anyprec_quant.source.source import open_source
 
@@ -132,3 +133,21 @@ def test_an_expert_that_is_often_reached_keeps_its_own():
     assert first.columns[0].item() == pytest.approx(stack[0].columns[0].item(), rel=0.03)
     assert rare.columns[:2].min() > 5 * rare.columns[2]
     assert sum(each.level for each in shared) == pytest.approx(sum(each.level for each in stack))
+
+
+def test_the_rounding_of_inputs_is_what_a_real_rounding_loses():
+    """Each token has its own outlier, and the first a massive one. No mean square shows that."""
+    random = torch.Generator().manual_seed(0)
+    inputs = torch.randn(400, 512, generator=random)
+    inputs[range(400), torch.randint(256, (400,), generator=random)] = 30
+    inputs[0, 300] = 1e4
+    moments = Moments(torch.float32)
+    moments.add(inputs, torch.ones(400, 8))
+    estimate = moments.estimate(400)
+    for block, found in zip(ROUNDED_BLOCKS, estimate.level * estimate.rounding, strict=True):
+        blocks = inputs.view(400, -1, block)
+        steps = blocks.abs().amax(dim=2, keepdim=True) / 127
+        errors = ((blocks / steps).round() * steps - blocks).flatten(1).square().mean(dim=0)
+        # All costs are raised by 40%, for other text.
+        expected = 1.4 * errors.view(2, -1).sum(dim=1)
+        assert found.view(2, -1).sum(dim=1).tolist() == pytest.approx(expected.tolist(), rel=0.05)

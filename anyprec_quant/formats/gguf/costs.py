@@ -127,12 +127,13 @@ class CostTask(Task):
         covered = 0.0
         for each in stack:
             if each.sample is not None:
-                hessian = hessian_for_costs(each.read_importances(), len(scales))
+                importances = each.read_importances()
+                hessian = hessian_for_costs(importances, len(scales))
                 arguments = each.sample, hessian, scales, self.kinds
                 with named_in_errors(each.rows):
                     total += weight_rounding_costs(each.rows.read, *arguments)
                 if self.is_multiplied:
-                    total += input_rounding_costs(*arguments)
+                    total += input_rounding_costs(importances.rounding, *arguments)
                 covered += each.whole_cost
         total *= sum(each.whole_cost for each in stack) / (covered or 1)
         return {kind.name: float(cost) for kind, cost in zip(self.kinds, total, strict=True)}

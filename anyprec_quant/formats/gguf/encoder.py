@@ -11,7 +11,7 @@ import numpy as np
 
 from anyprec_quant.errors import NonFiniteWeights
 from anyprec_quant.formats.compact.encoder import floored_importance
-from anyprec_quant.formats.importance_file import Importances
+from anyprec_quant.formats.importance_file import ROUNDED_BLOCKS, Importances
 from anyprec_quant.kernels.ggml.encoder import encode_rows
 from anyprec_quant.kernels.ggml.feedback import LowRankHessian, plan_feedback
 from anyprec_quant.kernels.ggml.search import LANES
@@ -157,22 +157,30 @@ def weight_rounding_costs(
 
 
 def input_rounding_costs(
-    sample: Sample, hessian: LowRankHessian, scales: np.ndarray, kinds: Sequence[BlockType]
+    measured: np.ndarray | None,
+    sample: Sample,
+    hessian: LowRankHessian,
+    scales: np.ndarray,
+    kinds: Sequence[BlockType],
 ) -> np.ndarray:
     """Estimate the KL divergence that llama.cpp's CPU matmuls add, in each type.
 
     They round the inputs to 8 bits, in blocks as long as the type's. So one outlier among them
-    coarsens 255 others under a K type, and 31 under Q8_0.
+    coarsens 255 others under a K type, and 31 under Q8_0. `measured` is `Importances.rounding`.
+    Without it, or if folding changes the inputs, the errors are guessed from their mean squares.
     """
     squares = (hessian.diagonal + np.square(hessian.directions).sum(axis=1)) / scales**2
+
+    def errors(block: int) -> np.ndarray:
+        if measured is not None and measured.any() and (scales == 1).all():
+            return measured[ROUNDED_BLOCKS.index(block)]
+        blocks = squares.reshape(-1, block)
+        peaks = blocks.max(axis=1) + _PEAK_SQUARES[block] * np.median(blocks, axis=1)
+        return peaks.repeat(block) / 127**2 / 12
+
     variances = sample.variances * scales**2
-    costs = np.empty(len(kinds))
-    for number, kind in enumerate(kinds):
-        blocks = squares.reshape(-1, kind.block)
-        peaks = blocks.max(axis=1) + _PEAK_SQUARES[kind.block] * np.median(blocks, axis=1)
-        noise = peaks / 127**2 / 12
-        costs[number] = noise @ variances.reshape(-1, kind.block).sum(axis=1) / 2
-    return costs
+    costs = {block: errors(block) @ variances / 2 for block in {kind.block for kind in kinds}}
+    return np.array([costs[kind.block] for kind in kinds])
 
 
 def encode(

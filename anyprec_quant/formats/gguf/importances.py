@@ -137,7 +137,9 @@ def _in_order(importances: Importances, rows: SourceRows) -> Importances:
             return values
         return values[..., rows.column_order]
 
-    columns, directions, sensitivities, peaks = importances
+    columns, directions, sensitivities, peaks, rounding = importances
     if isinstance(sensitivities, np.ndarray) and rows.order is not None:
         sensitivities = sensitivities[rows.order]
-    return Importances(taken(columns), taken(directions), sensitivities, taken(peaks))
+    return Importances(
+        taken(columns), taken(directions), sensitivities, taken(peaks), taken(rounding)
+    )

@@ -75,8 +75,26 @@ def test_importances_follow_runs_of_rows_and_the_order_of_columns(measured):
     joined = read_joined()
     of_gate, of_up = (read(path, source, [m])[m.name][0]() for m in (gate, up))
     assert joined.rows.tolist() == [*of_gate.rows[[5, 5]], *of_up.rows[:1:-1]]
-    for field in ("columns", "directions", "peaks"):
+    for field in ("columns", "directions", "peaks", "rounding"):
         np.testing.assert_array_equal(getattr(joined, field), getattr(of_up, field)[..., columns])
+
+
+def test_a_file_serves_with_sixteen_directions_and_no_rounding(saved, tmp_path):
+    source = saved("llama", intermediate_size=512)
+    calibrate(source, tmp_path / "all", compact=True, **AMOUNT)
+    fewer = {
+        name: tensor[:16].clone() if name.endswith("_directions") else tensor
+        for name, tensor in load_file(tmp_path / "all").items()
+        if not name.endswith("_rounding")
+    }
+    save_file(fewer, tmp_path / "fewer")
+    [down] = [m for m in describe(source).matrices if m.name == "blk.0.ffn_down.weight"]
+    new, old = (read(tmp_path / name, source, [down])[down.name][0]() for name in ("all", "fewer"))
+    assert (len(new.directions), len(old.directions)) == (32, 16)
+    assert new.rounding.any() and old.rounding is None
+    assert quantize(
+        source, tmp_path / "out.gguf", importance=tmp_path / "fewer", **QUICK
+    ).expected_kl
 
 
 def test_a_file_may_lack_a_small_matrix_but_not_a_block(measured, tmp_path):

@@ -1,0 +1,75 @@
+"""The estimate of each type's cost, and the gain from many directions, against real encodings."""
+
+import numpy as np
+import pytest
+import torch
+
+from anyprec_quant.calibration.moments import Moments
+from anyprec_quant.files.matrix import Matrix
+from anyprec_quant.formats.gguf.encoder import (
+    hessian_of,
+    input_rounding_costs,
+    sample_rows,
+    weight_rounding_costs,
+)
+from anyprec_quant.formats.importance_file import Importances, direction_count
+from anyprec_quant.kernels.ggml.encoder import encode_rows
+from anyprec_quant.kernels.ggml.feedback import plan_feedback
+from anyprec_quant.kernels.ggml.types import BLOCK_TYPES
+
+COLUMNS = 1024
+ONES = np.ones(COLUMNS, np.float32)
+WEIGHTS = np.random.default_rng(0).standard_normal((32, COLUMNS), np.float32)
+
+
+def read(start, stop):
+    return WEIGHTS[start:stop]
+
+
+def errors_in(kind, hessian):
+    return WEIGHTS - encode_rows(WEIGHTS, kind, plan_feedback(hessian, kind.sub_block))[1]
+
+
+def test_the_cost_of_a_type_that_is_not_tried_is_close_to_its_encodings():
+    hessian = hessian_of(Importances(np.random.default_rng(1).lognormal(0, 0.7, COLUMNS)), COLUMNS)
+    sample = sample_rows(read, len(WEIGHTS), hessian, np.ones(len(WEIGHTS)))
+    kinds = list(BLOCK_TYPES.values())
+    estimated = weight_rounding_costs(read, sample, hessian, ONES, kinds)
+    for kind, cost in zip(kinds, estimated, strict=True):
+        found = hessian.costs(errors_in(kind, hessian)).sum() / 2
+        assert cost == pytest.approx(found, rel=0.25), kind.name
+
+
+def test_a_measured_rounding_of_inputs_counts_unless_they_are_folded():
+    hessian = hessian_of(Importances(), COLUMNS)
+    sample = sample_rows(read, len(WEIGHTS), hessian, np.ones(len(WEIGHTS)))
+    kinds = [BLOCK_TYPES["Q4_K"], BLOCK_TYPES["IQ4_NL"]]
+    measured = np.stack([ONES, 7 * ONES])
+    whole = np.square(WEIGHTS).sum() / 2
+    found = input_rounding_costs(measured, sample, hessian, ONES, kinds)
+    assert found == pytest.approx([7 * whole, whole], rel=1e-4)
+    assert input_rounding_costs(measured, sample, hessian, 2 * ONES, kinds).max() < 1e-3 * whole
+
+
+def test_a_wide_matrix_gets_more_directions_and_they_help_on_other_tokens():
+    random = torch.Generator().manual_seed(0)
+    mixing = torch.randn(64, COLUMNS, generator=random) / 8
+
+    def inputs():
+        shared = torch.randn(256, len(mixing), generator=random) @ mixing
+        return shared + torch.randn(256, COLUMNS, generator=random)
+
+    windows = [inputs() for _ in range(6)]
+    unseen = inputs().numpy()
+
+    def error(name, *stack):
+        moments = Moments(torch.float32, direction_count(name, Matrix((*stack, 32, COLUMNS))))
+        for window in windows:
+            moments.add(window, torch.ones(256, 32))
+        columns, directions, *_ = moments.estimate(6 * 256)
+        hessian = hessian_of(Importances(columns.numpy(), directions.numpy()), COLUMNS)
+        return np.square(errors_in(BLOCK_TYPES["Q4_K"], hessian) @ unseen.T).sum()
+
+    of_expert = error("mlp.up_proj", 8)
+    assert error("mlp.up_proj.weight") < 0.85 * of_expert
+    assert error("mlp.experts.3.up_proj.weight") == of_expert
