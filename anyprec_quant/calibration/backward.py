@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.source.model.example_inputs import has_decoder
@@ -91,7 +92,11 @@ def offloading_activations(folder: Path, memory_bytes: int = 0) -> Iterator[Stas
     """Have autograd save its tensors in a `Stash`, with a nameless file in `folder`."""
     with tempfile.TemporaryFile(dir=folder) as file:
         stash = Stash(file, memory_bytes)
-        with torch.autograd.graph.saved_tensors_hooks(stash.pack, lambda saved: saved()):
+        with (
+            torch.autograd.graph.saved_tensors_hooks(stash.pack, lambda saved: saved()),
+            # CUDA's other kernel needs its mask back with padded rows, which a stash does not keep.
+            sdpa_kernel([SDPBackend.FLASH_ATTENTION, SDPBackend.MATH]),
+        ):
             yield stash
     _trim_heap()
 
@@ -203,14 +208,18 @@ def replaced_weights(
     streamed: StreamedModel, readers: Mapping[str, Callable[[], torch.Tensor]]
 ) -> Iterator[None]:
     """Within the context, read each named parameter from its function in `readers`."""
+
+    def install(reads: Mapping[str, Callable[[], torch.Tensor]]) -> None:
+        for name, read in reads.items():
+            streamed.weights[name].read = read
+        streamed.matmuls.copies.clear()
+
     before = {name: streamed.weights[name].read for name in readers}
     try:
-        for name, read in readers.items():
-            streamed.weights[name].read = read
+        install(readers)
         yield
     finally:
-        for name, read in before.items():
-            streamed.weights[name].read = read
+        install(before)
 
 
 def fast_matmuls(
@@ -299,7 +308,8 @@ def backpropagate(
             hooks.enter_context(module.register_forward_hook(begin_graph))
         deque(run_in_step(streamed, structure.steps, passes), maxlen=0)
     try:
-        with streamed.observed_by(on_backward):
+        # A GPU's own thread could start on one window before it has been given the others.
+        with streamed.observed_by(on_backward), torch.autograd.set_multithreading_enabled(False):
             torch.autograd.backward(losses)
     except (AnyprecError, MemoryError, OSError):
         raise

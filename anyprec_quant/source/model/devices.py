@@ -6,6 +6,7 @@ them for the cores 200 times a token.
 """
 
 import ctypes
+import gc
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -81,13 +82,25 @@ def cpu_fallback(device: torch.device) -> Iterator[str]:
     The caller then continues on the CPU, where a fault that was not the device's will show again.
     """
     try:
-        yield str(device)
+        with releasing_memory():
+            yield str(device)
     except (RuntimeError, AnyprecError) as caught:
         error = _torch_error(caught)
         if device == CPU or error is None:
             raise
         cause = first_line(error).partition(". ")[0]
         notify(f"The device {str(device)!r} failed ({cause}), so this goes on on the CPU.")
+
+
+@contextmanager
+def releasing_memory() -> Iterator[None]:
+    """At the end, free the GPU memory of models no longer in use. Each is a cycle of references."""
+    try:
+        yield
+    finally:
+        if torch.cuda.is_initialized():
+            gc.collect()
+            torch.cuda.empty_cache()
 
 
 def _torch_error(error: BaseException | None) -> RuntimeError | None:
@@ -126,8 +139,14 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 def free_memory(device: torch.device) -> int | None:
     """Return the bytes that can still be allocated on a device, or None if that is unknown."""
+    if device.type == "cuda":
+        unclaimed = torch.cuda.mem_get_info(device)[0]
+        # torch holds on to what it has freed. `memory_reserved` would first sort all its counts.
+        counts = torch.cuda.memory_stats_as_nested_dict(device)
+        held, used = (counts[f"{n}_bytes"]["all"]["current"] for n in ("reserved", "allocated"))
+        return unclaimed + held - used
     if device.type != "cpu":
-        return torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+        return None
     free = psutil.virtual_memory().available
     with suppress(OSError, ValueError):  # no container, or "max"
         limit = int(CONTAINER_LIMIT.read_text())

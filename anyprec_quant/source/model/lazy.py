@@ -23,7 +23,8 @@ from anyprec_quant.kernels.codegen.targets import TARGETS, host_features
 from anyprec_quant.kernels.matmul.dense_int8 import ITEM_SIZES, DenseArguments, dense_kernel
 from anyprec_quant.kernels.matmul.tiles import GROUP, MOST_CHANNELS, MOST_TOKENS, records_bytes
 
-from .devices import default_target, threads_for
+from .device_copies import DeviceCopies
+from .devices import CPU, default_target, threads_for
 
 aten = torch.ops.aten
 
@@ -59,6 +60,7 @@ class MatmulSettings:
     skip: bool = False  # read no matrix and return constants, to trace the model's structure
     skipped: set[str] = field(default_factory=set)  # the weights that would have been read
     observer: Observer | None = None
+    copies: DeviceCopies = field(default_factory=partial(DeviceCopies, CPU))
 
 
 @dataclass(eq=False)
@@ -84,11 +86,14 @@ class Weight:
 
     def pieces(self, geometry: torch.Tensor) -> list[torch.Tensor]:
         """Read the [columns, channels] view `geometry`, whole or in pieces along one axis."""
+        copies = self.matmuls.copies
         if isinstance(self.read, Stack) and not self.edits:
             use = _locate(self, geometry)
             if use is not None and geometry.numel() == self.shape[-2:].numel():
-                return [m if use.transposed else m.T for m in self.read.expert(use.group)]
-        return [_view(self.value(), geometry)]
+                expert = copies.get(self.name, use.group, partial(self.read.expert, use.group))
+                return [matrix if use.transposed else matrix.T for matrix in expert]
+        [value] = copies.get(self.name, None, lambda: [self.value()])
+        return [_view(value, geometry)]
 
 
 @dataclass(frozen=True)
@@ -187,6 +192,7 @@ class LazyTensor(torch.Tensor):
                 first.weight.edits.append(
                     lambda value: func(_view(value, geometry), *rest, **kwargs)
                 )
+                first.weight.matmuls.copies.clear()
                 return first
         if func in (aten.mm.default, aten.bmm.default):
             return _multiply(*args)

@@ -1,7 +1,6 @@
 """Run a checkpoint's model from its files, with at most one block's weights in memory."""
 
 import contextlib
-import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -12,6 +11,7 @@ from anyprec_quant.files.tensorfile import WEIGHT_DTYPES, DecodedTensor, StoredT
 from anyprec_quant.source.source import Source
 
 from .conversions import Conversion, is_optional, stored_ties
+from .device_copies import DeviceCopies, block_of
 from .devices import has_fast_bfloat16, resolve_device
 from .harness import Harness, StopForward
 from .lazy import LazyTensor, MatmulSettings, Observer, Stack, Weight, read_tensor
@@ -64,7 +64,9 @@ class StreamedModel(Harness):
     ) -> None:
         self._read_tensor = _ones if hollow else read_tensor
         device = resolve_device(device)
-        self.matmuls = MatmulSettings(device, not exact and has_fast_bfloat16(device))
+        copies = DeviceCopies(device, sum(tensor.nbytes for tensor in source.tensors.values()))
+        bfloat16 = not exact and has_fast_bfloat16(device)
+        self.matmuls = MatmulSettings(device, bfloat16, copies=copies)
         self.weights: dict[str, Weight] = {}  # by parameter name; tied names share one
         self.missing: set[str] = set()
         self._converted: dict[str, torch.Tensor] = {}
@@ -82,7 +84,7 @@ class StreamedModel(Harness):
             raise missing_tensor(parameter)
         if conversion.converter is None:
             return conversion.apply(self._read_tensor, self.model)[parameter]
-        block = re.split(r"(?<=\d)\.", parameter)[0]
+        block = block_of(parameter)
         if block != self._converted_block:
             self._converted = {}
             self._converted_block = block
