@@ -4,6 +4,8 @@ It has no float64, does not mix with the CPU's tensors, and has its own kernel f
 Its values live on the CPU. torch cannot forget a device, so use it in a process of its own.
 """
 
+import os
+
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -40,6 +42,9 @@ class OnDevice(torch.Tensor):
 
     def tolist(self):
         return self.value.tolist()
+
+    def untyped_storage(self):
+        return self.value.untyped_storage()
 
     @classmethod
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
@@ -103,4 +108,5 @@ def install():
     # Views of a subclass need more care in inference mode.
     torch.inference_mode = lambda mode=True: torch.set_grad_enabled(not mode)
     torch.autograd.set_multithreading_enabled(False)
+    os.environ["HF_DEACTIVATE_ASYNC_LOAD"] = "1"  # transformers would load on other threads.
     Mode().__enter__()

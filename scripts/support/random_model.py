@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
 from anyprec_quant.files.folder import write_index
 from anyprec_quant.files.tensorfile import DTYPES, Spec, StoredTensor, create_file
@@ -47,6 +48,11 @@ QWEN3_30B_A3B = LLAMA_3_8B | {
     "norm_topk_prob": True,
 }
 FP8_BLOCK = 128
+BYTE_TOKENS = [*sorted(pre_tokenizers.ByteLevel.alphabet()), "<s>", "</s>"]
+CHAT_TEMPLATE = (
+    "{% for turn in messages %}<s>{{ turn.role }}: {{ turn.content }}</s>{% endfor %}"
+    "{% if add_generation_prompt %}<s>assistant: {% endif %}"
+)
 
 
 class RandomModel:
@@ -74,6 +80,17 @@ class RandomModel:
         self.config["num_hidden_layers"] = blocks
         write_index(self.folder, self.tensors)
         (self.folder / "config.json").write_text(json.dumps(self.config))
+
+    def add_byte_tokenizer(self) -> None:
+        """Give it a chat template and a token for each byte, which needs no download."""
+        tokenizer = Tokenizer(models.BPE({token: i for i, token in enumerate(BYTE_TOKENS)}, []))
+        tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+        tokenizer.decoder = decoders.ByteLevel()
+        tokenizer.add_special_tokens(BYTE_TOKENS[-2:])
+        tokenizer.save(str(self.folder / "tokenizer.json"))
+        settings = {"tokenizer_class": "PreTrainedTokenizerFast", "chat_template": CHAT_TEMPLATE}
+        settings |= {"bos_token": "<s>", "eos_token": "</s>"}
+        (self.folder / "tokenizer_config.json").write_text(json.dumps(settings))
 
     def save_fp8(self, folder: Path) -> Path:
         """The same model as DeepSeek and Qwen publish theirs: the blocks' matrices in FP8."""

@@ -15,80 +15,23 @@ from anyprec_quant.inference.runtime.matrices.plain_matrix import PlainView
 from anyprec_quant.source.model import devices
 from anyprec_quant.source.model.devices import explain_out_of_memory
 
-ON_STAND_IN = """
-import sys
-from pathlib import Path
-from unittest import mock
-import numpy as np, pytest, stand_in_device, torch
-from anyprec_quant import AnyprecError, calibrate, evaluate, generate, quantize
-from anyprec_quant.files.tensorfile import read_header
-from anyprec_quant.source.model import lazy
-
-source, checkpoint, text, out = sys.argv[1:]
-stand_in_device.install()
-amount = {"samples": 2, "seq_len": 16}
-
-def run(device):
-    scores = evaluate(checkpoint, text=text, reference=source, bits=3, device=device, **amount)
-    [written] = generate(checkpoint, "Hi", max_new_tokens=3, dtype="float32", device=device)
-    [width] = scores.widths
-    return [width.perplexity.value, width.kl.value], written.text
-
-def importances(name, device, **options):
-    calibrate(source, f"{out}/{name}", device=device, overwrite=True, **amount, **options)
-    return {key: t.read().astype(float) for key, t in read_header(Path(out, name)).items()}
-
-def assert_alike(found, expected):
-    for key in expected:
-        if not key.endswith("_directions"):
-            np.testing.assert_allclose(found[key], expected[key], 0.02, expected[key].max() / 1e3)
-
-torch.backends.mkldnn.enabled = False  # Both sides multiply in float32.
-kinds = {"compact": {"compact": True}, "fisher": {"method": "fisher"}}
-on_cpu = {name: importances(name, "cpu", **options) for name, options in kinds.items()}
-figures, words = run("cpu")
-device = stand_in_device.NAME
-with pytest.raises(TypeError, match="float64"):
-    torch.ones(1, device=device).double()
-assert run(device) == (pytest.approx(figures, rel=1e-3), words)
-with pytest.raises(AnyprecError, match="--dtype float32"):
-    generate(checkpoint, "Hi", dtype="float64", device=device)
-for name, options in kinds.items():
-    assert_alike(importances(name, device, **options), on_cpu[name])
-stages = {"refine": True, "distill": True, "parent_bits": 3, "workers": 1}
-quantize(source, f"{out}/best", device=device, **stages, **amount)
-assert quantize(source, f"{out}/out.gguf", device=device, workers=1, **amount).check
-assert quantize(source, f"{out}/mixed", compact=True, device=device, workers=1, **amount).check
-print("From here on, the device is full.", file=sys.stderr)
-
-def failing(function, is_due):
-    def call(*arguments):
-        if is_due(*arguments):
-            raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
-        return function(*arguments)
-    return call
-
-def in_second_block(inputs, matrix):
-    weight = matrix.weight
-    return not inputs.is_cpu and ".1." in weight.name and not weight.matmuls.skip
-
-backward = failing(torch.autograd.backward, lambda losses: not losses[0].is_cpu)
-with mock.patch("torch.autograd.backward", backward):
-    assert_alike(importances("compact", device, compact=True), on_cpu["compact"])
-lazy._multiply = failing(lazy._multiply, in_second_block)
-report = quantize(source, f"{out}/late", device=device, check=True, **stages, **amount)
-assert report.check and not report.unreached
-"""
-
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="no device can be written in Python")
 def test_every_job_runs_on_the_device_and_goes_on_without_it(tiny_llama, tiny_checkpoint, tmp_path):
     text = tmp_path / "text.txt"
     text.write_text("Some devices count in single precision only. " * 8)
-    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    root = Path(__file__).parents[3]
+    paths = [root / "scripts", *filter(None, [os.environ.get("PYTHONPATH")])]
     done = subprocess.run(
-        [sys.executable, "-c", ON_STAND_IN, tiny_llama, tiny_checkpoint, text, tmp_path],
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
+        [
+            sys.executable,
+            root / "tests/stand_in_jobs.py",
+            tiny_llama,
+            tiny_checkpoint,
+            text,
+            tmp_path,
+        ],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))},
         capture_output=True,
         text=True,
     )
