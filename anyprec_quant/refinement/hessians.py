@@ -75,14 +75,22 @@ class TokenFile(NamedTuple):
         with self.path.open("ab") as file:
             file.write(vectors.bfloat16().cpu().contiguous().view(torch.uint8).numpy().data)
 
-    def outer_products(self, device: torch.device, dtype: torch.dtype) -> torch.Tensor:
-        """Sum the vectors' outer products into float32 [length, length], by matmuls in `dtype`."""
+    def outer_products(
+        self, device: torch.device, dtype: torch.dtype, factors: torch.Tensor | None = None
+    ) -> torch.Tensor:
+        """Sum the vectors' outer products into float32 [length, length], by matmuls in `dtype`.
+
+        `factors`, [tokens], first multiply the vectors.
+        """
         total = torch.zeros(self.length, self.length, device=device)
         with self.path.open("rb") as file:
-            for _ in range(0, self.tokens, TOKENS_AT_ONCE):
+            for start in range(0, self.tokens, TOKENS_AT_ONCE):
                 patterns = np.fromfile(file, np.int16, TOKENS_AT_ONCE * self.length)
                 vectors = torch.from_numpy(patterns).view(torch.bfloat16).view(-1, self.length)
-                _add_lower_half(total, vectors.to(device, dtype))
+                vectors = vectors.to(device, dtype)
+                if factors is not None:
+                    vectors *= factors[start : start + len(vectors), None].to(vectors)
+                _add_lower_half(total, vectors)
         return total.tril_().add_(total.tril(-1).T)
 
 

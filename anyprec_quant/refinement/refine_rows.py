@@ -63,12 +63,24 @@ def factorize(
     level = hessian.diagonal().mean()
     if not (level > 0 and level.isfinite() and hessian.isfinite().all()):
         return None
-    runs = hessian.diagonal().reshape(-1, together).sum(dim=1).argsort(descending=True, stable=True)
-    order = torch.arange(len(hessian), device=runs.device).view(-1, together)[runs].flatten()
+    order = rounding_order(hessian, together)
     damped = hessian[order][:, order].div_(level)
     # With few tokens to a column, most of the correlations are chance.
     shrinkage = max(SHRINKAGE, len(hessian) / (2 * tokens))
     damped.diagonal().mul_(1 + shrinkage).add_(DAMPING)
+    return factorize_damped(damped, order, dtype)
+
+
+def rounding_order(hessian: torch.Tensor, together: int) -> torch.Tensor:
+    """Return the columns, the most important first, with each run of `together` kept whole."""
+    runs = hessian.diagonal().reshape(-1, together).sum(dim=1).argsort(descending=True, stable=True)
+    return torch.arange(len(hessian), device=runs.device).view(-1, together)[runs].flatten()
+
+
+def factorize_damped(
+    damped: torch.Tensor, order: torch.Tensor, dtype: torch.dtype
+) -> FactoredHessian | None:
+    """Factorize a Hessian that is already in `order`. Return None unless it is positive."""
     factor, failure = torch.linalg.cholesky_ex(damped.flip(0, 1))
     if failure:
         return None

@@ -1,6 +1,6 @@
-"""Run `--refine` and `--distill` on a staged checkpoint, in place and resumably.
+"""Run `--refine` and `--distill` on a staged output, in place and resumably.
 
-Each step's tensors go to a journal first, so that an interruption leaves none of them half new.
+A checkpoint's tensors go to a journal first, so that an interruption leaves none of them half new.
 """
 
 from __future__ import annotations
@@ -9,8 +9,9 @@ import shutil
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.checksums import read_checksums
 from anyprec_quant.files.tensorfile import DTYPES, Spec, create_file, read_header
 from anyprec_quant.formats.checkpoint import Record, stored_specs
+from anyprec_quant.formats.gguf.tasks import StagedGguf
 from anyprec_quant.formats.opening import open_checkpoint, write_config
 from anyprec_quant.progress import notify, progress_bar
 from anyprec_quant.source.model.conversions import Link
@@ -39,6 +41,7 @@ from anyprec_quant.workers.staging import Staging, flush
 
 from .compact_refiner import CompactRefiner
 from .distill import STATE_VALUES, Student
+from .gguf_refiner import GgufRefiner, memory_bytes, scratch_bytes
 from .hessians import Hessians
 from .plain_refiner import PlainRefiner
 from .refinement_options import Refinement
@@ -48,6 +51,8 @@ from .training_text import LABELLING, StageText
 _DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 HOLD_OUT_ONE_IN = 16
 SAVE_SECONDS = 60
+GGUF_WRITTEN_TOKENS = 2**12  # The built-in text adds as many again.
+GGUF_GIVEN_TOKENS = 2**14
 _REFINERS: dict[str, type[Refiner]] = {"plain": PlainRefiner, "compact": CompactRefiner}
 
 
@@ -101,21 +106,63 @@ def improve(
     source: Source, staging: Staging, settings: Refinement, importance: Path | None
 ) -> None:
     """Apply the chosen stages to the complete checkpoint in `staging`, and record its errors."""
-
-    def run(device: str) -> None:
-        calibration = replace(settings.calibration, device=device)
-        _improve(source, staging, replace(settings, calibration=calibration), importance)
-
-    with_cpu_fallback(run, settings.calibration.device)
+    _run(partial(_improve, staging, importance), source, settings)
 
 
 @torch.inference_mode(False)
 @explain_out_of_memory()
-@without_spinning()
-def _improve(
-    source: Source, staging: Staging, settings: Refinement, importance: Path | None
-) -> None:
+def check_gguf(source: Source, settings: Refinement) -> int:
+    """Do for GGUF files what `check` does for a checkpoint."""
     stages = _Stages(source, settings)
+    tokens = stages.text.count_to_refine(_gguf_tokens(settings))
+    require_memory("--refine", memory_bytes(stages.structure, tokens), stages.streamed.device)
+    return scratch_bytes(stages.structure, tokens)
+
+
+def improve_gguf(
+    source: Source, files: Sequence[StagedGguf], staging: Staging, settings: Refinement
+) -> None:
+    """Refine some complete files that were made from the original `source`."""
+    if files:
+        _run(partial(_improve_gguf, staging, files), source, settings)
+
+
+def _run(work: Callable[[_Stages], None], source: Source, settings: Refinement) -> None:
+    """Do `work` on the chosen device or, if that fails, go on with it on the CPU."""
+
+    @torch.inference_mode(False)
+    @explain_out_of_memory()
+    @without_spinning()
+    def run(device: str) -> None:
+        calibration = replace(settings.calibration, device=device)
+        work(_Stages(source, replace(settings, calibration=calibration)))
+
+    with_cpu_fallback(run, settings.calibration.device)
+
+
+def _gguf_tokens(settings: Refinement) -> int:
+    return GGUF_GIVEN_TOKENS if settings.calibration.text else GGUF_WRITTEN_TOKENS
+
+
+def _improve_gguf(staging: Staging, files: Sequence[StagedGguf], stages: _Stages) -> None:
+    refiner = GgufRefiner(stages.streamed, stages.structure, files, staging)
+    with torch.no_grad(), int8_matmuls(stages.streamed, stages.structure):
+        skipped = refiner.run(stages.text.to_refine(_gguf_tokens(stages.settings), staging))
+    _warn_of_skipped(skipped, sum(map(len, refiner.rows.values())))
+
+
+def _warn_of_skipped(skipped: int, total: int) -> None:
+    if skipped:
+        warnings.warn(
+            f"--refine left {skipped} of {total} matrices or experts as they were: "
+            "too few tokens reached them, or the model never multiplies by them whole. "
+            "More text (--samples) may help.",
+            stacklevel=2,
+        )
+
+
+def _improve(staging: Staging, importance: Path | None, stages: _Stages) -> None:
+    settings = stages.settings
     target = _Rewriter(staging)
     refiner = _REFINERS[settings.format](target.checkpoint, settings)
     if settings.refine and not target.finished("refined"):
@@ -125,7 +172,7 @@ def _improve(
         # Not in int8, whose noise would drown the small divergence that is to be lowered.
         with torch.no_grad(), fast_matmuls(stages.streamed, stages.structure):
             stages.distill(target, refiner)
-    target.record_errors(refiner.measure_errors(source, importance))
+    target.record_errors(refiner.measure_errors(stages.source, importance))
 
 
 class _Stages:
@@ -164,13 +211,7 @@ class _Stages:
                 weight = self.source.values(name, records[name].matrix).groups()
                 target.commit(steps[name], *refiner.refine(name, weight, links[name], hessians))
                 bar.update(weight.size)
-        if skipped := sum(staging.result_of(step) for step in steps.values()):
-            warnings.warn(
-                f"--refine left {skipped} of {len(every_link)} matrices or experts as they were: "
-                "too few tokens reached them, or the model never multiplies by them whole. "
-                "More text (--samples) may help.",
-                stacklevel=2,
-            )
+        _warn_of_skipped(sum(map(staging.result_of, steps.values())), len(every_link))
         staging.complete("refined", True)
         shutil.rmtree(folder)
 
