@@ -1,21 +1,36 @@
 """llama.cpp's usual files of a Llama, made by its own programs and read back as weights."""
 
 import json
+import math
 import os
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gguf
 import numpy as np
 
 IMATRIX_WINDOWS = 16
 IMATRIX_SEQ_LEN = 512
-THREADS = os.cpu_count()
+_SAMPLE_CHARACTERS = (
+    6 * IMATRIX_SEQ_LEN
+)  # AutoRound cuts a sample to a window, and drops a shorter.
+THREADS = int(os.environ.get("OMP_NUM_THREADS") or os.cpu_count())
+
+
+class Seconds(NamedTuple):
+    """The time that a command took: by the clock, and on all the cores together."""
+
+    wall: float
+    cpu: float = math.nan
+
+    def __str__(self) -> str:
+        return f"{self.wall:.0f}" + ("" if math.isnan(self.cpu) else f" ({self.cpu:.0f})")
 
 
 @dataclass(frozen=True)
@@ -51,17 +66,50 @@ class GgufMaker:
             self.make(path, program, *inputs, *amount, "-o", self.unfinished())
         return path
 
+    def auto_rounded(self, program: Path, kind: str) -> Path:
+        """Return AutoRound's file. It measures its own importances, on as much of the same text.
+
+        It runs with no tuning, as it advises for GGUF. At 3 bits it would rather tune, and at
+        any it offers --enable_alg_ext, but those take 200 steps a block, and so a GPU.
+        """
+        if not (path := self.folder / f"{kind}.gguf").exists():
+            output = self.unfinished("")
+            shutil.rmtree(output, ignore_errors=True)
+            output.mkdir(parents=True)
+            text = self.imatrix_text.read_text(encoding="utf-8")
+            starts = range(0, IMATRIX_WINDOWS * _SAMPLE_CHARACTERS, _SAMPLE_CHARACTERS)
+            samples = output / "samples.json"
+            samples.write_text(json.dumps([text[at : at + _SAMPLE_CHARACTERS] for at in starts]))
+            flags = ["--model", self.model, "--format", f"gguf:{kind.lower()}", "--iters", 0]
+            flags += ["--dataset", samples, "--nsamples", IMATRIX_WINDOWS]
+            flags += ["--seqlen", IMATRIX_SEQ_LEN, "--output_dir", output]
+            flags += ["--device_map", "cpu", "--disable_trust_remote_code"]
+            _run_timed(path, program, *flags)
+            [written] = output.rglob("*.gguf")
+            written.replace(path)
+            shutil.rmtree(output)
+        return path
+
     def unfinished(self, suffix: str = ".gguf") -> Path:
         return self.folder / f"unfinished{suffix}"
 
     def make(self, path: Path, *command: object) -> None:
         """Run a command that writes `unfinished`, and note how long it took."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        print(f"Making {path.name}", file=sys.stderr)
-        started = time.perf_counter()
-        output_of(*command)
-        path.with_suffix(".seconds").write_text(str(time.perf_counter() - started))
+        _run_timed(path, *command)
         self.unfinished(path.suffix).replace(path)
+
+
+def _run_timed(path: Path, *command: object) -> None:
+    """Run the command that makes `path`, and note its `Seconds` beside that."""
+    print(f"Making {path}", file=sys.stderr)
+    started = time.perf_counter()
+    before = os.times()
+    output_of(*command)
+    after = os.times()
+    cpu = after.children_user + after.children_system
+    cpu -= before.children_user + before.children_system
+    path.with_suffix(".seconds").write_text(f"{time.perf_counter() - started} {cpu}")
 
 
 def output_of(*command: object) -> str:
@@ -71,8 +119,8 @@ def output_of(*command: object) -> str:
     return (run.stdout + run.stderr).decode(errors="replace")
 
 
-def seconds_to_make(path: Path) -> float:
-    return float(path.with_suffix(".seconds").read_text())
+def seconds_to_make(path: Path) -> Seconds:
+    return Seconds(*map(float, path.with_suffix(".seconds").read_text().split()))
 
 
 def tensor_bytes(path: Path) -> int:
