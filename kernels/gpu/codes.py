@@ -15,7 +15,7 @@ WORD = tl.constexpr(32)  # The bits of a word, and also the threads of a warp.
 @triton.jit
 def find_planes(descriptor: tl.tensor, bits: tl.tensor, WIDEST: tl.constexpr) -> tl.tuple:
     """Return `WIDEST` planes, least significant first. Those past `bits` must not be read."""
-    planes = ()
+    planes: tl.tuple = ()
     for bit in tl.static_range(WIDEST):
         planes += (pointer(descriptor, PLANES + tl.maximum(bits - 1 - bit, 0), tl.uint32),)
     return planes
@@ -43,7 +43,7 @@ def load_words(
     planes: tl.tuple, offsets: tl.tensor, inside: tl.tensor, bits: tl.tensor
 ) -> tl.tuple:
     """Load a word from each plane. Planes past `bits` give zeros."""
-    words = ()
+    words: tl.tuple = ()
     for bit in tl.static_range(len(planes)):
         words += (tl.load(planes[bit] + offsets, both(inside, bit < bits), 0),)
     return words
@@ -63,7 +63,7 @@ def transpose(words: tl.tuple, FIELD: tl.constexpr) -> tl.tuple:
 def _swap_bits(words: tl.tuple, SPAN: tl.constexpr) -> tl.tuple:
     """Do one stage of a transposition: words that are `SPAN` apart swap runs of `SPAN` bits."""
     LOW_RUNS: tl.constexpr = 0xFFFFFFFF // ((1 << SPAN) + 1)  # 0x55555555, 0x33333333, ...
-    swapped = ()
+    swapped: tl.tuple = ()
     for index in tl.static_range(len(words)):
         if index & SPAN:
             low = words[index - SPAN] >> SPAN

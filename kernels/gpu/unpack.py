@@ -80,7 +80,7 @@ def _standard_values(
     centroid_bytes = tl.load((descriptor + CENTROID_BYTES).to(tl.pointer_type(tl.uint32)))
     scale = block_scales(descriptor, position, word, words)
     scale *= load_floats(descriptor, ROW_SCALES, row, row >= 0, 1.0)
-    values = ()
+    values: tl.tuple = ()
     for column in tl.static_range(WORD):
         code = codes[column % 8] >> (column // 8 * 8)
         values += (load_centroid(codebook, code, centroid_bytes, CENTROID) * scale,)
@@ -93,8 +93,8 @@ def _stack(tensors: tl.tuple) -> tl.tensor:
     if len(tensors) == 1:
         stacked = tensors[0]
     else:
-        even = ()
-        odd = ()
+        even: tl.tuple = ()
+        odd: tl.tuple = ()
         for index in tl.static_range(0, len(tensors), 2):
             even += (tensors[index],)
             odd += (tensors[index + 1],)
