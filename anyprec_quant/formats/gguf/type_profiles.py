@@ -20,26 +20,26 @@ class TypeProfile(NamedTuple):
     waste: float
     """Its relative squared error, times 4 ** bits, over a sample of SmolLM2-1.7B's matrices."""
     time: float
-    """The time to multiply a vector by it, over Q4_K's, on a CPU with AVX2."""
+    """llama-bench's time for a token, over Q4_K's, on a Zen 3 with AVX2."""
 
 
 PROFILES = {
-    "IQ2_XXS": TypeProfile(1.32, 1.9),
-    "IQ2_XS": TypeProfile(1.39, 2.0),
-    "IQ2_S": TypeProfile(1.46, 1.9),
-    "Q2_K": TypeProfile(1.74, 0.75),
-    "IQ3_XXS": TypeProfile(1.50, 2.6),
-    "IQ3_S": TypeProfile(1.44, 3.2),
-    "Q3_K": TypeProfile(1.87, 1.05),
-    "IQ4_XS": TypeProfile(1.49, 1.25),
+    "IQ2_XXS": TypeProfile(1.32, 1.6),
+    "IQ2_XS": TypeProfile(1.39, 1.65),
+    "IQ2_S": TypeProfile(1.46, 1.5),
+    "Q2_K": TypeProfile(1.74, 0.7),
+    "IQ3_XXS": TypeProfile(1.50, 2.1),
+    "IQ3_S": TypeProfile(1.44, 2.5),
+    "Q3_K": TypeProfile(1.87, 1.0),
+    "IQ4_XS": TypeProfile(1.49, 1.12),
     "Q4_K": TypeProfile(1.74, 1.0),
-    "Q5_K": TypeProfile(1.68, 1.4),
-    "Q6_K": TypeProfile(1.91, 1.5),
+    "Q5_K": TypeProfile(1.68, 1.3),
+    "Q6_K": TypeProfile(1.91, 1.45),
     "IQ4_NL": TypeProfile(2.05, 1.0),
     "Q4_0": TypeProfile(2.75, 1.0),
-    "Q4_1": TypeProfile(3.47, 1.45),
-    "Q5_0": TypeProfile(2.68, 1.65),
-    "Q5_1": TypeProfile(3.21, 1.7),
+    "Q4_1": TypeProfile(3.47, 1.25),
+    "Q5_0": TypeProfile(2.68, 1.6),
+    "Q5_1": TypeProfile(3.21, 1.65),
     "Q8_0": TypeProfile(2.45, 1.8),
 }
 
