@@ -118,6 +118,7 @@ def draw(path: Path, results: Results, texts: list[str], title: str) -> None:
     figure = Figure(figsize=(2.4 + 4 * len(texts), 4), layout="constrained")
     figure.suptitle(title)
     row = figure.subplots(1, len(texts), squeeze=False)[0]
+    sizes = [result.nbytes / 1e6 for sides in results.values() for result in sides.values()]
     for axes, text in zip(row, texts, strict=True):
         for side, style in STYLES.items():
             own = [sides[side] for sides in results.values() if side in sides]
@@ -128,10 +129,11 @@ def draw(path: Path, results: Results, texts: list[str], title: str) -> None:
             point = sides[STOCK].nbytes / 1e6, sides[STOCK].kls[text][0]
             axes.annotate(kind, point, (4, 4), textcoords="offset points", fontsize="small")
         axes.set(title=text if texts[1:] else "", xlabel="MB")
-        axes.margins(x=0.14, y=0.1)
+        axes.set_xlim(0.93 * min(sizes), 1.1 * max(sizes))
+        axes.margins(y=0.1)
         axes.grid(alpha=0.3, which="both")
     row[0].set_ylabel("KL divergence from the original (lower is better)")
-    row[0].legend(fontsize="small", loc="lower left")
+    row[0].legend(fontsize="small")
     figure.savefig(path, dpi=100)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from functools import cache, partial
 from importlib import resources
@@ -195,15 +195,13 @@ def _score(
     device: str | None,
     trust: bool,
 ) -> Evaluation:
-    """Run the models on the text, or on the built-in one. `amount` says how much, in what cuts."""
+    """Score the models on the text, or on the built-in one. `amount` is for `text_windows`."""
     from anyprec_quant.calibration.windows import text_windows
-    from anyprec_quant.quality.metrics import compare_in_turn
     from anyprec_quant.source.model.devices import (
         explain_out_of_memory,
-        resolve_device,
+        releasing_memory,
         without_spinning,
     )
-    from anyprec_quant.source.model.streaming import StreamedModel
 
     if text is None and kind.test_window:
         amount = amount | {"default_seq_len": kind.test_window}
@@ -221,28 +219,42 @@ def _score(
         notify(
             "The text has no length, and all of it will be read. If it is endless, give samples."
         )
+    with releasing_memory(), explain_out_of_memory(), without_spinning():
+        comparison = _run(entries, original, cut, total, device, trust)
+    return _results(entries, comparison, kind, is_compared=original is not None)
+
+
+def _run(
+    entries: list[_Entry],
+    original: Source | None,
+    cut: Callable[..., Generator[Any, None, None]],
+    total: int | None,
+    device: str | None,
+    trust: bool,
+) -> "Comparison":
+    """Load the models, and compare them on the windows that `cut` gives."""
+    from anyprec_quant.quality.metrics import compare_in_turn
+    from anyprec_quant.source.model.devices import resolve_device
+    from anyprec_quant.source.model.streaming import StreamedModel
+
     target = resolve_device(device)
     loaders: list[Any] = [
         partial(model.load, source, list(sizes), target, trust) for model, source, sizes in entries
     ]
     if len(loaders) == 1:  # Several take turns in memory, and are loaded again for each.
         loaders = [cache(loaders[0])]
-    with explain_out_of_memory(), without_spinning():
-        with show_status("Loading the model"):
-            for entry in entries:
-                entry.model.check_values()
-            streamed = None
-            if original is not None:
-                streamed = StreamedModel(
-                    original, device=target, exact=True, trust_remote_code=trust
-                )
-            context = loaders[0]()[0].usable_positions()
-        with (
-            closing(cut(context=context)) as windows,
-            progress_bar("Evaluating", total=total, unit="window") as progress,
-        ):
-            comparison = compare_in_turn(loaders, streamed, windows, progress.update)
-    return _results(entries, comparison, kind, is_compared=original is not None)
+    with show_status("Loading the model"):
+        for entry in entries:
+            entry.model.check_values()
+        streamed = None
+        if original is not None:
+            streamed = StreamedModel(original, device=target, exact=True, trust_remote_code=trust)
+        context = loaders[0]()[0].usable_positions()
+    with (
+        closing(cut(context=context)) as windows,
+        progress_bar("Evaluating", total=total, unit="window") as progress,
+    ):
+        return compare_in_turn(loaders, streamed, windows, progress.update)
 
 
 def _find_kind(entries: list[_Entry], reference: Source | None, trust: bool) -> Kind:

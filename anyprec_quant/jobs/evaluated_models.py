@@ -237,7 +237,8 @@ class EvaluatedGguf(EvaluatedModel):
     @property
     def series(self) -> str:
         maker = self.file.text(Keys.General.QUANTIZED_BY)
-        return f"GGUF by {maker:.40}" if maker else "GGUF, maker not stated"
+        folder = Path(self.name).parent.name
+        return "GGUF" + (f" by {maker:.30}" if maker else "") + (folder and f" in {folder:.30}")
 
     def sizes(self, asked: list[Precision]) -> dict[Precision, WidthSummary]:
         if asked:

@@ -40,7 +40,7 @@ class WidthQuality:
     name: str = ""
     """The file or the checkpoint, as it was given."""
     series: str = ""
-    """The rows that a plot joins have the same: one checkpoint's sizes, or one maker's files."""
+    """The rows that a plot joins have the same: one checkpoint's sizes, or files of one maker."""
 
 
 @dataclass(frozen=True)

@@ -40,17 +40,21 @@ def draw_plot(path: Path, evaluation: Evaluation) -> None:
     figure = Figure(figsize=(5 * len(panels), 3.8), layout="constrained")
     row = figure.subplots(1, len(panels), squeeze=False)[0]
     all_series = list(dict.fromkeys(width.series for width in widths))
+    sizes = [width.model_bytes / 1e6 for width in widths]
+    margin = 0.18 * max(max(sizes) - min(sizes), max(sizes) / 10)  # Files may be bytes apart.
     for axes, (key, label) in zip(row, panels.items(), strict=True):
         for series in all_series:
             own = [width for width in widths if width.series == series]
             _draw_series(axes, own, key, labels, _as_text(series) if all_series[1:] else None)
         axes.set(xlabel="Size of the whole model, MB", ylabel=label)
+        axes.margins(y=0.2)
+        axes.set_xlim(min(sizes) - margin, max(sizes) + margin)
         values = [getattr(width, key).value for width in widths]
         if min(values) < _LEAST_SHOWN < max(values):  # A 16-bit file, which is drawn at the foot.
             axes.set_yscale("symlog", linthresh=10 * _LEAST_SHOWN, linscale=0.3)
+            axes.set_ylim(-3 * _LEAST_SHOWN, 4 * max(values))
         elif max(values) > 10 * min(values) > 0:
             axes.set_yscale("log")
-        axes.margins(0.18, 0.2)
         axes.grid(alpha=0.3)
     if baseline := evaluation.reference_perplexity:
         row[0].axhline(baseline.value, color="gray", linestyle="--", label="reference")

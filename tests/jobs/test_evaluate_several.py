@@ -141,7 +141,7 @@ def test_a_set_with_split_files_and_accessories(anyprec, original, files, checkp
     rows = json.loads(anyprec("evaluate", "set", *flags[:-1], "--json", "--plot=a.svg"))["widths"]
     assert rows[1]["model_bytes"] == sum(path.stat().st_size for path in folder.glob("parts/*"))
     assert rows[1]["kl"]["value"] < 1e-6 < rows[0]["kl"]["value"]
-    assert "<!-- F32 -->" in (tmp_path / "a.svg").read_text()
+    assert "<!-- GGUF in parts -->" in (tmp_path / "a.svg").read_text()
     (folder / "parts/m-F32-00001-of-00002.gguf").unlink()
     with pytest.raises(AnyprecError, match=r"00001-of-00002\.gguf is missing"):
         evaluate(folder, reference=original)
@@ -152,6 +152,14 @@ def test_a_set_is_scored_for_its_card(original, files):
     expected = evaluate(files, reference=original, samples=1).widths
     assert [row.name for row in scored] == ["m-Q4_0.gguf", "m-Q8_0.gguf"]
     assert [row.kl for row in scored] == [row.kl for row in expected]
+
+
+def test_all_that_quantize_makes_passes_as_the_originals(wide_llama, compact_checkpoint, tmp_path):
+    brief = {"samples": 2, "seq_len": 32, "workers": 1, "check": False}
+    for option in ("fold", "refine"):
+        quantize(wide_llama, tmp_path / f"{option}.gguf", **{option: True}, **brief)
+    models = [tmp_path, compact_checkpoint]
+    assert len(evaluate(models, reference=wide_llama, bpw=4, samples=1, seq_len=8).widths) == 3
 
 
 def test_strangers_are_refused_before_any_model_runs(original, files, checkpoint, tmp_path, runs):
