@@ -12,6 +12,7 @@ import argparse
 import copy
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -25,7 +26,7 @@ from support.random_planes import SPREAD, random_compact, random_plain
 from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, LlamaConfig, StaticCache
 
-from anyprec_quant.inference.runtime.hf.fused_forward import fuse_blocks
+from anyprec_quant.inference.runtime.hf.fused_forward import fuse_blocks, without_cudnn_attention
 from anyprec_quant.inference.runtime.hf.layers import pack_layer
 from anyprec_quant.inference.runtime.matrices.gpu_view import GpuKernels
 from anyprec_quant.inference.runtime.matrices.packed_matrix import (
@@ -65,10 +66,8 @@ def widths_of(matrix: PackedMatrix, bits: float) -> Any:
 @contextmanager
 def without_kernels() -> Iterator[None]:
     GpuKernels.is_broken = True
-    try:
-        yield
-    finally:
-        GpuKernels.is_broken = False
+    yield
+    GpuKernels.is_broken = False
 
 
 def median_seconds(call: Call, rounds: int = ROUNDS) -> float:
@@ -158,7 +157,7 @@ def random_model(blocks: int, kind: str | None) -> Any:
     """Return a model in bfloat16, or packed. As `quantize` does, plain leaves the tables dense."""
     with torch.device("meta"):
         config = LlamaConfig(**LLAMA_3_8B, num_hidden_layers=blocks)
-        model = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16).eval()
+        model = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)
     model.selector = PrecisionSelector(PrecisionView({}))  # `select` gives it a view.
     for layer in list(model.modules()):
         if "weight" not in layer._parameters:
@@ -175,7 +174,7 @@ def random_model(blocks: int, kind: str | None) -> Any:
     model.model.rotary_emb = type(model.model.rotary_emb)(config).cuda()
     if kind is not None:
         fuse_blocks(model)
-    return model
+    return model.eval()
 
 
 def select(model: Any, bits: float) -> None:
@@ -241,11 +240,11 @@ def main(arguments: list[str] | None = None) -> None:
     if not torch.cuda.is_available():
         raise SystemExit("This needs a CUDA GPU, and torch finds none.")
     print(f"{torch.cuda.get_device_name()}, torch {torch.__version__}")
-    for part in options.parts:
-        with torch.no_grad():
+    # bfloat16 gets the same attention as ours.
+    with torch.no_grad(), without_cudnn_attention(), warnings.catch_warnings():
+        warnings.filterwarnings("error", module="anyprec_quant")  # Or a slower way would be timed.
+        for part in options.parts:
             PARTS[part]()
-        if GpuKernels.is_broken:
-            raise SystemExit("The kernels failed, so those times are torch's.")
 
 
 if __name__ == "__main__":

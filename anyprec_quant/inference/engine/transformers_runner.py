@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
+from anyprec_quant.inference.runtime.hf.fused_forward import without_cudnn_attention
 from anyprec_quant.precision import Precision
 from anyprec_quant.source.model.devices import explain_out_of_memory
 
@@ -122,7 +123,8 @@ class TransformersRunner(Runner[ModelState]):
             is_first_iteration=is_first,
             **(arguments | more),
         )
-        outputs = model(**inputs, return_dict=True)
+        with without_cudnn_attention():
+            outputs = model(**inputs, return_dict=True)
         state.arguments = model._update_model_kwargs_for_generation(outputs, arguments)
         state.is_prepared = True
         state.length = len(tokens)

@@ -204,17 +204,27 @@ def test_a_users_graph_keeps_its_size(compact_checkpoint):
     assert_close(logits.float(), expected)
 
 
-@needs_gpu
 @torch.no_grad()
-def test_torch_compile_with_cuda_graphs(compact_checkpoint, monkeypatch):
+def test_a_compiled_graph_calls_the_kernels(tmp_path, monkeypatch):
+    checkpoint = quantized(tmp_path, options={"compact": True}, **SMALL, intermediate_size=32)
+    tokens = TOKENS[:, :1]
+
+    def first_layers(model):
+        return torch.nn.Sequential(model.model.embed_tokens, model.model.layers[0].mlp.up_proj)
+
+    model = load(checkpoint, dtype="float32")
+    expected = {}
+    for bits in (4, 3):
+        set_precision(model, bits)
+        expected[bits] = first_layers(model)(tokens)
     launched = use_kernels(monkeypatch)
-    model = load(compact_checkpoint, dtype="float32", device_map="cuda")
-    mlp = model.model.layers[0].mlp
-    compiled = torch.compile(mlp, mode="reduce-overhead", fullgraph=True)
-    inputs = torch.randn(1, 1, model.config.hidden_size, device="cuda")
-    for bits in (5, 3):
+    model = load(checkpoint, dtype="float32", device_map=DEVICE)
+    how = {"mode": "reduce-overhead"} if DEVICE == "cuda" else {"backend": "eager"}
+    compiled = torch.compile(first_layers(model), fullgraph=True, **how)
+    for bits in (4, 3):
         set_precision(model, bits)
         launched.clear()
-        found = [compiled(inputs).clone() for _ in range(3)][-1]
-        assert "matvec" in launched
-        torch.testing.assert_close(found, mlp(inputs), rtol=1e-4, atol=1e-5)
+        for _ in range(3 if DEVICE == "cuda" else 1):  # The third call replays a CUDA graph.
+            found = compiled(tokens.to(DEVICE)).cpu()
+        assert {"matvec", "unpack"} <= set(launched)
+        torch.testing.assert_close(found, expected[bits], rtol=1e-4, atol=1e-6)

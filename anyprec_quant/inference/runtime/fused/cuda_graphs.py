@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import torch
 
 from anyprec_quant.errors import first_line
+from anyprec_quant.workers.pool import without_collections
 
 T = TypeVar("T")
 
@@ -64,7 +65,8 @@ def try_capturing(make_graphs: Callable[[], T]) -> T | None:
 def capture(steps: Callable[[], T], pool: Any) -> tuple[torch.cuda.CUDAGraph, T]:
     """Capture a graph. `torch.cuda.graph` would first empty every cache, which takes far longer."""
     graph = torch.cuda.CUDAGraph()
-    with torch.cuda.stream(_capture_stream(torch.cuda.current_device())):
+    # The collector might free an old graph, which would spoil the capture.
+    with without_collections(), torch.cuda.stream(_capture_stream(torch.cuda.current_device())):
         graph.capture_begin(pool=pool, capture_error_mode="thread_local")
         try:
             return graph, steps()

@@ -6,7 +6,8 @@ block runs transformers' own code.
 
 import weakref
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -29,6 +30,18 @@ def fuse_blocks(model: nn.Module) -> None:
     for module in model.modules():
         if family_of(module) and "forward" not in vars(module):
             module.forward = FusedForward(module)
+
+
+@contextmanager
+def without_cudnn_attention() -> Iterator[None]:
+    """Keep torch from cuDNN's attention, which makes a new plan for every length of the text."""
+    was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        if was_enabled:  # Of threads that overlap, the first puts it back.
+            torch.backends.cuda.enable_cudnn_sdp(True)
 
 
 class FusedForward:
@@ -108,9 +121,10 @@ class _BlockSnapshot:
         def attend(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
             if cache is not None:
                 keys, values = cache.update(keys, values, attention.layer_idx)
-            return nn.functional.scaled_dot_product_attention(
-                queries, keys, values, mask, scale=attention.scaling
-            )
+            with without_cudnn_attention():
+                return nn.functional.scaled_dot_product_attention(
+                    queries, keys, values, mask, scale=attention.scaling
+                )
 
         precision = attention.o_proj.selector.view
         # Work on one stream may not yet be done when the next user of its buffers begins.

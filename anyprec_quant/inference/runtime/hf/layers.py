@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from transformers.pytorch_utils import Conv1D
 
 from anyprec_quant.errors import AnyprecError
+from anyprec_quant.inference.runtime.matrices import gpu_view
 from anyprec_quant.inference.runtime.matrices.composite_matrix import CompositeMatrix
 from anyprec_quant.inference.runtime.matrices.packed_matrix import (
     PackedMatrix,
@@ -189,8 +190,11 @@ class PackedModule(Packed):
 
     def look_up(self, tokens: Tensor) -> Tensor:
         """Dequantize the weight's rows at `tokens`. The weight must be one whole matrix."""
-        view = cast(PackedMatrix, self.packed).at(self.selector.view)
-        rows = view.look_up(tokens, self.like.dtype)
+        precision = self.selector.view
+        if gpu_view.is_on_gpu(tokens) and is_compiled_here():
+            rows = _look_up_op(tokens, self.packed.handle, precision.handle, self.like.dtype)
+        else:
+            rows = cast(PackedMatrix, self.packed).at(precision).look_up(tokens, self.like.dtype)
         return rows if self.gain == 1.0 else rows * self.gain
 
     def unpack(self) -> None:
@@ -209,7 +213,7 @@ class PackedLayer(PackedModule):
         precision = self.selector.view
         if inputs.requires_grad and torch.is_grad_enabled():
             outputs = _PackedMatmul.apply(inputs, self.packed, precision)
-        elif inputs.is_cuda and is_compiled_here():
+        elif gpu_view.is_on_gpu(inputs) and is_compiled_here():
             outputs = _multiply_op(inputs, self.packed.handle, precision.handle)
         else:
             outputs = self.packed.multiply(precision, inputs)
@@ -332,6 +336,19 @@ def _multiply_op(inputs: Tensor, packed_handle: int, precision_handle: int) -> T
 @_multiply_op.register_fake
 def _(inputs: Tensor, packed_handle: int, precision_handle: int) -> Tensor:
     return inputs.new_empty(*inputs.shape[:-1], resolve_handle(packed_handle).rows)
+
+
+@torch.library.custom_op("anyprec::look_up", mutates_args=())
+def _look_up_op(
+    tokens: Tensor, packed_handle: int, precision_handle: int, dtype: torch.dtype
+) -> Tensor:
+    view = resolve_handle(packed_handle).at(resolve_handle(precision_handle))
+    return view.look_up(tokens, dtype)
+
+
+@_look_up_op.register_fake
+def _(tokens: Tensor, packed_handle: int, precision_handle: int, dtype: torch.dtype) -> Tensor:
+    return tokens.new_empty(*tokens.shape, resolve_handle(packed_handle).columns, dtype=dtype)
 
 
 class PackedWeight(ReadOnlyTensor):

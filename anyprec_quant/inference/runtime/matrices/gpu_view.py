@@ -32,7 +32,8 @@ _stack_kernels = WeakKeyDictionary[PrecisionView, dict[int, list["GpuKernels"]]]
 
 
 def is_on_gpu(tensor: Tensor) -> bool:
-    return tensor.is_cuda
+    """Tell whether a tensor is on an NVIDIA GPU. torch calls AMD's CUDA too."""
+    return tensor.is_cuda and torch.version.hip is None
 
 
 def for_device(view: MatrixView) -> MatrixView:
@@ -105,6 +106,8 @@ class GpuView(MatrixView):
         check_features(inputs, self.columns)
         outputs = None
         if inputs.dtype in KERNEL_DTYPES and inputs.numel():
+            if torch.is_autocast_enabled(inputs.device.type):
+                inputs = inputs.to(torch.get_autocast_dtype(inputs.device.type))
             outputs = self.kernels.run(lambda plan: plan.multiply(inputs), inputs)
         return self.in_torch.multiply(inputs) if outputs is None else outputs
 
