@@ -160,8 +160,7 @@ def _check_improvement(plan: Draft, refinement: Refinement) -> int:
 
         if isinstance(plan, FolderOutput):
             return stages.check(plan.source, plan.records, refinement)
-        stages.check_gguf(plan.source, refinement)
-    return 0
+        return stages.check_gguf(plan.source, refinement)
 
 
 def _improve(plan: Output, refinement: Refinement, staging: Staging) -> None:

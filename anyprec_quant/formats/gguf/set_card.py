@@ -7,7 +7,7 @@ gives only some of its metadata and none of its text.
 import re
 import shutil
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -81,6 +81,12 @@ def _figure(estimate: Estimate | None, decimals: int, scale: int = 1) -> str:
     return " +/- ".join(f"{scale * part:z.{decimals}f}" for part in parts if part is not None)
 
 
+def _without_perplexity(evaluation: Evaluation) -> Evaluation:
+    """On so short a text, its errors are far larger than the differences between files."""
+    widths = [replace(width, perplexity=None) for width in evaluation.widths]
+    return replace(evaluation, widths=widths, reference_perplexity=None)
+
+
 @dataclass(frozen=True)
 class SetCard:
     """All that the card says."""
@@ -100,7 +106,7 @@ class SetCard:
                 shutil.copyfile(original / name, folder / name)
         (folder / CHART).unlink(missing_ok=True)  # An interrupted run may have drawn it.
         if self.evaluation is not None:
-            draw_plot(folder / CHART, self.evaluation)
+            draw_plot(folder / CHART, _without_perplexity(self.evaluation))
         fields = self._fields()
         if missing := [key for key in ("license", "base_model") if key not in fields]:
             notify(f"The model's {' and '.join(missing)} could not be found. Fill in {README}.")
@@ -164,6 +170,7 @@ class SetCard:
         if file.modelfile:
             commands += self._merging(file)
             commands.append(f"ollama create my-model -f {Path(file.modelfile).name}")
+            commands += [] if file.pooling else ["ollama run my-model"]
         yield "## How to run them"
         needs = f"Pictures or sound also need [{projector}]({projector}). " if projector else ""
         for_ollama = ", and for Ollama the Modelfile of the same name" if file.modelfile else ""

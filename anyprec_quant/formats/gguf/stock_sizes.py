@@ -118,7 +118,7 @@ class _Model(NamedTuple):
         heads = _in_first_block(contents, Keys.Attention.HEAD_COUNT, 0)
         value_heads = _in_first_block(contents, Keys.Attention.HEAD_COUNT_KV, heads)
         is_llama_65b = contents.architecture == "llama" and heads == value_heads
-        counted = {}
+        counted: dict[str, _Place] = {}
         for role in ("attn_v", "ffn_gate", "ffn_up", "ffn_down"):
             own = [name for name in names if _role_of(name) == role]
             total = len(own) if role == "attn_v" else blocks

@@ -220,7 +220,7 @@ def test_a_recipes_type_yields_to_a_size_that_is_typed(source, tmp_path):
         ("set", {"type": " ,"}, "type must be a name such as Q4_K_M"),
         ("set", {"type": "Q4_K_M", "size": "1MB"}, "only one of --size and --type"),
         ("set", {"type": "Q4_K_M", "compact": True}, "--compact is for anyprec's own format"),
-        ("set", {"tensor_type": "ffn_down=q8_0"}, "--tensor-type is for GGUF"),
+        ("set", {"tensor_type": "ffn_down=q8_0"}, "--tensor-type is for a GGUF file"),
         ("set", {"type": "IQ2_XS,Q8_0", "tensor_type": "ffn=q8_0"}, "IQ2_XS takes.*at least"),
         ("set", {"type": "Q8_0", "tensor_type": "ffn=q4_k"}, "Q8_0 takes.*at most"),
         ("model.gguf", {"tensor_type": "down_proj=q8_0"}, "down_proj matches no matrix"),
