@@ -132,7 +132,7 @@ def open_evaluated(given: Sequence[Location], revision: str | None) -> list[Eval
     return list(models.values())
 
 
-def _gguf_files_in(given: Location) -> list[str]:
+def _gguf_files_in(given: Location) -> Sequence[Location]:
     """List a set's files. Publishers keep the parts of a split file in a folder of their own."""
     folder = user_path(given)
     if not os.fspath(given) or not folder.is_dir():
