@@ -76,7 +76,7 @@ with mock.patch.object(device_copies, "free_memory", return_value=10**9):
 
     mixed = {"compact": True, "seed_bits": 3}
     assert quantize(source, f"{out}/mixed", device=device, **mixed, **stages, **amount).check
-    gguf = {"workers": 1}
+    gguf = {"refine": True, "workers": 1}
     assert quantize(source, f"{out}/out.gguf", device=device, **gguf, **amount).check
     both = [f"{out}/out.gguf", f"{out}/mixed"]
     found, expected = (

@@ -96,9 +96,8 @@ class Moments:
             scaled = stack * metric.sqrt().to(stack)
             gram = (scaled @ scaled.T).float().cpu()
             basis = _leading(gram.matmul, len(gram), self._rank)
-            strong = basis[
-                :, :LEAST_DIRECTIONS
-            ]  # The others fit this text far better than another.
+            # The others fit this text far better than another.
+            strong = basis[:, :LEAST_DIRECTIONS]
             along = (strong @ (strong.T @ gram @ strong) * strong).sum(dim=1)
             explained = (along / gram.diagonal()).nan_to_num().clamp(0, 1)
             stack = basis.T.to(stack) @ stack

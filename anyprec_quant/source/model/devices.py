@@ -154,13 +154,12 @@ def free_memory(device: torch.device) -> int | None:
     return free
 
 
-def require_memory(flag: str, nbytes: int, device: torch.device) -> None:
-    """Say how much memory an option needs, or refuse it if that much is not free."""
+def require_memory(flag: str, nbytes: int, device: torch.device, knob: str = "--seq-len") -> None:
+    """Say how much memory an option needs, or refuse it and name the `knob` that lowers that."""
     need = f"{flag} needs about {nbytes / 1e9:.2f} GB of memory on {device}"
     if (free := free_memory(device)) is not None and nbytes > free:
         raise AnyprecError(
-            f"{need}, and {max(free, 0) / 1e9:.2f} GB is free. "
-            f"Lower --seq-len, or leave out {flag}."
+            f"{need}, and {max(free, 0) / 1e9:.2f} GB is free. Lower {knob}, or leave out {flag}."
         )
     notify(f"{need}.")
 
