@@ -1,1 +1,1 @@
-"""`--refine` and `--distill`: stages that improve a staged checkpoint in place."""
+"""`--refine` and `--distill`: stages that improve a staged output in place."""

@@ -37,6 +37,7 @@ from .hessians import LEAST_TOKENS, TokenFile
 # No token counts for more than one whose squared input is this many times the median.
 LARGEST_TOKEN = 30
 WEIGHTS_AT_ONCE = 1 << 24
+_EXPERTS_A_TOKEN = 8
 _STATES = 6  # A window that waits between blocks holds about this many copies of its state.
 
 
@@ -61,10 +62,10 @@ def memory_bytes(structure: Structure, tokens: int) -> int:
 
 
 def scratch_bytes(structure: Structure, tokens: int) -> int:
-    """Return the most disk that a block's inputs take, if a token goes to 8 experts of a stack."""
+    """Estimate the most disk that one block's inputs take."""
     columns: dict[int, int] = defaultdict(int)
     for name, matrix in structure.parameters.items():
-        columns[structure.last_steps[name]] += matrix.columns * min(matrix.groups, 8)
+        columns[structure.last_steps[name]] += matrix.columns * min(matrix.groups, _EXPERTS_A_TOKEN)
     return 2 * tokens * max(columns.values())
 
 
@@ -133,14 +134,16 @@ class GgufRefiner:
     def _observe(self, use: Use, inputs: torch.Tensor) -> None:
         layer = use.parameter, use.group
         file = self._files.get(layer)
-        is_whole = file and inputs.shape[1] == file.length
-        if file and is_whole and use.transposed == self.matrices[use.parameter].transposed:
+        matrix = self.matrices.get(use.parameter)
+        if matrix is None:
+            return
+        if file and (inputs.shape[1], use.transposed) == (matrix.columns, matrix.transposed):
             sizes = torch.linalg.vector_norm(inputs, dim=1).square()
             # Some models show every token to every expert, as zeros where it was not chosen.
             is_shown = sizes != 0
             file.append(inputs if is_shown.all() else inputs[is_shown])
             self._sizes[layer].append(sizes[is_shown].cpu())
-        if use.parameter in self.matrices and use.parameter not in self.structure.parameters:
+        if use.parameter not in self.structure.parameters:
             raise StopForward  # It is the head, and the logits are not needed.
 
     def _refine_block(
@@ -160,7 +163,7 @@ class GgufRefiner:
             self.staging.complete(_step(name, number), left)
 
     def _hessian(self, layer: Layer) -> tuple[torch.Tensor | None, int]:
-        """Use up a layer's inputs. Return their Hessian, unless they are too few, and number."""
+        """Use up a layer's inputs. Return their Hessian, or None if too few, and their number."""
         file = self._files.pop(layer)
         tokens = file.tokens
         hessian = None

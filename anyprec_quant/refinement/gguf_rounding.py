@@ -21,7 +21,7 @@ from .refine_rows import FactoredHessian, factorize_damped, rounding_order
 
 RUN = 32  # columns stay together in the order. Every type's sub-block divides it.
 # Beside the measured Hessian, calibration's counts this many times columns / tokens, for what is
-# chance in a short text, and this much more, for what is otherwise in another kind of text.
+# chance in a short text, and this much more, for what differs in another kind of text.
 PRIOR_BY_CHANCE = 3.0
 PRIOR_ALWAYS = 0.1
 LEAST_ROWS_A_THREAD = 256
@@ -46,10 +46,7 @@ def shrink(hessian: torch.Tensor, tokens: int, prior: LowRankHessian) -> Factore
 def round_rows(
     rows: np.ndarray, kind: BlockType, curvature: FactoredHessian, threads: Executor
 ) -> np.ndarray:
-    """Encode finite [rows, columns] as u8[rows, bytes]. The search runs on `threads`.
-
-    Raises OverflowError if a scale is beyond float16.
-    """
+    """Encode finite [rows, columns] as u8[rows, bytes]. The search runs on `threads`."""
     count, columns = rows.shape
     shares = min(torch.get_num_threads(), -(-count // LEAST_ROWS_A_THREAD))
     height = -(-count // (shares * LANES)) * LANES

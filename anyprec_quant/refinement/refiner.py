@@ -1,4 +1,4 @@
-"""The interface through which `--refine` and `--distill` work on a stored format."""
+"""The interface through which `--refine` and `--distill` work on a checkpoint's format."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

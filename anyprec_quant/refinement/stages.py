@@ -115,7 +115,8 @@ def check_gguf(source: Source, settings: Refinement) -> int:
     """Do for GGUF files what `check` does for a checkpoint."""
     stages = _Stages(source, settings)
     tokens = stages.text.count_to_refine(_gguf_tokens(settings))
-    require_memory("--refine", memory_bytes(stages.structure, tokens), stages.streamed.device)
+    needed = memory_bytes(stages.structure, tokens)
+    require_memory("--refine", needed, stages.streamed.device, knob="--samples")
     return scratch_bytes(stages.structure, tokens)
 
 
