@@ -29,6 +29,7 @@ class HessianEstimate(NamedTuple):
     level: float
     peaks: torch.Tensor  # each column's largest input, by magnitude
     rounding: torch.Tensor  # as `Importances.rounding`
+    untempered: torch.Tensor  # as `Importances.untempered`
     tokens: int  # how many reached the layer
 
     @classmethod
@@ -38,7 +39,7 @@ class HessianEstimate(NamedTuple):
         directions = zeros.expand(LEAST_DIRECTIONS, -1)
         rounding = zeros.expand(len(ROUNDED_BLOCKS), -1)
         alike = torch.ones(rows, dtype=torch.float64)
-        return cls(torch.ones(columns), directions, alike, 0.0, zeros, rounding, 0)
+        return cls(torch.ones(columns), directions, alike, 0.0, zeros, rounding, zeros, 0)
 
 
 class Moments:
@@ -56,6 +57,7 @@ class Moments:
         self._rows = torch.zeros((), dtype=torch.float64)
         self._peak_squares = torch.zeros(())
         self._rounding = torch.zeros(())
+        self._untempered = torch.zeros(())
         self._directions: torch.Tensor | None = None
 
     @torch.no_grad()
@@ -76,7 +78,9 @@ class Moments:
         self._columns = columns
         self._peak_squares = self._peak_squares.maximum(input_squares.amax(dim=0).cpu())
         self._tokens = self._tokens + int(shares.count_nonzero())
-        self._rounding = self._rounding + _rounding_errors(input_squares, squares.mean(dim=1))
+        whole_shares = squares.mean(dim=1)
+        self._rounding = self._rounding + _rounding_errors(input_squares, whole_shares)
+        self._untempered = self._untempered + whole_shares @ input_squares
         metric = _metric(columns).to(input_squares)
         weighted = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
         explained = self._fold(weighted, metric / float(columns.mean())).to(metric)
@@ -122,8 +126,9 @@ class Moments:
         columns = shrinkage * self._columns / unit + 1 - shrinkage
         peaks = self._peak_squares.sqrt()
         rounding = self._rounding.cpu().double() / weight
+        untempered = shrinkage * self._untempered.cpu().double() / weight
         return HessianEstimate(
-            columns, directions, rows / rows.mean(), level, peaks, rounding, seen
+            columns, directions, rows / rows.mean(), level, peaks, rounding, untempered, seen
         )
 
 
@@ -156,7 +161,10 @@ def _blend(estimates: Sequence[HessianEstimate], tokens: Sequence[int]) -> Hessi
     basis = _leading(lambda vectors: scaled @ (scaled.T @ vectors), len(scaled), LEAST_DIRECTIONS)
     peaks = torch.stack([each.peaks for each in estimates]).amax(dim=0)
     rounding = torch.stack([each.rounding for each in estimates], dim=-1) @ shares
-    return HessianEstimate(columns, basis.T @ directions, rows, 0.0, peaks, rounding, sum(tokens))
+    untempered = shares @ torch.stack([each.untempered for each in estimates])
+    return HessianEstimate(
+        columns, basis.T @ directions, rows, 0.0, peaks, rounding, untempered, sum(tokens)
+    )
 
 
 def _rounding_errors(input_squares: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:

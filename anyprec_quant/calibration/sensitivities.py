@@ -21,6 +21,7 @@ from anyprec_quant.formats.importance_file import (
     PEAKS,
     ROUNDING,
     SENSITIVITY,
+    UNTEMPERED,
     direction_count,
 )
 from anyprec_quant.progress import progress_bar
@@ -249,5 +250,6 @@ def _write(
             (SENSITIVITY, rows),
             (PEAKS, estimate.peaks),
             (ROUNDING, estimate.rounding),
+            (UNTEMPERED, estimate.untempered),
         ):
             outputs[name + suffix].write(values.float().numpy(), group * values.numel())

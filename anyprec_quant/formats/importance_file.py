@@ -1,7 +1,7 @@
 """The importance file: safetensors, with one tensor under the name of each weight.
 
 A tensor has the weight's stored shape, or one value for each input column: `[columns]`, or
-`[experts, columns]` for a stack of experts. A compact calibration adds four more for each weight.
+`[experts, columns]` for a stack of experts. A compact calibration adds five more for each weight.
 """
 
 import os
@@ -23,7 +23,8 @@ DIRECTIONS = "_directions"
 SENSITIVITY = "_sensitivity"
 PEAKS = "_peaks"
 ROUNDING = "_rounding"
-_OPTIONAL = (PEAKS, ROUNDING)  # Only GGUF uses them, so a file may lack them.
+UNTEMPERED = "_untempered"
+_OPTIONAL = (PEAKS, ROUNDING, UNTEMPERED)  # Only GGUF uses them, so a file may lack them.
 ROUNDED_BLOCKS = (32, 256)  # llama.cpp rounds inputs to 8 bits in blocks of these lengths.
 # A matrix has a direction for each so many columns, within these bounds.
 _COLUMNS_PER_DIRECTION = 16
@@ -62,6 +63,7 @@ def compact_specs(name: str, matrix: Matrix) -> dict[str, Spec]:
         name + SENSITIVITY: Spec("F32", (*stack, matrix.group_rows)),
         name + PEAKS: Spec("F32", column_shape(matrix)),
         name + ROUNDING: Spec("BF16", (*stack, len(ROUNDED_BLOCKS), matrix.columns)),
+        name + UNTEMPERED: Spec("F32", column_shape(matrix)),
     }
 
 
@@ -81,6 +83,8 @@ class Importances(NamedTuple):
     """[columns]: the largest magnitude that each input reached."""
     rounding: np.ndarray | None = None
     """[2, columns]: the inputs' squared errors in each of `ROUNDED_BLOCKS`, in the units of H."""
+    untempered: np.ndarray | None = None
+    """[columns]: the diagonal of H if the costliest tokens counted in full."""
 
 
 class InputSums(NamedTuple):
@@ -100,6 +104,7 @@ class StoredImportances(NamedTuple):
     rows: StoredTensor | float = 1.0
     peaks: StoredTensor | None = None
     rounding: StoredTensor | None = None
+    untempered: StoredTensor | None = None
 
     def read(self, matrix: Matrix, group: int) -> Importances:
         """Read the importances of one matrix, or of one expert of a stack."""
@@ -119,7 +124,8 @@ class StoredImportances(NamedTuple):
         rows = own(self.rows, (-1,)) if isinstance(self.rows, StoredTensor) else self.rows
         peaks = own(self.peaks, (-1,)) if self.peaks else None
         rounding = own(self.rounding, (-1, matrix.columns)) if self.rounding else None
-        return Importances(columns, directions, rows, peaks, rounding)
+        untempered = own(self.untempered, (-1,)) if self.untempered else None
+        return Importances(columns, directions, rows, peaks, rounding, untempered)
 
 
 def read_measured(

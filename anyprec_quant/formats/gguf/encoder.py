@@ -4,7 +4,7 @@ docs/gguf.md gives the reasons. The constants were chosen on SmolLM2-1.7B, with 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,10 @@ SHRINKAGE = 0.95
 DAMPING = 0.25
 # Where only relative errors are known, no column counts for more than this many times the median.
 LOUDEST_COLUMN = 300
+# Calibration tempers costly tokens. A column that lost more than this factor holds massive inputs.
+MOST_TEMPERING = 2
+# Past this many times the median, how one column's weights fit a type's grid decides its cost.
+DECISIVE_COLUMN = 1000
 # A column is multiplied by (importance / variance) to this power, within these bounds.
 BALANCE_POWER = 0.25
 BALANCE_BOUNDS = (1 / 8, 32)
@@ -57,10 +61,26 @@ def hessian_of(importances: Importances, columns: int) -> LowRankHessian:
     if importances.directions is None:
         return LowRankHessian(whole, np.zeros((columns, 0)))
     directions = importances.directions.T.astype(np.float64)
+    if importances.untempered is not None:
+        massive = _massive_direction(importances.untempered, whole, directions)
+        whole = whole + massive**2
+        directions = np.column_stack([directions, massive])
     explained = np.square(directions).sum(axis=1)
     shares = SHRINKAGE * whole / np.maximum(explained, whole)
     diagonal = whole - shares * explained + DAMPING * np.median(whole)
     return LowRankHessian(diagonal, directions * np.sqrt(shares)[:, None])
+
+
+def _massive_direction(
+    untempered: np.ndarray, tempered: np.ndarray, directions: np.ndarray
+) -> np.ndarray:
+    """Return what tempering took from the tokens with massive inputs, which are nearly parallel.
+
+    Every text has such a token, as a rule its first, so they deserve their whole cost. The signs
+    are those of each column's correlation with the most massive.
+    """
+    lost = (untempered - MOST_TEMPERING * tempered).clip(min=0)
+    return np.copysign(np.sqrt(lost), directions @ directions[lost.argmax()])
 
 
 def hessian_for_costs(importances: Importances, columns: int) -> LowRankHessian:
@@ -136,24 +156,28 @@ def weight_rounding_costs(
 ) -> np.ndarray:
     """Estimate the KL divergence that the matrix would add in each type: [len(kinds)].
 
-    Two types are tried. Each other's cost is a nearly constant multiple of one of theirs.
+    As a rule two types are tried, as each other's cost is a nearly constant multiple of theirs.
     """
     rows = np.concatenate([read(row, row + 1) for row in sample.drawn], dtype=np.float32) * scales
     hessian = _for_scaled_columns(hessian, scales)
-    steps = plan_feedback(hessian, 32)
+    steps = cache(partial(plan_feedback, hessian))
+    is_usual = hessian.diagonal.max() < DECISIVE_COLUMN * np.median(hessian.diagonal)
     is_long = rows.shape[1] % 256 == 0
 
     @cache
     def relative_cost(tried: str) -> float:
-        _, decoded = encode_rows(rows, BLOCK_TYPES[tried], steps)
+        kind = BLOCK_TYPES[tried]
+        _, decoded = encode_rows(rows, kind, steps(kind.sub_block))
         return sample.row_factors @ hessian.costs(rows - decoded) / 2 / usual_error(tried)
 
-    def closest(kind: BlockType) -> str:
+    def stand_in(kind: BlockType) -> str:
+        if not is_usual:
+            return kind.name
         if kind.has_minimum or kind.is_lattice:
             return "Q4_K" if is_long else "Q4_1"
         return "IQ4_XS" if is_long else "IQ4_NL"
 
-    return np.array([relative_cost(closest(kind)) * usual_error(kind.name) for kind in kinds])
+    return np.array([relative_cost(stand_in(kind)) * usual_error(kind.name) for kind in kinds])
 
 
 def input_rounding_costs(

@@ -137,9 +137,7 @@ def _in_order(importances: Importances, rows: SourceRows) -> Importances:
             return values
         return values[..., rows.column_order]
 
-    columns, directions, sensitivities, peaks, rounding = importances
+    columns, directions, sensitivities, *others = importances
     if isinstance(sensitivities, np.ndarray) and rows.order is not None:
         sensitivities = sensitivities[rows.order]
-    return Importances(
-        taken(columns), taken(directions), sensitivities, taken(peaks), taken(rounding)
-    )
+    return Importances(taken(columns), taken(directions), sensitivities, *map(taken, others))

@@ -7,6 +7,7 @@ import torch
 from anyprec_quant.calibration.moments import Moments
 from anyprec_quant.files.matrix import Matrix
 from anyprec_quant.formats.gguf.encoder import (
+    Sample,
     hessian_of,
     input_rounding_costs,
     sample_rows,
@@ -73,3 +74,29 @@ def test_a_wide_matrix_gets_more_directions_and_they_help_on_other_tokens():
     of_expert = error("mlp.up_proj", 8)
     assert error("mlp.up_proj.weight") < 0.85 * of_expert
     assert error("mlp.experts.3.up_proj.weight") == of_expert
+
+
+def test_a_massive_token_on_tiny_weights_is_priced_in_full_in_every_type():
+    """As in one matrix of SmolLM2-1.7B. A type with a level at zero loses those weights whole."""
+    weights = WEIGHTS[:, :256].copy()
+    weights[:, 7] *= 0.03
+    inputs = torch.randn(512, 256, generator=torch.Generator().manual_seed(0))
+    inputs[0, 7] = 20_000
+    moments = Moments(torch.float32)
+    moments.add(inputs, torch.ones(512, 32))
+    estimate = moments.estimate(512)
+    known = {
+        name: getattr(estimate, name).numpy() for name in ("columns", "directions", "untempered")
+    }
+    hessian = hessian_of(Importances(**known), 256)
+
+    def read_rows(start, stop):
+        return weights[start:stop]
+
+    sample = Sample(np.arange(32), np.full(32, estimate.level), ONES[:256], 1.0)
+    kinds = [BLOCK_TYPES[name] for name in ("Q3_K", "Q5_0", "Q6_K")]
+    estimated = weight_rounding_costs(read_rows, sample, hessian, ONES[:256], kinds)
+    for kind, cost in zip(kinds, estimated, strict=True):
+        _, decoded = encode_rows(weights, kind, plan_feedback(hessian, kind.sub_block))
+        found = np.square((weights - decoded) @ inputs.numpy().T).mean(axis=1).sum() / 2
+        assert 0.7 < cost / found < 2, kind.name

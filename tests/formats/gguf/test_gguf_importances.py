@@ -75,7 +75,7 @@ def test_importances_follow_runs_of_rows_and_the_order_of_columns(measured):
     joined = read_joined()
     of_gate, of_up = (read(path, source, [m])[m.name][0]() for m in (gate, up))
     assert joined.rows.tolist() == [*of_gate.rows[[5, 5]], *of_up.rows[:1:-1]]
-    for field in ("columns", "directions", "peaks", "rounding"):
+    for field in ("columns", "directions", "peaks", "rounding", "untempered"):
         np.testing.assert_array_equal(getattr(joined, field), getattr(of_up, field)[..., columns])
 
 
@@ -85,7 +85,7 @@ def test_a_file_serves_with_sixteen_directions_and_no_rounding(saved, tmp_path):
     fewer = {
         name: tensor[:16].clone() if name.endswith("_directions") else tensor
         for name, tensor in load_file(tmp_path / "all").items()
-        if not name.endswith("_rounding")
+        if not name.endswith(("_rounding", "_untempered"))
     }
     save_file(fewer, tmp_path / "fewer")
     [down] = [m for m in describe(source).matrices if m.name == "blk.0.ffn_down.weight"]
