@@ -98,13 +98,14 @@ def print_results(results: Results, texts: list[str]) -> None:
         for side, result in sides.items():
             kls = ["{:#.2g} +/- {:.1g}".format(*result.kls[text]) for text in texts]
             speed = f"{result.tokens_per_second:.1f}"
+            size = f"{result.nbytes / 1e6:,.1f}"
             if side != STOCK:
+                size += f" ({result.nbytes / stock.nbytes:.2f})"
                 speed += f" ({result.tokens_per_second / stock.tokens_per_second:.2f})"
                 for column, text in enumerate(texts):
                     ratio = result.kls[text][0] / stock.kls[text][0]
                     ratios.setdefault((side, text), []).append(ratio)
                     kls[column] += f" ({ratio:.2f})"
-            size = f"{result.nbytes / 1e6:,.1f}"
             lines.append([kind, side, size, *kls, speed, str(result.seconds_to_make)])
     heads = [f"KL on {text}" for text in texts]
     print_table(["type", "by", "MB", *heads, "tokens a second", "seconds (CPU)"], lines)
@@ -132,8 +133,8 @@ def draw(path: Path, results: Results, texts: list[str], title: str) -> None:
         axes.set_xlim(0.93 * min(sizes), 1.1 * max(sizes))
         axes.margins(y=0.1)
         axes.grid(alpha=0.3, which="both")
-    row[0].set_ylabel("KL divergence from the original (lower is better)")
-    row[0].legend(fontsize="small")
+    row[0].set_ylabel("KL divergence (lower is better)")
+    figure.legend(handles=row[0].lines, loc="outside lower center", ncols=4, fontsize="small")
     figure.savefig(path, dpi=100)
 
 
