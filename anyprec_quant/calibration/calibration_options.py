@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 
+from anyprec_quant.formats.importance_file import MOST_DIRECTIONS
 from anyprec_quant.source.kinds import Kind
 
 from .text import Text
@@ -27,6 +28,8 @@ class Calibration:
     """Whether to measure each row's sensitivity too, and the embeddings and the head."""
     most_builtin_tokens: int | None = None
     """With `sensitivities`: a limit below the model's usual share of the built-in text."""
+    most_directions: int = MOST_DIRECTIONS
+    """With `sensitivities`: a limit for each matrix, since they take time and memory."""
     kind: Kind = Kind.CAUSAL
     """What the windows are for. It is filled in once the model is built."""
 

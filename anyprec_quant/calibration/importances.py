@@ -95,13 +95,13 @@ def _measure(
         return CalibrationReport(method, tensors, len(windows), sum(map(len, windows)), unreached)
 
     if settings.sensitivities:
-        outputs = create(
-            {k: v for item in matrices.items() for k, v in compact_specs(*item).items()}
-        )
+        most = settings.most_directions
+        specs = (compact_specs(name, matrix, most) for name, matrix in matrices.items())
+        outputs = create({key: spec for own in specs for key, spec in own.items()})
         try:
             with explain_out_of_memory():  # So that this is not taken for `NoBackwardPass`.
                 unreached = measure_sensitivities(
-                    streamed, structure, tables, windows, outputs, path.parent
+                    streamed, structure, tables, windows, outputs, path.parent, most
                 )
             return report("compact", len(matrices), unreached)
         except NoBackwardPass as error:

@@ -59,6 +59,7 @@ def measure_sensitivities(
     windows: Sequence[torch.Tensor],
     outputs: Mapping[str, StoredTensor],
     scratch: Path,
+    most_directions: int,
 ) -> int:
     """Write the importances, directions and sensitivities in `outputs`.
 
@@ -71,7 +72,7 @@ def measure_sensitivities(
         int8_matmuls(streamed, structure),
         progress_bar("Calibrating", total=len(windows), unit="window") as bar,
     ):
-        run = _Measurement(streamed, structure, tables)
+        run = _Measurement(streamed, structure, tables, most_directions)
         is_cached = fits_in_memory(streamed.source)
         for together in in_rounds(windows, token_budget(structure.size)):
             for batch in ([window] for window in together) if is_cached else [together]:
@@ -133,6 +134,7 @@ class _Measurement:
         streamed: StreamedModel,
         structure: Structure,
         tables: Sequence[TokenTable],
+        most_directions: int,
     ) -> None:
         self.streamed = streamed
         self.tables = tables
@@ -140,6 +142,7 @@ class _Measurement:
         matrices = {name: table.matrix for name, table in self.heads.items()}
         self.structure = replace(structure, parameters=structure.parameters | matrices)
         self._matrices = structure.parameters | {table.tensor: table.matrix for table in tables}
+        self._most_directions = most_directions
         self.moments: dict[Layer, Moments] = {}
         self.amount = 0.0
         """The loss's divisor: the number of tokens predicted, or else the outputs' squared sum."""
@@ -189,7 +192,7 @@ class _Measurement:
 
     def _add(self, layer: Layer, inputs: torch.Tensor, squares: torch.Tensor) -> None:
         if layer not in self.moments:
-            count = direction_count(layer[0], self._matrices[layer[0]])
+            count = direction_count(layer[0], self._matrices[layer[0]], self._most_directions)
             self.moments[layer] = Moments(matmul_dtype(self.streamed), count)
         if not self.moments[layer].add(inputs, squares):
             refuse_non_finite(self.streamed, f"The gradient at {layer[0]}")

@@ -114,6 +114,7 @@ def calibration_for(plan: Draft) -> Calibration:
         trust_remote_code=options.trust_remote_code,
         sensitivities=plan.needs_sensitivities,
         most_builtin_tokens=plan.most_builtin_tokens,
+        most_directions=plan.most_directions,
     )
 
 

@@ -127,10 +127,12 @@ def test_a_mix_beats_one_width_and_is_near_its_expected_kl(
 
 
 def test_the_same_bytes_on_any_workers_and_from_saved_importances(
-    wide_llama, compact_checkpoint, tmp_path
+    wide_llama, compact_checkpoint, tmp_path, monkeypatch
 ):
     expected = file_bytes(compact_checkpoint)
     assert file_bytes(compact(wide_llama, tmp_path / "pool", workers=3)) == expected
+    # A saved file has more directions, for GGUF. `quantize` itself measures only the least.
+    monkeypatch.setattr("anyprec_quant.formats.importance_file._COLUMNS_PER_DIRECTION", 10**6)
     assert calibrate(wide_llama, tmp_path / "saved", compact=True).tensors == 15
     with ThreadPoolExecutor(2) as threads:
         options = {"importance": tmp_path / "saved", "workers": None, "executor": threads}
