@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from pathlib import Path
 
+from anyprec_quant.precision import MAX_BITS
 from anyprec_quant.quality.evaluation import Estimate, Evaluation, WidthQuality
 from anyprec_quant.quality.verdict import explain_measure
 
@@ -11,7 +12,7 @@ from .formatting import format_bytes, format_count, format_legend, format_table,
 from .reports import precision
 
 _COLUMNS = {
-    "bits/weight": "what a quantized weight takes on average, overheads included",
+    "bits/weight": "the average over the quantized weights, or over all of a GGUF file's",
     "perplexity": "how badly the model predicts the text; lower is better",
     "top-1, %": "how often it picks the same next token as the original",
     "same label, %": "how often it picks the same label as the original",
@@ -60,7 +61,7 @@ def _scores(evaluation: Evaluation, names: list[str]) -> list[list[str]]:
     rows = [
         [
             name,
-            str(width.bits) if isinstance(width.bits, int) else "",
+            str(width.bits) if isinstance(width.bits, int) and width.bits <= MAX_BITS else "",
             f"{width.bits_per_weight:.2f}",
             format_bytes(width.model_bytes),
             _estimate(width.perplexity, ".2f"),

@@ -26,6 +26,8 @@ _OTHER_FORMATS = re.compile(
     r"|(mx)?fp[48]|compressed-tensors|\d+-bit",
     re.IGNORECASE,
 )
+# A URL, or a name within the repository. Any other link is a path on somebody's machine.
+PUBLIC_LINK = re.compile(r"https?://.+|(?![/~]|.*\.\.)[^:\\]+", re.IGNORECASE)
 _NEEDS = """**This model needs the Python package anyprec-quant.** It does not run in Ollama, in
 llama.cpp or in transformers alone. Install the package, with the address of its git repository in
 place of `URL`:
@@ -106,6 +108,8 @@ def _update(card: Card, origin: Origin | None) -> str:
 def update_fields(fields: dict[str, Any], origin: Origin | None) -> dict[str, Any]:
     """Return the metadata of the original's card, as it holds for a quantized model."""
     fields = {key: value for key, value in fields.items() if key not in _OF_THE_ORIGINAL}
+    if not PUBLIC_LINK.fullmatch(str(fields.get("license_link")).strip()):
+        del fields["license_link"]
     fields["tags"] = _true_tags(fields.get("tags") or [])
     if _OTHER_FORMATS.fullmatch(str(fields.get("library_name"))):
         fields["library_name"] = "transformers"

@@ -23,7 +23,7 @@ INSTEAD = {
     "imatrix": "Give llama.cpp's importance matrix with --importance.",
     "seed": "Use --random-state for the random seed.",
     "outtype": "Give it with --type.",
-    "output_tensor_type": "Use --tensor-type, as in '^output=q8_0'.",
+    "output_tensor_type": "Use --tensor-type, as in '^output=q8_0', or token_embd=q8_0 if tied.",
     "token_embedding_type": "Use --tensor-type, as in token_embd=q8_0.",
 }
 _TARGETS = {"bpw", "size", "type"}

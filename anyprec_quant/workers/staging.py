@@ -41,6 +41,17 @@ class Staging:
         """Record that `step` is finished, with its result `note`: any JSON value but None."""
         write_json(self.scratch / f"{step}.json", note)
 
+    def forget(self, step: str) -> None:
+        """Record that `step` is not finished after all."""
+        _remove(self.scratch / f"{step}.json")
+
+    def forget_steps_of(self, name: str) -> None:
+        """Forget a file's own steps, and those that have its name between dashes."""
+        _remove(self.scratch / name)
+        for note in list(self.scratch.glob("*.json")):
+            if name in note.stem.split("-"):
+                self.forget(note.stem)
+
     def temporary_folder(self, name: str) -> "Staging":
         """Return a temporary folder that is never published, but shares the record of steps."""
         (self.scratch / name).mkdir(exist_ok=True)
@@ -83,11 +94,9 @@ def check_output(output: str | os.PathLike[str], inputs: Iterable[Path], overwri
     if not target.exists():
         return target
     if not _is_empty_folder(target):
-        shards = _weight_files(target) if target.is_dir() else [target]
-        if not shards or not all(shard.is_file() and is_ours(shard) for shard in shards):
+        if reason := _why_not_ours(target):
             raise AnyprecError(
-                f"{output} exists and anyprec did not write it, so not even --overwrite "
-                "replaces it. Choose another output."
+                f"{output} {reason}, so not even --overwrite replaces it. Choose another output."
             )
         if not overwrite:
             raise AnyprecError(f"{output} exists. Choose another output, or pass --overwrite.")
@@ -191,6 +200,11 @@ def _start(staging: Staging, identity: object, folder: bool) -> None:
         if _has_progress(staging):
             notify(f"Going on from the work in {staging.path.parent}.")
         return
+    if _has_progress(staging):
+        notify(
+            f"Starting afresh: the work in {staging.path.parent} was for other options or "
+            "inputs, or for another release, and is discarded."
+        )
     _remove(staging.scratch)
     _remove(staging.path)
     staging.scratch.mkdir()
@@ -237,6 +251,19 @@ def _stamps(inputs: Iterable[Path]) -> list[tuple[str, int, int]]:
 
 def _same(one: Path, other: Path) -> bool:
     return one.exists() and one.samefile(other)
+
+
+def _why_not_ours(target: Path) -> str | None:
+    """Return what shows that an existing output may be someone else's work, if anything does."""
+    shards = _weight_files(target) if target.is_dir() else [target]
+    foreign = [shard for shard in shards if not (shard.is_file() and is_ours(shard))]
+    if shards and not foreign:
+        return None
+    if not shards and any(target.glob("*.gguf")):
+        return f"holds GGUF files but no {README} with a set's mark, {OUR_MARK}"
+    if len(foreign) < len(shards):
+        return f"holds {min(foreign).name}, which anyprec did not write"
+    return "exists and anyprec did not write it"
 
 
 def _weight_files(folder: Path) -> list[Path]:

@@ -3,6 +3,7 @@ from handmade import quantize_plainly, save_source
 from huggingface_hub import ModelCard
 
 from anyprec_quant import export
+from anyprec_quant.formats.card import update_fields
 from anyprec_quant.source.readme import read_card
 
 CARD = """---
@@ -63,6 +64,13 @@ def test_a_local_models_base_is_published_only_where_it_stays_true(tmp_path, met
     (source / "README.md").write_text(f"---\n{metadata}\n---\n", "utf-8")
     card = ModelCard.load(quantize_plainly(source, tmp_path / "out") / "README.md")
     assert card.data.base_model == kept
+
+
+@pytest.mark.parametrize("link", ["/home/me/LICENSE", r"C:\me\L", "~/L", "../me/L", "file:///L"])
+def test_a_licence_on_somebodys_machine_is_not_linked(link):
+    assert "license_link" not in update_fields({"license_link": link}, None)
+    for public in ("LICENSE.txt", "docs/LICENSE", "https://example.org/terms"):
+        assert update_fields({"license_link": public}, None)["license_link"] == public
 
 
 def test_an_export_gets_its_own_head(tmp_path):

@@ -20,6 +20,7 @@ from .type_names import TYPE_IN_NAME, asked_mixes
 
 # The Hub long took no larger file, and its client still fetches none over plain HTTP.
 HUB_FILE_BYTES = 50 * 10**9
+_LEAST_PART_BYTES = 10_000  # Any less is a number whose unit was forgotten.
 _REPOSITORY_SUFFIX = re.compile(r"[-_.]gguf$", re.IGNORECASE)
 
 
@@ -41,6 +42,11 @@ class Destination:
     def of(cls, output: OutputPath, options: Options) -> Self:
         """Refuse types and names that disagree. A dry run of a set needs no `output`."""
         path = user_path("OUT" if output is None else output)
+        if options.split_max_size is not None and options.split_max_size < _LEAST_PART_BYTES:
+            raise AnyprecError(
+                f"--split-max-size is only {options.split_max_size} bytes. Give it a unit, as in "
+                "20GB."
+            )
         if not names_gguf(path):
             return cls(path, asked_mixes(path, options), options.split_max_size or HUB_FILE_BYTES)
         if options.split_max_size is not None:

@@ -33,6 +33,7 @@ from .projector import plan_projector
 from .reading import open_gguf
 from .restoring import restore_gguf
 from .set_card import SetCard, SetFile
+from .stock_sizes import STOCK_MIXES
 from .summary import GgufSummary, bits_per_weight, summarize_gguf, summarize_gguf_file
 from .tasks import FoldedScales, GgufFill, StagedGguf, compile_kernels
 from .type_names import read_rules
@@ -133,7 +134,7 @@ class GgufOutput(Output):
             layout = plan_family(source, options)
             projector = plan_projector(source, destination.file())
             output = cls(layout.source, options, layout, destination, projector)
-        layout.warn_of_ragged()
+        output.warn()
         return output
 
     def __post_init__(self) -> None:
@@ -143,6 +144,12 @@ class GgufOutput(Output):
     def layouts(self) -> list[GgufPlan]:
         """The plan of each file."""
         return [self.layout.named(mix) for mix in self.destination.mixes]
+
+    def warn(self) -> None:
+        """Warn of what the user may not expect of the plan."""
+        self.layout.warn_of_ragged()
+        for layout in self.layouts:
+            layout.warn_of_narrowing()
 
     @property
     def is_folder(self) -> bool:
@@ -256,6 +263,8 @@ class GgufOutput(Output):
 
     def _start_file(self, layout: GgufPlan, estimate: Estimate, staging: Staging) -> None:
         """Choose a file's types, and write its header."""
+        if self.is_folder:
+            staging.forget_steps_of(layout.name)  # A run that dropped the file left these.
         types = layout.choose(estimate.costs)
         parts = self._parts(layout, types)
         staged = {self.destination.staged(path, staging): own for path, own in parts.items()}
@@ -367,6 +376,8 @@ def _started(layout: GgufPlan, staging: Staging) -> Any:
 
 def _drop_other_files(staging: Staging, files: list[SetFile], projector: Path | None) -> None:
     """Delete what an interrupted run made for types that are no longer asked for."""
+    for mix in STOCK_MIXES.keys() - {file.file_type for file in files}:
+        staging.forget(f"started-{mix}")
     paths = [projector, *(path for file in files for path in (*file.paths, file.modelfile))]
     kept = {Path(path).name for path in paths if path}
     for path in [*staging.path.glob("*.gguf"), *staging.path.glob("*.Modelfile")]:

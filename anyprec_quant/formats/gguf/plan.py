@@ -98,6 +98,22 @@ class GgufPlan:
                 stacklevel=1,
             )
 
+    def warn_of_narrowing(self) -> None:
+        """Say so if the tensors that the user has set take much of a name's size from the rest."""
+        if self.options.target.is_mix or not (mix := self.promised_mix):
+            return
+        free = {name: m for name, m in self.quantized.items() if name not in self.fixed}
+        infos = self.infos({})
+        fixed = sum(infos[name].padded_bytes for name in self.quantized if name not in free)
+        taken = stock_bytes(mix, self.contents, free.values()) - (self.budget - fixed)
+        if taken > MOST_OVER * self.most_bytes():
+            warnings.warn(
+                f"The {mix} file keeps its size, so the tensors whose type is fixed or that are "
+                f"left unquantized take {_rounded_up(taken)} from the others, which get narrower "
+                "types. To avoid that, ask for a larger size.",
+                stacklevel=1,
+            )
+
     @property
     def weights(self) -> int:
         return sum(math.prod(matrix.shape) for matrix in self.quantized.values())
@@ -213,12 +229,16 @@ class GgufPlan:
         nearest = min(max(budget, least), most)
         named, possible = self._kept_bytes + budget, self._kept_bytes + nearest
         if not (1 - MOST_UNDER) * named <= possible <= (1 + MOST_OVER) * named:
+            # Without a name, ragged matrices keep the source's dtype.
+            ragged = {m.name for m in self.contents.matrices if not types_for(m)}
+            unnamed = replace(self, fixed={n: t for n, t in self.fixed.items() if n not in ragged})
             raise AnyprecError(
                 f"{mix} takes {describe_size(named)} for this model. With the tensors whose type "
                 f"is fixed or that are left unquantized, the file would take "
                 f"{'at least' if possible > named else 'at most'} {describe_size(possible)}.",
                 "Loosen --tensor-type, --exclude, --include or --no-embeddings",
-                "ask for another size, with --type or --size",
+                f"write a .gguf file with --size {_rounded_up(unnamed._kept_bytes + nearest)}, and "
+                "with no --type and no type in its name",
             )
         return nearest
 
@@ -234,25 +254,24 @@ class GgufPlan:
         least, most = self._reach()
         if (size := self.options.size) is not None:
             if not least <= size - self._kept_bytes <= most + WITHIN * size:
-                unit = 10 ** (len(str(self._kept_bytes + least)) - 4)
-                ends = (-(-(self._kept_bytes + end) // unit) * unit for end in (least, most))
-                low, high = map(describe_size, ends)
-                raise BadArgument(
-                    "size",
-                    f"must be from {low} to {high} for this model in GGUF, "
-                    f"not {describe_size(size)}.",
-                )
+                low, high = (_rounded_up(self._kept_bytes + end) for end in (least, most))
+                raise self._out_of_reach("size", low, high, describe_size(size))
             return size - self._kept_bytes
         if (bpw := self.options.bpw) is not None:
             if not least <= bpw * self.weights / 8 <= most * (1 + WITHIN):
                 lowest, highest = (math.ceil(800 * end / self.weights) for end in (least, most))
-                raise BadArgument(
-                    "bpw",
-                    f"must be from {lowest / 100:.2f} to {highest / 100:.2f} for this model "
-                    f"in GGUF, not {bpw:g}.",
-                )
+                low, high = f"{lowest / 100:.2f}", f"{highest / 100:.2f}"
+                raise self._out_of_reach("bpw", low, high, f"{bpw:g}")
             return int(bpw * self.weights / 8)
         return None
+
+    def _out_of_reach(self, flag: str, low: str, high: str, given: str) -> BadArgument:
+        span = low if low == high else f"from {low} to {high}"
+        problem = f"must be {span} for this model in GGUF, not {given}."
+        if self.named_mix in LITERAL_MIXES:
+            problem += f" The output's name says {self.named_mix}, which fixes the types."
+            problem += " Drop either."
+        return BadArgument(flag, problem)
 
     def _stock_budget(self, mix: str) -> int:
         """What llama-quantize's size leaves for the quantized matrices.
@@ -278,6 +297,12 @@ class GgufPlan:
     def _quantized_bytes(self, types: Types) -> int:
         infos = self.infos(types)
         return sum(infos[name].padded_bytes for name in self.quantized)
+
+
+def _rounded_up(nbytes: int) -> str:
+    """Spell a size in four digits, so that `--size` takes it for no less."""
+    unit = 10 ** max(len(str(nbytes)) - 4, 0)
+    return describe_size(-(-nbytes // unit) * unit)
 
 
 def plan_contents(source: Source, contents: Contents, options: Options) -> GgufPlan:

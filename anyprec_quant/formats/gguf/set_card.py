@@ -27,7 +27,7 @@ from anyprec_quant.source.readme import OUR_MARK, README, read_card
 
 from .contents import Metadata
 from .destination import Destination
-from .stock_sizes import DEFAULT_MIX
+from .stock_sizes import DEFAULT_MIX, FLOAT_MIXES, LITERAL_MIXES
 from .summary import GgufSummary, llama_cpp_command
 
 CHART = "quality.png"
@@ -188,6 +188,16 @@ class SetCard:
         return [command] if file.paths[1:] else []
 
     def _method(self) -> Iterator[str]:
+        sentences = [f"They were made by anyprec-quant {version('anyprec-quant')}."]
+        mixes = [file.file_type or "" for file in self.files]
+        if floats := [mix for mix in mixes if mix in FLOAT_MIXES]:
+            sentences.append(f"In {', '.join(floats)}, the weights are only cast to that type.")
+        if quantized := [mix for mix in mixes if mix not in FLOAT_MIXES]:
+            sentences += self._quantizing(quantized)
+        yield "## How they were made"
+        yield " ".join(sentences)
+
+    def _quantizing(self, mixes: list[str]) -> Iterator[str]:
         options = self.options
         if options.importance is not None:
             calibration = "with importances that were measured beforehand"
@@ -195,17 +205,24 @@ class SetCard:
             calibration = f"calibrated on {'a custom' if options.has_text else 'its built-in'} text"
         else:
             calibration = "without calibration"
-        sentences = [
-            f"They were made by anyprec-quant {version('anyprec-quant')}, {calibration}.",
-            "Each has the size of llama-quantize's file of the same name, but the type of each "
-            "tensor may differ, as it was chosen for this model.",
-        ]
+        yield f"In {', '.join(mixes)}, the weights are quantized, {calibration}."
+        yield "Each quantized file has about the size of llama-quantize's of the same name."
+        if chosen := [mix for mix in mixes if mix not in LITERAL_MIXES]:
+            yield (
+                f"In {', '.join(chosen)}, the type of each tensor may differ from that file's, as "
+                "it was chosen for this model."
+            )
         if options.refine:
-            sentences.append("They were then refined, so that their errors cancel further.")
-        if options.tensor_type:
-            fixed = ", ".join(f"`{rule}`" for rule in options.tensor_type)
-            sentences.append(f"These types were fixed: {fixed}.")
+            yield "The quantized files were then refined, so that their errors cancel further."
+        for sentence, values in {
+            "these types were fixed": options.tensor_type,
+            "only these tensors are quantized": options.include,
+            "these tensors are left unquantized": options.exclude,
+        }.items():
+            if values:
+                listed = ", ".join(f"`{value}`" for value in values)
+                yield f"In the quantized files, {sentence}: {listed}."
+        if not options.embeddings:
+            yield "The embeddings and the head are left unquantized."
         if options.fold:
-            sentences.append("Their columns are rescaled, so **no LoRA adapter fits them**.")
-        yield "## How they were made"
-        yield " ".join(sentences)
+            yield "The quantized files' columns are rescaled, so **no LoRA adapter fits them**."

@@ -38,7 +38,8 @@ SIZE_MIXES = {
     "Q8_0": "Q8_0",
 }
 # People take these for hardware that runs just that type well, so they get llama-quantize's types.
-LITERAL_MIXES = ("Q4_0", "IQ4_NL", "Q4_1", "Q5_0", "Q5_1")
+# Q8_0 is the widest type, so any other mix of its size could only be narrower somewhere.
+LITERAL_MIXES = ("Q4_0", "IQ4_NL", "Q4_1", "Q5_0", "Q5_1", "Q8_0")
 FLOAT_MIXES = ("BF16", "F16", "F32")
 STOCK_MIXES = SIZE_MIXES | {mix: mix for mix in (*LITERAL_MIXES, *FLOAT_MIXES)}
 DEFAULT_MIX = "Q4_K_M"

@@ -11,7 +11,7 @@ from anyprec_quant.kernels.ggml.types import BLOCK_TYPES
 from anyprec_quant.options import Options
 from anyprec_quant.source.gguf_inputs import names_gguf
 
-from .contents import GgufMatrix
+from .contents import EMBEDDINGS, HEAD, GgufMatrix
 from .stock_sizes import FLOAT_MIXES, STOCK_MIXES, fitting_type
 
 _OTHER_SPELLINGS = {
@@ -93,9 +93,11 @@ def fixed_types(rules: Sequence[str], matrices: Mapping[str, GgufMatrix]) -> dic
     fixed: dict[str, str] = {}
     for pattern, kind in read_rules(rules).items():
         if not (names := list(filter(pattern.search, matrices))):
+            may_be_tied = pattern.search(HEAD) and EMBEDDINGS in matrices
             raise AnyprecError(
                 f"--tensor-type {pattern.pattern:.100} matches no matrix that is quantized. Give a "
                 f"part of a name in the GGUF file, which are like {list(matrices)[-1]}."
+                + (" A head that is tied to the embeddings is token_embd." if may_be_tied else "")
             )
         fitted = {n: fitting_type(kind, matrices[n].shape[-1]) for n in names if n not in fixed}
         if others := [name for name in fitted if fitted[name] != kind]:

@@ -129,6 +129,7 @@ def share_of_stock(report, source):
     return report.file_bytes / (report.file_bytes - ours + theirs)
 
 
+@pytest.mark.filterwarnings("ignore:.*from the others")
 @pytest.mark.parametrize(
     ("name", "options", "mix"),
     [
@@ -198,6 +199,7 @@ def test_short_rows_get_the_fixed_type_that_llama_quantize_gives_them(saved):
     assert types_of(report)["blk.0.ffn_down.weight"] == "Q5_0"
 
 
+@pytest.mark.filterwarnings("ignore:.*from the others")
 def test_a_recipes_type_yields_to_a_size_that_is_typed(source, tmp_path):
     recipe = tmp_path / "recipe.toml"
     recipe.write_text('type = "q3_k_m, Q8_0"\ntensor-type = ["blk.0.attn_v=q8_0"]\n')
@@ -210,7 +212,10 @@ def test_a_recipes_type_yields_to_a_size_that_is_typed(source, tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("model-Q8_0.gguf", {"bpw": 5}, "name says Q8_0, which takes"),
+        ("model-Q8_0.gguf", {"bpw": 8.4}, "must be 8.50 for .*name says Q8_0"),
+        ("model-Q4_0.gguf", {"size": "1kB"}, r"must be [\d.]+kB for .*name says Q4_0"),
+        ("model-Q6_K.gguf", {"bpw": 5}, "name says Q6_K, which takes"),
+        ("set", {"type": "Q8_0", "split_max_size": "20"}, "only 20 bytes. Give it a unit"),
         ("model-BF16.gguf", {"bpw": 5}, "name says BF16, which is not quantized"),
         ("model-Q4_K_XL.gguf", {}, "name says Q4_K_XL, which anyprec does not write"),
         ("model-Q8_0.gguf", {"type": "Q4_K_M"}, "name says Q8_0, and --type says Q4_K_M"),
@@ -235,4 +240,35 @@ def test_what_would_make_a_name_untrue_is_refused(source, tmp_path, name, option
 
 
 def test_a_size_near_that_of_the_name_is_taken(source):
-    assert quantize(source, "model-Q8_0.gguf", bpw=8.4, dry_run=True).bits_per_weight > 8
+    assert quantize(source, "model-Q6_K.gguf", bpw=6.5, dry_run=True).bits_per_weight > 6
+
+
+@pytest.mark.parametrize("wider", [{"tensor_type": "token_embd=bf16"}, {"exclude": "token_embd"}])
+def test_q8_0_is_never_narrowed_and_the_advice_gives_what_was_meant(source, wider):
+    with pytest.raises(AnyprecError, match=r"Q8_0 takes.*at least") as refusal:
+        quantize(source, "out.gguf", type="Q8_0", dry_run=True, **wider)
+    advised = re.search(r"--size (\S+),", str(refusal.value))[1]
+    for size in ({"size": advised}, {"bpw": 8.5}):
+        types = types_of(quantize(source, "out.gguf", dry_run=True, **size, **wider))
+        assert types.pop("token_embd.weight") in FLOAT_MIXES and set(types.values()) == {"Q8_0"}
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"type": "Q5_K_M", "tensor_type": "ffn_down=q8_0"}, "from the others"),
+        ({"type": "Q6_K", "exclude": "blk.0.attn_q"}, "from the others"),
+        ({"type": "BF16", "tensor_type": "ffn=q8_0", "refine": True}, "--tensor-type, --refine."),
+        ({"type": "Q5_K_M"}, None),
+        ({"exclude": "blk.0.attn_q"}, None),
+    ],
+)
+def test_flags_that_narrow_the_rest_or_do_nothing_are_warned_of(source, recwarn, options, said):
+    quantize(source, "out.gguf", dry_run=True, **options)
+    assert [said in str(each.message) for each in recwarn] == ([True] if said else [])
+
+
+def test_a_tied_head_is_pointed_to(saved):
+    source = saved("llama", tie_word_embeddings=True, intermediate_size=96)
+    with pytest.raises(AnyprecError, match="tied to the embeddings is token_embd"):
+        quantize(source, "out.gguf", tensor_type="^output=bf16", dry_run=True)

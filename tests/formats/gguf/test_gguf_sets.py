@@ -18,6 +18,7 @@ from anyprec_quant import AnyprecError, evaluate, inspect, quantize
 from anyprec_quant.calibration import importances
 from anyprec_quant.formats.gguf.costs import CostTask
 from anyprec_quant.formats.gguf.reading import open_gguf
+from anyprec_quant.formats.gguf.set_card import SetCard
 from anyprec_quant.formats.gguf.tasks import EncodeTask
 from anyprec_quant.jobs import evaluate as evaluating
 from anyprec_quant.source.origin import Origin
@@ -26,6 +27,7 @@ from anyprec_quant.source.readme import read_card
 CARD = """---
 license: other
 license_name: tiny-terms
+license_link: /home/alice/LICENSE
 library_name: transformers
 language: ["no"]
 tags: [onnx, safetensors, poetry, "base_model:adapter:/home/alice/base"]
@@ -154,6 +156,40 @@ def test_a_rerun_keeps_the_calibration_the_costs_and_the_files(original, tmp_pat
     assert (out / "Tiny-1B-Q4_K_M.gguf").read_bytes() == (tmp_path / "alone.gguf").read_bytes()
 
 
+def test_a_dropped_type_comes_back_whole(original, tmp_path, monkeypatch, capsys):
+    def run(types, name="out", **options):
+        return quantize(original, tmp_path / name, type=types, **options, **BLIND)
+
+    def interrupted(types, **options):
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(SetCard, "write", lambda *_: 1 / 0)
+            run(types, **options)
+        return capsys.readouterr().err
+
+    assert "discarded" not in interrupted("Q4_0", random_state=1)
+    assert "discarded" in interrupted("Q4_0,Q8_0")
+    assert "Going on" in interrupted("Q4_0", split_max_size="50GB")
+    again = run("Q4_0,Q8_0").files[1]
+    run("Q8_0", "alone.gguf")
+    assert Path(again.paths[0]).read_bytes() == (tmp_path / "alone.gguf").read_bytes()
+
+
+def test_the_card_says_of_each_file_only_what_holds(original, published, split, tmp_path):
+    mixed = read_card(published[0]).body
+    assert "In Q4_K_M, Q8_0, the weights are quantized" in mixed and "In Q4_K_M, the type" in mixed
+    cast = read_card(Path(split.paths[0]).parent).body
+    assert "In BF16, the weights are only cast" in cast
+    assert "calibrat" not in cast and "may differ" not in cast
+    with pytest.warns(UserWarning, match="from the others"):
+        quantize(original, tmp_path / "out", type="Q6_K", exclude="blk.0.attn_k", **BLIND)
+    assert "left unquantized: `blk.0.attn_k`" in read_card(tmp_path / "out").body
+
+
+def test_the_table_of_evaluate_has_no_column_of_whole_bits(published, original, anyprec):
+    printed = anyprec("evaluate", published[0], "--reference", original)
+    assert printed.splitlines()[2].split()[:2] == ["model", "bits/weight"]
+
+
 def test_a_damaged_file_is_named_and_the_others_can_be_had(original, tmp_path):
     def run(types, broken="nothing"):
         options = {"calibration": "none", "check": True, "executor": Recording(broken)}
@@ -181,8 +217,11 @@ def test_only_a_set_is_overwritten(original, published, tmp_path):
         "Tiny-1B-Q8_0.Modelfile",
         "Tiny-1B-Q8_0.gguf",
     ]
+    (folder / "joined.gguf").write_bytes(b"GGUF")
+    with pytest.raises(AnyprecError, match=r"holds joined\.gguf, which .* not even --overwrite"):
+        quantize(original, folder, type="Q8_0", overwrite=True, **BLIND)
     (folder / "README.md").write_text("The folder where I keep my models.")
-    with pytest.raises(AnyprecError, match="not even --overwrite"):
+    with pytest.raises(AnyprecError, match=r"no README\.md with a set's mark.*not even"):
         quantize(original, folder, type="Q8_0", overwrite=True, **BLIND)
 
 

@@ -12,6 +12,7 @@ from gguf import GGUFValue, GGUFValueType, Keys, size_label
 
 from anyprec_quant.errors import AnyprecError
 from anyprec_quant.files.documents import read_json
+from anyprec_quant.formats.card import PUBLIC_LINK
 from anyprec_quant.formats.gguf.contents import (
     Contents,
     Metadata,
@@ -144,6 +145,8 @@ def _size_label(shapes: list[Shape]) -> str:
 def _licence(folder: Path) -> Metadata:
     """A GGUF file travels without its model card, so it names the licence itself."""
     labels = read_card(folder).labels()
+    if not PUBLIC_LINK.fullmatch(labels.get("license_link", "")):
+        labels.pop("license_link", None)
     return {key: string(labels[name]) for name, key in _LICENCE.items() if labels.get(name)}
 
 

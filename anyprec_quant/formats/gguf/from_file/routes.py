@@ -4,6 +4,7 @@ A built-in family, a 16-bit file and the user's converter all end in one `GgufPl
 """
 
 import os
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -41,11 +42,18 @@ from .describing import as_source, describe_file
 from .locating import LocatedGguf, locate_gguf
 from .matching import find_rows, groups_of, measurable_matrices
 
+_FOR_QUANTIZING = ("tensor_type", "include", "exclude", "importance", "refine", "fold")
+
 
 def draft_gguf(model: ModelName, options: Options, path: OutputPath) -> Draft:
     """Plan the file or the set `path` from the headers of whatever `model` is."""
     destination = Destination.of(path, options)
+    # So a run goes on from an interrupted one, whether or not the default is typed.
+    options = replace(options, split_max_size=destination.part_bytes)
     if set(destination.mixes) <= set(FLOAT_MIXES):  # Nothing is rounded, so nothing is measured.
+        if idle := [f"--{name}" for name in _FOR_QUANTIZING if getattr(options, name)]:
+            flags = ", ".join(idle).replace("_", "-")
+            warnings.warn(f"Nothing is quantized, so this has no effect: {flags}.", stacklevel=1)
         options = replace(options, calibration="none", importance=None, fold=False, refine=False)
     with suppress(OnlyGguf):
         return _from_model(model, options, path)
@@ -61,7 +69,7 @@ def draft_gguf(model: ModelName, options: Options, path: OutputPath) -> Draft:
         original = open_source(options.reference, headers_only=True)
         destination = destination.for_model(original.folder)
     output = FileOutput.of(located, original, options, destination)
-    output.layout.warn_of_ragged()
+    output.warn()
     return output
 
 
@@ -237,5 +245,5 @@ class ConverterDraft(Draft):
         file, projector = self.converter.run(self.source, staging, self.destination.file())
         options = replace(self.options, reference=self.model)
         output = FileOutput.of(LocatedGguf(file), self.source, options, self.destination)
-        output.layout.warn_of_ragged()
+        output.warn()
         return replace(output, projector=projector)
