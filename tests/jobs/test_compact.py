@@ -1,6 +1,5 @@
 """`quantize --compact` and the commands that read what it writes."""
 
-import importlib
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -213,19 +212,17 @@ def unbroken(wide_llama, tmp_path_factory):
     return file_bytes(compact(wide_llama, tmp_path_factory.mktemp("unbroken"), bpw=4, **QUICK))
 
 
-@pytest.mark.parametrize("stage", ["_improve", "_check"])
+@pytest.mark.parametrize("stage", ["cut_to_size", "finish"])
 def test_one_size_resumes_to_the_same_bytes(
     wide_llama, unbroken, tmp_path, monkeypatch, capsys, stage
 ):
-    job = importlib.import_module("anyprec_quant.jobs.quantize")
-    unchanged = getattr(job, stage)
+    """It is interrupted just before the cut, or just after the check."""
 
     def interrupt(*arguments):
-        unchanged(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(job, stage, interrupt)
+        patch.setattr(f"anyprec_quant.formats.compact.output.CompactOutput.{stage}", interrupt)
         compact(wide_llama, tmp_path / "out", bpw=4, **QUICK)
     capsys.readouterr()
     assert file_bytes(compact(wide_llama, tmp_path / "out", bpw=4, **QUICK)) == unbroken
