@@ -59,8 +59,6 @@ Location = str | os.PathLike[str]
 Reference = Location | None
 
 _ACCESSORIES = (GGUFType.ADAPTER, GGUFType.IMATRIX, GGUFType.MMPROJ)
-# The keys by which one of our files says that its norms are not the original's.
-_VECTORS_CHANGED = (FOLDED,)
 
 
 @dataclass(frozen=True)
@@ -293,7 +291,7 @@ class EvaluatedGguf(EvaluatedModel):
         return restored
 
     def is_made_from(self, reference: Source, source: Source) -> bool:
-        changes_vectors = any(self.file.metadata.get(key) for key in _VECTORS_CHANGED)
+        changes_vectors = bool(self.file.metadata.get(FOLDED))
         return has_matrices_of(reference, source) and (
             changes_vectors or has_vectors_of(reference, source)
         )

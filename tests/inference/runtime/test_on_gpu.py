@@ -108,7 +108,6 @@ def recorded(tmp_path_factory, monkeypatch):
     monkeypatch.setattr(gpu_view.GpuKernels, "plan", lambda kernels: kernels._views[0])
     monkeypatch.setattr(fused_forward, "FusedBlock", graphed_block.GraphedBlock)
     monkeypatch.setattr(BlockWeights, "fits_kernels", lambda weights: True)
-    monkeypatch.setattr(cuda_graphs, "is_capturing", lambda: False)
     monkeypatch.setattr(cuda_graphs, "_has_failed", threading.Event())
     monkeypatch.setattr(cuda_graphs, "capture", lambda steps, _: (r := Recording(steps), r.results))
     return load(family_checkpoint(tmp_path_factory, "Qwen3"), dtype="float32")

@@ -33,10 +33,6 @@ def note_use() -> None:
         _last_uses[threading.get_ident()] = time.monotonic()
 
 
-def is_capturing() -> bool:
-    return torch.cuda.is_current_stream_capturing()
-
-
 def try_capturing(make_graphs: Callable[[], T]) -> T | None:
     """Return `make_graphs()`, with other threads held back, or None if this is no time for it.
 

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary, WeakSet
 import torch
 from torch import Tensor, nn
 
+from anyprec_quant.inference.runtime.matrices.gpu_trials import is_capturing
 from anyprec_quant.inference.runtime.matrices.gpu_view import KERNEL_DTYPES, GpuView
 from anyprec_quant.inference.runtime.matrices.packed_matrix import PackedMatrix, PrecisionView
 
@@ -93,7 +94,7 @@ class GraphedBlock:
     ) -> _Graphs | None:
         """Return graphs that are up to date. None can run inside a graph of the user's own."""
         is_ready = precision in self._has_run and all(type(v) is GpuView for v in views.values())
-        if not is_ready or cuda_graphs.is_capturing():
+        if not is_ready or is_capturing(inputs[0].device):
             return None
         plans = {matrix: view.kernels.plan() for matrix, view in views.items()}
         graphs = self._graphs.get(precision)

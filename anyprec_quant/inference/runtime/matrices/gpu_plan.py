@@ -9,6 +9,7 @@ import torch
 import triton.language as tl
 from torch import Tensor, nn
 
+from anyprec_quant.formats.checkpoint import row_bytes
 from anyprec_quant.kernels.gpu.codes import WORD
 from anyprec_quant.kernels.gpu.inputs import CHUNK, CHUNK_FLOATS, prepare_inputs
 from anyprec_quant.kernels.gpu.matvec import IS_INTERPRETED, matvec
@@ -95,9 +96,6 @@ class GpuPlan:
             return None
         return cls(views, descriptors)
 
-    def is_being_captured(self) -> bool:
-        return self.device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-
     def multiply(self, inputs: Tensor) -> Tensor:
         """Return `inputs @ matrix.T`, from [..., columns] to [..., rows]."""
         tokens = inputs.numel() // self.columns
@@ -132,7 +130,7 @@ class GpuPlan:
         is_routed = experts is not None
         batch_size = 1 if is_routed else _batch_size(tokens)
         batches = -(-tokens // batch_size)
-        words = -(-self.columns // 64) * 2
+        words = 8 * row_bytes(self.columns) // WORD.value
         chunks = -(-self.columns // (CHUNK.value * MATVEC_WARPS)) * MATVEC_WARPS
         floats = batches * chunks * batch_size * CHUNK_FLOATS.value
         prepared = inputs.new_empty(floats, dtype=torch.float32)

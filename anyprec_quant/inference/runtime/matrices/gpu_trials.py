@@ -25,11 +25,16 @@ class KernelFailure(Exception):
     """Raised when a kernel cannot be compiled, or does not give torch's result."""
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Tell whether work on this device is being recorded in a CUDA graph."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def try_once(key: Hashable, trial: Callable[[], bool], device: torch.device) -> None:
     """Run a trial unless one with this key has passed. Raise `KernelFailure` if it fails."""
     if key in _passed:
         return
-    if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+    if is_capturing(device):
         raise RuntimeError("Run the model once, at this size and shape, before capturing a graph.")
     try:
         with torch.no_grad(), torch.autocast(device.type, enabled=False):

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from anyprec_quant.errors import first_line
 
 from .composite_matrix import CompositeMatrix
-from .gpu_trials import KernelFailure
+from .gpu_trials import KernelFailure, is_capturing
 from .memory import bad_buffer_error, check_features
 from .packed_matrix import MatrixView, PackedMatrix, PrecisionView, is_traced
 
@@ -77,7 +77,7 @@ class GpuKernels:
             return None
         if any(tensor.device != plan.device for tensor in tensors):
             raise bad_buffer_error()
-        if plan.is_being_captured():
+        if is_capturing(plan.device):
             tables = _captured_tables.setdefault(self._views[0].matrix, {})
             tables[plan.table.data_ptr()] = plan.table
         try:
