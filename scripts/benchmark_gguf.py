@@ -22,8 +22,6 @@ from support.gguf_files import GgufMaker, Seconds, decoding_speed, seconds_to_ma
 from support.gguf_scores import SEQ_LEN, measure_kl, reference_logits
 from support.quality_reports import print_table
 
-from anyprec_quant.calibration.calibration_options import BACKWARD_SEQ_LEN
-from anyprec_quant.formats.gguf.output import GGUF_TOKENS
 from anyprec_quant.source.source import open_source
 
 KINDS = ["IQ3_XXS", "Q3_K_M", "IQ4_XS", "Q4_K_M", "Q5_K_M"]
@@ -67,9 +65,8 @@ def importances_for(route: str, ours: GgufMaker, peer: GgufMaker) -> Path:
     if route == "imatrix":
         return peer.imatrix()
     if not (path := ours.folder / "importance.safetensors").exists():
-        # As much text as `quantize` takes by itself, for a model of up to 4 billion weights.
-        flags = "--compact", "--samples", GGUF_TOKENS // BACKWARD_SEQ_LEN
-        ours.make(path, *ANYPREC, "calibrate", ours.model, ours.unfinished(".safetensors"), *flags)
+        command = *ANYPREC, "calibrate", ours.model, ours.unfinished(".safetensors")
+        ours.make(path, *command, "--compact")
     return path
 
 

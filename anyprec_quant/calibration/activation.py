@@ -16,7 +16,7 @@ from anyprec_quant.formats.importance_file import InputSums
 from anyprec_quant.progress import progress_bar
 from anyprec_quant.source.model.conversions import Link
 from anyprec_quant.source.model.harness import StopForward
-from anyprec_quant.source.model.lazy import Use, int8_target
+from anyprec_quant.source.model.lazy import Use
 from anyprec_quant.source.model.pretrained import WITHOUT_MODEL
 from anyprec_quant.source.model.streaming import StreamedModel, first_non_finite
 from anyprec_quant.source.model.structure import Structure
@@ -34,7 +34,6 @@ FIRST_SHARE_IN_VALUES = 3.0
 FIRST_SHARE = 1 / 512
 # The most tokens whose states are held between blocks. A longer text reads the model again.
 ROUND_TOKENS = DEFAULT_TOKENS
-INT8_FROM_WEIGHTS = 1 << 24  # From here, matmuls in int8 repay the time to generate their kernel.
 
 _GLANCE = 16  # Rows are first compared on this many columns, which nearly always settles it.
 _CACHED_VALUES = 1 << 19
@@ -125,8 +124,7 @@ class ActivationRun:
         """Measure, and yield the names of the tensors as soon as their sums are complete."""
         streamed = self._streamed
         structure = self._structure
-        if structure.size >= INT8_FROM_WEIGHTS:
-            streamed.matmuls.int8_target = int8_target(streamed.device)
+        in_int8 = structure.parameters if streamed.gains_by_int8(structure.size) else ()
         last = max((structure.last_steps[name] for name in self._sums), default=0)
         by_step = structure.matrices_by_step()
         # The last matmul's inputs are wanted, but not its result.
@@ -142,6 +140,7 @@ class ActivationRun:
                     for w in windows
                 ]
                 with (
+                    streamed.in_int8(in_int8),
                     streamed.stopping_at_head(),
                     contextlib.closing(run_in_step(streamed, structure.steps, passes)) as steps,
                 ):

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -26,7 +27,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from anyprec_quant.errors import AnyprecError, first_line
 from anyprec_quant.source.model.example_inputs import has_decoder
 from anyprec_quant.source.model.harness import LanguageHead, StopForward
-from anyprec_quant.source.model.lazy import LazyTensor, Observer, Use, int8_target
+from anyprec_quant.source.model.lazy import LazyTensor, Observer, Use
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure
 
@@ -35,13 +36,11 @@ from .lockstep import Pass, run_in_step
 # A token's share of the Hessian is its cost to this power. In theory it is 1, but that would let
 # a few tokens of a short text take over.
 TEMPERING = 0.7
-# Matmuls in int8 raise a compact checkpoint's KL divergence by about 7%. A model with fewer
-# weights than this has little time to save by them.
-INT8_FROM_WEIGHTS = 1 << 29
 
-_HALVED_FROM = 1 << 19  # values
+_HALVED_FROM = 1 << 17  # values
 _FILED_FROM = 1 << 14  # values
 _TRIMMED_EVERY = 1 << 27  # bytes
+_TRIMMED_FROM = 2 * 10**9  # bytes
 
 # A function that returns a stashed tensor.
 Saved = Callable[[], torch.Tensor]
@@ -68,11 +67,15 @@ class Stash:
         self._untrimmed += tensor.nbytes
         if self._untrimmed > _TRIMMED_EVERY:
             self._untrimmed = 0
-            _trim_heap()
+            trim_heap()
         self._room -= tensor.nbytes
-        if self._file is None or self._room >= 0 or tensor.numel() < _FILED_FROM:
+        if self._file is None or tensor.numel() < _FILED_FROM:
             return lambda: tensor
         template = torch.empty_like(tensor, device="meta")
+        if self._room >= 0:
+            # A view gets the layout that the file would give it, since rounding can depend on that.
+            kept = tensor if tensor.stride() == template.stride() else tensor.clone()
+            return lambda: kept
         offset = self._file.seek(0, io.SEEK_END)
         self._file.write(_bytes_of(torch.empty_like(template, device="cpu").copy_(tensor)).data)
         return partial(_read, self._file, offset, template, tensor.device)
@@ -98,7 +101,7 @@ def offloading_activations(folder: Path, memory_bytes: int = 0) -> Iterator[Stas
             sdpa_kernel([SDPBackend.FLASH_ATTENTION, SDPBackend.MATH]),
         ):
             yield stash
-    _trim_heap()
+    trim_heap()
 
 
 def _read(
@@ -115,8 +118,14 @@ def _bytes_of(tensor: torch.Tensor) -> np.ndarray:
     return tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy()
 
 
-def _trim_heap() -> None:
-    """Trim the heap. glibc seldom reuses the gaps between saved tensors, which add about 50%."""
+def trim_heap(least_bytes: int = _TRIMMED_FROM) -> None:
+    """Trim the heap. glibc seldom reuses the gaps between saved tensors, which add about 50%.
+
+    Fresh pages cost time, so a process of under `least_bytes` keeps its gaps.
+    """
+    memory = psutil.Process().memory_info()
+    if memory.rss - getattr(memory, "shared", 0) < least_bytes:
+        return
     with suppress(AttributeError, OSError, TypeError):  # Another system's C library.
         ctypes.CDLL(None).malloc_trim(0)
 
@@ -238,18 +247,13 @@ def fast_matmuls(
     return replaced_weights(streamed, {name: partial(read, name) for name in names})
 
 
-@contextlib.contextmanager
-def int8_matmuls(streamed: StreamedModel, structure: Structure) -> Iterator[None]:
-    """Multiply a large model in int8 (1 to 3% of noise), or in bfloat16 where that is fast."""
-    # With a trained model's outlier columns, int8 is no faster than native bfloat16.
-    pays = structure.size >= INT8_FROM_WEIGHTS and not streamed.matmuls.bfloat16
-    target = int8_target(streamed.device) if pays else None
-    streamed.matmuls.int8_target = target
-    try:
-        with contextlib.nullcontext() if target else fast_matmuls(streamed, structure):
-            yield
-    finally:
-        streamed.matmuls.int8_target = None
+def int8_matmuls(
+    streamed: StreamedModel, structure: Structure
+) -> contextlib.AbstractContextManager[None]:
+    """Multiply by the blocks' matrices in int8 or else in bfloat16, where that is faster."""
+    if streamed.gains_by_int8(structure.size):
+        return streamed.in_int8(structure.parameters)
+    return fast_matmuls(streamed, structure)
 
 
 def backpropagate(

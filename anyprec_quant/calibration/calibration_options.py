@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass
 
-from anyprec_quant.formats.importance_file import MOST_DIRECTIONS
 from anyprec_quant.source.kinds import Kind
 
 from .text import Text
@@ -26,10 +25,8 @@ class Calibration:
     trust_remote_code: bool = False
     sensitivities: bool = False
     """Whether to measure each row's sensitivity too, and the embeddings and the head."""
-    most_builtin_tokens: int | None = None
-    """With `sensitivities`: a limit below the model's usual share of the built-in text."""
-    most_directions: int = MOST_DIRECTIONS
-    """With `sensitivities`: a limit for each matrix, since they take time and memory."""
+    is_detailed: bool = True
+    """With `sensitivities`: whether to measure more directions, and the inputs' `InputDetails`."""
     kind: Kind = Kind.CAUSAL
     """What the windows are for. It is filled in once the model is built."""
 

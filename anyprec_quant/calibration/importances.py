@@ -28,6 +28,7 @@ from anyprec_quant.source.model.devices import (
     with_cpu_fallback,
     without_spinning,
 )
+from anyprec_quant.source.model.pretrained import context_length
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure, find_structure, find_tables
 from anyprec_quant.source.source import Source
@@ -37,7 +38,7 @@ from .backward import NoBackwardPass
 from .calibration_options import BACKWARD_SEQ_LEN, DEFAULT_TOKENS, Calibration, CalibrationReport
 from .fisher import measure_fisher
 from .lockstep import in_rounds
-from .sensitivities import measure_sensitivities
+from .sensitivities import Reading, measure_sensitivities
 from .text import find_text
 from .windows import (
     DEFAULT_SEQ_LEN,
@@ -45,8 +46,12 @@ from .windows import (
     MOST_TOKENS,
     builtin_samples,
     text_windows,
-    token_budget,
 )
+
+# The built-in text is read about three windows at a time, until the estimates have settled.
+_STEP_TOKENS = 700
+# Each expert sees few of a window's tokens, too few for a fast matmul. More need too much memory.
+_JOINED_TOKENS = 3 * BACKWARD_SEQ_LEN
 
 
 def write_importance(
@@ -71,7 +76,6 @@ def write_importance(
 # A caller's inference mode would hide matmuls from the lazy weights, and stop autograd.
 @torch.inference_mode(False)
 @explain_out_of_memory()
-@without_spinning()
 def _measure(
     source: Source,
     matrices: Mapping[str, Matrix] | None,
@@ -91,19 +95,22 @@ def _measure(
         require_space(sum(spec.nbytes for spec in specs.values()))
         return create_file(path, specs)
 
-    def report(method: str, tensors: int, unreached: int) -> CalibrationReport:
-        return CalibrationReport(method, tensors, len(windows), sum(map(len, windows)), unreached)
+    def report(
+        method: str, tensors: int, read: list[torch.Tensor], unreached: int
+    ) -> CalibrationReport:
+        return CalibrationReport(method, tensors, len(read), sum(map(len, read)), unreached)
 
     if settings.sensitivities:
-        most = settings.most_directions
-        specs = (compact_specs(name, matrix, most) for name, matrix in matrices.items())
+        is_detailed = settings.is_detailed
+        specs = (compact_specs(name, matrix, is_detailed) for name, matrix in matrices.items())
         outputs = create({key: spec for own in specs for key, spec in own.items()})
+        reading = _plan_reading(streamed, structure, windows, settings)
         try:
             with explain_out_of_memory():  # So that this is not taken for `NoBackwardPass`.
-                unreached = measure_sensitivities(
-                    streamed, structure, tables, windows, outputs, path.parent, most
+                read, unreached = measure_sensitivities(
+                    streamed, structure, tables, reading, outputs, path.parent, is_detailed
                 )
-            return report("compact", len(matrices), unreached)
+            return report("compact", len(matrices), read, unreached)
         except NoBackwardPass as error:
             if streamed.device != CPU:
                 raise  # The caller retries on the CPU, which may have the missing operation.
@@ -117,10 +124,25 @@ def _measure(
     outputs = create(
         {n: Spec("F32", m.shape if fisher else column_shape(m)) for n, m in blocks.items()}
     )
-    unreached = (measure_fisher if fisher else measure_activations)(
-        streamed, structure, windows, outputs
-    )
-    return report("fisher" if fisher else "activation", len(blocks), unreached)
+    measure = measure_fisher if fisher else measure_activations
+    with without_spinning():
+        unreached = measure(streamed, structure, windows, outputs)
+    return report("fisher" if fisher else "activation", len(blocks), windows, unreached)
+
+
+def _plan_reading(
+    streamed: StreamedModel,
+    structure: Structure,
+    windows: list[torch.Tensor],
+    settings: Calibration,
+) -> Reading:
+    """Decide how backward passes take the windows. Only the built-in text may be cut short."""
+    may_stop = settings.text is None and settings.samples is None
+    first = in_rounds(windows, LEAST_TOKENS)[0]
+    others = in_rounds(windows[len(first) :], _STEP_TOKENS if may_stop else LEAST_TOKENS)
+    joins = structure.has_experts and streamed.kind is Kind.CAUSAL and settings.seq_len is None
+    context = streamed.usable_positions() or context_length(streamed.model.config)
+    return Reading([first, *others], may_stop, min(_JOINED_TOKENS, context or 0) if joins else 0)
 
 
 def measure_input_sums(
@@ -195,15 +217,13 @@ def _set_up(
     context = streamed.usable_positions()
     settings = replace(settings, kind=streamed.kind)
     if settings.sensitivities and settings.text is None:
-        budget = min(token_budget(structure.size), settings.most_builtin_tokens or MOST_TOKENS)
-        if streamed.kind is Kind.SPEECH_TO_TEXT:  # Each token also costs many frames of sound.
-            budget //= 2
+        # In a speech model, each token also costs many frames of sound.
+        budget = MOST_TOKENS // 2 if streamed.kind is Kind.SPEECH_TO_TEXT else MOST_TOKENS
         return streamed, structure, builtin_windows(source, settings, context, budget)
     # A brief text is enough for the columns' mean squares. Gradients need more tokens, and so do
     # experts, each of which sees only some of them.
     is_plain = settings.method == "activation" and not settings.sensitivities
-    has_experts = structure.routers or any(m.groups > 1 for m in structure.parameters.values())
-    brief = may_be_brief and is_plain and not has_experts and settings.samples is None
+    brief = may_be_brief and is_plain and not structure.has_experts and settings.samples is None
     windows = calibration_windows(
         source, settings, context, backward=settings.sensitivities, brief=brief
     )

@@ -1,6 +1,7 @@
 """Estimate a layer's Hessian from running sums: its diagonal, main directions, and rows' shares."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from anyprec_quant.formats.importance_file import LEAST_DIRECTIONS, ROUNDED_BLOC
 from .backward import token_shares
 
 _POWER_STEPS = 4
+_ROW_STEP = 61  # One row in so many shows how far the estimates have settled.
+_FOLDED_AT_ONCE = 384  # tokens. The work grows with the square of this.
 # An estimate from n tokens is shrunk by n / (n + this), because a few tokens would be overfitted.
 _PRIOR_TOKENS_IN_COLUMNS = 4
 _PRIOR_TOKENS_IN_DIRECTIONS = 64
@@ -20,6 +23,28 @@ _UNCANCELLED = 0.05
 _ON_UNSEEN_TEXT = 1.4
 
 
+class InputDetails(NamedTuple):
+    """What choosing among GGUF's types needs to know of a layer's inputs."""
+
+    peaks: torch.Tensor  # each column's largest input, by magnitude
+    rounding: torch.Tensor  # as `Importances.rounding`
+    untempered: torch.Tensor  # as `Importances.untempered`
+
+    @classmethod
+    def zeros(cls, columns: int) -> "InputDetails":
+        return cls(
+            torch.zeros(columns), torch.zeros(len(ROUNDED_BLOCKS), columns), torch.zeros(columns)
+        )
+
+    def with_tokens(self, input_squares: torch.Tensor, weights: torch.Tensor) -> "InputDetails":
+        """Return these sums with more tokens in them, each of which counts by its weight."""
+        return InputDetails(
+            self.peaks.maximum(input_squares.amax(dim=0).sqrt().cpu()),
+            self.rounding + _rounding_errors(input_squares, weights).cpu(),
+            self.untempered + (weights @ input_squares).cpu(),
+        )
+
+
 class HessianEstimate(NamedTuple):
     """A layer's Hessian H. An error e in row i costs ``level * rows[i] * e @ H @ e / 2``."""
 
@@ -27,19 +52,15 @@ class HessianEstimate(NamedTuple):
     directions: torch.Tensor  # [any, columns], strongest first
     rows: torch.Tensor  # each row's relative sensitivity, with a mean of one
     level: float
-    peaks: torch.Tensor  # each column's largest input, by magnitude
-    rounding: torch.Tensor  # as `Importances.rounding`
-    untempered: torch.Tensor  # as `Importances.untempered`
+    details: InputDetails  # zeros, if they were not measured
     tokens: int  # how many reached the layer
 
     @classmethod
     def flat(cls, rows: int, columns: int) -> "HessianEstimate":
         """Return the estimate for a layer of which nothing is known: all weights count alike."""
-        zeros = torch.zeros(columns)
-        directions = zeros.expand(LEAST_DIRECTIONS, -1)
-        rounding = zeros.expand(len(ROUNDED_BLOCKS), -1)
+        directions = torch.zeros(LEAST_DIRECTIONS, columns)
         alike = torch.ones(rows, dtype=torch.float64)
-        return cls(torch.ones(columns), directions, alike, 0.0, zeros, rounding, zeros, 0)
+        return cls(torch.ones(columns), directions, alike, 0.0, InputDetails.zeros(columns), 0)
 
 
 class Moments:
@@ -48,17 +69,25 @@ class Moments:
     Their memory does not grow with the text: each window is folded into the directions so far.
     """
 
-    def __init__(self, dtype: torch.dtype, directions: int = LEAST_DIRECTIONS) -> None:
+    def __init__(
+        self, dtype: torch.dtype, directions: int = LEAST_DIRECTIONS, is_detailed: bool = True
+    ) -> None:
         self._dtype = dtype
         self._rank = directions
+        self._is_detailed = is_detailed
         self._tokens = 0
         self._mass = 0.0
         self._columns = torch.zeros((), dtype=torch.float64)
         self._rows = torch.zeros((), dtype=torch.float64)
-        self._peak_squares = torch.zeros(())
-        self._rounding = torch.zeros(())
-        self._untempered = torch.zeros(())
+        self._row_squares = torch.zeros((), dtype=torch.float64)
+        self._details: InputDetails | None = None
         self._directions: torch.Tensor | None = None
+
+    @property
+    def variance(self) -> float:
+        """The relative variance of a row's sensitivity, on average, if tokens are independent."""
+        sums = self._rows[::_ROW_STEP] if self._rows.ndim else self._rows
+        return float((self._row_squares / sums.square()).nan_to_num(0).mean())
 
     @torch.no_grad()
     def add(self, inputs: torch.Tensor, squares: torch.Tensor) -> bool:
@@ -68,31 +97,37 @@ class Moments:
         """
         if not len(inputs):
             return True
-        input_squares = inputs.float().square()
-        shares = token_shares(input_squares.sum(dim=1), squares.sum(dim=1))
+        input_squares = inputs.to(torch.float32, copy=True).square_()
+        gradients = squares.sum(dim=1)
+        shares = token_shares(input_squares.sum(dim=1), gradients)
         columns = self._columns + (shares @ input_squares).cpu()
         if not columns.isfinite().all():
             return False
         if not columns.any():
             return True
         self._columns = columns
-        self._peak_squares = self._peak_squares.maximum(input_squares.amax(dim=0).cpu())
         self._tokens = self._tokens + int(shares.count_nonzero())
-        whole_shares = squares.mean(dim=1)
-        self._rounding = self._rounding + _rounding_errors(input_squares, whole_shares)
-        self._untempered = self._untempered + whole_shares @ input_squares
+        if self._is_detailed:
+            details = self._details or InputDetails.zeros(len(columns))
+            self._details = details.with_tokens(input_squares, gradients / squares.shape[1])
         metric = _metric(columns).to(input_squares)
-        weighted = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
-        explained = self._fold(weighted, metric / float(columns.mean())).to(metric)
+        pieces = -(-len(inputs) // _FOLDED_AT_ONCE)
+        fold = partial(self._fold, metric=metric / float(columns.mean()))
+        parts = map(fold, inputs.tensor_split(pieces), shares.tensor_split(pieces))
+        explained = torch.cat(list(parts)).to(metric)
         # Rows are charged for the error that feedback cannot cancel.
         sizes = (input_squares @ metric) * (1 - (1 - _UNCANCELLED) * explained)
         self._rows = self._rows + (sizes @ squares).cpu()
+        terms = sizes.cpu().double()[:, None] * squares[:, ::_ROW_STEP].cpu()
+        self._row_squares = self._row_squares + terms.square().sum(dim=0)
         self._mass += float(sizes @ shares)
         return bool(self._rows.isfinite().all())
 
-    def _fold(self, weighted: torch.Tensor, metric: torch.Tensor) -> torch.Tensor:
+    def _fold(
+        self, inputs: torch.Tensor, shares: torch.Tensor, metric: torch.Tensor
+    ) -> torch.Tensor:
         """Update the directions. Returns the share of each token's size along the strongest."""
-        stack = weighted
+        stack = inputs.to(self._dtype) * shares.sqrt()[:, None].to(self._dtype)
         if self._directions is not None:
             stack = torch.cat([self._directions.to(stack), stack])
         explained = torch.zeros(len(stack))
@@ -106,7 +141,7 @@ class Moments:
             explained = (along / gram.diagonal()).nan_to_num().clamp(0, 1)
             stack = basis.T.to(stack) @ stack
         self._directions = stack.bfloat16().cpu()
-        return explained[len(explained) - len(weighted) :]
+        return explained[len(explained) - len(inputs) :]
 
     def estimate(self, tokens: float) -> HessianEstimate | None:
         """Return the estimate for a text of `tokens` in all, or None if none reached the layer."""
@@ -124,12 +159,11 @@ class Moments:
         weight = float(rows.mean()) * unit / self._mass
         level = _ON_UNSEEN_TEXT * weight / tokens
         columns = shrinkage * self._columns / unit + 1 - shrinkage
-        peaks = self._peak_squares.sqrt()
-        rounding = self._rounding.cpu().double() / weight
-        untempered = shrinkage * self._untempered.cpu().double() / weight
-        return HessianEstimate(
-            columns, directions, rows / rows.mean(), level, peaks, rounding, untempered, seen
+        peaks, rounding, untempered = self._details or InputDetails.zeros(len(columns))
+        details = InputDetails(
+            peaks, rounding.double() / weight, shrinkage * untempered.double() / weight
         )
+        return HessianEstimate(columns, directions, rows / rows.mean(), level, details, seen)
 
 
 def share_among_experts(stack: Sequence[HessianEstimate | None]) -> list[HessianEstimate]:
@@ -159,12 +193,13 @@ def _blend(estimates: Sequence[HessianEstimate], tokens: Sequence[int]) -> Hessi
     directions = (directions * shares.sqrt().float()[:, None, None]).flatten(0, 1)
     scaled = directions * _metric(columns).sqrt().float()
     basis = _leading(lambda vectors: scaled @ (scaled.T @ vectors), len(scaled), LEAST_DIRECTIONS)
-    peaks = torch.stack([each.peaks for each in estimates]).amax(dim=0)
-    rounding = torch.stack([each.rounding for each in estimates], dim=-1) @ shares
-    untempered = shares @ torch.stack([each.untempered for each in estimates])
-    return HessianEstimate(
-        columns, basis.T @ directions, rows, 0.0, peaks, rounding, untempered, sum(tokens)
+    details = [each.details for each in estimates]
+    blended = InputDetails(
+        peaks=torch.stack([each.peaks for each in details]).amax(dim=0),
+        rounding=torch.stack([each.rounding for each in details], dim=-1) @ shares,
+        untempered=shares @ torch.stack([each.untempered for each in details]),
     )
+    return HessianEstimate(columns, basis.T @ directions, rows, 0.0, blended, sum(tokens))
 
 
 def _rounding_errors(input_squares: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:

@@ -6,11 +6,11 @@ weight takes a gradient: a layer's inputs and the gradient at its outputs give i
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,10 +25,11 @@ from anyprec_quant.formats.importance_file import (
     direction_count,
 )
 from anyprec_quant.progress import progress_bar
-from anyprec_quant.source.model.devices import free_memory
+from anyprec_quant.source.model.devices import CPU, free_memory
 from anyprec_quant.source.model.harness import token_spans
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import Structure, TokenTable
+from anyprec_quant.source.model.thread_control import ThreadController
 from anyprec_quant.source.source import Source
 
 from .activation import refuse_non_finite
@@ -39,53 +40,89 @@ from .backward import (
     matmul_dtype,
     offloading_activations,
     probe_gradient,
+    trim_heap,
 )
-from .lockstep import in_rounds
 from .moments import HessianEstimate, Moments, share_among_experts
-from .windows import token_budget
+from .windows import join_windows
 
 # Other text uses other tokens, so this share of a table's sensitivity is spread over all its rows.
 EVEN_SHARE = 0.2
 ROW_POWER = 0.85  # Flattens the rows' sensitivities, whose differences a short text exaggerates.
 LEAST_EXPERT_SHARE = 0.25  # An expert's least sensitivity, as a share of its stack's mean.
+# A relative error s in the sensitivities adds about s * s / 2 to the KL divergence. From here on,
+# twice the text would gain about 2%.
+SETTLED_ERROR = 0.19
 MOST_ACTIVATION_BYTES = 2 * 10**9  # Past this, a window's activations wait on disk.
+# Mapping a matrix anew takes a quarter of its matmul's time, so a model this small stays mapped.
+_MOST_MAPPED_BYTES = 4 * 10**9
 _MEMORY_TO_SPARE = 1.25  # The page cache holds a model if this many times its size is free.
+
+
+class Reading(NamedTuple):
+    """How a calibration goes through its windows."""
+
+    rounds: Sequence[Sequence[torch.Tensor]]
+    may_stop: bool
+    """Whether to leave out the rounds that come after the estimates have settled."""
+    joined_tokens: int = 0
+    """A round's windows are joined into texts of up to this length, to give experts more each."""
 
 
 def measure_sensitivities(
     streamed: StreamedModel,
     structure: Structure,
     tables: Sequence[TokenTable],
-    windows: Sequence[torch.Tensor],
+    reading: Reading,
     outputs: Mapping[str, StoredTensor],
     scratch: Path,
-    most_directions: int,
-) -> int:
+    is_detailed: bool,
+) -> tuple[list[torch.Tensor], int]:
     """Write the importances, directions and sensitivities in `outputs`.
 
     A model that stays in the page cache takes one window at a time. Any other takes a round of them
     at once, whose activations wait in the folder `scratch`. The result is the same.
 
-    Returns the number of matrices and experts that no token reached.
+    Returns the windows that were read, and the number of matrices and experts that none reached.
     """
+    read: list[torch.Tensor] = []
+    total = sum(len(window) for windows in reading.rounds for window in windows)
+    run = _Measurement(streamed, structure, tables, is_detailed)
+    nbytes = _file_bytes(streamed.source)
+    is_cached = _MEMORY_TO_SPARE * nbytes <= (free_memory(CPU) or 0)
+    is_small = is_cached and nbytes <= _MOST_MAPPED_BYTES
     with (
+        streamed.keeping_files_mapped() if is_small else nullcontext(),
+        run.threads.active(),
         int8_matmuls(streamed, structure),
-        progress_bar("Calibrating", total=len(windows), unit="window") as bar,
+        progress_bar("Calibrating", total=total, unit=" tokens") as bar,
     ):
-        run = _Measurement(streamed, structure, tables, most_directions)
-        is_cached = fits_in_memory(streamed.source)
-        for together in in_rounds(windows, token_budget(structure.size)):
-            for batch in ([window] for window in together) if is_cached else [together]:
+        for windows in reading.rounds:
+            texts = join_windows(windows, reading.joined_tokens)
+            for batch in ([text] for text in texts) if is_cached else [texts]:
                 run.add(batch, scratch)
-                bar.update(len(batch))
+                bar.update(sum(map(len, batch)))
             run.add_look_ups()
+            read += windows
+            if reading.may_stop and run.standard_error() <= SETTLED_ERROR:
+                bar.total = bar.n
+                break
+    unreached = _write_all(run, structure, outputs)
+    trim_heap(least_bytes=0)
+    return read, unreached
+
+
+def _write_all(
+    run: "_Measurement", structure: Structure, outputs: Mapping[str, StoredTensor]
+) -> int:
+    """Write every estimate. Return the number of matrices and experts that no token reached."""
+    tables = run.tables
     found = {layer: moments.estimate(run.amount) for layer, moments in run.moments.items()}
+    run.moments.clear()
     unreached = {
         (link.tensor, link.tensor_group)
         for link in structure.links
         if not found.get((link.parameter, link.parameter_group))
     }
-    run.moments.clear()
     for name, matrix in structure.parameters.items():
         layers = [(name, group) for group in range(matrix.groups)]
         stack = [found.get(layer) for layer in layers]
@@ -119,11 +156,9 @@ def measure_sensitivities(
     return sum(name in outputs for name, _ in unreached)
 
 
-def fits_in_memory(source: Source) -> bool:
-    """Tell whether there is enough free memory to keep the model's files in the page cache."""
+def _file_bytes(source: Source) -> int:
     files = {tensor.path for tensor in source.tensors.values()}
-    nbytes = sum(path.stat().st_size for path in files)
-    return _MEMORY_TO_SPARE * nbytes <= (free_memory(torch.device("cpu")) or 0)
+    return sum(path.stat().st_size for path in files)
 
 
 class _Measurement:
@@ -134,7 +169,7 @@ class _Measurement:
         streamed: StreamedModel,
         structure: Structure,
         tables: Sequence[TokenTable],
-        most_directions: int,
+        is_detailed: bool,
     ) -> None:
         self.streamed = streamed
         self.tables = tables
@@ -142,7 +177,8 @@ class _Measurement:
         matrices = {name: table.matrix for name, table in self.heads.items()}
         self.structure = replace(structure, parameters=structure.parameters | matrices)
         self._matrices = structure.parameters | {table.tensor: table.matrix for table in tables}
-        self._most_directions = most_directions
+        self._is_detailed = is_detailed
+        self.threads = ThreadController(None)
         self.moments: dict[Layer, Moments] = {}
         self.amount = 0.0
         """The loss's divisor: the number of tokens predicted, or else the outputs' squared sum."""
@@ -150,6 +186,7 @@ class _Measurement:
         self._look_ups: list[tuple[TokenTable, torch.Tensor, torch.Tensor]] = []
 
     def add(self, windows: Sequence[torch.Tensor], scratch: Path) -> None:
+        self.threads.adjust(keep_all=True)
         seeded = [
             (window, partial(self._gradient, np.random.default_rng(number)))
             for number, window in enumerate(windows, self._windows_added)
@@ -176,6 +213,14 @@ class _Measurement:
                 self._add((table.tensor, 0), probe.grad.flatten(0, -2)[span], chosen)
         self._look_ups.clear()
 
+    def standard_error(self) -> float:
+        """Return the relative standard error of a row's sensitivity, over the blocks' matrices."""
+        tables = {table.tensor for table in self.tables}
+        variances = [
+            each.variance for (name, _), each in self.moments.items() if name not in tables
+        ]
+        return float(np.mean(variances or [0])) ** 0.5
+
     def _gradient(
         self, random: np.random.Generator, outputs: torch.Tensor, _span: slice
     ) -> torch.Tensor:
@@ -187,13 +232,14 @@ class _Measurement:
         return torch.from_numpy(random.standard_normal(outputs.shape, np.float32)).to(outputs)
 
     def _consume(self, layer: Layer, inputs: torch.Tensor, gradient: torch.Tensor) -> None:
+        self.threads.adjust(keep_all=True)
         head = self.heads.get(layer[0])
         self._add((head.tensor, 0) if head else layer, inputs, gradient.square())
 
     def _add(self, layer: Layer, inputs: torch.Tensor, squares: torch.Tensor) -> None:
         if layer not in self.moments:
-            count = direction_count(layer[0], self._matrices[layer[0]], self._most_directions)
-            self.moments[layer] = Moments(matmul_dtype(self.streamed), count)
+            count = direction_count(layer[0], self._matrices[layer[0]], self._is_detailed)
+            self.moments[layer] = Moments(matmul_dtype(self.streamed), count, self._is_detailed)
         if not self.moments[layer].add(inputs, squares):
             refuse_non_finite(self.streamed, f"The gradient at {layer[0]}")
 
@@ -251,8 +297,9 @@ def _write(
             ("", estimate.columns),
             (DIRECTIONS, directions),
             (SENSITIVITY, rows),
-            (PEAKS, estimate.peaks),
-            (ROUNDING, estimate.rounding),
-            (UNTEMPERED, estimate.untempered),
+            (PEAKS, estimate.details.peaks),
+            (ROUNDING, estimate.details.rounding),
+            (UNTEMPERED, estimate.details.untempered),
         ):
-            outputs[name + suffix].write(values.float().numpy(), group * values.numel())
+            if name + suffix in outputs:
+                outputs[name + suffix].write(values.float().numpy(), group * values.numel())

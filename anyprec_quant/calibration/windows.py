@@ -47,11 +47,9 @@ _OVERLAP_CHARACTERS = 4096
 _LEAST_HELD_TOKENS = 16
 # Past this many characters, text is taken to be in a script that has no spaces.
 _LONGEST_WORD = 1 << 19
-# The time goes with tokens times weights. So a model of 2 billion weights gets the most tokens, and
-# one of 7 billion the least.
+# Of the built-in text for backward passes, the start has some of every kind.
 LEAST_TOKENS = 1280
 MOST_TOKENS = 4096
-_TOKENS_TIMES_WEIGHTS = 2**33 * 1000
 
 
 def builtin_text(brief: bool = False) -> str:
@@ -128,9 +126,13 @@ def text_windows(
     return generate()
 
 
-def token_budget(weights: int) -> int:
-    """Return how many tokens of the text a model gets, if its blocks hold this many weights."""
-    return min(max(_TOKENS_TIMES_WEIGHTS // weights, LEAST_TOKENS), MOST_TOKENS)
+def join_windows(windows: Iterable[torch.Tensor], most_tokens: int) -> list[torch.Tensor]:
+    """Join neighbouring windows, as long as the result has at most `most_tokens`."""
+    joined: list[torch.Tensor] = []
+    for window in windows:
+        fits = joined and len(joined[-1]) + len(window) <= most_tokens
+        joined.append(torch.cat([joined.pop(), window]) if fits else window)
+    return joined
 
 
 def builtin_samples(folder: Path, trust_remote_code: bool) -> list[dict[str, Any]]:

@@ -47,27 +47,28 @@ def column_shape(matrix: Matrix) -> tuple[int, ...]:
     return (*matrix.shape[:-2], matrix.columns)
 
 
-def direction_count(name: str, matrix: Matrix, most: int = MOST_DIRECTIONS) -> int:
+def direction_count(name: str, matrix: Matrix, is_detailed: bool = True) -> int:
     """Return how many directions to measure. An expert sees too few tokens for many."""
-    if matrix.groups > 1 or ".experts." in name:
+    if not is_detailed or matrix.groups > 1 or ".experts." in name:
         return LEAST_DIRECTIONS
-    return min(max(matrix.columns // _COLUMNS_PER_DIRECTION, LEAST_DIRECTIONS), most)
+    return min(max(matrix.columns // _COLUMNS_PER_DIRECTION, LEAST_DIRECTIONS), MOST_DIRECTIONS)
 
 
-def compact_specs(
-    name: str, matrix: Matrix, most_directions: int = MOST_DIRECTIONS
-) -> dict[str, Spec]:
+def compact_specs(name: str, matrix: Matrix, is_detailed: bool = True) -> dict[str, Spec]:
     """Return the tensors that a compact calibration stores for one weight."""
     stack = matrix.shape[:-2]
-    directions = direction_count(name, matrix, most_directions)
-    return {
+    directions = direction_count(name, matrix, is_detailed)
+    specs = {
         name: Spec("F32", column_shape(matrix)),
         name + DIRECTIONS: Spec("BF16", (*stack, directions, matrix.columns)),
         name + SENSITIVITY: Spec("F32", (*stack, matrix.group_rows)),
+    }
+    details = {
         name + PEAKS: Spec("F32", column_shape(matrix)),
         name + ROUNDING: Spec("BF16", (*stack, len(ROUNDED_BLOCKS), matrix.columns)),
         name + UNTEMPERED: Spec("F32", column_shape(matrix)),
     }
+    return specs | details if is_detailed else specs
 
 
 class Importances(NamedTuple):

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from anyprec_quant.files.matrix import Matrix
-from anyprec_quant.formats.importance_file import MOST_DIRECTIONS
 from anyprec_quant.options import Options
 from anyprec_quant.quality.evaluation import Evaluation
 from anyprec_quant.quality.verdict import Check
@@ -57,10 +56,8 @@ class Draft(ABC):
     format: ClassVar[str]
     needs_sensitivities: ClassVar[bool]
     """Whether calibration is to measure each row's sensitivity, which takes a backward pass."""
-    most_directions: ClassVar[int] = MOST_DIRECTIONS
-    """The most directions of a matrix that its error feedback can use."""
-    most_builtin_tokens: ClassVar[int | None] = None
-    """A limit on how much of the built-in text calibration reads."""
+    needs_details: ClassVar[bool] = True
+    """Whether it can use more than 16 directions, and the inputs' peaks and rounding errors."""
 
     source: Source
     options: Options

@@ -113,8 +113,7 @@ def calibration_for(plan: Draft) -> Calibration:
         device=options.device,
         trust_remote_code=options.trust_remote_code,
         sensitivities=plan.needs_sensitivities,
-        most_builtin_tokens=plan.most_builtin_tokens,
-        most_directions=plan.most_directions,
+        is_detailed=plan.needs_details,
     )
 
 

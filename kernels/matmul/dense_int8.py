@@ -2,10 +2,11 @@
 
 The result is within about 1%, or 3% in short tiles, which is enough to measure importances. Each
 `GROUP` of a row's columns has a unit of its own, and so has each of a token's, so an outlier
-coarsens only its neighbours.
+coarsens only its neighbours. The largest columns of the inputs stay floats: see `outliers`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from llvmlite import ir
@@ -13,19 +14,22 @@ from llvmlite import ir
 from ..codegen.ir import F32, I8, I32, I64, Integer, Pointer, Vector, define, load, size_of
 from ..codegen.jit import generated
 from ..codegen.targets import TARGETS, Target
-from .int8 import magnitudes, nearest, table_offset, unit_of
+from .int8 import low_bytes, magnitudes, table_offset, unit_of
+from .outliers import LEDGER_BYTES, Ledger
 from .tiles import (
     GROUP,
     MOST_CHANNELS,
     PANEL,
     Tile,
-    group_in_units,
+    by_halves,
     length_unit,
     record_at,
+    records_bytes,
     write_record,
 )
 
 ITEM_SIZES = {"bfloat16": 2, "float16": 2, "float32": 4}
+_STEP = 32  # weights that are rounded at a time
 _CLAIMED = 2 * MOST_CHANNELS
 
 
@@ -35,7 +39,7 @@ class DenseArguments(NamedTuple):
     inputs: Pointer  # float32 [tokens, columns]
     weights: Pointer  # [channels, columns] or, if transposed, [columns, channels]
     outputs: Pointer  # float32 [tokens, channels]
-    scratch: Pointer  # `tiles.records_bytes`
+    scratch: Pointer  # `scratch_bytes`
     launcher: Pointer
     threads: Integer
     input_stride: Integer
@@ -47,6 +51,11 @@ class DenseArguments(NamedTuple):
 
 
 _SIZE = size_of(DenseArguments)
+
+
+def scratch_bytes(columns: int, tokens: int) -> int:
+    """Return the scratch size: a ledger for each group of columns, and then the records."""
+    return columns // GROUP * LEDGER_BYTES + records_bytes(columns, tokens)
 
 
 @generated
@@ -74,37 +83,50 @@ class _DenseEmitter:
         self.dtype = dtype
         self.transposed = transposed
         self.short = target.dot == "pmaddubsw"
-        self.args = load(self.builder, self.argument, DenseArguments)
+        b = self.builder
+        self.args = load(b, self.argument, DenseArguments)
+        self.records = self._ledger(self.args.columns).address
+
+    def _ledger(self, column: ir.Value) -> Ledger:
+        b = self.builder
+        return Ledger(b, b.at(self.args.scratch, b.udiv(column, I64(GROUP)), LEDGER_BYTES))
 
     def emit_rounding(self) -> ir.Function:
         b = self.builder
         args = self.args
+        floats = Vector(F32, GROUP)
+        copy = b.allocate(Vector(F32, 16), GROUP // 16)
 
-        def token(number: ir.Value) -> None:
-            inputs = b.at(args.inputs, b.mul(number, args.input_stride), 4)
+        def group(column: ir.Value) -> None:
+            inputs = b.at(args.inputs, column, 4)
+            ledger = self._ledger(column)
+            ledger.choose(inputs, args.input_stride, args.tokens)
 
-            def group(column: ir.Value) -> None:
-                values = b.read(b.at(inputs, column, 4), Vector(F32, GROUP))
-                record = record_at(b, args.scratch, args.tokens, column, number)
-                write_record(b, self.target, record, values, self.short)
+            def token(number: ir.Value) -> None:
+                b.write(copy, b.read(b.at(inputs, b.mul(number, args.input_stride), 4), floats))
+                ledger.set_aside(number, copy)
+                record = record_at(b, self.records, args.tokens, column, number)
+                write_record(b, self.target, record, b.read(copy, floats), self.short)
 
-            b.loop(I64(0), args.columns, GROUP, group)
+            b.loop(I64(0), args.tokens, 1, token)
 
-        b.claim_runs(self.argument, _SIZE, 16, args.tokens, 1, token)
+        b.claim(self.argument, _SIZE, I64(GROUP), args.columns, group)
         b.ret_void()
         return b.function
 
     def emit_tiles(self) -> ir.Function:
         b = self.builder
         args = self.args
-        tile = Tile(b, self.target, args.scratch, args.tokens, self.short)
+        tile = Tile(b, self.target, self.records, args.tokens, self.short)
         fill = self._fill_by_columns if self.transposed else self._fill_by_channels
 
         def channels(first: ir.Value) -> None:
             def panel(start: ir.Value) -> None:
                 length = b.minimum(I64(PANEL), b.sub(args.columns, start))
+                stop = b.add(start, length)
                 fill(tile, first, start, length)
-                tile.multiply(start, length, self._prefetcher(tile, first, b.add(start, length)))
+                b.loop(start, stop, GROUP, lambda column: self._add_outliers(tile, first, column))
+                tile.multiply(start, length, self._prefetcher(tile, first, stop))
 
             tile.clear()
             b.loop(I64(0), args.columns, PANEL, panel)
@@ -113,6 +135,14 @@ class _DenseEmitter:
         b.claim_runs(self.argument, _SIZE, _CLAIMED, args.channels, tile.channels, channels)
         b.ret_void()
         return b.function
+
+    def _add_outliers(self, tile: Tile, first: ir.Value, start: ir.Value) -> None:
+        b = self.builder
+
+        def read_weight(channel: ir.Value, column: ir.Value) -> ir.Value:
+            return self._read(b.add(first, channel), b.add(start, column), 1)
+
+        self._ledger(start).multiply(read_weight, tile.totals, tile.channels, self.args.tokens)
 
     def _address(self, channel: ir.Value, column: ir.Value) -> ir.Value:
         b = self.builder
@@ -135,20 +165,42 @@ class _DenseEmitter:
         b = self.builder
         rows = b.allocate(tile.int8s, tile.lanes * PANEL // tile.size)
 
+        def unit_at(channel: ir.Value, column: ir.Value) -> ir.Value:
+            units = b.at(tile.units, b.udiv(column, I64(GROUP)), 4 * tile.channels)
+            return b.at(units, channel, 4)
+
+        def measure(channel: ir.Value, column: ir.Value) -> None:
+            def some(place: ir.Value, largest: ir.Value, *squares: ir.Value) -> list[ir.Value]:
+                values = self._read(b.add(first, channel), b.add(start, place), _STEP)
+                sums = [b.multiply_add(values, values, each) for each in squares]
+                return [b.maximum(largest, magnitudes(b, values)), *sums]
+
+            zeros = [Vector(I32, _STEP)(0), *[Vector(F32, _STEP)(None)] * self.short]
+            largest, *squares = b.loop(column, b.add(column, I64(GROUP)), _STEP, some, zeros)
+            unit = unit_of(b, b.reduce("smax", largest), 127)
+            if squares:
+                unit = b.maximum_float(length_unit(b, *by_halves(b, squares[0], b.fadd)), unit)
+            b.write(unit_at(channel, column), unit)
+
+        def convert(channel: ir.Value, column: ir.Value) -> None:
+            inverse = b.splat(b.fdiv(F32(1), b.read(unit_at(channel, column), F32)), _STEP)
+            row = b.at(rows, b.and_(channel, I64(tile.lanes - 1)), PANEL)
+
+            def some(place: ir.Value) -> None:
+                values = self._read(b.add(first, channel), b.add(start, place), _STEP)
+                whole = low_bytes(b, values, inverse, table_offset(self.target))
+                b.write(b.at(row, place), b.trunc(whole, Vector(I8, _STEP)))
+
+            b.loop(column, b.add(column, I64(GROUP)), _STEP, some)
+
         def vector(lowest: ir.Value) -> None:
-            def group(lane: ir.Value, column: ir.Value) -> None:
-                channel = b.add(lowest, lane)
-                values = self._read(b.add(first, channel), b.add(start, column), GROUP)
-                unit, exact = group_in_units(b, values, 127, self.short)
-                whole = nearest(b, exact, table_offset(self.target))
-                b.write(b.at(b.at(rows, lane, PANEL), column), b.trunc(whole, Vector(I8, GROUP)))
-                units = b.at(tile.units, b.udiv(column, I64(GROUP)), 4 * tile.channels)
-                b.write(b.at(units, channel, 4), unit)
+            # In one pass, each group would wait for its own unit.
+            for work in (measure, convert):
 
-            def row(lane: ir.Value) -> None:
-                b.loop(I64(0), length, GROUP, lambda column: group(lane, column))
+                def row(channel: ir.Value, work: Callable[..., None] = work) -> None:
+                    b.loop(I64(0), length, GROUP, partial(work, channel))
 
-            b.loop(I64(0), I64(tile.lanes), 1, row)
+                b.loop(lowest, b.add(lowest, I64(tile.lanes)), 1, row)
             tile.fill(rows, lowest, length)
 
         b.loop(I64(0), I64(tile.channels), tile.lanes, vector)
@@ -190,8 +242,9 @@ class _DenseEmitter:
             def four(column: ir.Value) -> None:
                 line = int32s(0)
                 for byte in range(4):
-                    exact = b.fmul(b.read(copy(b.add(column, I64(byte))), floats), inverse)
-                    whole = b.and_(nearest(b, exact, table_offset(self.target)), int32s(255))
+                    values = b.read(copy(b.add(column, I64(byte))), floats)
+                    whole = low_bytes(b, values, inverse, table_offset(self.target))
+                    whole = b.and_(whole, int32s(255))
                     line = b.or_(line, b.shl(whole, int32s(8 * byte)))
                 b.write(b.at(tile.weights, column, count), line)
 

@@ -41,12 +41,19 @@ def in_units(b: Builder, values: ir.Value, peak: int) -> tuple[ir.Value, ir.Valu
     return unit, b.fmul(values, b.splat(b.fdiv(F32(1), unit), values.type.count))
 
 
-def nearest(b: Builder, values: ir.Value, offset: int = 0) -> ir.Value:
-    """Round each small float to the nearest int32, and add `offset`."""
+def low_bytes(b: Builder, values: ir.Value, factors: ir.Value, offset: int) -> ir.Value:
+    """Emit int32s whose lowest bytes are the rounded products, plus `offset`."""
+    return b.bitcast(
+        b.multiply_add(values, factors, values.type(_ROUNDER + offset)), like(values, I32)
+    )
+
+
+def nearest(b: Builder, values: ir.Value) -> ir.Value:
+    """Round each small float to the nearest int32."""
     int32s = like(values, I32)
     rounder = values.type(_ROUNDER)
     raised = b.bitcast(b.fadd(values, rounder), int32s)
-    return b.sub(raised, b.sub(b.bitcast(rounder, int32s), int32s(offset)))
+    return b.sub(raised, b.bitcast(rounder, int32s))
 
 
 def dot(

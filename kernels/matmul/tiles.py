@@ -45,14 +45,14 @@ def weight_offset(target: Target, short: bool = False) -> int:
     return 64 if input_peak(target) < 127 and not short else table_offset(target)
 
 
-def group_in_units(
+def _group_in_units(
     b: Builder, values: ir.Value, peak: int, short: bool
 ) -> tuple[ir.Value, ir.Value]:
     """Scale a group as `in_units` does. For a short tile, also keep it within `SHORT_LENGTH`."""
     unit, exact = in_units(b, values, peak)
     if not short:
         return unit, exact
-    first, second = _by_halves(b, b.fmul(exact, exact), b.fadd)
+    first, second = by_halves(b, b.fmul(exact, exact), b.fadd)
     excess = b.maximum_float(length_unit(b, first, second), F32(1))
     return b.fmul(unit, excess), b.fmul(exact, b.splat(b.fdiv(F32(1), excess), GROUP))
 
@@ -62,7 +62,8 @@ def length_unit(b: Builder, first: ir.Value, second: ir.Value) -> ir.Value:
     return b.fmul(b.root(b.maximum_float(first, second)), first.type(1 / SHORT_LENGTH))
 
 
-def _by_halves(b: Builder, values: ir.Value, add: Callable[..., ir.Value]) -> list[ir.Value]:
+def by_halves(b: Builder, values: ir.Value, add: Callable[..., ir.Value]) -> list[ir.Value]:
+    """Emit the sum of each half of a short tile's lanes: every other pair of columns."""
     while values.type.count > 4:
         values = add(*b.split(values, values.type.count // 2))
     return [b.extract_element(add(*b.unzip(values)), I32(half)) for half in range(2)]
@@ -77,14 +78,14 @@ def write_record(
     block: int = GROUP,
 ) -> ir.Value:
     """Round a group of one token's inputs, and store them. Returns what the rounding left out."""
-    unit, exact = group_in_units(b, values, input_peak(target) if short else 127, short)
+    unit, exact = _group_in_units(b, values, input_peak(target) if short else 127, short)
     whole = nearest(b, exact)
     b.write(record, b.trunc(whole, Vector(I8, GROUP)))
     b.write(b.at(record, I64(GROUP)), unit)
     for number, part in enumerate(b.split(whole, block)):
         place = b.at(record, I64(GROUP + 4 + 4 * number))
         # A short tile has a bias for each half, whose sums may wrap on their way.
-        totals = _by_halves(b, part, b.add) if short else [b.reduce("add", part)]
+        totals = by_halves(b, part, b.add) if short else [b.reduce("add", part)]
         for half, total in enumerate(totals):
             bias = b.mul(total, I32(-weight_offset(target, short)))
             b.write(b.at(place, I64(half), 2), b.trunc(bias, I16) if short else bias)

@@ -11,12 +11,12 @@ from safetensors.torch import load_file
 from tiny import save_model
 
 from anyprec_quant import calibrate, quantize
-from anyprec_quant.calibration import activation, backward
+from anyprec_quant.calibration import activation
 from anyprec_quant.calibration.lockstep import Pass, run_in_step
 from anyprec_quant.files import folder as folders
 from anyprec_quant.formats.plain.tasks import QuantizeTask
 from anyprec_quant.source.model import lazy, streaming
-from anyprec_quant.source.model.lazy import int8_target
+from anyprec_quant.source.model.int8_matmul import int8_target
 from anyprec_quant.source.model.streaming import StreamedModel
 from anyprec_quant.source.model.structure import find_structure
 from anyprec_quant.source.source import open_source
@@ -135,8 +135,7 @@ def test_matmuls_in_int8_change_the_importances_little(tmp_path, monkeypatch, co
     model = save_model(tmp_path / "model", hidden_size=256, intermediate_size=512)
     monkeypatch.setattr(streaming, "has_fast_bfloat16", lambda _: False)
     calibrate(model, tmp_path / "floats", compact=compact, **AMOUNT)
-    monkeypatch.setattr(activation, "INT8_FROM_WEIGHTS", 0)
-    monkeypatch.setattr(backward, "INT8_FROM_WEIGHTS", 0)
+    monkeypatch.setattr(streaming, "INT8_FROM_WEIGHTS", 0)
     calibrate(model, tmp_path / "bytes", compact=compact, **AMOUNT)
     expected = load_file(tmp_path / "floats")
     found = load_file(tmp_path / "bytes")

@@ -15,7 +15,7 @@ from anyprec_quant.calibration.backward import offloading_activations, probe_gra
 from anyprec_quant.calibration.calibration_options import Calibration
 from anyprec_quant.calibration.importances import builtin_windows
 from anyprec_quant.calibration.moments import Moments, share_among_experts
-from anyprec_quant.calibration.windows import LEAST_TOKENS, MOST_TOKENS, token_budget
+from anyprec_quant.calibration.windows import LEAST_TOKENS, MOST_TOKENS
 from anyprec_quant.files.tensorfile import StoredTensor
 from anyprec_quant.formats.importance_file import ROUNDED_BLOCKS
 from anyprec_quant.jobs.checking import check_text
@@ -52,12 +52,44 @@ def test_the_built_in_chats_are_in_the_models_template(tmp_path, template, openi
     assert not any(line in text for line in check_text().splitlines() if len(line) > 30)
 
 
-def test_a_larger_model_gets_less_of_the_text(tiny_llama, tmp_path):
-    budgets = [token_budget(weights) for weights in (10**8, 2 * 10**9, 4 * 10**9, 7 * 10**9)]
-    assert (
-        budgets[:2] == [MOST_TOKENS] * 2 and MOST_TOKENS > budgets[2] > budgets[3] == LEAST_TOKENS
-    )
-    assert 0 <= calibrate(tiny_llama, tmp_path / "i", compact=True).tokens - MOST_TOKENS < 256
+def test_the_built_in_text_is_read_until_the_estimates_settle(tiny_llama, tmp_path, monkeypatch):
+    def tokens(settled_error, **options):
+        monkeypatch.setattr(sensitivities, "SETTLED_ERROR", settled_error)
+        return calibrate(tiny_llama, tmp_path / "i", compact=True, overwrite=True, **options).tokens
+
+    assert 0 <= tokens(1) - LEAST_TOKENS < 256
+    assert 0 <= tokens(0) - MOST_TOKENS < 256
+    assert tokens(1, samples=7) > 6 * 256
+
+
+@pytest.mark.parametrize("tokens", [100, 1600])
+def test_the_variance_is_that_of_repeated_measurements(tokens):
+    random = torch.Generator().manual_seed(0)
+    moments = Moments(torch.float32)
+    for inputs in torch.randn(tokens, 256, generator=random).split(100):
+        moments.add(inputs, torch.randn(len(inputs), 4000, generator=random).square())
+    # All rows are alike. It counts each term's whole square, which is 1.5 times its variance here.
+    scatter = float(moments.estimate(tokens).rows.var())
+    assert moments.variance == pytest.approx(1.5 * scatter, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("model_type", "seq_len", "lengths"),
+    [("mixtral", None, {512}), ("mixtral", 256, {256}), ("llama", None, {256})],
+)
+def test_experts_get_joined_windows(tmp_path, monkeypatch, model_type, seq_len, lengths):
+    source = save_model(tmp_path / "source", model_type, max_position_embeddings=600)
+    seen = set()
+    add = sensitivities._Measurement.add
+
+    def noting(run, windows, scratch):
+        seen.update(map(len, windows))
+        add(run, windows, scratch)
+
+    monkeypatch.setattr(sensitivities._Measurement, "add", noting)
+    options = {"text": ["abc " * 400], "samples": 4, "seq_len": seq_len}
+    assert calibrate(source, tmp_path / "i", compact=True, **options).windows == 4
+    assert seen == lengths
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.bool])
@@ -144,7 +176,9 @@ def test_the_rounding_of_inputs_is_what_a_real_rounding_loses():
     moments = Moments(torch.float32)
     moments.add(inputs, torch.ones(400, 8))
     estimate = moments.estimate(400)
-    for block, found in zip(ROUNDED_BLOCKS, estimate.level * estimate.rounding, strict=True):
+    for block, found in zip(
+        ROUNDED_BLOCKS, estimate.level * estimate.details.rounding, strict=True
+    ):
         blocks = inputs.view(400, -1, block)
         steps = blocks.abs().amax(dim=2, keepdim=True) / 127
         errors = ((blocks / steps).round() * steps - blocks).flatten(1).square().mean(dim=0)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from kernel_support import ENDS, normal
 
 from anyprec_quant.kernels.codegen.targets import TARGETS
-from anyprec_quant.source.model.lazy import matmul_int8
+from anyprec_quant.source.model.int8_matmul import matmul_int8
 
 
 def most(name):

@@ -13,7 +13,7 @@ from anyprec_quant.files.tensorfile import Spec
 from anyprec_quant.formats.checkpoint import Record, stored_specs
 from anyprec_quant.formats.exporting import Request, write_cut
 from anyprec_quant.formats.folder_output import FolderOutput, reserved_name
-from anyprec_quant.formats.importance_file import LEAST_DIRECTIONS, read_measured
+from anyprec_quant.formats.importance_file import read_measured
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.formats.output import OutputPath
 from anyprec_quant.options import Options
@@ -36,7 +36,7 @@ class CompactOutput(FolderOutput):
 
     format = "compact"
     needs_sensitivities = True
-    most_directions = LEAST_DIRECTIONS
+    needs_details = False
 
     records: Mapping[str, CompactRecord]
 

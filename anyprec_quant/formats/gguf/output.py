@@ -39,7 +39,6 @@ from .tasks import FoldedScales, GgufFill, StagedGguf, compile_kernels
 from .type_names import read_rules
 from .writing import TensorInfo, create_parts, split_gguf
 
-GGUF_TOKENS = 2048  # of the built-in text. More would take most of the command's time.
 _NOTHING_TO_PRICE = Estimate({}, FoldedScales(), set())
 _ONLY_IN_SETS = ("paths", "quality")
 
@@ -102,7 +101,6 @@ class GgufOutput(Output):
 
     format = "gguf"
     needs_sensitivities = True
-    most_builtin_tokens = GGUF_TOKENS
 
     source: Source
     options: Options

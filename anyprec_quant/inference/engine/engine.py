@@ -13,6 +13,7 @@ from anyprec_quant.formats.opening import Runnable
 from anyprec_quant.precision import Precision
 from anyprec_quant.progress import show_status
 from anyprec_quant.source.model.pretrained import context_length, load_tokenizer
+from anyprec_quant.source.model.thread_control import ThreadController
 
 from .constraints import GrammarCompiler
 from .fused_runner import FusedRunner
@@ -23,7 +24,6 @@ from .runner import Runner
 from .sampler import Constraint, Sampler
 from .scheduler import Scheduler
 from .sequence import Sequence
-from .thread_control import ThreadController
 from .transformers_runner import TransformersRunner
 
 

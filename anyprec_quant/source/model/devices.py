@@ -37,6 +37,8 @@ _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 # much for one that must be started.
 _OPENMP_SHARE = 1 << 16
 _PYTHON_SHARE = 1 << 22
+# oneDNN compiles code for each new shape, which a smaller matmul cannot repay.
+_ONEDNN_FROM_PRODUCTS = 1 << 25
 
 
 def resolve_device(device: str | torch.device | None) -> torch.device:
@@ -135,6 +137,24 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
     enabled = bool(torch.backends.mkldnn.enabled)
     return native and enabled and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
+
+def linear(inputs: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
+    """Return `inputs @ weight.T`, outside autograd.
+
+    In float32 on an x86 CPU, torch would use MKL, which on AMD's takes up to three times as long
+    as oneDNN.
+    """
+    is_float = inputs.is_cpu and inputs.dtype == weight.dtype == torch.float32
+    is_large = inputs.numel() * len(weight) >= _ONEDNN_FROM_PRODUCTS
+    if (
+        is_float
+        and is_large
+        and torch.backends.mkl.is_available()
+        and torch.backends.mkldnn.enabled
+    ):
+        return torch.ops.mkldnn._linear_pointwise(inputs, weight, None, "none", [], "")
+    return torch.nn.functional.linear(inputs, weight)
 
 
 def free_memory(device: torch.device) -> int | None:

@@ -7,34 +7,26 @@ are all watched without code for any of them. For calibration, where a few perce
 harm, they can be multiplied in int8.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from anyprec_quant.files.tensorfile import DTYPES, DecodedTensor, StoredTensor
-from anyprec_quant.kernels.codegen.ir import pack
-from anyprec_quant.kernels.codegen.targets import TARGETS, host_features
-from anyprec_quant.kernels.matmul.dense_int8 import ITEM_SIZES, DenseArguments, dense_kernel
-from anyprec_quant.kernels.matmul.tiles import GROUP, MOST_CHANNELS, MOST_TOKENS, records_bytes
 
 from .device_copies import DeviceCopies
-from .devices import CPU, default_target, threads_for
+from .devices import CPU, linear
+from .int8_matmul import matmul_int8
 
 aten = torch.ops.aten
 
 # Weights converted at a time: enough for a fast matmul, and within malloc's own heap.
 CONVERTED_WEIGHTS = 1 << 22
 SKIPPED_VALUE = 0.01
-
-# A column is an outlier if its inputs are so many times the usual size.
-OUTLIER_SIZE = 3
-MOST_OUTLIERS = 32
 
 
 class Use(NamedTuple):
@@ -56,7 +48,8 @@ class MatmulSettings:
 
     device: torch.device
     bfloat16: bool = False  # multiply 16-bit weights in bfloat16 rather than float32
-    int8_target: str | None = None  # multiply in int8 where possible, with this target's kernels
+    int8_target: str | None = None  # the target whose kernels multiply by `int8_weights`
+    int8_weights: Collection[str] = ()
     skip: bool = False  # read no matrix and return constants, to trace the model's structure
     skipped: set[str] = field(default_factory=set)  # the weights that would have been read
     observer: Observer | None = None
@@ -257,32 +250,30 @@ def _multiply_matrix(inputs: torch.Tensor, weight: Weight, geometry: torch.Tenso
         matmuls.skipped.add(weight.name)
         return inputs.new_full((len(inputs), channels), SKIPPED_VALUE)
     pieces = weight.pieces(geometry)
-    matmuls = MatmulSettings(matmuls.device) if weight.exact else matmuls
     if len(pieces[0]) < columns:
         shares = inputs.split([len(piece) for piece in pieces], dim=1)
-        return reduce(torch.add, map(partial(_multiply_read, matmuls), shares, pieces))
-    outputs = [_multiply_read(matmuls, inputs, piece) for piece in pieces]
+        return reduce(torch.add, map(partial(_multiply_read, weight), shares, pieces))
+    outputs = [_multiply_read(weight, inputs, piece) for piece in pieces]
     return torch.cat(outputs, dim=1) if outputs[1:] else outputs[0]
 
 
-def _multiply_read(
-    matmuls: MatmulSettings, inputs: torch.Tensor, matrix: torch.Tensor
-) -> torch.Tensor:
+def _multiply_read(weight: Weight, inputs: torch.Tensor, matrix: torch.Tensor) -> torch.Tensor:
+    """Multiply by `matrix` [columns, channels], which was read from `weight`."""
+    matmuls = weight.matmuls
     columns, channels = matrix.shape
-    if (
-        matmuls.int8_target
-        and (outputs := matmul_int8(inputs, matrix, matmuls.int8_target)) is not None
-    ):
+    target = matmuls.int8_target if weight.name in matmuls.int8_weights else None
+    if target and (outputs := matmul_int8(inputs, matrix, target)) is not None:
         return outputs
-    dtype = torch.bfloat16 if matmuls.bfloat16 and matrix.itemsize == 2 else torch.float32
+    is_rounded = matmuls.bfloat16 and matrix.itemsize == 2 and not weight.exact
+    dtype = torch.bfloat16 if is_rounded else torch.float32
     operand = inputs.to(dtype)
     if matrix.dtype == dtype:
-        return (operand @ matrix.to(inputs.device)).float()
+        return linear(operand, matrix.to(inputs.device).T).float()
     outputs = inputs.new_empty(len(inputs), channels)
     step = max(1, CONVERTED_WEIGHTS // max(1, columns))
     for start in range(0, channels, step):
         part = slice(start, start + step)
-        outputs[:, part] = operand @ matrix[:, part].to(inputs.device).to(dtype)
+        outputs[:, part] = linear(operand, matrix[:, part].to(inputs.device).to(dtype).T)
     return outputs
 
 
@@ -302,72 +293,3 @@ def _locate(weight: Weight, geometry: torch.Tensor) -> Use | None:
         fits = top + columns <= height and left + channels <= width
         return Use(weight.name, True, group, top) if fits else None
     return None
-
-
-def int8_target(device: torch.device) -> str | None:
-    """Return the int8 kernels' target, or None where torch is faster, as with Intel's AMX."""
-    target = default_target()
-    pays = device.type == "cpu" and TARGETS[target].dot and "amx-bf16" not in host_features()
-    return target if pays else None
-
-
-def matmul_int8(inputs: Tensor, matrix: Tensor, target: str) -> Tensor | None:
-    """Multiply float32 [tokens, columns] by [columns, channels]. Return None if no kernel fits."""
-    dtype = str(matrix.dtype).removeprefix("torch.")
-    tokens = len(inputs)
-    columns, channels = (
-        n - n % step for n, step in zip(matrix.shape, (GROUP, MOST_CHANNELS), strict=True)
-    )
-    if not (
-        tokens
-        and columns
-        and channels
-        and dtype in ITEM_SIZES
-        and 1 in matrix.stride()
-        and inputs.dtype == torch.float32
-        and inputs.shape[1] == len(matrix)
-    ):
-        return None
-    outliers = _outliers(inputs)
-    large = inputs[:, outliers]
-    inputs = inputs.index_fill(1, outliers, 0) if len(outliers) else inputs
-    inputs = inputs.contiguous()
-    outputs = inputs.new_empty(tokens, matrix.shape[1])
-    transposed = matrix.stride(1) == 1
-    kernel = dense_kernel(target, dtype, transposed)
-    step = -(-tokens // -(-tokens // MOST_TOKENS))
-    scratch = np.empty(records_bytes(columns, step), np.uint8)
-    threads = threads_for(columns * channels)
-    for some, out in zip(inputs.split(step), outputs.split(step), strict=True):
-        arguments = DenseArguments(
-            inputs=some.data_ptr(),
-            weights=matrix.data_ptr(),
-            outputs=out.data_ptr(),
-            scratch=scratch.ctypes.data,
-            launcher=threads.launcher,
-            threads=threads.number,
-            input_stride=inputs.shape[1],
-            weight_stride=matrix.stride(0 if transposed else 1),
-            output_stride=outputs.shape[1],
-            tokens=len(some),
-            channels=channels,
-            columns=columns,
-        )
-        kernel(pack(arguments))
-    # The columns and channels past the last whole tile are multiplied in floats.
-    if columns < len(matrix):
-        outputs[:, :channels].addmm_(inputs[:, columns:], matrix[columns:, :channels].float())
-    if channels < matrix.shape[1]:
-        outputs[:, channels:] = inputs @ matrix[:, channels:].float()
-    return outputs.addmm_(large, matrix[outliers].float()) if len(outliers) else outputs
-
-
-def _outliers(inputs: Tensor) -> Tensor:
-    """Return the columns to multiply in floats, as LLM.int8() does (Dettmers et al., 2022).
-
-    Trained models have a few that would set the int8 scale of their neighbours, and that magnify
-    their own weights' rounding.
-    """
-    energies = inputs.square().sum(dim=0)
-    largest, columns = energies.topk(min(MOST_OUTLIERS, len(energies)))
-    return columns[largest > OUTLIER_SIZE**2 * energies.median()]

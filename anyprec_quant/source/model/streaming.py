@@ -1,7 +1,7 @@
 """Run a checkpoint's model from its files, with at most one block's weights in memory."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 import torch
@@ -14,9 +14,11 @@ from .conversions import Conversion, is_optional, stored_ties
 from .device_copies import DeviceCopies, block_of
 from .devices import has_fast_bfloat16, resolve_device
 from .harness import Harness, StopForward
+from .int8_matmul import int8_target
 from .lazy import LazyTensor, MatmulSettings, Observer, Stack, Weight, read_tensor
 from .skeleton import BUILD_LOCK, build_skeleton
 
+INT8_FROM_WEIGHTS = 1 << 24  # From here, matmuls in int8 repay the time to generate their kernel.
 _CHECKED_AT_ONCE = 1 << 22
 
 
@@ -71,6 +73,7 @@ class StreamedModel(Harness):
         self.missing: set[str] = set()
         self._converted: dict[str, torch.Tensor] = {}
         self._converted_block = ""
+        self._mapped: dict[str, torch.Tensor] | None = None
         with BUILD_LOCK, torch.random.fork_rng(devices=[]), torch.no_grad():
             skeleton = build_skeleton(source, trust_remote_code)
             super().__init__(skeleton.model, source, device)
@@ -83,7 +86,7 @@ class StreamedModel(Harness):
         if conversion is None:
             raise missing_tensor(parameter)
         if conversion.converter is None:
-            return conversion.apply(self._read_tensor, self.model)[parameter]
+            return conversion.apply(self._read_kept, self.model)[parameter]
         block = block_of(parameter)
         if block != self._converted_block:
             self._converted = {}
@@ -91,6 +94,22 @@ class StreamedModel(Harness):
         if parameter not in self._converted:
             self._converted |= conversion.apply(self._read_tensor, self.model)
         return self._converted[parameter]
+
+    def _read_kept(self, stored: StoredTensor) -> torch.Tensor:
+        if self._mapped is None or isinstance(stored, DecodedTensor):
+            return self._read_tensor(stored)
+        if stored.name not in self._mapped:
+            self._mapped[stored.name] = self._read_tensor(stored)
+        return self._mapped[stored.name]
+
+    @contextlib.contextmanager
+    def keeping_files_mapped(self) -> Iterator[None]:
+        """Within the context, map each tensor only once. Its pages then count as the process's."""
+        self._mapped = {}
+        try:
+            yield
+        finally:
+            self._mapped = None
 
     @contextlib.contextmanager
     def observed_by(self, observer: Observer | None) -> Iterator[None]:
@@ -116,6 +135,24 @@ class StreamedModel(Harness):
         """Within the context, neither read the matrices nor report matmuls to the observer."""
         with self.without_matmuls(), self.observed_by(None):
             yield
+
+    def gains_by_int8(self, weights: int) -> bool:
+        """Tell whether `in_int8` saves time here, for matrices of this many weights in all."""
+        return weights >= INT8_FROM_WEIGHTS and int8_target(self.device) is not None
+
+    @contextlib.contextmanager
+    def in_int8(self, parameters: Collection[str]) -> Iterator[None]:
+        """Within the context, multiply by `parameters` in int8.
+
+        Leave out the head: the logits are small differences of large sums, and its noise alone
+        would cost a calibration more than that of all the blocks.
+        """
+        self.matmuls.int8_target = int8_target(self.device)
+        self.matmuls.int8_weights = parameters
+        try:
+            yield
+        finally:
+            self.matmuls.int8_target = None
 
     def keep_logits_exact(self) -> None:
         """Multiply by the head in float32. Logits in bfloat16 alone give a KL of about 0.001."""

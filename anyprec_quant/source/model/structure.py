@@ -58,6 +58,10 @@ class Structure:
         """The number of weights in `matrices`."""
         return sum(matrix.size for matrix in self.matrices.values())
 
+    @property
+    def has_experts(self) -> bool:
+        return bool(self.routers) or any(matrix.groups > 1 for matrix in self.parameters.values())
+
     def matrices_by_step(self) -> list[list[str]]:
         """Return, for each step, the names of the `matrices` that are last used in it."""
         last = dict.fromkeys(self.matrices, 0)

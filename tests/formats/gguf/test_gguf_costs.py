@@ -86,7 +86,9 @@ def test_a_massive_token_on_tiny_weights_is_priced_in_full_in_every_type():
     moments.add(inputs, torch.ones(512, 32))
     estimate = moments.estimate(512)
     known = {
-        name: getattr(estimate, name).numpy() for name in ("columns", "directions", "untempered")
+        "columns": estimate.columns.numpy(),
+        "directions": estimate.directions.numpy(),
+        "untempered": estimate.details.untempered.numpy(),
     }
     hessian = hessian_of(Importances(**known), 256)
 

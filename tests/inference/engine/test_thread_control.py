@@ -6,7 +6,7 @@ from engine_support import finish, open_engine, start, text
 from fused_support import family_checkpoint, needs_integers
 
 from anyprec_quant import AnyprecError, generate
-from anyprec_quant.inference.engine import thread_control
+from anyprec_quant.source.model import thread_control
 
 
 @pytest.mark.parametrize(("asked", "expected"), [(None, [6, 6, 5, 1, 6]), (3, [3] * 5)])

@@ -200,7 +200,6 @@ class ConverterDraft(Draft):
 
     format = GgufOutput.format
     needs_sensitivities = GgufOutput.needs_sensitivities
-    most_builtin_tokens = GgufOutput.most_builtin_tokens
 
     source: Source
     options: Options

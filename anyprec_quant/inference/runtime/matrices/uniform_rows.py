@@ -17,7 +17,7 @@ from anyprec_quant.kernels.matmul.plain_float import (
     float_kernel,
 )
 from anyprec_quant.kernels.matmul.plain_int16 import int16_kernel, takes_int16
-from anyprec_quant.source.model.devices import has_fast_bfloat16, threads_for
+from anyprec_quant.source.model.devices import has_fast_bfloat16, linear, threads_for
 
 from .memory import check_features, thread_scratch
 from .packed_matrix import Addresses, MatrixView, PackedMatrix, is_traced, kernels_can_read
@@ -116,11 +116,12 @@ class UniformRows(MatrixView):
 
     def _multiply_by_tiles(self, inputs: Tensor) -> Tensor:
         step = max(TILE_WEIGHTS // self.padded // 64, 1) * 64
+        multiply = linear if kernels_can_read(inputs) else nn.functional.linear
         parts = []
         for start in range(0, self.rows, step):
             rows = range(start, min(start + step, self.rows))
             tile = self._dequantize_rows(inputs.dtype, rows, thread_scratch.tensor)
-            parts.append(nn.functional.linear(inputs, tile))
+            parts.append(multiply(inputs, tile))
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
     def _dequantize_rows(

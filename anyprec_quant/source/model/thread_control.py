@@ -1,4 +1,4 @@
-"""Choose the number of threads during generation.
+"""Choose the number of threads, and whether they spin, while a model runs.
 
 Threads synchronize hundreds of times a token. If another program takes one of their cores, each
 barrier can cost a whole time slice, and one thread is then several times as fast as two. Where the
@@ -15,7 +15,7 @@ import loky
 import psutil
 import torch
 
-from anyprec_quant.source.model.devices import without_spinning
+from .devices import without_spinning
 
 # Long enough for the system's clock, which may tick only a hundred times a second.
 SAMPLE_SECONDS = 0.25
