@@ -1,17 +1,19 @@
 """Time the engine beside llama.cpp, at equal size and by turns. Build llama.cpp for this CPU.
 
     benchmark_engine.py decode CHECKPOINT Q3_K_M.gguf Q4_K_M.gguf --programs llama.cpp/build/bin
-    benchmark_engine.py small WORK --programs llama.cpp/build/bin
+    benchmark_engine.py small WORK --shape Qwen3.5-0.8B --programs llama.cpp/build/bin
     benchmark_engine.py serve CHECKPOINT Q4_K_M.gguf --programs llama.cpp/build/bin
     benchmark_engine.py footprint CHECKPOINT --size 1054MB --requests 1000
 
 `decode` sets our engine, which also picks each token, against llama-bench, which does not. `small`
-does the same on a random model of Qwen3-0.6B's shape. `serve` sets the two servers side by side.
-`footprint` gives the time to the first token, and the memory beyond the weights.
+does the same on a random model of a small one's shape. With `--prompt`, both also time reading.
+`serve` sets the two servers side by side. `footprint` gives the time to the first token, and the
+memory beyond the weights.
 """
 
 import argparse
 import itertools
+import random
 import statistics
 import subprocess
 import sys
@@ -22,15 +24,16 @@ from functools import partial
 from importlib import resources
 from pathlib import Path
 
-from support.gguf_files import THREADS, decoding_speed, tensor_bytes
+from support.gguf_files import THREADS, decoding_speed, reading_speed, tensor_bytes
 from support.quality_reports import print_table
 from support.servers import Server, serving
-from support.small_shape import make_small_models
+from support.small_shape import SHAPES, make_small_models
 
 from anyprec_quant.chats.prompts import Prompt
 from anyprec_quant.formats.opening import open_checkpoint
 from anyprec_quant.inference.engine.engine import Engine
 from anyprec_quant.inference.engine.generation_options import LoadOptions, Sampling
+from anyprec_quant.inference.engine.sequence import Sequence
 from anyprec_quant.precision import Precision
 
 ANYPREC = [sys.executable, "-m", "anyprec_quant"]
@@ -65,32 +68,51 @@ def equal_size(checkpoint: Path, file: Path) -> int:
     return min(tensor_bytes(file), open_checkpoint(checkpoint).allocator.stored_bytes())
 
 
-def engine_speed(engine: Engine, precision: Precision, tokens: int) -> float:
-    """Tokens a second. They are drawn at random, since drafting guesses a greedy text too well."""
-    prompt = Prompt(engine.tokenizer.encode("Once upon a time"))
-    sampling = Sampling(1 + tokens, TEMPERATURE, next(_SEEDS))
-    sequence = engine.sequence(prompt, sampling, precision)
+def generate(engine: Engine, precision: Precision, prompt: list[int], tokens: int) -> Sequence:
+    """The tokens are drawn at random, since drafting guesses a greedy text too well."""
+    sampling = Sampling(tokens, TEMPERATURE, next(_SEEDS))
+    sequence = engine.sequence(Prompt(prompt), sampling, precision)
     sequence.end_tokens = ()
     with engine.running():
         engine.scheduler.add(sequence)
         while sequence.finish_reason is None:
             engine.step()
         engine.scheduler.remove(sequence)
+    if sequence.error is not None:
+        raise sequence.error
+    return sequence
+
+
+def engine_speed(engine: Engine, precision: Precision, tokens: int) -> float:
+    """Tokens a second."""
+    sequence = generate(engine, precision, engine.tokenizer.encode("Once upon a time"), 1 + tokens)
     return tokens / (sequence.times[-1] - sequence.times[0])
+
+
+def engine_reading_speed(engine: Engine, precision: Precision, tokens: int) -> float:
+    """A prompt's tokens a second, up to the first new one. Like llama-bench's, they are random."""
+    prompt = random.Random(next(_SEEDS)).choices(range(engine.vocabulary), k=tokens)
+    start = time.perf_counter()
+    return tokens / (generate(engine, precision, prompt, 1).times[0] - start)
 
 
 def compare_decoding(checkpoint: Path, files: list[Path], options: argparse.Namespace) -> None:
     engine = Engine(open_checkpoint(checkpoint), Precision(), LoadOptions(threads=THREADS))
+    jobs = [("tokens", decoding_speed, engine_speed, options.tokens)]
+    if options.prompt:
+        jobs.append(("tokens of a prompt", reading_speed, engine_reading_speed, options.prompt))
 
-    def pair(file: Path) -> tuple[Contender, Contender]:
+    def contender(label: str, measure: Callable[..., float], *arguments: object) -> Contender:
+        return lambda: {label: measure(*arguments)}
+
+    pairs = []
+    for file, (what, theirs, ours, tokens) in itertools.product(files, jobs):
         size = equal_size(checkpoint, file)
-        label = f"tokens beside {file.stem}, at {size / 1e6:,.0f} MB"
-        return (
-            lambda: {label: decoding_speed(options.programs, file, options.tokens)},
-            lambda: {label: engine_speed(engine, Precision(size=size), options.tokens)},
-        )
-
-    race(list(map(pair, files)), options.rounds)
+        label = f"{what} beside {file.stem}, at {size / 1e6:,.0f} MB"
+        ours(engine, Precision(size=size), 2)  # llama-bench warms up too.
+        their_side = contender(label, theirs, options.programs, file, tokens)
+        pairs.append((their_side, contender(label, ours, engine, Precision(size=size), tokens)))
+    race(pairs, options.rounds)
 
 
 def stories() -> Iterator[str]:
@@ -173,14 +195,15 @@ def main(arguments: list[str] | None = None) -> None:
     option("--rounds", type=int, default=3)
     option("--size", default="1054MB", help="for footprint")
     option("--requests", type=int, default=1000, help="for footprint")
-    option("--tokenizer", default="openai-community/gpt2", help="what lends one, for small")
+    option("--prompt", type=int, default=0, help="for decode and small: the tokens to read")
+    option("--shape", choices=SHAPES, default="Qwen3-0.6B", help="for small")
     options = parser.parse_args(arguments)
     if options.mode == "footprint":
         measure_footprint(options)
     elif options.mode == "serve":
         compare_servers(options)
     elif options.mode == "small":
-        checkpoint, file = make_small_models(options.path, options.programs, options.tokenizer)
+        checkpoint, file = make_small_models(options.shape, options.path, options.programs)
         compare_decoding(checkpoint, [file], options)
     else:
         compare_decoding(options.path, options.files, options)

@@ -117,7 +117,15 @@ RunDevice = Annotated[
     str | None, flag(MACHINE, "DEVICE", DECLARATIONS["device"].help, "cpu", name="--device")
 ]
 DTYPES = "bfloat16|float16|float32"
-Dtype = Annotated[str | None, flag(MACHINE, DTYPES, "The floats to compute in.", "the original's")]
+Dtype = Annotated[
+    str | None,
+    flag(
+        MACHINE,
+        DTYPES,
+        "The floats to compute in.",
+        "bfloat16, or the original's",
+    ),
+]
 Threads = Annotated[int | None, flag(MACHINE, "N", "CPU threads to use.", "one for each free core")]
 TrustRemoteCode = Annotated[bool, declared_flag("trust_remote_code")]
 

@@ -17,7 +17,7 @@ import llvmlite
 import numpy as np
 from llvmlite import binding, ir
 
-from .ir import I64, POINTER, Integer, Kernel, Pointer, define, load, pack, size_of
+from .ir import I64, POINTER, Builder, Integer, Kernel, Pointer, define, load, pack, size_of
 from .targets import features_of
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -59,6 +59,24 @@ def generated(build: Callable[..., ir.Module]) -> Callable[..., Kernel]:
         return load_kernel(partial(build, target, *settings), target, name)
 
     return kernel
+
+
+def in_phases(kind: type, phases: Sequence[Callable[[Builder, ir.Value], None]]) -> ir.Module:
+    """Build a kernel whose threads all finish each phase before any starts the next.
+
+    Its arguments, of the type `kind`, have a `launcher` and `threads`. A phase emits one thread's
+    work, given the address of the copy of them that the threads share, with a counter to `claim`.
+    """
+    module = ir.Module()
+    entry, pointer = define(module, "run")
+    args: Any = load(entry, pointer, kind)
+    for number, phase in enumerate(phases):
+        worker, shared = define(module, f"phase{number}")
+        phase(worker, shared)
+        worker.ret_void()
+        entry.run_threads(worker.function, pointer, size_of(kind), args.launcher, args.threads)
+    entry.ret_void()
+    return module
 
 
 def load_kernel(build: Callable[[], ir.Module], target: str, name: str) -> Kernel:
@@ -174,22 +192,13 @@ def program(target: str, calls: Sequence[KernelCall], threads: Threads = ONE_THR
 
 @generated
 def _program_kernel(target: str) -> ir.Module:
-    module = ir.Module()
-    size = size_of(_ProgramArguments)
+    def work(b: Builder, shared: ir.Value) -> None:
+        args = load(b, shared, _ProgramArguments)
 
-    worker, pointer = define(module, "work")
-    args = load(worker, pointer, _ProgramArguments)
+        def run(number: ir.Value) -> None:
+            entry = b.at(args.calls, number, 16)
+            b.call_kernel(b.read(entry, I64), b.read(b.at(entry, I64(8)), POINTER))
 
-    def run(number: ir.Value) -> None:
-        entry = worker.at(args.calls, number, 16)
-        kernel = worker.read(entry, I64)
-        worker.call_kernel(kernel, worker.read(worker.at(entry, I64(8)), POINTER))
+        b.claim(shared, size_of(_ProgramArguments), I64(1), args.call_count, run)
 
-    worker.claim(pointer, size, I64(1), args.call_count, run)
-    worker.ret_void()
-
-    b, pointer = define(module, "run")
-    args = load(b, pointer, _ProgramArguments)
-    b.run_threads(worker.function, pointer, size, args.launcher, args.threads)
-    b.ret_void()
-    return module
+    return in_phases(_ProgramArguments, [work])

@@ -42,7 +42,7 @@ class AttentionArguments(NamedTuple):
     """The kernel's arguments, for `sequences` runs of `tokens` new tokens. Strides are by token."""
 
     queries: Pointer  # [sequences * tokens, key_heads * group, head_size]
-    keys: Pointer  # [sequences * tokens, key_heads, head_size]
+    keys: Pointer  # [sequences * tokens, key_heads, head_size], or null if the pages have them
     values: Pointer  # the same
     out: Pointer  # as the queries, and contiguous
     query_stride: Integer
@@ -51,7 +51,7 @@ class AttentionArguments(NamedTuple):
     positions: Pointer  # int64 [sequences]: that of each one's first new token
     sequences: Integer
     tokens: Integer
-    block: Integer  # its number in the model
+    offset: Integer  # of this block's keys and values in a page, in bytes
     key_heads: Integer
     group: Integer  # queries for each key head
     window: Integer  # the tokens that a query sees, itself included
@@ -63,9 +63,9 @@ class AttentionArguments(NamedTuple):
 _SIZE = size_of(AttentionArguments)
 
 
-def page_values(blocks: int, key_heads: int, head_size: int) -> int:
-    """Return the number of bfloat16 values in a page. Unwritten ones must be finite."""
-    return blocks * key_heads * 2 * PAGE_TOKENS * head_size
+def page_bytes(key_heads: int, head_size: int) -> int:
+    """Return the size of one block's share of a page. Unwritten values must be finite."""
+    return key_heads * 4 * PAGE_TOKENS * head_size
 
 
 def attention(target: str, head_size: int, arguments: AttentionArguments) -> KernelCall:
@@ -82,8 +82,9 @@ def _attention_kernel(target: str, head_size: int, tile: int) -> ir.Module:
     attend = _TileEmitter(module, TARGETS[target], head_size, tile).emit()
     b, pointer = define(module, "run")
     args = load(b, pointer, AttentionArguments)
-    for phase in (store, attend):
-        b.run_threads(phase, pointer, _SIZE, args.launcher, args.threads)
+    with b.if_then(b.icmp_unsigned("!=", b.ptrtoint(args.keys, I64), I64(0))):
+        b.run_threads(store, pointer, _SIZE, args.launcher, args.threads)
+    b.run_threads(attend, pointer, _SIZE, args.launcher, args.threads)
     b.ret_void()
     return module
 
@@ -120,7 +121,7 @@ class _AttentionEmitter:
         args = self.args
         table = b.read(b.at(args.page_tables, sequence, 8), POINTER)
         page = b.read(b.at(table, b.udiv(position, I64(PAGE_TOKENS)), 8), POINTER)
-        return b.at(page, b.add(b.mul(args.block, args.key_heads), head), 2 * self.key_bytes)
+        return b.at(b.at(page, args.offset), head, 2 * self.key_bytes)
 
 
 class _StoreEmitter(_AttentionEmitter):

@@ -1,4 +1,4 @@
-"""The block ops: RMS norm, rope, the gates and the residual sum, in bfloat16.
+"""The block ops: RMS norm, rope, the gates, the residual sum and the cap on logits, in bfloat16.
 
 In torch each of these is several operations, and on one token an operation is nearly all overhead.
 They compute in float32. Lengths are multiples of `LANES`.
@@ -19,13 +19,12 @@ from ..codegen.ir import (
     Integer,
     Pointer,
     Vector,
-    define,
     like,
     load,
     pack,
     size_of,
 )
-from ..codegen.jit import KernelCall, generated
+from ..codegen.jit import KernelCall, generated, in_phases
 
 LANES = 8
 _FLOATS = Vector(F32, LANES)
@@ -49,10 +48,14 @@ class BlockOpArguments(NamedTuple):
     values_stride: Integer = 0
     out_stride: Integer = 0
     operand_stride: Integer = 0  # also that of the sines
+    values_gap: Integer = 0  # the values that are skipped after each segment
+    operand_step: Integer = 0  # from one segment's operand to the next
     sines: Pointer = 0  # for rope, which works in place
     rotated: Integer = 0  # for rope: the length of its tables, and of what it turns in a segment
     epsilon: Float = 0.0  # for a norm
     offset: Float = 0.0  # for a norm: what is added to its weights
+    operand_scale: Float = 1.0  # for a sum
+    scale: Float = 1.0  # for a norm or a sum: the result's factor. For a cap: its limit.
     launcher: Pointer = 0
     threads: Integer = 1
 
@@ -61,23 +64,17 @@ _SIZE = size_of(BlockOpArguments)
 
 
 def block_op(target: str, name: str, arguments: BlockOpArguments) -> KernelCall:
-    """Return a call of the op `name`: norm, rope, silu_gate, gelu_gate or add."""
+    """Return a call of the op `name`, which is a key of `_OPS`."""
     return KernelCall(_block_op_kernel(target, name), pack(arguments))
 
 
 @generated
 def _block_op_kernel(target: str, name: str) -> ir.Module:
-    module = ir.Module()
-    worker, pointer = define(module, "work")
-    args = load(worker, pointer, BlockOpArguments)
-    worker.claim_runs(pointer, _SIZE, 2, args.tokens, 1, lambda i: _token(worker, args, name, i))
-    worker.ret_void()
+    def tokens(b: Builder, shared: ir.Value) -> None:
+        args = load(b, shared, BlockOpArguments)
+        b.claim_runs(shared, _SIZE, 2, args.tokens, 1, lambda token: _token(b, args, name, token))
 
-    b, pointer = define(module, "run")
-    args = load(b, pointer, BlockOpArguments)
-    b.run_threads(worker.function, pointer, _SIZE, args.launcher, args.threads)
-    b.ret_void()
-    return module
+    return in_phases(BlockOpArguments, [tokens])
 
 
 def _token(b: Builder, args: BlockOpArguments, name: str, token: ir.Value) -> None:
@@ -85,10 +82,11 @@ def _token(b: Builder, args: BlockOpArguments, name: str, token: ir.Value) -> No
 
     def segment(number: ir.Value) -> None:
         start = b.mul(number, args.length)
+        values_start = b.add(start, b.mul(number, args.values_gap))
         own = args._replace(
-            values=b.at(args.values, b.add(b.mul(token, args.values_stride), start), 2),
+            values=b.at(args.values, b.add(b.mul(token, args.values_stride), values_start), 2),
             out=b.at(args.out, b.add(b.mul(token, args.out_stride), start), 2),
-            operand=b.at(args.operand, operand_start, 2),
+            operand=b.at(args.operand, b.add(operand_start, b.mul(number, args.operand_step)), 2),
             sines=b.at(args.sines, operand_start, 2),
         )
         _OPS[name](b, own)
@@ -119,7 +117,7 @@ def _norm(b: Builder, args: BlockOpArguments) -> None:
 
     [sums] = b.loop(I64(0), args.length, LANES, square, [_FLOATS(None)])
     mean = b.fadd(b.fdiv(b.total(sums), b.sitofp(args.length, F32)), args.epsilon)
-    factor = b.splat(b.fdiv(F32(1), b.root(mean)), LANES)
+    factor = b.splat(b.fdiv(args.scale, b.root(mean)), LANES)
     offset = b.splat(args.offset, LANES)
 
     def normed(values: ir.Value, weights: ir.Value) -> ir.Value:
@@ -162,12 +160,16 @@ def exp(b: Builder, values: ir.Value) -> ir.Value:
     return b.fmul(series, b.bitcast(whole, floats))
 
 
+def sigmoid(b: Builder, values: ir.Value) -> ir.Value:
+    one = values.type(1.0)
+    return b.fdiv(one, b.fadd(one, exp(b, b.fneg(values))))
+
+
 def _gate(b: Builder, args: BlockOpArguments, logit: Callable[[ir.Value], ir.Value]) -> None:
     """Multiply the values by the sigmoid of their `logit`, and by the operand."""
 
     def gated(values: ir.Value, others: ir.Value) -> ir.Value:
-        divisor = b.fadd(_FLOATS(1.0), exp(b, b.fneg(logit(values))))
-        return b.fdiv(b.fmul(values, others), divisor)
+        return b.fmul(b.fmul(values, others), sigmoid(b, logit(values)))
 
     _combine(b, args, gated)
 
@@ -183,10 +185,38 @@ def _gelu_gate(b: Builder, args: BlockOpArguments) -> None:
     _gate(b, args, logit)
 
 
+def _sigmoid_gate(b: Builder, args: BlockOpArguments) -> None:
+    _combine(b, args, lambda values, others: b.fmul(sigmoid(b, values), others))
+
+
+def _add(b: Builder, args: BlockOpArguments) -> None:
+    operand_scale = b.splat(args.operand_scale, LANES)
+    scale = b.splat(args.scale, LANES)
+
+    def added(values: ir.Value, others: ir.Value) -> ir.Value:
+        return b.fmul(b.multiply_add(others, operand_scale, values), scale)
+
+    _combine(b, args, added)
+
+
+def _soft_cap(b: Builder, args: BlockOpArguments) -> None:
+    """Compute limit * tanh(values / limit), as a sigmoid. The operand is not used."""
+    limit = b.splat(args.scale, LANES)
+    slope = b.fdiv(_FLOATS(2.0), limit)
+
+    def capped(values: ir.Value, _: ir.Value) -> ir.Value:
+        share = sigmoid(b, b.fmul(values, slope))
+        return b.fmul(b.multiply_add(share, _FLOATS(2.0), _FLOATS(-1.0)), limit)
+
+    _combine(b, args, capped)
+
+
 _OPS: dict[str, Callable[[Builder, BlockOpArguments], None]] = {
     "norm": _norm,
     "rope": _rope,
     "silu_gate": lambda b, args: _gate(b, args, lambda values: values),
     "gelu_gate": _gelu_gate,
-    "add": lambda b, args: _combine(b, args, b.fadd),
+    "sigmoid_gate": _sigmoid_gate,
+    "add": _add,
+    "soft_cap": _soft_cap,
 }

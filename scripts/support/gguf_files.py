@@ -130,8 +130,17 @@ def tensor_bytes(path: Path) -> int:
 
 def decoding_speed(programs: Path, file: Path, tokens: int) -> float:
     """llama-bench's tokens a second."""
-    amount = "-p", 0, "-n", tokens, "-r", 1, "-t", THREADS, "-o", "jsonl"
-    printed = output_of(programs / "llama-bench", "-m", file, *amount)
+    return _bench(programs, file, "-p", 0, "-n", tokens)
+
+
+def reading_speed(programs: Path, file: Path, tokens: int) -> float:
+    """llama-bench's tokens a second, for a prompt."""
+    return _bench(programs, file, "-p", tokens, "-n", 0)
+
+
+def _bench(programs: Path, file: Path, *amount: object) -> float:
+    flags = "-r", 1, "-t", THREADS, "-o", "jsonl"
+    printed = output_of(programs / "llama-bench", "-m", file, *amount, *flags)
     return json.loads(printed.splitlines()[0])["avg_ts"]
 
 

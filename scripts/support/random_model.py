@@ -27,15 +27,6 @@ LLAMA_3_8B = {
     "max_position_embeddings": 8192,
     "tie_word_embeddings": False,
 }
-QWEN3_0_6B = LLAMA_3_8B | {
-    "architectures": ["Qwen3ForCausalLM"],
-    "model_type": "qwen3",
-    "hidden_size": 1024,
-    "intermediate_size": 3072,
-    "vocab_size": 151936,
-    "num_attention_heads": 16,
-    "tie_word_embeddings": True,
-}
 QWEN3_30B_A3B = LLAMA_3_8B | {
     "architectures": ["Qwen3MoeForCausalLM"],
     "model_type": "qwen3_moe",
@@ -69,14 +60,28 @@ class RandomModel:
         if tokenizer:
             copy_auxiliary_files(locate(tokenizer, None)[0], folder)
         head = {} if config["tie_word_embeddings"] else {"lm_head": table}
-        self.tensors = self._write(
-            "outside", {"model.embed_tokens": table, **head, "model.norm": table[1:]}
-        )
+        outside = {"model.embed_tokens": table, **head, "model.norm": table[1:]}
+        self.tensors = self._write("outside", {f"{n}.weight": s for n, s in outside.items()})
 
     def grow(self, blocks: int) -> None:
         for block in range(self.config["num_hidden_layers"], blocks):
-            shapes = {f"model.layers.{block}.{name}": s for name, s in self._block().items()}
+            shapes = {f"model.layers.{block}.{name}.weight": s for name, s in self._block().items()}
             self.tensors |= self._write(f"block-{block}", shapes)
+        self._describe(blocks)
+
+    def complete(self, blocks: int) -> None:
+        """Add all the other tensors of transformers' class, for a dense model of any family."""
+        import torch
+        from transformers import AutoConfig, AutoModelForCausalLM
+
+        config = AutoConfig.for_model(**self.config | {"num_hidden_layers": blocks})
+        with torch.device("meta"):
+            state = AutoModelForCausalLM.from_config(config).state_dict()
+        wanted = sorted(state.keys() - self.tensors.keys() - {"lm_head.weight"})
+        self.tensors |= self._write("rest", {name: tuple(state[name].shape) for name in wanted})
+        self._describe(blocks)
+
+    def _describe(self, blocks: int) -> None:
         self.config["num_hidden_layers"] = blocks
         write_index(self.folder, self.tensors)
         (self.folder / "config.json").write_text(json.dumps(self.config))
@@ -143,7 +148,7 @@ class RandomModel:
 
     def _write(self, shard: str, shapes: dict[str, tuple[int, ...]]) -> dict[str, StoredTensor]:
         path = self.folder / f"{shard}.safetensors"
-        tensors = create_file(path, {f"{n}.weight": Spec("BF16", s) for n, s in shapes.items()})
+        tensors = create_file(path, {name: Spec("BF16", shape) for name, shape in shapes.items()})
         step = len(self.pool) // 2
         for tensor in tensors.values():
             for at in range(0, tensor.size, step):

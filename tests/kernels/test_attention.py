@@ -13,7 +13,7 @@ from anyprec_quant.kernels.ops.attention import (
     PAGE_TOKENS,
     AttentionArguments,
     attention,
-    page_values,
+    page_bytes,
 )
 
 KEY_HEADS = 2
@@ -22,7 +22,7 @@ KEY_HEADS = 2
 def attend(target, queries, keys, values, window, step):
     """[tokens, heads, size], `step` tokens a call, in the second of two blocks."""
     tokens, heads, size = queries.shape
-    page = torch.zeros(page_values(2, KEY_HEADS, size), dtype=torch.bfloat16)
+    page = torch.zeros(page_bytes(KEY_HEADS, size), dtype=torch.bfloat16)
     pages = [before_a_guard_page(page) for _ in range(0, tokens, PAGE_TOKENS)]
     table = before_a_guard_page(torch.tensor([each.data_ptr() for each in pages]))
     tables = np.array([table.data_ptr()], np.uint64)
@@ -40,7 +40,7 @@ def attend(target, queries, keys, values, window, step):
             positions=positions.ctypes.data,
             sequences=1,
             tokens=min(step, tokens - first),
-            block=1,
+            offset=page_bytes(KEY_HEADS, size),
             key_heads=KEY_HEADS,
             group=heads // KEY_HEADS,
             window=window,

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder, KvPages
+from anyprec_quant.inference.runtime.fused.cache import KvPages
+from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder
 from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionView
 from anyprec_quant.precision import Precision
 
@@ -60,7 +61,7 @@ class Drafter:
         if lookahead is not None and lookahead.length == len(tokens):
             if lookahead.token == tokens[-1]:
                 self._credit = min(self._credit + 1, _MAX_CREDIT)
-                cache.length += 1  # Its keys and values are there already.
+                cache.end_pass(1)  # Its keys and values are there already.
                 return lookahead.logits
             self._credit -= _MISS_COST
         is_last = len(sequence.new_tokens) + 1 >= sequence.max_new_tokens
@@ -70,6 +71,6 @@ class Drafter:
         guess = sequence.guess(rough)
         both = [tokens[-1], guess]
         logits = self._decoder.look_ahead(self._target, cache, both, self._rope_length)
-        cache.length += 1
+        cache.end_pass(1)
         self._lookahead = _Lookahead(len(tokens) + 1, guess, logits[1:].clone())
         return logits[:1]

@@ -7,8 +7,9 @@ from weakref import WeakKeyDictionary
 from torch import Tensor
 
 from anyprec_quant.errors import AnyprecError
-from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder, KvPages
-from anyprec_quant.inference.runtime.hf.fused_families import read_decoder
+from anyprec_quant.inference.runtime.fused.cache import KvPages
+from anyprec_quant.inference.runtime.fused.decoder import FusedDecoder
+from anyprec_quant.inference.runtime.hf.fused_reading import read_decoder
 from anyprec_quant.inference.runtime.matrices.packed_matrix import PrecisionView
 from anyprec_quant.kernels.ops.attention import PAGE_TOKENS
 from anyprec_quant.precision import Precision
@@ -72,7 +73,7 @@ class FusedRunner(Runner[KvPages]):
 
     def new_drafter(self, mode: Mode) -> Drafter | None:
         allocator = self._weights.allocator
-        if not (self._is_chunk_invariant and allocator.can_mix):
+        if not (self._is_chunk_invariant and self._decoder.suits_drafting and allocator.can_mix):
             return None
         target = self._view(mode.precision)
         if target not in self._sizes:

@@ -20,6 +20,7 @@ from anyprec_quant.files.tensorfile import WEIGHT_DTYPES
 from anyprec_quant.formats.checkpoint import BitAllocator, Checkpoint
 from anyprec_quant.formats.opening import Runnable, Unquantized
 from anyprec_quant.formats.summary import running_bytes
+from anyprec_quant.inference.runtime.hf.fused_families import has_fused_blocks
 from anyprec_quant.inference.runtime.hf.loading import load, without_progress_bar
 from anyprec_quant.precision import Precision
 from anyprec_quant.progress import notify
@@ -78,13 +79,11 @@ def fit_to_memory(
     opened: Runnable, asked: Precision, load_options: LoadOptions, context: int
 ) -> Precision:
     """Return `asked` or, if it names no size, the most that fits with `context` tokens."""
-    is_on_cpu = load_options.device in (None, "cpu")
-    if asked != Precision() or not isinstance(opened, Checkpoint) or not is_on_cpu:
+    if asked != Precision() or not isinstance(opened, Checkpoint) or not _is_on_cpu(load_options):
         return asked
     allocator = opened.allocator
-    config = opened.config | (
-        {"dtype": load_options.dtype} if load_options.dtype not in (None, "auto") else {}
-    )
+    dtype = _running_dtype(opened, load_options)
+    config = opened.config | ({"dtype": dtype} if dtype not in (None, "auto") else {})
 
     def needs(precision: Precision) -> int:
         return running_bytes(allocator, precision, config, context)
@@ -102,6 +101,16 @@ def fit_to_memory(
         f"{free / 1e9:.1f} GB is free. Loading it {allocator.describe(chosen, False)}, {outcome}."
     )
     return chosen
+
+
+def _is_on_cpu(load_options: LoadOptions) -> bool:
+    return load_options.device in (None, "cpu")
+
+
+def _running_dtype(checkpoint: Checkpoint, load_options: LoadOptions) -> str | None:
+    """Return the dtype that was asked for, or else bfloat16 if the fused blocks need that."""
+    is_fused = _is_on_cpu(load_options) and has_fused_blocks(checkpoint.config.get("model_type"))
+    return load_options.dtype or ("bfloat16" if is_fused else None)
 
 
 def _smaller_sizes(allocator: BitAllocator, weight_bytes: int) -> list[Precision]:
@@ -122,7 +131,7 @@ def load_model(opened: Runnable, precision: Precision, load_options: LoadOptions
             trust = load_options.trust_remote_code
             model = load(
                 opened.folder,
-                dtype=load_options.dtype,
+                dtype=_running_dtype(opened, load_options),
                 **asdict(precision),
                 trust_remote_code=trust,
             )

@@ -97,7 +97,7 @@ def by_expert(
     return torch.cat(parts).index_select(0, places.argsort())
 
 
-class _ThreadSplit(NamedTuple):
+class ThreadSplit(NamedTuple):
     """The threads that share out the experts, and those within each. One of the two is single."""
 
     across: Threads
@@ -114,13 +114,13 @@ def _is_direct(stack: CompositeMatrix, inputs: Tensor, experts: Tensor) -> bool:
     return is_sparse and min(chosen) >= 0 and max(chosen) < stack.groups
 
 
-def _split_threads(experts: int, weights: int) -> _ThreadSplit:
+def split_threads(experts: int, weights: int) -> ThreadSplit:
     """Divide the threads for work on `experts` experts of `weights` weights each."""
     threads = threads_for(experts * weights)
     # Threads that take whole experts meet only once, but must not be left waiting for the last.
     if experts % threads.number == 0 or experts >= 4 * threads.number:
-        return _ThreadSplit(across=threads, within=ONE_THREAD)
-    return _ThreadSplit(across=ONE_THREAD, within=threads_for(weights))
+        return ThreadSplit(across=threads, within=ONE_THREAD)
+    return ThreadSplit(across=ONE_THREAD, within=threads_for(weights))
 
 
 def _scratch_bytes(views: Sequence[MatrixView]) -> int:
@@ -162,7 +162,7 @@ def _multiply_directly(
     outputs = inputs.new_empty(len(chosen), stack.sliced_rows)
     nbytes = _scratch_bytes(chosen[0])
     scratch = thread_scratch.reserve(nbytes * len(chosen))
-    threads = _split_threads(len(chosen), stack.sliced_rows * stack.columns)
+    threads = split_threads(len(chosen), stack.sliced_rows * stack.columns)
     calls = []
     for row, views in enumerate(chosen):
         addresses = Addresses(
@@ -255,7 +255,7 @@ class _GatedExperts:
         parts = []
         for token, chosen in enumerate(experts.tolist()):
             distinct = dict.fromkeys(chosen)  # Two threads must not write one buffer.
-            threads = _split_threads(len(distinct), up.rows * up.columns)
+            threads = split_threads(len(distinct), up.rows * up.columns)
             for expert in distinct:
                 if expert not in bound or not bound[expert].is_current(threads.within):
                     if (fresh := self._bind(up, down, precision, expert, threads.within)) is None:

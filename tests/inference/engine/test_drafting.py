@@ -11,7 +11,7 @@ from anyprec_quant.inference.engine.sequence import Sequence
 NEW_TOKENS = 40
 
 
-@pytest.fixture(scope="module", params=["Qwen3", "Gemma3", "Phi3"])
+@pytest.fixture(scope="module", params=["qwen3", "gemma3", "phi3"])
 def engine(request, tmp_path_factory):
     return open_engine(family_checkpoint(tmp_path_factory, request.param))
 

@@ -2,8 +2,9 @@
 
 import pytest
 import torch
+from compact_support import compact
 from engine_support import alone, open_engine, text
-from fused_support import family_checkpoint, needs_integers
+from fused_support import PLAIN, family_checkpoint, needs_integers
 from tiny import save_model
 
 from anyprec_quant import load
@@ -43,6 +44,7 @@ def test_fused_blocks(family, each_target, tmp_path_factory, monkeypatch):
     checkpoint = family_checkpoint(tmp_path_factory, family)
     engine = open_engine(checkpoint)
     assert isinstance(engine.scheduler.runner, FusedRunner)
+    assert engine.scheduler.runner.is_thread_invariant == (family not in PLAIN)
     models = [load(checkpoint, bits=4, dtype=dtype) for dtype in ("float32", "bfloat16")]
 
     def assert_as_close_as_transformers(logprobs, tokens, lengths):
@@ -90,9 +92,11 @@ def test_any_other_model(model_type, settings, tmp_path, monkeypatch):
     torch.testing.assert_close(as_matrix(scored.prompt_logprobs), expected, atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "runner"),
-    [("bfloat16", FusedRunner), ("float16", TransformersRunner), ("float32", TransformersRunner)],
-)
-def test_only_bfloat16_is_fused(tiny_checkpoint, dtype, runner):
-    assert isinstance(open_engine(tiny_checkpoint, dtype).scheduler.runner, runner)
+@pytest.mark.parametrize("published", [torch.float16, torch.float32])
+def test_any_published_dtype_is_fused_unless_another_is_asked_for(tmp_path, published):
+    source = save_model(tmp_path / "source", dtype=published)
+    checkpoint = compact(source, tmp_path / "packed", calibration="none", check=False)
+    assert isinstance(open_engine(checkpoint).scheduler.runner, FusedRunner)
+    engine = open_engine(checkpoint, str(published).removeprefix("torch."))
+    assert isinstance(engine.scheduler.runner, TransformersRunner)
+    assert open_engine(source).model.dtype == published

@@ -6,13 +6,13 @@ from fused_support import family_checkpoint
 
 from anyprec_quant.inference.engine.prompt_cache import PromptCache
 
-# Compact, plain, with experts, and through transformers.
-KINDS = ["Qwen3", "Mistral", "Qwen3Moe", "float16"]
+# Compact, plain, with experts, with shared keys, and through transformers.
+KINDS = ["qwen3", "mistral", "qwen3_moe", "gemma4", "float16"]
 
 
 def engine_of(kind, tmp_path_factory):
     if kind == "float16":
-        return open_engine(family_checkpoint(tmp_path_factory, "Qwen3"), "float16")
+        return open_engine(family_checkpoint(tmp_path_factory, "qwen3"), "float16")
     return open_engine(family_checkpoint(tmp_path_factory, kind))
 
 
@@ -23,7 +23,7 @@ def loaded(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def fused(tmp_path_factory):
-    return open_engine(family_checkpoint(tmp_path_factory, "Qwen3"))
+    return open_engine(family_checkpoint(tmp_path_factory, "qwen3"))
 
 
 def with_cache(engine, max_bytes):
@@ -31,7 +31,7 @@ def with_cache(engine, max_bytes):
     return engine
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "mixtral", "qwen3_5_moe"])
 def test_company_changes_no_bit(kind, each_target, tmp_path_factory):
     engine = engine_of(kind, tmp_path_factory)
     requests = [
@@ -64,6 +64,28 @@ def test_the_next_turn_reads_only_what_is_new(loaded):
     assert first.cached_tokens == 0
     assert alone(engine, first.tokens + text(9)).cached_tokens == 24
     assert alone(engine, first.tokens, bits=3).cached_tokens == 0
+
+
+def test_a_recurrent_state_serves_only_its_own_length(tmp_path_factory):
+    engine = with_cache(engine_of("qwen3_5", tmp_path_factory), 0)
+    prompts = [text(70), text(70) + text(200, 1), text(60) + text(3, 1)]
+    expected = [alone(engine, prompt).logprobs for prompt in prompts]
+    first = alone(with_cache(engine, 1e9), text(70))
+    found = [alone(engine, prompt, is_repeatable=True) for prompt in prompts]
+    assert [sequence.logprobs for sequence in found] == expected
+    assert [sequence.cached_tokens for sequence in found] == [69, 69, 0]
+    assert alone(engine, first.tokens + text(9)).cached_tokens == 74
+
+
+def test_a_state_that_was_left_amid_a_chunk_is_not_reused(tmp_path_factory):
+    engine = with_cache(engine_of("qwen3_5", tmp_path_factory), 0)
+    expected = alone(engine, text(300)).logprobs
+    dropped = start(with_cache(engine, 1e9), text(300))
+    with engine.running():
+        for _ in range(3):  # Both blocks of the first chunk, and one of the second.
+            engine.step()
+    engine.scheduler.remove(dropped)
+    assert alone(engine, text(300)).logprobs == expected
 
 
 def test_running_sequences_share_passes_and_a_prompt(fused, monkeypatch):

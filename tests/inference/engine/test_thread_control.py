@@ -31,7 +31,7 @@ def test_threads_follow_the_cores_that_others_leave(monkeypatch, request, asked,
 @needs_integers
 @pytest.mark.parametrize(
     ("family", "is_repeatable", "reading", "writing"),
-    [("Mistral", True, 2, 2), ("Mistral", False, 2, 1), ("Qwen3", True, 1, 1)],
+    [("mistral", True, 2, 2), ("mistral", False, 2, 1), ("qwen3", True, 1, 1)],
 )
 def test_busy_cores_cannot_change_a_seeded_answer(
     tmp_path_factory, monkeypatch, family, is_repeatable, reading, writing

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from fused_support import assert_close, family_checkpoint, needs_integers
+from fused_support import IN_FORWARD_PASS, assert_close, family_checkpoint, needs_integers
 from peft import LoraConfig, get_peft_model
 from runtime_support import TOKENS
 from transformers import ContinuousBatchingConfig, DynamicCache, GenerationConfig, StaticCache
@@ -20,7 +20,7 @@ pytestmark = needs_integers
 
 @pytest.fixture(scope="module")
 def checkpoint(tmp_path_factory):
-    return family_checkpoint(tmp_path_factory, "Qwen3")
+    return family_checkpoint(tmp_path_factory, "qwen3")
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def decode(model, cache=None, mode=torch.no_grad):
     return torch.cat(steps, dim=1).detach().float()
 
 
-@pytest.mark.parametrize("family", fused_forward.FAMILIES)
+@pytest.mark.parametrize("family", IN_FORWARD_PASS)
 def test_it_is_the_blocks_own_forward_pass(family, each_target, tmp_path_factory, fused_calls):
     model = load(family_checkpoint(tmp_path_factory, family))
     for mode, precision in ((torch.inference_mode, {}), (torch.no_grad, {"bits": 3})):

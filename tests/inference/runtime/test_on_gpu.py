@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from fused_support import assert_close, family_checkpoint
+from fused_support import IN_FORWARD_PASS, assert_close, family_checkpoint
 from gpu_support import DEVICE, needs_gpu, use_kernels
 from runtime_support import TOKENS, quantized
 from torch.utils._pytree import tree_leaves
@@ -17,7 +17,7 @@ from transformers import DynamicCache, StaticCache
 
 from anyprec_quant import load, set_precision
 from anyprec_quant.inference.runtime.fused import cuda_graphs, graphed_block
-from anyprec_quant.inference.runtime.fused.steps import BlockWeights
+from anyprec_quant.inference.runtime.fused.parts import BlockWeights
 from anyprec_quant.inference.runtime.hf import fused_forward
 from anyprec_quant.inference.runtime.matrices import gpu_view
 from anyprec_quant.inference.runtime.weights import CACHED_VIEWS
@@ -74,7 +74,7 @@ def test_experts_are_routed_by_the_kernel(tmp_path, monkeypatch, family, compact
     assert {"matvec", "unpack"} <= set(launched)
 
 
-@pytest.mark.parametrize("family", ["Qwen3", "Gemma3", "Phi3", "Qwen2Moe"])
+@pytest.mark.parametrize("family", ["qwen3", "gemma3", "phi3", "qwen2_moe", "granitemoe"])
 def test_the_steps_of_the_graphs_are_the_blocks_own(family, tmp_path_factory, monkeypatch):
     """The same steps, with no graph and no GPU. In float32, the CPU's own would stand aside."""
     monkeypatch.setattr(fused_forward, "FusedBlock", graphed_block.GraphedBlock)
@@ -110,7 +110,7 @@ def recorded(tmp_path_factory, monkeypatch):
     monkeypatch.setattr(BlockWeights, "fits_kernels", lambda weights: True)
     monkeypatch.setattr(cuda_graphs, "_has_failed", threading.Event())
     monkeypatch.setattr(cuda_graphs, "capture", lambda steps, _: (r := Recording(steps), r.results))
-    return load(family_checkpoint(tmp_path_factory, "Qwen3"), dtype="float32")
+    return load(family_checkpoint(tmp_path_factory, "qwen3"), dtype="float32")
 
 
 def test_each_size_has_graphs_of_its_own(recorded, replays):
@@ -152,7 +152,7 @@ def test_a_cpu_needs_no_triton():
 
 
 @needs_gpu
-@pytest.mark.parametrize("family", fused_forward.FAMILIES)
+@pytest.mark.parametrize("family", IN_FORWARD_PASS)
 def test_graphs_give_the_blocks_own_forward_pass(family, tmp_path_factory, replays):
     model = load(family_checkpoint(tmp_path_factory, family), device_map="cuda")
     for mode, precision in ((torch.inference_mode, {}), (torch.no_grad, {"bits": 3})):

@@ -6,7 +6,7 @@ Until there are graphs, the same steps run one by one, and give the same bits.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary, WeakSet
 
 import torch
@@ -17,8 +17,8 @@ from anyprec_quant.inference.runtime.matrices.gpu_view import KERNEL_DTYPES, Gpu
 from anyprec_quant.inference.runtime.matrices.packed_matrix import PackedMatrix, PrecisionView
 
 from . import cuda_graphs
+from .parts import BlockWeights, GatedMlp, Projection, RmsNorm, TorchMixture
 from .single_token import Attend
-from .steps import BlockWeights, GatedMlp, Projection, RmsNorm
 
 # For each matrix, what multiplies by it: its view, or that view's plan.
 Multipliers = dict[PackedMatrix, Any]
@@ -67,7 +67,7 @@ class GraphedBlock:
         return (
             (hidden.device, hidden.dtype) == (like.device, like.dtype)
             and hidden.dtype in KERNEL_DTYPES
-            and 0 < rotated <= weights.attention.head_size
+            and 0 < rotated <= weights.softmax_attention.head_size
         )
 
     def run(
@@ -141,7 +141,7 @@ def _before_attention(
     weights: BlockWeights, multipliers: Multipliers, hidden: Tensor, cosines: Tensor, sines: Tensor
 ) -> list[Tensor]:
     """Return the queries, keys and values, in the shapes that `Attend` takes."""
-    attention = weights.attention
+    attention = weights.softmax_attention
     normed = _norm(weights.attention_norm, hidden)
     parts = _project_all(attention.inputs, multipliers, normed, attention.lengths)
     shape = 1, attention.key_heads, -1, attention.head_size
@@ -156,7 +156,7 @@ def _after_attention(
 ) -> Tensor:
     """Add the attention's output to `hidden`, and then the MLP's, unless that is a mixture."""
     outputs = _project(weights.attention.output, multipliers, attended.reshape(1, 1, -1))
-    hidden = hidden + _norm(weights.attention_output_norm, outputs)
+    hidden = hidden.add(_norm(weights.attention_output_norm, outputs), alpha=weights.branch_scale)
     return _add_mlp(weights, multipliers, hidden) if isinstance(weights.mlp, GatedMlp) else hidden
 
 
@@ -167,8 +167,8 @@ def _add_mlp(weights: BlockWeights, multipliers: Multipliers, hidden: Tensor) ->
         gates, ups = _project_all(mlp.inputs, multipliers, normed, [mlp.output.matrix.columns] * 2)
         outputs = _project(mlp.output, multipliers, _GATES[mlp.gate](gates) * ups)
     else:
-        outputs = mlp(normed)
-    return hidden + _norm(weights.mlp_output_norm, outputs)
+        outputs = cast(TorchMixture, mlp)(normed)
+    return hidden.add(_norm(weights.mlp_output_norm, outputs), alpha=weights.branch_scale)
 
 
 def _project(projection: Projection, multipliers: Multipliers, inputs: Tensor) -> Tensor:

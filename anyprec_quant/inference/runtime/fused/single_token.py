@@ -9,7 +9,9 @@ from torch import Tensor
 
 from anyprec_quant.inference.runtime.matrices.packed_matrix import MatrixView, PrecisionView
 
-from .steps import Binder, BlockWeights, Heads, Step, can_rotate, is_bfloat16, join, run_steps
+from .binder import Binder, Step, join, run_steps
+from .parts import BlockWeights, can_rotate, is_bfloat16
+from .steps import BlockSteps, Heads
 
 # Takes queries [1, key heads, queries for each, size], and the new keys and values
 # [1, key heads, 1, size]. Gives the queries' results, in their shape.
@@ -44,7 +46,7 @@ class FusedBlock:
     def takes(weights: BlockWeights, hidden: Tensor, rotated: int) -> bool:
         """Tell whether the kernels can run this token, in a block that fits them."""
         is_readable = is_bfloat16(hidden, (1, 1, weights.width))
-        return is_readable and can_rotate(rotated, weights.attention.head_size)
+        return is_readable and can_rotate(rotated, weights.softmax_attention.head_size)
 
     def run(
         self,
@@ -77,10 +79,15 @@ class FusedBlock:
 
     def _bind(self, precision: PrecisionView, views: list[MatrixView]) -> _BoundBlock:
         weights = self._weights
-        before, heads = self._binder.before_attention(weights, precision, self._rope_tables)
-        after = self._binder.after_attention(weights, precision, heads)
+        attention = weights.softmax_attention
+        block = BlockSteps(self._binder, weights, precision)
+        heads = block.before_attention(attention, self._rope_tables)
+        before = block.take()
+        block.after_attention(attention, heads.attended)
+        block.mlps()
+        after = block.take()
         # The queries that share a key head go as one sequence.
-        shape = 1, weights.attention.key_heads, -1, weights.attention.head_size
+        shape = 1, attention.key_heads, -1, attention.head_size
         return _BoundBlock(
             before_attention=join(weights.target, before),
             heads=Heads(*(part.view(shape) for part in heads)),

@@ -21,14 +21,16 @@ from anyprec_quant.inference.runtime.fused.single_token import FusedBlock
 from anyprec_quant.inference.runtime.matrices.memory import Pool, is_array
 from anyprec_quant.inference.runtime.matrices.packed_matrix import is_traced
 
-from .fused_families import FAMILIES, family_of, read_block
+from .fused_families import family_of
+from .fused_reading import read_block
 from .layers import PackedLinear
 
 
 def fuse_blocks(model: nn.Module) -> None:
     """Give a `FusedForward` to each block of a known family."""
     for module in model.modules():
-        if family_of(module) and "forward" not in vars(module):
+        family = family_of(module)
+        if family and family.in_forward_pass and "forward" not in vars(module):
             module.forward = FusedForward(module)
 
 
@@ -72,12 +74,12 @@ class _BlockSnapshot:
     """A snapshot of a block's weights. It goes stale when anyone adds a hook or an adapter."""
 
     def __init__(self, block: Any) -> None:
-        has_experts = FAMILIES[family_of(block) or "Llama"].has_experts
+        mixtures = [name for name, child in block.named_children() if hasattr(child, "experts")]
         self._attention = block.self_attn
         self._modules = {
             path: module
             for path, module in block.named_modules()
-            if path and not (has_experts and path.partition(".")[0] == "mlp")
+            if path and path.partition(".")[0] not in mixtures
         }
         modules = self._modules.values()
         selectors = {module.selector for module in modules if isinstance(module, PackedLinear)}

@@ -193,7 +193,7 @@ def _run_experts(
         return dense(module, hidden_states, top_k_index, top_k_weights)
     experts = top_k_index.reshape(-1)
     rows = None
-    if _is_gated_silu(module):
+    if is_gated_silu(module):
         up = module.stack("gate_up_proj")
         down = module.stack("down_proj")
         rows = run_gated_experts(up, down, module.selector.view, hidden_states, top_k_index)
@@ -210,7 +210,7 @@ def _run_experts(
     return (rows * top_k_weights.unsqueeze(-1)).sum(dim=1).to(hidden_states.dtype)
 
 
-def _is_gated_silu(module: Any) -> bool:
+def is_gated_silu(module: Any) -> bool:
     """Tell whether a module is two packed stacks around a gated SiLU, with no hooks or biases."""
     activation = module._modules.get("act_fn")
     return (

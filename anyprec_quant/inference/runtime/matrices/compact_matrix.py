@@ -76,6 +76,11 @@ class CompactMatrix(PackedMatrix):
     def read(cls, checkpoint: CompactCheckpoint, name: str, counts: np.ndarray) -> Self:
         return cls(name, checkpoint.tensor(name), counts)
 
+    @property
+    def takes_int8(self) -> bool:
+        """Whether the int8 kernels can multiply by it, on this CPU."""
+        return self.has_tables and bool(TARGETS[self.target].dot)
+
     def view(self, counts: Sequence[Sequence[int]], rows: range | None = None) -> MatrixView:
         """Return a view of one group. For a stack of experts, `rows` says which."""
         group = 0 if rows is None else rows.start // self.group_rows
@@ -150,7 +155,7 @@ class CompactView(MatrixView):
         check_features(inputs, self.columns)
         tokens = inputs.numel() // self.columns
         if tokens and self._takes_int8(inputs.dtype) and kernels_can_read(inputs):
-            return self._int8_plan().multiply(inputs.contiguous(), tokens)
+            return self.int8_plan().multiply(inputs.contiguous(), tokens)
         flat = inputs.reshape(-1, self.columns)
         flat = flat if flat.dtype == torch.float64 else flat.float()
         rotated = _rotate(flat * self.floats("column_scales"), self.matrix.padded)
@@ -190,12 +195,12 @@ class CompactView(MatrixView):
     def bind(
         self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int = 1
     ) -> KernelCall:
-        return self._int8_plan().bind(addresses, dtype, threads, tokens, tiled=False)
+        return self.int8_plan().bind(addresses, dtype, threads, tokens, tiled=False)
 
     def bind_prefill(
         self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int
     ) -> KernelCall:
-        return self._int8_plan().bind(addresses, dtype, threads, tokens, tiled=True)
+        return self.int8_plan().bind(addresses, dtype, threads, tokens, tiled=True)
 
     def rows_at(self, positions: Tensor) -> Tensor:
         return self.matrix.order[self.group, positions].long()
@@ -279,10 +284,9 @@ class CompactView(MatrixView):
         ]
 
     def _takes_int8(self, dtype: torch.dtype) -> bool:
-        matrix = self.matrix
-        return dtype in _INT8_DTYPES and matrix.has_tables and bool(TARGETS[matrix.target].dot)
+        return dtype in _INT8_DTYPES and self.matrix.takes_int8
 
-    def _int8_plan(self) -> Int8Plan:
+    def int8_plan(self) -> Int8Plan:
         plan = self._plan
         if plan is None or plan.fingerprint != self.fingerprint():
             plan = self._new_int8_plan()

@@ -78,8 +78,7 @@ class Int8Plan:
     def bind(
         self, addresses: Addresses, dtype: torch.dtype, threads: Threads, tokens: int, tiled: bool
     ) -> KernelCall:
-        key = 0 if tiled else tokens_together(tokens), threads.number
-        matrix, memory = self._packed.get(key) or self._packed.setdefault(key, self._pack(*key))
+        matrix, memory = self.pack(0 if tiled else tokens_together(tokens), threads.number)
         arguments = CompactArguments(
             inputs=addresses.inputs,
             outputs=addresses.outputs,
@@ -93,8 +92,15 @@ class Int8Plan:
         kernel = compact_kernel(self._target, dtype is torch.bfloat16)
         return KernelCall(kernel, pack(arguments), memory)
 
+    def pack(self, together: int, threads: int) -> tuple[int, object]:
+        """Return the address of the packed `MatrixArguments`, and the arrays to keep alive.
+
+        `together` tokens share each decoded row. With 0, the tasks are tiled.
+        """
+        key = together, threads
+        return self._packed.get(key) or self._packed.setdefault(key, self._pack(*key))
+
     def _pack(self, together: int, threads: int) -> tuple[int, object]:
-        """Pack the `MatrixArguments`. Return their address, and the arrays to keep alive."""
         tiled = not together
         if (tables := self._tables.get(tiled)) is None:
             tables = [
