@@ -64,7 +64,7 @@ def test_compact_int8(target, columns, tokens):
     guard_buffers(view.matrix)
 
     def bind(addresses):
-        return view._int8_plan().bind(addresses, inputs.dtype, ONE_THREAD, tokens, tokens > 8)
+        return view.int8_plan().bind(addresses, inputs.dtype, ONE_THREAD, tokens, tokens > 8)
 
     run_guarded(bind, inputs, expected, compact_int8.scratch_bytes(15, columns, tokens))
 
@@ -114,7 +114,7 @@ def test_dense_int8(target, transposed):
     stored = before_a_guard_page(weights.T.contiguous() if transposed else weights)
     inputs = before_a_guard_page(normal(tokens, columns, dtype=torch.float32).flip(1))
     outputs = before_a_guard_page(torch.zeros(tokens, channels))
-    room = tiles.records_bytes(columns, tokens)
+    room = dense_int8.scratch_bytes(columns, tokens)
     scratch = before_a_guard_page(torch.zeros(room, dtype=torch.uint8))
     arguments = dense_int8.DenseArguments(
         inputs=inputs.data_ptr(),

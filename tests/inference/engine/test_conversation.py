@@ -21,7 +21,7 @@ def count_reading(conversation):
     """A list that gets the number of tokens in each of the model's passes."""
     counts = []
     embeddings = conversation._engine.model.get_input_embeddings()
-    embeddings.register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].shape[1]))
+    embeddings.register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].numel()))
     return counts
 
 
@@ -110,7 +110,7 @@ def test_a_slow_start_of_an_answer_is_named(checkpoint, monkeypatch, capsys, slo
                 time.sleep(0.01)
                 log.append(capsys.readouterr().err)
 
-    conversation._engine.model.register_forward_pre_hook(stall)
+    conversation._engine.model.get_input_embeddings().register_forward_pre_hook(stall)
     conversation.say("Hi")
     assert step in "".join(log)
 

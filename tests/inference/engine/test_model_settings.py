@@ -105,10 +105,12 @@ def test_a_plain_checkpoint_loads_at_the_widest_that_fits(checkpoint, free_memor
         (1, 3, "may not"),
     ]:
         free_memory(free)
-        assert chat(checkpoint).bits == bits
+        assert chat(checkpoint, dtype="float32").bits == bits
         notices = capsys.readouterr().err
         assert said in notices and ("GB is free" in notices) == bool(said)
     assert chat(checkpoint, bits=7).bits == 7
+    free_memory(needs[6] - kv_cache // 2)  # By default the cache is in bfloat16.
+    assert chat(checkpoint).bits == 6
 
 
 def test_a_compact_checkpoint_loads_at_the_mix_that_fits(compact_checkpoint, free_memory):

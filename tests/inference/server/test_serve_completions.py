@@ -13,6 +13,7 @@ from server_support import (
     TOKENIZER,
     generated,
     sent,
+    serving,
 )
 
 from anyprec_quant import load
@@ -90,7 +91,13 @@ def test_logprobs_of_a_chat(server):
     assert [e.token for c in filter(None, chunks) for e in c.content] == [e.token for e in entries]
 
 
-def test_lm_eval_scores_as_through_load(server):
+@pytest.fixture
+def in_float32(served_checkpoint):
+    with serving(served_checkpoint, api_key=KEY, dtype="float32") as served:
+        yield served
+
+
+def test_lm_eval_scores_as_through_load(in_float32):
     from lm_eval.api.instance import Instance
     from lm_eval.models.huggingface import HFLM
     from lm_eval.models.openai_completions import LocalCompletionsAPI
@@ -98,15 +105,15 @@ def test_lm_eval_scores_as_through_load(server):
     pairs = [("The sky is", " blue"), ("Olé", " olé, olé"), ("x" * 90, "y")]
     asked = [Instance("loglikelihood", {}, pair, index) for index, pair in enumerate(pairs)]
     remote = LocalCompletionsAPI(
-        base_url=f"{server.address}/completions",
+        base_url=f"{in_float32.address}/completions",
         model="packed@4",
-        tokenizer=str(server.checkpoint),
+        tokenizer=str(in_float32.checkpoint),
         tokenizer_backend="huggingface",
         batch_size=3,
         max_retries=1,
         header={"Authorization": f"Bearer {KEY}"},
     )
-    local = HFLM(load(server.checkpoint, bits=4), tokenizer=TOKENIZER, device="cpu")
+    local = HFLM(load(in_float32.checkpoint, bits=4), tokenizer=TOKENIZER, device="cpu")
     scores, greedy = zip(*remote.loglikelihood(asked), strict=True)
     wanted, wanted_greedy = zip(*local.loglikelihood(asked), strict=True)
     assert scores == pytest.approx(wanted, abs=1e-3) and greedy == wanted_greedy
@@ -151,7 +158,7 @@ def test_sampling_repeats_only_with_a_seed(server):
 def test_penalties(server, penalty):
     def near_tie(_, logits):
         logits[:] = 0
-        logits[TOKENIZER.encode("ab")] = torch.tensor([9.0, 8.0])
+        logits[TOKENIZER.encode("ab")] = logits.new_tensor([9.0, 8.0])
 
     server.before_token = near_tie
     assert server.complete(max_tokens=2, extra_body={penalty: 0.1}).choices[0].text == "aa"

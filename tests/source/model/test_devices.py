@@ -128,3 +128,15 @@ def test_the_advice_names_only_the_commands_own_flags(line, monkeypatch, capsys)
         main([words[0], "--help"])
     flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
     assert set(re.findall(r"--[a-z-]+", str(stop.value))) <= flags
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_large_float32_matmul_is_exact_whichever_library_takes_it(transposed):
+    """On x86 it goes to a private operator of torch's."""
+    random = torch.Generator().manual_seed(0)
+    inputs = torch.randn(2, 129, 515, generator=random)[..., 2:]
+    weight = torch.randn(513, 513, generator=random)
+    weight = weight.T if transposed else weight
+    assert inputs.numel() * len(weight) >= devices._ONEDNN_FROM_PRODUCTS
+    exact = inputs.double() @ weight.double().T
+    torch.testing.assert_close(devices.linear(inputs, weight), exact.float(), atol=1e-3, rtol=0)
