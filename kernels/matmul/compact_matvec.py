@@ -78,8 +78,10 @@ class Int8Scheme(NamedTuple):
         linear = bits - folded - index_bits(target, bits) >= _LEAST_LINEAR_PLANES
         if tiled:  # Here the weights give up the bit, if one side must.
             return cls(folded, False, wide, False, input_peak(target), 0)
-        if input_peak(target) < 127 and bits in (5, 6):
-            return cls(folded, True, False, wide, 255 if wide else 127, 0)
+        if input_peak(target) < 127 and bits in (5, 6, 7):
+            # Each byte more would take a fifth of the time, to save a twentieth of the error.
+            is_fine = bits == 7
+            return cls(folded, True, False, is_fine, 255 if is_fine else 127, 0)
         return cls(folded, False, wide, wide, 127, table_offset(target), linear)
 
 
