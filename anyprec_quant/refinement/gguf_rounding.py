@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from anyprec_quant.formats.gguf.type_profiles import magnification
 from anyprec_quant.kernels.ggml.encoder import BlockEncoder
 from anyprec_quant.kernels.ggml.feedback import ErrorCosts, LowRankHessian, error_costs
 from anyprec_quant.kernels.ggml.search import LANES
@@ -51,7 +52,7 @@ def round_rows(
     shares = min(torch.get_num_threads(), -(-count // LEAST_ROWS_A_THREAD))
     height = -(-count // (shares * LANES)) * LANES
     padded = torch.zeros(shares * height, columns)
-    padded[:count] = torch.from_numpy(rows.astype(np.float32))
+    padded[:count] = torch.from_numpy(rows.astype(np.float32)) * magnification(kind)
     weights = padded.T.contiguous().numpy().reshape(columns, shares, height)
     encoders = [
         [BlockEncoder(block[:, share], kind) for share in range(shares)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from gguf import Keys
 
 from anyprec_quant.kernels.ggml.types import BlockType
 from anyprec_quant.options import Options
@@ -18,11 +19,13 @@ from .folding import find_folds
 from .importances import ImportanceReader
 from .priors import with_priors
 from .tasks import FoldedScales, named_in_errors, run_in_order
+from .type_profiles import usual_error
 
 if TYPE_CHECKING:
     from .encoder import Sample
 
 SAMPLED_EXPERTS = 4  # per stack. The others are assumed to have the same relative error.
+COMPOUNDING = 8  # See `compounded`. It was chosen on C4, with SmolLM2-1.7B at 2 and 4 bits.
 
 # The rows and the importances of each expert of a matrix.
 _Stack = list[tuple[SourceRows, ImportanceReader]]
@@ -77,7 +80,28 @@ def estimate_costs(
     for fold, (column_scales, _) in zip(folds, outcomes, strict=False):
         scales.add(fold, np.array(column_scales, np.float32))
     costs = {name: own for _, found in outcomes for name, own in found.items()}
-    return Estimate(with_priors(costs, contents, weighted, measured), scales, measured)
+    costs = dict(with_priors(costs, contents, weighted, measured))
+    costs |= {name: compounded(costs[name], _share_after(name, contents)) for name in measured}
+    return Estimate(costs, scales, measured)
+
+
+def compounded(costs: Mapping[str, float], share_after: float) -> dict[str, float]:
+    """Return a matrix's costs, given the share of the model's blocks that come after it.
+
+    A sensitivity holds for small errors. A large one also changes what every later block does, so
+    the narrow types cost an early block several times what it predicts.
+    """
+    return {
+        kind: cost * (1 + COMPOUNDING * share_after * usual_error(kind) ** 0.5)
+        for kind, cost in costs.items()
+    }
+
+
+def _share_after(name: str, contents: Contents) -> float:
+    if not name.startswith("blk."):
+        return 0
+    blocks = max(contents.setting(Keys.LLM.BLOCK_COUNT), 1)
+    return max(1 - (int(name.split(".")[1]) + 1) / blocks, 0)
 
 
 @dataclass(frozen=True)

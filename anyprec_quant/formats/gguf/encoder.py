@@ -17,7 +17,7 @@ from anyprec_quant.kernels.ggml.feedback import LowRankHessian, plan_feedback
 from anyprec_quant.kernels.ggml.search import LANES
 from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
 
-from .type_profiles import usual_error
+from .type_profiles import magnification, usual_error
 
 WEIGHTS_AT_ONCE = 1 << 21
 SAMPLED_ROWS = 2 * LANES
@@ -213,7 +213,7 @@ def encode(
     """Yield the encoded bytes of each run of rows, after multiplying its columns by `scales`."""
     steps = plan_feedback(_for_scaled_columns(hessian, scales), kind.sub_block)
     for rows in runs:
-        scaled = np.multiply(rows, scales, dtype=np.float32)
+        scaled = np.multiply(rows, scales * magnification(kind), dtype=np.float32)
         if not np.isfinite(scaled).all():
             raise NonFiniteWeights
         yield encode_rows(scaled, kind, steps)[0]

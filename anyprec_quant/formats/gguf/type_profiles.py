@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gguf import Keys
 
-from anyprec_quant.kernels.ggml.types import BLOCK_TYPES
+from anyprec_quant.kernels.ggml.types import BLOCK_TYPES, BlockType
 
 from .contents import Contents
 
@@ -47,6 +47,15 @@ PROFILES = {
 def usual_error(kind: str) -> float:
     """Return the relative squared error that a type leaves in a usual matrix."""
     return PROFILES[kind].waste / 4 ** BLOCK_TYPES[kind].bits_per_weight
+
+
+def magnification(kind: BlockType) -> float:
+    """Return the factor for a matrix's weights before they are encoded.
+
+    Rounding to the nearest point shrinks them by their relative squared error. In the lattices that
+    is a few percent, and unlike noise it adds up from layer to layer. Undoing half is best.
+    """
+    return 1 + usual_error(kind.name) / 2 if kind.is_lattice else 1.0
 
 
 class SpeedLimit(NamedTuple):

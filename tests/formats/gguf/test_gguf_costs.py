@@ -1,18 +1,23 @@
 """The estimate of each type's cost, and the gain from many directions, against real encodings."""
 
+import gguf
 import numpy as np
 import pytest
 import torch
 
 from anyprec_quant.calibration.moments import Moments
 from anyprec_quant.files.matrix import Matrix
+from anyprec_quant.formats.gguf.allocation import TypeOffer, choose_types
+from anyprec_quant.formats.gguf.costs import compounded
 from anyprec_quant.formats.gguf.encoder import (
     Sample,
+    encode,
     hessian_of,
     input_rounding_costs,
     sample_rows,
     weight_rounding_costs,
 )
+from anyprec_quant.formats.gguf.type_profiles import usual_error
 from anyprec_quant.formats.importance_file import Importances, direction_count
 from anyprec_quant.kernels.ggml.encoder import encode_rows
 from anyprec_quant.kernels.ggml.feedback import plan_feedback
@@ -102,3 +107,23 @@ def test_a_massive_token_on_tiny_weights_is_priced_in_full_in_every_type():
         _, decoded = encode_rows(weights, kind, plan_feedback(hessian, kind.sub_block))
         found = np.square((weights - decoded) @ inputs.numpy().T).mean(axis=1).sum() / 2
         assert 0.7 < cost / found < 2, kind.name
+
+
+@pytest.mark.parametrize("name", ["IQ2_XXS", "IQ2_S", "IQ3_XXS"])
+def test_a_lattice_shrinks_the_weights_about_half_as_much_as_plain_rounding(name):
+    kind = BLOCK_TYPES[name]
+    hessian = hessian_of(Importances(), COLUMNS)
+    [packed] = encode([WEIGHTS], hessian, ONES, kind)
+    errors = WEIGHTS - gguf.dequantize(packed, gguf.GGMLQuantizationType[name])
+    shrunk = np.vdot(errors, WEIGHTS) / np.vdot(errors_in(kind, hessian), WEIGHTS)
+    assert 0.3 < shrunk < 0.7
+
+
+def test_of_two_matrices_alike_the_earlier_gets_the_wider_type():
+    sizes = {"IQ2_XXS": 66, "IQ3_XXS": 98}
+    measured = {kind: usual_error(kind) for kind in sizes}
+    assert compounded(measured, share_after=0) == measured
+    for shares in ([0.9, 0.1], [0.1, 0.9]):
+        costs = {share: compounded(measured, share) for share in shares}
+        offers = {s: {k: TypeOffer(sizes[k], costs[s][k]) for k in sizes} for s in shares}
+        assert choose_types(offers, sum(sizes.values())) == {0.9: "IQ3_XXS", 0.1: "IQ2_XXS"}
