@@ -51,8 +51,7 @@ from .training_text import LABELLING, StageText
 _DTYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 HOLD_OUT_ONE_IN = 16
 SAVE_SECONDS = 60
-GGUF_WRITTEN_TOKENS = 2**12  # The built-in text adds as many again.
-GGUF_GIVEN_TOKENS = 2**14
+GGUF_TOKENS = 2**15
 _REFINERS: dict[str, type[Refiner]] = {"plain": PlainRefiner, "compact": CompactRefiner}
 
 
@@ -114,7 +113,7 @@ def improve(
 def check_gguf(source: Source, settings: Refinement) -> int:
     """Do for GGUF files what `check` does for a checkpoint."""
     stages = _Stages(source, settings)
-    tokens = stages.text.count_to_refine(_gguf_tokens(settings))
+    tokens = stages.text.count_to_refine(GGUF_TOKENS)
     needed = memory_bytes(stages.structure, tokens)
     require_memory("--refine", needed, stages.streamed.device, knob="--samples")
     return scratch_bytes(stages.structure, tokens)
@@ -141,14 +140,10 @@ def _run(work: Callable[[_Stages], None], source: Source, settings: Refinement) 
     with_cpu_fallback(run, settings.calibration.device)
 
 
-def _gguf_tokens(settings: Refinement) -> int:
-    return GGUF_GIVEN_TOKENS if settings.calibration.text else GGUF_WRITTEN_TOKENS
-
-
 def _improve_gguf(staging: Staging, files: Sequence[StagedGguf], stages: _Stages) -> None:
     refiner = GgufRefiner(stages.streamed, stages.structure, files, staging)
     with torch.no_grad(), int8_matmuls(stages.streamed, stages.structure):
-        skipped = refiner.run(stages.text.to_refine(_gguf_tokens(stages.settings), staging))
+        skipped = refiner.run(stages.text.to_refine(GGUF_TOKENS, staging))
     _warn_of_skipped(skipped, sum(map(len, refiner.rows.values())))
 
 
