@@ -6,8 +6,9 @@ the page cache. With all 32 blocks it needs 27 GB of disk in --folder, and delet
 It runs on Linux. --extras adds one run of each kind that it names: with one worker, with all but
 --free-gb of the memory taken, and a plain copy of the files, which needs 32 GB.
 
-With --compact it times `anyprec quantize --compact` instead, beside llama.cpp writing one Q4_K_M
-from a GGUF file that is already converted, with no importance matrix. That needs 48 GB of disk.
+With --compact PROGRAMS it times `anyprec quantize --compact` instead, beside llama-quantize writing
+one Q4_K_M from a GGUF file that is already converted, with no importance matrix. Ours runs twice:
+as it is, and held to AVX2, which has no bfloat16 instructions. That needs 48 GB of disk.
 
 With --gguf it times `anyprec quantize MODEL output.gguf`, with no peer. With --gguf-source it
 times that from a 16-bit GGUF file, with the model as its --reference. That needs 38 GB of disk.
@@ -33,7 +34,7 @@ from pathlib import Path
 import loky
 import numpy as np
 import psutil
-from support.gguf_files import write_gguf
+from support.gguf_files import output_of, write_gguf
 from support.peer import quantize_with_peer
 from support.random_model import LLAMA_3_8B, RandomModel
 
@@ -43,6 +44,15 @@ from anyprec_quant.workers.staging import flush
 
 COMMAND = [sys.executable, "-m", "anyprec_quant"]
 EXTRAS = ("one-worker", "small-cache", "copy")
+ONLY_AVX2 = {
+    "ANYPREC_TARGET": "avx2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "",
+}
 
 
 def evict(model: Path) -> None:
@@ -181,13 +191,14 @@ def measure(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, obj
 
 
 def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
-    from support.llama_cpp_peer import quantize_gguf
-
     model = RandomModel(folder / "model", LLAMA_3_8B, options.tokenizer)
     blocks = max(options.blocks)
     flags = "--compact", f"--workers={options.workers}"
     model.grow(1)
-    yield {"run": "--compact, first run", "blocks": 1} | time_command(model.folder, *flags)
+    environments = {"--compact": {}, "--compact with AVX2": ONLY_AVX2}
+    for name, environment in environments.items():
+        row = time_command(model.folder, *flags, **environment)
+        yield {"run": f"{name}, first run", "blocks": 1} | row
     model.grow(blocks)
     source = folder / "model.gguf"
     target = folder / "quantized.gguf"
@@ -196,13 +207,14 @@ def measure_compact(folder: Path, options: argparse.Namespace) -> Iterator[dict[
     for _ in range(options.repeats):
         release(source)
         start = time.perf_counter()
-        quantize_gguf(source, target, "Q4_K_M", options.workers)
+        output_of(options.compact / "llama-quantize", source, target, "Q4_K_M", options.workers)
         flush(target)
         peer = time.perf_counter() - start
         target.unlink()
         yield {"run": "llama.cpp, Q4_K_M", "blocks": blocks, "seconds": peer}
-        row = time_command(model.folder, *flags)
-        yield {"run": "--compact", "blocks": blocks, **row, "times_peer": peer / row["seconds"]}
+        for name, environment in environments.items():
+            row = time_command(model.folder, *flags, **environment)
+            yield {"run": name, "blocks": blocks, **row, "times_peer": peer / row["seconds"]}
 
 
 def measure_gguf(folder: Path, options: argparse.Namespace) -> Iterator[dict[str, object]]:
@@ -256,7 +268,7 @@ def main() -> None:
         "--tokenizer", default="openai-community/gpt2", help="the model that lends its tokenizer"
     )
     modes = parser.add_mutually_exclusive_group()
-    modes.add_argument("--compact", action="store_true", help="time that, beside llama.cpp")
+    modes.add_argument("--compact", type=Path, metavar="PROGRAMS", help="llama-quantize's folder")
     modes.add_argument("--gguf", action="store_true", help="time a GGUF output")
     modes.add_argument("--gguf-source", action="store_true", help="time one from a 16-bit file")
     modes.add_argument("--fp8", action="store_true", help="time an FP8 source, beside bfloat16")

@@ -46,19 +46,3 @@ def round_trip(rows: np.ndarray, importance: np.ndarray, kind: str) -> tuple[np.
         number, rows.ctypes.data, stored.ctypes.data, 0, *rows.shape, importance.ctypes.data
     )
     return gguf.dequantize(stored[:nbytes].reshape(len(rows), -1), number), nbytes
-
-
-@llama_cpp.llama_log_callback
-def _silence(*_: object) -> None:
-    pass
-
-
-def quantize_gguf(source: Path, target: Path, kind: str, threads: int) -> None:
-    """What `llama-quantize SOURCE TARGET KIND THREADS` does."""
-    llama_cpp.llama_log_set(_silence, None)
-    llama_cpp.llama_backend_init()
-    settings = llama_cpp.llama_model_quantize_default_params()
-    settings.ftype = gguf.LlamaFileType[f"MOSTLY_{kind}"]
-    settings.nthread = threads
-    if llama_cpp.llama_model_quantize(bytes(source), bytes(target), ctypes.byref(settings)):
-        raise SystemExit(f"Error: llama.cpp could not quantize {source}.")
