@@ -4,7 +4,6 @@ import json
 from urllib.parse import urlsplit
 
 import pytest
-import torch
 from server_support import (
     GREEDY,
     HI,
