@@ -131,7 +131,8 @@ def serving(checkpoint, **options):
         run(batch)
 
     def scripted(sequence, logits):
-        logits = logits.clone()
+        logits = logits.to(torch.float32, copy=True)
+        logits[logits.argmax()] += 3e-5  # bfloat16 has ties, which any temperature draws among.
         logits[served.script[len(sequence.new_tokens) :][:1]] += 1000
         served.before_token(sequence, logits)
         advance(sequence, logits)
