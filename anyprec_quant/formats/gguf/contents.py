@@ -173,10 +173,14 @@ class Contents:
         return next(m.shape[0] for m in self.matrices if m.name == EMBEDDINGS)
 
 
+def block_number(name: str) -> int:
+    """Return the number of a tensor's block, or -1 if it is in none."""
+    return int(found[1]) if (found := re.match(r"blk\.(\d{1,9})\.", name)) else -1
+
+
 def is_drafting(name: str, blocks: int, drafting: int) -> bool:
     """Tell whether a tensor is in one of the last `drafting` blocks, for multi-token prediction."""
-    block = re.match(r"blk\.(\d{1,9})\.", name)
-    return block is not None and blocks - drafting <= int(block[1]) < blocks
+    return max(blocks - drafting, 0) <= block_number(name) < blocks
 
 
 def string(value: str) -> GGUFValue:

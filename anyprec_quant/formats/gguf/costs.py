@@ -14,7 +14,7 @@ from anyprec_quant.workers.staging import Staging
 from anyprec_quant.workers.tasks import Task, Write
 
 from .allocation import Costs, Types, types_for
-from .contents import Contents, SourceRows
+from .contents import Contents, SourceRows, block_number
 from .folding import find_folds
 from .importances import ImportanceReader
 from .priors import with_priors
@@ -98,10 +98,10 @@ def compounded(costs: Mapping[str, float], share_after: float) -> dict[str, floa
 
 
 def _share_after(name: str, contents: Contents) -> float:
-    if not name.startswith("blk."):
+    if (block := block_number(name)) < 0:
         return 0
     blocks = max(contents.setting(Keys.LLM.BLOCK_COUNT), 1)
-    return max(1 - (int(name.split(".")[1]) + 1) / blocks, 0)
+    return max(1 - (block + 1) / blocks, 0)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, Keys
 
-from .contents import EMBEDDINGS, HEAD, LAYER_EMBEDDINGS, Contents, GgufMatrix
+from .contents import EMBEDDINGS, HEAD, LAYER_EMBEDDINGS, Contents, GgufMatrix, block_number
 from .writing import TensorInfo
 
 # The names that mean only a size, from the smallest, and the type that most matrices have in them.
@@ -113,7 +113,7 @@ class _Model(NamedTuple):
     def of(cls, contents: Contents) -> "_Model":
         names = [each.name for each in contents.matrices]
         names += [each.name for each in contents.verbatim if len(each.shape) > 1]
-        names.sort(key=lambda name: (_block_of(name), name))
+        names.sort(key=lambda name: (block_number(name), name))
         blocks = contents.setting(Keys.LLM.BLOCK_COUNT)
         experts = contents.setting(Keys.LLM.EXPERT_COUNT)
         heads = _in_first_block(contents, Keys.Attention.HEAD_COUNT, 0)
@@ -136,7 +136,7 @@ class _Model(NamedTuple):
     def place_of(self, name: str) -> _Place:
         """Return an MLP matrix's place, which in a mixture of experts is its block's."""
         place = self.counted[name]
-        return _Place(_block_of(name), place.total) if self.experts > 1 else place
+        return _Place(block_number(name), place.total) if self.experts > 1 else place
 
 
 def _role_of(name: str) -> str | None:
@@ -144,10 +144,6 @@ def _role_of(name: str) -> str | None:
         return "attn_v"
     found = re.search(r"attn_(?:[qk]|output)(?=\.weight)|ffn_(?:gate|up|down)(?=.*\.weight)", name)
     return found[0] if found else None
-
-
-def _block_of(name: str) -> int:
-    return int(found[1]) if (found := re.match(r"blk\.(\d+)\.", name)) else -1
 
 
 def _in_first_block(contents: Contents, key: str, default: int) -> int:
