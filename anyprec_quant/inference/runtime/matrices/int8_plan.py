@@ -28,7 +28,7 @@ from .packed_matrix import Addresses
 
 # A thread streams best through a long task, and short ones at the end let all finish together.
 LEAST_TASK_BYTES = 1 << 14
-MOST_TASK_BYTES = 1 << 19
+MOST_TASK_BYTES = 1 << 21
 TOKENS_AT_ONCE = MOST_TOKENS
 MIN_TILED_TOKENS = 9
 
