@@ -13,7 +13,7 @@ from llvmlite import ir
 
 from ..codegen.ir import F32, I8, I32, I64, Integer, Pointer, Vector, define, load, pack
 from ..codegen.jit import generated
-from ..codegen.targets import TARGETS, usual_target
+from ..codegen.targets import TARGETS, Target, usual_target
 from ..encoding.hadamard import SCALE_BLOCK
 from ..support.compiler import jit
 
@@ -28,7 +28,6 @@ _WIDTHS = 9  # Arrays by width are indexed by the width itself.
 _PENDING = RANK
 _SQUARES = RANK + BATCH
 _STATE = RANK + BATCH + 1
-_TOGETHER = 2  # Sums that are built at once, to share their loads.
 _FLOATS, _INT32S, _INT8S = (Vector(kind, LANES) for kind in (F32, I32, I8))
 
 
@@ -146,18 +145,19 @@ class FeedbackArguments(NamedTuple):
 @generated
 def _kernel(target: str, seed_bits: int, parent_bits: int) -> ir.Module:
     module = ir.Module()
-    kind = TARGETS[target]
-    _FeedbackEmitter(module, range(seed_bits, parent_bits + 1), kind.float_entries).emit()
+    _FeedbackEmitter(module, range(seed_bits, parent_bits + 1), TARGETS[target]).emit()
     return module
 
 
 class _FeedbackEmitter:
     """An emitter of the kernel in LLVM's IR. Numba's own vectorizing of it is far slower."""
 
-    def __init__(self, module: ir.Module, widths: range, entries: int) -> None:
+    def __init__(self, module: ir.Module, widths: range, target: Target) -> None:
         self.builder, pointer = define(module, "run")
         self.widths = widths
-        self.entries = entries
+        self.entries = target.float_entries
+        # As many sums are built at once as fit in registers, to share their loads.
+        self.together = 4 if target.vector_bytes == 64 else 2
         b = self.builder
         self.args = load(b, pointer, FeedbackArguments)
         # For each width: its sums along U; for each column of the batch its correction, and later
@@ -227,9 +227,9 @@ class _FeedbackEmitter:
         b = self.builder
 
         def some(lowest: ir.Value) -> None:
-            steps = [b.add(lowest, I64(i)) for i in range(_TOGETHER)]
+            steps = [b.add(lowest, I64(i)) for i in range(self.together)]
             gains = [self._gains(bits, b.add(first, step)) for step in steps]
-            corrections = [_FLOATS(None)] * _TOGETHER
+            corrections = [_FLOATS(None)] * self.together
             for a in range(RANK):
                 total = self._read(bits, a)
                 pairs = zip(gains, corrections, strict=True)
@@ -237,7 +237,7 @@ class _FeedbackEmitter:
             for step, correction in zip(steps, corrections, strict=True):
                 b.write(self._slot(self._place(bits, _PENDING), step), correction)
 
-        b.loop(I64(0), I64(BATCH), _TOGETHER, some)
+        b.loop(I64(0), I64(BATCH), self.together, some)
 
     def _aim(self, value: ir.Value, bits: int, first: ir.Value, step: ir.Value) -> ir.Value:
         """Emit one width's target for a column. It and `value` are divided by the scale."""
@@ -290,7 +290,7 @@ class _FeedbackEmitter:
         b = self.builder
 
         def some(lowest: ir.Value) -> None:
-            ranks = [b.add(lowest, I64(i)) for i in range(_TOGETHER)]
+            ranks = [b.add(lowest, I64(i)) for i in range(self.together)]
             places = [self._slot(self._place(bits, 0), a) for a in ranks]
             totals = [b.read(place, _FLOATS) for place in places]
             for step in range(BATCH):
@@ -301,7 +301,7 @@ class _FeedbackEmitter:
             for place, total in zip(places, totals, strict=True):
                 b.write(place, total)
 
-        b.loop(I64(0), I64(RANK), _TOGETHER, some)
+        b.loop(I64(0), I64(RANK), self.together, some)
         squares = self._read(bits, _SQUARES)
         for error in (self._read(bits, _PENDING + step) for step in range(BATCH)):
             squares = b.multiply_add(error, error, squares)
