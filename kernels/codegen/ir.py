@@ -220,11 +220,11 @@ class Builder(ir.IRBuilder):
         lanes = f"v{value.type.count}" if isinstance(value.type, Vector) else ""
         return self.intrinsic(f"llvm.sqrt.{lanes}f32", value.type, value)
 
-    def reduce(self, operation: str, int32s: ir.Value) -> ir.Value:
-        """Reduce all lanes of an int32 vector, by the operation "add" or "smax"."""
-        return self.intrinsic(
-            f"llvm.vector.reduce.{operation}.v{int32s.type.count}i32", I32, int32s
-        )
+    def reduce(self, operation: str, integers: ir.Value) -> ir.Value:
+        """Reduce all lanes of a vector of integers, by the operation "add" or "smax"."""
+        kind = integers.type
+        name = f"llvm.vector.reduce.{operation}.v{kind.count}{kind.element}"
+        return self.intrinsic(name, kind.element, integers)
 
     def transpose(self, vectors: Sequence[ir.Value]) -> Sequence[ir.Value]:
         """Transpose a square matrix: as many vectors as each has lanes.

@@ -81,6 +81,7 @@ class _DenseEmitter:
         self.builder, self.argument = define(module, name)
         self.target = target
         self.dtype = dtype
+        self.patterns = ir.IntType(8 * ITEM_SIZES[dtype])  # A weight's bits, as an integer.
         self.transposed = transposed
         self.short = target.dot == "pmaddubsw"
         b = self.builder
@@ -153,11 +154,21 @@ class _DenseEmitter:
         return b.at(args.weights, index, ITEM_SIZES[self.dtype])
 
     def _read(self, channel: ir.Value, column: ir.Value, count: int) -> ir.Value:
+        return self._read_at(self._address(channel, column), count)
+
+    def _read_at(self, address: ir.Value, count: int) -> ir.Value:
         b = self.builder
-        address = self._address(channel, column)
         if self.dtype == "float32":
             return b.read(address, Vector(F32, count))
         return b.read_floats(address, count, self.dtype == "bfloat16")
+
+    def _unit_of(self, largest: ir.Value) -> ir.Value:
+        """Emit the units for a vector of the largest `magnitudes`, in the weights' own width."""
+        b = self.builder
+        count = largest.type.count
+        place = b.allocate(largest.type, 1)
+        b.write(place, largest)
+        return unit_of(b, b.bitcast(self._read_at(place, count), Vector(I32, count)), 127)
 
     def _fill_by_channels(
         self, tile: Tile, first: ir.Value, start: ir.Value, length: ir.Value
@@ -170,16 +181,17 @@ class _DenseEmitter:
             return b.at(units, channel, 4)
 
         def measure(channel: ir.Value, column: ir.Value) -> None:
-            def some(place: ir.Value, largest: ir.Value, *squares: ir.Value) -> list[ir.Value]:
+            def add_squares(place: ir.Value, squares: ir.Value) -> list[ir.Value]:
                 values = self._read(b.add(first, channel), b.add(start, place), _STEP)
-                sums = [b.multiply_add(values, values, each) for each in squares]
-                return [b.maximum(largest, magnitudes(b, values)), *sums]
+                return [b.multiply_add(values, values, squares)]
 
-            zeros = [Vector(I32, _STEP)(0), *[Vector(F32, _STEP)(None)] * self.short]
-            largest, *squares = b.loop(column, b.add(column, I64(GROUP)), _STEP, some, zeros)
-            unit = unit_of(b, b.reduce("smax", largest), 127)
-            if squares:
-                unit = b.maximum_float(length_unit(b, *by_halves(b, squares[0], b.fadd)), unit)
+            address = self._address(b.add(first, channel), b.add(start, column))
+            largest = b.reduce("smax", magnitudes(b, b.read(address, Vector(self.patterns, GROUP))))
+            unit = b.extract_element(self._unit_of(b.splat(largest, 1)), I32(0))
+            if self.short:
+                zeros = [Vector(F32, _STEP)(None)]
+                [squares] = b.loop(column, b.add(column, I64(GROUP)), _STEP, add_squares, zeros)
+                unit = b.maximum_float(length_unit(b, *by_halves(b, squares, b.fadd)), unit)
             b.write(unit_at(channel, column), unit)
 
         def convert(channel: ir.Value, column: ir.Value) -> None:
@@ -211,29 +223,31 @@ class _DenseEmitter:
         b = self.builder
         count = tile.channels
         int32s = Vector(I32, count)
-
         floats = Vector(F32, count)
-        copies = b.allocate(floats, GROUP)  # The weights' own lines would evict each other.
+        patterns = Vector(self.patterns, count)
+        copies = b.allocate(patterns, GROUP)  # The weights' own lines would evict each other.
 
         def copy(column: ir.Value) -> ir.Value:
-            return b.at(copies, b.and_(column, I64(GROUP - 1)), 4 * count)
+            return b.at(copies, b.and_(column, I64(GROUP - 1)), ITEM_SIZES[self.dtype] * count)
 
         def measure(column: ir.Value, largest: ir.Value, *squares: ir.Value) -> list[ir.Value]:
             sums = list(squares)
             for byte in range(4):
                 own = b.add(column, I64(byte))
-                values = self._read(first, b.add(start, own), count)
-                b.write(copy(own), values)
-                largest = b.maximum(largest, magnitudes(b, values))
+                address = self._address(first, b.add(start, own))
+                stored = b.read(address, patterns)
+                largest = b.maximum(largest, magnitudes(b, stored))
                 if sums:
+                    values = self._read_at(address, count)
                     sums[byte // 2] = b.multiply_add(values, values, sums[byte // 2])
+                b.write(copy(own), stored)
             return [largest, *sums]
 
         def group(lowest: ir.Value) -> None:
             stop = b.add(lowest, I64(GROUP))
-            zeros = [int32s(0), *[floats(None)] * (2 * self.short)]
+            zeros = [patterns(0), *[floats(None)] * (2 * self.short)]
             largest, *squares = b.loop(lowest, stop, 4, measure, zeros)
-            units = unit_of(b, largest, 127)
+            units = self._unit_of(largest)
             if squares:
                 units = b.maximum_float(length_unit(b, *squares), units)
             b.write(b.at(tile.units, b.udiv(lowest, I64(GROUP)), 4 * count), units)
@@ -242,7 +256,7 @@ class _DenseEmitter:
             def four(column: ir.Value) -> None:
                 line = int32s(0)
                 for byte in range(4):
-                    values = b.read(copy(b.add(column, I64(byte))), floats)
+                    values = self._read_at(copy(b.add(column, I64(byte))), count)
                     whole = low_bytes(b, values, inverse, table_offset(self.target))
                     whole = b.and_(whole, int32s(255))
                     line = b.or_(line, b.shl(whole, int32s(8 * byte)))
@@ -266,10 +280,13 @@ class _DenseEmitter:
         rows = PANEL if self.transposed else tile.channels
         length = tile.channels if self.transposed else PANEL
         lines = -(-length * size // 64) + 1  # A file's tensors need not start on one.
-        share = b.divide_up(I64(rows * lines), tile.call_count())
+        calls = tile.call_count()
 
         def ask(line: ir.Value) -> None:
             row = b.at(following, b.mul(b.udiv(line, I64(lines)), self.args.weight_stride), size)
             b.prefetch(b.at(row, b.urem(line, I64(lines)), 64), level=2)
 
-        return lambda call: b.loop(b.mul(call, share), b.mul(b.add(call, I64(1)), share), 1, ask)
+        def first_line(call: ir.Value) -> ir.Value:
+            return b.udiv(b.mul(call, I64(rows * lines)), calls)
+
+        return lambda call: b.loop(first_line(call), first_line(b.add(call, I64(1))), 1, ask)

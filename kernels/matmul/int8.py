@@ -24,9 +24,13 @@ def table_offset(target: Target) -> int:
 
 
 def magnitudes(b: Builder, values: ir.Value) -> ir.Value:
-    """Emit the bits of each absolute value. NaN and infinity are largest, so reach the outputs."""
-    int32s = like(values, I32)
-    return b.and_(b.bitcast(values, int32s), int32s(0x7FFFFFFF))
+    """Emit the bits of each absolute value. NaN and infinity are largest, so reach the outputs.
+
+    `values` are float32, or else the bits of floats of any width, as integers.
+    """
+    width = getattr(values.type.element, "width", 32)
+    integers = like(values, ir.IntType(width))
+    return b.and_(b.bitcast(values, integers), integers((1 << width - 1) - 1))
 
 
 def unit_of(b: Builder, largest: ir.Value, peak: int) -> ir.Value:

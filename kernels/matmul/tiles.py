@@ -27,6 +27,7 @@ MOST_CHANNELS = 64  # Each target's tile divides it.
 RECORD = GROUP + 4 + 4 * 8
 SHORT_LENGTH = 175  # Rounding adds less than 6, and 181 squared fits.
 _OVERHANG = 6
+_STRETCH_WEIGHTS = 4096  # between two bursts of prefetches. Fewer, longer bursts would stall.
 
 
 def records_bytes(columns: int, tokens: int) -> int:
@@ -123,6 +124,7 @@ class Tile:
         self.vectors = 2 if self.size == 32 else 4
         self.together = _OVERHANG if short or target.dot in ("vpdpbusd", "sdot") else 4
         self.channels = self.vectors * self.lanes
+        self.stretch = min(_STRETCH_WEIGHTS // self.channels, block)  # columns
         self.weights = b.allocate(self.int8s, PANEL // 4 * self.vectors)
         self.units = b.allocate(self.floats, PANEL // block * self.vectors)
         self.totals = b.allocate(self.floats, (MOST_TOKENS + _OVERHANG) * self.vectors)
@@ -166,26 +168,35 @@ class Tile:
         """
         b = self.builder
 
-        def some_tokens(first: ir.Value, call: ir.Value) -> list[ir.Value]:
-            def group(column: ir.Value, call: ir.Value) -> list[ir.Value]:
-                meanwhile(call)
+        def some_tokens(first: ir.Value) -> None:
+            totals = b.at(self.totals, first, 4 * self.channels)
+            earlier = b.mul(b.udiv(first, I64(self.together)), I64(PANEL // self.stretch))
+
+            def on_stretch(column: ir.Value) -> None:
+                meanwhile(b.add(earlier, b.udiv(column, I64(self.stretch))))
+
+            def group(column: ir.Value) -> None:
                 records = record_at(b, self.records, self.tokens, b.add(start, column), first)
-                totals = b.at(self.totals, first, 4 * self.channels)
-                b.loop(
-                    I64(0), I64(GROUP), self.block, partial(self._block, records, column, totals)
-                )
-                return [b.add(call, I64(1))]
+                block = partial(self._block, records, column, totals, on_stretch)
+                b.loop(I64(0), I64(GROUP), self.block, block)
 
-            return b.loop(I64(0), length, GROUP, group, [call])
+            b.loop(I64(0), length, GROUP, group)
 
-        b.loop(I64(0), self.tokens, self.together, some_tokens, [I64(0)])
+        b.loop(I64(0), self.tokens, self.together, some_tokens)
 
     def call_count(self) -> ir.Value:
         """Emit the number of times that `multiply` calls `meanwhile` for a whole panel."""
         b = self.builder
-        return b.mul(b.divide_up(self.tokens, I64(self.together)), I64(PANEL // GROUP))
+        return b.mul(b.divide_up(self.tokens, I64(self.together)), I64(PANEL // self.stretch))
 
-    def _block(self, records: ir.Value, group: ir.Value, totals: ir.Value, start: ir.Value) -> None:
+    def _block(
+        self,
+        records: ir.Value,
+        group: ir.Value,
+        totals: ir.Value,
+        on_stretch: Callable[[ir.Value], None],
+        start: ir.Value,
+    ) -> None:
         """Add the products of the block at `start` within the group at the column `group`."""
         b = self.builder
         column = b.add(group, start)
@@ -208,14 +219,17 @@ class Tile:
         kind = Vector(I16, 2 * self.lanes) if self.short else self.int32s
         bias = b.add(I64(GROUP + 4), b.udiv(start, I64(self.block // 4)))
         biases = [b.bitcast(spread(record, bias, I32), kind) for record in inputs]
-        sums = iter(b.loop(I64(0), I64(self.block), 4, step, [x for x in biases for _ in vectors]))
+        sums = [x for x in biases for _ in vectors]
+        for first in range(0, self.block, self.stretch):
+            on_stretch(b.add(column, I64(first)))
+            sums = b.loop(I64(first), I64(first + self.stretch), 4, step, sums)
         units = b.at(self.units, b.udiv(column, I64(self.block)), 4 * self.channels)
         for token, record in enumerate(inputs):
             own = spread(record, I64(GROUP), F32)
             for v in vectors:
                 place = b.at(totals, I64(token * self.vectors + v), self.size)
                 unit = b.fmul(own, b.read(b.at(units, I64(v), self.size), self.floats))
-                value = b.sitofp(widen(b, self.target, next(sums)), self.floats)
+                value = b.sitofp(widen(b, self.target, sums.pop(0)), self.floats)
                 b.write(place, b.multiply_add(value, unit, b.read(place, self.floats)))
 
     def write(self, outputs: ir.Value, stride: ir.Value, count: ir.Value) -> None:
