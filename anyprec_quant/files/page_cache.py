@@ -35,6 +35,14 @@ def read_once(tensor: StoredTensor, start: int, stop: int) -> Iterator[np.ndarra
         release(span.path, span.offset, span.nbytes)
 
 
+def bring_in(tensor: StoredTensor) -> None:
+    """Read a tensor into the page cache, in large pages, unless it is there."""
+    if not _is_cached(tensor):
+        mapping, _ = tensor.map()
+        _advise_mapping(mapping, "MADV_HUGEPAGE")
+        _touch(mapping)
+
+
 def release(path: Path, offset: int = 0, nbytes: int = 0) -> None:
     """Ask the system to write out a range's changed pages, and to drop its other pages.
 

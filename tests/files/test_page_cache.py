@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from anyprec_quant.files.page_cache import read_once, release
+from anyprec_quant.files.page_cache import bring_in, read_once, release
 from anyprec_quant.files.tensorfile import Spec, create_file
 from anyprec_quant.workers.staging import flush
 
@@ -54,7 +54,7 @@ def test_a_cached_file_stays_cached(tensor):
     assert cached_share(tensor) > 0.5
 
 
-def test_a_file_from_the_disk_does_not_stay(tensor):
+def skip_unless_on_disk(tensor):
     try:
         with tensor.path.open("rb") as file:
             os.preadv(file.fileno(), [bytearray(1)], 0, os.RWF_NOWAIT)
@@ -63,6 +63,21 @@ def test_a_file_from_the_disk_does_not_stay(tensor):
     release(tensor.path)
     if cached_share(tensor) > 0.1:
         pytest.skip("This file system lives in memory.")
+
+
+def share_brought_in(tensor):
+    release(tensor.path)
+    bring_in(tensor)
+    return cached_share(tensor)
+
+
+def test_a_file_can_be_brought_in(tensor):
+    skip_unless_on_disk(tensor)
+    assert any(share_brought_in(tensor) > 0.9 for _ in range(20))  # See the next test.
+
+
+def test_a_file_from_the_disk_does_not_stay(tensor):
+    skip_unless_on_disk(tensor)
     # A disk that answers at once passes for the cache, so allow a few tries. One span, since the
     # system's own reading ahead could bring in the next.
     assert any(share_left_by_one_read(tensor) < 0.5 for _ in range(20))

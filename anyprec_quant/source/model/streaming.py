@@ -16,6 +16,7 @@ from .devices import has_fast_bfloat16, resolve_device
 from .harness import Harness, StopForward
 from .int8_matmul import int8_target
 from .lazy import LazyTensor, MatmulSettings, Observer, Stack, Weight, read_tensor
+from .read_ahead import ReadAhead
 from .skeleton import BUILD_LOCK, build_skeleton
 
 INT8_FROM_WEIGHTS = 1 << 24  # From here, matmuls in int8 repay the time to generate their kernel.
@@ -65,6 +66,7 @@ class StreamedModel(Harness):
         hollow: bool = False,
     ) -> None:
         self._read_tensor = _ones if hollow else read_tensor
+        self._read_ahead = ReadAhead(() if hollow else source.tensors.values())
         device = resolve_device(device)
         copies = DeviceCopies(device, sum(tensor.nbytes for tensor in source.tensors.values()))
         bfloat16 = not exact and has_fast_bfloat16(device)
@@ -85,6 +87,7 @@ class StreamedModel(Harness):
         conversion = self.conversions.get(parameter)
         if conversion is None:
             raise missing_tensor(parameter)
+        self._read_ahead.follow(conversion.tensors[0][0])
         if conversion.converter is None:
             return conversion.apply(self._read_kept, self.model)[parameter]
         block = block_of(parameter)
