@@ -155,7 +155,7 @@ RepetitionPenalty = Annotated[
     float | None, flag(SAMPLING, "X", "Above 1, the model repeats itself less.", "the model's")
 ]
 RandomState = Annotated[
-    int | None, flag(SAMPLING, "N", "The random seed: the same number gives the same text.", "0")
+    int | None, flag(SAMPLING, "N", "The random seed, to repeat a text on this machine.", "0")
 ]
 
 # Each is a list, so that a second value is refused where one is taken, and not silently kept.
